@@ -1,11 +1,27 @@
 """Clocks and tables that the benchmarks share."""
 
+import contextlib
 import os
 import platform
+import subprocess
+import tempfile
 import time
 import tracemalloc
+from pathlib import Path
 
 import jax
+
+FIRST_RELEASE = "ed71b23"
+
+
+@contextlib.contextmanager
+def first_release():
+    """A folder with that commit's package, for a process to put on its PYTHONPATH."""
+    command = ["git", "archive", FIRST_RELEASE, "jaxtrunc"]
+    archive = subprocess.check_output(command, cwd=Path(__file__).parents[1])
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield folder
 
 
 def seconds(function):

@@ -43,3 +43,9 @@ __all__ = [
     "scan_lower",
     "summarize",
 ]
+
+# Tracebacks and new pickles then name the public path. Old pickles name the private one, so a
+# class must also stay importable from there.
+for _name in __all__:
+    if isinstance(globals()[_name], type):
+        globals()[_name].__module__ = __name__

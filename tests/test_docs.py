@@ -31,6 +31,10 @@ LAYERS = [
 def test_docstrings():
     names = {"jt": jt, "jax": jax, "np": np}
     results = [doctest.testmod(importlib.import_module(name), extraglobs=names) for name in MODULES]
+    # The public classes claim the top module, so neither it nor their own finds their methods.
+    for cls in (x for x in vars(jt).values() if isinstance(x, type)):
+        examples = doctest.DocTestFinder().find(cls, module=False, globs=names)
+        results += map(doctest.DocTestRunner().run, examples)
     assert sum(result.attempted for result in results) > 20
     assert not any(result.failed for result in results)
 

@@ -1,0 +1,99 @@
+"""What a newcomer waits for, beside the first release: uv run bench/first_calls.py
+
+Each workload runs in a fresh process, since compiled programs would otherwise be shared.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+
+import jax
+import numpy as np
+from scipy import stats
+from timing import first_release, print_machine, print_table, seconds
+
+import jaxtrunc as jt
+
+jax.config.update("jax_enable_x64", True)
+rng = np.random.default_rng(0)
+
+
+def analysis():
+    x = np.exp(stats.truncnorm.rvs(0, np.inf, size=500, random_state=rng))
+    key, state = jax.random.key(0), {}
+    return {
+        "fit": lambda: state.setdefault("fit", jt.fit_lognormal(x, 1)),
+        "print": lambda: str(state["fit"]),
+        "cdf": lambda: state["fit"].dist.cdf(2.0),
+        "ppf": lambda: state["fit"].dist.ppf(0.99),
+        "mean": lambda: state["fit"].dist.mean(),
+        "interval": lambda: jt.confidence_interval(state["fit"], "sigma"),
+        "test": lambda: jt.power_law_test(state["fit"]),
+        "goodness": lambda: jt.goodness_of_fit(state["fit"], x, key=key),
+        "bootstrap": lambda: jt.bootstrap(state["fit"], key=key),
+        "scan": lambda: jt.scan_lower(x).fit,
+    }
+
+
+def nearby_sizes():
+    covariates = rng.normal(size=(5000, 3))
+    y = stats.truncnorm.rvs(-covariates[:, 0], np.inf, covariates[:, 0], random_state=rng)
+    sizes = range(1000, 1070, 7)
+    return {
+        "models": lambda: [jt.fit_model(y[:n], 0, covariates=covariates[:n]) for n in sizes],
+        "groups": lambda: [
+            jt.fit_normal(y[: 4 * n], 0, groups=np.arange(4 * n) % (n // 7 - 100)) for n in sizes
+        ],
+    }
+
+
+def measure(workload):
+    """Seconds and programs compiled, for each step."""
+    compiled, costs = [], {}
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, _, **__: compiled.append(event.endswith("backend_compile_duration"))
+    )
+    for name, step in workload().items():
+        compiled.clear()
+        costs[name] = seconds(step), sum(compiled)
+    return costs | {"all": tuple(map(sum, zip(*costs.values(), strict=True)))}
+
+
+def in_fresh_process(workload, **environment):
+    inherited = {name: x for name, x in os.environ.items() if "COMPILATION_CACHE" not in name}
+    command = [sys.executable, __file__, workload.__name__]
+    return json.loads(subprocess.check_output(command, env=inherited | environment))
+
+
+def compare(workload, release):
+    runs = {
+        "first release": in_fresh_process(workload, PYTHONPATH=release),
+        "now": in_fresh_process(workload),
+    }
+    with tempfile.TemporaryDirectory() as cache:
+        settings = {
+            "JAX_COMPILATION_CACHE_DIR": cache,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        in_fresh_process(workload, **settings)
+        runs["with the persistent cache"] = in_fresh_process(workload, **settings)
+    whole = runs["first release"]["all"][0]
+    print_table(
+        ("seconds (programs)", *runs["now"], "ratio"),
+        [
+            (name, *(f"{t:.2f} ({n})" for t, n in costs.values()), costs["all"][0] / whole)
+            for name, costs in runs.items()
+        ],
+    )
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        print(json.dumps(measure(globals()[sys.argv[1]])))
+    else:
+        print_machine()
+        with first_release() as release:
+            compare(analysis, release)
+            compare(nearby_sizes, release)

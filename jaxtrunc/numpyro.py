@@ -1,5 +1,6 @@
 """Both families as NumPyro distributions. Needs the `numpyro` extra."""
 
+import copy
 from typing import Any, ClassVar, Self
 
 import jax
@@ -7,10 +8,11 @@ import numpy as np
 
 from jaxtrunc._base.extras import needs_extra
 from jaxtrunc._base.pytree import is_traced
-from jaxtrunc._distributions import families
+from jaxtrunc._distributions import families, methods
 
 with needs_extra("numpyro", "jaxtrunc.numpyro"):
     from numpyro.distributions import Distribution, constraints
+    from numpyro.distributions.batch_util import promote_batch_shape
 
 __all__ = ["TruncatedLogNormal", "TruncatedNormal"]
 
@@ -53,25 +55,41 @@ class _Truncated(Distribution):
         self.dist = dist
         self._has_lower = _is_given(lower) or dist._family == "lognormal"
         self._has_upper = _is_given(upper)
-        Distribution.__init__(self, dist.batch_shape, validate_args=validate_args)
+        # NumPyro validates by default, but here a bad element is NaN unless the caller asks.
+        Distribution.__init__(self, dist.batch_shape, validate_args=bool(validate_args))
+
+    def validate_args(self, strict: bool = True) -> None:
+        """Raise if any parameters or bounds are invalid. Traced ones raise only if `strict`."""
+        if is_traced(self.dist):
+            if strict:
+                raise RuntimeError("Cannot validate arguments inside jitted code.")
+            return
+        with jax.ensure_compile_time_eval():
+            if not np.all(methods.is_valid(self.dist)):
+                raise ValueError(
+                    f"{type(self).__name__} distribution got invalid parameters: {self.dist}. It "
+                    "needs finite parameters, sigma > 0, lower < upper, and a density that decays "
+                    "towards each infinite bound."
+                )
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)  # pyright: ignore[reportArgumentType]
     def support(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         # An interval with an infinite end has no usable map to the real line.
-        lower, upper = self.dist.lower, self.dist.upper
-        if self.dist._family == "lognormal":
+        dist = self.dist._aligned()
+        lower, upper = dist.lower, dist.upper
+        if dist._family == "lognormal":
             lower = jax.numpy.maximum(lower, 0)
         if self._has_lower and self._has_upper:
             return constraints.interval(lower, upper)
         if self._has_lower:
-            return constraints.greater_than(lower)
-        return constraints.less_than(upper) if self._has_upper else constraints.real
+            return constraints.greater_than_eq(lower)
+        return constraints.less_than_eq(upper) if self._has_upper else constraints.real
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         return self.dist.sample(key, sample_shape)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
-        # Not `validate_sample`: the bounds are inclusive, and the mask must always apply.
+        # Not `validate_sample`: a point outside the bounds is -inf, with or without validation.
         return self.dist.logpdf(value)
 
     def cdf(self, value: Any) -> jax.Array:
@@ -90,6 +108,14 @@ class _Truncated(Distribution):
     @property
     def variance(self) -> jax.Array:
         return self.dist.var()
+
+
+@promote_batch_shape.register
+def _(stacked: _Truncated) -> _Truncated:
+    """NumPyro's `scan` asks for this once it has stacked a site."""
+    promoted = copy.copy(stacked)
+    promoted._batch_shape = stacked.dist.batch_shape
+    return promoted
 
 
 class TruncatedNormal(_Truncated):

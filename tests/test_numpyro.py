@@ -1,10 +1,14 @@
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, NUTS, Predictive
+from numpyro.infer.util import log_density
 from reference import INF, approx, draw
 from scipy import stats
 
@@ -66,3 +70,54 @@ def test_distributions_pass_through_jit_and_vmap():
     mu = jnp.array([0.0, 1.0])
     batch = jax.vmap(lambda mu: jtn.TruncatedNormal(mu, 1, mu + 1))(mu)
     np.testing.assert_allclose(jax.jit(lambda d: d.mean)(batch), mu + stats.truncnorm.mean(1, INF))
+
+
+@pytest.mark.parametrize("in_plate", [False, True])
+def test_a_site_inside_scan_is_the_stack_of_its_steps(in_plate):
+    mu, sigma = np.arange(3.0), np.array([1.0, 2, 3])
+    x = np.linspace(2.1, 4, 18).reshape(3, 2, 3) if in_plate else 2.5 + np.eye(3)
+
+    def step(carry, inputs):
+        with numpyro.plate("rows", 2, dim=-2) if in_plate else contextlib.nullcontext():
+            site = jtn.TruncatedNormal(inputs[0], sigma, inputs[0] - 1)
+            return carry, numpyro.sample("x", site, obs=inputs[1])
+
+    total, trace = log_density(lambda: scan(step, 0.0, (mu, x)), (), {}, {})
+    mu = mu.reshape(3, *(1,) * (x.ndim - 1))
+    expected = stats.truncnorm.logpdf(x, -1 / sigma, INF, mu, sigma)
+    site = trace["x"]["fn"]
+    assert site.batch_shape == x.shape and total == approx(expected.sum())
+    np.testing.assert_allclose(site.log_prob(x), expected)
+    assert site.support(mu - 1).all() and not site.support(mu - 1.1).any()
+
+
+@pytest.mark.parametrize("cls", [jtn.TruncatedNormal, jtn.TruncatedLogNormal])
+@pytest.mark.parametrize("bounds", [(1.0, None), (None, 1.0), (1.0, 2.0)])
+def test_a_mixture_has_its_density_on_a_bound(cls, bounds):
+    parts = [cls(mu, 1.0, *bounds, validate_args=False) for mu in (0.0, 2.0)]
+    weights = dist.Categorical(jnp.array([0.5, 0.5]))
+    mixture = dist.MixtureGeneral(weights, parts, support=parts[0].support)
+    a, b = (
+        end if x is None else (x if cls is jtn.TruncatedNormal else np.log(x))
+        for x, end in zip(bounds, (-INF, INF), strict=True)
+    )
+    y, mu = (1.0 if cls is jtn.TruncatedNormal else 0.0), np.array([0, 2])
+    expected = stats.truncnorm.pdf(y, a - mu, b - mu, mu).mean()
+    assert mixture.log_prob(jnp.array(1.0)) == approx(np.log(expected))
+
+
+@pytest.mark.parametrize(
+    ("build", "arguments"),
+    [
+        (jtn.TruncatedNormal, (0, -1)),
+        (jtn.TruncatedNormal, (np.nan, 1)),
+        (jtn.TruncatedNormal, (0, 1, 2, 1)),
+        (jtn.TruncatedNormal.from_natural, (1, -1, 0)),
+        (jtn.TruncatedLogNormal, (0, 1, -1)),
+        (jtn.TruncatedLogNormal.from_natural, (1, 0, 1)),
+    ],
+)
+def test_validation_is_done_when_asked_for(build, arguments):
+    with pytest.raises(ValueError, match="invalid parameters"):
+        build(*arguments, validate_args=True)
+    assert np.isnan(build(*arguments).log_prob(1.5))

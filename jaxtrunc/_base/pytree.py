@@ -9,6 +9,8 @@ import jax.core
 import jax.export
 import jax.numpy as jnp
 
+from jaxtrunc._base.stacking import Lanes
+
 T = TypeVar("T")
 
 _OPTION_TYPES: dict[str, type] = {}
@@ -30,6 +32,7 @@ def record(cls: type[T]) -> type[T]:
     """Make a frozen dataclass that is a pytree.
 
     Exported functions store the class's name, its static values and the order of its arrays.
+    A class whose arrays broadcast against each other has an attribute `_lane_ranks`; see `Lanes`.
     """
     cls = dataclasses.dataclass(frozen=True, eq=False, repr=cls.__repr__ is object.__repr__)(cls)
     fields = dataclasses.fields(cls)  # pyright: ignore[reportArgumentType]
@@ -37,26 +40,43 @@ def record(cls: type[T]) -> type[T]:
     statics = [field.name for field in fields if field.metadata.get("static")]
     keys = [jax.tree_util.GetAttrKey(name) for name in arrays]
 
-    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
-        state = node.__dict__
-        return [state[name] for name in arrays], tuple(state[name] for name in statics)
+    broadcasts = hasattr(cls, "_lane_ranks")
 
-    def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+    def flatten(node: T) -> tuple[list[Any], Any]:
+        state = node.__dict__
+        children = [state[name] for name in arrays]
+        if broadcasts:
+            return children, Lanes.of(children, state.get("_lane_ranks"))
+        return children, tuple(state[name] for name in statics)
+
+    def flatten_with_keys(node: T) -> tuple[list[Any], Any]:
         children, values = flatten(node)
         return list(zip(keys, children, strict=True)), values
 
-    def unflatten(values: tuple[Any, ...], children: Any) -> T:
+    def unflatten(values: Any, children: Any) -> T:
         # JAX rebuilds trees around placeholders, so a constructor that checks must not run.
         node = object.__new__(cls)
-        node.__dict__.update(zip(arrays + statics, (*children, *values), strict=True))
+        node.__dict__.update(zip(arrays, children, strict=True))
+        if broadcasts:
+            node.__dict__["_lane_ranks"] = values.ranks_in(children)
+        else:
+            node.__dict__.update(zip(statics, values, strict=True))
         return node
+
+    def serialise(values: Any) -> bytes:
+        values = (values.ranks or ()) if broadcasts else values
+        return json.dumps(values, default=_encode_option).encode()
+
+    def deserialise(text: bytes) -> Any:
+        values = _freeze(json.loads(text, object_hook=_decode_option))
+        return Lanes(values or None) if broadcasts else values
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return jax.export.register_pytree_node_serialization(
         cls,
         serialized_name=f"jaxtrunc.{cls.__name__}",
-        serialize_auxdata=lambda values: json.dumps(values, default=_encode_option).encode(),
-        deserialize_auxdata=lambda text: _freeze(json.loads(text, object_hook=_decode_option)),
+        serialize_auxdata=serialise,
+        deserialize_auxdata=deserialise,
     )
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ class Distribution(Protocol):
     def upper(self) -> jax.Array: ...
     @property
     def batch_shape(self) -> tuple[int, ...]: ...
+    def _aligned(self) -> Self: ...
 
 
 class _Prepared:
@@ -33,6 +34,7 @@ class _Prepared:
     """
 
     def __init__(self, dist: Distribution, *arguments: jax.Array, rank: int = 0) -> None:
+        dist = dist._aligned()
         dtype = jnp.result_type(*jax.tree.leaves(dist), *arguments)
         self.dtype = jnp.promote_types(dtype, jnp.float32)
         self.shape = jnp.broadcast_shapes(dist.batch_shape, *(x.shape for x in arguments))
@@ -67,6 +69,11 @@ class _Prepared:
     def within_bounds(self, y: jax.Array) -> jax.Array:
         x = to_x(y, self.family)
         return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
+
+
+@jax.jit
+def is_valid(dist: Distribution) -> jax.Array:
+    return _Prepared(dist).is_valid
 
 
 @jax.jit

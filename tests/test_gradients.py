@@ -128,3 +128,41 @@ def test_optax_recovers_a_parameter_upstream_of_a_vmapped_fit():
     start = jnp.array(1.2)
     (power, _), _ = jax.lax.scan(step, (start, optimiser.init(start)), length=200)
     assert power == approx(2, abs=0.2)
+
+
+def fitted_mu(lower):
+    return jt.fit_normal(INTERIOR, lower).mu
+
+
+def model_sigma(lower):
+    return jt.fit_model(INTERIOR, lower, covariates=WEIGHTS).sigma
+
+
+def upper_decile(lower):
+    return jt.TruncatedNormal(1.0, lower, lower).ppf(0.9)
+
+
+@pytest.mark.parametrize("function", [fitted_mu, model_sigma, upper_decile])
+def test_second_derivatives_inside_a_loop(function):
+    def in_scan(t):
+        """The second term does not change from step to step, so JAX moves it out of the loop."""
+        return jax.lax.scan(
+            lambda total, x: (total + function(t * x) + function(t), None), 0.0, jnp.array([0.9, 1])
+        )[0]
+
+    plain = jax.jit(function)
+    expected = finite_difference(
+        lambda t: finite_difference(lambda t: plain(0.9 * t[0]) + 3 * plain(t[0]), t, 1e-3),
+        [0.8],
+        1e-3,
+    )
+    assert jax.jit(jax.grad(jax.grad(in_scan)))(0.8) == approx(expected.item(), rel=1e-5)
+
+
+def test_a_hessian_of_fits_under_map():
+    def total(lower):
+        return jax.lax.map(lambda x: jt.fit_normal(x, lower).alpha, POINTS[::2, :6]).sum()
+
+    plain = jax.jit(total)
+    expected = finite_difference(lambda t: finite_difference(lambda t: plain(t[0]), t), [0.9])
+    assert jax.jit(jax.hessian(total))(0.9) == approx(expected.item(), rel=1e-5)

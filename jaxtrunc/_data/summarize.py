@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base.batching import with_automatic_sharding
+from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.family import Family, check_option, to_y
 from jaxtrunc._base.pytree import broadcast
 from jaxtrunc._data.arrays import Array, cast, float_dtype
@@ -168,24 +169,6 @@ def _power_terms(d: Array, weights: Array | None, counts: jax.Array) -> list[jax
     return list(itertools.accumulate([weight, d, d, d, d], jnp.multiply))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _power_sums(
-    family: Family,
-    layout: Rows | Ragged,
-    sample: Sample,
-    n: jax.Array,
-    origin: jax.Array,
-    inverse_unit: jax.Array,
-) -> list[jax.Array]:
-    """Weighted sums of the powers 0 to 4 of the scaled deviations. The first is `n`."""
-
-    def terms(part: Sample, origin: jax.Array, inverse_unit: jax.Array) -> list[jax.Array]:
-        d = (_y(part.values, family) - origin) * inverse_unit
-        return _power_terms(d, part.weights, _in_use(part)[0])[1:]
-
-    return [n, *layout.reduce(terms, ("add",) * 4, sample, origin, inverse_unit)]
-
-
 def _power_sums_jvp(
     family: Family, layout: Rows | Ragged, primals: Any, tangents: Any
 ) -> tuple[list[jax.Array], list[jax.Array]]:
@@ -205,4 +188,19 @@ def _power_sums_jvp(
     return _power_sums(family, layout, *primals), changes
 
 
-_power_sums.defjvp(_power_sums_jvp)
+@with_derivative(_power_sums_jvp, static=(0, 1))
+def _power_sums(
+    family: Family,
+    layout: Rows | Ragged,
+    sample: Sample,
+    n: jax.Array,
+    origin: jax.Array,
+    inverse_unit: jax.Array,
+) -> list[jax.Array]:
+    """Weighted sums of the powers 0 to 4 of the scaled deviations. The first is `n`."""
+
+    def terms(part: Sample, origin: jax.Array, inverse_unit: jax.Array) -> list[jax.Array]:
+        d = (_y(part.values, family) - origin) * inverse_unit
+        return _power_terms(d, part.weights, _in_use(part)[0])[1:]
+
+    return [n, *layout.reduce(terms, ("add",) * 4, sample, origin, inverse_unit)]

@@ -1,12 +1,12 @@
 """Quantiles: a closed form where one holds, refined by Newton's method on the smaller tail."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import erfc, ndtri
 
+from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.pytree import broadcast, select
 from jaxtrunc._distributions.core import Core
 from jaxtrunc._numerics.roots import Proposal, find_root
@@ -19,7 +19,21 @@ _ORDINARY_WIDTH = 1 / 16
 _MEDIAN_REACH = 8.0
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _quantile_jvp(is_draw: bool, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    core, below, above = primals
+    y = quantile(core, below, above, is_draw)
+    log_density = core.log_kernel(y) - core.log_total()
+
+    def excess(core: Core, below: jax.Array, above: jax.Array) -> jax.Array:
+        """The error in the tail's probability at fixed y, over the density, as a shift in z."""
+        sign, oriented, tail = _orient(core, below, above)
+        mass = oriented.mass(oriented.lower, sign * y).over(core.log_total() + log_density)
+        return sign * (mass - tail * jnp.exp(-log_density))
+
+    return y, -jax.jvp(excess, primals, tangents)[1] / core.inverse_scale
+
+
+@with_derivative(_quantile_jvp, static=(3,))
 def quantile(core: Core, below: jax.Array, above: jax.Array, is_draw: bool) -> jax.Array:
     """The y with these probabilities, in (0, 1), below and above it; the smaller one is exact.
 
@@ -41,23 +55,6 @@ def quantile(core: Core, below: jax.Array, above: jax.Array, is_draw: bool) -> j
     if not is_draw:
         return refined()
     return jax.lax.cond(bell.is_ordinary.all(), lambda: bell.quantile(core, below, above), refined)
-
-
-def _quantile_jvp(is_draw: bool, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    core, below, above = primals
-    y = quantile(core, below, above, is_draw)
-    log_density = core.log_kernel(y) - core.log_total()
-
-    def excess(core: Core, below: jax.Array, above: jax.Array) -> jax.Array:
-        """The error in the tail's probability at fixed y, over the density, as a shift in z."""
-        sign, oriented, tail = _orient(core, below, above)
-        mass = oriented.mass(oriented.lower, sign * y).over(core.log_total() + log_density)
-        return sign * (mass - tail * jnp.exp(-log_density))
-
-    return y, -jax.jvp(excess, primals, tangents)[1] / core.inverse_scale
-
-
-quantile.defjvp(_quantile_jvp)
 
 
 def _orient(core: Core, below: jax.Array, above: jax.Array) -> tuple[jax.Array, Core, jax.Array]:

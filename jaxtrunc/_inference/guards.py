@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
+from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.pytree import broadcast, is_traced
 from jaxtrunc._data.arrays import cast
 from jaxtrunc._data.sample import Sample, read_sample
@@ -25,12 +26,6 @@ def check_count(name: str, count: Any) -> None:
         raise ValueError(f"{name} must be a positive Python integer; got {count!r}.")
 
 
-@jax.custom_jvp
-def no_gradient(tree: T) -> T:
-    """The identity, for inputs of a result whose derivative would otherwise be silently wrong."""
-    return tree
-
-
 def _refuse_gradient(primals: Any, tangents: Any) -> Any:
     raise TypeError(
         "Profile intervals, tests and bootstraps are not differentiable. Pass "
@@ -38,7 +33,14 @@ def _refuse_gradient(primals: Any, tangents: Any) -> Any:
     )
 
 
-no_gradient.defjvp(_refuse_gradient)
+@with_derivative(_refuse_gradient)
+def _undifferentiable(tree: T) -> T:
+    return tree
+
+
+def no_gradient(tree: T) -> T:
+    """The identity, for inputs of a result whose derivative would otherwise be silently wrong."""
+    return _undifferentiable(tree) if is_traced(tree) else tree
 
 
 def require(holds: jax.Array, fit: Fit, message: str) -> jax.Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve
 
+from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import Status, first_status, is_converged
 from jaxtrunc._model.likelihood import Evaluation, Problem, Sides, evaluate, product
@@ -176,12 +177,6 @@ def _finish(problem: Problem, is_usable: jax.Array, options: Options, search: _S
     return Solution(search.parameters, here.value, here.information, status, search.num_steps)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def maximise(problem: Problem, is_usable: jax.Array, options: Options) -> Solution:
-    """The maximum. A problem that is not usable takes no steps."""
-    return _finish(problem, is_usable, options, _climb(problem, is_usable, options))
-
-
 def _maximise_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     problem, is_usable = primals
     solution = maximise(problem, is_usable, options)
@@ -201,4 +196,7 @@ def _maximise_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Soluti
     return solution, Solution(changes[0], changes[1], changes[2], no_change, no_change)
 
 
-maximise.defjvp(_maximise_jvp)
+@with_derivative(_maximise_jvp, static=(2,))
+def maximise(problem: Problem, is_usable: jax.Array, options: Options) -> Solution:
+    """The maximum. A problem that is not usable takes no steps."""
+    return _finish(problem, is_usable, options, _climb(problem, is_usable, options))

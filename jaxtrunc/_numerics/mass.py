@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import dawsn, erfcx
 
+from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.pytree import select
 from jaxtrunc._numerics.parabola import fall, highest_point
 from jaxtrunc._numerics.quadrature import moments, unit_nodes
@@ -43,7 +44,27 @@ def is_integrable(alpha: jax.Array, psi: jax.Array, left: jax.Array, right: jax.
     return (jnp.isfinite(left) | decays_left) & (jnp.isfinite(right) | decays_right)
 
 
-@jax.custom_jvp
+def _mass_jvp(primals: Any, tangents: Any) -> tuple[Mass, Mass]:
+    alpha, psi, left, right, _ = jnp.broadcast_arrays(*primals)
+    mass = mass_between(*primals)
+    # So far out, the mass is nothing and its moments would overflow.
+    matters = mass.exponent > -(jnp.finfo(left.dtype).max ** 0.4)
+    spans = matters & (left < right)
+    model = moments(*select(spans, (alpha, psi, left, right), (0.0, 0.0, 0.0, 1.0)))
+    point = jnp.where(matters & ~spans, left, 0)
+    first, second = select(spans, (model.first, model.second), (point, point**2))
+
+    def density(end: jax.Array) -> jax.Array:
+        exists = matters & jnp.isfinite(end)
+        log_density = -fall(alpha, psi, jnp.where(exists, end, 0)) - mass.exponent
+        return jnp.exp(jnp.where(exists, log_density, -jnp.inf))
+
+    rates = (-mass.factor * first, -mass.factor * second, -density(left), density(right))
+    change = sum(map(jnp.multiply, rates, tangents))
+    return mass, Mass(jnp.asarray(change), jnp.zeros_like(mass.exponent))
+
+
+@with_derivative(_mass_jvp)
 @jax.jit
 def mass_between(
     alpha: jax.Array, psi: jax.Array, left: jax.Array, right: jax.Array, width: jax.Array
@@ -88,26 +109,3 @@ def _tail(slope: jax.Array, psi: jax.Array) -> jax.Array:
     curved = jnp.where(psi > 0, np.pi**0.5 / 2 * erfcx(u), dawsn(u)) / root
     is_straight = ~(u < 1 / jnp.finfo(u.dtype).eps)
     return jnp.where(is_straight, 1 / slope, jnp.where(slope < 0, -curved, curved))
-
-
-def _mass_jvp(primals: Any, tangents: Any) -> tuple[Mass, Mass]:
-    alpha, psi, left, right, _ = jnp.broadcast_arrays(*primals)
-    mass = mass_between(*primals)
-    # So far out, the mass is nothing and its moments would overflow.
-    matters = mass.exponent > -(jnp.finfo(left.dtype).max ** 0.4)
-    spans = matters & (left < right)
-    model = moments(*select(spans, (alpha, psi, left, right), (0.0, 0.0, 0.0, 1.0)))
-    point = jnp.where(matters & ~spans, left, 0)
-    first, second = select(spans, (model.first, model.second), (point, point**2))
-
-    def density(end: jax.Array) -> jax.Array:
-        exists = matters & jnp.isfinite(end)
-        log_density = -fall(alpha, psi, jnp.where(exists, end, 0)) - mass.exponent
-        return jnp.exp(jnp.where(exists, log_density, -jnp.inf))
-
-    rates = (-mass.factor * first, -mass.factor * second, -density(left), density(right))
-    change = sum(map(jnp.multiply, rates, tangents))
-    return mass, Mass(jnp.asarray(change), jnp.zeros_like(mass.exponent))
-
-
-mass_between.defjvp(_mass_jvp)

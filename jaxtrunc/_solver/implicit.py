@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base.batching import in_chunks
+from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.pytree import broadcast, select
 from jaxtrunc._base.status import Status, is_converged
 from jaxtrunc._numerics.parabola import fall
@@ -19,13 +20,6 @@ from jaxtrunc._solver.likelihood import evaluate
 from jaxtrunc._solver.loop import Solution, iterate
 from jaxtrunc._solver.problem import Problem, PsiMode
 from jaxtrunc._solver.rules import Pair, Solver, update
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
-def solve(problem: Problem, init: Pair | None, mode: PsiMode, solver: Solver) -> Solution:
-    """Maximise the likelihood of each problem."""
-    chunked = in_chunks(functools.partial(iterate, mode=mode, solver=solver))
-    return chunked(*broadcast((problem, init)))
 
 
 def _solve_jvp(
@@ -55,4 +49,8 @@ def _solve_jvp(
     return solution, Solution(changes[0], changes[1], changes[2], no_change, no_change)
 
 
-solve.defjvp(_solve_jvp)
+@with_derivative(_solve_jvp, static=(2, 3))
+def solve(problem: Problem, init: Pair | None, mode: PsiMode, solver: Solver) -> Solution:
+    """Maximise the likelihood of each problem."""
+    chunked = in_chunks(functools.partial(iterate, mode=mode, solver=solver))
+    return chunked(*broadcast((problem, init)))

@@ -1,0 +1,25 @@
+"""Derivatives that come from a formula, not from the code that computes the value."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def with_derivative(rule: Callable[..., Any], static: tuple[int, ...] = ()) -> Callable[[F], F]:
+    """`jax.custom_jvp`, but to any order inside `lax.scan` too.
+
+    When JAX differentiates a scan it moves invariant work out of the loop, and in doing so strips
+    the rule from each call. The next derivative would then go through the solver's loop. A
+    checkpoint that saves everything recomputes nothing, and hides the call from that pass.
+    """
+
+    def decorate(function: F) -> Any:
+        custom = jax.custom_jvp(function, nondiff_argnums=static)
+        custom.defjvp(rule)
+        policy = jax.checkpoint_policies.everything_saveable
+        return jax.checkpoint(custom, prevent_cse=False, policy=policy, static_argnums=static)
+
+    return decorate

@@ -50,6 +50,7 @@ class Compiled:
         self.compile_seconds = time.perf_counter() - start
         self.arguments = arguments
         memory = self.executable.memory_analysis()
+        self.scratch_bytes = memory.temp_size_in_bytes
         self.peak_bytes = memory.temp_size_in_bytes + memory.output_size_in_bytes
 
     def __call__(self):

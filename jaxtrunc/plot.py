@@ -31,26 +31,34 @@ _DATA_COLOUR = "0.55"
 _CURVE_POINTS = 300
 # Beyond this many, more markers only make the figure slow.
 _MOST_MARKERS = 2000
+_MOST_VALUES_FOR_A_RULE = 10**6
 
 
 def density(
     fit: Fit,
     data: Any,
     *,
-    bins: int = 30,
+    bins: int | str | Sequence[float] = 30,
     weights: Any = None,
     where: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The fitted density over a histogram of the data, on log axes for a lognormal.
 
+    `bins` is a count, the edges, or the name of one of NumPy's rules, such as "auto". For a
+    lognormal, a count or a rule spaces the edges evenly in log x.
+
     Here and below, `data`, `weights` and `where` are those that were given to the fit.
     """
     x, counts = _sorted_data(fit, data, weights, where)
     ax = _axes(ax, "x", "density", is_log=fit.family == "lognormal")
     space = np.geomspace if fit.family == "lognormal" else np.linspace
-    edges = space(x[0], x[-1], bins + 1).tolist()
-    ax.hist(x, edges, weights=counts, density=True, color="0.8", label="data")
+    if isinstance(bins, str):
+        bins = _count_bins(np.log(x) if fit.family == "lognormal" else x, counts, bins)
+    edges = np.asarray(space(x[0], x[-1], np.add(bins, 1)) if np.ndim(bins) == 0 else bins, float)
+    # Scaled by all the data, since edges that are given may leave some out.
+    heights = np.histogram(x, edges, weights=counts)[0] / (counts.sum() * np.diff(edges))
+    ax.hist(edges[:-1], edges.tolist(), weights=heights, color="0.8", label="data")
     grid = space(x[0], x[-1], _CURVE_POINTS)
     ax.plot(grid, fit.dist.pdf(grid), label=_name(fit))
     ax.legend()
@@ -176,7 +184,7 @@ def estimates(
             ax.legend()
     ax.set_ylim(low, high)
     if labels is not None:
-        ax.set_xticks(position, [str(label) for label in labels], rotation=90)
+        ax.set_xticks(position, [str(label) for label in labels], rotation=90, parse_math=False)
     return ax
 
 
@@ -216,11 +224,20 @@ def _sorted_data(fit: Fit, data: Any, weights: Any, where: Any) -> tuple[np.ndar
     _check_single(fit)
     sample, _ = fitted_sample(fit, data, weights, where, "Pass the same data, weights= and where=.")
     sample = jax.device_get(sample)
-    counts = np.ones(sample.values.shape) if sample.weights is None else np.asarray(sample.weights)
+    weights = 1.0 if sample.weights is None else sample.weights
+    counts = np.broadcast_to(np.asarray(weights, float), sample.values.shape)
     used = (counts > 0) & (True if sample.where is None else np.asarray(sample.where))
     x = np.asarray(sample.values)[used]
     order = np.argsort(x)
     return x[order], counts[used][order]
+
+
+def _count_bins(y: np.ndarray, counts: np.ndarray, rule: str) -> int:
+    """NumPy's rules take no weights, so they get evenly spaced quantiles in place of the table."""
+    size = int(np.clip(counts.sum(), y.size, max(y.size, _MOST_VALUES_FOR_A_RULE)))
+    ranks = (np.arange(size) + 0.5) * (counts.sum() / size)
+    values = y[np.minimum(np.searchsorted(np.cumsum(counts), ranks), y.size - 1)]
+    return np.histogram_bin_edges(values, rule, range=(y[0], y[-1])).size - 1
 
 
 def _thin(size: int) -> np.ndarray:

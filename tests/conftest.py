@@ -5,6 +5,7 @@ import jax
 # The float32 tests rerun pytest in a process of their own with this variable set.
 jax.config.update("jax_enable_x64", "JAXTRUNC_TEST_FLOAT32" not in os.environ)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 # Compiling is most of the tests' time, and these settings more than halve it. CI also runs the
 # tests with the settings that users have.

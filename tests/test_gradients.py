@@ -122,7 +122,9 @@ def test_optax_recovers_a_parameter_upstream_of_a_vmapped_fit():
     optimiser = optax.adam(0.1)
 
     def step(state, _):
-        updates, memory = optimiser.update(jax.grad(loss)(state[0]), state[1])
+        gradient = jax.grad(loss)(state[0])
+        with jax.numpy_dtype_promotion("standard"):  # for optax's own sake
+            updates, memory = optimiser.update(gradient, state[1])
         return (optax.apply_updates(state[0], updates), memory), None
 
     start = jnp.array(1.2)

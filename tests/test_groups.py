@@ -123,3 +123,14 @@ def test_a_loop_over_many_lengths_compiles_a_few_times(caplog):
         sizes = [jt.fit_normal(x[:n], -1, 2).n for n in range(5, 1000, 7)]
     assert sizes == list(range(5, 1000, 7))
     assert sum("Compiling" in record.message for record in caplog.records) <= 3
+
+
+@pytest.mark.parametrize("first", [900_000_001, 20260101])
+def test_labels_are_refused_as_ids(first):
+    ids = first + np.arange(6) // 3
+    with pytest.raises(jt.FitError, match=r"nearly all empty.*np\.unique"):
+        jt.fit_normal(np.arange(6.0), groups=ids)
+    with pytest.raises(jt.FitError, match="nearly all empty"):
+        jax.jit(lambda where: jt.summarize(np.arange(6.0), groups=ids, where=where))(ids > 0)
+    allowed = jax.eval_shape(lambda x: jt.summarize(x, groups=ids, num_groups=first + 2), ids * 1.0)
+    assert allowed.n.shape == (first + 2,)

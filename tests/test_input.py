@@ -1,4 +1,5 @@
 import decimal
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -150,3 +151,25 @@ def test_a_batch_warns_once_and_bad_groups_leave_the_others_alone():
 
 def test_grad_never_raises():
     assert (jax.grad(lambda x: jt.fit_normal(x).mu)(jnp.ones(3)) == 0).all()
+
+
+def test_a_message_offers_only_remedies_that_its_call_has():
+    def message(call):
+        with (
+            warnings.catch_warnings(action="error"),
+            pytest.raises((jt.FitError, Warning)) as caught,
+        ):
+            call()
+        return str(caught.value)
+
+    stopped = {"upper": 10, "init": (0, 1)}
+    for solver in (jt.Pueyo, jt.Newton):
+        text = message(lambda s=solver: jt.fit_normal(VALUES, solver=s(max_steps=1), **stopped))
+        assert ("Newton" in text) == (solver is jt.Pueyo)
+    text = message(lambda: jt.fit_model(VALUES, upper=10, max_steps=0))
+    assert "max_steps" in text and "Newton" not in text
+    assert "psi=" not in message(lambda: jt.fit_model(VALUES, 3, 2))
+    assert "summarize" in message(lambda: jt.fit_summary(jt.summarize(VALUES), 3))
+    assert "lower" not in message(lambda: jt.scan_lower(VALUES, upper=3))
+    frame = pd.DataFrame({"x": PADDED[:10], "g": 0})
+    assert "drop_missing" in message(lambda: jt.fit_by(frame, "x", "g"))

@@ -28,7 +28,8 @@ def test_nuts_with_observed_and_latent_sites_in_plates_and_predictive():
             numpyro.sample("tail", jtn.TruncatedNormal(0, 1, jnp.array([-1.0, 6.0])))
 
     mcmc = MCMC(NUTS(model), num_warmup=300, num_samples=1000, progress_bar=False)
-    mcmc.run(jax.random.key(0), data)
+    with jax.numpy_dtype_promotion("standard"):  # for NumPyro's own sake
+        mcmc.run(jax.random.key(0), data)
     draws = mcmc.get_samples()
     fit = jt.fit_lognormal(data, 1)
     assert draws["psi"].mean() == approx(fit.psi, abs=0.3 * float(fit.stderr.psi))

@@ -64,3 +64,20 @@ def test_estimates_mark_infinite_and_failed_groups(ax):
 def test_scan_has_its_minimum_at_the_cut_off(ax):
     x, distance = plot.scan(jt.scan_lower(clauset("blackouts")), ax=ax).lines[0].get_data()
     assert x[distance.argmin()] == 230000
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_density_takes_a_rule_or_edges(ax, weighted):
+    x, counts = np.unique(X, return_counts=True) if weighted else (X, None)
+    plot.density(FIT, x, weights=counts, bins="auto", ax=ax)
+    assert len(ax.patches) == np.histogram_bin_edges(np.log(X), "auto").size - 1
+    plot.density(FIT, x, weights=counts, bins=[1, 2, 10], ax=ax)
+    shares = [bar.get_width() * bar.get_height() for bar in ax.patches[-2:]]
+    assert shares == approx(np.histogram(X, [1, 2, 10])[0] / X.size)
+
+
+def test_labels_stay_text(ax):
+    fits = jt.fit_normal([[4, 5, 7, 6], [1, 1.1, 1.2, 9], [2, 3, 4, 2]], 1)
+    labels = ["$5_$10", r"$\oops$", "a"]
+    plot.estimates(fits, "psi", labels=labels, method="wald", ax=ax).figure.canvas.draw()
+    assert [label.get_text() for label in ax.get_xticklabels()] == labels

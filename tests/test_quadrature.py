@@ -2,9 +2,10 @@ import jax
 import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
+import pytest
 from reference import HARD_CASES, INF, Exact
 
-from jaxtrunc._numerics.mass import mass_between
+from jaxtrunc._numerics.mass import Span, mass_of, moments_of
 from jaxtrunc._numerics.quadrature import moments
 
 
@@ -34,12 +35,21 @@ def test_moments_match_mpmath():
         assert (abs(row - expected) <= 1e-12 * np.maximum(abs(expected), 1)).all(), case
 
 
-def test_the_closed_form_mass_equals_the_quadrature():
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-11), (np.float32, 5e-5)])
+def test_the_closed_form_equals_the_quadrature(dtype, tolerance):
     cases = [standardised(case) for case in (*HARD_CASES, *random_cases(200))]
-    alpha, psi, lower, upper = jnp.array(cases).T
-    expected = jax.jit(moments)(alpha, psi, lower, upper).log_normaliser
-    found = mass_between(alpha, psi, lower, upper, upper - lower).log()
-    np.testing.assert_allclose(found, expected, atol=1e-12)
+    # Every distance of a bound from the peak, and every width around the switch to nodes.
+    cases += [(a, 0.5, -0.5, INF) for a in np.linspace(-6, 60, 2000)]
+    cases += [(a, 0.5, -w, w) for a in (0, 0.3, 2, -9) for w in np.geomspace(0.01, 3, 200)]
+    cases = np.array(cases, dtype).T
+    expected = np.array(jax.jit(moments)(*cases.astype(float)))
+    span = Span(*cases, cases[3] - cases[2])
+    found = np.array(jax.jit(moments_of, static_argnums=1)(span, "any"))
+    scale = np.maximum(expected[2] ** (np.arange(5)[:, None] / 2), abs(expected))
+    assert (abs(found - expected) / scale).max() < tolerance
+    assert (
+        abs(np.asarray(mass_of(span, "any").log()) - expected[0]) / scale[0]
+    ).max() < tolerance / 20
 
 
 def test_a_divergent_integral_is_not_finite():

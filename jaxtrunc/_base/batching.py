@@ -1,6 +1,5 @@
-"""Run work on very many groups in pieces that stay in cache, also under vmap and sharding."""
+"""Helpers for work that runs under vmap, or on sharded arrays."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,9 +7,6 @@ from typing import Any
 import jax
 import jax.custom_batching
 import jax.numpy as jnp
-
-# Groups solved at once: their quadrature nodes take a few megabytes.
-GROUPS_PER_CHUNK = 8192
 
 
 def split_rows(array: jax.Array) -> jax.Array:
@@ -49,55 +45,12 @@ def broadcast_unbatched(size: int, batched: Any, arguments: Any) -> Any:
     )
 
 
-def in_chunks(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Apply an elementwise function of equally shaped arrays chunk by chunk.
-
-    Memory stays bounded, and a loop in `function` waits only for the slowest group of its chunk.
-    vmap adds to the batch and so takes the same path. The result is not differentiable.
-    """
-
-    def apply(*arguments: Any) -> Any:
-        leaf = jax.tree.leaves(arguments)[0]
-        if leaf.size <= GROUPS_PER_CHUNK:
-            return function(*arguments)
-        rows = jax.tree.map(lambda array: split_rows(array.ravel()), arguments)
-        results = _map_columns(function, rows)
-        return jax.tree.map(lambda array: array.reshape(leaf.shape), results)
-
-    @jax.custom_batching.custom_vmap
-    def chunked(*arguments: Any) -> Any:
-        return with_automatic_sharding(apply, arguments, jax.tree.leaves(arguments)[0].ndim)
-
-    @chunked.def_vmap
-    def _(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
-        results = chunked(*broadcast_unbatched(size, tuple(batched), arguments))
-        return results, jax.tree.map(lambda _: True, results)
-
-    return chunked
+@jax.custom_batching.custom_vmap
+def any_lane(flags: jax.Array) -> jax.Array:
+    """`any`, over vmap's lanes too, so that a `cond` on it stays a branch and skips its work."""
+    return flags.any()
 
 
-def _map_columns(function: Callable[..., Any], arguments: Any) -> Any:
-    leaf = jax.tree.leaves(arguments)[0]
-    rows, columns = leaf.shape
-    steps = math.ceil(leaf.size / GROUPS_PER_CHUNK)
-    width = math.ceil(columns / steps)
-    function = jax.jit(function)  # traced once, for the shapes and for the loop
-
-    def apply(step: Any) -> Any:
-        # A slice that would overrun is moved back, so the last chunk needs no padding.
-        take = functools.partial(
-            jax.lax.dynamic_slice_in_dim, start_index=step * width, slice_size=width, axis=1
-        )
-        return function(*jax.tree.map(lambda array: take(array).ravel(), arguments))
-
-    def store(step: jax.Array, results: Any) -> Any:
-        return jax.tree.map(
-            lambda whole, part: jax.lax.dynamic_update_slice_in_dim(
-                whole, part.reshape(rows, width), step * width, axis=1
-            ),
-            results,
-            apply(step),
-        )
-
-    empty = jax.tree.map(lambda part: jnp.zeros_like(leaf, part.dtype), jax.eval_shape(apply, 0))
-    return jax.lax.fori_loop(0, math.ceil(columns / width), store, empty)
+@any_lane.def_vmap
+def _(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return any_lane(flags), False

@@ -8,7 +8,9 @@ import jax
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def with_derivative(rule: Callable[..., Any], static: tuple[int, ...] = ()) -> Callable[[F], F]:
+def with_derivative(
+    rule: Callable[..., Any], static: tuple[int, ...] = (), symbolic_zeros: bool = False
+) -> Callable[[F], F]:
     """`jax.custom_jvp`, but to any order inside `lax.scan` too.
 
     When JAX differentiates a scan it moves invariant work out of the loop, and in doing so strips
@@ -18,7 +20,7 @@ def with_derivative(rule: Callable[..., Any], static: tuple[int, ...] = ()) -> C
 
     def decorate(function: F) -> Any:
         custom = jax.custom_jvp(function, nondiff_argnums=static)
-        custom.defjvp(rule)
+        custom.defjvp(rule, symbolic_zeros=symbolic_zeros)
         policy = jax.checkpoint_policies.everything_saveable
         return jax.checkpoint(custom, prevent_cse=False, policy=policy, static_argnums=static)
 

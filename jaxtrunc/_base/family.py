@@ -44,3 +44,25 @@ def bounds_are_valid(lower: jax.Array, upper: jax.Array, family: Family) -> jax.
     if family == "normal":
         return ordered
     return ordered & (upper > 0) & ((lower >= 0) | (lower == -jnp.inf))
+
+
+def y_width(left: jax.Array, right: jax.Array, gap: jax.Array, family: Family) -> jax.Array:
+    """The length in y of [left, right], whose length in x is `gap`.
+
+    The difference of two logarithms would lose a narrow interval's width.
+    """
+    if family == "normal":
+        return gap
+    is_narrow = gap < left
+    narrow = jnp.log1p(jnp.where(is_narrow, gap, 0) / jnp.where(is_narrow, left, 1))
+    wide = to_y(right, family) - to_y(jnp.where(left == right, 1, left), family)
+    return jnp.where(is_narrow, narrow, jnp.where(left == right, 0, wide))
+
+
+def y_from(reference: jax.Array, x: jax.Array, family: Family) -> jax.Array:
+    """y less the reference's y, which keeps its digits for an x near the reference."""
+    if family == "normal":
+        return x - reference
+    is_near = (x > reference / 16) & (x / 16 < reference)
+    divisor = jnp.where(is_near, reference, 1)
+    return to_y(x / divisor, family) - jnp.where(is_near, 0, jnp.log(reference))

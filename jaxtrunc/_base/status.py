@@ -5,6 +5,7 @@ import functools
 import inspect
 import operator
 import warnings
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -55,75 +56,96 @@ class Status(enum.IntEnum):
     BAD_INTERVAL = 15
     ALL_CENSORED = 16
     WRONG_DATA = 17
+    TOO_MANY_DRAWS = 18
 
     @property
     def message(self) -> str:
         """The cause and the remedy."""
-        return _MESSAGES[self]
+        return explain(self, {})
+
+
+# What a call advises in place of the usual remedy, where its arguments differ from `fit_normal`'s.
+Remedies = Mapping[Status, str]
+
+
+def explain(status: Status, remedies: Remedies) -> str:
+    """The cause, and a remedy that the call has."""
+    cause, usual = _MESSAGES[status]
+    return f"{cause} {remedies.get(status, usual)}".rstrip()
 
 
 _MESSAGES = {
-    Status.CONVERGED: "The estimates maximise the likelihood.",
+    Status.CONVERGED: ("The estimates maximise the likelihood.", ""),
     Status.BOUNDARY: (
-        "The maximum is at psi = 0: the best fit is an exponential (for a lognormal, a power "
-        "law). Use alpha or beta, since mu and sigma diverge."
+        "The maximum is at psi = 0: the best fit is an exponential (for a lognormal, a power law).",
+        "Use alpha or beta, since mu and sigma diverge.",
     ),
     Status.MAX_STEPS: (
-        "The solver stopped short of the maximum, and the estimates are its last iterate. "
-        "Raise max_steps or tol; in place of Pueyo, try Newton."
+        "The solver stopped short of the maximum, and the estimates are its last iterate.",
+        "Raise max_steps or tol.",
     ),
     Status.TOO_FEW: (
-        "There are too few values: a fit needs two, and a regression more rows than "
-        "coefficients. Add data or merge groups."
+        "There are too few values: a fit needs two, and a regression more rows than coefficients.",
+        "Add data or merge groups.",
     ),
     Status.CONSTANT: (
         "The values are constant (in a regression, fitted exactly), so there is no spread to "
-        "estimate. Check for rounding, or leave this group out."
+        "estimate.",
+        "Check for rounding.",
     ),
     Status.NON_FINITE: (
-        "The data hold non-finite or missing values (NaN or inf). Mask them with "
-        "where=np.isfinite(data)."
+        "The data hold non-finite or missing values (NaN or inf).",
+        "Mask them with where=np.isfinite(data).",
     ),
     Status.NON_POSITIVE: (
-        "A lognormal needs positive values. Mask the others with where=data > 0, or fit a normal."
+        "A lognormal needs positive values.",
+        "Mask the others with where=data > 0, or fit a normal.",
     ),
     Status.OUT_OF_BOUNDS: (
-        "Some values lie outside the bounds. Correct the bounds, or fit the values inside them "
-        "with where=(data >= lower) & (data <= upper)."
+        "Some values lie outside the bounds.",
+        "Correct the bounds, or fit the values inside them with "
+        "where=(data >= lower) & (data <= upper).",
     ),
     Status.BAD_BOUNDS: (
-        "The bounds are NaN, swapped, equal, or negative for a lognormal. Give lower < upper, "
-        "with None for no bound; psi='zero' needs at least one bound."
+        "The bounds are NaN, swapped, equal, or negative for a lognormal.",
+        "Give lower < upper, with None for no bound; psi='zero' needs at least one bound.",
     ),
     Status.BAD_WEIGHTS: (
-        "Some weights are negative, NaN or infinite. Give each value a finite weight >= 0; for a "
-        "bootstrap they must sum to a whole number."
+        "Some weights are negative, NaN or infinite.",
+        "Give each value a finite weight >= 0.",
     ),
     Status.BAD_GROUP_IDS: (
-        "Some group ids are outside [0, num_groups), so any group may be missing values. "
-        "Correct the ids, or mask those values with where=."
+        "Some group ids are outside [0, num_groups), so any group may be missing values.",
+        "Correct the ids, or mask those values with where=.",
     ),
     Status.BAD_SCALE: (
-        "The variance of the data overflows or underflows this dtype. Rescale the data, or "
-        "use float64."
+        "The variance of the data overflows or underflows this dtype.",
+        "Rescale the data, or use float64.",
     ),
     Status.NO_MAXIMUM: (
-        "The likelihood has no finite maximum, as when every value is on a bound with "
-        "psi='free', or censoring leaves a parameter undetermined. Fit fewer parameters. In "
-        "float32 a very flat maximum looks the same, so try float64 too."
+        "The likelihood has no finite maximum.",
+        "That is so with psi='free' when every value is on a bound; use psi='nonnegative'.",
     ),
     Status.COLLINEAR: (
-        "A covariate is collinear with the ones before it. Drop it; a set of dummies needs one "
-        "level left out, or intercept=False."
+        "A covariate is collinear with the ones before it.",
+        "Drop it; a set of dummies needs one level left out, or intercept=False.",
     ),
     Status.CONSTANT_COLUMN: (
-        "A covariate is constant, so it repeats the intercept or is all zero. Drop it, or pass "
-        "intercept=False if it is your own intercept."
+        "A covariate is constant, so it repeats the intercept or is all zero.",
+        "Drop it, or pass intercept=False if it is your own intercept.",
     ),
-    Status.WRONG_DATA: "The bootstrap was not given the data that were fitted. Pass the same ones.",
-    Status.BAD_INTERVAL: "An interval is reversed: left > right. Swap its ends.",
+    Status.BAD_INTERVAL: ("An interval is reversed: left > right.", "Swap its ends."),
     Status.ALL_CENSORED: (
-        "Every observation is censored. Add exact values, or intervals with two finite ends."
+        "Every observation is censored, in a way that leaves the likelihood with no maximum.",
+        "Add exact values, or intervals with two finite ends.",
+    ),
+    Status.WRONG_DATA: (
+        "The bootstrap was not given the data that were fitted.",
+        "Pass the same ones.",
+    ),
+    Status.TOO_MANY_DRAWS: (
+        "The simulation would draw too many values to finish in reasonable time.",
+        "Ask for fewer resamples, or resample a frequency table by passing data and weights=.",
     ),
 }
 

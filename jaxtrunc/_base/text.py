@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxtrunc._base.status import Status
+from jaxtrunc._base.status import Remedies, Status, explain
 
 
 def table(rows: Sequence[Sequence[object]]) -> str:
@@ -32,8 +32,10 @@ def status_counts(status: np.ndarray) -> str:
     return ", ".join(f"{n:,} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
 
 
-def ending(log_likelihood: float, code: int, num_steps: int) -> str:
+def ending(log_likelihood: float, code: int, num_steps: int, remedies: Remedies) -> str:
     """The last lines of a printed fit."""
     status = Status(code)
     line = f"log-likelihood {log_likelihood:.7g}, {status.name} in {plural(num_steps, 'step')}"
-    return line if status == Status.CONVERGED else f"{line}\n{textwrap.fill(status.message, 80)}"
+    if status == Status.CONVERGED:
+        return line
+    return f"{line}\n{textwrap.fill(explain(status, remedies), 80)}"

@@ -18,6 +18,10 @@ class NotNumericError(FitError, TypeError):
     """Input of the wrong type, which is also input that cannot be fitted."""
 
 
+class RaggedError(ValueError):
+    """Nested lists that make no array."""
+
+
 def default_float() -> np.dtype:
     """float64 if the user has switched on x64, else float32."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
@@ -43,18 +47,22 @@ def mask_of(value: Any) -> np.ndarray | None:
 
 
 def as_mask(value: Any, name: str) -> Array:
-    """A boolean array; on the host, zeros and ones will do."""
+    """A boolean array; on the host, zeros and ones will do.
+
+    A masked or null entry selects nothing, as in NumPy, pandas and polars.
+    """
     if np.ma.isMaskedArray(value):
-        value = value.filled(False)  # a comparison with a masked value selects nothing
+        value = value.filled(False)
     array = as_numbers(value, name)
     if array.dtype == bool:
         return array
-    if is_traced(array) or not ((array == 0) | (array == 1)).all():
-        raise ValueError(
-            f"{name} must be a boolean mask with no missing entries; got other values, of dtype "
-            f"{array.dtype}."
-        )
-    return array.astype(bool)
+    if not is_traced(array):
+        array = np.asarray(array)
+        # Nulls arrive as objects. A NaN among floats is more likely data passed by mistake.
+        is_null = np.isnan(array) & (np.asarray(value).dtype == object)
+        if ((array == 0) | (array == 1) | is_null).all():
+            return array == 1
+    raise ValueError(f"{name} must be a boolean mask; got other values, of dtype {array.dtype}.")
 
 
 def float_dtype(*arrays: Array) -> np.dtype:
@@ -72,12 +80,19 @@ def cast(array: Array, dtype: np.dtype) -> Array:
 
 
 def as_bound(value: Any, name: str, missing: float, dtype: np.dtype) -> Array:
-    """A bound, with None made explicit, in `dtype` unless it is in a coarser float."""
-    if value is None:
-        return np.asarray(missing, dtype)
-    array = as_numbers(value, name)
-    is_coarser = array.dtype.kind == "f" and array.dtype.itemsize < dtype.itemsize
-    return cast(array, np.dtype(np.float32) if is_coarser else dtype)
+    """A bound in `dtype`, with None made explicit."""
+    return np.asarray(missing, dtype) if value is None else cast(as_numbers(value, name), dtype)
+
+
+def gap_between(left: Array, right: Array, dtype: np.dtype) -> Array | None:
+    """right - left of host arrays that are finer than `dtype`, where a cast could lose it."""
+    for end in (left, right):
+        is_finer = end.dtype.kind in "iu" or end.dtype.itemsize > dtype.itemsize
+        if not (isinstance(end, np.ndarray) and is_finer and dtype == np.float32):
+            return None
+    with np.errstate(invalid="ignore"):
+        gap = np.where(left == right, 0, right.astype(np.float64) - left.astype(np.float64))
+    return cast(gap, dtype)
 
 
 def check_broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:
@@ -105,9 +120,7 @@ def _host_array(value: Any, name: str) -> np.ndarray:
     try:
         array = np.ma.asarray(value) if _is_masked(value) else np.asarray(value)
     except ValueError:
-        raise ValueError(
-            f"{name} has rows of different lengths. Concatenate them and pass groups=."
-        ) from None
+        raise RaggedError(f"{name} has rows of different lengths.") from None
     if isinstance(array, np.ma.MaskedArray):
         hidden, array = np.ma.getmaskarray(array), array.data
         if hidden.any() and array.dtype.kind in "fiubO":

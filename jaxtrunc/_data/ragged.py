@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base.batching import split_rows
-from jaxtrunc._data.reductions import IDENTITY, Operation, Terms, reduce_last
+from jaxtrunc._base.reduction import IDENTITY, Operation, reduce_axis
+from jaxtrunc._data.reductions import Terms
 from jaxtrunc._data.sample import Sample
 
 # Values scattered at once: their terms stay in cache.
@@ -75,7 +76,7 @@ class Ragged(NamedTuple):
                     jnp.where(belongs, x, IDENTITY[op])
                     for op, x in zip(operations, plain, strict=True)
                 ]
-            both = reduce_last(masked, (*operations, *operations))
+            both = reduce_axis(masked, (*operations, *operations))
             joined = [jnp.stack(both[i :: len(operations)], -1) for i in range(len(operations))]
             return add(totals, chunk._replace(groups=jnp.concatenate(ends, -1)), joined)
 
@@ -131,5 +132,5 @@ def _is_in_runs(chunk: Sample) -> jax.Array:
     """Whether each id equals the first or the last of its stretch."""
     ids = jnp.reshape(jnp.asarray(chunk.groups), (-1, _STRETCH))
     ends = [(ids == end).astype(jnp.int32) for end in (ids[:, :1], ids[:, -1:])]
-    first, last = reduce_last(ends, ["add", "add"])
+    first, last = reduce_axis(ends, ["add", "add"])
     return (first + jnp.where(ids[:, 0] == ids[:, -1], 0, last) == _STRETCH).all()

@@ -6,28 +6,20 @@ A pass is a function `terms(sample, *per_group)` that gives one array per operat
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxtrunc._base.batching import split_rows
+from jaxtrunc._base.reduction import Operation, reduce_axis
 from jaxtrunc._data.sample import Sample
 
-Operation = Literal["add", "min", "max"]
 Terms = Callable[..., Sequence[jax.Array]]
 
 # A running sum is no longer than this, which bounds float32's rounding error.
 _BLOCK = 1024
 
-IDENTITY = {"add": 0, "min": np.inf, "max": -np.inf}
-# A comparison is faster than lax.min, which must pass NaN on. Here NaN is counted instead.
-_COMBINE = {
-    "add": jax.lax.add,
-    "min": lambda x, y: jax.lax.select(y < x, y, x),
-    "max": lambda x, y: jax.lax.select(y > x, y, x),
-}
 _PLAIN = {"add": jnp.sum, "min": jnp.min, "max": jnp.max}
 
 
@@ -47,7 +39,7 @@ class Rows(NamedTuple):
     ) -> list[jax.Array]:
         """Combine the terms by group. Not differentiable."""
         if sample.values.shape[-1] <= 2 * _BLOCK:
-            return reduce_last(terms(sample, *(x[..., None] for x in per_group)), operations)
+            return reduce_axis(terms(sample, *(x[..., None] for x in per_group)), operations)
         rows = jax.tree.map(split_rows, sample)
         length = rows.values.shape[-1]
         blocks = math.ceil(length / _BLOCK)
@@ -56,19 +48,9 @@ class Rows(NamedTuple):
         if whole < length:
             parts.append(jax.tree.map(lambda x: x[..., None, whole:], rows))
         per_block = [x[..., None, None, None] for x in per_group]
-        partial = [reduce_last(terms(part, *per_block), operations) for part in parts]
+        partial = [reduce_axis(terms(part, *per_block), operations) for part in parts]
         # Plain reductions add in a tree, and across devices they gather nothing.
         return [
             _PLAIN[operation](jnp.concatenate(results, -1), axis=(-2, -1))
             for operation, *results in zip(operations, *partial, strict=True)
         ]
-
-
-def reduce_last(terms: Sequence[jax.Array], operations: Sequence[Operation]) -> list[jax.Array]:
-    """One variadic reduction, which fuses with its terms where separate ones would store them."""
-
-    def combine(left: Any, right: Any) -> tuple[jax.Array, ...]:
-        return tuple(_COMBINE[op](x, y) for op, x, y in zip(operations, left, right, strict=True))
-
-    starts = [np.array(IDENTITY[op], x.dtype) for op, x in zip(operations, terms, strict=True)]
-    return list(jax.lax.reduce(tuple(terms), tuple(starts), combine, (terms[0].ndim - 1,)))

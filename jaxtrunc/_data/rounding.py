@@ -1,15 +1,55 @@
-"""Notice when float32 cannot hold the spread of the data."""
+"""What rounding to a coarse float does to the data: it moves them off a bound, or merges them."""
 
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base.pytree import is_traced
 from jaxtrunc._base.status import warn
-from jaxtrunc._data.arrays import cast
+from jaxtrunc._data.arrays import Array, as_numbers, cast, float_dtype
 from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.summary import Summary
 
 # Warn when float32's spacing exceeds this share of the standard deviation.
-_COARSEST_SPACING = 0.05
+COARSEST_SPACING = 0.05
+
+
+class Rounding(NamedTuple):
+    """For each bound, the coarser float that it or the data came in, if there was one."""
+
+    lower: np.dtype | None = None
+    upper: np.dtype | None = None
+
+    def admit(
+        self, lower: jax.Array, upper: jax.Array, smallest: jax.Array, largest: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """Move each bound out to a value that only rounding has put beyond it."""
+        return _admit(lower, smallest, -1, self.lower), _admit(upper, largest, 1, self.upper)
+
+
+def rounding_of(values: Array, lower: Any, upper: Any) -> Rounding:
+    """From the arguments as they came in."""
+    size = float_dtype(values).itemsize
+
+    def coarsest(bound: Any) -> np.dtype | None:
+        dtypes = [values.dtype]
+        if bound is not None and type(bound) not in (int, float):
+            dtypes.append(as_numbers(bound, "A bound").dtype)
+        coarse = [x for x in dtypes if x.itemsize < size and jnp.issubdtype(x, jnp.floating)]
+        return max(coarse, key=lambda x: float(jnp.finfo(x).eps), default=None)
+
+    return Rounding(coarsest(lower), coarsest(upper))
+
+
+def _admit(bound: jax.Array, extreme: jax.Array, outward: int, dtype: np.dtype | None) -> jax.Array:
+    if dtype is None:
+        return bound
+    precision = jnp.finfo(dtype)
+    spacing = float(precision.eps) * jnp.maximum(jnp.abs(extreme), float(precision.tiny))
+    excess = jax.lax.stop_gradient(extreme - bound)
+    return bound + jnp.where((outward * excess > 0) & (outward * excess < spacing / 2), excess, 0)
 
 
 def warn_if_spread_is_lost(sample: Sample, summary: Summary) -> None:
@@ -22,22 +62,24 @@ def warn_if_spread_is_lost(sample: Sample, summary: Summary) -> None:
     n, origin, std = map(np.asarray, (summary.n, summary._origin, summary._std))
     spacing = np.finfo(np.float32).eps * np.maximum(np.abs(origin), is_log)
     is_coarse = (
-        (spacing > _COARSEST_SPACING * std) & (n > 1) & (np.asarray(summary.num_bad_values) == 0)
+        (spacing > COARSEST_SPACING * std) & (n > 1) & (np.asarray(summary.num_bad_values) == 0)
     )
-    if not is_coarse.any():
+    if is_coarse.any():
+        warn_if_rounded(sample.values, bool((std[is_coarse] == 0).all()), is_log)
+
+
+def warn_if_rounded(values: Array, is_constant: bool, took_log: bool = False) -> None:
+    """For values whose spread is near float32's spacing.
+
+    Those that were constant to begin with, or that float32 holds exactly, lose nothing.
+    """
+    exact = np.asarray(values, np.float64)
+    rounded = np.asarray(cast(exact, np.dtype(np.float32)))
+    if is_constant and np.unique(rounded).size == np.unique(exact).size:
         return
-    # Data that were constant to begin with, or that float32 holds exactly, lose nothing.
-    exact = np.asarray(sample.values, np.float64)
-    rounded = np.asarray(cast(exact, summary.n.dtype))
-    if (std[is_coarse] == 0).all() and not _merges_values(exact, rounded):
-        return
-    if is_log or not np.array_equal(exact, rounded, equal_nan=True):
+    if took_log or not np.array_equal(exact, rounded, equal_nan=True):
         warn(
             "Rounding to float32 destroys the spread of the data. Subtract an offset (for a "
             "lognormal, divide by a typical value) from the data and the bounds, or use float64: "
             "jax.config.update('jax_enable_x64', True)."
         )
-
-
-def _merges_values(exact: np.ndarray, rounded: np.ndarray) -> bool:
-    return np.unique(rounded).size < np.unique(exact).size

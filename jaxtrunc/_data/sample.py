@@ -10,6 +10,7 @@ from jaxtrunc._base.status import FitError, Status
 from jaxtrunc._base.text import plural
 from jaxtrunc._data.arrays import (
     Array,
+    RaggedError,
     as_mask,
     as_numbers,
     cast,
@@ -17,10 +18,14 @@ from jaxtrunc._data.arrays import (
     float_dtype,
     mask_of,
 )
+from jaxtrunc._data.labels import labels, warn_if_categorical, warn_if_misaligned
 
 # Up to this size a host sample is padded, so that a loop over many lengths compiles a few times.
 _LONGEST_PADDED = 2**17
 SHORTEST_PADDED = 256
+# Ids that leave more groups than this empty are labels, such as dates, and not positions.
+_MOST_EMPTY_GROUPS = 10**6
+_ARGUMENTS = ("data", "weights", "where", "groups")
 
 
 class Sample(NamedTuple):
@@ -35,6 +40,7 @@ class Sample(NamedTuple):
 def read_values(data: Any, name: str = "data") -> Array:
     """Numbers with the observations on the last axis, in the dtype they came in."""
     values = as_numbers(data, name)
+    warn_if_categorical(data, name)
     if values.ndim == 0:
         raise FitError(f"{name} is one value, not an array of them. {Status.TOO_FEW.message}")
     if values.ndim > 1 and values.shape[-1] == 1:
@@ -57,17 +63,34 @@ def read_where(where: Any, *masked: Any) -> Array | None:
     return combined
 
 
-def read_sample(data: Any, weights: Any = None, where: Any = None, groups: Any = None) -> Sample:
+def read_sample(
+    data: Any,
+    weights: Any = None,
+    where: Any = None,
+    groups: Any = None,
+    lower: Any = None,
+    upper: Any = None,
+) -> Sample:
     """Convert the arguments, and check that they line up. The values keep their dtype."""
-    values = read_values(data)
+    try:
+        values = read_values(data)
+    except RaggedError as error:
+        remedy = "Concatenate them, and pass groups= to fit_normal, fit_lognormal or summarize."
+        raise ValueError(f"{error} {remedy}") from None
+    per_value = dict(zip(_ARGUMENTS, map(labels, (data, weights, where, groups)), strict=True))
+    per_group = {"lower": labels(lower), "upper": labels(upper)}
+    if groups is None:
+        warn_if_misaligned(**per_value, **{k: x and (*x, None) for k, x in per_group.items()})
+    else:
+        warn_if_misaligned(**per_value)
+        warn_if_misaligned(**per_group)
     sample = Sample(
         values,
         None if weights is None else cast(as_numbers(weights, "weights"), float_dtype(values)),
         read_where(where, data, weights),
         None if groups is None else as_numbers(groups, "groups"),
     )
-    names = ("data", "weights", "where", "groups")
-    shapes = {name: x.shape for name, x in zip(names, sample, strict=True) if x is not None}
+    shapes = {name: x.shape for name, x in zip(_ARGUMENTS, sample, strict=True) if x is not None}
     for name, shape in shapes.items():
         if shape and shape[-1] == 1 and np.prod(shape) == values.size == values.shape[-1] > 1:
             raise ValueError(f"{name} is a column of shape {shape}. Flatten it, with np.ravel.")
@@ -91,24 +114,32 @@ def check_groups(sample: Sample, num_groups: int | None) -> tuple[Sample, int | 
         )
     if num_groups is not None and operator.index(num_groups) < 0:
         raise ValueError(f"num_groups must not be negative; got {num_groups}.")
-    if is_traced(ids, sample.where):
-        if num_groups is None and is_traced(ids):
-            raise ValueError("Under jit or vmap, pass num_groups as a Python integer.")
-        if num_groups is None:
-            num_groups = int(np.asarray(ids).max(initial=-1)) + 1
-    else:
-        num_groups = _check_concrete_ids(ids, sample.where, num_groups)
+    if num_groups is None:
+        num_groups = _count_groups(ids)
+    if not is_traced(ids, sample.where):
+        _check_concrete_ids(ids, sample.where, num_groups)
     if isinstance(ids, np.ndarray) and ids.dtype != np.int32:
         # A plain cast could wrap a bad id into range.
         ids = np.clip(ids.astype(np.int64, copy=False), -1, num_groups).astype(np.int32)
     return sample._replace(groups=ids), int(num_groups)
 
 
-def _check_concrete_ids(ids: Array, where: Array | None, num_groups: int | None) -> int:
-    if ids.size == 0:
-        return num_groups or 0
-    smallest, largest = _extremes(ids)
-    limit = largest + 1 if num_groups is None else num_groups
+def _count_groups(ids: Array) -> int:
+    if is_traced(ids):
+        raise ValueError("Under jit or vmap, pass num_groups as a Python integer.")
+    count = max(_extremes(ids)[1] + 1, 0) if ids.size else 0
+    if count > ids.size + _MOST_EMPTY_GROUPS:
+        raise FitError(
+            f"The largest group id is {count - 1:,}, so {plural(ids.size, 'value')} would make "
+            f"{count:,} groups, nearly all empty. Number the groups from 0 with "
+            "np.unique(ids, return_inverse=True), or use fit_by. Pass num_groups if you do want "
+            "so many."
+        )
+    return count
+
+
+def _check_concrete_ids(ids: Array, where: Array | None, limit: int) -> None:
+    smallest, largest = _extremes(ids) if ids.size else (0, -1)
     if smallest < 0 or largest >= limit:
         ids = np.asarray(ids)
         is_bad = ((ids < 0) | (ids >= limit)) & (True if where is None else np.asarray(where))
@@ -118,7 +149,6 @@ def _check_concrete_ids(ids: Array, where: Array | None, num_groups: int | None)
                 f"Found {plural(bad.size, 'group id')} outside [0, {limit}), such as {bad[0]}. "
                 "Correct the ids, or mask those values with where=."
             )
-    return max(limit, 0)
 
 
 def _extremes(ids: Array) -> tuple[int, int]:

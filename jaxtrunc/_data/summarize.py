@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base.batching import with_automatic_sharding
+from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.family import Family, check_option, to_y
 from jaxtrunc._base.pytree import broadcast
@@ -63,7 +64,7 @@ def make_ready(sample: Sample, family: Family, num_groups: int | None) -> tuple[
     return pad_to_bucket(sample._replace(values=values)), num_groups
 
 
-@functools.partial(jax.jit, static_argnames=("family", "num_groups"))
+@compiled("family", "num_groups")
 def summarize_ready(sample: Sample, family: Family, num_groups: int | None) -> Summary:
     """The compiled part of `summarize`."""
     sample = broadcast(sample)

@@ -1,15 +1,16 @@
 """The few numbers of a sample that a fit depends on."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.family import Family, check_option
 from jaxtrunc._base.pytree import broadcast, record, static
 from jaxtrunc._data.arrays import as_numbers, cast, check_broadcast, float_dtype
+from jaxtrunc._data.labels import warn_if_labels_differ
 
 
 @record
@@ -120,6 +121,7 @@ class Summary:
             "minimum": jnp.inf if minimum is None else minimum,
             "maximum": -jnp.inf if maximum is None else maximum,
         }
+        warn_if_labels_differ(**given)
         arrays = {name: as_numbers(value, name) for name, value in given.items()}
         check_broadcast(**{name: array.shape for name, array in arrays.items()})
         dtype = float_dtype(arrays["mean"], arrays["variance"])
@@ -144,7 +146,7 @@ def shape_from_power_means(
     )
 
 
-@jax.jit
+@compiled()
 def _merge(left: Summary, right: Summary) -> Summary:
     n = left.n + right.n
     shares = [part.n / jnp.where(n > 0, n, 1) for part in (left, right)]
@@ -187,7 +189,7 @@ def _times(moment: jax.Array, factor: jax.Array) -> jax.Array:
     return jnp.where(jnp.isnan(moment), jnp.nan, jnp.nan_to_num(moment) * factor)
 
 
-@functools.partial(jax.jit, static_argnames="family")
+@compiled("family")
 def _from_moments(
     n: jax.Array, mean: jax.Array, variance: jax.Array, *rest: jax.Array, family: Family
 ) -> Summary:

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jaxtrunc._base.family import Family, no_lower_bound, to_x
 from jaxtrunc._base.pytree import broadcast
 from jaxtrunc._base.stacking import Ranks, align
-from jaxtrunc._data.arrays import as_numbers, check_broadcast
+from jaxtrunc._data.arrays import as_numbers, check_broadcast, default_float, gap_between
+from jaxtrunc._data.labels import warn_if_labels_differ
 from jaxtrunc._distributions import methods
 from jaxtrunc._distributions.parameters import Natural, Standard
 
@@ -18,7 +19,8 @@ from jaxtrunc._distributions.parameters import Natural, Standard
 def as_parameter(value: Any, name: str) -> jax.Array:
     """A float array. Python numbers stay weakly typed, so they follow other arguments' dtype."""
     if type(value) in (int, float):
-        return jnp.asarray(float(value))
+        with jax.ensure_compile_time_eval():  # so that under jit an absent bound is known to be
+            return jax.device_put(float(value))
     array = jnp.asarray(as_numbers(value, name))
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
@@ -46,6 +48,7 @@ class Truncated:
     upper: jax.Array
 
     def __init__(self, mu: Any, sigma: Any, lower: Any = None, upper: Any = None) -> None:
+        warn_if_labels_differ(mu=mu, sigma=sigma, lower=lower, upper=upper)
         self._store(Standard(as_parameter(mu, "mu"), as_parameter(sigma, "sigma")), lower, upper)
 
     def _store(self, parameters: Standard | Natural, lower: Any, upper: Any) -> None:
@@ -143,15 +146,18 @@ class Truncated:
 
     def log_mass(self, left: Any, right: Any) -> jax.Array:
         """log P(left <= X <= right); NaN if left > right."""
-        return methods.log_mass(self, as_parameter(left, "left"), as_parameter(right, "right"))
+        warn_if_labels_differ(left=left, right=right)
+        ends = as_parameter(left, "left"), as_parameter(right, "right")
+        gap = gap_between(as_numbers(left, "left"), as_numbers(right, "right"), default_float())
+        return methods.log_mass(self, *ends, gap)
 
     def ppf(self, q: Any) -> jax.Array:
         """The inverse of `cdf`. It gives the bounds at 0 and 1, and NaN outside [0, 1]."""
-        return methods.invert(self, as_parameter(q, "q"), from_above=False)
+        return methods.invert(self, as_parameter(q, "q"), False)
 
     def isf(self, q: Any) -> jax.Array:
         """The inverse of `sf`."""
-        return methods.invert(self, as_parameter(q, "q"), from_above=True)
+        return methods.invert(self, as_parameter(q, "q"), True)
 
     def median(self) -> jax.Array:
         """The median."""

@@ -1,16 +1,20 @@
 """A truncated normal in y, held about its mode. Both families are built on this."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._numerics.mass import Mass, mass_between
+from jaxtrunc._base.elementary import log
+from jaxtrunc._numerics.mass import Form, Mass, Span, mass_of, moments_of
 from jaxtrunc._numerics.parabola import fall, highest_point, rescale
-from jaxtrunc._numerics.quadrature import Moments, moments
+from jaxtrunc._numerics.quadrature import Moments
 
 
-class Core(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Core:
     """The density exp(-alpha*z - psi*z**2), z = (y - origin) * inverse_scale, on bounds in y."""
 
     origin: jax.Array
@@ -19,6 +23,11 @@ class Core(NamedTuple):
     psi: jax.Array
     lower: jax.Array
     upper: jax.Array
+    width: jax.Array  # upper - lower, without the rounding of either
+    form: Form = dataclasses.field(default="concave", metadata={"static": True})
+
+    def replace(self, **changes: Any) -> "Core":
+        return dataclasses.replace(self, **changes)
 
     def to_z(self, y: jax.Array) -> jax.Array:
         return rescale(y - self.origin, self.inverse_scale)
@@ -28,24 +37,35 @@ class Core(NamedTuple):
         """(alpha, psi, lower, upper), as the numerical routines take them."""
         return self.alpha, self.psi, self.to_z(self.lower), self.to_z(self.upper)
 
-    def mass(self, left: jax.Array, right: jax.Array) -> Mass:
+    def mass(self, left: jax.Array, right: jax.Array, width: jax.Array | None = None) -> Mass:
         """The unnormalised mass in z between two points of the support."""
-        width = rescale(right - left, self.inverse_scale)
-        return mass_between(self.alpha, self.psi, self.to_z(left), self.to_z(right), width)
+        return mass_of(self._span(left, right, width), "any" if self.form == "any" else "concave")
+
+    def _span(self, left: jax.Array, right: jax.Array, width: jax.Array | None) -> Span:
+        width = rescale(right - left if width is None else width, self.inverse_scale)
+        return Span(self.alpha, self.psi, self.to_z(left), self.to_z(right), width)
+
+    def total(self) -> Mass:
+        return mass_of(self._span(self.lower, self.upper, self.width), self.form)
 
     def log_total(self) -> jax.Array:
-        return self.mass(self.lower, self.upper).log()
+        return self.total().log()
+
+    def log_height(self) -> jax.Array:
+        """The log-density of y at the origin."""
+        total = self.total()
+        return log(self.inverse_scale / total.factor) - total.exponent
 
     def log_kernel(self, y: jax.Array) -> jax.Array:
         """The unnormalised log-density at a finite y."""
         return -fall(self.alpha, self.psi, (y - self.origin) * self.inverse_scale)
 
     def moments(self) -> Moments:
-        return moments(*self.in_z)
+        return moments_of(self._span(self.lower, self.upper, self.width), self.form)
 
     def mirrored(self) -> "Core":
         """The distribution of -y."""
-        return self._replace(
+        return self.replace(
             origin=-self.origin, alpha=-self.alpha, lower=-self.upper, upper=-self.lower
         )
 
@@ -56,13 +76,12 @@ class Core(NamedTuple):
         """
         fixed = jax.lax.stop_gradient(self)
         alpha, psi, lower, upper = fixed.in_z
-        peak = highest_point(alpha, psi, lower, upper)
+        peak = highest_point(alpha, psi, lower, upper, self.form == "any")
         mode = jnp.clip(fixed.origin + peak / fixed.inverse_scale, fixed.lower, fixed.upper)
         mode = jnp.where(peak == lower, fixed.lower, jnp.where(peak == upper, fixed.upper, mode))
         slope = self.alpha + 2 * self.psi * ((mode - self.origin) * self.inverse_scale)
         steepness = (jnp.abs(slope) + jnp.sqrt(jnp.abs(psi))) * fixed.inverse_scale
-        inverse_scale = jax.lax.stop_gradient(steepness + 1 / (self.upper - self.lower))
+        inverse_scale = jax.lax.stop_gradient(steepness + 1 / self.width)
         ratio = self.inverse_scale * (1 / inverse_scale)
-        return Core(
-            mode, inverse_scale, slope * ratio, self.psi * ratio * ratio, self.lower, self.upper
-        )
+        alpha, psi = slope * ratio, self.psi * ratio * ratio
+        return self.replace(origin=mode, inverse_scale=inverse_scale, alpha=alpha, psi=psi)

@@ -44,7 +44,7 @@ def power_mean(core: Core, order: int) -> jax.Array:
 def entropy(core: Core) -> jax.Array:
     moments = core.moments()
     mean_fall = core.alpha * moments.first + core.psi * moments.second
-    return moments.log_normaliser + mean_fall - jnp.log(core.inverse_scale)
+    return core.log_total() + mean_fall - jnp.log(core.inverse_scale)
 
 
 def log_mean_exp(core: Core, order: jax.Array | float) -> jax.Array:
@@ -54,7 +54,7 @@ def log_mean_exp(core: Core, order: jax.Array | float) -> jax.Array:
     rounding = 4 * jnp.finfo(tilted.dtype).eps * jnp.abs(core.alpha)
     slope = jnp.where(jnp.abs(tilted) <= rounding, 0, tilted)
     exists = is_integrable(slope, core.psi, core.lower, core.upper)
-    log_total = core._replace(alpha=jnp.where(exists, tilted, core.alpha)).log_total()
+    log_total = core.replace(alpha=jnp.where(exists, tilted, core.alpha)).log_total()
     return jnp.where(exists, order * core.origin + (log_total - core.log_total()), jnp.inf)
 
 

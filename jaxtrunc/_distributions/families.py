@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.family import Family, to_x
 from jaxtrunc._base.pytree import record
+from jaxtrunc._data.labels import warn_if_labels_differ
 from jaxtrunc._distributions import expectations
 from jaxtrunc._distributions.base import Truncated, as_parameter
 from jaxtrunc._distributions.core import Core
@@ -35,6 +36,7 @@ class TruncatedNormal(Truncated):
 
         A negative psi needs two finite bounds.
         """
+        warn_if_labels_differ(alpha=alpha, psi=psi, lower=lower, upper=upper)
         return cls._from_alpha(as_parameter(alpha, "alpha"), psi, lower, upper)
 
     def mean(self) -> jax.Array:
@@ -83,6 +85,7 @@ class TruncatedLogNormal(Truncated):
 
         A negative psi needs 0 < lower < upper < inf.
         """
+        warn_if_labels_differ(beta=beta, psi=psi, lower=lower, upper=upper)
         return cls._from_alpha(as_parameter(beta, "beta") - 1, psi, lower, upper)
 
     def mean(self) -> jax.Array:

@@ -6,11 +6,19 @@ from typing import Any, ClassVar, Protocol, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxtrunc._base.family import Family, bounds_are_valid, no_lower_bound, to_x, to_y
-from jaxtrunc._base.pytree import broadcast, select
+from jaxtrunc._base.chunks import elementwise
+from jaxtrunc._base.compiling import compiled
+from jaxtrunc._base.family import Family, bounds_are_valid, no_lower_bound, to_x, to_y, y_width
+from jaxtrunc._base.pytree import broadcast, is_traced, select
 from jaxtrunc._distributions.parameters import Natural, Standard
 from jaxtrunc._distributions.quantile import quantile
+from jaxtrunc._numerics.mass import Form
+
+# A larger array would take longer to fetch and inspect than the knowledge saves.
+_MOST_INSPECTED = 2**16
+_POINTS_PER_CHUNK = 8192
 
 
 class Distribution(Protocol):
@@ -33,10 +41,13 @@ class _Prepared:
     The distribution keeps its own shape, so its normaliser is not computed once per point.
     """
 
-    def __init__(self, dist: Distribution, *arguments: jax.Array, rank: int = 0) -> None:
+    def __init__(
+        self, form: Form, dist: Distribution, *arguments: jax.Array, rank: int = 0
+    ) -> None:
         dist = dist._aligned()
-        dtype = jnp.result_type(*jax.tree.leaves(dist), *arguments)
-        self.dtype = jnp.promote_types(dtype, jnp.float32)
+        with jax.numpy_dtype_promotion("standard"):
+            dtype = jnp.result_type(*jax.tree.leaves(dist), *arguments)
+            self.dtype = jnp.promote_types(dtype, jnp.float32)
         self.shape = jnp.broadcast_shapes(dist.batch_shape, *(x.shape for x in arguments))
         batch = (1,) * (max(rank, len(self.shape)) - len(dist.batch_shape)) + dist.batch_shape
         dist = jax.tree.map(lambda leaf: leaf.astype(self.dtype), broadcast(dist, batch))
@@ -46,24 +57,32 @@ class _Prepared:
         lower, upper = to_y(dist.lower, self.family), to_y(dist.upper, self.family)
         is_valid = bounds_are_valid(dist.lower, dist.upper, self.family) & (lower < upper)
         self.is_valid = is_valid & dist._parameters.is_valid(lower, upper)
-        lower, upper = select(self.is_valid, (lower, upper), (-jnp.inf, jnp.inf))
-        self.core = dist._parameters.core(lower, upper, self.is_valid).recentred()
         smallest = no_lower_bound(self.family)
         self.lower, self.upper = jnp.where(dist.lower < smallest, smallest, dist.lower), dist.upper
+        width = self.width(self.lower, self.upper)
+        support = select(self.is_valid, (lower, upper, width), (-jnp.inf, jnp.inf, jnp.inf))
+        self.core = dist._parameters.core(self.is_valid, *support, form)
+
+    def width(self, left: jax.Array, right: jax.Array, gap: jax.Array | None = None) -> jax.Array:
+        """In y. It only guards against rounding, so gradients go through the ends instead."""
+        left, right, gap = jax.lax.stop_gradient((left, right, gap))
+        gap = jnp.where(left == right, 0, right - left) if gap is None else gap
+        return y_width(left, right, gap, self.family)
 
     def finish(self, value: jax.Array, is_defined: jax.Array | bool = True) -> jax.Array:
         return jnp.where(self.is_valid & is_defined, value, jnp.nan)
 
     def interval(self) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
-        """The two arguments in y, clipped to the support; whether they overlap it; if defined."""
-        left, right = self.arguments
+        """The first two arguments, clipped to the support; whether they overlap it; if defined."""
+        left, right = self.arguments[:2]
         is_defined = left <= right
-        left, right = to_y(left, self.family), to_y(right, self.family)
-        core = self.core
-        overlaps = is_defined & (left <= core.upper) & (right >= core.lower)
-        overlaps &= (left < jnp.inf) & (right > -jnp.inf)
-        left = jnp.where(overlaps & (left >= core.lower), left, core.lower)
-        right = jnp.where(overlaps & (right <= core.upper), right, core.upper)
+        overlaps = self.is_valid & is_defined & (left <= self.upper) & (right >= self.lower)
+        overlaps &= (left < jnp.inf) & (right > no_lower_bound(self.family))
+        lower, upper = select(
+            self.is_valid, (self.lower, self.upper), (no_lower_bound(self.family), jnp.inf)
+        )
+        left = jnp.where(overlaps & (left >= lower), left, lower)
+        right = jnp.where(overlaps & (right <= upper), right, upper)
         return left, right, overlaps, is_defined
 
     def within_bounds(self, y: jax.Array) -> jax.Array:
@@ -71,14 +90,54 @@ class _Prepared:
         return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
 
 
-@jax.jit
-def is_valid(dist: Distribution) -> jax.Array:
-    return _Prepared(dist).is_valid
+def _form(dist: Distribution) -> Form:
+    """What the values that are at hand say of every element."""
+
+    def holds(test: Callable[[np.ndarray], Any], leaf: Any) -> bool:
+        is_at_hand = not is_traced(leaf) and getattr(leaf, "is_fully_addressable", True)
+        return is_at_hand and leaf.size <= _MOST_INSPECTED and bool(test(np.asarray(leaf)).all())
+
+    least = no_lower_bound(dist._family)
+    if holds(lambda x: x == np.inf, dist.upper) or holds(lambda x: x <= least, dist.lower):
+        return "open"
+    parameters = dist._parameters
+    is_concave = isinstance(parameters, Standard) or holds(lambda x: ~(x < 0), parameters.psi)
+    return "concave" if is_concave else "any"
 
 
-@jax.jit
-def logpdf(dist: Distribution, x: jax.Array) -> jax.Array:
-    prepared = _Prepared(dist, x)
+def _compiled(*static: str) -> Callable[[Callable[..., jax.Array]], Callable[..., jax.Array]]:
+    """jit, with the distribution's form as a first argument that callers leave out."""
+
+    def decorate(method: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+        jitted = compiled("form", *static)(method)
+        return lambda dist, *arguments: jitted(_form(dist), dist, *arguments)
+
+    return decorate
+
+
+def _in_pieces(method: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """For a method that is elementwise in the distribution and its arguments."""
+
+    @functools.wraps(method)
+    def apply(form: Form, dist: Distribution, *arguments: Any) -> jax.Array:
+        leaves, structure = jax.tree.flatten(dist._aligned())
+
+        def of_leaves(leaves: Any, *arguments: Any) -> jax.Array:
+            return method(form, jax.tree.unflatten(structure, leaves), *arguments)
+
+        return elementwise(of_leaves, _POINTS_PER_CHUNK)(leaves, *arguments)
+
+    return apply
+
+
+@_compiled()
+def is_valid(form: Form, dist: Distribution) -> jax.Array:
+    return _Prepared(form, dist).is_valid
+
+
+@_compiled()
+def logpdf(form: Form, dist: Distribution, x: jax.Array) -> jax.Array:
+    prepared = _Prepared(form, dist, x)
     core, (x,) = prepared.core, prepared.arguments
     y = to_y(x, prepared.family)
     # Infinite points and invalid distributions are ruled out through the bounds, not per point.
@@ -87,34 +146,50 @@ def logpdf(dist: Distribution, x: jax.Array) -> jax.Array:
     lower = prepared.finish(jnp.maximum(prepared.lower, least))
     is_inside = (x >= lower) & (x <= jnp.minimum(prepared.upper, precision.max))
     y = jnp.where(is_inside, y, core.origin)
-    value = core.log_kernel(y) + (jnp.log(core.inverse_scale) - core.log_total())
+    value = core.log_kernel(y) + core.log_height()
     if prepared.family == "lognormal":
         value -= y
     return jnp.where(is_inside, value, prepared.finish(jnp.full_like(x, -jnp.inf), ~jnp.isnan(x)))
 
 
-@jax.jit
-def probability(dist: Distribution, left: jax.Array, right: jax.Array) -> jax.Array:
-    prepared = _Prepared(dist, left, right)
+@_compiled()
+@_in_pieces
+def probability(form: Form, dist: Distribution, left: jax.Array, right: jax.Array) -> jax.Array:
+    prepared = _Prepared(form, dist, left, right)
     core = prepared.core
     left, right, overlaps, is_defined = prepared.interval()
-    value = core.mass(left, right).over(core.log_total())
+    ends = (to_y(end, prepared.family) for end in (left, right))
+    value = core.mass(*ends, prepared.width(left, right)).over(core.log_total())
     # Rounding must not take a probability above one, nor the whole support below it.
-    is_one = (value > 1) | ((left == core.lower) & (right == core.upper))
+    is_one = (value > 1) | ((left == prepared.lower) & (right == prepared.upper))
     value += jax.lax.stop_gradient(jnp.where(is_one, 1 - value, 0))
     return prepared.finish(jnp.where(overlaps, value, 0), is_defined)
 
 
-@jax.jit
-def log_mass(dist: Distribution, left: jax.Array, right: jax.Array) -> jax.Array:
-    prepared = _Prepared(dist, left, right)
+@_compiled()
+@_in_pieces
+def log_mass(
+    form: Form, dist: Distribution, left: jax.Array, right: jax.Array, gap: jax.Array | None = None
+) -> jax.Array:
+    """`gap` is right - left, if the caller knows it better than these do."""
+    prepared = _Prepared(form, dist, left, right)
+    given = prepared.arguments
     left, right, overlaps, is_defined = prepared.interval()
+    width = prepared.width(left, right)
+    if gap is not None:
+        gap = jnp.broadcast_to(gap.astype(prepared.dtype), prepared.shape)
+        is_whole = overlaps & (left == given[0]) & (right == given[1])
+        width = jnp.where(is_whole, prepared.width(left, right, gap), width)
+        is_defined &= gap >= 0
+    beside = prepared.width(prepared.lower, left), prepared.width(right, prepared.upper)
+    left, right = to_y(left, prepared.family), to_y(right, prepared.family)
     core, log_total = broadcast(prepared.core, prepared.shape), prepared.core.log_total()
     # The interval and the two stretches beside it; one beside an infinite end is empty.
     exists = jnp.stack([jnp.isfinite(left), jnp.ones_like(overlaps), jnp.isfinite(right)])
     starts = jnp.where(exists, jnp.stack([core.lower, left, right]), core.origin[None])
     ends = jnp.where(exists, jnp.stack([left, right, core.upper]), core.origin[None])
-    masses = broadcast(core, starts.shape).mass(starts, ends)
+    widths = jnp.where(exists, jnp.stack([beside[0], width, beside[1]]), 0)
+    masses = broadcast(core, starts.shape).mass(starts, ends, widths)
     before, _, after = masses.over(log_total[None])
     is_most = before + after < 0.5
     value = jnp.where(
@@ -123,34 +198,34 @@ def log_mass(dist: Distribution, left: jax.Array, right: jax.Array) -> jax.Array
     return prepared.finish(jnp.where(overlaps, value, -jnp.inf), is_defined)
 
 
-@jax.jit
-def invert(dist: Distribution, q: jax.Array, from_above: bool) -> jax.Array:
-    prepared = _Prepared(dist, q)
+@_compiled()
+def invert(form: Form, dist: Distribution, q: jax.Array, from_above: bool) -> jax.Array:
+    prepared = _Prepared(form, dist, q)
     (q,) = prepared.arguments
     is_interior = (q > 0) & (q < 1)
     tail = jnp.where(is_interior, q, 0.5)
     below, above = select(jnp.asarray(from_above), (1 - tail, tail), (tail, 1 - tail))
-    x = prepared.within_bounds(quantile(prepared.core, below, above, False))
+    x = prepared.within_bounds(quantile(prepared.core.recentred(), below, above, False))
     bound = jnp.where((q == 0) != from_above, prepared.lower, prepared.upper)
     return prepared.finish(jnp.where(is_interior, x, bound), (q >= 0) & (q <= 1))
 
 
-@functools.partial(jax.jit, static_argnames="shape")
-def sample(dist: Distribution, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+@_compiled("shape")
+def sample(form: Form, dist: Distribution, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     shape += dist.batch_shape
-    prepared = _Prepared(dist, rank=len(shape))
+    prepared = _Prepared(form, dist, rank=len(shape))
     precision = jnp.finfo(prepared.dtype)
     # The generator's values are multiples of eps from 0; their midpoints avoid both ends.
     below = jax.random.uniform(key, shape, prepared.dtype) + precision.eps / 2
-    x = prepared.within_bounds(quantile(prepared.core, below, 1 - below, True))
+    x = prepared.within_bounds(quantile(prepared.core.recentred(), below, 1 - below, True))
     if prepared.family == "lognormal":
         x = jnp.clip(x, precision.tiny, precision.max)  # a heavy tail can outrun the dtype
     return prepared.finish(x)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@_compiled("function", "arguments")
 def expectation(
-    dist: Distribution, function: Callable[..., jax.Array], arguments: tuple[Any, ...]
+    form: Form, dist: Distribution, function: Callable[..., jax.Array], arguments: tuple[Any, ...]
 ) -> jax.Array:
-    prepared = _Prepared(dist)
-    return prepared.finish(function(prepared.core, *arguments))
+    prepared = _Prepared(form, dist)
+    return prepared.finish(function(prepared.core.recentred(), *arguments))

@@ -1,11 +1,27 @@
 """The two ways to give a distribution's shape."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
+from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.pytree import record, select
 from jaxtrunc._distributions.core import Core
 from jaxtrunc._numerics.mass import is_integrable
+
+
+def _one_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    return _one_with_slope(*primals), tangents[0] * primals[1]
+
+
+@with_derivative(_one_jvp)
+def _one_with_slope(x: jax.Array, fixed_inverse: jax.Array) -> jax.Array:
+    """x times its own inverse, which is held fixed.
+
+    Told that the value is one, the compiler drops every root and division that involves psi.
+    """
+    return jnp.ones_like(x)
 
 
 @record
@@ -18,10 +34,12 @@ class Standard:
     def is_valid(self, lower: jax.Array, upper: jax.Array) -> jax.Array:
         return jnp.isfinite(self.mu) & (self.sigma > 0) & (self.sigma < jnp.inf)
 
-    def core(self, lower: jax.Array, upper: jax.Array, is_valid: jax.Array) -> Core:
+    def core(self, is_valid: jax.Array, *support: Any) -> Core:
         mu, sigma = select(is_valid, (self.mu, self.sigma), (0.0, 1.0))
-        zero = jnp.zeros_like(mu)
-        return Core(mu, 1 / sigma, zero, zero + 0.5, lower, upper)
+        mode, inverse_scale = jax.lax.stop_gradient((jnp.clip(mu, *support[:2]), 1 / sigma))
+        precision = 1 / _one_with_slope(sigma, inverse_scale) ** 2
+        alpha = (mode - mu) * inverse_scale * precision
+        return Core(mode, inverse_scale, alpha, precision / 2, *support)
 
     def natural(self) -> tuple[jax.Array, jax.Array]:
         return -self.mu / self.sigma**2, 0.5 / self.sigma**2
@@ -43,10 +61,10 @@ class Natural:
         is_finite = jnp.isfinite(self.origin) & jnp.isfinite(self.alpha) & jnp.isfinite(self.psi)
         return is_finite & is_integrable(self.alpha, self.psi, lower, upper)
 
-    def core(self, lower: jax.Array, upper: jax.Array, is_valid: jax.Array) -> Core:
+    def core(self, is_valid: jax.Array, *support: Any) -> Core:
         values = (self.origin, self.scale, self.alpha, self.psi)
         origin, scale, alpha, psi = select(is_valid, values, (0.0, 1.0, 0.0, 0.5))
-        return Core(origin, 1 / scale, alpha, psi, lower, upper)
+        return Core(origin, 1 / scale, alpha, psi, *support).recentred()
 
     def natural(self) -> tuple[jax.Array, jax.Array]:
         inverse = 1 / self.scale

@@ -1,27 +1,35 @@
 """Summary -> standardised problem -> solver -> Fit."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtrunc._base.compiling import allows_nan, compiled
 from jaxtrunc._base.family import Family, check_option, no_lower_bound
 from jaxtrunc._base.pytree import broadcast, is_traced, select
-from jaxtrunc._base.status import as_reported, is_converged
+from jaxtrunc._base.status import Remedies, Status, as_reported, is_converged
 from jaxtrunc._data.arrays import Array, as_bound, as_numbers, cast, check_broadcast
-from jaxtrunc._data.rounding import warn_if_spread_is_lost
+from jaxtrunc._data.labels import warn_if_labels_differ
+from jaxtrunc._data.rounding import Rounding, rounding_of, warn_if_spread_is_lost
 from jaxtrunc._data.sample import SHORTEST_PADDED, Sample, read_sample
 from jaxtrunc._data.summarize import make_ready, summarize_ready
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._fit.report import report, sample_evidence
 from jaxtrunc._fit.result import Fit, in_data_units
 from jaxtrunc._solver.implicit import solve
-from jaxtrunc._solver.problem import PsiMode, admit_rounded_bounds, input_status, standardise
+from jaxtrunc._solver.problem import PsiMode, input_status, standardise
 from jaxtrunc._solver.rules import Newton, Solver
 
 DEFAULT_SOLVER = Newton()
+
+_SUMMARY_REMEDIES = {
+    Status.NON_FINITE: "Correct them, or summarize again with where=np.isfinite(data).",
+    Status.NON_POSITIVE: "Summarize again with where=data > 0, or as a normal.",
+    Status.OUT_OF_BOUNDS: "Correct the bounds, or summarize only the values inside them.",
+    Status.BAD_GROUP_IDS: "Correct the ids, and summarize again.",
+}
 
 
 def fit_normal(
@@ -61,7 +69,7 @@ def fit_normal(
         >>> print(f"{fit.mu:.4f} {fit.sigma:.4f} {fit.converged}")
         5.3238 2.8784 True
     """
-    sample = read_sample(data, weights, where, groups)
+    sample = read_sample(data, weights, where, groups, lower, upper)
     return fit_sample(sample, "normal", num_groups, lower, upper, psi, solver, init)
 
 
@@ -88,7 +96,7 @@ def fit_lognormal(
         >>> print(f"{jt.Status(int(fit.status)).name} {fit.beta:.3f} {fit.psi}")
         BOUNDARY 1.901 0.0
     """
-    sample = read_sample(data, weights, where, groups)
+    sample = read_sample(data, weights, where, groups, lower, upper)
     return fit_sample(sample, "lognormal", num_groups, lower, upper, psi, solver, init)
 
 
@@ -104,7 +112,9 @@ def fit_summary(
     """Fit a `Summary` in its own family. The other arguments are those of `fit_normal`."""
     if not isinstance(summary, Summary):
         raise TypeError(f"Expected a Summary, from summarize; got {type(summary).__name__}.")
-    return _reported(fit_quietly(summary, lower, upper, psi, solver, init), None)
+    warn_if_labels_differ(lower=lower, upper=upper)
+    fit = fit_quietly(summary, lower, upper, psi, solver, init)
+    return _reported(fit, None, _SUMMARY_REMEDIES)
 
 
 def fit_sample(
@@ -116,25 +126,35 @@ def fit_sample(
     psi: PsiMode,
     solver: Solver,
     init: Any = None,
+    remedies: Remedies | None = None,
 ) -> Fit:
     """Summarise, fit and report."""
+    rounding = rounding_of(sample.values, lower, upper)
     ready, num_groups = make_ready(sample, family, num_groups)
     if ready.values.shape == (SHORTEST_PADDED,) and num_groups is None and init is None:
         bounds = _read_options(family, ready.values.dtype, lower, upper, psi, solver)
-        fit = _fit_in_one_call(ready, *bounds, family, psi, solver)
+        fit = _fit_in_one_call(ready, *bounds, family, psi, solver, rounding)
     else:
         summary = summarize_ready(ready, family, num_groups)
-        fit = fit_quietly(summary, lower, upper, psi, solver, init)
+        fit = fit_quietly(summary, lower, upper, psi, solver, init, rounding)
     warn_if_spread_is_lost(sample, fit.summary)
-    return _reported(fit, sample)
+    return _reported(fit, sample, remedies or {})
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@compiled("family", "psi", "solver", "rounding")
 def _fit_in_one_call(
-    ready: Sample, lower: Array, upper: Array, family: Family, psi: PsiMode, solver: Solver
+    ready: Sample,
+    lower: Array,
+    upper: Array,
+    family: Family,
+    psi: PsiMode,
+    solver: Solver,
+    rounding: Rounding,
 ) -> Fit:
     """A short sample's time goes on dispatch. Longer ones take two calls, and share the second."""
-    return fit_quietly(summarize_ready(ready, family, None), lower, upper, psi, solver)
+    return fit_quietly(
+        summarize_ready(ready, family, None), lower, upper, psi, solver, None, rounding
+    )
 
 
 def _read_options(
@@ -149,11 +169,19 @@ def _read_options(
     )
 
 
+@allows_nan
 def fit_quietly(
-    summary: Summary, lower: Any, upper: Any, psi: PsiMode, solver: Solver, init: Any = None
+    summary: Summary,
+    lower: Any,
+    upper: Any,
+    psi: PsiMode,
+    solver: Solver,
+    init: Any = None,
+    rounding: Rounding | None = None,
 ) -> Fit:
     """Fit, leaving any failure to the status."""
     dtype = summary.n.dtype
+    rounding = rounding or rounding_of(summary.n, lower, upper)
     lower, upper = _read_options(summary.family, dtype, lower, upper, psi, solver)
     shapes = {"batch": summary.n.shape, "lower": lower.shape, "upper": upper.shape}
     if init is not None:
@@ -163,12 +191,12 @@ def fit_quietly(
         shapes |= {"init[0]": init[0].shape, "init[1]": init[1].shape}
     if (shape := check_broadcast(**shapes)) != summary.n.shape:
         summary = broadcast(summary, shape)
-    fields = _estimate(summary, lower, upper, init, psi, solver)
+    fields = _estimate(summary, lower, upper, init, psi, solver, rounding)
     # The summary goes round the compiled call, where each output array costs microseconds.
     return Fit(**fields, summary=summary, _mode=psi, _solver=solver)
 
 
-@functools.partial(jax.jit, static_argnames=("mode", "solver"))
+@compiled("mode", "solver", "rounding")
 def _estimate(
     summary: Summary,
     lower: Array,
@@ -176,14 +204,15 @@ def _estimate(
     init: tuple[jax.Array, jax.Array] | None,
     mode: PsiMode,
     solver: Solver,
+    rounding: Rounding,
 ) -> dict[str, jax.Array]:
     summary, lower, upper, init = broadcast((summary, jnp.asarray(lower), jnp.asarray(upper), init))
-    lower, upper = admit_rounded_bounds(summary, lower, upper)
+    lower, upper = rounding.admit(lower, upper, summary.minimum, summary.maximum)
     status = input_status(summary, lower, upper, mode)
     is_usable = is_converged(status)
     mean, std = select(is_usable, (summary._origin + summary._offset, summary._std), (0.0, 1.0))
     if init is not None:
-        alpha = init[0] - (summary.family == "lognormal")
+        alpha = init[0] - float(summary.family == "lognormal")
         init = jax.lax.stop_gradient(((alpha + 2 * init[1] * mean) * std, init[1] * std * std))
 
     solution = solve(standardise(summary, lower, upper, is_usable), init, mode, solver)
@@ -206,10 +235,11 @@ def _estimate(
     }
 
 
-def _reported(fit: Fit, sample: Sample | None) -> Fit:
+def _reported(fit: Fit, sample: Sample | None, remedies: Remedies) -> Fit:
     if not is_traced(fit.status, fit.log_likelihood):
         report(
             fit.status,
             lambda code: sample_evidence(code, fit.summary, fit.lower, fit.upper, sample),
+            {**fit._remedies(), **remedies},
         )
     return fit

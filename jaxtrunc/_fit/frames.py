@@ -1,5 +1,6 @@
 """One fit per group of a data frame."""
 
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,23 +10,25 @@ from jaxtrunc._base.extras import needs_extra
 from jaxtrunc._base.family import Family
 from jaxtrunc._base.status import Status
 from jaxtrunc._data.arrays import as_mask, as_numbers
+from jaxtrunc._data.labels import labels, warn_if_categorical, warn_if_misaligned
 from jaxtrunc._data.sample import read_sample
 from jaxtrunc._fit.fitting import DEFAULT_SOLVER, fit_sample
 from jaxtrunc._solver.problem import PsiMode
 from jaxtrunc._solver.rules import Solver
 
 _ESTIMATES = ("alpha", "beta", "psi", "mu", "sigma")
+_REMEDIES = {Status.NON_FINITE: "Pass drop_missing=True, or mask them with where=."}
 
 
 def fit_by(
     frame: Any,
-    column: str,
-    by: str | Sequence[str],
-    lower: float | str | None = None,
-    upper: float | str | None = None,
+    column: str | int,
+    by: str | int | Sequence[str | int],
+    lower: Any = None,
+    upper: Any = None,
     *,
     family: Family = "normal",
-    weights: str | None = None,
+    weights: Any = None,
     where: Any = None,
     drop_missing: bool = False,
     psi: PsiMode = "nonnegative",
@@ -36,11 +39,13 @@ def fit_by(
     Args:
         frame: An eager data frame.
         column: The column to fit.
-        by: The key column or columns. Rows with a missing key form a group of their own.
-        lower: A number, or the name of a column that is constant within each group.
+        by: The key column or columns, or levels of a pandas index. Rows with a missing key
+            form a group of their own.
+        lower: A number; or a column that is constant within each group, as a Series or by a name
+            that is a string.
         upper: Likewise.
         family: "normal" or "lognormal".
-        weights: The name of a column of frequency weights.
+        weights: Frequency weights, as the name of a column or one for each row.
         where: The rows to fit, as a mask or the name of a boolean column.
         drop_missing: Leave out missing values. Otherwise their group gets `NON_FINITE`.
         psi: As for `fit_normal`.
@@ -60,57 +65,56 @@ def fit_by(
         1    b  3   BOUNDARY
     """
     with needs_extra("frames", "fit_by"):
-        import narwhals as nw
+        from jaxtrunc._fit.table import Table, with_results
 
-    table = nw.from_native(frame, eager_only=True)
-    keys = [by] if isinstance(by, str) else list(by)
-    named = [x for x in (column, *keys, lower, upper, weights, where) if isinstance(x, str)]
-    if absent := [name for name in named if name not in table.columns]:
-        raise ValueError(f"The frame has no column {absent[0]!r}; it has {table.columns}.")
+    keys = [by] if isinstance(by, str | numbers.Integral) else list(by)
     if not keys:
         raise ValueError("by must name at least one column.")
+    table = Table(frame)
+    distinct, first_rows, ids = table.group(keys)
 
-    def read(name: str) -> np.ndarray:
-        return np.asarray(as_numbers(table[name].to_numpy(), f"Column {name!r}"))
+    def per_row(value: Any) -> Any:
+        is_name = isinstance(value, str | numbers.Integral) and not isinstance(value, bool)
+        return table.column(value) if is_name else value
 
-    row = nw.generate_temporary_column_name(8, keys)
-    indexed = table.select(keys).with_row_index(row)
-    first_row = indexed.select(nw.col(row).min().over(keys))[row].to_numpy()
-    first_rows, ids = np.unique(first_row.astype(np.int64), return_inverse=True)
-
-    def per_group(bound: float | str | None) -> Any:
-        if not isinstance(bound, str):
-            if np.ndim(as_numbers(0 if bound is None else bound, "A bound")):
-                raise ValueError("In fit_by, a bound is one number or the name of a column.")
+    def per_group(bound: Any, name: str) -> Any:
+        given = table.column(bound) if isinstance(bound, str) else bound
+        values = as_numbers(0 if bound is None else given, name)
+        if values.ndim == 0:
             return bound
-        values = read(bound)
+        if values.shape != ids.shape:
+            raise ValueError("In fit_by, a bound is one number, or a column or its name.")
+        values = np.asarray(values)
         if not np.array_equal(values, values[first_rows][ids], equal_nan=True):
             raise ValueError(
-                f"The bound {bound!r} varies within a group. Add it to by=, or use fit_model for "
+                f"The {name} bound varies within a group. Add it to by=, or use fit_model for "
                 "a bound per observation."
             )
         return values[first_rows]
 
-    values = read(column)
+    others = {"weights": weights, "where": where, "lower": lower, "upper": upper}
+    warn_if_misaligned(frame=labels(frame)[:1], **{k: labels(x) for k, x in others.items()})
+    values = np.asarray(as_numbers(table.column(column), f"Column {column!r}"))
+    warn_if_categorical(table.column(column), str(column))
     is_missing = np.isnan(values)
     if where is not None:
-        where = np.asarray(as_mask(read(where) if isinstance(where, str) else where, "where"))
+        where = np.asarray(as_mask(per_row(where), "where"))
         is_missing &= where
     if drop_missing:
         where = ~is_missing if where is None else where & ~is_missing
-    sample = read_sample(values, None if weights is None else read(weights), where, ids)
-    bounds = per_group(lower), per_group(upper)
-    fit = fit_sample(sample, family, first_rows.size, *bounds, psi, solver)
+    sample = read_sample(values, per_row(weights), where, ids)
+    bounds = per_group(lower, "lower"), per_group(upper, "upper")
+    fit = fit_sample(sample, family, first_rows.size, *bounds, psi, solver, remedies=_REMEDIES)
 
     stderr = fit.stderr
     results = {
-        "n": fit.n if weights else np.asarray(fit.n).astype(np.int64),
+        "n": np.asarray(fit.n).astype(np.int64) if weights is None else fit.n,
         "n_missing": np.bincount(ids[is_missing], minlength=first_rows.size),
         # A bound that is also a key is there already.
         **{
             x: getattr(fit, x)
             for x, given in (("lower", lower), ("upper", upper))
-            if not (given == x and x in keys)
+            if not (isinstance(given, str) and given == x and x in keys)
         },
         **{name: getattr(fit, name) for name in _ESTIMATES},
         **{f"{name}_stderr": getattr(stderr, name) for name in _ESTIMATES},
@@ -120,7 +124,4 @@ def fit_by(
     }
     if clashes := set(keys) & set(results):
         raise ValueError(f"The key {min(clashes)!r} is also the name of a result. Rename it.")
-    backend = nw.get_native_namespace(table)
-    columns = [nw.new_series(name, np.array(x), backend=backend) for name, x in results.items()]
-    output = nw.maybe_reset_index(table.select(keys)[first_rows]).with_columns(columns)
-    return nw.maybe_reset_index(output.sort(keys, nulls_last=True)).to_native()
+    return with_results(distinct, keys, results)

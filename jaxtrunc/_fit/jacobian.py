@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.pytree import record, select
 from jaxtrunc._base.status import has_estimates
 from jaxtrunc._fit.result import Fit, standardised
@@ -29,7 +30,7 @@ class JacobianCheck:
     max_stable_eta: jax.Array
 
 
-@jax.jit
+@compiled()
 def check_jacobian(fit: Fit) -> JacobianCheck:
     """Compare the paper's sample-moment Jacobian with the exact one. NaN for unfit input.
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base.batching import with_automatic_sharding
+from jaxtrunc._base.compiling import allows_nan
 from jaxtrunc._base.pytree import is_traced
-from jaxtrunc._base.status import FitError, is_converged
+from jaxtrunc._base.status import FitError, Remedies, is_converged
 from jaxtrunc._fit.report import describe_failures
 
 
@@ -21,6 +22,9 @@ class Outcome:
 
     def _size(self) -> tuple[int, jax.Array]:
         """The number of estimated parameters, and of observations."""
+        raise NotImplementedError
+
+    def _remedies(self) -> Remedies:
         raise NotImplementedError
 
     def _table(self) -> str:
@@ -51,10 +55,11 @@ class Outcome:
         """Raise `FitError` unless every group converged; otherwise return the fit."""
         if is_traced(self.status):
             raise TypeError("check() needs a concrete fit. Under jit or vmap, use fit.converged.")
-        if problem := describe_failures(self.status):
+        if problem := describe_failures(self.status, self._remedies()):
             raise FitError(problem)
         return self
 
+    @allows_nan
     def __getitem__(self, index: Any) -> Self:
         """Some groups of a batch, by any NumPy index."""
         if not is_traced(index):

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.status import FitError, Status, warn
+from jaxtrunc._base.status import FitError, Remedies, Status, explain, warn
 from jaxtrunc._base.text import plural
 from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.summary import Summary
 
 
-def describe_failures(status: jax.Array) -> str:
+def describe_failures(status: jax.Array, remedies: Remedies) -> str:
     """The groups that did not converge, counted by cause; empty if there are none."""
     if getattr(status, "is_fully_addressable", True):
         codes = np.asarray(status).ravel()
@@ -25,18 +25,18 @@ def describe_failures(status: jax.Array) -> str:
     if not failures:
         return ""
     if status.ndim == 0:
-        return f"{failures[0].name}: {failures[0].message}"
-    lines = [f"  {counts[code]:,} {code.name}: {code.message}" for code in failures]
+        return f"{failures[0].name}: {explain(failures[0], remedies)}"
+    lines = [f"  {counts[code]:,} {code.name}: {explain(code, remedies)}" for code in failures]
     total = f"{counts[failures].sum():,} of {plural(status.size, 'group')}"
     return "\n".join([f"{total} did not converge; see fit.status.", *lines])
 
 
-def report(status: jax.Array, evidence: Callable[[Status], str]) -> None:
+def report(status: jax.Array, evidence: Callable[[Status], str], remedies: Remedies) -> None:
     """Raise for one unfit sample, and warn of any other failure."""
-    if not (problem := describe_failures(status)):
+    if not (problem := describe_failures(status, remedies)):
         return
     if status.ndim == 0 and (code := Status(int(status))) != Status.MAX_STEPS:
-        raise FitError(f"{code.name}: {evidence(code)} {code.message}")
+        raise FitError(f"{code.name}: {evidence(code)} {explain(code, remedies)}")
     warn(problem)
 
 

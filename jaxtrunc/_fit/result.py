@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.family import Family
 from jaxtrunc._base.pytree import record, select, static
-from jaxtrunc._base.status import Status, has_estimates
+from jaxtrunc._base.status import Remedies, Status, has_estimates
 from jaxtrunc._base.text import ending, plural, status_counts, table
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions.families import DISTRIBUTIONS, TruncatedLogNormal, TruncatedNormal
@@ -15,7 +16,7 @@ from jaxtrunc._fit.information import StandardErrors, Uncertainty, uncertainty
 from jaxtrunc._fit.outcome import Outcome
 from jaxtrunc._solver.likelihood import Point, evaluate
 from jaxtrunc._solver.problem import Problem, PsiMode, standardise
-from jaxtrunc._solver.rules import Solver
+from jaxtrunc._solver.rules import Pueyo, Solver
 
 _GROUPS_SHOWN = 6
 
@@ -98,6 +99,10 @@ class Fit(Outcome):
     def _size(self) -> tuple[int, jax.Array]:
         return (1 if self._mode == "zero" else 2), self.n
 
+    def _remedies(self) -> Remedies:
+        other = ", or use solver=jt.Newton()" if isinstance(self._solver, Pueyo) else ""
+        return {Status.MAX_STEPS: f"Raise the solver's max_steps or tol{other}."}
+
     def _table(self) -> str:
         names = ["alpha" if self.family == "normal" else "beta", "psi", "mu", "sigma"]
         return _batch_table(self, names) if self.shape else _single_table(self, names)
@@ -120,14 +125,14 @@ def in_data_units(
     return Natural(origin, std, alpha_z - 2 * psi_z * (offset * (1 / std)), psi_z)
 
 
-@jax.jit
+@compiled()
 def _fitted_parameters(fit: Fit) -> Natural:
     is_usable = has_estimates(fit.status)
     parameters = in_data_units(fit.summary, fit._alpha_z, fit._psi_z, is_usable)
     return jax.tree.map(lambda leaf: jnp.where(is_usable, leaf, jnp.nan), parameters)
 
 
-@jax.jit
+@compiled()
 def _uncertainty(fit: Fit) -> Uncertainty:
     is_usable = fit.converged
     _, point = standardised(fit, is_usable)
@@ -142,7 +147,7 @@ def _single_table(fit: Fit, names: list[str]) -> str:
     lines = [
         f"Truncated {fit.family} on [{fit.lower:.6g}, {fit.upper:.6g}], n = {fit.n:,.10g}",
         table([["", "estimate", "stderr"], *rows]),
-        ending(float(fit.log_likelihood), int(fit.status), int(fit.num_steps)),
+        ending(float(fit.log_likelihood), int(fit.status), int(fit.num_steps), fit._remedies()),
     ]
     return "\n".join(lines)
 

@@ -5,15 +5,23 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxtrunc._base.compiling import allows_nan, compiled
 from jaxtrunc._base.family import check_option, to_y
 from jaxtrunc._base.pytree import broadcast
-from jaxtrunc._data.sample import Sample
+from jaxtrunc._data.sample import Sample, read_values
 from jaxtrunc._data.summarize import summarize_sample
 from jaxtrunc._distributions.families import TruncatedNormal
 from jaxtrunc._fit.fitting import fit_quietly
 from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._inference.guards import check_count, check_fit, fitted_sample, no_gradient
+from jaxtrunc._inference.guards import (
+    check_count,
+    check_fit,
+    fitted_sample,
+    is_affordable,
+    no_gradient,
+)
 from jaxtrunc._inference.hypothesis import HypothesisTest, simulated_test
 from jaxtrunc._inference.simulation import in_z, replicate
 from jaxtrunc._solver.rules import Newton
@@ -21,6 +29,7 @@ from jaxtrunc._solver.rules import Newton
 Statistic = Literal["ks", "ad"]
 
 
+@allows_nan
 def goodness_of_fit(
     fit: Fit,
     data: Any,
@@ -51,6 +60,9 @@ def goodness_of_fit(
     check_option("statistic", statistic, Statistic)
     check_count("num_simulations", num_simulations)
     fit = no_gradient(fit)
+    length = read_values(data).shape[-1]
+    advice = "Lower num_simulations, or test fewer groups at a time."
+    is_affordable(np.broadcast_to(float(length), fit.shape), num_simulations, advice)
     remedy = "Pass the same data and where=. For a weighted fit, expand the data with np.repeat."
     sample, is_usable = fitted_sample(fit, data, None, where, remedy)
     values = jnp.asarray(sample.values)
@@ -76,14 +88,14 @@ def _distance(dist: Any, values: jax.Array, used: jax.Array, statistic: Statisti
     return -jnp.where(rank < n, 1 + terms / n, 0).sum(-1)
 
 
-@functools.partial(jax.jit, static_argnames="statistic")
+@compiled("statistic")
 def _observe(fit: Fit, values: jax.Array, used: jax.Array, statistic: Statistic) -> jax.Array:
     bounds = (to_y(bound, fit.family) for bound in (fit.lower, fit.upper))
     in_y = TruncatedNormal._from_parameters(fit.dist._parameters, *bounds)
     return _distance(in_y, to_y(values, fit.family), used, statistic)
 
 
-@functools.partial(jax.jit, static_argnames="statistic")
+@compiled("statistic")
 def _count_smaller(
     statistic: Statistic,
     fit: Fit,

@@ -5,15 +5,20 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.pytree import broadcast, is_traced
-from jaxtrunc._data.arrays import cast
+from jaxtrunc._base.status import is_converged
+from jaxtrunc._data.arrays import Array, cast
 from jaxtrunc._data.sample import Sample, read_sample
 from jaxtrunc._data.summarize import summarize_sample
 from jaxtrunc._fit.result import Fit
 
 T = TypeVar("T")
+
+# The values that a simulation may draw for one sample, and in all. More would take hours.
+_MOST_DRAWS_A_SAMPLE, _MOST_DRAWS = 1e10, 1e11
 
 
 def check_fit(fit: Any) -> None:
@@ -53,11 +58,32 @@ def require(holds: jax.Array, fit: Fit, message: str) -> jax.Array:
 def require_whole_size(fit: Fit) -> jax.Array:
     """Simulation needs to know how many values to draw."""
     is_whole = jnp.abs(fit.n - jnp.round(fit.n)) <= 8 * jnp.finfo(fit.n.dtype).eps * fit.n
-    return require(
-        is_whole & (fit.n > 1.5) & (fit.n < 2.0**30),
-        fit,
-        "Simulation draws n values, so the weights must sum to a whole number from 2 to 2**30.",
-    )
+    message = "Simulation draws n values, so the weights must sum to a whole number, at least 2."
+    return require(is_whole & (fit.n > 1.5), fit, message)
+
+
+def is_affordable(sizes: Array, count: int, remedy: str, is_shared: bool = False) -> Any:
+    """Whether `count` draws of each sample take reasonable time. Concrete sizes raise if not.
+
+    Unless samples share their draws, each costs as much as the largest.
+    """
+    xp: Any = jnp if is_traced(sizes) else np
+    sizes = xp.asarray(sizes)
+    largest = sizes.max(initial=0)
+    total = largest * float(count * (1 if is_shared else sizes.size))
+    fits = (largest < min(_MOST_DRAWS_A_SAMPLE / count, 2.0**30)) & (total < _MOST_DRAWS)
+    if xp is np and not fits:
+        raise ValueError(
+            f"This simulation would draw {total:.3g} values, which is too slow: the limits are "
+            f"{_MOST_DRAWS_A_SAMPLE:.0e} for a sample and {_MOST_DRAWS:.0e} in all. {remedy}"
+        )
+    return fits
+
+
+def sizes_of(fit: Fit) -> Array:
+    """n, but zero for a group that did not converge. A concrete fit compiles nothing for it."""
+    xp: Any = jnp if is_traced(fit.n, fit.status) else np
+    return xp.where(is_converged(xp.asarray(fit.status)), xp.asarray(fit.n), 0)
 
 
 def fitted_sample(

@@ -1,6 +1,5 @@
 """Confidence intervals."""
 
-import functools
 import numbers
 import statistics
 from typing import Literal, NamedTuple
@@ -9,6 +8,7 @@ import jax
 import jax.export
 import jax.numpy as jnp
 
+from jaxtrunc._base.compiling import allows_nan, compiled
 from jaxtrunc._base.family import check_option
 from jaxtrunc._base.pytree import broadcast, select
 from jaxtrunc._fit.result import Fit, in_data_units, standardised
@@ -31,6 +31,7 @@ jax.export.register_namedtuple_serialization(
 )
 
 
+@allows_nan
 def confidence_interval(
     fit: Fit, parameter: Parameter, level: float = 0.95, *, method: Method = "profile"
 ) -> ConfidenceInterval:
@@ -77,7 +78,7 @@ def _wald(fit: Fit, parameter: Parameter, deviate: float) -> ConfidenceInterval:
     return ConfidenceInterval(low, estimate + margin)
 
 
-@functools.partial(jax.jit, static_argnames="parameter")
+@compiled("parameter")
 def _profile(fit: Fit, parameter: Parameter, deviate: float) -> jax.Array:
     is_usable = fit.converged
     if parameter in ("mu", "sigma"):

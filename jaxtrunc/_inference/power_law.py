@@ -6,9 +6,12 @@ from typing import Any
 import jax
 import jax.custom_batching
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import erfc
 
 from jaxtrunc._base.batching import broadcast_unbatched
+from jaxtrunc._base.compiling import allows_nan, compiled
+from jaxtrunc._base.pytree import is_traced
 from jaxtrunc._base.status import is_converged
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions.core import Core
@@ -17,9 +20,11 @@ from jaxtrunc._fit.result import Fit
 from jaxtrunc._inference.guards import (
     check_count,
     check_fit,
+    is_affordable,
     no_gradient,
     require,
     require_whole_size,
+    sizes_of,
 )
 from jaxtrunc._inference.hypothesis import HypothesisTest, simulated_test
 from jaxtrunc._inference.simulation import BLOCK, replicate, summarize_draws
@@ -29,7 +34,12 @@ from jaxtrunc._solver.likelihood import evaluate, gain
 from jaxtrunc._solver.problem import PsiMode, input_status, standardise
 from jaxtrunc._solver.rules import Newton
 
+_REMEDY = (
+    "Lower num_simulations, or leave out key=: for large n the asymptotic p-value is accurate."
+)
 
+
+@allows_nan
 def power_law_test(
     fit: Fit, *, key: jax.Array | None = None, num_simulations: int = 1999, progress: bool = False
 ) -> HypothesisTest:
@@ -54,13 +64,19 @@ def power_law_test(
     """
     check_fit(fit)
     fit = no_gradient(fit)
+    is_quick = True
+    if key is not None:
+        check_count("num_simulations", num_simulations)
+        is_quick = is_affordable(sizes_of(fit), num_simulations, _REMEDY, is_shared=True)
     mode = "free" if fit._mode == "free" else "nonnegative"
     statistic, p_value, rate, has_bound = _observe(fit, mode)
     is_usable = require(has_bound, fit, "A power law or exponential needs at least one bound.")
     if key is None:
         return HypothesisTest(*(jnp.where(is_usable, x, jnp.nan) for x in (statistic, p_value)))
-    check_count("num_simulations", num_simulations)
-    is_usable &= require_whole_size(fit)
+    is_usable &= require_whole_size(fit) & is_quick
+    if not is_traced(fit.n, rate):
+        nulls = np.unique(np.stack([np.ravel(sizes_of(fit)), np.ravel(rate)]), axis=1)
+        is_affordable(np.full(nulls.shape[1], nulls[0].mean()), num_simulations, _REMEDY)
     groups = (statistic, jnp.where(is_usable, jnp.round(fit.n), 0), rate)
     count = functools.partial(_count_smaller, mode)
     smaller = replicate(count, groups, key, num_simulations, BLOCK, progress, is_total=True)
@@ -77,7 +93,7 @@ def _statistic(summary: Summary, lower: jax.Array, upper: jax.Array, mode: PsiMo
     return jnp.where(is_usable & is_converged(best.status), statistic, jnp.nan)
 
 
-@functools.partial(jax.jit, static_argnames="mode")
+@compiled("mode")
 def _observe(fit: Fit, mode: PsiMode) -> tuple[jax.Array, ...]:
     """The statistic, its asymptotic p-value, the null's rate times width, and if it exists."""
     statistic = _statistic(fit.summary, fit.lower, fit.upper, mode)
@@ -97,7 +113,8 @@ def _null_statistics(
 ) -> jax.Array:
     """The statistic is unchanged by shifts and scalings, so the null starts at 0 with scale 1."""
     zero = jnp.zeros_like(rate)
-    null = Core(zero, zero + 1, jnp.minimum(rate, 1), zero, zero, jnp.maximum(rate, 1))
+    width = jnp.maximum(rate, 1)
+    null = Core(zero, zero + 1, jnp.minimum(rate, 1), zero, zero, width, width)
 
     def draw(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
         below = jax.random.uniform(key, shape, rate.dtype)
@@ -106,7 +123,7 @@ def _null_statistics(
     return _statistic(summarize_draws(draw, key, n, size), null.lower, null.upper, mode)
 
 
-@functools.partial(jax.jit, static_argnames="mode")
+@compiled("mode")
 def _count_smaller(mode: PsiMode, *arguments: jax.Array) -> jax.Array:
     """How many null statistics fall below each group's, with one simulation per distinct null."""
 

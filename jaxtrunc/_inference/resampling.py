@@ -1,29 +1,43 @@
 """The parametric and the resampling bootstrap."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxtrunc._base.compiling import allows_nan, compiled
 from jaxtrunc._base.family import to_x, to_y
 from jaxtrunc._base.pytree import broadcast, is_traced
 from jaxtrunc._base.status import Status, warn
-from jaxtrunc._data.sample import Sample
+from jaxtrunc._data.arrays import Array
+from jaxtrunc._data.sample import Sample, read_values
+from jaxtrunc._data.summarize import summarize_sample
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._fit.fitting import fit_quietly
 from jaxtrunc._fit.report import describe_failures
 from jaxtrunc._fit.result import Fit, standardised
+from jaxtrunc._inference.counts import multinomial
 from jaxtrunc._inference.guards import (
     check_count,
     check_fit,
     fitted_sample,
+    is_affordable,
     no_gradient,
     require_whole_size,
+    sizes_of,
 )
 from jaxtrunc._inference.simulation import BLOCK, in_z, replicate, summarize_draws
 
+_REMEDY = "Lower num_resamples, or resample a frequency table by passing data and weights=."
+_REPLICATE_REMEDIES = dict.fromkeys(
+    (Status.CONSTANT, Status.TOO_FEW, Status.NO_MAXIMUM), "Keep the replicates that are .converged."
+)
 
+
+@allows_nan
 def bootstrap(
     fit: Fit,
     data: Any = None,
@@ -58,10 +72,12 @@ def bootstrap(
     check_fit(fit)
     check_count("num_resamples", num_resamples)
     fit = no_gradient(fit)
+    is_table = data is not None and weights is not None
+    sizes = np.broadcast_to(float(read_values(data).shape[-1]), fit.shape) if is_table else None
+    is_quick = is_affordable(sizes_of(fit) if sizes is None else sizes, num_resamples, _REMEDY)
     # Under jit a refusal cannot raise, so it becomes the replicates' status.
-    status = jnp.where(
-        fit.converged & ~require_whole_size(fit), int(Status.BAD_WEIGHTS), fit.status
-    )
+    status = jnp.where(fit.converged & ~is_quick, int(Status.TOO_MANY_DRAWS), fit.status)
+    status = jnp.where(fit.converged & ~require_whole_size(fit), int(Status.BAD_WEIGHTS), status)
     sample = None
     if data is not None:
         remedy = "Pass the same data, weights= and where=."
@@ -70,54 +86,48 @@ def bootstrap(
     elif weights is not None or where is not None:
         raise ValueError("weights= and where= describe the data, so pass the data too.")
     arguments = (dataclasses.replace(fit, status=status), no_gradient(sample))
-    replicates = replicate(_refit, arguments, key, num_resamples, BLOCK * status.size, progress)
+    values = sample.values.size if is_table and sample else BLOCK * status.size
+    replicates = replicate(_refit, arguments, key, num_resamples, values, progress)
     replicates = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), replicates)
-    if not is_traced(replicates.status) and (problem := describe_failures(replicates.status)):
+    remedies = {**fit._remedies(), **_REPLICATE_REMEDIES}
+    if not is_traced(replicates) and (problem := describe_failures(replicates.status, remedies)):
         warn(f"In the bootstrap, {problem}")
     return replicates
 
 
-@jax.jit
+@compiled()
 def _refit(fit: Fit, sample: Sample | None, key: jax.Array, is_wanted: jax.Array) -> Fit:
     problem, best = standardised(fit, fit.converged)
 
-    def draw(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-        if sample is None:
-            return in_z(problem, best.alpha, best.psi).sample(key, shape)
-        y = to_y(_resample(sample, key, shape), fit.family)
-        origin, offset, std = broadcast(
-            (fit.summary._origin, fit.summary._offset, fit.summary._std), y.shape
+    n, size = jnp.where(fit.converged, jnp.round(fit.n), 0), is_wanted.size
+    if sample is None:
+        summary = summarize_draws(in_z(problem, best.alpha, best.psi).sample, key, n, size)
+    else:
+        origin, offset, std = (
+            x[..., None] for x in (fit.summary._origin, fit.summary._offset, fit.summary._std)
         )
-        return ((y - origin) - offset) / std
-
-    summary = summarize_draws(draw, key, jnp.where(fit.converged, fit.n, 0), is_wanted.size)
+        z = ((to_y(jnp.asarray(sample.values), fit.family) - origin) - offset) / std
+        if sample.weights is None:
+            summary = summarize_draws(functools.partial(_resample, z, sample.where), key, n, size)
+        else:
+            used = fit.converged[..., None] & (True if sample.where is None else sample.where)
+            counts = multinomial(key, n, jnp.where(used, sample.weights, 0), size)
+            summary = summarize_sample(Sample(z[None], counts), "normal")
     fit = broadcast(fit, summary.n.shape)
     refit = fit_quietly(_in_data_units(summary, fit), fit.lower, fit.upper, fit._mode, fit._solver)
     return dataclasses.replace(refit, status=jnp.where(fit.converged, refit.status, fit.status))
 
 
-def _resample(sample: Sample, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    """Values of shape `shape + batch`, each drawn in proportion to its weight."""
-    values = jnp.asarray(sample.values)
+def _resample(
+    values: jax.Array, where: Array | None, key: jax.Array, shape: tuple[int, ...]
+) -> jax.Array:
+    """Draws of shape `shape + batch` from the values in use."""
     batch = values.shape[:-1]
-    count = shape[0] * shape[1]
-    used = jnp.ones_like(values, bool) if sample.where is None else jnp.asarray(sample.where)
-    if sample.weights is None:  # integers, since float32 cannot tell a million ranks apart well
-        cumulative = jnp.cumsum(used, -1)
-        targets = jax.random.randint(key, (*batch, count), 0, cumulative[..., -1:]) + 1
-    else:
-        cumulative = jnp.cumsum(jnp.where(used, sample.weights, 0), -1)
-        targets = (1 - jax.random.uniform(key, (*batch, count), values.dtype)) * cumulative[
-            ..., -1:
-        ]
-        # A parallel cumsum can creep up by a rounding at a value of no weight, which may be NaN.
-        cumulative = jnp.where(used & (sample.weights > 0), cumulative, 0)
-        cumulative = jax.lax.cummax(cumulative, len(batch))
-        targets = jnp.minimum(targets, cumulative[..., -1:])
-    if sample.weights is None and sample.where is None:
-        index = targets - 1
-    else:
-        index = jnp.vectorize(jnp.searchsorted, signature="(n),(m)->(m)")(cumulative, targets)
+    used = jnp.ones_like(values, bool) if where is None else jnp.asarray(where)
+    cumulative = jnp.cumsum(used, -1)
+    index = jax.random.randint(key, (*batch, shape[0] * shape[1]), 0, cumulative[..., -1:])
+    if where is not None:
+        index = jnp.vectorize(jnp.searchsorted, signature="(n),(m)->(m)")(cumulative, index + 1)
     return jnp.moveaxis(jnp.take_along_axis(values, index, -1), -1, 0).reshape(*shape, *batch)
 
 

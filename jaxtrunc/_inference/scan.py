@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtrunc._base.compiling import allows_nan
 from jaxtrunc._base.family import Family, check_option
 from jaxtrunc._base.pytree import is_traced
 from jaxtrunc._base.status import FitError, Status, warn
@@ -14,11 +15,19 @@ from jaxtrunc._data.arrays import cast, float_dtype
 from jaxtrunc._data.sample import Sample, read_sample
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._fit.fitting import fit_quietly, fit_sample
+from jaxtrunc._fit.report import describe_failures
 from jaxtrunc._fit.result import Fit
 from jaxtrunc._inference.guards import check_count
 from jaxtrunc._inference.tails import Tails
 from jaxtrunc._solver.problem import PsiMode
 from jaxtrunc._solver.rules import Newton
+
+_REMEDIES = {
+    Status.MAX_STEPS: "Try float64.",
+    Status.TOO_FEW: "Add data.",
+    Status.OUT_OF_BOUNDS: "Correct upper, or scan the values below it with where=data <= upper.",
+    Status.BAD_BOUNDS: "Give an upper bound above the data, or None.",
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,6 +55,7 @@ class LowerScan:
         return np.reshape([self._tails.distance(int(i))[0] for i in chosen.flat], chosen.shape)
 
 
+@allows_nan
 def scan_lower(
     data: Any,
     upper: Any = None,
@@ -77,7 +87,9 @@ def scan_lower(
     if sample.values.ndim != 1 or np.ndim(upper) or np.ndim(where) > 1:
         raise ValueError("scan_lower takes one sample and one upper bound. Loop over a batch.")
     sample = jax.device_get(sample)
-    fit_sample(sample, family, None, None, upper, "nonnegative", Newton())  # reports bad input
+    # This reports bad input.
+    whole = fit_sample(sample, family, None, None, upper, "nonnegative", Newton(), None, _REMEDIES)
+    upper = np.asarray(whole.upper)
 
     dtype = float_dtype(sample.values)
     values = np.asarray(cast(sample.values, dtype))
@@ -96,7 +108,7 @@ def scan_lower(
 
     converged = np.asarray(fits.converged)
     if not converged.any():
-        fits.check()
+        raise FitError(describe_failures(fits.status, _REMEDIES))
     if not converged.all():
         name = Status(int(np.asarray(fits.status)[~converged][0])).name
         warn(f"Skipped {(~converged).sum()} candidates whose fit failed ({name}); see .fits.")
@@ -105,7 +117,7 @@ def scan_lower(
     tails = Tails(y, counts, top, jax.device_get(fits.dist._parameters))
     best, distance = tails.minimise(np.flatnonzero(converged))
     tail = Sample(values, where=values >= x[best])
-    fit = fit_sample(tail, family, None, x[best], upper, psi, Newton())
+    fit = fit_sample(tail, family, None, x[best], upper, psi, Newton(), None, _REMEDIES)
     return LowerScan(float(x[best]), distance, fit, x[:size], fits, tails)
 
 

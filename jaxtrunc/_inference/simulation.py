@@ -32,7 +32,7 @@ def summarize_draws(
 ) -> Summary:
     """Summaries of shape (size, *n.shape), each of n values. `draw` adds n's axes to a shape."""
     n = jnp.round(n).astype(jnp.int32)
-    position = jnp.arange(BLOCK).reshape(*(1,) * n.ndim, BLOCK)
+    position = jnp.arange(BLOCK, dtype=n.dtype).reshape(*(1,) * n.ndim, BLOCK)
 
     def summarize_block(block: Any) -> Summary:
         values = jnp.moveaxis(draw(jax.random.fold_in(key, block), (size, BLOCK)), 1, -1)
@@ -40,7 +40,7 @@ def summarize_draws(
         return summarize_sample(Sample(values, where=where), "normal")
 
     summarize_block = jax.jit(summarize_block)  # traced once, for the shapes and for the loop
-    shapes = jax.eval_shape(summarize_block, 0)
+    shapes = jax.eval_shape(summarize_block, jnp.int32(0))
     empty = Summary.from_moments(0, *[jnp.zeros(shapes.n.shape, shapes.n.dtype)] * 2)
     blocks = (n.max(initial=0) + BLOCK - 1) // BLOCK
     return jax.lax.fori_loop(0, blocks, lambda i, total: total.merge(summarize_block(i)), empty)

@@ -1,6 +1,5 @@
 """Rows -> whitened problem -> optimiser -> ModelFit."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,28 +7,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from jaxtrunc._base.family import Family, check_option, no_lower_bound
+from jaxtrunc._base.compiling import compiled
+from jaxtrunc._base.family import Family, check_option
 from jaxtrunc._base.pytree import is_traced, select
 from jaxtrunc._base.status import Status, as_reported, has_estimates, is_converged
 from jaxtrunc._base.text import plural
-from jaxtrunc._data.arrays import as_numbers, default_float
-from jaxtrunc._data.sample import Sample
-from jaxtrunc._data.summarize import summarize_sample
+from jaxtrunc._data.arrays import as_numbers
+from jaxtrunc._data.labels import column_names
+from jaxtrunc._data.rounding import COARSEST_SPACING, Rounding, warn_if_rounded
 from jaxtrunc._distributions.parameters import Natural
 from jaxtrunc._fit.information import from_loadings
 from jaxtrunc._fit.report import report
-from jaxtrunc._model.likelihood import Sides, product
-from jaxtrunc._model.optimiser import Options, maximise
+from jaxtrunc._model.likelihood import product
+from jaxtrunc._model.location import locate
+from jaxtrunc._model.observations import observe
+from jaxtrunc._model.optimiser import Options, Start, as_maximum_of, maximise
 from jaxtrunc._model.result import ModelFit, ModelStandardErrors
 from jaxtrunc._model.rows import (
     Intervals,
     Rows,
-    read_covariates,
+    admit_rounded,
     read_rows,
     row_faults,
     row_weights,
 )
-from jaxtrunc._model.whitening import whiten
+from jaxtrunc._model.start import default_start
+from jaxtrunc._model.whitening import first_frame, in_frame
 from jaxtrunc._solver.rules import check_stopping
 
 
@@ -72,32 +75,31 @@ def fit_model(
     """
     check_option("family", family, Family)
     check_stopping(tol, max_steps)
-    matrix, columns = (None, None) if covariates is None else read_covariates(covariates)
-    rows = read_rows(data, lower, upper, matrix, weights, where, family)
+    rows, rounding = read_rows(data, lower, upper, covariates, weights, where, family)
+    columns = tuple(map(str, column_names(covariates) or ()))
     names = columns or tuple(f"x{j}" for j in range(rows.covariates.shape[1]))
     names = ("intercept",) * bool(intercept) + names
     if not names:
         raise ValueError("A model without an intercept needs covariates.")
-    if default_float() == np.float32 and not isinstance(data, Intervals) and not is_traced(rows):
-        # For its warning if float32 destroys the spread.
-        summarize_sample(Sample(as_numbers(data, "data"), rows.weights, rows.where), family)
-    options = Options(_sides(rows, family), None if tol is None else float(tol), int(max_steps))
-    fit, suspect = _fit_model(rows, family, names, bool(intercept), bool(columns), options)
+    options = Options(None if tol is None else float(tol), int(max_steps))
+    fit, suspect, roundings = _fit_model(
+        rows, family, names, bool(intercept), bool(columns), options, rounding
+    )
     if not is_traced(fit.status, fit.log_likelihood):
-        report(fit.status, lambda code: _evidence(code, rows, fit, int(suspect)))
+        _warn_if_spread_is_lost(data, fit, float(roundings))
+        report(fit.status, lambda code: _evidence(code, rows, fit, int(suspect)), fit._remedies())
     return fit
 
 
-def _sides(rows: Rows, family: Family) -> Sides:
-    def is_absent(bound: Any, missing: float) -> bool:
-        return isinstance(bound, np.ndarray) and bool((bound == missing).all())
+def _warn_if_spread_is_lost(data: Any, fit: ModelFit, roundings: float) -> None:
+    is_constant = int(fit.status) == Status.CONSTANT
+    is_coarse = int(fit.status) <= Status.MAX_STEPS and roundings * COARSEST_SPACING < 1
+    if fit.n.dtype == np.float32 and (is_constant or is_coarse):
+        ends = vars(data).values() if isinstance(data, Intervals) else [data]
+        warn_if_rounded(np.concatenate([as_numbers(end, "data") for end in ends]), is_constant)
 
-    if is_absent(rows.upper, np.inf):
-        return "lower"
-    return "upper" if is_absent(rows.lower, no_lower_bound(family)) else "both"
 
-
-@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4, 5))
+@compiled("family", "names", "intercept", "has_column_names", "options", "rounding")
 def _fit_model(
     rows: Rows,
     family: Family,
@@ -105,16 +107,32 @@ def _fit_model(
     intercept: bool,
     has_column_names: bool,
     options: Options,
-) -> tuple[ModelFit, jax.Array]:
-    problem, frame, n, log_jacobian, status, suspect = whiten(rows, family, intercept)
-    solution = maximise(problem, is_converged(status), options)
-    num_steps = jnp.maximum(solution.num_steps, 0)
-    status = jnp.where(is_converged(status), solution.status, status)
+    rounding: Rounding,
+) -> tuple[ModelFit, jax.Array, jax.Array]:
+    rows = admit_rounded(rows, rounding)
+    observations, status = observe(rows, family, intercept)
+    frame, frame_status, suspect = first_frame(observations, family, intercept)
+    status = jnp.where(is_converged(status), frame_status, status)
+    is_usable, solution = is_converged(status), None
+    if rows.right is not None:
+        frame, solution = locate(observations, frame, is_usable, family, intercept, options)
+    is_weighted = rows.weights is not None
+    problem, log_jacobian = in_frame(observations, frame, is_usable, family, is_weighted)
+    if solution is None:
+        fixed = jax.lax.stop_gradient(problem)
+        solution = maximise(fixed, is_usable, options, Start(default_start(fixed), jnp.int32(0)))
+    solution = as_maximum_of(problem, solution)
+    status = jnp.where(is_usable, solution.status, status)
+    is_hopeless = (status == int(Status.NO_MAXIMUM)) | (status == int(Status.CONSTANT))
+    status = jnp.where(
+        is_hopeless & observations.are_all_censored, int(Status.ALL_CENSORED), status
+    )
+    n, (trend, basis) = observations.weights.sum(), frame.uncentred(family)
     converged = is_converged(status)
 
     def natural(parameters: jax.Array) -> Natural:
-        alpha = product(frame.basis, parameters[:-1])
-        return Natural(frame.trend, frame.scale, alpha, parameters[-1])
+        alpha = product(basis, parameters[:-1])
+        return Natural(trend, frame.scale, alpha, parameters[-1])
 
     def estimates(parameters: jax.Array) -> jax.Array:
         fitted = natural(parameters)
@@ -140,7 +158,7 @@ def _fit_model(
         log_likelihood=as_reported(n * value - log_jacobian, status),
         n=n,
         status=status,
-        num_steps=num_steps,
+        num_steps=solution.num_steps,
         covariance=covariance[:size, :size],
         covariance_mu_sigma=covariance[size:, size:],
         stderr=ModelStandardErrors(
@@ -156,7 +174,7 @@ def _fit_model(
         _has_intercept=intercept,
         _has_column_names=has_column_names,
     )
-    return fit, suspect
+    return fit, suspect, frame.roundings(observations, family)
 
 
 def _evidence(code: Status, rows: Rows, fit: ModelFit, suspect: int) -> str:

@@ -4,19 +4,15 @@ Row i has the density exp(-alpha_i*z - psi*z**2) on its own bounds, where alpha_
 covariates. The parameters are those coefficients, followed by psi.
 """
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base.pytree import select
-from jaxtrunc._numerics.mass import is_integrable
-from jaxtrunc._numerics.one_sided import moments_above
-from jaxtrunc._numerics.parabola import fall
-from jaxtrunc._numerics.quadrature import Moments, moments
-
-# Which bounds may be finite. With only one, a faster form of the moments applies.
-Sides = Literal["lower", "upper", "both"]
+from jaxtrunc._numerics.mass import Span, is_integrable, moments_of
+from jaxtrunc._numerics.parabola import fall, shifted
+from jaxtrunc._numerics.quadrature import Moments
 
 
 class Problem(NamedTuple):
@@ -24,8 +20,8 @@ class Problem(NamedTuple):
 
     design: jax.Array
     share: jax.Array
-    left: jax.Array
-    right: jax.Array | None  # None if all rows are exact
+    anchor: jax.Array  # an exact value, or an end of an interval too narrow for z to resolve
+    interval: tuple[jax.Array, jax.Array] | None  # from the anchor; None if all rows are exact
     lower: jax.Array
     upper: jax.Array
     is_exact: jax.Array
@@ -54,21 +50,17 @@ def bordered_gram(
     return jnp.block([[corner, edge[:, None]], [edge, outer.sum()]])
 
 
-def evaluate(problem: Problem, parameters: jax.Array, sides: Sides) -> Evaluation:
+def evaluate(problem: Problem, parameters: jax.Array) -> Evaluation:
     """Each derivative is a moment over the bounds less that over the observed interval."""
     design, share = problem.design, problem.share
     alpha, psi = product(parameters[:-1], design), parameters[-1]
     exists = is_integrable(alpha, psi, problem.lower, problem.upper)
-    model = _bounded_moments(exists, alpha, psi, problem.lower, problem.upper, sides)
+    model = _bounded_moments(exists, alpha, psi, problem.lower, problem.upper)
 
-    z = jnp.where(problem.is_exact, problem.left, 0)
-    seen = Moments(-fall(alpha, psi, z), z, z**2, z**3, z**4)
+    seen = _observed_moments(problem, exists, alpha, psi)
     curvature = model.covariance
-    if problem.right is not None:
-        is_interval = exists & ~problem.is_exact
-        interval = _bounded_moments(is_interval, alpha, psi, problem.left, problem.right, "both")
-        seen = select(is_interval, interval, seen)
-        lost = select(is_interval, interval.covariance, (0.0, 0.0, 0.0))
+    if problem.interval is not None:
+        lost = select(problem.is_exact | ~exists, (0.0, 0.0, 0.0), seen.covariance)
         curvature = tuple(map(jnp.subtract, curvature, lost))
 
     in_alpha, mixed, in_psi = (share * part for part in curvature)
@@ -80,19 +72,33 @@ def evaluate(problem: Problem, parameters: jax.Array, sides: Sides) -> Evaluatio
     return Evaluation(jnp.where(is_feasible, value, -jnp.inf), gradient, information)
 
 
+def imputed(problem: Problem, parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The mean and variance of each z, given its interval."""
+    alpha, psi = product(parameters[:-1], problem.design), parameters[-1]
+    exists = is_integrable(alpha, psi, problem.lower, problem.upper)
+    seen = _observed_moments(problem, exists, alpha, psi)
+    return seen.first, jnp.maximum(seen.variance, 0)
+
+
+def _observed_moments(
+    problem: Problem, exists: jax.Array, alpha: jax.Array, psi: jax.Array
+) -> Moments:
+    z = problem.anchor
+    if problem.interval is None:
+        return Moments(-fall(alpha, psi, z), z, z**2, z**3, z**4)
+    is_interval = exists & ~problem.is_exact
+    inside = _bounded_moments(is_interval, alpha + 2 * psi * z, psi, *problem.interval)
+    log_mass, *terms = select(is_interval, tuple(inside), (0.0,) * 5)
+    return Moments(log_mass - fall(alpha, psi, z), *shifted([1, *terms], z)[1:])
+
+
 def _bounded_moments(
     is_wanted: jax.Array,
     alpha: jax.Array,
     psi: jax.Array,
     lower: jax.Array,
     upper: jax.Array,
-    sides: Sides,
 ) -> Moments:
     """Harmless, finite values where they are not wanted."""
-    if sides == "both":
-        alpha, lower, upper = select(is_wanted, (alpha, lower, upper), (0.0, 0.0, 1.0))
-        return moments(alpha, psi, lower, upper, may_be_convex=False)
-    sign, bound = (1, lower) if sides == "lower" else (-1, -upper)
-    alpha, bound = select(is_wanted, (sign * alpha, bound), (1.0, 0.0))
-    model = moments_above(alpha, psi, bound)
-    return model._replace(first=sign * model.first, third=sign * model.third)
+    alpha, lower, upper = select(is_wanted, (alpha, lower, upper), (0.0, 0.0, 1.0))
+    return moments_of(Span(alpha, psi, lower, upper, upper - lower), "concave")

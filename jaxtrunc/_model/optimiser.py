@@ -15,8 +15,7 @@ from jax.scipy.linalg import cho_solve
 from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import Status, first_status, is_converged
-from jaxtrunc._model.likelihood import Evaluation, Problem, Sides, evaluate, product
-from jaxtrunc._model.start import default_start
+from jaxtrunc._model.likelihood import Evaluation, Problem, evaluate, product
 
 # L-BFGS hands over if psi or its step has shrunk this far, as happens at the boundary.
 _LEAST_PSI = 1e-3
@@ -26,10 +25,12 @@ _STUCK_FRACTION = 2.0**-6
 _LONGEST_LAST_STEP = 0.01
 # Curvature within this many roundings of zero leaves a parameter undetermined.
 _ROUNDINGS = 100
+# Newton's method creeps along a curved valley that rises for ever, and would take thousands of
+# steps to see it level off. It is given up after this many if it is flatter than this.
+_PATIENCE, _FLAT_VALLEY = 80, 1e-7
 
 
 class Options(NamedTuple):
-    sides: Sides
     tol: float | None
     max_steps: int
 
@@ -40,6 +41,21 @@ class Solution(NamedTuple):
     information: jax.Array
     status: jax.Array
     num_steps: jax.Array
+
+
+class Start(NamedTuple):
+    parameters: jax.Array
+    num_steps: jax.Array  # taken already
+    leeway: jax.Array | None = None  # stop once psi is this factor from the start's
+
+    def strays(self, parameters: jax.Array) -> jax.Array:
+        """Whether psi has moved so far that another frame may be better. Zero is an answer."""
+        if self.leeway is None:
+            return jnp.asarray(False)
+        psi, first = parameters[-1], self.parameters[-1]
+        return (psi > jnp.maximum(first, 0.5) * self.leeway) | (
+            (psi > 0) & (psi * self.leeway < first)
+        )
 
 
 class _Search(NamedTuple):
@@ -58,11 +74,11 @@ class _Search(NamedTuple):
         here = Evaluation(zero[0] - jnp.inf, zero, jnp.diag(zero))
         return cls(parameters, here, zero, zero[0] + 1, num_steps - 1)
 
-    def advance(self, problem: Problem, sides: Sides) -> tuple["_Search", jax.Array]:
+    def advance(self, problem: Problem) -> tuple["_Search", jax.Array]:
         """Try the step, and halve it if the likelihood does not rise."""
         step = self.fraction * self.direction
         trial = self.parameters + step
-        there = evaluate(problem, trial, sides)
+        there = evaluate(problem, trial)
         rise = there.value - self.here.value
         # Near the maximum the value is flat to rounding, so judge by the gradient there.
         is_flat = jnp.abs(rise) < _ROUNDINGS * jnp.finfo(rise.dtype).eps * (
@@ -75,23 +91,27 @@ class _Search(NamedTuple):
         return _Search(parameters, here, self.direction, fraction, self.num_steps + 1), accepted
 
 
-def _climb(problem: Problem, is_usable: jax.Array, options: Options) -> _Search:
+def _climb(problem: Problem, is_usable: jax.Array, options: Options, start: Start) -> _Search:
     import optax  # slow to import, and only models need it
 
     lbfgs = optax.scale_by_lbfgs(memory_size=5)
     # With exact values the likelihood is concave, so Newton's method can take over early.
     eps = float(jnp.finfo(problem.share.dtype).eps)
-    near_enough = 0.01 if problem.right is None else eps**0.37
+    near_enough = 0.01 if problem.interval is None else eps**0.37
 
     def is_running(state: tuple[_Search, Any]) -> jax.Array:
         search = state[0]
-        is_far = (jnp.abs(search.here.gradient).max() > near_enough) | (search.num_steps < 1)
+        is_far = (jnp.abs(search.here.gradient).max() > near_enough) | (
+            search.num_steps <= start.num_steps
+        )
         is_climbing = (search.fraction > _STUCK_FRACTION) & (search.parameters[-1] > _LEAST_PSI)
+        is_climbing &= ~start.strays(search.parameters)
         return is_usable & is_far & is_climbing & (search.num_steps < options.max_steps // 2)
 
     def step(state: tuple[_Search, Any]) -> tuple[_Search, Any]:
-        search, accepted = state[0].advance(problem, options.sides)
-        descent, memory = lbfgs.update(-search.here.gradient, state[1], search.parameters)
+        search, accepted = state[0].advance(problem)
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes its counters' dtypes
+            descent, memory = lbfgs.update(-search.here.gradient, state[1], search.parameters)
         direction = -jnp.asarray(descent)
         # Go at most nine tenths of the way to the boundary.
         direction /= jnp.maximum(-direction[-1] / (0.9 * search.parameters[-1]), 1)
@@ -100,8 +120,7 @@ def _climb(problem: Problem, is_usable: jax.Array, options: Options) -> _Search:
         here = search.here._replace(information=state[0].here.information)
         return search._replace(direction=direction, here=here), memory
 
-    start = default_start(problem)
-    state = _Search.before(start, jnp.zeros((), jnp.int32)), lbfgs.init(start)
+    state = _Search.before(start.parameters, start.num_steps), lbfgs.init(start.parameters)
     return jax.lax.while_loop(is_running, step, state)[0]
 
 
@@ -129,29 +148,31 @@ def _mass_escapes(problem: Problem, parameters: jax.Array) -> jax.Array:
 
     The likelihood then rises towards a limit that is no distribution.
     """
-    if problem.right is None:
+    if problem.interval is None:
         return jnp.asarray(False)
     nil = jnp.finfo(parameters.dtype).eps ** 0.5
     alpha = product(parameters[:-1], problem.design)
-    is_open = (jnp.isinf(problem.right) & (alpha < nil)) | (
-        jnp.isinf(problem.left) & (alpha > -nil)
-    )
+    left, right = problem.interval
+    is_open = (jnp.isinf(right) & (alpha < nil)) | (jnp.isinf(left) & (alpha > -nil))
     return (parameters[-1] < nil) & (is_open & (problem.share > 0)).any()
 
 
-def _finish(problem: Problem, is_usable: jax.Array, options: Options, search: _Search) -> Solution:
+def _finish(
+    problem: Problem, is_usable: jax.Array, options: Options, start: Start, search: _Search
+) -> Solution:
     eps = float(jnp.finfo(problem.share.dtype).eps)
     tolerance = (1e-11 if eps < 1e-10 else 1e-5) if options.tol is None else options.tol
     unfinished = int(Status.MAX_STEPS)
 
     def step(state: tuple[_Search, jax.Array]) -> tuple[_Search, jax.Array]:
-        search, _ = state[0].advance(problem, options.sides)
+        search, _ = state[0].advance(problem)
         psi, (value, gradient, information) = search.parameters[-1], search.here
         is_pinned = (psi == 0) & (gradient[-1] <= tolerance)
         direction, curvature = _newton_step(information, gradient, -psi, is_pinned)
-        residual = jnp.abs(gradient.at[-1].multiply(~is_pinned)).max()
+        residual = jnp.abs(gradient.at[-1].set(jnp.where(is_pinned, 0, gradient[-1]))).max()
         is_level = (residual <= tolerance) & jnp.isfinite(value)
-        is_curved = curvature > _ROUNDINGS * eps
+        is_creeping = (search.num_steps > start.num_steps + _PATIENCE) & (curvature < _FLAT_VALLEY)
+        is_curved = (curvature > _ROUNDINGS * eps) & ~is_creeping
         # Only censoring can bend the likelihood the wrong way on the way up.
         is_passing_through = ~problem.is_exact.all() & ~(curvature >= 0) & (residual > eps**0.25)
         shift = jnp.abs(product(direction[:-1], problem.design)).max(initial=0)
@@ -169,34 +190,45 @@ def _finish(problem: Problem, is_usable: jax.Array, options: Options, search: _S
         return search._replace(direction=direction), status
 
     def is_running(state: tuple[_Search, jax.Array]) -> jax.Array:
-        return is_usable & (state[1] == unfinished) & (state[0].num_steps < options.max_steps)
+        search, status = state
+        may_go_on = (search.num_steps < options.max_steps) & ~start.strays(search.parameters)
+        return is_usable & (status == unfinished) & may_go_on
 
-    search = _Search.before(search.parameters, jnp.maximum(search.num_steps, 0))
+    search = _Search.before(search.parameters, search.num_steps)
     search, status = jax.lax.while_loop(is_running, step, (search, jnp.int32(unfinished)))
-    here = search.here
-    return Solution(search.parameters, here.value, here.information, status, search.num_steps)
+    # The last step is known already, and squares the error.
+    here, polished = search.here, search.parameters + search.direction
+    is_safe = (status == int(Status.BOUNDARY)) | (is_converged(status) & (polished[-1] > 0))
+    parameters = jnp.where(is_safe, polished, search.parameters)
+    return Solution(parameters, here.value, here.information, status, search.num_steps)
 
 
-def _maximise_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    problem, is_usable = primals
-    solution = maximise(problem, is_usable, options)
+def maximise(problem: Problem, is_usable: jax.Array, options: Options, start: Start) -> Solution:
+    """The maximum, with no derivative. A problem that is not usable takes no steps."""
+    search = _climb(problem, is_usable, options, start)
+    num_steps = jnp.maximum(search.num_steps, start.num_steps)
+    solution = _finish(problem, is_usable, options, start, search._replace(num_steps=num_steps))
+    return solution._replace(num_steps=jnp.maximum(solution.num_steps, num_steps))
+
+
+def _maximum_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    problem, solution = primals[0], as_maximum_of(*primals)
     converged = is_converged(solution.status)
     identity = jnp.eye(solution.parameters.size, dtype=solution.value.dtype)
     parameters, information = select(
         converged, (solution.parameters, solution.information), (identity[-1], identity)
     )
-    general = functools.partial(evaluate, sides="both")
-    _, direct = jax.jvp(lambda problem: general(problem, parameters), (problem,), tangents[:1])
+    _, direct = jax.jvp(lambda problem: evaluate(problem, parameters), (problem,), tangents[:1])
     is_pinned = solution.status == int(Status.BOUNDARY)
     change, _ = _newton_step(information, direct.gradient, None, is_pinned)
-    _, indirect = jax.jvp(functools.partial(general, problem), (parameters,), (change,))
+    _, indirect = jax.jvp(functools.partial(evaluate, problem), (parameters,), (change,))
     changes = (change, direct.value, direct.information + indirect.information)
     no_change: Any = np.zeros((), jax.dtypes.float0)
     changes = [jnp.where(converged, x, 0) for x in changes]
     return solution, Solution(changes[0], changes[1], changes[2], no_change, no_change)
 
 
-@with_derivative(_maximise_jvp, static=(2,))
-def maximise(problem: Problem, is_usable: jax.Array, options: Options) -> Solution:
-    """The maximum. A problem that is not usable takes no steps."""
-    return _finish(problem, is_usable, options, _climb(problem, is_usable, options))
+@with_derivative(_maximum_jvp)
+def as_maximum_of(problem: Problem, solution: Solution) -> Solution:
+    """`solution`, with the derivative that it has as the problem's maximum."""
+    return solution

@@ -8,11 +8,26 @@ import numpy as np
 
 from jaxtrunc._base.family import Family
 from jaxtrunc._base.pytree import record, static
+from jaxtrunc._base.status import Remedies, Status
 from jaxtrunc._base.text import ending, plural, status_counts, table
+from jaxtrunc._data.labels import column_names, labels, select_columns, warn_if_misaligned
 from jaxtrunc._distributions.families import DISTRIBUTIONS, TruncatedLogNormal, TruncatedNormal
 from jaxtrunc._distributions.parameters import Natural
 from jaxtrunc._fit.outcome import Outcome
 from jaxtrunc._model.rows import read_covariates
+
+_REMEDIES = {
+    Status.TOO_FEW: "Add rows or drop covariates.",
+    Status.CONSTANT: "Check for rounding, and for a covariate that copies the data.",
+    Status.NON_FINITE: "Mask those rows with where=.",
+    Status.NON_POSITIVE: "Mask the other rows with where=, or fit a normal.",
+    Status.OUT_OF_BOUNDS: "Correct the bounds, or mask those rows with where=.",
+    Status.BAD_BOUNDS: "Give lower < upper, with None or an infinity for no bound.",
+    Status.NO_MAXIMUM: (
+        "That is so when the rows of a category are all censored, or all on a bound; drop its "
+        "covariate. In float32 a very flat maximum looks the same, so try float64 too."
+    ),
+}
 
 
 @record
@@ -100,6 +115,9 @@ class ModelFit(Outcome):
                 raise ValueError(
                     f"Each observation had its own {name} bound, so pass {name}= here."
                 )
+        warn_if_misaligned(
+            covariates=labels(covariates)[:1], lower=labels(lower), upper=labels(upper)
+        )
         design = self._design(covariates)
         origin, alpha = (
             jnp.matmul(design, x, precision="highest")
@@ -114,12 +132,12 @@ class ModelFit(Outcome):
             return jnp.ones(1, self.psi.dtype)
         if covariates is None:
             raise ValueError(f"Pass covariates for {wanted}.")
-        if self._has_column_names and hasattr(covariates, "columns"):
-            columns = {str(name): name for name in covariates.columns}
+        if self._has_column_names and (names := column_names(covariates)) is not None:
+            columns = {str(name): name for name in names}
             if absent := [name for name in wanted if name not in columns]:
                 raise ValueError(f"The covariates lack the columns {absent}.")
-            covariates = covariates[[columns[name] for name in wanted]]
-        matrix, _ = read_covariates(covariates)
+            covariates = select_columns(covariates, [columns[name] for name in wanted])
+        matrix = read_covariates(covariates)
         if matrix.shape[1] != len(wanted):
             raise ValueError(f"covariates must have shape (n, {len(wanted)}); got {matrix.shape}.")
         padding = ((0, 0), (int(self._has_intercept), 0))
@@ -127,6 +145,9 @@ class ModelFit(Outcome):
 
     def _size(self) -> tuple[int, jax.Array]:
         return len(self.names) + 1, self.n
+
+    def _remedies(self) -> Remedies:
+        return _REMEDIES
 
     def _table(self) -> str:
         if self.shape:
@@ -141,6 +162,6 @@ class ModelFit(Outcome):
         lines = [
             f"Truncated {self.family} model, n = {self.n:,.10g}",
             table([("", vector, "stderr"), *rows]),
-            ending(float(self.log_likelihood), int(self.status), int(self.num_steps)),
+            ending(float(self.log_likelihood), int(self.status), int(self.num_steps), _REMEDIES),
         ]
         return "\n".join(lines)

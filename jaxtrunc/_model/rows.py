@@ -9,7 +9,9 @@ import numpy as np
 from jaxtrunc._base.family import Family, bounds_are_valid, no_lower_bound
 from jaxtrunc._base.pytree import record
 from jaxtrunc._base.status import Status
-from jaxtrunc._data.arrays import Array, as_bound, as_numbers, cast, float_dtype
+from jaxtrunc._data.arrays import Array, as_bound, as_numbers, cast, float_dtype, gap_between
+from jaxtrunc._data.labels import labels, warn_if_categorical, warn_if_misaligned
+from jaxtrunc._data.rounding import Rounding, rounding_of
 from jaxtrunc._data.sample import read_values, read_where
 
 
@@ -40,49 +42,67 @@ class Rows(NamedTuple):
     covariates: Array
     weights: Array | None
     where: Array | None
+    gap: Array | None = None  # right - left, if it was taken before a cast
 
 
-def read_covariates(covariates: Any) -> tuple[Array, tuple[str, ...] | None]:
-    """A matrix, and a frame's column names. One covariate may be a vector."""
-    names = getattr(covariates, "columns", None)
+def read_covariates(covariates: Any) -> Array:
+    """A matrix. One covariate may be a vector."""
     matrix = as_numbers(covariates, "covariates")
+    warn_if_categorical(covariates, "covariates")
     if matrix.ndim not in (1, 2):
         raise ValueError(f"covariates must have shape (n, p); got {matrix.shape}.")
-    matrix = matrix[:, None] if matrix.ndim == 1 else matrix
-    return matrix, None if names is None else tuple(map(str, names))
+    return matrix[:, None] if matrix.ndim == 1 else matrix
 
 
 def read_rows(
-    data: Any,
-    lower: Any,
-    upper: Any,
-    covariates: Array | None,
-    weights: Any,
-    where: Any,
-    family: Family,
-) -> Rows:
+    data: Any, lower: Any, upper: Any, covariates: Any, weights: Any, where: Any, family: Family
+) -> tuple[Rows, Rounding]:
     """Convert the arguments to one dtype, and check that they line up."""
-    given = (data.left, data.right) if isinstance(data, Intervals) else (data,)
+    named = vars(data) if isinstance(data, Intervals) else {"data": data}
+    given = tuple(named.values())
+    named = named | {"lower": lower, "upper": upper, "weights": weights, "where": where}
+    warn_if_misaligned(
+        **{k: labels(x) for k, x in named.items()}, covariates=labels(covariates)[:1]
+    )
     ends = [read_values(end) for end in given]
     dtype = float_dtype(*ends)
     if ends[0].ndim != 1:
         raise ValueError(f"fit_model takes one sample, not shape {ends[0].shape}. Use jax.vmap.")
     n = ends[0].size
+    if ends[-1].shape != (n,):
+        raise ValueError(f"right has shape {ends[-1].shape}, but there are {n} observations.")
     rows = Rows(
         cast(ends[0], dtype),
         cast(ends[1], dtype) if len(ends) == 2 else None,
         as_bound(lower, "lower", no_lower_bound(family), dtype),
         as_bound(upper, "upper", np.inf, dtype),
-        np.empty((n, 0), dtype) if covariates is None else cast(covariates, dtype),
+        np.empty((n, 0), dtype) if covariates is None else cast(read_covariates(covariates), dtype),
         None if weights is None else cast(as_numbers(weights, "weights"), dtype),
         read_where(where, *given, weights),
+        gap_between(ends[0], ends[1], dtype) if len(ends) == 2 else None,
     )
     for name, array in rows._asdict().items():
         if array is None:
             continue
         if (array.shape[:1] if name == "covariates" else array.shape) not in ((n,), ()):
             raise ValueError(f"{name} has shape {array.shape}, but there are {n} observations.")
-    return rows
+    return rows, rounding_of(min(ends, key=lambda end: end.dtype.itemsize), lower, upper)
+
+
+def admit_rounded(rows: Rows, rounding: Rounding) -> Rows:
+    """Move each bound out to the values that only rounding has put beyond it."""
+    if rounding == Rounding():
+        return rows
+    used = row_weights(rows) != 0
+    smallest = jnp.where(used, rows.left if rows.right is None else rows.right, jnp.inf)
+    largest = jnp.where(used, rows.left, -jnp.inf)
+    lower, upper = rounding.admit(
+        jnp.asarray(rows.lower),
+        jnp.asarray(rows.upper),
+        smallest if rows.lower.ndim else smallest.min(initial=jnp.inf),
+        largest if rows.upper.ndim else largest.max(initial=-jnp.inf),
+    )
+    return rows._replace(lower=lower, upper=upper)
 
 
 def row_weights(rows: Rows) -> jax.Array:
@@ -98,13 +118,12 @@ def row_faults(rows: Rows, family: Family) -> dict[Status, jax.Array]:
     right = left if rows.right is None else jnp.broadcast_to(rows.right, left.shape)
     weights = row_weights(rows)
     is_missing = ~((left < jnp.inf) & (right > -jnp.inf))
-    # In the bound's own precision, so that a value on a float32 bound is on it.
-    is_outside = (right.astype(lower.dtype) < lower) | (left.astype(upper.dtype) > upper)
+    is_outside = (right < lower) | (left > upper)
     only_touches = (left < right) & ((right <= lower) | (left >= upper))
     return {
         Status.BAD_WEIGHTS: ~((weights >= 0) & (weights < jnp.inf)),
         Status.BAD_BOUNDS: ~bounds_are_valid(lower, upper, family),
-        Status.BAD_INTERVAL: left > right,
+        Status.BAD_INTERVAL: (left > right) | (rows.gap is not None and rows.gap < 0),
         Status.NON_FINITE: is_missing | ~jnp.isfinite(rows.covariates).all(1),
         Status.NON_POSITIVE: (family == "lognormal") & (right <= 0),
         Status.OUT_OF_BOUNDS: is_outside | only_touches,

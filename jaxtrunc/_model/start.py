@@ -19,12 +19,14 @@ _LEAST_PSI = 0.01
 _LARGEST_PARAMETER = 3.0
 
 
+def unit_normal(design: jax.Array) -> jax.Array:
+    """The parameters of least squares."""
+    return jnp.zeros(design.shape[0] + 1, design.dtype).at[-1].set(0.5)
+
+
 def default_start(problem: Problem) -> jax.Array:
-    """That estimate for exact values; otherwise least squares, which is the unit normal in z."""
-    design, share, z = problem.design, problem.share, problem.left
-    least_squares = jnp.zeros_like(share, shape=design.shape[0] + 1).at[-1].set(0.5)
-    if problem.right is not None:
-        return least_squares
+    """That estimate, for exact values."""
+    design, share, z = problem.design, problem.share, problem.anchor
     below, above = (
         _TAPER_WIDTH / (_TAPER_WIDTH + gap) for gap in (z - problem.lower, problem.upper - z)
     )
@@ -34,4 +36,4 @@ def default_start(problem: Problem) -> jax.Array:
     target = jnp.append(product(design, slope), 2 * (z * slope + taper).sum())
     estimate = cho_solve((jnp.linalg.cholesky(matrix), True), target)
     is_plausible = (estimate[-1] > _LEAST_PSI) & (jnp.abs(estimate) < _LARGEST_PARAMETER).all()
-    return jnp.where(is_plausible, estimate, least_squares)
+    return jnp.where(is_plausible, estimate, unit_normal(design))

@@ -4,112 +4,160 @@ The design becomes orthonormal, and y becomes z, its least-squares residual over
 spread. The family is the same in z. The frame is a free choice, so it carries no gradient.
 """
 
-import functools
-import operator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from jaxtrunc._base.family import Family, to_y
+from jaxtrunc._base.family import Family, to_x, to_y, y_from
 from jaxtrunc._base.pytree import select
+from jaxtrunc._base.reduction import reduce_axis
 from jaxtrunc._base.status import Status, first_status, is_converged
-from jaxtrunc._data.reductions import reduce_last
-from jaxtrunc._model.likelihood import Problem, product
-from jaxtrunc._model.rows import Rows, row_faults, row_weights
+from jaxtrunc._model.likelihood import Problem, imputed, product
+from jaxtrunc._model.observations import Observations
 from jaxtrunc._solver.problem import in_units, is_usable_scale
 
 # A direction of the data smaller than this many roundings of their entries is not there.
 _ROUNDINGS = 50
+# The same for the residuals, which must only be told from none.
+LEAST_SPREAD = 4
 # A row of weight zero this far from the others, in z or the whitened design, is padding.
 _PADDING_DISTANCE = 1e4
 
 
 class Frame(NamedTuple):
-    """For a row x of the design, z = (y - x @ trend) / scale, and x @ basis is whitened."""
+    """For a row d of the design less `centre`, z = (y - y of `reference` - d @ trend) / scale.
 
+    d @ basis is whitened. Centring first means that a large offset costs no digits.
+    """
+
+    reference: jax.Array
+    centre: jax.Array
     trend: jax.Array
     scale: jax.Array
     basis: jax.Array
 
+    def raised(self, shift: jax.Array, family: Family) -> "Frame":
+        """Add to the intercept, as far as possible by moving the reference."""
+        shift += self.trend[0]
+        if family == "normal":
+            reference = self.reference + shift
+        else:
+            reference = self.reference * to_x(shift / 2, family) * to_x(shift / 2, family)
+        remainder = shift - y_from(self.reference, reference, family)
+        return self._replace(reference=reference, trend=self.trend.at[0].set(remainder))
 
-class Whitened(NamedTuple):
-    problem: Problem
-    frame: Frame
-    n: jax.Array
-    log_jacobian: jax.Array  # the log-likelihood in z less that of the data as given
-    status: jax.Array
-    suspect_column: jax.Array  # of the design, if the status blames one
+    def uncentred(self, family: Family) -> tuple[jax.Array, jax.Array]:
+        """The trend and basis of the design as given. Without an intercept they are the same."""
+        level = to_y(self.reference, family) - product(self.centre, self.trend)
+        return self.trend.at[0].add(level), self.basis.at[0].add(-product(self.centre, self.basis))
+
+    def roundings(self, observations: Observations, family: Family) -> jax.Array:
+        """The scale, in roundings of a typical value."""
+        trend = product(self.trend, observations.design - self.centre[:, None])
+        size = jnp.where(observations.weights > 0, jnp.abs(trend), 0).max(initial=0)
+        size += 1 if family == "lognormal" else jnp.abs(self.reference)
+        return self.scale / (size * jnp.finfo(size.dtype).eps)
 
 
-def whiten(rows: Rows, family: Family, intercept: bool) -> Whitened:
-    """The problem in z, and why it cannot be fitted, if so."""
-    faults = row_faults(rows, family)
-    weights = row_weights(rows)
-    status = first_status(*(((bad & (weights != 0)).any(), code) for code, bad in faults.items()))
-    is_sound = ~functools.reduce(operator.or_, faults.values())
-    if rows.where is not None:
-        is_sound &= rows.where
-    weights = jnp.where(is_sound, weights, 0)
-    n = weights.sum()
-
-    def in_y(x: jax.typing.ArrayLike, harmless: float) -> jax.Array:
-        return jnp.where(is_sound, to_y(jnp.asarray(x, weights.dtype), family), harmless)
-
-    left, lower, upper = in_y(rows.left, 0), in_y(rows.lower, -jnp.inf), in_y(rows.upper, jnp.inf)
-    right = left if rows.right is None else in_y(rows.right, 0)
-    is_exact = left == right
-    has_left, has_right = jnp.isfinite(left), jnp.isfinite(right)
-    left, right = select(
-        is_exact, (left, right), (jnp.maximum(left, lower), jnp.minimum(right, upper))
+def first_frame(
+    observations: Observations, family: Family, intercept: bool
+) -> tuple[Frame, jax.Array, jax.Array]:
+    """Least squares on a typical value of each row; a status, and the column that it blames."""
+    fixed = jax.lax.stop_gradient(observations)
+    share, typical = fixed.informative_share, _typical_values(fixed, family)
+    reference = jnp.asarray(float(family == "lognormal"), share.dtype)
+    if family == "lognormal" and intercept:
+        reference = jnp.where(share.any(), typical[share.argmax()], 1)
+    y = y_from(reference, typical, family)
+    # A line through every interval does not rule out a maximum, as one through exact values does.
+    has_exact = (fixed.is_exact & (share > 0)).any()
+    frame, level, status, suspect = _least_squares(
+        fixed.design, y, share, reference, intercept, family == "lognormal", has_exact
     )
-    typical = jnp.where(
-        has_left & has_right, left / 2 + right / 2, jnp.where(has_left, left, right)
-    )
-    informs = (weights > 0) & (has_left | has_right)
+    return frame.raised(level, family) if intercept else frame, status, suspect
 
-    # Observations on the last axis: the products with the design then run along memory.
-    design = jnp.concatenate([*[jnp.ones_like(left)[None]] * intercept, rows.covariates.T])
-    fixed = jax.lax.stop_gradient((design, typical, jnp.where(informs, weights / n, 0)))
-    frame, centre, level, design_status, suspect = _least_squares(*fixed, intercept)
-    all_censored = (weights > 0).any() & ~(informs & has_left & has_right).any()
-    design_status = jnp.where(all_censored, int(Status.ALL_CENSORED), design_status)
-    status = jnp.where(is_converged(status), design_status, status)
 
-    # Centre first: a large offset then costs no digits.
-    design = jnp.where(is_sound[None], design - centre[:, None], 0)
+def next_frame(
+    frame: Frame,
+    problem: Problem,
+    parameters: jax.Array,
+    share: jax.Array,
+    family: Family,
+    intercept: bool,
+) -> tuple[Frame, jax.Array]:
+    """Least squares on where the values are expected to lie; and the parameters in that frame."""
+    mean, variance = imputed(problem, parameters)
+    coefficients = product(problem.design, share * mean)
+    residual = mean - product(coefficients, problem.design)
+    ratio = jnp.sqrt((share * (residual**2 + variance)).sum())
+    trend = frame.trend + frame.scale * product(frame.basis, coefficients)
+    frame = frame._replace(trend=trend, scale=frame.scale * ratio)
+    alpha, psi = parameters[:-1], parameters[-1]
+    carried = ratio * jnp.append(alpha + 2 * psi * coefficients, psi * ratio)
+    return frame.raised(jnp.zeros_like(ratio), family) if intercept else frame, carried
+
+
+def in_frame(
+    observations: Observations,
+    frame: Frame,
+    is_usable: jax.Array,
+    family: Family,
+    is_weighted: bool,
+) -> tuple[Problem, jax.Array]:
+    """The problem in z, and its log-likelihood less that of the data as given."""
+    design, weights, *ends, width, _, _, is_sound = observations
+    design = jnp.where(is_sound[None], design - frame.centre[:, None], 0)
     trend = product(frame.trend, design)
     design = product(frame.basis.T, design)
-    ends = [in_units((y - level) - trend, 1 / frame.scale) for y in (left, right, lower, upper)]
-    counts = is_converged(status) & is_sound
-    if rows.weights is not None:
+    ends = [in_units(y_from(frame.reference, x, family) - trend, 1 / frame.scale) for x in ends]
+    counts = is_usable & is_sound
+    if is_weighted:
         is_near = (jnp.abs(design) < _PADDING_DISTANCE).all(0)
         is_near &= (ends[0] < _PADDING_DISTANCE) & (ends[1] > -_PADDING_DISTANCE)
         counts &= (weights > 0) | is_near
         design = jnp.where(counts[None], design, 0)
-    ends = select(counts, ends, [0.0, 0.0, -jnp.inf, jnp.inf])
-    problem = Problem(
-        design=design,
-        share=jnp.where(counts, weights, 0) / jnp.where(n > 0, n, 1),
-        left=ends[0],
-        right=None if rows.right is None else ends[1],
-        lower=ends[2],
-        upper=ends[3],
-        is_exact=is_exact | ~counts,
-    )
-    stretch = jnp.log(frame.scale) + (left if family == "lognormal" else 0)
+    left, right, lower, upper = select(counts, ends, [0.0, 0.0, -jnp.inf, jnp.inf])
+    anchor, interval = left, None
+    if width is not None:
+        width = jnp.where(counts, in_units(width, 1 / frame.scale), 0)
+        is_narrow = width < jnp.maximum(jnp.abs(left) / 2, 1)
+        anchor = jnp.where(is_narrow, left, 0)
+        interval = select(is_narrow, (0.0, width), (left, right))
+    n = weights.sum()
+    share = jnp.where(counts, weights, 0) / jnp.where(n > 0, n, 1)
+    is_exact = observations.is_exact | ~counts
+    stretch = jnp.log(frame.scale)
+    if family == "lognormal":
+        stretch += jnp.log(jnp.where(is_exact & counts, observations.left, 1))
     log_jacobian = (weights * jnp.where(counts & is_exact, stretch, 0)).sum()
-    if intercept:
-        trend = frame.trend.at[0].add(level - product(centre, frame.trend))
-        frame = Frame(trend, frame.scale, frame.basis.at[0].add(-product(centre, frame.basis)))
-    return Whitened(problem, frame, n, log_jacobian, status, suspect)
+    return Problem(design, share, anchor, interval, lower, upper, is_exact), log_jacobian
+
+
+def _typical_values(observations: Observations, family: Family) -> jax.Array:
+    left, right = observations.left, observations.right
+    if observations.width is None:
+        return left
+    middle = left / 2 + right / 2 if family == "normal" else jnp.sqrt(left) * jnp.sqrt(right)
+    typical = jnp.where(observations.has_right, middle, left)
+    typical = jnp.where(observations.has_left, typical, right)
+    # A unit withdrawn early says little, so it must not set the spread where exact values can.
+    exact_weights = jnp.where(observations.is_exact, observations.weights, 0)
+    nearest = jnp.clip(left[exact_weights.argmax()], left, right)
+    return jnp.where(exact_weights.any(), nearest, typical)
 
 
 def _least_squares(
-    design: jax.Array, y: jax.Array, share: jax.Array, intercept: bool
-) -> tuple[Frame, jax.Array, jax.Array, jax.Array, jax.Array]:
-    """The frame for the centred data, both centres, a status and the column it blames."""
+    design: jax.Array,
+    y: jax.Array,
+    share: jax.Array,
+    reference: jax.Array,
+    intercept: bool,
+    is_log: bool,
+    needs_spread: jax.Array,
+) -> tuple[Frame, jax.Array, jax.Array, jax.Array]:
+    """The frame for the centred y, that centre, a status and the column it blames."""
     size = design.shape[0]
     precision = jnp.finfo(y.dtype)
     used = (share > 0)[None]
@@ -118,8 +166,9 @@ def _least_squares(
         jnp.where(used, x, idle)
         for x, idle in ((share[None] * table, 0), (table, jnp.inf), (table, -jnp.inf))
     ]
-    mean, smallest, largest = reduce_last(terms, ["add", "min", "max"])
+    mean, smallest, largest = reduce_axis(terms, ["add", "min", "max"])
     magnitude = jnp.maximum(jnp.maximum(-smallest, largest), precision.tiny)
+    magnitude = magnitude.at[size].add(float(is_log))  # rounding x moves log x by eps
     is_centred = (jnp.arange(size + 1) > 0) & intercept
     is_constant = (smallest == largest) & (is_centred | (largest == 0))
     centre = jnp.where(is_centred, mean, 0)
@@ -132,18 +181,19 @@ def _least_squares(
     is_collinear = ~(jnp.abs(jnp.triu(inverse)).max(0) * precision.eps * _ROUNDINGS < 1)
     basis = inverse / magnitude[:size, None]
     spread = jnp.abs(triangle[size, size])
-    frame = Frame(
-        product(basis, triangle[:size, size]) * magnitude[size], spread * magnitude[size], basis
-    )
+    has_spread = spread > LEAST_SPREAD * precision.eps
+    scale = jnp.where(has_spread, spread * magnitude[size], jnp.maximum(magnitude[size], 1))
+    trend = product(basis, triangle[:size, size]) * magnitude[size]
 
     status = first_status(
         (used.sum() <= size, Status.TOO_FEW),
         (is_constant[:size].any(), Status.CONSTANT_COLUMN),
         (is_collinear.any(), Status.COLLINEAR),
-        (~(spread > 4 * precision.eps), Status.CONSTANT),
-        (~is_usable_scale(frame.scale), Status.BAD_SCALE),
+        (~has_spread & needs_spread, Status.CONSTANT),
+        (~is_usable_scale(scale), Status.BAD_SCALE),
     )
     suspect = jnp.where(is_constant[:size].any(), is_constant[:size], is_collinear).argmax()
-    harmless = Frame(identity[0], identity[0, 0], identity), jnp.zeros_like(centre)
-    frame, centre = select(is_converged(status), (frame, centre), harmless)
-    return frame, centre[:size], centre[size], status, suspect
+    centre, trend, scale, basis = select(
+        is_converged(status), (centre, trend, scale, basis), (0.0, 0.0, 1.0, identity)
+    )
+    return Frame(reference, centre[:size], trend, scale, basis), centre[size], status, suspect

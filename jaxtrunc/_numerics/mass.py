@@ -1,24 +1,38 @@
-"""The integral of exp(-alpha*z - psi*z**2) between two points, in closed form.
+"""The integrals of z**k * exp(-alpha*z - psi*z**2) between two points, in closed form.
 
-Probabilities need one integral per point, where the quadrature's nodes would cost too much. The
-derivatives are moments, and those do come from the quadrature: differentiating the closed form
-would cancel in the tails and take many seconds to compile.
+This serves work with an integral for each row, where the quadrature's nodes would cost too much.
+The derivatives of each integral are those of the next two orders, so they are as accurate as the
+values, in the far tails and through psi = 0.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import dawsn, erfcx
 
+from jaxtrunc._base.batching import any_lane
 from jaxtrunc._base.derivatives import with_derivative
-from jaxtrunc._base.pytree import select
-from jaxtrunc._numerics.parabola import fall, highest_point
-from jaxtrunc._numerics.quadrature import moments, unit_nodes
+from jaxtrunc._base.elementary import log
+from jaxtrunc._base.reduction import reduce_axis
+from jaxtrunc._numerics.parabola import fall, highest_point, shifted
+from jaxtrunc._numerics.quadrature import Moments, convex_pieces, rule_for, unit_nodes
+from jaxtrunc._numerics.tails import tail_integrals
 
-# Where the log-density varies by less than this, two tails would cancel and few nodes suffice.
-_SHORT_FALL = 0.5
+# What is known of every row before it is compiled, so that work can be left out: that one end is
+# infinite, that psi >= 0, or nothing.
+Form = Literal["open", "concave", "any"]
+
+
+class Span(NamedTuple):
+    """A density and an interval over which its integral exists."""
+
+    alpha: jax.Array
+    psi: jax.Array
+    left: jax.Array
+    right: jax.Array
+    width: jax.Array  # right - left, which the caller can often compute without cancellation
 
 
 class Mass(NamedTuple):
@@ -30,7 +44,7 @@ class Mass(NamedTuple):
     def log(self) -> jax.Array:
         is_empty = self.factor <= 0
         return jnp.where(
-            is_empty, -jnp.inf, self.exponent + jnp.log(jnp.where(is_empty, 1, self.factor))
+            is_empty, -jnp.inf, self.exponent + log(jnp.where(is_empty, 1, self.factor))
         )
 
     def over(self, log_total: jax.Array) -> jax.Array:
@@ -44,68 +58,132 @@ def is_integrable(alpha: jax.Array, psi: jax.Array, left: jax.Array, right: jax.
     return (jnp.isfinite(left) | decays_left) & (jnp.isfinite(right) | decays_right)
 
 
-def _mass_jvp(primals: Any, tangents: Any) -> tuple[Mass, Mass]:
-    alpha, psi, left, right, _ = jnp.broadcast_arrays(*primals)
-    mass = mass_between(*primals)
-    # So far out, the mass is nothing and its moments would overflow.
-    matters = mass.exponent > -(jnp.finfo(left.dtype).max ** 0.4)
-    spans = matters & (left < right)
-    model = moments(*select(spans, (alpha, psi, left, right), (0.0, 0.0, 0.0, 1.0)))
-    point = jnp.where(matters & ~spans, left, 0)
-    first, second = select(spans, (model.first, model.second), (point, point**2))
-
-    def density(end: jax.Array) -> jax.Array:
-        exists = matters & jnp.isfinite(end)
-        log_density = -fall(alpha, psi, jnp.where(exists, end, 0)) - mass.exponent
-        return jnp.exp(jnp.where(exists, log_density, -jnp.inf))
-
-    rates = (-mass.factor * first, -mass.factor * second, -density(left), density(right))
-    change = sum(map(jnp.multiply, rates, tangents))
-    return mass, Mass(jnp.asarray(change), jnp.zeros_like(mass.exponent))
+def mass_of(span: Span, form: Form) -> Mass:
+    """The integral of the density."""
+    (factor,), exponent = _integrals(span, 0, form)
+    return Mass(factor, exponent)
 
 
-@with_derivative(_mass_jvp)
-@jax.jit
-def mass_between(
-    alpha: jax.Array, psi: jax.Array, left: jax.Array, right: jax.Array, width: jax.Array
-) -> Mass:
-    """The integral over [left, right], which must exist.
+def moments_of(span: Span, form: Form) -> Moments:
+    """The moments about z = 0, which should lie within the mass."""
+    (total, *sums), exponent = _integrals(span, 4, form)
+    inverse = 1 / total
+    return Moments(exponent + log(total), *(value * inverse for value in sums))
 
-    `width` is right - left, which the caller can often compute without cancellation.
+
+def _integrals_jvp(order: int, form: Form, primals: Any, tangents: Any) -> Any:
+    (span,), (change,) = primals, tangents
+    powers, exponent = _integrals(span, order + 2, form)
+    changes = [-powers[k + 1] * change.alpha - powers[k + 2] * change.psi for k in range(order + 1)]
+    for end, outward in ((span.left, -change.left), (span.right, change.right)):
+        exists = _matters(exponent) & jnp.isfinite(end)
+        z = jnp.where(exists, end, 0)
+        term = jnp.exp(jnp.where(exists, -fall(span.alpha, span.psi, z) - exponent, -jnp.inf))
+        for k in range(order + 1):
+            changes[k] += term * outward
+            term *= z
+    return (powers[: order + 1], exponent), (changes, jnp.zeros_like(exponent))
+
+
+def _matters(exponent: jax.Array) -> jax.Array:
+    """Any farther out, the mass is nothing and its moments would overflow."""
+    return exponent > -(float(jnp.finfo(exponent.dtype).max) ** 0.3)
+
+
+@with_derivative(_integrals_jvp, static=(1, 2))
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _integrals(span: Span, order: int, form: Form) -> tuple[list[jax.Array], jax.Array]:
+    """Those of z**0 to z**order, over exp(exponent); and that exponent, the highest log-density."""
+    alpha, psi, left, right, width = jnp.broadcast_arrays(*span)
+    top = highest_point(alpha, psi, left, right, form == "any")
+    exponent, slope = -fall(alpha, psi, top), alpha + 2 * psi * top
+    if form == "open":
+        sign = jnp.where(right == jnp.inf, 1, -1).astype(psi.dtype)
+        end = jnp.where(right == jnp.inf, left, right) - top
+        about_top = _from_tails(slope, psi, [(sign, end)], order)
+    else:
+        is_rising = (top == right) & ((top > left) | (slope < 0))
+        to_left = jnp.where(is_rising, -width, left - top)
+        to_right = jnp.where(is_rising, 0, jnp.where(top == left, width, right - top))
+        about_top = _between(slope, psi, to_left, to_right, width, order, form)
+    return shifted(about_top, jnp.where(_matters(exponent), top, 0)), exponent
+
+
+def _between(
+    slope: jax.Array,
+    psi: jax.Array,
+    to_left: jax.Array,
+    to_right: jax.Array,
+    width: jax.Array,
+    order: int,
+    form: Form,
+) -> list[jax.Array]:
+    long = _from_tails(slope, psi, [(1.0, to_left), (-1.0, to_right)], order)
+    if form == "any":
+        long = jax.lax.cond(
+            any_lane(psi < 0),
+            lambda: [
+                jnp.where(psi < 0, *pair)
+                for pair in zip(_convex(slope, psi, to_left, to_right, order), long, strict=True)
+            ],
+            lambda: long,
+        )
+    # Over a short fall two tails would cancel, the more so for a high order, and few nodes suffice.
+    longest_fall, size = (1.0, 8) if order <= 2 else (2.5, 10 + order // 2)
+    size = size if width.dtype == np.float64 else size * 2 // 3
+    short = _from_nodes(slope, psi, to_left, width, size, order)
+    steepness = sum(jnp.abs(slope + 2 * psi * end) for end in (to_left, to_right))
+    is_short = width * steepness < 2 * longest_fall
+    return [jnp.where(is_short, *pair) for pair in zip(short, long, strict=True)]
+
+
+def _from_tails(
+    slope: jax.Array, psi: jax.Array, ends: list[tuple[Any, jax.Array]], order: int
+) -> list[jax.Array]:
+    """Each end, with the direction that leads inwards, has a tail that runs downhill from it.
+
+    A tail that runs inwards is added and one that runs outwards is taken away. If all run
+    outwards, the peak lies between them, and they are taken from the whole bell.
     """
-    alpha, psi, left, right, width = jnp.broadcast_arrays(alpha, psi, left, right, width)
-    top = highest_point(alpha, psi, left, right)
-    top_slope = alpha + 2 * psi * top
-    is_rising = (top == right) & ((top > left) | (top_slope < 0))
-    to_left = jnp.where(is_rising, -width, left - top)
-    to_right = jnp.where(is_rising, 0, jnp.where(top == left, width, right - top))
+    root = jnp.sqrt(psi)
+    totals, holds_peak = [0.0] * (order + 1), True
+    for inwards, end in ends:
+        its_slope = jnp.where(psi == 0, slope, slope + 2 * psi * end)
+        runs_inwards = inwards * its_slope > 0
+        holds_peak &= ~runs_inwards
+        height = jnp.exp(-fall(slope, psi, end))
+        tails = tail_integrals(jnp.abs(its_slope), psi, root, height, order)
+        even = jnp.where(runs_inwards, 1.0, -1.0)
+        signed = [tail * (inwards if k % 2 else even) for k, tail in enumerate(tails)]
+        for k, tail in enumerate(shifted(signed, end)):
+            totals[k] += jnp.where(tails[0] > 0, tail, 0)
+    sigma = jnp.where(holds_peak, 0.5**0.5 / root, 0)
+    bell = (2 * np.pi) ** 0.5 * sigma
+    for k in range(0, order + 1, 2):
+        totals[k] += bell
+        bell *= (k + 1) * sigma * sigma
+    return list(map(jnp.asarray, totals))
 
-    # Each end has a tail that runs downhill from it. The integral is the difference of the two
-    # tails, plus the whole bell if the peak lies between them.
-    offsets = jnp.stack([to_left, to_right])
-    slopes = top_slope[None] + 2 * psi[None] * offsets
-    tails = jnp.exp(-fall(top_slope[None], psi[None], offsets)) * _tail(slopes, psi[None])
-    left_tail, right_tail = jnp.where(jnp.isinf(offsets), 0, tails)
-    holds_peak = (psi > 0) & (slopes[0] < 0) & (slopes[1] >= 0)
-    long = jnp.where(holds_peak, jnp.sqrt(np.pi / psi), 0) + left_tail - right_tail
 
+def _from_nodes(
+    slope: jax.Array, psi: jax.Array, start: jax.Array, width: jax.Array, size: int, order: int
+) -> list[jax.Array]:
+    """Gauss-Legendre from `start` over `width`, in one pass that stores no node."""
     nodes, weights = (
-        column.astype(width.dtype).reshape(-1, *(1,) * width.ndim)
-        for column in unit_nodes(8 if width.dtype == np.float64 else 4)
+        column.astype(width.dtype).reshape(-1, *(1,) * width.ndim) for column in unit_nodes(size)
     )
-    falls = fall(top_slope[None], psi[None], to_left[None] + nodes * width[None])
-    short = width * sum(weights * jnp.exp(-falls))
-    is_short = width * (jnp.abs(slopes[0]) + jnp.abs(slopes[1])) < 2 * _SHORT_FALL
-    return Mass(jnp.where(is_short, short, long), -fall(alpha, psi, top))
+    t = start[None] + nodes * width[None]
+    terms = [weights * jnp.exp(-fall(slope[None], psi[None], t))]
+    for _ in range(order):
+        terms.append(terms[-1] * t)
+    return [jnp.abs(width) * total for total in reduce_axis(terms, ["add"] * len(terms), 0)]
 
 
-def _tail(slope: jax.Array, psi: jax.Array) -> jax.Array:
-    """The integral of exp(-slope*t - psi*t**2) downhill from t = 0, negative if leftwards.
-
-    For psi < 0 it ends at the vertex, so the difference of two tails is still the mass between.
-    """
-    root = jnp.sqrt(jnp.abs(psi))
-    u = jnp.abs(slope) / (2 * root)
-    curved = jnp.where(psi > 0, np.pi**0.5 / 2 * erfcx(u), dawsn(u)) / root
-    is_straight = ~(u < 1 / jnp.finfo(u.dtype).eps)
-    return jnp.where(is_straight, 1 / slope, jnp.where(slope < 0, -curved, curved))
+def _convex(
+    slope: jax.Array, psi: jax.Array, left: jax.Array, right: jax.Array, order: int
+) -> list[jax.Array]:
+    """With psi < 0 no tail ends, so this takes the quadrature's two windows."""
+    rule = rule_for(psi.dtype, order, may_be_convex=True)
+    start, width = convex_pieces(slope, psi, left, right, rule.drop)
+    slope, psi = (jnp.broadcast_to(x, start.shape) for x in (slope, psi))
+    return [both.sum(0) for both in _from_nodes(slope, psi, start, width, rule.size, order)]

@@ -1,5 +1,9 @@
 """The log-density -alpha*z - psi*z**2, and coordinates that may be infinite."""
 
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -17,9 +21,11 @@ def vertex_within(
 
 
 def highest_point(
-    alpha: jax.Array, psi: jax.Array, lower: jax.Array, upper: jax.Array
+    alpha: jax.Array, psi: jax.Array, lower: jax.Array, upper: jax.Array, may_be_convex: bool = True
 ) -> jax.Array:
     """Where the density is largest on [lower, upper]; it carries no gradient."""
+    if not may_be_convex:
+        return vertex_within(alpha, psi, lower, upper)
     higher_end = jnp.where(alpha + psi * (lower + upper) > 0, lower, upper)
     highest = jnp.where(psi < 0, higher_end, vertex_within(alpha, psi, lower, upper))
     return jax.lax.stop_gradient(highest)
@@ -28,6 +34,18 @@ def highest_point(
 def fall(slope: jax.Array, psi: jax.Array, distance: jax.Array) -> jax.Array:
     """How much the log-density drops over `distance`, from a point where it falls at `slope`."""
     return distance * (slope + psi * distance)
+
+
+def shifted(
+    moments: Sequence[Any], start: jax.Array, scale: jax.Array | None = None
+) -> list[jax.Array]:
+    """From integrals of t**0, t**1, ... to those of start + scale * t, one factor at a time."""
+    terms, results = list(moments), []
+    while terms:
+        results.append(terms[0])
+        pairs = itertools.pairwise(terms)
+        terms = [start * low + (high if scale is None else scale * high) for low, high in pairs]
+    return results
 
 
 def rescale(distance: jax.Array, inverse_scale: jax.Array, farthest: float = jnp.inf) -> jax.Array:

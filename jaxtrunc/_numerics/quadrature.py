@@ -144,3 +144,14 @@ def weighted_nodes(
     points = (grid.start[None] + grid.width[None] * t).reshape(shape)
     mass = (weights * grid.density * grid.weight[None]).reshape(shape)
     return points, mass / mass.sum(0, keepdims=True)
+
+
+def convex_pieces(
+    alpha: jax.Array, psi: jax.Array, lower: jax.Array, upper: jax.Array, drop: float
+) -> tuple[jax.Array, jax.Array]:
+    """For psi < 0, a start and a signed width from each bound inwards, on a leading axis."""
+    start = jnp.stack([lower, upper])
+    width = vertex_within(alpha, psi, lower, upper)[None] - start
+    slope = alpha[None] + 2 * psi[None] * start
+    reach = 2 * drop / (jnp.abs(slope) + jnp.sqrt(slope**2 + 4 * psi[None] * drop))
+    return start, jnp.where(reach < jnp.abs(width), reach * jnp.sign(width), width)

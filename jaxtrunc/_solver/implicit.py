@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.batching import in_chunks
+from jaxtrunc._base.chunks import in_chunks
 from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.pytree import broadcast, select
 from jaxtrunc._base.status import Status, is_converged
@@ -52,5 +52,5 @@ def _solve_jvp(
 @with_derivative(_solve_jvp, static=(2, 3))
 def solve(problem: Problem, init: Pair | None, mode: PsiMode, solver: Solver) -> Solution:
     """Maximise the likelihood of each problem."""
-    chunked = in_chunks(functools.partial(iterate, mode=mode, solver=solver))
+    chunked = in_chunks(functools.partial(iterate, mode=mode, solver=solver), 8192)
     return chunked(*broadcast((problem, init)))

@@ -72,7 +72,7 @@ def iterate(problem: Problem, init: Pair | None, mode: PsiMode, solver: Solver) 
         if init is not None:
             is_outside_domain = ~jnp.isfinite(point.model.fourth)
             fraction = jnp.where(restarts, 1, jnp.where(is_outside_domain, 0, fraction))
-        num_steps = state.num_steps + state.is_active
+        num_steps = state.num_steps + state.is_active.astype(jnp.int32)
         return _State(
             point,
             fraction,

@@ -56,22 +56,6 @@ def standardise(summary: Summary, lower: jax.Array, upper: jax.Array, usable: ja
     return Problem(to_z(lower, -0.5), to_z(upper, jnp.inf), summary._skewness, summary._kurtosis)
 
 
-def admit_rounded_bounds(
-    summary: Summary, lower: jax.Array, upper: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Cast the bounds to the data's dtype. A coarser one admits the values that round to it."""
-
-    def admit(bound: jax.Array, extreme: jax.Array, outward: int) -> jax.Array:
-        fine = bound.astype(extreme.dtype)
-        if bound.dtype == extreme.dtype:
-            return fine
-        excess = jax.lax.stop_gradient(extreme - fine)
-        is_rounding = (extreme.astype(bound.dtype) == bound) & (outward * excess > 0)
-        return fine + jnp.where(is_rounding, excess, 0)
-
-    return admit(lower, summary.minimum, -1), admit(upper, summary.maximum, 1)
-
-
 def input_status(summary: Summary, lower: jax.Array, upper: jax.Array, mode: PsiMode) -> jax.Array:
     """Why each group cannot be fitted, or CONVERGED if it can."""
     summary, lower, upper = jax.lax.stop_gradient((summary, lower, upper))

@@ -1,0 +1,161 @@
+"""Run elementwise work on large arrays in pieces that stay in a CPU's cache.
+
+Scratch memory is then that of one piece, and a loop in the work waits only for the slowest element
+of its piece. vmap adds to the batch, and so takes the same path. An accelerator gets the whole.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.custom_batching
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from jaxtrunc._base.batching import with_automatic_sharding
+from jaxtrunc._base.derivatives import with_derivative
+from jaxtrunc._base.pytree import broadcast
+
+Function = Callable[..., Any]
+
+
+def in_chunks(function: Function, size: int) -> Function:
+    """For arrays that broadcast together, and results of their common shape. Not differentiable."""
+
+    def whole(*arguments: Any) -> Any:
+        return broadcast(function(*arguments), _common_shape(arguments))
+
+    def apply(*arguments: Any) -> Any:
+        if math.prod(_common_shape(arguments)) <= size:
+            return whole(*arguments)
+        in_pieces = functools.partial(_map_pieces, whole, size)
+        return jax.lax.platform_dependent(*arguments, cpu=in_pieces, default=whole)
+
+    @jax.custom_batching.custom_vmap
+    def chunked(*arguments: Any) -> Any:
+        return with_automatic_sharding(apply, arguments, len(_common_shape(arguments)))
+
+    @chunked.def_vmap
+    def _(_: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        arguments = jax.tree.map(lambda has, x: x if has else x[None], tuple(batched), arguments)
+        results = chunked(*arguments)
+        return results, jax.tree.map(lambda _: True, results)
+
+    def of_one_rank(*arguments: Any) -> Any:
+        rank = len(_common_shape(arguments))
+        return chunked(*jax.tree.map(lambda x: jax.lax.broadcast_to_rank(x, rank), arguments))
+
+    return of_one_rank
+
+
+def elementwise(function: Function, size: int) -> Function:
+    """`in_chunks`, differentiable to any order.
+
+    Each chunk gives its partial derivatives, so reverse mode stores those and nothing else.
+    """
+
+    def apply(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+
+        def flat(*leaves: jax.Array) -> Any:
+            return function(*jax.tree.unflatten(structure, leaves))
+
+        def rule(primals: Any, tangents: Any) -> Any:
+            moving = [i for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)]
+            with_rates = functools.partial(_with_rates, flat, moving)
+            results, rates = elementwise(with_rates, size)(*primals)
+            steps = broadcast([tangents[i] for i in moving], _common_shape(primals))
+
+            def change(result: jax.Array, its_rates: Any) -> Any:
+                if not _is_float(result):
+                    return zero_from_primal(result)
+                return functools.reduce(jnp.add, map(jnp.multiply, its_rates, steps))
+
+            outputs, tree = jax.tree.flatten(results)
+            return results, jax.tree.unflatten(tree, list(map(change, outputs, rates)))
+
+        return with_derivative(rule, symbolic_zeros=True)(in_chunks(flat, size))(*leaves)
+
+    return apply
+
+
+def _with_rates(function: Function, moving: list[int], *leaves: jax.Array) -> tuple[Any, Any]:
+    """The results, and for each its partial derivatives in the leaves that move."""
+    shape = _common_shape(leaves)
+
+    def of_moving(*moved: jax.Array) -> Any:
+        changed = dict(zip(moving, moved, strict=True))
+        return broadcast(function(*(changed.get(i, x) for i, x in enumerate(leaves))), shape)
+
+    moved = [leaves[i] for i in moving]
+    if all(x.shape == shape for x in moved) and len(moved) > 1:
+        results, backward = jax.vjp(of_moving, *moved)
+        outputs, tree = jax.tree.flatten(results)
+        if len(outputs) == 1:
+            return results, [backward(jax.tree.unflatten(tree, [jnp.ones_like(outputs[0])]))]
+    # Forward mode leaves a shared parameter in its own shape, and serves any number of results.
+    results, forward = jax.linearize(of_moving, *moved)
+    columns = [
+        jax.tree.leaves(forward(*(jnp.full_like(x, j == i) for j, x in enumerate(moved))))
+        for i in range(len(moved))
+    ]
+    rows = zip(jax.tree.leaves(results), *columns, strict=True)
+    return results, [rates if _is_float(result) else () for result, *rates in rows]
+
+
+def _is_float(array: jax.Array) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.floating)
+
+
+def _common_shape(arguments: Any) -> tuple[int, ...]:
+    return np.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(arguments)))
+
+
+def _map_pieces(function: Function, size: int, *arguments: Any) -> Any:
+    shape = _common_shape(arguments)
+    steps = math.ceil(math.prod(shape) / size)
+    axis = next((i for i, length in enumerate(shape) if length >= steps), int(np.argmax(shape)))
+    # A device that shards the axis holds whole rows, so slices of the rows need no communication.
+    rows = math.gcd(shape[axis], jax.device_count())
+    columns = shape[axis] // rows
+    width = math.ceil(columns / steps)
+
+    def split(shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (
+            *shape[:axis],
+            *((rows, columns) if shape[axis] > 1 else (1, 1)),
+            *shape[axis + 1 :],
+        )
+
+    arguments = jax.tree.map(lambda x: x.reshape(split(x.shape)), arguments)
+
+    @jax.jit  # traced once, for the dtypes and for the loop
+    def piece(start: jax.Array, arguments: Any) -> Any:
+        def take(x: jax.Array) -> jax.Array:
+            # A slice that would overrun is moved back, so the last piece needs no padding.
+            is_whole = x.shape[axis + 1] == 1
+            return x if is_whole else jax.lax.dynamic_slice_in_dim(x, start, width, axis + 1)
+
+        return function(*jax.tree.map(take, arguments))
+
+    def store(start: jax.Array, results: Any) -> Any:
+        put = functools.partial(
+            jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=axis + 1
+        )
+        return jax.tree.map(put, results, piece(start, arguments))
+
+    first = np.int32(0)
+    like = max(jax.tree.leaves(arguments), key=jnp.size)
+    empty = jax.tree.map(
+        lambda part: jnp.broadcast_to(jnp.zeros_like(like, part.dtype), split(shape)),
+        piece.eval_shape(first, arguments),
+    )
+    _, results = jax.lax.while_loop(
+        lambda state: state[0] < columns,
+        lambda state: (state[0] + width, store(*state)),
+        (first, empty),
+    )
+    return jax.tree.map(lambda x: x.reshape(shape), results)

@@ -1,0 +1,69 @@
+"""What a frame's labels and column types say, which is lost once it is an array."""
+
+import itertools
+import sys
+from typing import Any
+
+from jaxtrunc._base.status import warn
+
+# An index, or None, for each axis. Like shapes, these line up from the last.
+Labels = tuple[Any, ...]
+
+
+def labels(value: Any) -> Labels:
+    """The axes of a pandas Series or DataFrame; nothing for other input."""
+    pandas = sys.modules.get("pandas")
+    is_labelled = pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+    return tuple(value.axes) if is_labelled else ()
+
+
+def warn_if_misaligned(**arguments: Labels) -> None:
+    """Arguments are matched by position, which is seldom meant if their indexes differ."""
+    labelled = [(name, axes) for name, axes in arguments.items() if axes]
+    for (name, axes), (other_name, other_axes) in itertools.combinations(labelled, 2):
+        for index, other in zip(axes[::-1], other_axes[::-1], strict=False):
+            if index is None or other is None or len(index) != len(other) or index.equals(other):
+                continue
+            warn(
+                f"The pandas index of {other_name} differs from that of {name}, but they are "
+                "matched by position. Put them in one order with .loc or .reindex, or pass "
+                ".to_numpy() if position is what you mean."
+            )
+            return
+
+
+def warn_if_labels_differ(**arguments: Any) -> None:
+    """`warn_if_misaligned` for arguments that simply broadcast together."""
+    warn_if_misaligned(**{name: labels(value) for name, value in arguments.items()})
+
+
+def column_names(frame: Any) -> list[Any] | None:
+    """Those of a pyarrow, pandas or polars table."""
+    names = getattr(frame, "column_names", None) if _is_arrow(frame) else None
+    names = getattr(frame, "columns", None) if names is None else names
+    return None if names is None else list(names)
+
+
+def select_columns(frame: Any, names: list[Any]) -> Any:
+    return frame.select(names) if _is_arrow(frame) else frame[names]
+
+
+def warn_if_categorical(value: Any, name: str) -> None:
+    """For input that converted to numbers, though its type says that they are only labels."""
+    if _is_arrow(value):
+        fields = value.schema if hasattr(value, "schema") else None
+        types = [(name, value.type)] if fields is None else [(x.name, x.type) for x in fields]
+        found = [column for column, kind in types if str(kind).startswith("dictionary")]
+    else:
+        is_frame = len(labels(value)) == 2
+        types = value.dtypes.items() if is_frame else [(name, getattr(value, "dtype", None))]
+        found = [column for column, kind in types if type(kind).__name__ == "CategoricalDtype"]
+    if found:
+        warn(
+            f"{found[0]!r} is categorical, but its categories are fitted as numbers. Convert it "
+            "with .astype(float) if they are numbers, or to dummy columns if they are labels."
+        )
+
+
+def _is_arrow(value: Any) -> bool:
+    return type(value).__module__.startswith("pyarrow")

@@ -1,0 +1,71 @@
+"""A model's rows made safe to compute with: a harmless row stands in for each faulty one."""
+
+import functools
+import operator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxtrunc._base.family import Family, no_lower_bound, y_width
+from jaxtrunc._base.pytree import select
+from jaxtrunc._base.status import first_status
+from jaxtrunc._model.rows import Rows, row_faults, row_weights
+
+
+class Observations(NamedTuple):
+    """In the data's units, with each interval cut to its bounds.
+
+    The observations are on the last axis, so that products with the design run along memory.
+    """
+
+    design: jax.Array
+    weights: jax.Array
+    left: jax.Array
+    right: jax.Array
+    lower: jax.Array
+    upper: jax.Array
+    width: jax.Array | None  # in y; None if all rows are exact
+    has_left: jax.Array  # whether the end was finite in y before it was cut
+    has_right: jax.Array
+    is_sound: jax.Array
+
+    @property
+    def is_exact(self) -> jax.Array:
+        return jnp.ones_like(self.is_sound) if self.width is None else self.width == 0
+
+    @property
+    def informative_share(self) -> jax.Array:
+        """Weights that sum to one over the rows that say anything of their value."""
+        weights = jnp.where(self.has_left | self.has_right, self.weights, 0)
+        return weights / jnp.where(weights.sum() > 0, weights.sum(), 1)
+
+    @property
+    def are_all_censored(self) -> jax.Array:
+        used = self.weights > 0
+        return used.any() & ~(used & self.has_left & self.has_right).any()
+
+
+def observe(rows: Rows, family: Family, intercept: bool) -> tuple[Observations, jax.Array]:
+    """The observations, and the status of the first fault among those in use."""
+    faults = row_faults(rows, family)
+    weights = row_weights(rows)
+    status = first_status(*(((bad & (weights != 0)).any(), code) for code, bad in faults.items()))
+    is_sound = ~functools.reduce(operator.or_, faults.values())
+    if rows.where is not None:
+        is_sound &= rows.where
+    least = no_lower_bound(family)
+    given = (rows.left, rows.left if rows.right is None else rows.right, rows.lower, rows.upper)
+    left, right, lower, upper = select(is_sound, given, (1.0, 1.0, least, jnp.inf))
+    has_left, has_right, width = left > least, right < jnp.inf, None
+    if rows.right is not None:
+        lower = jnp.where(lower < least, least, lower)
+        is_whole = is_sound & (left >= lower) & (right <= upper)
+        left = jnp.where(left < lower, lower, left)
+        right = jnp.where(right > upper, upper, right)
+        gap = right - left if rows.gap is None else jnp.where(is_whole, rows.gap, right - left)
+        width = y_width(left, right, gap, family)
+    design = jnp.concatenate([*[jnp.ones_like(left)[None]] * intercept, rows.covariates.T])
+    weights = jnp.where(is_sound, weights, 0)
+    ends = left, right, lower, upper
+    return Observations(design, weights, *ends, width, has_left, has_right, is_sound), status

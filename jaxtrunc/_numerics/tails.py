@@ -1,0 +1,49 @@
+"""The integrals of t**k * exp(-slope*t - psi*t**2) over t > 0, for slope >= 0 and psi >= 0.
+
+In a suitable unit of length they depend on one number in [0, 1], which runs from a half bell to an
+exponential. The ratio of the two highest orders is a polynomial in it, and integration by parts
+gives the rest as sums of positive terms. So there is no branch between the centre and the far tail.
+"""
+
+import functools
+
+import jax
+import numpy as np
+
+from jaxtrunc._base.elementary import polynomial
+from jaxtrunc._numerics.quadrature import unit_nodes
+
+# The unit is 1 / (slope + _BALANCE * sqrt(psi)). This value needs the fewest terms.
+_BALANCE = 5.0
+
+
+def tail_integrals(
+    slope: jax.Array, psi: jax.Array, root_psi: jax.Array, height: jax.Array, order: int
+) -> list[jax.Array]:
+    """For k from 0 to `order`, each times `height`."""
+    unit = 1 / (slope + _BALANCE * root_psi)
+    slope, psi = slope * unit, psi * unit * unit
+    highest = max(order, 1)
+    degree = (24 if slope.dtype == np.float64 else 10) + 2 * (order > 2)
+    scaled = [1.0, 1 / polynomial(_coefficients(highest, degree), 2 * slope - 1)]
+    for k in range(highest - 1, 0, -1):
+        scaled.insert(0, (slope * scaled[0] + 2 * psi * scaled[1]) * (1 / k))
+    size = height / (slope * scaled[0] + 2 * psi * scaled[1])
+    return [size * value * unit ** (k + 1) for k, value in enumerate(scaled[: order + 1])]
+
+
+@functools.cache
+def _coefficients(k: int, degree: int) -> np.ndarray:
+    """For order k - 1 over order k, through the quadrature's values at Chebyshev points."""
+    nodes, weights = unit_nodes(64)
+    drop = 46 + 3 * k
+
+    def ratio(position: np.ndarray) -> np.ndarray:
+        slope = (1 + position[:, None]) / 2
+        psi = ((1 - slope) / _BALANCE) ** 2
+        reach = 2 * drop / (slope + np.sqrt(slope**2 + 4 * psi * drop))
+        t = reach * nodes
+        terms = weights * t ** (k - 1) * np.exp(-t * (slope + psi * t))
+        return terms.sum(1) / (terms * t).sum(1)
+
+    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(ratio, degree))

@@ -1,0 +1,138 @@
+"""Intervals that are narrow, uninformative or all open. The answers are from mpmath and scipy."""
+
+import jax
+import mpmath as mp
+import numpy as np
+import pytest
+from reference import INF, Exact, approx
+from scipy import optimize, stats
+
+import jaxtrunc as jt
+
+both_dtypes = pytest.mark.parametrize("dtype", [np.float64, np.float32])
+ONES = np.ones(8)
+
+
+def fit_logs(left, right, dtype, weights=ONES):
+    """In JAX's float32 mode the data still come in as float64, as they do for users."""
+    with jax.enable_x64(dtype == np.float64):
+        fit = jt.fit_model(jt.Intervals(left, right), weights=weights, family="lognormal")
+    assert fit.status == jt.Status.CONVERGED and fit.sigma.dtype == dtype
+    return jax.device_get(fit)
+
+
+def assert_estimates(fit, mu, sigma, log_likelihood):
+    tolerance = 1e-7 if fit.sigma.dtype == np.float64 else 5e-4
+    assert fit.coef[0] == approx(mu, abs=tolerance * sigma, rel=max(tolerance / 2e3, 2e-9))
+    assert fit.sigma == approx(sigma, rel=tolerance)
+    assert fit.log_likelihood == approx(
+        log_likelihood, abs=max(10 * tolerance, 5e-6), rel=tolerance / 100
+    )
+
+
+@both_dtypes
+@pytest.mark.parametrize("unit", [1e5, 1e9])
+def test_amounts_rounded_to_whole_units(dtype, unit):
+    k = unit * np.array([6, 8, 9, 11, 13, 17, 24, 40])
+    y = np.log(k)
+    expected = -119.844742 - 8 * np.log(unit / 1e5)
+    assert_estimates(fit_logs(k - 0.5, k + 0.5, dtype), y.mean(), y.std(), expected)
+
+
+@both_dtypes
+def test_a_narrow_interval_far_in_the_tail(dtype):
+    k = np.array([1, 2, 3, 4, 5, 10, 100, 1e6])
+    fit = fit_logs(k - 0.5, k + 0.5, dtype, [500, 200, 100, 60, 40, 10, 2, 1])
+    assert_estimates(fit, 0.43948672, 0.7957286, -1497.17229)
+
+
+@both_dtypes
+def test_probabilities_of_narrow_intervals(dtype):
+    k = np.array([3.0, 6e5, 4e6, 1e10])
+    exact = Exact(-14, 0.5, mp.log(2), INF)
+    expected = [mp.log(exact.mass(mp.log(x - 0.5), mp.log(x + 0.5))) for x in k]
+    near_a_bound = Exact(-14, 0.5, mp.log(10**6), mp.log(10**6 + 40))
+    tolerance = 1e-12 if dtype == np.float64 else 2e-6
+    with jax.enable_x64(dtype == np.float64):
+        found = jt.TruncatedLogNormal(14, 1, 2).log_mass(k - 0.5, k + 0.5)
+        np.testing.assert_allclose(found, np.array(expected, float), tolerance)
+        found = jt.TruncatedNormal(1e9, 1e8).log_mass(1e9 - 0.5, 1e9 + 0.5)
+        assert float(found) == approx(stats.norm.logpdf(0, 0, 1e8), rel=tolerance)
+        narrow, x = jt.TruncatedLogNormal(14, 1, 1e6, 1e6 + 40), 10**6 + 1
+        expected = near_a_bound.mass(near_a_bound.lower, mp.log(x)), near_a_bound.pdf(mp.log(x)) / x
+        assert [float(narrow.cdf(x)), float(narrow.pdf(x))] == approx(expected, rel=5 * tolerance)
+
+
+@both_dtypes
+def test_units_withdrawn_early(dtype):
+    withdrawn = [100, 300, 600]
+    x = [980, 990, 1000, 1010, 1020]
+    fit = fit_logs(x + withdrawn, x + [INF] * 3, dtype)
+    assert_estimates(fit, 6.90765526, 0.0141439863, -20.3406403)
+    x = [999.8, 999.9, 1000, 1000.1, 1000.2]
+    assert fit_logs(x + withdrawn, x + [INF] * 3, dtype).sigma == approx(1.41421358e-4, rel=5e-4)
+
+
+@both_dtypes
+@pytest.mark.parametrize("family", ["normal", "lognormal"])
+@pytest.mark.parametrize("is_rounded", [False, True])
+def test_any_sigma_that_the_dtype_holds(dtype, family, is_rounded):
+    """Rows that are withdrawn or only loosely bracketed leave the least squares of the others."""
+    rng = np.random.default_rng(0)
+    c, noise = rng.uniform(-1, 1, 40).astype(dtype), rng.normal(size=40)
+    sigma = np.geomspace(1, 100 * np.finfo(dtype).eps, 14)[:, None]
+    y = 1 + 0.5 * c + sigma * noise
+    left, right = y - is_rounded * 0.01 * sigma, y + is_rounded * 0.01 * sigma
+    left[:, 12:], right[:, 12:30], right[:, 30:] = -rng.uniform(12, 30, 28), INF, 25
+    to_x = np.exp if family == "lognormal" else np.array
+    with jax.enable_x64(dtype == np.float64):
+        fit = jax.vmap(
+            lambda *ends: jt.fit_model(jt.Intervals(*ends), covariates=c, family=family)
+        )(to_x(left).astype(dtype), to_x(right).astype(dtype))
+    assert (np.asarray(fit.status) == jt.Status.CONVERGED).all()
+    (slope, _), (squares,), *_ = np.polyfit(c[:12].astype(float), noise[:12], 1, full=True)
+    error = 1e-4 + 2 * np.finfo(dtype).eps / sigma[:, 0]
+    assert (abs(np.asarray(fit.sigma) / sigma[:, 0] / (squares / 12) ** 0.5 - 1) < error).all()
+    assert (abs((np.asarray(fit.coef)[:, 1] - 0.5) / sigma[:, 0] - slope) < error).all()
+
+
+TIMES = np.array([1.0, 2, 4, 8])
+INSPECTED = np.r_[0 * TIMES, TIMES], np.r_[TIMES, TIMES + INF]
+
+
+@both_dtypes
+def test_one_inspection_per_unit(dtype):
+    fit = fit_logs(*INSPECTED, dtype, [1, 3, 6, 9, 9, 7, 4, 1])
+    assert_estimates(fit, 1.11086667, 0.822305421, -19.3887832)
+    assert fit.stderr.coef[0] == approx(0.189627, rel=1e-4)
+
+
+@both_dtypes
+def test_inspections_are_refused_only_without_a_maximum(dtype):
+    """This is a probit in log time. Its slope must be finite and positive."""
+    rng = np.random.default_rng(1)
+    trials = rng.choice([2, 5, 50], (1000, 1))
+    failed = rng.binomial(trials, stats.norm.cdf(rng.normal(1, 1, (1000, 1)) * [-1, -0.3, 0.3, 1]))
+    weights = np.c_[failed, trials - failed].astype(dtype)
+    with jax.enable_x64(dtype == np.float64):
+        fit = jax.device_get(
+            jax.vmap(
+                lambda w: jt.fit_model(jt.Intervals(*INSPECTED), weights=w, family="lognormal")
+            )(weights)
+        )
+    y = np.log(TIMES)
+    for (bad, good), status, sigma in zip(
+        weights.reshape(-1, 2, 4).astype(float), fit.status, fit.sigma, strict=True
+    ):
+        overlap = y[bad > 0].min(initial=INF) < y[good > 0].max(initial=-INF)
+        if not (overlap and np.average(y, weights=bad) > np.average(y, weights=good) + 1e-9):
+            assert status == jt.Status.ALL_CENSORED, (bad, good)
+            continue
+
+        def slope(p, bad=bad, good=good):
+            z = p[0] + p[1] * y
+            score = stats.norm.pdf(z) * (bad / stats.norm.cdf(z) - good / stats.norm.sf(z))
+            return score.sum(), score @ y
+
+        assert status == jt.Status.CONVERGED, (bad, good)
+        assert 1 / sigma == approx(optimize.root(slope, [0, 0]).x[1], rel=1e-4, abs=1e-4)

@@ -1,5 +1,7 @@
 """jaxtrunc beside its peers: uv run --group bench bench/fits.py [plot.png]"""
 
+import os
+import subprocess
 import sys
 
 import jax
@@ -8,7 +10,15 @@ import matplotlib.pyplot as plt
 import numpy as np
 import peers
 from scipy import stats
-from timing import Compiled, best_times, print_machine, print_table, seconds, traced_peak_bytes
+from timing import (
+    Compiled,
+    best_times,
+    first_release,
+    print_machine,
+    print_table,
+    seconds,
+    traced_peak_bytes,
+)
 
 import jaxtrunc as jt
 
@@ -79,43 +89,73 @@ def plot(rows, path):
 def compare_shapes(host, x):
     ids = np.repeat(np.arange(GROUPS, dtype=np.int32), N)
     order = rng.permutation(ids.size)
-    spoiled = host.copy()
+    spoiled, positive, bounds = host.copy(), np.exp(host), (np.exp(LOWER), np.exp(UPPER))
     spoiled[::200, 0], spoiled[1::200] = np.nan, 1
     ragged = Compiled(
         lambda x, ids: fit(x, groups=ids, num_groups=GROUPS), x.ravel(), jnp.array(ids)
     )
     shuffled = x.ravel()[order], jnp.array(ids[order])
-    million = Compiled(fit, jnp.tile(x, (10, 1)))
     runs = {
         "Numba": lambda: peers.numba_fit(host, LOWER, UPPER),
+        "Numba with logs": lambda: peers.numba_lognormal_fit(positive, *bounds),
         "batch": Compiled(fit, x),
+        "one bound": Compiled(lambda x: jt.fit_normal(x, LOWER), x),
+        "tail": Compiled(lambda x: jt.fit_normal(x, 2), jnp.array(draw(host.shape, 2, np.inf))),
+        "lognormal": Compiled(lambda x: jt.fit_lognormal(x, *bounds), jnp.array(positive)),
         "vmap": Compiled(jax.vmap(fit), x),
         "sorted": ragged,
         "shuffled": lambda: ragged.executable(*shuffled),
-        "tail": Compiled(lambda x: jt.fit_normal(x, 2), jnp.array(draw(host.shape, 2, np.inf))),
         "bad": Compiled(fit, jnp.array(spoiled)),
         "long": Compiled(fit, x.ravel()),
         "jnp.sum": Compiled(jnp.sum, x.ravel()),
-        "million": million,
         "gradient": Compiled(jax.grad(lambda x: fit(x).psi.sum()), x),
         "eager": lambda: fit(x),
     }
-    times = best_times(runs)
+    times = best_times(runs, 10)
     table = [
-        ("100,000 groups of 100", "batch", "Numba", 2),
-        ("the same outside jit, with its report", "eager", "Numba", 2),
-        ("through `jax.vmap`", "vmap", "batch", 1.5),
-        ("as `groups=`, sorted ids", "sorted", "batch", 4),
-        ("as `groups=`, shuffled ids", "shuffled", "batch", 4),
-        ("on [2, inf), boundary and interior mixed", "tail", "batch", 2),
-        ("with 1% bad groups", "bad", "batch", 2),
-        ("one sample of 10 million", "long", "jnp.sum", 6),
-        ("1,000,000 groups of 100", "million", "batch", 12),
-        ("gradient in the data", "gradient", "batch", 4),
+        ("100,000 groups of 100", "batch", "Numba"),
+        ("the same outside jit, with its report", "eager", "Numba"),
+        ("with one bound", "one bound", "batch"),
+        ("on [2, inf), boundary and interior mixed", "tail", "batch"),
+        ("as a lognormal", "lognormal", "Numba with logs"),
+        ("through `jax.vmap`", "vmap", "batch"),
+        ("as `groups=`, sorted ids", "sorted", "batch"),
+        ("as `groups=`, shuffled ids", "shuffled", "batch"),
+        ("with 1% bad groups", "bad", "batch"),
+        ("gradient in the data", "gradient", "batch"),
+        ("one sample of 10 million", "long", "jnp.sum"),
     ]
-    extra, data = million.peak_bytes / 1e6, 10 * x.nbytes / 1e6
-    print(f"1,000,000 groups: {extra:.0f} MB beside {data:.0f} MB of data")
-    return [(work, 1e3 * times[a], times[a] / times[b], b, aim) for work, a, b, aim in table]
+    return [(work, 1e3 * times[a], times[a] / times[b], b) for work, a, b in table]
+
+
+def time_pueyo():
+    run = Compiled(lambda x: fit(x, solver=jt.Pueyo()), jnp.array(draw((GROUPS, N))))
+    return best_times({"Pueyo": run}, 2)["Pueyo"]
+
+
+def compare_pueyo():
+    with first_release() as release:
+        command, environment = [sys.executable, __file__, "pueyo"], {"PYTHONPATH": release}
+        before = float(subprocess.check_output(command, env=os.environ | environment))
+    now = time_pueyo()
+    return [("`Pueyo`", 1e3 * now, now / before, "first release")]
+
+
+def compare_memory():
+    x = jax.ShapeDtypeStruct((10**6, N), float)
+    fits = jax.eval_shape(fit, x)
+    runs = {
+        "the fit": Compiled(fit, x),
+        "`stderr`": Compiled(lambda fits: fits.stderr, fits),
+        "profile interval of sigma": Compiled(lambda f: jt.confidence_interval(f, "sigma"), fits),
+        "profile interval of mu": Compiled(lambda f: jt.confidence_interval(f, "mu"), fits),
+        "gradient in the data": Compiled(jax.grad(lambda x: fit(x).psi.sum()), x),
+    }
+    whole = runs["the fit"].scratch_bytes
+    print_table(
+        ("a million groups of 100", "scratch, MB", "ratio"),
+        [(name, run.scratch_bytes / 1e6, run.scratch_bytes / whole) for name, run in runs.items()],
+    )
 
 
 def compare_python_calls(host, x, bfgs_compile):
@@ -133,31 +173,23 @@ def compare_python_calls(host, x, bfgs_compile):
     scipy_loop = seconds(lambda: [peers.scipy_fit(sample, LOWER, UPPER) for sample in samples])
     jax.clear_caches()
     first = seconds(lambda: fit(x))
+    small = 1e3 * warm["ours"] / len(few), warm["ours"] / warm["scipy"]
     return [
-        (
-            "one warm call outside jit, n = 100",
-            1e3 * warm["ours"] / 50,
-            warm["ours"] / warm["scipy"],
-            "scipy",
-            0.05,
-        ),
-        (
-            "a loop over 1,000 lengths, compiling included",
-            1e3 * loop,
-            loop / scipy_loop,
-            "scipy",
-            1,
-        ),
-        ("first call", 1e3 * first, first / bfgs_compile, "compiling BFGS", 1),
+        ("one warm call outside jit, n = 100", *small, "scipy"),
+        ("a loop over 1,000 lengths, compiling included", 1e3 * loop, loop / scipy_loop, "scipy"),
+        ("first call", 1e3 * first, first / bfgs_compile, "compiling BFGS"),
     ]
 
 
-if __name__ == "__main__":
+if sys.argv[1:] == ["pueyo"]:
+    print(time_pueyo())
+elif __name__ == "__main__":
     print_machine()
     host = draw((GROUPS, N))
     x = jnp.array(host)
     peer_rows, bfgs_compile = compare_peers(host, x)
-    rows = compare_shapes(host, x) + compare_python_calls(host, x, bfgs_compile)
-    print_table(("work", "ms", "ratio", "to", "aim"), rows)
+    rows = compare_shapes(host, x) + compare_pueyo() + compare_python_calls(host, x, bfgs_compile)
+    print_table(("work", "ms", "ratio", "to"), rows)
+    compare_memory()
     if len(sys.argv) > 1:
         plot(peer_rows, sys.argv[1])

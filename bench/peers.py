@@ -81,3 +81,13 @@ def numba_fit(rows, lower, upper):
     for i in numba.prange(rows.shape[0]):
         result[i] = _newton(rows[i], lower, upper)
     return result
+
+
+@numba.njit(parallel=True, fastmath=True)
+def numba_lognormal_fit(rows, lower, upper):
+    """The same for log x."""
+    result = np.empty(rows.shape[0])
+    for i in numba.prange(rows.shape[0]):
+        y = np.log(rows[i])
+        result[i] = _newton(y, math.log(lower), math.log(upper)) - y.sum()
+    return result

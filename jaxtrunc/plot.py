@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxtrunc._base.extras import needs_extra
 from jaxtrunc._base.pytree import broadcast
-from jaxtrunc._fit.fitting import fit_quietly
+from jaxtrunc._fit.estimate import Request, refit
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._inference.guards import check_fit, fitted_sample
 from jaxtrunc._inference.intervals import Method, Parameter, confidence_interval
@@ -78,10 +78,10 @@ def survival(
     shown = _thin(x.size)
     ax.plot(x[shown], tail[shown], ".", color=_DATA_COLOUR, label="data")
     grid = (np.geomspace if fit.family == "lognormal" else np.linspace)(x[0], x[-1], _CURVE_POINTS)
-    curved: PsiMode = "free" if fit._mode == "free" else "nonnegative"
+    curved: PsiMode = "free" if Request.of(fit).mode == "free" else "nonnegative"
     styles: dict[PsiMode, str] = {curved: "-", "zero": "--"}
     for mode, style in styles.items():
-        rival = fit_quietly(fit.summary, fit.lower, fit.upper, mode, fit._solver)
+        rival = refit(fit, mode=mode)
         if rival.converged:  # with no bound there is no power law
             ax.plot(grid, rival.dist.sf(grid), style, label=_name(rival))
     ax.set(yscale="log", ylim=(tail[-1] / 4, 1.5))
@@ -110,26 +110,27 @@ def likelihood(
     `levels` are the coverages of the joint regions, by the chi-square(2) approximation.
     """
     _check_single(fit)
-    if fit._mode == "zero":
+    if Request.of(fit).mode == "zero":
         raise ValueError("A fit with psi='zero' has one parameter. Refit without it.")
     if not all(0 < level < 1 for level in levels):
         raise ValueError(f"levels must be between 0 and 1; got {levels}.")
     depths = -np.log1p(-np.sort(levels))
-    problem, best = standardised(fit, fit.converged)
+    in_z = standardised(fit)
+    best = in_z.best()
     in_alpha, mixed, in_psi = (float(fit.n * part) for part in best.model.covariance)
     # The grid is sheared along the ridge, which in the data's units can be very thin.
     reach = 2.5 * np.sqrt(2 * depths[-1])
     psi_reach = reach / np.sqrt(in_psi - mixed**2 / in_alpha)
-    lowest = -np.inf if problem.may_be_convex(fit._mode) else 0
+    lowest = -np.inf if in_z.may_be_convex else 0
     psi = np.linspace(max(best.psi - psi_reach, lowest), best.psi + psi_reach, 200)[:, None]
     ridge = float(best.alpha) - mixed / in_alpha * (psi - float(best.psi))
     alpha, psi = np.broadcast_arrays(ridge + np.linspace(-2, 2, 300) * reach / in_alpha**0.5, psi)
-    problem, best = broadcast((problem, best), psi.shape)
+    problem, best = broadcast((in_z.problem, best), psi.shape)
     grid = evaluate(problem, jnp.asarray(alpha, fit.n.dtype), jnp.asarray(psi, fit.n.dtype))
     depth = np.nan_to_num(-fit.n * gain(best, grid), nan=1e9, posinf=1e9)
 
     slope = "beta" if fit.family == "lognormal" else "alpha"
-    mean, std = float(fit.summary.mean), float(fit.summary._std)
+    mean, std = float(in_z.units.mean), float(in_z.units.std)
     alpha, psi = (alpha - 2 * psi * mean / std) / std + (slope == "beta"), psi / std**2
     ax = _axes(ax, slope, "psi")
     contours = ax.contour(alpha, psi, depth, depths.tolist(), colors="C0", linewidths=1)
@@ -250,6 +251,6 @@ def _thin(size: int) -> np.ndarray:
 
 def _name(fit: Fit) -> str:
     limit = "power law" if fit.family == "lognormal" else "exponential"
-    if fit._mode == "zero":
+    if Request.of(fit).mode == "zero":
         return limit
     return f"{fit.family} (at its {limit} limit)" if fit.psi == 0 else fit.family

@@ -60,7 +60,7 @@ def test_a_cast_that_destroys_the_spread_warns():
         jt.fit_normal(x + 3e6)
     with pytest.warns(jt.FitWarning, match="float32 destroys"), pytest.raises(jt.FitError):
         jt.fit_normal(x + 1e9)
-    with pytest.warns(jt.FitWarning, match="float32 destroys"):
+    with pytest.warns(jt.FitWarning, match="float32 destroys"), pytest.raises(jt.FitError):
         jt.fit_model(jt.Intervals(x + 3e6, x + 3e6 + 0.5))
     assert jt.fit_normal(np.arange(9) + 3_000_000).sigma == approx((60 / 9) ** 0.5)
     with pytest.raises(jt.FitError, match="CONSTANT"):

@@ -117,12 +117,28 @@ def test_impossible_moments(moments, status):
         jt.fit_summary(jt.Summary.from_moments(*moments), 0, 1)
 
 
-def test_a_loop_over_many_lengths_compiles_a_few_times(caplog):
-    x = draw(0, -1, 2, 1000)
-    with jax.log_compiles():
-        sizes = [jt.fit_normal(x[:n], -1, 2).n for n in range(5, 1000, 7)]
-    assert sizes == list(range(5, 1000, 7))
-    assert sum("Compiling" in record.message for record in caplog.records) <= 3
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_first_value_far_from_the_rest_costs_no_digits(dtype):
+    x = np.tile(draw(0, -1, 2, 2000), (5, 1)) * np.array([1, 1, 1, 1e-15, 1e15])[:, None]
+    x[1, 0], x[2] = 1e4, x[2] + 1e3
+    x = x.astype(dtype)
+    for where in (None, np.arange(2000) > 0):
+        summary, used = jt.summarize(x, where=where), x[:, int(where is not None) :].astype(float)
+        tolerance = 50 * np.finfo(dtype).eps
+        np.testing.assert_allclose(summary.variance, used.var(1), tolerance)
+        np.testing.assert_allclose(
+            summary._kurtosis, stats.kurtosis(used, 1, False), 30 * tolerance
+        )
+
+
+def test_the_logarithms_of_a_large_batch():
+    x = np.exp(
+        np.random.default_rng(0).normal(size=(3001, 100)) * np.geomspace(1e-3, 100, 3001)[:, None]
+    )
+    x[:4, 7] = 0, -1, INF, np.nan
+    summary = jt.summarize(x, family="lognormal")
+    np.testing.assert_array_equal(summary.num_bad_values, np.arange(3001) < 4)
+    np.testing.assert_allclose(summary.variance[4:], np.log(x[4:]).var(1), 1e-13)
 
 
 @pytest.mark.parametrize("first", [900_000_001, 20260101])

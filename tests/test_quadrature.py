@@ -6,7 +6,7 @@ import pytest
 from reference import HARD_CASES, INF, Exact
 
 from jaxtrunc._numerics.mass import Span, mass_of, moments_of
-from jaxtrunc._numerics.quadrature import moments
+from jaxtrunc._numerics.quadrature import moments, rule_for_steps
 
 
 def random_cases(count):
@@ -50,6 +50,19 @@ def test_the_closed_form_equals_the_quadrature(dtype, tolerance):
     assert (
         abs(np.asarray(mass_of(span, "any").log()) - expected[0]) / scale[0]
     ).max() < tolerance / 20
+
+
+def test_the_one_window_of_the_solver_matches_mpmath():
+    cases = [standardised(case) for case in (*HARD_CASES, *random_cases(200)) if case[1] >= 0]
+    cases += [(0, 0.5, -a, INF) for a in np.linspace(1, 10, 40)]
+    found = np.transpose(
+        moments(*jnp.array(cases).T, rule_for_steps(np.float64, may_be_convex=False))
+    )
+    for case, row in zip(cases, found, strict=True):
+        exact = Exact(*case)
+        expected = np.array([mp.log(exact.total), *exact.moments(4)[1:]], float)
+        limits = np.array([2e-13, 2e-13, 2e-13, 1e-11, 1e-11])
+        assert (abs(row - expected) <= limits * np.maximum(abs(expected), 1)).all(), case
 
 
 def test_a_divergent_integral_is_not_finite():

@@ -5,6 +5,7 @@ import pytest
 from reference import INF, Exact, approx, draw
 
 import jaxtrunc as jt
+from jaxtrunc._solver import start_table
 
 X = draw(4, -1, 2, 200) + 3
 
@@ -95,3 +96,7 @@ def test_the_sample_jacobian_improves_with_n_and_is_singular_for_two_values():
     small, large = (jt.check_jacobian(jt.fit_normal(draw(0, -1, 2, n), -1, 2)) for n in (30, 10**5))
     assert large.relative_error < min(0.01, small.relative_error)
     assert jt.check_jacobian(jt.fit_normal([1, 1, 2], 0)).max_stable_eta == 0
+
+
+def test_the_start_table_is_what_its_script_writes():
+    np.testing.assert_allclose(np.load(start_table.PATH), start_table.make_table(), 1e-6, 1e-9)

@@ -17,26 +17,34 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxtrunc._base.batching import with_automatic_sharding
 from jaxtrunc._base.derivatives import with_derivative
-from jaxtrunc._base.pytree import broadcast
+from jaxtrunc._base.pytree import broadcast, common_shape
 
 Function = Callable[..., Any]
 
 
-def in_chunks(function: Function, size: int) -> Function:
-    """For arrays that broadcast together, and results of their common shape. Not differentiable."""
+def in_chunks(function: Function, size: int, reduces_last: bool = False) -> Function:
+    """For arrays that broadcast together, `size` elements at a time. Not differentiable.
+
+    The results have the common shape, less its last axis if the function reduces that.
+    """
+
+    def batch_shape(arguments: Any) -> tuple[int, ...]:
+        return common_shape(arguments)[: -1 if reduces_last else None]
 
     def whole(*arguments: Any) -> Any:
-        return broadcast(function(*arguments), _common_shape(arguments))
+        return broadcast(function(*arguments), batch_shape(arguments))
 
     def apply(*arguments: Any) -> Any:
-        if math.prod(_common_shape(arguments)) <= size:
+        shape = batch_shape(arguments)
+        steps = min(math.ceil(math.prod(common_shape(arguments)) / size), math.prod(shape))
+        if steps <= 1:
             return whole(*arguments)
-        in_pieces = functools.partial(_map_pieces, whole, size)
+        in_pieces = functools.partial(_map_pieces, whole, shape, steps)
         return jax.lax.platform_dependent(*arguments, cpu=in_pieces, default=whole)
 
     @jax.custom_batching.custom_vmap
     def chunked(*arguments: Any) -> Any:
-        return with_automatic_sharding(apply, arguments, len(_common_shape(arguments)))
+        return with_automatic_sharding(apply, arguments, len(batch_shape(arguments)))
 
     @chunked.def_vmap
     def _(_: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
@@ -45,7 +53,8 @@ def in_chunks(function: Function, size: int) -> Function:
         return results, jax.tree.map(lambda _: True, results)
 
     def of_one_rank(*arguments: Any) -> Any:
-        rank = len(_common_shape(arguments))
+        arguments = jax.tree.map(jnp.asarray, arguments)
+        rank = len(common_shape(arguments))
         return chunked(*jax.tree.map(lambda x: jax.lax.broadcast_to_rank(x, rank), arguments))
 
     return of_one_rank
@@ -67,7 +76,7 @@ def elementwise(function: Function, size: int) -> Function:
             moving = [i for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)]
             with_rates = functools.partial(_with_rates, flat, moving)
             results, rates = elementwise(with_rates, size)(*primals)
-            steps = broadcast([tangents[i] for i in moving], _common_shape(primals))
+            steps = broadcast([tangents[i] for i in moving], common_shape(primals))
 
             def change(result: jax.Array, its_rates: Any) -> Any:
                 if not _is_float(result):
@@ -84,7 +93,7 @@ def elementwise(function: Function, size: int) -> Function:
 
 def _with_rates(function: Function, moving: list[int], *leaves: jax.Array) -> tuple[Any, Any]:
     """The results, and for each its partial derivatives in the leaves that move."""
-    shape = _common_shape(leaves)
+    shape = common_shape(leaves)
 
     def of_moving(*moved: jax.Array) -> Any:
         changed = dict(zip(moving, moved, strict=True))
@@ -110,13 +119,7 @@ def _is_float(array: jax.Array) -> bool:
     return jnp.issubdtype(array.dtype, jnp.floating)
 
 
-def _common_shape(arguments: Any) -> tuple[int, ...]:
-    return np.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(arguments)))
-
-
-def _map_pieces(function: Function, size: int, *arguments: Any) -> Any:
-    shape = _common_shape(arguments)
-    steps = math.ceil(math.prod(shape) / size)
+def _map_pieces(function: Function, shape: tuple[int, ...], steps: int, *arguments: Any) -> Any:
     axis = next((i for i, length in enumerate(shape) if length >= steps), int(np.argmax(shape)))
     # A device that shards the axis holds whole rows, so slices of the rows need no communication.
     rows = math.gcd(shape[axis], jax.device_count())
@@ -148,10 +151,8 @@ def _map_pieces(function: Function, size: int, *arguments: Any) -> Any:
         return jax.tree.map(put, results, piece(start, arguments))
 
     first = np.int32(0)
-    like = max(jax.tree.leaves(arguments), key=jnp.size)
     empty = jax.tree.map(
-        lambda part: jnp.broadcast_to(jnp.zeros_like(like, part.dtype), split(shape)),
-        piece.eval_shape(first, arguments),
+        lambda part: jnp.zeros_like(part, shape=split(shape)), piece.eval_shape(first, arguments)
     )
     _, results = jax.lax.while_loop(
         lambda state: state[0] < columns,

@@ -1,12 +1,22 @@
 """How the package's own programs are compiled and called."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.core
+import numpy as np
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+# XLA's older CPU code generator compiles in about half the time, and its code is slower only for
+# large arrays. For a handful of numbers, optimising the code at all is a waste.
+_SMALL_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_TINY_OPTIONS = {**_SMALL_OPTIONS, "xla_backend_optimization_level": 0}
+_LARGEST_SMALL, _LARGEST_TINY = 2**20, 16
+_refused_options: set[str] = set()
 
 
 def allows_nan(function: F) -> F:
@@ -27,9 +37,37 @@ def allows_nan(function: F) -> F:
 
 
 def compiled(*static: str) -> Callable[[F], F]:
-    """`jax.jit`, with these arguments static."""
+    """`jax.jit`, with these arguments static. A small concrete call compiles in less time."""
 
     def decorate(function: F) -> Any:
-        return allows_nan(jax.jit(function, static_argnames=static))
+        plain, small, tiny = (
+            jax.jit(function, static_argnames=static, compiler_options=options)
+            for options in (None, _SMALL_OPTIONS, _TINY_OPTIONS)
+        )
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            size = max(map(_work, jax.tree.leaves(arguments)))
+            if size <= _LARGEST_SMALL and not _refused_options:
+                try:
+                    return (tiny if size <= _LARGEST_TINY else small)(*arguments)
+                except (ValueError, jax.errors.JaxRuntimeError) as error:
+                    # The options' names change between releases, and a nested jit takes none.
+                    _refused_options.update(x for x in _TINY_OPTIONS if x in str(error))
+                    if not (_refused_options or "compiler_options" in str(error)):
+                        raise
+            return plain(*arguments)
+
+        return allows_nan(call)
 
     return decorate
+
+
+def _work(leaf: Any) -> float:
+    """A measure of the work that an argument brings."""
+    if isinstance(leaf, jax.core.Tracer):
+        return math.inf
+    if not isinstance(leaf, jax.Array | np.ndarray):
+        return 0
+    is_key = not isinstance(leaf.dtype, np.dtype) or leaf.dtype == np.uint32
+    return max(leaf.size, _LARGEST_SMALL) if is_key else leaf.size

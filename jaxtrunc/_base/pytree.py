@@ -8,6 +8,7 @@ import jax
 import jax.core
 import jax.export
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtrunc._base.stacking import Lanes
 
@@ -80,6 +81,12 @@ def record(cls: type[T]) -> type[T]:
     )
 
 
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def bundle(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass that is a pytree, for values that never leave the package."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
 def _encode_option(value: Any) -> dict[str, Any]:
     return {"type": type(value).__name__, **dataclasses.asdict(value)}
 
@@ -100,6 +107,14 @@ def is_traced(*trees: Any) -> bool:
 def select(condition: jax.Array, when_true: T, when_false: Any) -> T:
     """`jnp.where` on every leaf."""
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), when_true, when_false)
+
+
+def common_shape(tree: Any) -> tuple[int, ...]:
+    """The shape that the arrays among the leaves broadcast to."""
+    shapes = {
+        leaf.shape for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array | np.ndarray)
+    }
+    return shapes.pop() if len(shapes) == 1 else jnp.broadcast_shapes(*shapes)
 
 
 def broadcast(tree: T, shape: tuple[int, ...] | None = None) -> T:

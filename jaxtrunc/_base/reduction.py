@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 Operation = Literal["add", "min", "max"]
@@ -25,5 +26,6 @@ def reduce_axis(
     def combine(left: Any, right: Any) -> tuple[jax.Array, ...]:
         return tuple(_COMBINE[op](x, y) for op, x, y in zip(operations, left, right, strict=True))
 
+    terms = jnp.broadcast_arrays(*terms)
     starts = [np.array(IDENTITY[op], x.dtype) for op, x in zip(operations, terms, strict=True)]
     return list(jax.lax.reduce(tuple(terms), tuple(starts), combine, (axis % terms[0].ndim,)))

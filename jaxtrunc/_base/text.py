@@ -35,7 +35,9 @@ def status_counts(status: np.ndarray) -> str:
 def ending(log_likelihood: float, code: int, num_steps: int, remedies: Remedies) -> str:
     """The last lines of a printed fit."""
     status = Status(code)
-    line = f"log-likelihood {log_likelihood:.7g}, {status.name} in {plural(num_steps, 'step')}"
+    line = f"log-likelihood {log_likelihood:.7g}, {status.name}"
+    if num_steps:  # a start that is good enough is checked, but takes none
+        line += f" in {plural(num_steps, 'step')}"
     if status == Status.CONVERGED:
         return line
     return f"{line}\n{textwrap.fill(explain(status, remedies), 80)}"

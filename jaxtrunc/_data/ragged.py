@@ -1,4 +1,4 @@
-"""The passes of `reductions` for groups that are given by an id per value."""
+"""The totals of groups that are given by an id per value: one pass for a frame, one for powers."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -7,10 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.batching import split_rows
+from jaxtrunc._base.batching import any_lane, split_rows
+from jaxtrunc._base.family import Family
 from jaxtrunc._base.reduction import IDENTITY, Operation, reduce_axis
-from jaxtrunc._data.reductions import Terms
+from jaxtrunc._data.dense import Terms
 from jaxtrunc._data.sample import Sample
+from jaxtrunc._data.terms import (
+    Totals,
+    extreme_terms,
+    fault_terms,
+    frame_within,
+    in_use,
+    power_terms,
+    raw_y,
+)
 
 # Values scattered at once: their terms stay in cache.
 _CHUNK = 2**16
@@ -18,8 +28,8 @@ _CHUNK = 2**16
 # reduced first and scattered once.
 _STRETCH = 32
 
-Totals = list[jax.Array]
-Adder = Callable[[Totals, Sample], Totals]
+Columns = list[jax.Array]
+Adder = Callable[[Columns, Sample], Columns]
 
 
 class Ragged(NamedTuple):
@@ -35,10 +45,36 @@ class Ragged(NamedTuple):
         """A sum that is linear to autodiff."""
         return _scatter("add", jnp.zeros(self.num_groups, term.dtype), sample, term)
 
-    def reduce(
+    def totals(self, sample: Sample, family: Family) -> Totals:
+        """Not differentiable."""
+
+        def survey(part: Sample) -> list[jax.Array]:
+            is_used, bad_weight = in_use(part)
+            weight, term, *_ = power_terms(raw_y(part.values, family), part.weights, is_used)
+            return [weight, jnp.where(bad_weight, jnp.nan, term), *extreme_terms(part)]
+
+        def faults(part: Sample) -> list[jax.Array]:
+            return fault_terms(part, raw_y(part.values, family))
+
+        def powers(part: Sample, origin: jax.Array, inverse_unit: jax.Array) -> list[jax.Array]:
+            d = (raw_y(part.values, family) - origin) * inverse_unit
+            return power_terms(d, part.weights, in_use(part)[0])[1:]
+
+        n, total, *extremes = self._reduce(survey, ["add", "add", "min", "max"], sample)
+        # Any fault spoils its group's total, so clean data need no pass to count them.
+        counts = jax.lax.cond(
+            any_lane(~jnp.isfinite(total)),
+            lambda: self._reduce(faults, ["add", "add"], sample),
+            lambda: [jnp.zeros_like(n)] * 2,
+        )
+        origin, unit = frame_within(total / n, *extremes, family=family)
+        sums = self._reduce(powers, ("add",) * 4, sample, origin, 1 / unit)
+        return Totals(n, origin, unit, sums, *extremes, *counts)
+
+    def _reduce(
         self, terms: Terms, operations: Sequence[Operation], sample: Sample, *per_group: jax.Array
-    ) -> Totals:
-        """Combine the terms by group. Not differentiable.
+    ) -> Columns:
+        """Combine the terms by group.
 
         The sums must come first and in pairs. Each pair, like the pair `per_group`, travels as
         one complex number, because the cost of a scatter is in finding the place.
@@ -46,14 +82,14 @@ class Ragged(NamedTuple):
         pairs = operations.count("add") // 2
         table = [jax.lax.complex(*per_group)] if per_group else []
 
-        def pack(plain: Sequence[jax.Array]) -> Totals:
+        def pack(plain: Sequence[jax.Array]) -> Columns:
             sums = map(jax.lax.complex, plain[: 2 * pairs : 2], plain[1 : 2 * pairs : 2])
             return [*sums, *plain[2 * pairs :]]
 
         def terms_of(part: Sample) -> Sequence[jax.Array]:
             return terms(part, *_unpack([self.spread(part, column) for column in table]))
 
-        def add(totals: Totals, part: Sample, plain: Sequence[jax.Array]) -> Totals:
+        def add(totals: Columns, part: Sample, plain: Sequence[jax.Array]) -> Columns:
             return [
                 self._accumulate(operation, total, part, term)
                 for operation, total, term in zip(
@@ -61,11 +97,11 @@ class Ragged(NamedTuple):
                 )
             ]
 
-        def add_values(totals: Totals, chunk: Sample) -> Totals:
+        def add_values(totals: Columns, chunk: Sample) -> Columns:
             chunk = jax.tree.map(jnp.ravel, chunk)
             return add(totals, chunk, terms_of(chunk))
 
-        def add_stretches(totals: Totals, chunk: Sample) -> Totals:
+        def add_stretches(totals: Columns, chunk: Sample) -> Columns:
             chunk = jax.tree.map(lambda x: x.reshape(-1, _STRETCH), chunk)
             ids = jnp.asarray(chunk.groups)
             in_first = ids == ids[:, :1]
@@ -102,13 +138,13 @@ def _scatter(operation: Operation, total: jax.Array, sample: Sample, term: jax.A
     return update(term, mode="drop", wrap_negative_indices=False)
 
 
-def _unpack(packed: Totals) -> Totals:
+def _unpack(packed: Columns) -> Columns:
     return [part for pair in packed for part in (pair.real, pair.imag)]
 
 
 def _fold_chunks(
-    add_stretches: Adder, add_values: Adder, totals: Totals, sample: Sample, size: int
-) -> Totals:
+    add_stretches: Adder, add_values: Adder, totals: Columns, sample: Sample, size: int
+) -> Columns:
     """Add each chunk by stretches if its ids allow it, and otherwise by values."""
     rows = jax.tree.map(split_rows, sample)
     width = max(size // rows.values.shape[0] // _STRETCH, 1) * _STRETCH

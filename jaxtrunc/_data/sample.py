@@ -3,8 +3,10 @@
 import operator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from jaxtrunc._base.host import bucket, padded
 from jaxtrunc._base.pytree import is_traced
 from jaxtrunc._base.status import FitError, Status
 from jaxtrunc._base.text import plural
@@ -22,7 +24,7 @@ from jaxtrunc._data.labels import labels, warn_if_categorical, warn_if_misaligne
 
 # Up to this size a host sample is padded, so that a loop over many lengths compiles a few times.
 _LONGEST_PADDED = 2**17
-SHORTEST_PADDED = 256
+_SHORTEST_PADDED = 256
 # Ids that leave more groups than this empty are labels, such as dates, and not positions.
 _MOST_EMPTY_GROUPS = 10**6
 _ARGUMENTS = ("data", "weights", "where", "groups")
@@ -157,22 +159,15 @@ def _extremes(ids: Array) -> tuple[int, int]:
     return int(ids.min()), int(ids.max())
 
 
-def pad_to_bucket(sample: Sample) -> Sample:
-    """Pad a short host sample to a power of four, with the padding masked."""
-    size = sample.values.shape[-1]
+def can_be_padded(sample: Sample) -> bool:
+    """Whether this is one short sample on the host."""
     on_host = all(x is None or (isinstance(x, np.ndarray) and x.ndim <= 1) for x in sample)
-    if not on_host or size > _LONGEST_PADDED:
-        return sample
-    length = SHORTEST_PADDED
-    while length < size:
-        length *= 4
+    return on_host and sample.values.size <= _LONGEST_PADDED
 
-    def pad(array: Array | None) -> np.ndarray | None:
-        if array is None:
-            return None
-        padded = np.zeros(length, array.dtype)
-        padded[:size] = array
-        return padded
 
-    where = np.True_ if sample.where is None else sample.where
-    return Sample(*map(pad, sample._replace(where=where)))  # pyright: ignore[reportArgumentType]
+def pad_to_bucket(sample: Sample) -> Sample:
+    """Pad to a standard length, with the padding masked."""
+    size = sample.values.size
+    length = bucket(size, _SHORTEST_PADDED)
+    sample = sample._replace(where=np.True_ if sample.where is None else sample.where)
+    return jax.tree.map(lambda x: padded(np.broadcast_to(x, size), length, 0), sample)

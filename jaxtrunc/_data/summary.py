@@ -5,9 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.family import Family, check_option
+from jaxtrunc._base.host import in_buckets
 from jaxtrunc._base.pytree import broadcast, record, static
 from jaxtrunc._data.arrays import as_numbers, cast, check_broadcast, float_dtype
 from jaxtrunc._data.labels import warn_if_labels_differ
@@ -125,7 +127,41 @@ class Summary:
         arrays = {name: as_numbers(value, name) for name, value in given.items()}
         check_broadcast(**{name: array.shape for name, array in arrays.items()})
         dtype = float_dtype(arrays["mean"], arrays["variance"])
-        return _from_moments(*(cast(array, dtype) for array in arrays.values()), family=family)
+        return _from_moments(*(cast(array, dtype) for array in arrays.values()), family)
+
+
+def agree(summary: Summary, other: Summary) -> jax.Array:
+    """Whether two summaries have the same size, mean and spread, but for rounding."""
+    tolerance = 30 * float(np.finfo(summary.n.dtype).eps) ** 0.75
+    shift = (other._origin - summary._origin) + (other._offset - summary._offset)
+    return (
+        (abs(other.n - summary.n) <= tolerance * summary.n)
+        & (abs(shift) <= tolerance * summary._std)
+        & (abs(other._std - summary._std) <= tolerance * summary._std)
+    )
+
+
+def from_host_moments(
+    n: np.ndarray,
+    mean: tuple[Any, np.ndarray],
+    variance: np.ndarray,
+    extremes: tuple[np.ndarray, Any],
+    family: Family,
+) -> Summary:
+    """In the extremes' dtype, from sound float64 figures. The mean is the sum of its two parts."""
+    dtype = extremes[0].dtype
+    origin = np.asarray(mean[0] + mean[1], dtype)
+    figures = (
+        n,
+        origin,
+        (mean[0] - origin) + mean[1],
+        np.sqrt(variance),
+        np.nan,
+        np.nan,
+        *extremes,
+    )
+    arrays = [np.broadcast_to(cast(np.asarray(x), dtype), n.shape) for x in figures]
+    return jax.device_put(Summary(*arrays, *[np.zeros(n.shape, np.int32)] * 3, family))  # pyright: ignore
 
 
 def shape_from_power_means(
@@ -146,6 +182,7 @@ def shape_from_power_means(
     )
 
 
+@in_buckets
 @compiled()
 def _merge(left: Summary, right: Summary) -> Summary:
     n = left.n + right.n
@@ -189,9 +226,17 @@ def _times(moment: jax.Array, factor: jax.Array) -> jax.Array:
     return jnp.where(jnp.isnan(moment), jnp.nan, jnp.nan_to_num(moment) * factor)
 
 
+@in_buckets
 @compiled("family")
 def _from_moments(
-    n: jax.Array, mean: jax.Array, variance: jax.Array, *rest: jax.Array, family: Family
+    n: jax.Array,
+    mean: jax.Array,
+    variance: jax.Array,
+    skewness: jax.Array,
+    kurtosis: jax.Array,
+    minimum: jax.Array,
+    maximum: jax.Array,
+    family: Family,
 ) -> Summary:
     bad_weights = ~(jnp.isfinite(n) & (n >= 0))
     bad_values = ~(jnp.isfinite(mean) & jnp.isfinite(variance) & (variance >= 0)) & (n != 0)
@@ -199,7 +244,6 @@ def _from_moments(
     varies = usable & (variance > 0)
     mean = jnp.where(usable, mean, 0)
     origin = jax.lax.stop_gradient(mean)
-    skewness, kurtosis, minimum, maximum = rest
     summary = Summary(
         jnp.where(usable, n, 0),
         origin,

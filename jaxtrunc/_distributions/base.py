@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtrunc._base.family import Family, no_lower_bound, to_x
 from jaxtrunc._base.pytree import broadcast
 from jaxtrunc._base.stacking import Ranks, align
-from jaxtrunc._data.arrays import as_numbers, check_broadcast, default_float, gap_between
+from jaxtrunc._data.arrays import as_numbers, cast, check_broadcast, default_float, gap_between
 from jaxtrunc._data.labels import warn_if_labels_differ
 from jaxtrunc._distributions import methods
 from jaxtrunc._distributions.parameters import Natural, Standard
@@ -19,16 +19,19 @@ from jaxtrunc._distributions.parameters import Natural, Standard
 def as_parameter(value: Any, name: str) -> jax.Array:
     """A float array. Python numbers stay weakly typed, so they follow other arguments' dtype."""
     if type(value) in (int, float):
-        with jax.ensure_compile_time_eval():  # so that under jit an absent bound is known to be
-            return jax.device_put(float(value))
-    array = jnp.asarray(as_numbers(value, name))
-    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+        array = float(value)
+    else:
+        array = as_numbers(value, name)
+        array = array if jnp.issubdtype(array.dtype, jnp.floating) else cast(array, default_float())
+    if isinstance(array, jax.Array):
+        return array
+    with jax.ensure_compile_time_eval():  # so that under jit an absent bound is known to be
+        return jax.device_put(array)
 
 
 def _from_end(x: Any, end: float) -> tuple[jax.Array, jax.Array]:
-    """The interval between x and an infinite end. In one shape, both tails compile once."""
-    x = as_parameter(x, "x")
-    infinite = jnp.full_like(x, end)
+    """The interval between x and an infinite end."""
+    x, infinite = as_parameter(x, "x"), as_parameter(end, "end")
     return (infinite, x) if end < 0 else (x, infinite)
 
 
@@ -66,7 +69,9 @@ class Truncated:
 
     @classmethod
     def _from_alpha(cls, alpha: jax.Array, psi: Any, lower: Any, upper: Any) -> Self:
-        parameters = Natural(jnp.asarray(0.0), jnp.asarray(1.0), alpha, as_parameter(psi, "psi"))
+        parameters = Natural(
+            as_parameter(0, "origin"), as_parameter(1, "scale"), alpha, as_parameter(psi, "psi")
+        )
         return cls._from_parameters(parameters, lower, upper)
 
     def _aligned(self) -> Self:

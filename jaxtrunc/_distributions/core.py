@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base.elementary import log
+from jaxtrunc._base.pytree import bundle, static
 from jaxtrunc._numerics.mass import Form, Mass, Span, mass_of, moments_of
 from jaxtrunc._numerics.parabola import fall, highest_point, rescale
 from jaxtrunc._numerics.quadrature import Moments
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@bundle
 class Core:
     """The density exp(-alpha*z - psi*z**2), z = (y - origin) * inverse_scale, on bounds in y."""
 
@@ -24,7 +24,7 @@ class Core:
     lower: jax.Array
     upper: jax.Array
     width: jax.Array  # upper - lower, without the rounding of either
-    form: Form = dataclasses.field(default="concave", metadata={"static": True})
+    form: Form = static(default="concave")
 
     def replace(self, **changes: Any) -> "Core":
         return dataclasses.replace(self, **changes)

@@ -205,7 +205,7 @@ def invert(form: Form, dist: Distribution, q: jax.Array, from_above: bool) -> ja
     is_interior = (q > 0) & (q < 1)
     tail = jnp.where(is_interior, q, 0.5)
     below, above = select(jnp.asarray(from_above), (1 - tail, tail), (tail, 1 - tail))
-    x = prepared.within_bounds(quantile(prepared.core.recentred(), below, above, False))
+    x = prepared.within_bounds(quantile(prepared.core.recentred(), below, above, "quantile"))
     bound = jnp.where((q == 0) != from_above, prepared.lower, prepared.upper)
     return prepared.finish(jnp.where(is_interior, x, bound), (q >= 0) & (q <= 1))
 
@@ -217,7 +217,7 @@ def sample(form: Form, dist: Distribution, key: jax.Array, shape: tuple[int, ...
     precision = jnp.finfo(prepared.dtype)
     # The generator's values are multiples of eps from 0; their midpoints avoid both ends.
     below = jax.random.uniform(key, shape, prepared.dtype) + precision.eps / 2
-    x = prepared.within_bounds(quantile(prepared.core.recentred(), below, 1 - below, True))
+    x = prepared.within_bounds(quantile(prepared.core.recentred(), below, 1 - below, "draw"))
     if prepared.family == "lognormal":
         x = jnp.clip(x, precision.tiny, precision.max)  # a heavy tail can outrun the dtype
     return prepared.finish(x)

@@ -1,11 +1,12 @@
 """Quantiles: a closed form where one holds, refined by Newton's method on the smaller tail."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import erfc, ndtri
 
+from jaxtrunc._base.batching import any_lane
 from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.pytree import broadcast, select
 from jaxtrunc._distributions.core import Core
@@ -18,10 +19,13 @@ _ORDINARY_WIDTH = 1 / 16
 # The median of a log-concave density lies within this many units of z from its mode.
 _MEDIAN_REACH = 8.0
 
+# The last is a draw for which `has_closed_form` is known to hold. It compiles in far less time.
+Purpose = Literal["quantile", "draw", "closed-form draw"]
 
-def _quantile_jvp(is_draw: bool, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+
+def _quantile_jvp(purpose: Purpose, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     core, below, above = primals
-    y = quantile(core, below, above, is_draw)
+    y = quantile(core, below, above, purpose)
     log_density = core.log_kernel(y) - core.log_total()
 
     def excess(core: Core, below: jax.Array, above: jax.Array) -> jax.Array:
@@ -34,27 +38,44 @@ def _quantile_jvp(is_draw: bool, primals: Any, tangents: Any) -> tuple[jax.Array
 
 
 @with_derivative(_quantile_jvp, static=(3,))
-def quantile(core: Core, below: jax.Array, above: jax.Array, is_draw: bool) -> jax.Array:
+def quantile(core: Core, below: jax.Array, above: jax.Array, purpose: Purpose) -> jax.Array:
     """The y with these probabilities, in (0, 1), below and above it; the smaller one is exact.
 
     A random draw needs accuracy only on the distribution's scale, so it skips the refinement
     wherever a closed form gives that.
     """
     bell = _Bell.of(core)
+    guess = bell.quantile(core, below, above)
+
+    def closed_form() -> jax.Array:
+        return jnp.where(bell.is_ordinary, guess, exponential_quantile(core, below, above))
 
     def refined() -> jax.Array:
-        start = jnp.where(
-            bell.is_ordinary,
-            bell.quantile(core, below, above),
-            exponential_quantile(core, below, above),
-        )
-        is_exact = (bell.is_ordinary | (core.psi == 0)) & is_draw
+        is_exact = has_closed_form(core) & (purpose != "quantile")
         sign, oriented, tail = _orient(core, below, above)
-        return sign * _refine(oriented, core.log_total(), tail, sign * start, ~is_exact)
+        return sign * _refine(oriented, core.log_total(), tail, sign * closed_form(), ~is_exact)
 
-    if not is_draw:
+    if purpose == "quantile":
         return refined()
-    return jax.lax.cond(bell.is_ordinary.all(), lambda: bell.quantile(core, below, above), refined)
+    otherwise = refined if purpose == "draw" else closed_form
+    return jax.lax.cond(any_lane(~bell.is_ordinary), otherwise, lambda: guess)
+
+
+def has_closed_form(core: Core) -> jax.Array:
+    """Whether draws need no refinement."""
+    return _Bell.of(core).is_ordinary | (core.psi == 0)
+
+
+def open_uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+    """The generator's values are multiples of eps from 0; their midpoints avoid both ends."""
+    return jax.random.uniform(key, shape, dtype) + jnp.finfo(dtype).eps / 2
+
+
+def draw(core: Core, purpose: Purpose, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """Values of y, with `shape` before the distribution's own."""
+    below = open_uniform(key, shape + core.psi.shape, core.psi.dtype)
+    core = jax.tree.map(lambda leaf: jax.lax.broadcast_to_rank(leaf, below.ndim), core.recentred())
+    return quantile(core, below, 1 - below, purpose)
 
 
 def _orient(core: Core, below: jax.Array, above: jax.Array) -> tuple[jax.Array, Core, jax.Array]:

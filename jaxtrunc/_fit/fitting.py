@@ -1,25 +1,22 @@
-"""Summary -> standardised problem -> solver -> Fit."""
+"""The fitting calls: read the arguments, estimate, and report."""
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.compiling import allows_nan, compiled
 from jaxtrunc._base.family import Family, check_option, no_lower_bound
-from jaxtrunc._base.pytree import broadcast, is_traced, select
-from jaxtrunc._base.status import Remedies, Status, as_reported, is_converged
-from jaxtrunc._data.arrays import Array, as_bound, as_numbers, cast, check_broadcast
+from jaxtrunc._base.pytree import is_traced
+from jaxtrunc._base.status import Remedies, Status
+from jaxtrunc._data.arrays import Array, as_bound, as_numbers, cast, check_broadcast, float_dtype
 from jaxtrunc._data.labels import warn_if_labels_differ
-from jaxtrunc._data.rounding import Rounding, rounding_of, warn_if_spread_is_lost
-from jaxtrunc._data.sample import SHORTEST_PADDED, Sample, read_sample
-from jaxtrunc._data.summarize import make_ready, summarize_ready
+from jaxtrunc._data.rounding import rounding_of
+from jaxtrunc._data.sample import Sample, read_sample
+from jaxtrunc._data.summarize import summarize_sample
 from jaxtrunc._data.summary import Summary
+from jaxtrunc._fit.estimate import Request, estimate
 from jaxtrunc._fit.report import report, sample_evidence
-from jaxtrunc._fit.result import Fit, in_data_units
-from jaxtrunc._solver.implicit import solve
-from jaxtrunc._solver.problem import PsiMode, input_status, standardise
+from jaxtrunc._fit.result import Fit
+from jaxtrunc._solver.problem import PsiMode
 from jaxtrunc._solver.rules import Newton, Solver
 
 DEFAULT_SOLVER = Newton()
@@ -70,7 +67,8 @@ def fit_normal(
         5.3238 2.8784 True
     """
     sample = read_sample(data, weights, where, groups, lower, upper)
-    return fit_sample(sample, "normal", num_groups, lower, upper, psi, solver, init)
+    request = read_request(sample.values, "normal", lower, upper, psi, solver, init)
+    return fit_sample(sample, "normal", request, num_groups)
 
 
 def fit_lognormal(
@@ -97,7 +95,8 @@ def fit_lognormal(
         BOUNDARY 1.901 0.0
     """
     sample = read_sample(data, weights, where, groups, lower, upper)
-    return fit_sample(sample, "lognormal", num_groups, lower, upper, psi, solver, init)
+    request = read_request(sample.values, "lognormal", lower, upper, psi, solver, init)
+    return fit_sample(sample, "lognormal", request, num_groups)
 
 
 def fit_summary(
@@ -113,129 +112,60 @@ def fit_summary(
     if not isinstance(summary, Summary):
         raise TypeError(f"Expected a Summary, from summarize; got {type(summary).__name__}.")
     warn_if_labels_differ(lower=lower, upper=upper)
-    fit = fit_quietly(summary, lower, upper, psi, solver, init)
-    return _reported(fit, None, _SUMMARY_REMEDIES)
+    request = read_request(summary.n, summary.family, lower, upper, psi, solver, init)
+    return _fit_and_report(summary, request, None, _SUMMARY_REMEDIES)
+
+
+def read_request(
+    values: Array,
+    family: Family,
+    lower: Any,
+    upper: Any,
+    psi: PsiMode,
+    solver: Solver,
+    init: Any = None,
+) -> Request:
+    """Check the options, and convert the arrays to the dtype in which `values` are fitted."""
+    check_option("family", family, Family)
+    check_option("psi", psi, PsiMode)
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be jt.Newton() or jt.Pueyo(); got {solver!r}.")
+    dtype = float_dtype(values)
+    if init is not None:
+        if not hasattr(init, "__len__") or len(init) != 2:
+            raise ValueError("init must be a pair: (alpha, psi), or (beta, psi) for a lognormal.")
+        init = tuple(cast(as_numbers(value, "init"), dtype) for value in init)
+    return Request(
+        as_bound(lower, "lower", no_lower_bound(family), dtype),
+        as_bound(upper, "upper", np.inf, dtype),
+        psi,
+        solver,
+        init,
+        rounding_of(values, lower, upper),
+    )
 
 
 def fit_sample(
     sample: Sample,
     family: Family,
-    num_groups: int | None,
-    lower: Any,
-    upper: Any,
-    psi: PsiMode,
-    solver: Solver,
-    init: Any = None,
+    request: Request,
+    num_groups: int | None = None,
     remedies: Remedies | None = None,
 ) -> Fit:
     """Summarise, fit and report."""
-    rounding = rounding_of(sample.values, lower, upper)
-    ready, num_groups = make_ready(sample, family, num_groups)
-    if ready.values.shape == (SHORTEST_PADDED,) and num_groups is None and init is None:
-        bounds = _read_options(family, ready.values.dtype, lower, upper, psi, solver)
-        fit = _fit_in_one_call(ready, *bounds, family, psi, solver, rounding)
-    else:
-        summary = summarize_ready(ready, family, num_groups)
-        fit = fit_quietly(summary, lower, upper, psi, solver, init, rounding)
-    warn_if_spread_is_lost(sample, fit.summary)
-    return _reported(fit, sample, remedies or {})
-
-
-@compiled("family", "psi", "solver", "rounding")
-def _fit_in_one_call(
-    ready: Sample,
-    lower: Array,
-    upper: Array,
-    family: Family,
-    psi: PsiMode,
-    solver: Solver,
-    rounding: Rounding,
-) -> Fit:
-    """A short sample's time goes on dispatch. Longer ones take two calls, and share the second."""
-    return fit_quietly(
-        summarize_ready(ready, family, None), lower, upper, psi, solver, None, rounding
+    return _fit_and_report(
+        summarize_sample(sample, family, num_groups), request, sample, remedies or {}
     )
 
 
-def _read_options(
-    family: Family, dtype: np.dtype, lower: Any, upper: Any, psi: PsiMode, solver: Solver
-) -> tuple[Array, Array]:
-    """Check the options, and return the bounds as arrays."""
-    check_option("psi", psi, PsiMode)
-    if not isinstance(solver, Solver):
-        raise TypeError(f"solver must be jt.Newton() or jt.Pueyo(); got {solver!r}.")
-    return as_bound(lower, "lower", no_lower_bound(family), dtype), as_bound(
-        upper, "upper", np.inf, dtype
-    )
-
-
-@allows_nan
-def fit_quietly(
-    summary: Summary,
-    lower: Any,
-    upper: Any,
-    psi: PsiMode,
-    solver: Solver,
-    init: Any = None,
-    rounding: Rounding | None = None,
+def _fit_and_report(
+    summary: Summary, request: Request, sample: Sample | None, remedies: Remedies
 ) -> Fit:
-    """Fit, leaving any failure to the status."""
-    dtype = summary.n.dtype
-    rounding = rounding or rounding_of(summary.n, lower, upper)
-    lower, upper = _read_options(summary.family, dtype, lower, upper, psi, solver)
-    shapes = {"batch": summary.n.shape, "lower": lower.shape, "upper": upper.shape}
-    if init is not None:
-        if not hasattr(init, "__len__") or len(init) != 2:
-            raise ValueError("init must be a pair: (alpha, psi), or (beta, psi) for a lognormal.")
-        init = tuple(cast(as_numbers(value, "init"), dtype) for value in init)
-        shapes |= {"init[0]": init[0].shape, "init[1]": init[1].shape}
-    if (shape := check_broadcast(**shapes)) != summary.n.shape:
-        summary = broadcast(summary, shape)
-    fields = _estimate(summary, lower, upper, init, psi, solver, rounding)
-    # The summary goes round the compiled call, where each output array costs microseconds.
-    return Fit(**fields, summary=summary, _mode=psi, _solver=solver)
-
-
-@compiled("mode", "solver", "rounding")
-def _estimate(
-    summary: Summary,
-    lower: Array,
-    upper: Array,
-    init: tuple[jax.Array, jax.Array] | None,
-    mode: PsiMode,
-    solver: Solver,
-    rounding: Rounding,
-) -> dict[str, jax.Array]:
-    summary, lower, upper, init = broadcast((summary, jnp.asarray(lower), jnp.asarray(upper), init))
-    lower, upper = rounding.admit(lower, upper, summary.minimum, summary.maximum)
-    status = input_status(summary, lower, upper, mode)
-    is_usable = is_converged(status)
-    mean, std = select(is_usable, (summary._origin + summary._offset, summary._std), (0.0, 1.0))
-    if init is not None:
-        alpha = init[0] - float(summary.family == "lognormal")
-        init = jax.lax.stop_gradient(((alpha + 2 * init[1] * mean) * std, init[1] * std * std))
-
-    solution = solve(standardise(summary, lower, upper, is_usable), init, mode, solver)
-
-    status = jnp.where(is_usable, solution.status, status)
-    alpha_z, psi_z = select(is_converged(status), solution[:2], jax.lax.stop_gradient(solution[:2]))
-    parameters = in_data_units(summary, alpha_z, psi_z, is_usable)
-    log_jacobian = jnp.log(std) + (mean if summary.family == "lognormal" else 0)
-    log_likelihood = summary.n * (solution.log_likelihood - log_jacobian)
-    values = (*parameters.natural(), *parameters.standard(), log_likelihood)
-    names = ("alpha", "psi", "mu", "sigma", "log_likelihood")
-    return {
-        **{name: as_reported(value, status) for name, value in zip(names, values, strict=True)},
-        "status": status,
-        "num_steps": jnp.where(is_usable, solution.num_steps, 0),
-        "lower": lower,
-        "upper": upper,
-        "_alpha_z": alpha_z,
-        "_psi_z": psi_z,
-    }
-
-
-def _reported(fit: Fit, sample: Sample | None, remedies: Remedies) -> Fit:
+    starts = {f"init[{i}]": value.shape for i, value in enumerate(request.init or ())}
+    check_broadcast(
+        batch=summary.n.shape, lower=request.lower.shape, upper=request.upper.shape, **starts
+    )
+    fit = estimate(summary, request)
     if not is_traced(fit.status, fit.log_likelihood):
         report(
             fit.status,

@@ -4,6 +4,7 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxtrunc._base.extras import needs_extra
@@ -12,7 +13,7 @@ from jaxtrunc._base.status import Status
 from jaxtrunc._data.arrays import as_mask, as_numbers
 from jaxtrunc._data.labels import labels, warn_if_categorical, warn_if_misaligned
 from jaxtrunc._data.sample import read_sample
-from jaxtrunc._fit.fitting import DEFAULT_SOLVER, fit_sample
+from jaxtrunc._fit.fitting import DEFAULT_SOLVER, fit_sample, read_request
 from jaxtrunc._solver.problem import PsiMode
 from jaxtrunc._solver.rules import Solver
 
@@ -104,7 +105,8 @@ def fit_by(
         where = ~is_missing if where is None else where & ~is_missing
     sample = read_sample(values, per_row(weights), where, ids)
     bounds = per_group(lower, "lower"), per_group(upper, "upper")
-    fit = fit_sample(sample, family, first_rows.size, *bounds, psi, solver, remedies=_REMEDIES)
+    request = read_request(sample.values, family, *bounds, psi, solver)
+    fit = jax.device_get(fit_sample(sample, family, request, first_rows.size, _REMEDIES))
 
     stderr = fit.stderr
     results = {

@@ -1,13 +1,13 @@
 """The covariance of the estimates, from the exact Fisher information."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 
+from jaxtrunc._base.chunks import elementwise
 from jaxtrunc._base.pytree import record
 from jaxtrunc._distributions.parameters import Natural
-from jaxtrunc._solver.likelihood import Point
+from jaxtrunc._fit.standardised import Standardised
+from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK
 
 
 @record
@@ -25,51 +25,51 @@ class StandardErrors:
         return self.alpha
 
 
-class Uncertainty(NamedTuple):
-    natural: jax.Array
-    standard: jax.Array
-    stderr: StandardErrors
+def standard_errors(fit: Standardised) -> StandardErrors:
+    """NaN where they mean nothing."""
+
+    def of_chunk(fit: Standardised) -> list[jax.Array]:
+        # hypot, since psi's variance can overflow where its standard error does not.
+        return [jnp.where(exists, jnp.hypot(*pair), jnp.nan) for pair, exists in _loadings(fit)]
+
+    return StandardErrors(*elementwise(of_chunk, ROWS_PER_CHUNK)(fit))
 
 
-def uncertainty(
-    parameters: Natural, point: Point, n: jax.Array, is_usable: jax.Array, psi_is_fixed: bool
-) -> Uncertainty:
-    """Both covariance matrices and the standard errors, NaN where they mean nothing.
+def covariances(fit: Standardised) -> list[jax.Array]:
+    """Of (alpha, psi) and of (mu, sigma), on two last axes."""
 
-    All are linear images of two independent errors in z, which keeps each variance a sum of
-    squares: psi's own error, and alpha's given psi.
+    def of_chunk(fit: Standardised) -> list[list[jax.Array]]:
+        loadings = _loadings(fit)
+        return [
+            [
+                jnp.where(exists, a[0] * b[0] + a[1] * b[1], jnp.nan)
+                for a, exists in two
+                for b, _ in two
+            ]
+            for two in (loadings[:2], loadings[2:])
+        ]
+
+    matrices = elementwise(of_chunk, ROWS_PER_CHUNK)(fit)
+    return [jnp.stack(entries, -1).reshape(*fit.n.shape, 2, 2) for entries in matrices]
+
+
+def _loadings(fit: Standardised) -> list[tuple[tuple[jax.Array, jax.Array], jax.Array]]:
+    """How alpha, psi, mu and sigma move with two independent unit errors, and if they exist.
+
+    The errors are alpha's given psi, and psi's own, so each variance is a sum of squares.
     """
-    in_alpha, mixed, in_psi = point.model.covariance
-    alpha_given_psi = jax.lax.rsqrt(n * in_alpha)
-    zero = jnp.zeros_like(n)
-    if psi_is_fixed:
-        errors = [(alpha_given_psi, zero), (zero, zero)]
-    else:
-        psi_error = jax.lax.rsqrt(n * (in_psi - mixed**2 / in_alpha))
-        errors = [(alpha_given_psi, zero), (-mixed / in_alpha * psi_error, psi_error)]
-
-    def estimates(alpha: jax.Array, psi: jax.Array) -> jax.Array:
-        moved = Natural(parameters.origin, parameters.scale, alpha, psi)
-        return jnp.stack([*moved.natural(), *moved.standard()], -1)
-
-    loadings = jnp.stack([jax.jvp(estimates, point[:2], error)[1] for error in errors], -1)
-    is_normal = is_usable & (point.psi > 0)
-    is_defined = jnp.stack([is_usable, is_usable, is_normal, is_normal], -1)
-    covariance, stderr = from_loadings(loadings, is_defined)
-    return Uncertainty(
-        covariance[..., :2, :2],
-        covariance[..., 2:, 2:],
-        StandardErrors(*jnp.moveaxis(stderr, -1, 0)),
+    in_alpha, mixed, in_psi = fit.best().model.covariance
+    zero = jnp.zeros_like(fit.n)
+    psi_error = (
+        zero if fit.mode == "zero" else jax.lax.rsqrt(fit.n * (in_psi - mixed**2 / in_alpha))
     )
+    slope = zero if fit.mode == "zero" else -mixed / in_alpha
+    errors = (jax.lax.rsqrt(fit.n * in_alpha), zero), (slope * psi_error, psi_error)
 
+    def estimates(alpha: jax.Array, psi: jax.Array) -> tuple[jax.Array, ...]:
+        moved = Natural(fit.units.mean, fit.units.std, alpha, psi)
+        return *moved.natural(), *moved.standard()
 
-def from_loadings(loadings: jax.Array, is_defined: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The covariance and standard errors of `loadings @ errors`, for independent unit errors."""
-    # Scaled, since psi's variance can overflow where its standard error does not.
-    size = jax.lax.stop_gradient(jnp.abs(loadings).max(-1, keepdims=True))
-    unit = jnp.where(size > 0, loadings * (1 / jnp.where(size > 0, size, 1)), 1)
-    stderr = size[..., 0] * jnp.sqrt((unit**2).sum(-1))
-    covariance = jnp.einsum("...ik,...jk->...ij", loadings, loadings, precision="highest")
-    return jnp.where(is_defined[..., None], covariance, jnp.nan), jnp.where(
-        is_defined, stderr, jnp.nan
-    )
+    columns = [jax.jvp(estimates, (fit.alpha, fit.psi), error)[1] for error in errors]
+    exists = [fit.is_usable] * 2 + [fit.is_usable & (fit.psi > 0)] * 2
+    return list(zip(zip(*columns, strict=True), exists, strict=True))

@@ -30,7 +30,6 @@ class JacobianCheck:
     max_stable_eta: jax.Array
 
 
-@compiled()
 def check_jacobian(fit: Fit) -> JacobianCheck:
     """Compare the paper's sample-moment Jacobian with the exact one. NaN for unfit input.
 
@@ -39,14 +38,20 @@ def check_jacobian(fit: Fit) -> JacobianCheck:
         >>> print(f"{check.sample[0, 0]:.3f} {check.autodiff[0, 0]:.3f}")
         -6.667 -6.667
     """
+    return _check(fit)
+
+
+@compiled()
+def _check(fit: Fit) -> JacobianCheck:
     is_usable = has_estimates(fit.status)
-    problem, point = standardised(fit, is_usable)
-    zero, one = jnp.zeros_like(point.psi), jnp.ones_like(point.psi)
+    in_z = standardised(fit, is_usable)
+    problem, point = in_z.problem, (in_z.alpha, in_z.psi)
+    zero, one = jnp.zeros_like(in_z.psi), jnp.ones_like(in_z.psi)
 
     def expectations(alpha: jax.Array, psi: jax.Array) -> jax.Array:
         return jnp.stack(moments(alpha, psi, problem.lower, problem.upper)[1:3], -1)
 
-    columns = [jax.jvp(expectations, point[:2], unit)[1] for unit in ((one, zero), (zero, one))]
+    columns = [jax.jvp(expectations, point, unit)[1] for unit in ((one, zero), (zero, one))]
     exact = jnp.stack(columns, -1)
     skewness, kurtosis = problem.skewness, problem.kurtosis
     sample = -_matrix(one, skewness, skewness, kurtosis - 1)
@@ -60,7 +65,7 @@ def check_jacobian(fit: Fit) -> JacobianCheck:
     largest = (first + second) / 2 + jnp.hypot((first - second) / 2, mixed)
     eta = jnp.where(sample_jacobian_is_regular(problem) | jnp.isnan(skewness), 2 / largest, 0)
 
-    mean, std = fit.summary.mean, fit.summary._std
+    mean, std = in_z.units.mean, in_z.units.std
     to_paper = _matrix(std, zero, 2 * mean * std, std**2)  # d(y, y**2) / d(z, z**2)
     matrices = (_congruence(to_paper, sample), _congruence(to_paper, exact))
     return JacobianCheck(

@@ -86,5 +86,8 @@ class Outcome:
         is_concrete = isinstance(self.status, jax.Array | np.ndarray) and not is_traced(self)
         if not (is_concrete and getattr(self.status, "is_fully_addressable", True)):
             return f"{type(self).__name__}(status={self.status!r}, ...)"
-        with jax.ensure_compile_time_eval():
+        try:
             return self._table()
+        except jax.errors.JAXTypeError:  # a concrete fit, printed inside jit
+            with jax.ensure_compile_time_eval():
+                return self._table()

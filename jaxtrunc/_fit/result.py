@@ -6,16 +6,17 @@ import numpy as np
 
 from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.family import Family
+from jaxtrunc._base.host import in_buckets
 from jaxtrunc._base.pytree import record, select, static
 from jaxtrunc._base.status import Remedies, Status, has_estimates
 from jaxtrunc._base.text import ending, plural, status_counts, table
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions.families import DISTRIBUTIONS, TruncatedLogNormal, TruncatedNormal
 from jaxtrunc._distributions.parameters import Natural
-from jaxtrunc._fit.information import StandardErrors, Uncertainty, uncertainty
+from jaxtrunc._fit.information import StandardErrors, covariances, standard_errors
 from jaxtrunc._fit.outcome import Outcome
-from jaxtrunc._solver.likelihood import Point, evaluate
-from jaxtrunc._solver.problem import Problem, PsiMode, standardise
+from jaxtrunc._fit.standardised import Standardised, Units
+from jaxtrunc._solver.problem import PsiMode, standardise
 from jaxtrunc._solver.rules import Pueyo, Solver
 
 _GROUPS_SHOWN = 6
@@ -74,7 +75,7 @@ class Fit(Outcome):
     @property
     def dist(self) -> TruncatedNormal | TruncatedLogNormal:
         """The fitted distribution, on the boundary too."""
-        parameters = _fitted_parameters(self)
+        parameters = fitted_parameters(self)
         return DISTRIBUTIONS[self.family]._from_parameters(parameters, self.lower, self.upper)
 
     @property
@@ -84,17 +85,17 @@ class Fit(Outcome):
         On the boundary it is that of an estimate free to cross it, so it gives the scale of the
         error but no normal interval. With `psi="zero"` psi's entries are 0. NaN if not converged.
         """
-        return _uncertainty(self).natural
+        return _covariances(self)[0]
 
     @property
     def covariance_mu_sigma(self) -> jax.Array:
         """The same for (mu, sigma); NaN unless psi > 0."""
-        return _uncertainty(self).standard
+        return _covariances(self)[1]
 
     @property
     def stderr(self) -> StandardErrors:
         """The standard errors `.alpha`, `.beta`, `.psi`, `.mu` and `.sigma`."""
-        return _uncertainty(self).stderr
+        return _standard_errors(self)
 
     def _size(self) -> tuple[int, jax.Array]:
         return (1 if self._mode == "zero" else 2), self.n
@@ -108,41 +109,42 @@ class Fit(Outcome):
         return _batch_table(self, names) if self.shape else _single_table(self, names)
 
 
-def standardised(fit: Fit, is_usable: jax.Array) -> tuple[Problem, Point]:
-    """The fit in z. A harmless stand-in takes the place of each group that is not usable."""
-    problem = standardise(fit.summary, fit.lower, fit.upper, is_usable)
-    return problem, evaluate(problem, *select(is_usable, (fit._alpha_z, fit._psi_z), (2.0, 0.0)))
-
-
-def in_data_units(
-    summary: Summary, alpha_z: jax.Array, psi_z: jax.Array, is_usable: jax.Array
-) -> Natural:
-    """Parameters in z, with the frame that takes them back to y."""
-    origin, offset, std = select(
-        is_usable, (summary._origin, summary._offset, summary._std), (0.0, 0.0, 1.0)
+def standardised(fit: Fit, is_usable: jax.Array | None = None) -> Standardised:
+    """The fit in z. By default the groups that converged are usable."""
+    is_usable = fit.converged if is_usable is None else is_usable
+    return Standardised(
+        standardise(fit.summary, fit.lower, fit.upper, is_usable),
+        *select(is_usable, (fit._alpha_z, fit._psi_z), (2.0, 0.0)),
+        Units.of(fit.summary, is_usable),
+        jnp.where(is_usable, fit.n, 1),
+        is_usable,
+        fit._mode,
     )
-    # Expand about the origin, since the mean itself may not be representable.
-    return Natural(origin, std, alpha_z - 2 * psi_z * (offset * (1 / std)), psi_z)
 
 
+@in_buckets
 @compiled()
-def _fitted_parameters(fit: Fit) -> Natural:
+def fitted_parameters(fit: Fit) -> Natural:
+    """In y; NaN for unfit input."""
     is_usable = has_estimates(fit.status)
-    parameters = in_data_units(fit.summary, fit._alpha_z, fit._psi_z, is_usable)
+    parameters = Units.of(fit.summary, is_usable).parameters(fit._alpha_z, fit._psi_z)
     return jax.tree.map(lambda leaf: jnp.where(is_usable, leaf, jnp.nan), parameters)
 
 
+@in_buckets
 @compiled()
-def _uncertainty(fit: Fit) -> Uncertainty:
-    is_usable = fit.converged
-    _, point = standardised(fit, is_usable)
-    frame = select(is_usable, (fit.summary.mean, fit.summary._std, fit.n), (0.0, 1.0, 1.0))
-    parameters = Natural(*frame[:2], point.alpha, point.psi)
-    return uncertainty(parameters, point, frame[2], is_usable, fit._mode == "zero")
+def _standard_errors(fit: Fit) -> StandardErrors:
+    return standard_errors(standardised(fit))
+
+
+@in_buckets
+@compiled()
+def _covariances(fit: Fit) -> list[jax.Array]:
+    return covariances(standardised(fit))
 
 
 def _single_table(fit: Fit, names: list[str]) -> str:
-    stderr = fit.stderr
+    stderr, fit = jax.device_get((fit.stderr, fit))
     rows = [[name, float(getattr(fit, name)), float(getattr(stderr, name))] for name in names]
     lines = [
         f"Truncated {fit.family} on [{fit.lower:.6g}, {fit.upper:.6g}], n = {fit.n:,.10g}",

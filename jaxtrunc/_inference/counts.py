@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
+from jaxtrunc._distributions.quantile import open_uniform
+
 # Below this mean a binomial's probabilities are added up one by one.
 _SMALL_MEAN = 24.0
 
@@ -58,7 +60,7 @@ def _spread(key: jax.Array, total: jax.Array, weights: jax.Array) -> jax.Array:
 
     def take(left: jax.Array, place: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
         key, weight, later = place
-        u = jax.random.uniform(key, left.shape, left.dtype) + jnp.finfo(left.dtype).eps / 2
+        u = open_uniform(key, left.shape, left.dtype)
         smaller = jnp.minimum(weight, later)
         count = binomial_quantile(u, left, smaller / jnp.where(smaller > 0, weight + later, 1))
         is_minor = weight < later

@@ -1,35 +1,37 @@
 """Goodness of fit, by parametric bootstrap."""
 
 import functools
+import math
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxtrunc._base.compiling import allows_nan, compiled
-from jaxtrunc._base.family import check_option, to_y
+from jaxtrunc._base.compiling import compiled
+from jaxtrunc._base.family import check_option
+from jaxtrunc._base.host import light
 from jaxtrunc._base.pytree import broadcast
 from jaxtrunc._data.sample import Sample, read_values
 from jaxtrunc._data.summarize import summarize_sample
-from jaxtrunc._distributions.families import TruncatedNormal
-from jaxtrunc._fit.fitting import fit_quietly
+from jaxtrunc._data.summary import Summary
+from jaxtrunc._distributions.core import Core
+from jaxtrunc._distributions.quantile import Purpose, draw
+from jaxtrunc._fit.estimate import refit
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._inference.guards import (
+    check_cost,
     check_count,
     check_fit,
     fitted_sample,
-    is_affordable,
     no_gradient,
 )
 from jaxtrunc._inference.hypothesis import HypothesisTest, simulated_test
-from jaxtrunc._inference.simulation import in_z, replicate
+from jaxtrunc._inference.simulation import Chunk, purpose_of_draws, replicate
 from jaxtrunc._solver.rules import Newton
 
 Statistic = Literal["ks", "ad"]
 
 
-@allows_nan
 def goodness_of_fit(
     fit: Fit,
     data: Any,
@@ -60,55 +62,87 @@ def goodness_of_fit(
     check_option("statistic", statistic, Statistic)
     check_count("num_simulations", num_simulations)
     fit = no_gradient(fit)
-    length = read_values(data).shape[-1]
     advice = "Lower num_simulations, or test fewer groups at a time."
-    is_affordable(np.broadcast_to(float(length), fit.shape), num_simulations, advice)
+    check_cost(read_values(data).shape[-1], math.prod(fit.shape), num_simulations, advice)
     remedy = "Pass the same data and where=. For a weighted fit, expand the data with np.repeat."
-    sample, is_usable = fitted_sample(fit, data, None, where, remedy)
-    values = jnp.asarray(sample.values)
-    used = jnp.ones_like(values, bool) if sample.where is None else jnp.asarray(sample.where)
-    observed = _observe(fit, no_gradient(values), used, statistic)
-    count = functools.partial(_count_smaller, statistic)
-    arguments = (fit, used, observed)
-    smaller = replicate(count, arguments, key, num_simulations, used.size, progress, is_total=True)
-    return simulated_test(observed, smaller, num_simulations, is_usable)
+    sample, is_other_data = fitted_sample(fit, data, None, where, remedy)
+    values, used = _padded(no_gradient(sample), fit.status)
+    observed = _observe(fit, values, used, statistic)
+    simulate, arguments = functools.partial(_simulate, statistic), (fit, used, observed)
+    smaller = replicate(
+        simulate, arguments, key, num_simulations, used.size, progress, is_total=True
+    )
+    return simulated_test(observed, smaller, num_simulations, is_other_data)
 
 
-def _distance(dist: Any, values: jax.Array, used: jax.Array, statistic: Statistic) -> jax.Array:
+@light
+def _padded(xp: Any, sample: Sample, like: jax.Array) -> list[jax.Array]:
+    """The values and their mask, lengthened by up to a quarter so that lengths share programs."""
+    length = sample.values.shape[-1]
+    padding = [(0, 0)] * like.ndim + [(0, -length % 2 ** max(length.bit_length() - 3, 0))]
+    arrays = sample.values, True if sample.where is None else sample.where
+    return [xp.pad(xp.broadcast_to(x, (*like.shape, length)), padding) for x in arrays]
+
+
+def _distance(core: Core, values: jax.Array, used: jax.Array, statistic: Statistic) -> jax.Array:
     """The statistic of each sample on the last axis."""
-    dist = jax.tree.map(lambda leaf: leaf[..., None], broadcast(dist))
-    values = jnp.sort(jnp.where(used, values, jnp.inf), -1)
+    core = jax.tree.map(lambda leaf: leaf[..., None], core)
+    values = jnp.clip(jnp.sort(jnp.where(used, values, jnp.inf), -1), core.lower, core.upper)
     n = used.sum(-1, keepdims=True).astype(values.dtype)
     rank = jax.lax.broadcasted_iota(values.dtype, values.shape, values.ndim - 1)
+    log_total = core.log_total()
+    below = core.mass(core.lower, values).over(log_total)
     if statistic == "ks":
-        offset = dist.cdf(values) - rank / n
+        offset = below - rank / n
         return jnp.where(rank < n, jnp.maximum(offset, 1 / n - offset), 0).max(-1)
-    below, above = (jnp.where(p == 0, 0.5 / n, p) for p in (dist.cdf(values), dist.sf(values)))
+    above = core.mass(values, core.upper).over(log_total)
+    below, above = (jnp.where(p == 0, 0.5 / n, p) for p in (below, above))
     terms = (2 * rank + 1) * jnp.log(below) + (2 * (n - rank) - 1) * jnp.log(above)
     return -jnp.where(rank < n, 1 + terms / n, 0).sum(-1)
 
 
 @compiled("statistic")
 def _observe(fit: Fit, values: jax.Array, used: jax.Array, statistic: Statistic) -> jax.Array:
-    bounds = (to_y(bound, fit.family) for bound in (fit.lower, fit.upper))
-    in_y = TruncatedNormal._from_parameters(fit.dist._parameters, *bounds)
-    return _distance(in_y, to_y(values, fit.family), used, statistic)
+    in_z = standardised(fit)
+    # A value on a bound must stay on it, however its z rounds.
+    z = jnp.where(values <= fit.lower[..., None], -jnp.inf, in_z.units.values_in_z(values))
+    z = jnp.where(values >= fit.upper[..., None], jnp.inf, z)
+    return jnp.where(fit.converged, _distance(in_z.distribution(), z, used, statistic), jnp.nan)
+
+
+def _simulate(
+    statistic: Statistic, fit: Fit, used: jax.Array, observed: jax.Array, chunk: Chunk
+) -> jax.Array:
+    """In three programs, of which the middle one is shared with other fits."""
+    draws, summary, lower, upper = _draw(fit, used, chunk, purpose_of_draws(fit))
+    refits = refit(fit, summary, lower=lower, upper=upper, solver=Newton())
+    return _count_smaller(refits, draws, used, observed, chunk, statistic)
+
+
+@compiled("purpose")
+def _draw(
+    fit: Fit, used: jax.Array, chunk: Chunk, purpose: Purpose
+) -> tuple[jax.Array, Summary, jax.Array, jax.Array]:
+    """Samples, each in its own z; and their summaries and bounds in the data's units."""
+    in_z = standardised(fit)
+    draws = jnp.moveaxis(
+        draw(in_z.distribution(), purpose, chunk.key, (chunk.size, used.shape[-1])), 1, -1
+    )
+    summary = summarize_sample(Sample(draws, where=used[None]), "normal")
+    draws = (draws - summary.mean[..., None]) * jax.lax.rsqrt(summary.variance)[..., None]
+    bounds = broadcast((fit.lower, fit.upper), summary.n.shape)
+    return draws, in_z.units.summary(summary, *bounds), *bounds
 
 
 @compiled("statistic")
 def _count_smaller(
-    statistic: Statistic,
-    fit: Fit,
+    refits: Fit,
+    draws: jax.Array,
     used: jax.Array,
     observed: jax.Array,
-    key: jax.Array,
-    is_wanted: jax.Array,
+    chunk: Chunk,
+    statistic: Statistic,
 ) -> jax.Array:
-    problem, best = standardised(fit, fit.converged)
-    draws = in_z(problem, best.alpha, best.psi).sample(key, (is_wanted.size, used.shape[-1]))
-    draws = jnp.moveaxis(draws, 1, -1)
-    summary = summarize_sample(Sample(draws, where=used[None]), "normal")
-    refit = fit_quietly(summary, problem.lower, problem.upper, fit._mode, Newton())
-    is_smaller = _distance(refit.dist, draws, used[None], statistic) < observed[None]
-    is_wanted = is_wanted.reshape(-1, *(1,) * observed.ndim)
-    return (is_smaller & refit.converged & is_wanted).sum(0)
+    distance = _distance(standardised(refits).distribution(), draws, used[None], statistic)
+    is_wanted = chunk.is_wanted.reshape(-1, *(1,) * observed.ndim)
+    return ((distance < observed[None]) & refits.converged & is_wanted).sum(0, dtype=jnp.int32)

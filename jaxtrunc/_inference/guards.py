@@ -4,15 +4,16 @@ import numbers
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base.derivatives import with_derivative
-from jaxtrunc._base.pytree import broadcast, is_traced
+from jaxtrunc._base.host import light
+from jaxtrunc._base.pytree import common_shape, is_traced
 from jaxtrunc._base.status import is_converged
-from jaxtrunc._data.arrays import Array, cast
+from jaxtrunc._data.arrays import cast
 from jaxtrunc._data.sample import Sample, read_sample
 from jaxtrunc._data.summarize import summarize_sample
+from jaxtrunc._data.summary import Summary, agree
 from jaxtrunc._fit.result import Fit
 
 T = TypeVar("T")
@@ -48,63 +49,72 @@ def no_gradient(tree: T) -> T:
     return _undifferentiable(tree) if is_traced(tree) else tree
 
 
-def require(holds: jax.Array, fit: Fit, message: str) -> jax.Array:
-    """Which groups converged and meet a condition. A concrete one that does not meet it raises."""
-    if not is_traced(holds, fit.status) and (fit.converged & ~holds).any():
+def refuse_if(is_wrong: jax.Array, message: str) -> None:
+    """Raise for concrete groups. Traced ones are left to a NaN or a status."""
+    if not is_traced(is_wrong) and _any(is_wrong):
         raise ValueError(message)
-    return fit.converged & holds
 
 
-def require_whole_size(fit: Fit) -> jax.Array:
-    """Simulation needs to know how many values to draw."""
-    is_whole = jnp.abs(fit.n - jnp.round(fit.n)) <= 8 * jnp.finfo(fit.n.dtype).eps * fit.n
-    message = "Simulation draws n values, so the weights must sum to a whole number, at least 2."
-    return require(is_whole & (fit.n > 1.5), fit, message)
+@light
+def _any(xp: Any, flags: jax.Array) -> jax.Array:
+    return flags.any()
 
 
-def is_affordable(sizes: Array, count: int, remedy: str, is_shared: bool = False) -> Any:
-    """Whether `count` draws of each sample take reasonable time. Concrete sizes raise if not.
+@light
+def _lacks_whole_size(xp: Any, n: jax.Array, status: jax.Array) -> jax.Array:
+    is_whole = xp.abs(n - xp.round(n)) <= 8 * float(np.finfo(n.dtype).eps) * n
+    return is_converged(status) & ~(is_whole & (n > 1.5))
 
-    Unless samples share their draws, each costs as much as the largest.
-    """
-    xp: Any = jnp if is_traced(sizes) else np
-    sizes = xp.asarray(sizes)
-    largest = sizes.max(initial=0)
-    total = largest * float(count * (1 if is_shared else sizes.size))
-    fits = (largest < min(_MOST_DRAWS_A_SAMPLE / count, 2.0**30)) & (total < _MOST_DRAWS)
-    if xp is np and not fits:
+
+def check_whole_size(fit: Fit) -> jax.Array:
+    """Simulation needs to know how many values to draw. Returns the groups for which it cannot."""
+    is_wrong = _lacks_whole_size(fit.n, fit.status)
+    refuse_if(
+        is_wrong,
+        "Simulation draws n values, so the weights must sum to a whole number, at least 2.",
+    )
+    return is_wrong
+
+
+@light
+def largest_size(xp: Any, fit: Fit) -> jax.Array:
+    """The largest n of a group that converged."""
+    return xp.where(fit.converged, fit.n, 0).max(initial=0)
+
+
+def check_cost(size: Any, samples: int, count: int, remedy: str) -> Any:
+    """Whether `count` draws of each sample would take hours. A concrete size then raises."""
+    size = size if is_traced(size) else float(size)
+    total = size * float(count * samples)
+    is_slow = (size >= min(_MOST_DRAWS_A_SAMPLE / count, 2.0**30)) | (total >= _MOST_DRAWS)
+    if is_slow is True:
         raise ValueError(
             f"This simulation would draw {total:.3g} values, which is too slow: the limits are "
             f"{_MOST_DRAWS_A_SAMPLE:.0e} for a sample and {_MOST_DRAWS:.0e} in all. {remedy}"
         )
-    return fits
-
-
-def sizes_of(fit: Fit) -> Array:
-    """n, but zero for a group that did not converge. A concrete fit compiles nothing for it."""
-    xp: Any = jnp if is_traced(fit.n, fit.status) else np
-    return xp.where(is_converged(xp.asarray(fit.status)), xp.asarray(fit.n), 0)
+    return is_slow
 
 
 def fitted_sample(
     fit: Fit, data: Any, weights: Any, where: Any, remedy: str
 ) -> tuple[Sample, jax.Array]:
-    """The data with the fit's batch shape, and the groups for which they are what was fitted."""
+    """The data, and the groups for which they are not what was fitted."""
     sample = read_sample(data, weights, where)
     values, weights = (x if x is None else cast(x, fit.n.dtype) for x in sample[:2])
-    try:
-        sample = sample._replace(values=values, weights=weights)
-        sample = broadcast(sample, (*fit.shape, sample.values.shape[-1]))
-    except ValueError:
+    sample = sample._replace(values=values, weights=weights)
+    batch = common_shape(sample)[:-1]
+    if len(batch) > len(fit.shape) or any(
+        a not in (1, b) for a, b in zip(batch[::-1], fit.shape[::-1], strict=False)
+    ):
         raise ValueError(
             f"Data of shape {sample.values.shape} do not line up with fits of shape {fit.shape}."
-        ) from None
-    given, fitted = summarize_sample(sample, fit.family), fit.summary
-    tolerance = 30 * jnp.finfo(fit.n.dtype).eps ** 0.75
-    shift = (given._origin - fitted._origin) + (given._offset - fitted._offset)
-    matches = (
-        (jnp.abs(given.n - fitted.n) <= tolerance * fitted.n)
-        & (jnp.abs(shift) <= tolerance * fitted._std)
-        & (jnp.abs(given._std - fitted._std) <= tolerance * fitted._std)
-    )
-    return sample, require(matches, fit, f"These are not the data that were fitted. {remedy}")
+        )
+    is_wrong = _is_other_data(fit, summarize_sample(sample, fit.family))
+    refuse_if(is_wrong, f"These are not the data that were fitted. {remedy}")
+    return sample, is_wrong
+
+
+@light
+def _is_other_data(xp: Any, fit: Fit, given: Summary) -> jax.Array:
+    given = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, fit.shape), given)
+    return fit.converged & ~agree(fit.summary, given)

@@ -1,8 +1,12 @@
 """The result of a test."""
 
-import jax
-import jax.numpy as jnp
+import functools
+import operator
+from typing import Any
 
+import jax
+
+from jaxtrunc._base.host import light
 from jaxtrunc._base.pytree import record
 
 
@@ -19,13 +23,14 @@ class HypothesisTest:
     p_value: jax.Array
 
 
+@light
 def simulated_test(
-    statistic: jax.Array, num_smaller: jax.Array, num_simulations: int, is_usable: jax.Array
+    xp: Any, statistic: jax.Array, num_smaller: jax.Array, num_simulations: int, *faults: Any
 ) -> HypothesisTest:
     """The observed sample counts as one more draw, and a failed refit as one at least as large.
 
     Both keep the p-value from being too small.
     """
     p_value = (num_simulations + 1 - num_smaller).astype(statistic.dtype) / (num_simulations + 1)
-    is_usable &= ~jnp.isnan(statistic)
-    return HypothesisTest(*(jnp.where(is_usable, x, jnp.nan) for x in (statistic, p_value)))
+    is_undefined = functools.reduce(operator.or_, faults, xp.isnan(statistic))
+    return HypothesisTest(*(xp.where(is_undefined, xp.nan, x) for x in (statistic, p_value)))

@@ -2,18 +2,23 @@
 
 import numbers
 import statistics
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.export
 import jax.numpy as jnp
+import numpy as np
 
-from jaxtrunc._base.compiling import allows_nan, compiled
+from jaxtrunc._base.chunks import in_chunks
+from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.family import check_option
-from jaxtrunc._base.pytree import broadcast, select
-from jaxtrunc._fit.result import Fit, in_data_units, standardised
+from jaxtrunc._base.host import in_buckets
+from jaxtrunc._fit.estimate import Request
+from jaxtrunc._fit.result import Fit, standardised
+from jaxtrunc._fit.standardised import Standardised
 from jaxtrunc._inference.guards import check_fit, no_gradient
 from jaxtrunc._inference.profile import Region
+from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK
 
 Parameter = Literal["alpha", "beta", "psi", "mu", "sigma"]
 Method = Literal["profile", "wald"]
@@ -31,7 +36,6 @@ jax.export.register_namedtuple_serialization(
 )
 
 
-@allows_nan
 def confidence_interval(
     fit: Fit, parameter: Parameter, level: float = 0.95, *, method: Method = "profile"
 ) -> ConfidenceInterval:
@@ -58,50 +62,60 @@ def confidence_interval(
     check_option("method", method, Method)
     if not (isinstance(level, numbers.Real) and 0 < level < 1):
         raise ValueError(f"level must be a Python number between 0 and 1; got {level!r}.")
-    if fit._mode == "zero" and parameter not in ("alpha", "beta"):
+    if Request.of(fit).mode == "zero" and parameter not in ("alpha", "beta"):
         raise ValueError(f"A fit with psi='zero' does not estimate {parameter}. Refit without it.")
     deviate = statistics.NormalDist().inv_cdf((1 + level) / 2)
+    deviate = np.asarray(deviate, fit.n.dtype)
     if method == "wald":
-        return _wald(fit, parameter, deviate)
-    ends = _profile(no_gradient(fit), "alpha" if parameter == "beta" else parameter, deviate)
-    return ConfidenceInterval(*(ends + 1 if parameter == "beta" else ends))
+        return _wald(fit, deviate, parameter)
+    return _profile(no_gradient(fit), deviate, parameter)
 
 
-def _wald(fit: Fit, parameter: Parameter, deviate: float) -> ConfidenceInterval:
+@in_buckets
+@compiled("parameter")
+def _wald(fit: Fit, deviate: Any, parameter: Parameter) -> ConfidenceInterval:
     estimate, margin = getattr(fit, parameter), deviate * getattr(fit.stderr, parameter)
     low = estimate - margin
     if parameter == "sigma":
         low = jnp.maximum(low, 0)
     if parameter == "psi":
-        problem, _ = standardised(fit, fit.converged)
-        low = jnp.where(problem.may_be_convex(fit._mode), low, jnp.maximum(low, 0))
+        low = jnp.where(standardised(fit).may_be_convex, low, jnp.maximum(low, 0))
     return ConfidenceInterval(low, estimate + margin)
 
 
+@in_buckets
 @compiled("parameter")
-def _profile(fit: Fit, parameter: Parameter, deviate: float) -> jax.Array:
-    is_usable = fit.converged
-    if parameter in ("mu", "sigma"):
-        is_usable &= fit._psi_z >= 0
-    problem, best = standardised(fit, is_usable)
-    region = Region.around(problem, best, deviate**2 / (2 * jnp.where(is_usable, fit.n, 1)))
-    summary, is_usable = broadcast((fit.summary, is_usable), region.side.shape)
+def _profile(fit: Fit, deviate: Any, parameter: Parameter) -> ConfidenceInterval:
+    def of_chunk(fit: Fit, deviate: jax.Array) -> ConfidenceInterval:
+        is_usable = fit.converged
+        if parameter in ("mu", "sigma"):
+            is_usable &= ~jnp.isnan(fit.sigma)
+        in_z = standardised(fit, is_usable)
+        ends = _ends(in_z, deviate, "alpha" if parameter == "beta" else parameter)
+        return ConfidenceInterval(
+            *jnp.where(is_usable[None], ends + float(parameter == "beta"), jnp.nan)
+        )
+
+    return in_chunks(of_chunk, ROWS_PER_CHUNK // 2)(fit, deviate)
+
+
+def _ends(fit: Standardised, deviate: jax.Array, parameter: Parameter) -> jax.Array:
+    region = Region.around(fit, deviate**2 / (2 * fit.n))
 
     def in_y(alpha: jax.Array, psi: jax.Array) -> dict[str, jax.Array]:
-        parameters = in_data_units(summary, alpha, psi, is_usable)
+        parameters = region.fit.units.parameters(alpha, psi)
         values = (*parameters.natural(), *parameters.standard())
         return dict(zip(("alpha", "psi", "mu", "sigma"), values, strict=True))
 
     zero = jnp.zeros_like(region.side)
-    if fit._mode == "zero":
-        return select(is_usable, in_y(region.alpha_ends(zero), zero)["alpha"], zero * jnp.nan)
-    psi_ends = region.psi_ends(region.problem.may_be_convex(fit._mode))
+    if fit.mode == "zero":
+        return in_y(region.alpha_ends(zero), zero)["alpha"]
+    psi_ends = region.psi_ends()
     if parameter == "psi":
-        ends = in_y(zero, psi_ends)["psi"]
-    elif parameter == "sigma":
-        ends = in_y(zero, jnp.maximum(psi_ends[::-1], 0))["sigma"]
-    elif parameter == "alpha":
-        ends = region.extremes(lambda *point: in_y(*point)["alpha"], psi_ends)
-    else:  # mu falls as alpha rises
-        ends = -region.extremes(lambda *point: -in_y(*point)["mu"], jnp.maximum(psi_ends, 0))[::-1]
-    return jnp.where(is_usable, ends, jnp.nan)
+        return in_y(zero, psi_ends)["psi"]
+    if parameter == "sigma":
+        return in_y(zero, jnp.maximum(psi_ends[::-1], 0))["sigma"]
+    if parameter == "alpha":
+        return region.extremes(lambda *point: in_y(*point)["alpha"], psi_ends)
+    # mu falls as alpha rises.
+    return -region.extremes(lambda *point: -in_y(*point)["mu"], jnp.maximum(psi_ends, 0))[::-1]

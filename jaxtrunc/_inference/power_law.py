@@ -10,28 +10,29 @@ import numpy as np
 from jax.scipy.special import erfc
 
 from jaxtrunc._base.batching import broadcast_unbatched
-from jaxtrunc._base.compiling import allows_nan, compiled
-from jaxtrunc._base.pytree import is_traced
+from jaxtrunc._base.chunks import in_chunks
+from jaxtrunc._base.compiling import compiled
+from jaxtrunc._base.host import in_buckets, is_at_hand, light
 from jaxtrunc._base.status import is_converged
-from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.quantile import exponential_quantile
-from jaxtrunc._fit.result import Fit
+from jaxtrunc._fit.estimate import Request, estimate, refit
+from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._inference.guards import (
+    check_cost,
     check_count,
     check_fit,
-    is_affordable,
+    check_whole_size,
+    largest_size,
     no_gradient,
-    require,
-    require_whole_size,
-    sizes_of,
+    refuse_if,
 )
 from jaxtrunc._inference.hypothesis import HypothesisTest, simulated_test
-from jaxtrunc._inference.simulation import BLOCK, replicate, summarize_draws
+from jaxtrunc._inference.simulation import BLOCK, Chunk, replicate, summarize_draws
+from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK
 from jaxtrunc._solver.exponential import ONE_SIDED_RATE, fit_exponential
-from jaxtrunc._solver.implicit import solve
-from jaxtrunc._solver.likelihood import evaluate, gain
-from jaxtrunc._solver.problem import PsiMode, input_status, standardise
+from jaxtrunc._solver.likelihood import gain
+from jaxtrunc._solver.problem import PsiMode
 from jaxtrunc._solver.rules import Newton
 
 _REMEDY = (
@@ -39,7 +40,6 @@ _REMEDY = (
 )
 
 
-@allows_nan
 def power_law_test(
     fit: Fit, *, key: jax.Array | None = None, num_simulations: int = 1999, progress: bool = False
 ) -> HypothesisTest:
@@ -64,48 +64,59 @@ def power_law_test(
     """
     check_fit(fit)
     fit = no_gradient(fit)
-    is_quick = True
+    faults = []
     if key is not None:
         check_count("num_simulations", num_simulations)
-        is_quick = is_affordable(sizes_of(fit), num_simulations, _REMEDY, is_shared=True)
-    mode = "free" if fit._mode == "free" else "nonnegative"
-    statistic, p_value, rate, has_bound = _observe(fit, mode)
-    is_usable = require(has_bound, fit, "A power law or exponential needs at least one bound.")
+        faults = [check_whole_size(fit), check_cost(largest_size(fit), 1, num_simulations, _REMEDY)]
+    asked = Request.of(fit)
+    mode: PsiMode = "free" if asked.mode == "free" else "nonnegative"
+    is_best = asked.mode == mode and asked.solver == Newton()
+    best = fit if is_best else refit(fit, mode=mode, solver=Newton())
+    test, rate, lacks_bound = _observe(best, fit.status)
+    refuse_if(lacks_bound, "A power law or exponential needs at least one bound.")
     if key is None:
-        return HypothesisTest(*(jnp.where(is_usable, x, jnp.nan) for x in (statistic, p_value)))
-    is_usable &= require_whole_size(fit) & is_quick
-    if not is_traced(fit.n, rate):
-        nulls = np.unique(np.stack([np.ravel(sizes_of(fit)), np.ravel(rate)]), axis=1)
-        is_affordable(np.full(nulls.shape[1], nulls[0].mean()), num_simulations, _REMEDY)
-    groups = (statistic, jnp.where(is_usable, jnp.round(fit.n), 0), rate)
-    count = functools.partial(_count_smaller, mode)
+        return test
+    n = _sizes(fit.n, test.statistic, *faults)
+    if is_at_hand(n, rate):
+        nulls = np.unique(np.stack([np.asarray(x).ravel() for x in (n, rate)]), axis=1)
+        check_cost(
+            nulls[0].sum() / max(nulls.shape[1], 1), nulls.shape[1], num_simulations, _REMEDY
+        )
+    count, groups = functools.partial(_count_smaller, mode), (test.statistic, n, rate)
     smaller = replicate(count, groups, key, num_simulations, BLOCK, progress, is_total=True)
-    return simulated_test(statistic, smaller, num_simulations, is_usable)
+    return simulated_test(test.statistic, smaller, num_simulations, *faults)
 
 
-def _statistic(summary: Summary, lower: jax.Array, upper: jax.Array, mode: PsiMode) -> jax.Array:
-    is_usable = is_converged(input_status(summary, lower, upper, mode))
-    problem = standardise(summary, lower, upper, is_usable)
-    best = solve(problem, None, mode, Newton())
-    null = fit_exponential(problem.lower, problem.upper).alpha, jnp.zeros_like(best.psi)
-    rise = gain(evaluate(problem, *null), evaluate(problem, best.alpha, best.psi))
-    statistic = jnp.where(best.psi == 0, 0, 2 * summary.n * jnp.maximum(rise, 0))
-    return jnp.where(is_usable & is_converged(best.status), statistic, jnp.nan)
+@light
+def _sizes(
+    xp: Any, n: jax.Array, statistic: jax.Array, is_fractional: Any, is_slow: Any
+) -> jax.Array:
+    """How many values to draw for each group."""
+    return xp.where(xp.isnan(statistic) | is_fractional | is_slow, 0, xp.round(n))
 
 
-@compiled("mode")
-def _observe(fit: Fit, mode: PsiMode) -> tuple[jax.Array, ...]:
-    """The statistic, its asymptotic p-value, the null's rate times width, and if it exists."""
-    statistic = _statistic(fit.summary, fit.lower, fit.upper, mode)
-    problem = standardise(fit.summary, fit.lower, fit.upper, fit.converged)
-    two_sided = erfc(jnp.sqrt(statistic / 2))
-    one_sided = jnp.where(statistic == 0, 1, two_sided / 2)
-    p_value = jnp.where(problem.may_be_convex(mode), two_sided, one_sided)
-    alpha = fit_exponential(problem.lower, problem.upper).alpha
-    rate = jnp.abs(alpha) * (problem.upper - problem.lower)
-    if mode != "free":  # only a convex fit feels a bound that no value comes near
-        rate = jnp.where(rate > ONE_SIDED_RATE, jnp.inf, rate)
-    return statistic, p_value, rate, jnp.isfinite(problem.lower) | jnp.isfinite(problem.upper)
+@in_buckets
+@compiled()
+def _observe(best: Fit, status: jax.Array) -> tuple[HypothesisTest, jax.Array, jax.Array]:
+    """The asymptotic test, the null's rate times width, and whether there is no null."""
+
+    def of_chunk(best: Fit, status: jax.Array) -> tuple[HypothesisTest, jax.Array, jax.Array]:
+        fit = standardised(best, best.converged & is_converged(status))
+        lower, upper = fit.problem[:2]
+        alpha = fit_exponential(lower, upper).alpha
+        rise = gain(fit.at(alpha, jnp.zeros_like(alpha)), fit.best())
+        statistic = jnp.where(fit.psi == 0, 0, 2 * fit.n * jnp.maximum(rise, 0))
+        two_sided = erfc(jnp.sqrt(statistic / 2))
+        one_sided = jnp.where(statistic == 0, 1, two_sided / 2)
+        test = HypothesisTest(statistic, jnp.where(fit.may_be_convex, two_sided, one_sided))
+        rate = jnp.abs(alpha) * (upper - lower)
+        if fit.mode != "free":  # only a convex fit feels a bound that no value comes near
+            rate = jnp.where(rate > ONE_SIDED_RATE, jnp.inf, rate)
+        lacks_bound = jnp.isinf(lower) & jnp.isinf(upper)
+        exists = fit.is_usable & ~lacks_bound
+        return jax.tree.map(lambda x: jnp.where(exists, x, jnp.nan), test), rate, lacks_bound
+
+    return in_chunks(of_chunk, ROWS_PER_CHUNK)(best, status)
 
 
 def _null_statistics(
@@ -120,11 +131,14 @@ def _null_statistics(
         below = jax.random.uniform(key, shape, rate.dtype)
         return exponential_quantile(null, below, 1 - below)
 
-    return _statistic(summarize_draws(draw, key, n, size), null.lower, null.upper, mode)
+    fits = estimate(summarize_draws(draw, key, n, size), Request(zero, width, mode, Newton()))
+    return _observe(fits, fits.status)[0].statistic
 
 
 @compiled("mode")
-def _count_smaller(mode: PsiMode, *arguments: jax.Array) -> jax.Array:
+def _count_smaller(
+    mode: PsiMode, statistic: jax.Array, n: jax.Array, rate: jax.Array, chunk: Chunk
+) -> jax.Array:
     """How many null statistics fall below each group's, with one simulation per distinct null."""
 
     @jax.custom_batching.custom_vmap
@@ -151,4 +165,4 @@ def _count_smaller(mode: PsiMode, *arguments: jax.Array) -> jax.Array:
             return jax.lax.map(lambda lane: count(*lane), spread), True
         return count(*spread[:3], *arguments[3:]), True  # one key, so the lanes can share too
 
-    return count(*arguments)
+    return count(statistic, n, rate, chunk.key, chunk.is_wanted)

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base.pytree import broadcast, select
+from jaxtrunc._fit.standardised import Standardised
 from jaxtrunc._numerics.roots import Proposal, find_root
 from jaxtrunc._solver.exponential import fit_exponential
-from jaxtrunc._solver.likelihood import Point, evaluate, gain
-from jaxtrunc._solver.problem import Problem
+from jaxtrunc._solver.likelihood import Point, gain
 
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -27,15 +27,17 @@ class Region(NamedTuple):
     All arrays have a leading axis of two, for the low and the high side, which `side` signs.
     """
 
-    problem: Problem
+    fit: Standardised
     best: Point
+    exponential: jax.Array  # the best alpha at psi = 0
     depth: jax.Array
     side: jax.Array
 
     @classmethod
-    def around(cls, problem: Problem, best: Point, depth: jax.Array) -> "Region":
+    def around(cls, fit: Standardised, depth: jax.Array) -> "Region":
         side = np.array([-1, 1], depth.dtype).reshape(2, *(1,) * depth.ndim)
-        return broadcast(cls(problem, best, depth, jnp.asarray(side)))
+        exponential = fit_exponential(*fit.problem[:2]).alpha
+        return broadcast(cls(fit, fit.best(), exponential, depth, jnp.asarray(side)))
 
     @property
     def _tolerance(self) -> float:
@@ -47,10 +49,9 @@ class Region(NamedTuple):
 
     def _ridge(self, psi: jax.Array) -> Point:
         """The best point for a fixed psi."""
-        exponential = fit_exponential(self.problem.lower, self.problem.upper)
 
         def propose(alpha: jax.Array) -> Proposal:
-            model = evaluate(self.problem, alpha, psi).model
+            model = self.fit.at(alpha, psi).model
             is_close = model.first**2 < self._tolerance**2 * model.variance
             # The mean's own scale limits the step, since a variance can be nearly nil.
             reach = 1 + jnp.abs(alpha)
@@ -58,8 +59,8 @@ class Region(NamedTuple):
             return Proposal(model.first < 0, alpha + step, is_close)
 
         infinity = jnp.full_like(psi, jnp.inf)
-        start = jnp.where(psi == 0, exponential.alpha, self.best.alpha)
-        return evaluate(self.problem, find_root(propose, start, -infinity, infinity, psi != 0), psi)
+        start = jnp.where(psi == 0, self.exponential, self.best.alpha)
+        return self.fit.at(find_root(propose, start, -infinity, infinity, psi != 0), psi)
 
     def _march(
         self,
@@ -82,16 +83,15 @@ class Region(NamedTuple):
         start = jnp.minimum(start, limit / 2)
         return find_root(propose, start, jnp.zeros_like(start), limit, is_active)
 
-    def psi_ends(self, may_be_convex: jax.Array) -> jax.Array:
+    def psi_ends(self) -> jax.Array:
         """The smallest and largest psi."""
 
         def excess_and_slope(distance: jax.Array) -> tuple[jax.Array, jax.Array]:
             point = self._ridge(self.best.psi + self.side * distance)
             return self._excess(point), self.side * point.residual[1]
 
-        exponential = fit_exponential(self.problem.lower, self.problem.upper)
-        at_zero = evaluate(self.problem, exponential.alpha, jnp.zeros_like(self.depth))
-        has_floor = (self.side < 0) & ~may_be_convex
+        at_zero = self.fit.at(self.exponential, jnp.zeros_like(self.depth))
+        has_floor = (self.side < 0) & ~self.fit.may_be_convex
         ends_at_zero = has_floor & (self._excess(at_zero) <= 0)
         in_alpha, mixed, in_psi = self.best.model.covariance
         wald = jnp.sqrt(2 * self.depth / (in_psi - mixed**2 / in_alpha))
@@ -104,7 +104,7 @@ class Region(NamedTuple):
         ridge = self._ridge(psi)
 
         def excess_and_slope(distance: jax.Array) -> tuple[jax.Array, jax.Array]:
-            point = evaluate(self.problem, ridge.alpha + self.side * distance, psi)
+            point = self.fit.at(ridge.alpha + self.side * distance, psi)
             return self._excess(point), self.side * point.residual[0]
 
         room = -self._excess(ridge)

@@ -2,34 +2,41 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxtrunc._base.compiling import allows_nan, compiled
-from jaxtrunc._base.family import to_x, to_y
+from jaxtrunc._base.compiling import compiled
+from jaxtrunc._base.host import light
 from jaxtrunc._base.pytree import broadcast, is_traced
-from jaxtrunc._base.status import Status, warn
+from jaxtrunc._base.status import Status, is_converged, warn
 from jaxtrunc._data.arrays import Array
 from jaxtrunc._data.sample import Sample, read_values
 from jaxtrunc._data.summarize import summarize_sample
 from jaxtrunc._data.summary import Summary
-from jaxtrunc._fit.fitting import fit_quietly
+from jaxtrunc._distributions.quantile import Purpose, draw
+from jaxtrunc._fit.estimate import refit
 from jaxtrunc._fit.report import describe_failures
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._inference.counts import multinomial
 from jaxtrunc._inference.guards import (
+    check_cost,
     check_count,
     check_fit,
+    check_whole_size,
     fitted_sample,
-    is_affordable,
+    largest_size,
     no_gradient,
-    require_whole_size,
-    sizes_of,
 )
-from jaxtrunc._inference.simulation import BLOCK, in_z, replicate, summarize_draws
+from jaxtrunc._inference.simulation import (
+    BLOCK,
+    Chunk,
+    purpose_of_draws,
+    replicate,
+    summarize_draws,
+)
 
 _REMEDY = "Lower num_resamples, or resample a frequency table by passing data and weights=."
 _REPLICATE_REMEDIES = dict.fromkeys(
@@ -37,7 +44,6 @@ _REPLICATE_REMEDIES = dict.fromkeys(
 )
 
 
-@allows_nan
 def bootstrap(
     fit: Fit,
     data: Any = None,
@@ -72,50 +78,63 @@ def bootstrap(
     check_fit(fit)
     check_count("num_resamples", num_resamples)
     fit = no_gradient(fit)
-    is_table = data is not None and weights is not None
-    sizes = np.broadcast_to(float(read_values(data).shape[-1]), fit.shape) if is_table else None
-    is_quick = is_affordable(sizes_of(fit) if sizes is None else sizes, num_resamples, _REMEDY)
-    # Under jit a refusal cannot raise, so it becomes the replicates' status.
-    status = jnp.where(fit.converged & ~is_quick, int(Status.TOO_MANY_DRAWS), fit.status)
-    status = jnp.where(fit.converged & ~require_whole_size(fit), int(Status.BAD_WEIGHTS), status)
-    sample = None
+    if data is None and (weights is not None or where is not None):
+        raise ValueError("weights= and where= describe the data, so pass the data too.")
+    groups = math.prod(fit.shape)
+    size = largest_size(fit) if weights is None else read_values(data).shape[-1]
+    is_slow = check_cost(size, groups, num_resamples, _REMEDY)
+    is_fractional, sample, is_other_data = check_whole_size(fit), None, False
     if data is not None:
         remedy = "Pass the same data, weights= and where=."
-        sample, matches = fitted_sample(fit, data, weights, where, remedy)
-        status = jnp.where(fit.converged & ~matches, int(Status.WRONG_DATA), status)
-    elif weights is not None or where is not None:
-        raise ValueError("weights= and where= describe the data, so pass the data too.")
+        sample, is_other_data = fitted_sample(fit, data, weights, where, remedy)
+    status = _with_refusals(fit.status, is_slow, is_fractional, is_other_data)
     arguments = (dataclasses.replace(fit, status=status), no_gradient(sample))
-    values = sample.values.size if is_table and sample else BLOCK * status.size
-    replicates = replicate(_refit, arguments, key, num_resamples, values, progress)
-    replicates = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), replicates)
+    values = groups * (BLOCK if weights is None else size)
+    replicates = replicate(_simulate, arguments, key, num_resamples, values, progress)
+    replicates = dataclasses.replace(replicates, status=_inherited(status, replicates.status))
     remedies = {**fit._remedies(), **_REPLICATE_REMEDIES}
     if not is_traced(replicates) and (problem := describe_failures(replicates.status, remedies)):
         warn(f"In the bootstrap, {problem}")
     return replicates
 
 
-@compiled()
-def _refit(fit: Fit, sample: Sample | None, key: jax.Array, is_wanted: jax.Array) -> Fit:
-    problem, best = standardised(fit, fit.converged)
+@light
+def _with_refusals(xp: Any, status: jax.Array, *faults: Any) -> jax.Array:
+    """Under jit a refusal cannot raise, so it becomes the replicates' status."""
+    codes = Status.TOO_MANY_DRAWS, Status.BAD_WEIGHTS, Status.WRONG_DATA
+    for is_wrong, code in zip(faults, codes, strict=True):
+        status = xp.where(is_converged(status) & is_wrong, int(code), status)
+    return status
 
-    n, size = jnp.where(fit.converged, jnp.round(fit.n), 0), is_wanted.size
+
+@light
+def _inherited(xp: Any, status: jax.Array, own: jax.Array) -> jax.Array:
+    return xp.where(is_converged(status)[..., None], own, status[..., None])
+
+
+def _simulate(fit: Fit, sample: Sample | None, chunk: Chunk) -> Fit:
+    purpose = purpose_of_draws(fit) if sample is None else "draw"
+    return refit(fit, _summaries(fit, sample, chunk, purpose))
+
+
+@compiled("purpose")
+def _summaries(fit: Fit, sample: Sample | None, chunk: Chunk, purpose: Purpose) -> Summary:
+    in_z, key, size = standardised(fit), chunk.key, chunk.size
+    n = jnp.where(fit.converged, jnp.round(fit.n), 0)
     if sample is None:
-        summary = summarize_draws(in_z(problem, best.alpha, best.psi).sample, key, n, size)
-    else:
-        origin, offset, std = (
-            x[..., None] for x in (fit.summary._origin, fit.summary._offset, fit.summary._std)
+        summary = summarize_draws(
+            functools.partial(draw, in_z.distribution(), purpose), key, n, size
         )
-        z = ((to_y(jnp.asarray(sample.values), fit.family) - origin) - offset) / std
-        if sample.weights is None:
-            summary = summarize_draws(functools.partial(_resample, z, sample.where), key, n, size)
-        else:
-            used = fit.converged[..., None] & (True if sample.where is None else sample.where)
-            counts = multinomial(key, n, jnp.where(used, sample.weights, 0), size)
-            summary = summarize_sample(Sample(z[None], counts), "normal")
-    fit = broadcast(fit, summary.n.shape)
-    refit = fit_quietly(_in_data_units(summary, fit), fit.lower, fit.upper, fit._mode, fit._solver)
-    return dataclasses.replace(refit, status=jnp.where(fit.converged, refit.status, fit.status))
+        return in_z.units.summary(summary, fit.lower, fit.upper)
+    sample = broadcast(sample, (*fit.shape, sample.values.shape[-1]))
+    z = in_z.units.values_in_z(jnp.asarray(sample.values))
+    if sample.weights is None:
+        summary = summarize_draws(functools.partial(_resample, z, sample.where), key, n, size)
+    else:
+        used = fit.converged[..., None] & (True if sample.where is None else sample.where)
+        counts = multinomial(key, n, jnp.where(used, sample.weights, 0), size)
+        summary = summarize_sample(Sample(z[None], counts), "normal")
+    return in_z.units.summary(summary, fit.lower, fit.upper)
 
 
 def _resample(
@@ -129,20 +148,3 @@ def _resample(
     if where is not None:
         index = jnp.vectorize(jnp.searchsorted, signature="(n),(m)->(m)")(cumulative, index + 1)
     return jnp.moveaxis(jnp.take_along_axis(values, index, -1), -1, 0).reshape(*shape, *batch)
-
-
-def _in_data_units(in_z: Summary, fit: Fit) -> Summary:
-    origin, offset, std = fit.summary._origin, fit.summary._offset, fit.summary._std
-
-    def to_data(z: jax.Array) -> jax.Array:
-        return jnp.clip(to_x(origin + (offset + std * z), fit.family), fit.lower, fit.upper)
-
-    return dataclasses.replace(
-        in_z,
-        _origin=origin,
-        _offset=offset + std * (in_z._origin + in_z._offset),
-        _std=std * in_z._std,
-        minimum=to_data(in_z.minimum),
-        maximum=to_data(in_z.maximum),
-        family=fit.family,
-    )

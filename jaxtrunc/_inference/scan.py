@@ -4,19 +4,18 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.compiling import allows_nan
 from jaxtrunc._base.family import Family, check_option
 from jaxtrunc._base.pytree import is_traced
-from jaxtrunc._base.status import FitError, Status, warn
+from jaxtrunc._base.status import FitError, Status, is_converged, warn
 from jaxtrunc._data.arrays import cast, float_dtype
 from jaxtrunc._data.sample import Sample, read_sample
-from jaxtrunc._data.summary import Summary
-from jaxtrunc._fit.fitting import fit_quietly, fit_sample
+from jaxtrunc._data.summary import from_host_moments
+from jaxtrunc._fit.estimate import Request, estimate
+from jaxtrunc._fit.fitting import fit_sample, read_request
 from jaxtrunc._fit.report import describe_failures
-from jaxtrunc._fit.result import Fit
+from jaxtrunc._fit.result import Fit, fitted_parameters
 from jaxtrunc._inference.guards import check_count
 from jaxtrunc._inference.tails import Tails
 from jaxtrunc._solver.problem import PsiMode
@@ -55,7 +54,6 @@ class LowerScan:
         return np.reshape([self._tails.distance(int(i))[0] for i in chosen.flat], chosen.shape)
 
 
-@allows_nan
 def scan_lower(
     data: Any,
     upper: Any = None,
@@ -87,9 +85,9 @@ def scan_lower(
     if sample.values.ndim != 1 or np.ndim(upper) or np.ndim(where) > 1:
         raise ValueError("scan_lower takes one sample and one upper bound. Loop over a batch.")
     sample = jax.device_get(sample)
-    # This reports bad input.
-    whole = fit_sample(sample, family, None, None, upper, "nonnegative", Newton(), None, _REMEDIES)
-    upper = np.asarray(whole.upper)
+    request = read_request(sample.values, family, None, upper, "nonnegative", Newton())
+    whole = fit_sample(sample, family, request, remedies=_REMEDIES)  # reports bad input
+    request = Request.of(whole)._replace(mode=psi, upper=np.asarray(whole.upper))
 
     dtype = float_dtype(sample.values)
     values = np.asarray(cast(sample.values, dtype))
@@ -100,13 +98,11 @@ def scan_lower(
     size = int(np.count_nonzero(n[:-1] >= min_tail))
     if size == 0:
         raise FitError(f"TOO_FEW: No cut-off leaves min_tail={min_tail} values. Lower it.")
-    moments = (part[:size].astype(dtype) for part in (n, y[-1] + mean, variance))
-    summary = Summary.from_moments(*moments, family=family, minimum=x[:size], maximum=x[-1])
-    offset = ((y[-1] - np.asarray(summary._origin, np.float64)) + mean[:size]).astype(dtype)
-    summary = dataclasses.replace(summary, _offset=jnp.asarray(offset))
-    fits = fit_quietly(summary, x[:size], upper, psi, Newton())
+    moments = n[:size], (y[-1], mean[:size]), variance[:size]
+    summary = from_host_moments(*moments, (x[:size], x[-1]), family)
+    fits = estimate(summary, request._replace(lower=x[:size]))
 
-    converged = np.asarray(fits.converged)
+    converged = is_converged(np.asarray(fits.status))
     if not converged.any():
         raise FitError(describe_failures(fits.status, _REMEDIES))
     if not converged.all():
@@ -114,10 +110,10 @@ def scan_lower(
         warn(f"Skipped {(~converged).sum()} candidates whose fit failed ({name}); see .fits.")
     top = np.asarray(fits.upper)[0].astype(np.float64)
     top = max(np.log(top) if family == "lognormal" else top, y[-1])
-    tails = Tails(y, counts, top, jax.device_get(fits.dist._parameters))
+    tails = Tails(y, counts, top, jax.device_get(fitted_parameters(fits)))
     best, distance = tails.minimise(np.flatnonzero(converged))
     tail = Sample(values, where=values >= x[best])
-    fit = fit_sample(tail, family, None, x[best], upper, psi, Newton(), None, _REMEDIES)
+    fit = fit_sample(tail, family, request._replace(lower=np.asarray(x[best])), remedies=_REMEDIES)
     return LowerScan(float(x[best]), distance, fit, x[:size], fits, tails)
 
 

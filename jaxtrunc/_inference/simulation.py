@@ -1,19 +1,23 @@
 """Draw and refit many samples in bounded memory. All of it happens in the fit's z."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.extras import needs_extra
-from jaxtrunc._base.pytree import is_traced
+from jaxtrunc._base.host import in_buckets, is_at_hand, light
+from jaxtrunc._base.pytree import bundle, is_traced, static
 from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.summarize import summarize_sample
 from jaxtrunc._data.summary import Summary
-from jaxtrunc._distributions.families import TruncatedNormal
-from jaxtrunc._solver.problem import Problem
+from jaxtrunc._distributions.quantile import Purpose, has_closed_form
+from jaxtrunc._fit.result import Fit, standardised
 
 T = TypeVar("T")
 
@@ -23,15 +27,42 @@ _VALUES_PER_CHUNK = 2**20
 BLOCK = 32
 
 
-def in_z(problem: Problem, alpha: jax.Array, psi: jax.Array) -> TruncatedNormal:
-    return TruncatedNormal.from_natural(alpha, psi, problem.lower, problem.upper)
+@bundle
+class Chunk:
+    """`size` replicates of a simulation of `count`."""
+
+    whole_key: jax.Array
+    index: Any
+    count: Any
+    size: int = static()
+
+    @property
+    def key(self) -> jax.Array:
+        return jax.random.fold_in(self.whole_key, self.index)
+
+    @property
+    def is_wanted(self) -> jax.Array:
+        """The last chunk may run beyond the count."""
+        return self.index * self.size + jnp.arange(self.size, dtype=jnp.int32) < self.count
+
+
+def purpose_of_draws(fit: Fit) -> Purpose:
+    """A concrete fit can show that its draws need no refinement."""
+    flags = _has_closed_form(fit) if is_at_hand(fit) else False
+    return "closed-form draw" if not is_traced(flags) and np.asarray(flags).all() else "draw"
+
+
+@in_buckets
+@compiled()
+def _has_closed_form(fit: Fit) -> jax.Array:
+    return has_closed_form(standardised(fit).distribution().recentred())
 
 
 def summarize_draws(
     draw: Callable[[jax.Array, tuple[int, ...]], jax.Array], key: jax.Array, n: jax.Array, size: int
 ) -> Summary:
     """Summaries of shape (size, *n.shape), each of n values. `draw` adds n's axes to a shape."""
-    n = jnp.round(n).astype(jnp.int32)
+    dtype, n = n.dtype, jnp.round(n).astype(jnp.int32)
     position = jnp.arange(BLOCK, dtype=n.dtype).reshape(*(1,) * n.ndim, BLOCK)
 
     def summarize_block(block: Any) -> Summary:
@@ -39,9 +70,8 @@ def summarize_draws(
         where = (block * BLOCK + position < n[..., None])[None]
         return summarize_sample(Sample(values, where=where), "normal")
 
-    summarize_block = jax.jit(summarize_block)  # traced once, for the shapes and for the loop
-    shapes = jax.eval_shape(summarize_block, jnp.int32(0))
-    empty = Summary.from_moments(0, *[jnp.zeros(shapes.n.shape, shapes.n.dtype)] * 2)
+    zero = jnp.zeros((size, *n.shape), dtype)
+    empty = Summary.from_moments(0, zero, zero)
     blocks = (n.max(initial=0) + BLOCK - 1) // BLOCK
     return jax.lax.fori_loop(0, blocks, lambda i, total: total.merge(summarize_block(i)), empty)
 
@@ -55,35 +85,38 @@ def replicate(
     progress: bool,
     is_total: bool = False,
 ) -> T:
-    """Run the jitted `simulate(*arguments, key, is_wanted)` in chunks, for `count` replicates.
+    """Run `simulate(*arguments, chunk)` for `count` replicates in all.
 
-    `is_wanted` has an entry for each replicate of the chunk. The results are joined along their
-    first axis, or added up if `is_total`.
+    The results are added up if `is_total`. Otherwise the replicates move from their first axis to
+    a last one.
     """
     chunks = math.ceil(count / max(_VALUES_PER_CHUNK // max(values_per_replicate, 1), 1))
     size = math.ceil(count / chunks)
 
-    def run(chunk: Any) -> T:
-        is_wanted = chunk * size + jnp.arange(size) < count
-        return simulate(*arguments, jax.random.fold_in(key, chunk), is_wanted)
-
-    def add(total: T, part: T) -> T:
-        return jax.tree.map(jnp.add, total, part)
+    def run(index: Any) -> T:
+        return simulate(*arguments, Chunk(key, index, np.int32(count), size))
 
     if is_traced(arguments, key):
         if not is_total:
-            stacked = jax.lax.map(run, jnp.arange(chunks))
-            return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], stacked)
-        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, 0))
-        return jax.lax.fori_loop(0, chunks, lambda chunk, total: add(total, run(chunk)), zero)
+            stacked = jax.lax.map(run, jnp.arange(chunks, dtype=jnp.int32))
+            return _join(count, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), stacked))
+        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, np.int32(0)))
+        return jax.lax.fori_loop(np.int32(0), np.int32(chunks), lambda i, x: _add(x, run(i)), zero)
 
-    steps: Any = range(chunks)
+    steps: Any = np.arange(chunks, dtype=np.int32)
     if progress:
         with needs_extra("progress", "progress=True"):
             from tqdm.auto import tqdm
         steps = tqdm(steps, desc="Simulating", unit="chunk")
-    parts: list[T] = []
-    for chunk in steps:
-        part = jax.block_until_ready(run(chunk))
-        parts = [add(parts[0], part)] if is_total and parts else [*parts, part]
-    return parts[0] if is_total else jax.tree.map(lambda *x: jnp.concatenate(x)[:count], *parts)
+    parts = (jax.block_until_ready(run(index)) for index in steps)
+    return functools.reduce(_add, parts) if is_total else _join(count, *parts)
+
+
+@light
+def _add(xp: Any, total: Any, part: Any) -> Any:
+    return jax.tree.map(xp.add, total, part)
+
+
+@light
+def _join(xp: Any, count: int, *parts: Any) -> Any:
+    return jax.tree.map(lambda *x: xp.moveaxis(xp.concatenate(x)[:count], 0, -1), *parts)

@@ -16,7 +16,6 @@ from jaxtrunc._data.arrays import as_numbers
 from jaxtrunc._data.labels import column_names
 from jaxtrunc._data.rounding import COARSEST_SPACING, Rounding, warn_if_rounded
 from jaxtrunc._distributions.parameters import Natural
-from jaxtrunc._fit.information import from_loadings
 from jaxtrunc._fit.report import report
 from jaxtrunc._model.likelihood import product
 from jaxtrunc._model.location import locate
@@ -27,6 +26,8 @@ from jaxtrunc._model.rows import (
     Intervals,
     Rows,
     admit_rounded,
+    bounds_form,
+    pad_rows,
     read_rows,
     row_faults,
     row_weights,
@@ -81,9 +82,11 @@ def fit_model(
     names = ("intercept",) * bool(intercept) + names
     if not names:
         raise ValueError("A model without an intercept needs covariates.")
-    options = Options(None if tol is None else float(tol), int(max_steps))
+    options = Options(
+        bounds_form(rows, family), None if tol is None else float(tol), int(max_steps)
+    )
     fit, suspect, roundings = _fit_model(
-        rows, family, names, bool(intercept), bool(columns), options, rounding
+        pad_rows(rows), family, names, bool(intercept), bool(columns), options, rounding
     )
     if not is_traced(fit.status, fit.log_likelihood):
         _warn_if_spread_is_lost(data, fit, float(roundings))
@@ -113,16 +116,18 @@ def _fit_model(
     observations, status = observe(rows, family, intercept)
     frame, frame_status, suspect = first_frame(observations, family, intercept)
     status = jnp.where(is_converged(status), frame_status, status)
-    is_usable, solution = is_converged(status), None
+    is_usable, maximum = is_converged(status), None
     if rows.right is not None:
-        frame, solution = locate(observations, frame, is_usable, family, intercept, options)
+        frame, maximum = locate(observations, frame, is_usable, family, intercept, options)
     is_weighted = rows.weights is not None
-    problem, log_jacobian = in_frame(observations, frame, is_usable, family, is_weighted)
-    if solution is None:
+    problem, log_jacobian = in_frame(
+        observations, frame, is_usable, family, options.form, is_weighted
+    )
+    if maximum is None:
         fixed = jax.lax.stop_gradient(problem)
-        solution = maximise(fixed, is_usable, options, Start(default_start(fixed), jnp.int32(0)))
-    solution = as_maximum_of(problem, solution)
-    status = jnp.where(is_usable, solution.status, status)
+        maximum = maximise(fixed, is_usable, options, Start(default_start(fixed), jnp.int32(0)))
+    maximum = as_maximum_of(problem, maximum)
+    status = jnp.where(is_usable, maximum.status, status)
     is_hopeless = (status == int(Status.NO_MAXIMUM)) | (status == int(Status.CONSTANT))
     status = jnp.where(
         is_hopeless & observations.are_all_censored, int(Status.ALL_CENSORED), status
@@ -142,14 +147,14 @@ def _fit_model(
 
     size = len(names) + 1
     identity = jnp.eye(size, dtype=n.dtype)
-    parameters = jnp.where(has_estimates(status), solution.parameters, identity[-1])
-    factor = jnp.linalg.cholesky(select(converged, n * solution.information, identity))
+    parameters = jnp.where(has_estimates(status), maximum.parameters, identity[-1])
+    factor = jnp.linalg.cholesky(select(converged, n * maximum.information, identity))
     loadings = solve_triangular(factor, jax.jacfwd(estimates)(parameters).T, lower=True).T
     is_defined = converged & ((jnp.arange(2 * size) < size) | (parameters[-1] > 0))
-    covariance, stderr = from_loadings(loadings, is_defined)
+    covariance, stderr = _from_loadings(loadings, is_defined)
     values = as_reported(estimates(parameters), status)
     fitted = natural(parameters)
-    value = jnp.where(has_estimates(status), solution.value, 0)
+    value = jnp.where(has_estimates(status), maximum.value, 0)
     fit = ModelFit(
         coef=values[size:-1],
         sigma=values[-1],
@@ -158,7 +163,7 @@ def _fit_model(
         log_likelihood=as_reported(n * value - log_jacobian, status),
         n=n,
         status=status,
-        num_steps=solution.num_steps,
+        num_steps=maximum.num_steps,
         covariance=covariance[:size, :size],
         covariance_mu_sigma=covariance[size:, size:],
         stderr=ModelStandardErrors(
@@ -175,6 +180,16 @@ def _fit_model(
         _has_column_names=has_column_names,
     )
     return fit, suspect, frame.roundings(observations, family)
+
+
+def _from_loadings(loadings: jax.Array, is_defined: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The covariance and standard errors of `loadings @ errors`, for independent unit errors."""
+    # Scaled, since psi's variance can overflow where its standard error does not.
+    size = jax.lax.stop_gradient(jnp.abs(loadings).max(-1, keepdims=True))
+    unit = jnp.where(size > 0, loadings * (1 / jnp.where(size > 0, size, 1)), 1)
+    stderr = size[:, 0] * jnp.sqrt((unit**2).sum(-1))
+    covariance = jnp.where(is_defined[:, None], product(loadings, loadings.T), jnp.nan)
+    return covariance, jnp.where(is_defined, stderr, jnp.nan)
 
 
 def _evidence(code: Status, rows: Rows, fit: ModelFit, suspect: int) -> str:

@@ -9,13 +9,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import select
-from jaxtrunc._numerics.mass import Span, is_integrable, moments_of
+from jaxtrunc._base.pytree import bundle, select, static
+from jaxtrunc._numerics.mass import Form, Span, is_integrable, moments_of
 from jaxtrunc._numerics.parabola import fall, shifted
 from jaxtrunc._numerics.quadrature import Moments
 
 
-class Problem(NamedTuple):
+@bundle
+class Regression:
     """The observations are on the last axis, also in `design`. `share` sums to one."""
 
     design: jax.Array
@@ -25,6 +26,7 @@ class Problem(NamedTuple):
     lower: jax.Array
     upper: jax.Array
     is_exact: jax.Array
+    form: Form = static()  # of the bounds
 
 
 class Evaluation(NamedTuple):
@@ -50,12 +52,12 @@ def bordered_gram(
     return jnp.block([[corner, edge[:, None]], [edge, outer.sum()]])
 
 
-def evaluate(problem: Problem, parameters: jax.Array) -> Evaluation:
+def evaluate(problem: Regression, parameters: jax.Array) -> Evaluation:
     """Each derivative is a moment over the bounds less that over the observed interval."""
     design, share = problem.design, problem.share
     alpha, psi = product(parameters[:-1], design), parameters[-1]
     exists = is_integrable(alpha, psi, problem.lower, problem.upper)
-    model = _bounded_moments(exists, alpha, psi, problem.lower, problem.upper)
+    model = _bounded_moments(exists, alpha, psi, problem.lower, problem.upper, problem.form)
 
     seen = _observed_moments(problem, exists, alpha, psi)
     curvature = model.covariance
@@ -72,7 +74,7 @@ def evaluate(problem: Problem, parameters: jax.Array) -> Evaluation:
     return Evaluation(jnp.where(is_feasible, value, -jnp.inf), gradient, information)
 
 
-def imputed(problem: Problem, parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
+def imputed(problem: Regression, parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The mean and variance of each z, given its interval."""
     alpha, psi = product(parameters[:-1], problem.design), parameters[-1]
     exists = is_integrable(alpha, psi, problem.lower, problem.upper)
@@ -81,13 +83,13 @@ def imputed(problem: Problem, parameters: jax.Array) -> tuple[jax.Array, jax.Arr
 
 
 def _observed_moments(
-    problem: Problem, exists: jax.Array, alpha: jax.Array, psi: jax.Array
+    problem: Regression, exists: jax.Array, alpha: jax.Array, psi: jax.Array
 ) -> Moments:
     z = problem.anchor
     if problem.interval is None:
         return Moments(-fall(alpha, psi, z), z, z**2, z**3, z**4)
     is_interval = exists & ~problem.is_exact
-    inside = _bounded_moments(is_interval, alpha + 2 * psi * z, psi, *problem.interval)
+    inside = _bounded_moments(is_interval, alpha + 2 * psi * z, psi, *problem.interval, "concave")
     log_mass, *terms = select(is_interval, tuple(inside), (0.0,) * 5)
     return Moments(log_mass - fall(alpha, psi, z), *shifted([1, *terms], z)[1:])
 
@@ -98,7 +100,8 @@ def _bounded_moments(
     psi: jax.Array,
     lower: jax.Array,
     upper: jax.Array,
+    form: Form,
 ) -> Moments:
     """Harmless, finite values where they are not wanted."""
-    alpha, lower, upper = select(is_wanted, (alpha, lower, upper), (0.0, 0.0, 1.0))
-    return moments_of(Span(alpha, psi, lower, upper, upper - lower), "concave")
+    alpha, lower, upper = select(is_wanted, (alpha, lower, upper), (1.0, 0.0, jnp.inf))
+    return moments_of(Span(alpha, psi, lower, upper, upper - lower), form)

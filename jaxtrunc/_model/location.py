@@ -13,7 +13,7 @@ from jaxtrunc._base.family import Family
 from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import Status, first_status, is_converged
 from jaxtrunc._model.observations import Observations
-from jaxtrunc._model.optimiser import Options, Solution, Start, maximise
+from jaxtrunc._model.optimiser import Maximum, Options, Start, maximise
 from jaxtrunc._model.start import unit_normal
 from jaxtrunc._model.whitening import LEAST_SPREAD, Frame, in_frame, next_frame
 
@@ -26,7 +26,7 @@ _SCALE_FACTOR = 2.0
 class _Round(NamedTuple):
     frame: Frame
     start: Start
-    solution: Solution
+    maximum: Maximum
     goes_on: jax.Array
 
 
@@ -37,7 +37,7 @@ def locate(
     family: Family,
     intercept: bool,
     options: Options,
-) -> tuple[Frame, Solution]:
+) -> tuple[Frame, Maximum]:
     """The last frame, and the maximum in it, for intervals. Neither has a derivative."""
     observations = jax.lax.stop_gradient(observations)
     share = observations.informative_share
@@ -46,29 +46,31 @@ def locate(
 
     def attempt(state: _Round) -> _Round:
         frame, start = state.frame, state.start
-        problem, _ = in_frame(observations, frame, is_usable, family, is_weighted=True)
-        solution = maximise(problem, is_usable, options, start)
-        better, carried = next_frame(frame, problem, solution.parameters, share, family, intercept)
+        problem, _ = in_frame(
+            observations, frame, is_usable, family, options.form, is_weighted=True
+        )
+        maximum = maximise(problem, is_usable, options, start)
+        better, carried = next_frame(frame, problem, maximum.parameters, share, family, intercept)
         ratio = better.scale / frame.scale
-        has_steps = is_usable & (solution.num_steps < options.max_steps)
-        is_open = has_steps & ~is_converged(solution.status)
+        has_steps = is_usable & (maximum.num_steps < options.max_steps)
+        is_open = has_steps & ~is_converged(maximum.status)
         moves = (is_open & (ratio > _SCALE_FACTOR)) | (has_steps & (ratio < 1 / _SCALE_FACTOR))
         dead_end = first_status(
             (moves & ~(better.roundings(observations, family) > LEAST_SPREAD), Status.CONSTANT),
             (moves & ~(better.scale < widest), Status.NO_MAXIMUM),
         )
-        status = jnp.where(is_converged(dead_end), solution.status, dead_end)
-        was_stopped = is_open & (solution.status == int(Status.MAX_STEPS))
+        status = jnp.where(is_converged(dead_end), maximum.status, dead_end)
+        was_stopped = is_open & (maximum.status == int(Status.MAX_STEPS))
         goes_on = is_converged(dead_end) & (moves | was_stopped)
-        frame, parameters = select(moves & goes_on, (better, carried), (frame, solution.parameters))
+        frame, parameters = select(moves & goes_on, (better, carried), (frame, maximum.parameters))
         # Each round counts as a step, so that the rounds end.
-        start = start._replace(parameters=parameters, num_steps=solution.num_steps + 1)
-        return _Round(frame, start, solution._replace(status=status), goes_on)
+        start = start._replace(parameters=parameters, num_steps=maximum.num_steps + 1)
+        return _Round(frame, start, maximum._replace(status=status), goes_on)
 
     size = fresh.parameters.size
-    nothing = Solution(
+    nothing = Maximum(
         fresh.parameters, share.sum(), jnp.eye(size, dtype=share.dtype), *[jnp.int32(0)] * 2
     )
     state = _Round(frame, fresh, nothing, jnp.asarray(True))
     state = jax.lax.while_loop(lambda state: state.goes_on, attempt, state)
-    return state.frame, state.solution
+    return state.frame, state.maximum

@@ -15,7 +15,8 @@ from jax.scipy.linalg import cho_solve
 from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import Status, first_status, is_converged
-from jaxtrunc._model.likelihood import Evaluation, Problem, evaluate, product
+from jaxtrunc._model.likelihood import Evaluation, Regression, evaluate, product
+from jaxtrunc._numerics.mass import Form
 
 # L-BFGS hands over if psi or its step has shrunk this far, as happens at the boundary.
 _LEAST_PSI = 1e-3
@@ -31,11 +32,12 @@ _PATIENCE, _FLAT_VALLEY = 80, 1e-7
 
 
 class Options(NamedTuple):
+    form: Form
     tol: float | None
     max_steps: int
 
 
-class Solution(NamedTuple):
+class Maximum(NamedTuple):
     parameters: jax.Array
     value: jax.Array
     information: jax.Array
@@ -74,7 +76,7 @@ class _Search(NamedTuple):
         here = Evaluation(zero[0] - jnp.inf, zero, jnp.diag(zero))
         return cls(parameters, here, zero, zero[0] + 1, num_steps - 1)
 
-    def advance(self, problem: Problem) -> tuple["_Search", jax.Array]:
+    def advance(self, problem: Regression) -> tuple["_Search", jax.Array]:
         """Try the step, and halve it if the likelihood does not rise."""
         step = self.fraction * self.direction
         trial = self.parameters + step
@@ -91,7 +93,7 @@ class _Search(NamedTuple):
         return _Search(parameters, here, self.direction, fraction, self.num_steps + 1), accepted
 
 
-def _climb(problem: Problem, is_usable: jax.Array, options: Options, start: Start) -> _Search:
+def _climb(problem: Regression, is_usable: jax.Array, options: Options, start: Start) -> _Search:
     import optax  # slow to import, and only models need it
 
     lbfgs = optax.scale_by_lbfgs(memory_size=5)
@@ -143,7 +145,7 @@ def _newton_step(
     return jnp.append(free - coupling * psi_step, psi_step), least
 
 
-def _mass_escapes(problem: Problem, parameters: jax.Array) -> jax.Array:
+def _mass_escapes(problem: Regression, parameters: jax.Array) -> jax.Array:
     """Whether psi is nil and a censored row's density does not decay towards its open end.
 
     The likelihood then rises towards a limit that is no distribution.
@@ -158,8 +160,8 @@ def _mass_escapes(problem: Problem, parameters: jax.Array) -> jax.Array:
 
 
 def _finish(
-    problem: Problem, is_usable: jax.Array, options: Options, start: Start, search: _Search
-) -> Solution:
+    problem: Regression, is_usable: jax.Array, options: Options, start: Start, search: _Search
+) -> Maximum:
     eps = float(jnp.finfo(problem.share.dtype).eps)
     tolerance = (1e-11 if eps < 1e-10 else 1e-5) if options.tol is None else options.tol
     unfinished = int(Status.MAX_STEPS)
@@ -200,35 +202,35 @@ def _finish(
     here, polished = search.here, search.parameters + search.direction
     is_safe = (status == int(Status.BOUNDARY)) | (is_converged(status) & (polished[-1] > 0))
     parameters = jnp.where(is_safe, polished, search.parameters)
-    return Solution(parameters, here.value, here.information, status, search.num_steps)
+    return Maximum(parameters, here.value, here.information, status, search.num_steps)
 
 
-def maximise(problem: Problem, is_usable: jax.Array, options: Options, start: Start) -> Solution:
+def maximise(problem: Regression, is_usable: jax.Array, options: Options, start: Start) -> Maximum:
     """The maximum, with no derivative. A problem that is not usable takes no steps."""
     search = _climb(problem, is_usable, options, start)
     num_steps = jnp.maximum(search.num_steps, start.num_steps)
-    solution = _finish(problem, is_usable, options, start, search._replace(num_steps=num_steps))
-    return solution._replace(num_steps=jnp.maximum(solution.num_steps, num_steps))
+    maximum = _finish(problem, is_usable, options, start, search._replace(num_steps=num_steps))
+    return maximum._replace(num_steps=jnp.maximum(maximum.num_steps, num_steps))
 
 
-def _maximum_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    problem, solution = primals[0], as_maximum_of(*primals)
-    converged = is_converged(solution.status)
-    identity = jnp.eye(solution.parameters.size, dtype=solution.value.dtype)
+def _maximum_jvp(primals: Any, tangents: Any) -> tuple[Maximum, Maximum]:
+    problem, maximum = primals[0], as_maximum_of(*primals)
+    converged = is_converged(maximum.status)
+    identity = jnp.eye(maximum.parameters.size, dtype=maximum.value.dtype)
     parameters, information = select(
-        converged, (solution.parameters, solution.information), (identity[-1], identity)
+        converged, (maximum.parameters, maximum.information), (identity[-1], identity)
     )
     _, direct = jax.jvp(lambda problem: evaluate(problem, parameters), (problem,), tangents[:1])
-    is_pinned = solution.status == int(Status.BOUNDARY)
+    is_pinned = maximum.status == int(Status.BOUNDARY)
     change, _ = _newton_step(information, direct.gradient, None, is_pinned)
     _, indirect = jax.jvp(functools.partial(evaluate, problem), (parameters,), (change,))
     changes = (change, direct.value, direct.information + indirect.information)
     no_change: Any = np.zeros((), jax.dtypes.float0)
     changes = [jnp.where(converged, x, 0) for x in changes]
-    return solution, Solution(changes[0], changes[1], changes[2], no_change, no_change)
+    return maximum, Maximum(changes[0], changes[1], changes[2], no_change, no_change)
 
 
 @with_derivative(_maximum_jvp)
-def as_maximum_of(problem: Problem, solution: Solution) -> Solution:
-    """`solution`, with the derivative that it has as the problem's maximum."""
-    return solution
+def as_maximum_of(problem: Regression, maximum: Maximum) -> Maximum:
+    """`maximum`, with the derivative that it has as the problem's maximum."""
+    return maximum

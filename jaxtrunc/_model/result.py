@@ -153,6 +153,7 @@ class ModelFit(Outcome):
         if self.shape:
             kind = plural(self.status.size, f"truncated {self.family} model")
             return f"{kind} of {', '.join(self.names)}: {status_counts(np.asarray(self.status))}"
+        self = jax.device_get(self)
         vector, scalar = ("alpha", "psi") if self.psi == 0 else ("coef", "sigma")
         estimates, errors = (
             np.append(getattr(source, vector), getattr(source, scalar))

@@ -7,12 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base.family import Family, bounds_are_valid, no_lower_bound
+from jaxtrunc._base.host import LARGEST_BUCKET, bucket, padded
 from jaxtrunc._base.pytree import record
 from jaxtrunc._base.status import Status
 from jaxtrunc._data.arrays import Array, as_bound, as_numbers, cast, float_dtype, gap_between
 from jaxtrunc._data.labels import labels, warn_if_categorical, warn_if_misaligned
 from jaxtrunc._data.rounding import Rounding, rounding_of
 from jaxtrunc._data.sample import read_values, read_where
+from jaxtrunc._numerics.mass import Form
+
+_FEWEST_PADDED = 256
 
 
 @record
@@ -87,6 +91,24 @@ def read_rows(
         if (array.shape[:1] if name == "covariates" else array.shape) not in ((n,), ()):
             raise ValueError(f"{name} has shape {array.shape}, but there are {n} observations.")
     return rows, rounding_of(min(ends, key=lambda end: end.dtype.itemsize), lower, upper)
+
+
+def bounds_form(rows: Rows, family: Family) -> Form:
+    """Whether a bound is known to be absent from every row."""
+    for bound, missing in ((rows.upper, np.inf), (rows.lower, no_lower_bound(family))):
+        if isinstance(bound, np.ndarray) and (bound == missing).all():
+            return "open"
+    return "concave"
+
+
+def pad_rows(rows: Rows) -> Rows:
+    """Add masked rows to a small table on the host, so that nearby sizes share a program."""
+    size = rows.left.size
+    if size > LARGEST_BUCKET or not all(isinstance(x, np.ndarray) for x in jax.tree.leaves(rows)):
+        return rows
+    rows = rows._replace(where=np.broadcast_to(True if rows.where is None else rows.where, size))
+    length = bucket(size, _FEWEST_PADDED)
+    return jax.tree.map(lambda x: padded(x, length, 0) if x.ndim else x, rows)
 
 
 def admit_rounded(rows: Rows, rounding: Rounding) -> Rows:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
-from jaxtrunc._model.likelihood import Problem, bordered_gram, product
+from jaxtrunc._model.likelihood import Regression, bordered_gram, product
 
 # The taper is at half height this far from a bound, in z. Anything from 1 to 3 does about as well.
 _TAPER_WIDTH = 2.0
@@ -24,7 +24,7 @@ def unit_normal(design: jax.Array) -> jax.Array:
     return jnp.zeros(design.shape[0] + 1, design.dtype).at[-1].set(0.5)
 
 
-def default_start(problem: Problem) -> jax.Array:
+def default_start(problem: Regression) -> jax.Array:
     """That estimate, for exact values."""
     design, share, z = problem.design, problem.share, problem.anchor
     below, above = (

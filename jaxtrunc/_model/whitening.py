@@ -14,8 +14,9 @@ from jaxtrunc._base.family import Family, to_x, to_y, y_from
 from jaxtrunc._base.pytree import select
 from jaxtrunc._base.reduction import reduce_axis
 from jaxtrunc._base.status import Status, first_status, is_converged
-from jaxtrunc._model.likelihood import Problem, imputed, product
+from jaxtrunc._model.likelihood import Regression, imputed, product
 from jaxtrunc._model.observations import Observations
+from jaxtrunc._numerics.mass import Form
 from jaxtrunc._solver.problem import in_units, is_usable_scale
 
 # A direction of the data smaller than this many roundings of their entries is not there.
@@ -81,7 +82,7 @@ def first_frame(
 
 def next_frame(
     frame: Frame,
-    problem: Problem,
+    problem: Regression,
     parameters: jax.Array,
     share: jax.Array,
     family: Family,
@@ -104,8 +105,9 @@ def in_frame(
     frame: Frame,
     is_usable: jax.Array,
     family: Family,
+    form: Form,
     is_weighted: bool,
-) -> tuple[Problem, jax.Array]:
+) -> tuple[Regression, jax.Array]:
     """The problem in z, and its log-likelihood less that of the data as given."""
     design, weights, *ends, width, _, _, is_sound = observations
     design = jnp.where(is_sound[None], design - frame.centre[:, None], 0)
@@ -132,7 +134,7 @@ def in_frame(
     if family == "lognormal":
         stretch += jnp.log(jnp.where(is_exact & counts, observations.left, 1))
     log_jacobian = (weights * jnp.where(counts & is_exact, stretch, 0)).sum()
-    return Problem(design, share, anchor, interval, lower, upper, is_exact), log_jacobian
+    return Regression(design, share, anchor, interval, lower, upper, is_exact, form), log_jacobian
 
 
 def _typical_values(observations: Observations, family: Family) -> jax.Array:

@@ -17,7 +17,7 @@ from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.elementary import log
 from jaxtrunc._base.reduction import reduce_axis
 from jaxtrunc._numerics.parabola import fall, highest_point, shifted
-from jaxtrunc._numerics.quadrature import Moments, convex_pieces, rule_for, unit_nodes
+from jaxtrunc._numerics.quadrature import Moments, rule_for, two_windows, unit_nodes
 from jaxtrunc._numerics.tails import tail_integrals
 
 # What is known of every row before it is compiled, so that work can be left out: that one end is
@@ -184,6 +184,7 @@ def _convex(
 ) -> list[jax.Array]:
     """With psi < 0 no tail ends, so this takes the quadrature's two windows."""
     rule = rule_for(psi.dtype, order, may_be_convex=True)
-    start, width = convex_pieces(slope, psi, left, right, rule.drop)
+    start, direction, length = two_windows(slope, psi, left, right, rule.drop)
+    width = direction * length
     slope, psi = (jnp.broadcast_to(x, start.shape) for x in (slope, psi))
     return [both.sum(0) for both in _from_nodes(slope, psi, start, width, rule.size, order)]

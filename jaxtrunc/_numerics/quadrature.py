@@ -1,8 +1,8 @@
 """Moments of exp(-alpha*z - psi*z**2) on [lower, upper], by a fixed grid in a moving window.
 
-The interval is split at the vertex into two monotone pieces. Each gets Gauss-Legendre nodes from
-its high end to where the density is negligible, which covers infinite bounds, far tails, psi = 0
-and psi < 0 alike. Autodiff through it is accurate, because the window's cut ends hold no mass.
+Gauss-Legendre nodes cover the interval only as far as the density is not negligible, which serves
+infinite bounds, far tails, psi = 0 and psi < 0 alike. Autodiff through it is accurate, because the
+window's cut ends hold no mass.
 """
 
 import decimal
@@ -13,14 +13,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._numerics.parabola import fall, highest_point, vertex_within
+from jaxtrunc._base.pytree import select
+from jaxtrunc._numerics.parabola import fall, highest_point, shifted, vertex_within
+
+# Rows integrated at once: their nodes stay in cache, and there are enough to share among cores.
+ROWS_PER_CHUNK = 25_000
+# Between the start, where an exponential has its mass, and the middle, where a bell has it.
+_CENTRE_OF_ONE_WINDOW = 0.12
 
 
 class Rule(NamedTuple):
-    """The nodes of each piece, and the drop in log-density at which its window ends."""
+    """The nodes of each window, and the drop in log-density at which it ends."""
 
     size: int
     drop: float
+    # One window over the whole peak, or one on each side of the vertex. Two take more nodes, but
+    # serve psi < 0, and lose fewer digits to rounding.
+    windows: int = 2
+
+    @property
+    def nodes(self) -> np.ndarray:
+        """On a unit window, measured from where the mass usually lies."""
+        return unit_nodes(self.size)[0] - (_CENTRE_OF_ONE_WINDOW if self.windows == 1 else 0)
 
 
 class Moments(NamedTuple):
@@ -51,6 +65,13 @@ def rule_for(dtype: np.dtype, order: int = 4, may_be_convex: bool = True) -> Rul
     return Rule(size + 2 * extra, drop + 3 * extra)
 
 
+def rule_for_steps(dtype: np.dtype, may_be_convex: bool) -> Rule:
+    """A faster rule, where the third and fourth moments only steer and need just 1e-11."""
+    if dtype == np.float64 and not may_be_convex:
+        return Rule(40, 38.0, windows=1)
+    return rule_for(dtype, may_be_convex=may_be_convex)
+
+
 @functools.cache
 def unit_nodes(size: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre nodes and weights on [0, 1]."""
@@ -69,65 +90,84 @@ def unit_nodes(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class _Grid(NamedTuple):
-    """Node t in [0, 1] of a piece is at start + width * t. The pieces are on a leading axis."""
+    """Node t of a window is at start + width * t. The windows are on a leading axis."""
 
     start: jax.Array
     width: jax.Array
-    density: jax.Array  # at the nodes, on a further leading axis, relative to the piece's start
-    weight: jax.Array  # the piece's length times its starting density, relative to the peak
-    log_peak: jax.Array
+    density: jax.Array  # at the nodes, on a further leading axis, relative to that at `start`
+    weight: jax.Array  # the window's length times the density at `start`, over exp(log_unit)
+    log_unit: jax.Array
+
+
+def _reach(slope: jax.Array, psi: jax.Array, drop: float) -> jax.Array:
+    """How far downhill the fall equals `drop`; NaN if it never does."""
+    return jax.lax.stop_gradient(2 * drop / (jnp.abs(slope) + jnp.sqrt(slope**2 + 4 * psi * drop)))
+
+
+def _one_window(
+    alpha: jax.Array, psi: jax.Array, lower: jax.Array, upper: jax.Array, drop: float
+) -> tuple[jax.Array, jax.Array]:
+    """For psi >= 0, a start and a signed width, from the end that is nearer the peak."""
+    peak = vertex_within(alpha, psi, lower, upper)
+    reach = _reach(alpha + 2 * psi * peak, psi, drop)
+    left = jnp.where(lower > peak - reach, lower, peak - reach)
+    right = jnp.where(upper < peak + reach, upper, peak + reach)
+    start, end = select(peak - left <= right - peak, (left, right), (right, left))
+    return start[None], (end - start)[None]
+
+
+def two_windows(
+    alpha: jax.Array, psi: jax.Array, lower: jax.Array, upper: jax.Array, drop: float
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """On each side of the vertex, the high end, a direction downhill, and a length."""
+    split = vertex_within(alpha, psi, lower, upper)[None]
+    bounds = jnp.stack([lower, upper])
+    outward = np.array([-1, 1], alpha.dtype).reshape(2, *(1,) * alpha.ndim)
+    start, direction = select(psi[None] < 0, (bounds, -outward), (split, outward))
+    length, reach = (
+        outward * (bounds - split),
+        _reach(alpha[None] + 2 * psi[None] * start, psi[None], drop),
+    )
+    return start, direction, jnp.where(reach < length, reach, length)
 
 
 def _lay_grid(
     alpha: jax.Array, psi: jax.Array, lower: jax.Array, upper: jax.Array, rule: Rule
 ) -> _Grid:
     alpha, psi, lower, upper = jnp.broadcast_arrays(alpha, psi, lower, upper)
-    peak = highest_point(alpha, psi, lower, upper)
-    split = vertex_within(alpha, psi, lower, upper)[None]
-    bounds = jnp.stack([lower, upper])
-    outward = np.array([-1, 1], alpha.dtype).reshape(2, *(1,) * alpha.ndim)
-    log_peak = -fall(alpha, psi, peak)
-    alpha, psi, peak = alpha[None], psi[None], peak[None]
-
-    is_convex = psi < 0
-    start = jnp.where(is_convex, bounds, split)
-    direction = jnp.where(is_convex, -outward, outward)
-    slope = direction * (alpha + 2 * psi * start)
-    length = outward * (bounds - split)
-    # Where fall() equals the drop; NaN, and so not chosen, if it never does.
-    reach = 2 * rule.drop / (jnp.abs(slope) + jnp.sqrt(slope**2 + 4 * psi * rule.drop))
-    length = jnp.where(reach < length, jax.lax.stop_gradient(reach), length)
+    if rule.windows == 1:
+        start, width = _one_window(alpha, psi, lower, upper, rule.drop)
+        start += _CENTRE_OF_ONE_WINDOW * width
+        weight, log_unit = jnp.abs(width), -fall(alpha, psi, start[0])
+    else:
+        start, direction, length = two_windows(alpha, psi, lower, upper, rule.drop)
+        peak = highest_point(alpha, psi, lower, upper)
+        height = jnp.exp(-fall((alpha + 2 * psi * peak)[None], psi[None], start - peak[None]))
+        width, weight, log_unit = direction * length, length * height, -fall(alpha, psi, peak)
 
     # This is -fall() at each node. As a product, XLA does not redo the lines above for each one.
-    basis = (unit_nodes(rule.size)[0][:, None] ** [1, 2]).astype(alpha.dtype)
-    coefficients = -jnp.stack([slope * length, psi * length * length])
+    basis = (rule.nodes[:, None] ** [1, 2]).astype(alpha.dtype)
+    slope = alpha[None] + 2 * psi[None] * start
+    coefficients = -jnp.stack([slope * width, psi[None] * width * width])
     density = jnp.exp(jnp.tensordot(basis, coefficients, 1, precision="highest"))
-    height = jnp.exp(-fall(alpha + 2 * psi * peak, psi, start - peak))
-    return _Grid(start, direction * length, density, length * height, log_peak)
+    return _Grid(start, width, density, weight, log_unit)
 
 
-@functools.partial(jax.jit, static_argnames="may_be_convex")
+@functools.partial(jax.jit, static_argnames="rule")
 def moments(
-    alpha: jax.Array, psi: jax.Array, lower: jax.Array, upper: jax.Array, may_be_convex: bool = True
+    alpha: jax.Array, psi: jax.Array, lower: jax.Array, upper: jax.Array, rule: Rule | None = None
 ) -> Moments:
     """The moments about z = 0, which should lie within the mass. NaN if the integral diverges."""
-    rule = rule_for(alpha.dtype, may_be_convex=may_be_convex)
+    rule = rule or rule_for(alpha.dtype)
     grid = _lay_grid(alpha, psi, lower, upper, rule)
-    nodes, weights = unit_nodes(rule.size)
-    powers = (weights * nodes ** np.arange(5)[:, None]).astype(alpha.dtype)
+    powers = (unit_nodes(rule.size)[1] * rule.nodes ** np.arange(5)[:, None]).astype(alpha.dtype)
     # One product with a constant matrix is several times faster than five sums.
     in_t = jnp.tensordot(powers, grid.density, 1, precision="highest")
 
-    # From powers of t to powers of z = start + width * t, one factor of z at a time.
-    terms = list(in_t)
-    in_z = []
-    for _ in range(5):
-        left, right = grid.weight * terms[0]
-        in_z.append(left + right)
-        terms = [grid.start * terms[j] + grid.width * terms[j + 1] for j in range(len(terms) - 1)]
-    total, *sums = in_z
+    in_z = shifted(list(in_t), grid.start, grid.width)
+    total, *sums = (functools.reduce(jnp.add, grid.weight * windows) for windows in in_z)
     inverse = 1 / total
-    return Moments(grid.log_peak + jnp.log(total), *(value * inverse for value in sums))
+    return Moments(grid.log_unit + jnp.log(total), *(value * inverse for value in sums))
 
 
 def weighted_nodes(
@@ -144,14 +184,3 @@ def weighted_nodes(
     points = (grid.start[None] + grid.width[None] * t).reshape(shape)
     mass = (weights * grid.density * grid.weight[None]).reshape(shape)
     return points, mass / mass.sum(0, keepdims=True)
-
-
-def convex_pieces(
-    alpha: jax.Array, psi: jax.Array, lower: jax.Array, upper: jax.Array, drop: float
-) -> tuple[jax.Array, jax.Array]:
-    """For psi < 0, a start and a signed width from each bound inwards, on a leading axis."""
-    start = jnp.stack([lower, upper])
-    width = vertex_within(alpha, psi, lower, upper)[None] - start
-    slope = alpha[None] + 2 * psi[None] * start
-    reach = 2 * drop / (jnp.abs(slope) + jnp.sqrt(slope**2 + 4 * psi[None] * drop))
-    return start, jnp.where(reach < jnp.abs(width), reach * jnp.sign(width), width)

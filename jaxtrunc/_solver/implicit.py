@@ -11,46 +11,49 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.chunks import in_chunks
+from jaxtrunc._base.chunks import elementwise, in_chunks
 from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.pytree import broadcast, select
 from jaxtrunc._base.status import Status, is_converged
 from jaxtrunc._numerics.parabola import fall
-from jaxtrunc._solver.likelihood import evaluate
-from jaxtrunc._solver.loop import Solution, iterate
-from jaxtrunc._solver.problem import Problem, PsiMode
+from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK, moments, rule_for_steps
+from jaxtrunc._solver.problem import Constraint, Problem
 from jaxtrunc._solver.rules import Pair, Solver, update
+from jaxtrunc._solver.solution import Solution, find_solution
 
 
-def _solve_jvp(
-    mode: PsiMode, solver: Solver, primals: Any, tangents: Any
-) -> tuple[Solution, Solution]:
-    problem, init = primals
-    solution = solve(problem, init, mode, solver)
-    is_pinned = (solution.status == int(Status.BOUNDARY)) | (mode == "zero")
+def _rates(may_be_convex: bool, at: Any, status: jax.Array, is_zero: jax.Array) -> list[Any]:
+    """For each bound, the derivatives of alpha, psi and the mean log-likelihood."""
+    is_pinned = (status == int(Status.BOUNDARY)) | is_zero
     # Short of the maximum the conditions do not hold. An unbounded normal gives zeros there.
-    alpha, psi, lower, upper = select(
-        is_converged(solution.status),
-        (solution.alpha, solution.psi, problem.lower, problem.upper),
-        (0.0, 0.5, -jnp.inf, jnp.inf),
-    )
-    model = evaluate(problem._replace(lower=lower, upper=upper), alpha, psi, mode == "free").model
-
-    changes = [jnp.zeros_like(alpha)] * 3
-    for bound, change, outward in ((lower, tangents[0].lower, -1), (upper, tangents[0].upper, 1)):
+    alpha, psi, lower, upper = select(is_converged(status), at, (0.0, 0.5, -jnp.inf, jnp.inf))
+    model, rates = moments(alpha, psi, lower, upper, rule_for_steps(psi.dtype, may_be_convex)), []
+    for bound, outward in ((lower, -1), (upper, 1)):
         z = jnp.where(jnp.isinf(bound), 0, bound)
         density = jnp.exp(-fall(alpha, psi, z) - model.log_normaliser)
         # Moving a bound outwards adds mass at z, which pulls the model's moments towards z's.
         mass = jnp.where(jnp.isinf(bound), 0, outward * density)
         residual = mass * (model.first - z), mass * (model.second - z**2)
-        rates = (*update(model[1:], residual, 1.0, is_pinned), -mass)
-        changes = [total + rate * change for total, rate in zip(changes, rates, strict=True)]
+        rates.append((*update(model[1:], residual, 1.0, is_pinned), -mass))
+    return rates
+
+
+def _solve_jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    (problem, constraint, _), change = primals, tangents[0]
+    solution = solve(*primals, solver)
+    at = solution.alpha, solution.psi, problem.lower, problem.upper
+    rates = elementwise(functools.partial(_rates, constraint.is_free), ROWS_PER_CHUNK)
+    pairs = zip(*rates(at, solution.status, constraint.is_zero), strict=True)
+    alpha, psi, log_likelihood = (low * change.lower + high * change.upper for low, high in pairs)
     no_change: Any = np.zeros(solution.status.shape, jax.dtypes.float0)
-    return solution, Solution(changes[0], changes[1], changes[2], no_change, no_change)
+    return solution, Solution(alpha, psi, log_likelihood, no_change, no_change)
 
 
-@with_derivative(_solve_jvp, static=(2, 3))
-def solve(problem: Problem, init: Pair | None, mode: PsiMode, solver: Solver) -> Solution:
+@with_derivative(_solve_jvp, static=(3,))
+def solve(problem: Problem, constraint: Constraint, init: Pair | None, solver: Solver) -> Solution:
     """Maximise the likelihood of each problem."""
-    chunked = in_chunks(functools.partial(iterate, mode=mode, solver=solver), 8192)
-    return chunked(*broadcast((problem, init)))
+
+    def solve_chunk(*arguments: Any) -> Solution:
+        return find_solution(*broadcast(arguments), solver=solver)
+
+    return in_chunks(solve_chunk, ROWS_PER_CHUNK)(problem, constraint, init)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._numerics.quadrature import Moments, moments
+from jaxtrunc._numerics.quadrature import Moments, Rule, moments
 from jaxtrunc._solver.problem import Problem
 
 
@@ -26,11 +26,9 @@ class Point(NamedTuple):
         return -self.model.first, 1 - self.model.second
 
 
-def evaluate(
-    problem: Problem, alpha: jax.Array, psi: jax.Array, may_be_convex: bool = True
-) -> Point:
+def evaluate(problem: Problem, alpha: jax.Array, psi: jax.Array, rule: Rule | None = None) -> Point:
     """One quadrature."""
-    return Point(alpha, psi, moments(alpha, psi, problem.lower, problem.upper, may_be_convex))
+    return Point(alpha, psi, moments(alpha, psi, problem.lower, problem.upper, rule))
 
 
 def slope_along(point: Point, alpha_step: jax.Array, psi_step: jax.Array) -> jax.Array:

@@ -1,11 +1,13 @@
 """Standardise a summary to z = (y - mean) / std, and say if it cannot be fitted."""
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtrunc._base.family import bounds_are_valid, to_y
+from jaxtrunc._base.pytree import bundle, static
 from jaxtrunc._base.status import Status, first_status
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._numerics.parabola import rescale
@@ -29,9 +31,21 @@ class Problem(NamedTuple):
         """The distances from the mean to the two bounds, the smaller first."""
         return jnp.minimum(-self.lower, self.upper), jnp.maximum(-self.lower, self.upper)
 
-    def may_be_convex(self, mode: PsiMode) -> jax.Array:
+
+@bundle
+class Constraint:
+    """A `PsiMode`. "zero" is an array, so that it shares its compiled code with the default."""
+
+    is_zero: Any
+    is_free: bool = static()
+
+    @classmethod
+    def of(cls, mode: PsiMode) -> "Constraint":
+        return cls(np.asarray(mode == "zero"), mode == "free")
+
+    def allows_convex(self, problem: Problem) -> jax.Array:
         """Whether psi may be negative."""
-        return jnp.isfinite(self.upper - self.lower) & (mode == "free")
+        return jnp.isfinite(problem.upper - problem.lower) & self.is_free
 
 
 def in_units(distance: jax.Array, inverse_std: jax.Array) -> jax.Array:
@@ -56,7 +70,9 @@ def standardise(summary: Summary, lower: jax.Array, upper: jax.Array, usable: ja
     return Problem(to_z(lower, -0.5), to_z(upper, jnp.inf), summary._skewness, summary._kurtosis)
 
 
-def input_status(summary: Summary, lower: jax.Array, upper: jax.Array, mode: PsiMode) -> jax.Array:
+def input_status(
+    summary: Summary, lower: jax.Array, upper: jax.Array, constraint: Constraint
+) -> jax.Array:
     """Why each group cannot be fitted, or CONVERGED if it can."""
     summary, lower, upper = jax.lax.stop_gradient((summary, lower, upper))
     precision = jnp.finfo(summary._std.dtype)
@@ -81,6 +97,6 @@ def input_status(summary: Summary, lower: jax.Array, upper: jax.Array, mode: Psi
         (is_constant, Status.CONSTANT),
         (~is_usable_scale(summary._std), Status.BAD_SCALE),
         (is_impossible, Status.OUT_OF_BOUNDS),
-        ((mode == "zero") & is_unbounded, Status.BAD_BOUNDS),
-        ((mode == "free") & jnp.isfinite(room) & (room <= 1 + slack), Status.NO_MAXIMUM),
+        (constraint.is_zero & is_unbounded, Status.BAD_BOUNDS),
+        (constraint.is_free & jnp.isfinite(room) & (room <= 1 + slack), Status.NO_MAXIMUM),
     )

@@ -1,7 +1,7 @@
 """Where the iteration starts.
 
 The solution depends only on the two standardised bounds, so it is interpolated from a table that
-tools/make_start_table.py writes. The table only saves steps: the loop checks every answer.
+start_table.py writes. The table only saves steps: the loop checks every answer.
 """
 
 import functools

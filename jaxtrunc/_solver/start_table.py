@@ -1,4 +1,4 @@
-"""Write the solver's table of starting values: uv run tools/make_start_table.py"""
+"""Write the solver's table of starting values: uv run -m jaxtrunc._solver.start_table"""
 
 from pathlib import Path
 
@@ -9,23 +9,23 @@ import numpy as np
 from jaxtrunc._solver.exponential import fit_exponential
 from jaxtrunc._solver.likelihood import evaluate
 from jaxtrunc._solver.problem import Problem
-from jaxtrunc._solver.rules import paper_update
+from jaxtrunc._solver.rules import Pair, paper_update
 
 SIZE = 129
-PATH = Path(__file__).parents[1] / "jaxtrunc" / "_solver" / "start_table.npy"
+PATH = Path(__file__).with_suffix(".npy")
 
 
 @jax.jit
-def solve_column(lower, upper, alpha, psi):
-    def newton_step(_, parameters):
-        point = evaluate(Problem(lower, upper, None, None), *parameters)
+def _solve_column(lower: jax.Array, upper: jax.Array, alpha: jax.Array, psi: jax.Array) -> Pair:
+    def newton_step(_: jax.Array, parameters: Pair) -> Pair:
+        point = evaluate(Problem(lower, upper, lower, lower), *parameters)
         step = paper_update(point.model[1:], point.residual, 1.0)
         return point.alpha + step[0], jnp.maximum(point.psi + step[1], 0)
 
     return jax.lax.fori_loop(0, 30, newton_step, (alpha, psi))
 
 
-def make_table():
+def make_table() -> np.ndarray:
     """Go column by column from the untruncated normal, each solution starting the next."""
     grid = jnp.linspace(0, 1, SIZE)
     unit = fit_exponential(-jnp.ones(SIZE), 1 / grid)
@@ -33,7 +33,7 @@ def make_table():
     columns = [(alpha, psi)]
     for spread in grid[1:-1]:
         near = 1 / (spread * unit.std)
-        alpha, psi = solve_column(-near, near / grid, alpha, psi)
+        alpha, psi = _solve_column(-near, near / grid, alpha, psi)
         columns.append((alpha - unit.alpha / near, psi))
     columns.append((jnp.zeros(SIZE), jnp.zeros(SIZE)))
     return np.array(columns, np.float32).transpose(1, 2, 0)

@@ -1,0 +1,99 @@
+"""Summary -> standardised problem -> solver -> Fit."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxtrunc._base.compiling import compiled
+from jaxtrunc._base.host import in_buckets, light
+from jaxtrunc._base.pytree import broadcast, common_shape, select
+from jaxtrunc._base.status import as_reported, is_converged
+from jaxtrunc._data.arrays import Array
+from jaxtrunc._data.rounding import Rounding
+from jaxtrunc._data.summary import Summary
+from jaxtrunc._fit.result import Fit
+from jaxtrunc._fit.standardised import Units
+from jaxtrunc._solver.implicit import solve
+from jaxtrunc._solver.problem import Constraint, PsiMode, input_status, standardise
+from jaxtrunc._solver.rules import Solver
+
+
+class Request(NamedTuple):
+    """The arguments of a fit other than its data, read and checked."""
+
+    lower: Array
+    upper: Array
+    mode: PsiMode
+    solver: Solver
+    init: tuple[Array, Array] | None = None
+    rounding: Rounding = Rounding()
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Request":
+        """What was asked of this fit."""
+        return cls(fit.lower, fit.upper, fit._mode, fit._solver)
+
+
+def estimate(summary: Summary, request: Request) -> Fit:
+    """Fit, leaving any failure to the status."""
+    lower, upper, mode, solver, init, rounding = request
+    fields = _estimate(summary, lower, upper, Constraint.of(mode), init, solver, rounding)
+    # The summary goes round the compiled call, where each output array costs microseconds.
+    if fields["status"].shape != summary.n.shape:
+        summary = _broadcast_like(summary, fields["status"])
+    return Fit(**fields, summary=summary, _mode=mode, _solver=solver)
+
+
+def refit(fit: Fit, summary: Summary | None = None, **changes: Any) -> Fit:
+    """Fit again, with another summary or some of the `Request` changed."""
+    return estimate(
+        fit.summary if summary is None else summary, Request.of(fit)._replace(**changes)
+    )
+
+
+@light
+def _broadcast_like(xp: Any, summary: Summary, like: Array) -> Summary:
+    return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, like.shape), summary)
+
+
+@in_buckets
+@compiled("solver", "rounding")
+def _estimate(
+    summary: Summary,
+    lower: jax.Array,
+    upper: jax.Array,
+    constraint: Constraint,
+    init: tuple[jax.Array, jax.Array] | None,
+    solver: Solver,
+    rounding: Rounding,
+) -> dict[str, jax.Array]:
+    shape = common_shape((summary, lower, upper, constraint, init))
+    summary, lower, upper, constraint, init = broadcast(
+        (summary, lower, upper, constraint, init), shape
+    )
+    lower, upper = rounding.admit(lower, upper, summary.minimum, summary.maximum)
+    status = input_status(summary, lower, upper, constraint)
+    is_usable = is_converged(status)
+    units = Units.of(summary, is_usable)
+    if init is not None:
+        alpha = init[0] - float(summary.family == "lognormal")
+        init = jax.lax.stop_gradient(units.parameters_in_z(alpha, init[1]))
+
+    solution = solve(standardise(summary, lower, upper, is_usable), constraint, init, solver)
+
+    status = jnp.where(is_usable, solution.status, status)
+    alpha_z, psi_z = select(is_converged(status), solution[:2], jax.lax.stop_gradient(solution[:2]))
+    parameters = units.parameters(alpha_z, psi_z)
+    log_likelihood = summary.n * (solution.log_likelihood - units.log_jacobian)
+    values = (*parameters.natural(), *parameters.standard(), log_likelihood)
+    names = ("alpha", "psi", "mu", "sigma", "log_likelihood")
+    return {
+        **{name: as_reported(value, status) for name, value in zip(names, values, strict=True)},
+        "status": status,
+        "num_steps": jnp.where(is_usable, solution.num_steps, 0),
+        "lower": lower,
+        "upper": upper,
+        "_alpha_z": alpha_z,
+        "_psi_z": psi_z,
+    }

@@ -1,0 +1,102 @@
+"""A fit in z = (y - mean) / std, where all work on it is done, and the way back to the data."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from jaxtrunc._base.elementary import log
+from jaxtrunc._base.family import Family, to_x, to_y
+from jaxtrunc._base.pytree import broadcast, bundle, select, static
+from jaxtrunc._data.summary import Summary
+from jaxtrunc._distributions.core import Core
+from jaxtrunc._distributions.parameters import Natural
+from jaxtrunc._numerics.quadrature import rule_for
+from jaxtrunc._solver.likelihood import Point, evaluate
+from jaxtrunc._solver.problem import Constraint, Problem, PsiMode
+
+
+@bundle
+class Units:
+    """y = origin + offset + std * z."""
+
+    origin: jax.Array
+    offset: jax.Array
+    std: jax.Array
+    family: Family = static()
+
+    @classmethod
+    def of(cls, summary: Summary, is_usable: jax.Array) -> "Units":
+        """A group that is not usable keeps y itself."""
+        values = summary._origin, summary._offset, summary._std
+        return cls(*select(is_usable, values, (0.0, 0.0, 1.0)), summary.family)
+
+    @property
+    def mean(self) -> jax.Array:
+        return self.origin + self.offset
+
+    @property
+    def log_jacobian(self) -> jax.Array:
+        """The mean log-likelihood in z less that of the data as given."""
+        return log(self.std) + (self.mean if self.family == "lognormal" else 0)
+
+    def parameters(self, alpha: jax.Array, psi: jax.Array) -> Natural:
+        """In y, expanded about the origin, since the mean itself may not be representable."""
+        return Natural(self.origin, self.std, alpha - 2 * psi * (self.offset / self.std), psi)
+
+    def parameters_in_z(self, alpha: jax.Array, psi: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return (alpha + 2 * psi * self.mean) * self.std, psi * self.std * self.std
+
+    def values_in_z(self, x: jax.Array) -> jax.Array:
+        """For a sample of each group, on a last axis."""
+        origin, offset, std = (a[..., None] for a in (self.origin, self.offset, self.std))
+        return ((to_y(x, self.family) - origin) - offset) / std
+
+    def summary(self, in_z: Summary, lower: jax.Array, upper: jax.Array) -> Summary:
+        """The summary of data whose z have this one. It may have further leading axes."""
+        units, lower, upper = broadcast((self, lower, upper), in_z.n.shape)
+
+        def to_data(z: jax.Array) -> jax.Array:
+            y = units.origin + (units.offset + units.std * z)
+            return jnp.clip(to_x(y, self.family), lower, upper)
+
+        return dataclasses.replace(
+            in_z,
+            _origin=units.origin,
+            _offset=units.offset + units.std * (in_z._origin + in_z._offset),
+            _std=units.std * in_z._std,
+            minimum=to_data(in_z.minimum),
+            maximum=to_data(in_z.maximum),
+            family=self.family,
+        )
+
+
+@bundle
+class Standardised:
+    """A fit's problem and solution. A harmless one stands in for a group that is not usable."""
+
+    problem: Problem
+    alpha: jax.Array
+    psi: jax.Array
+    units: Units
+    n: jax.Array
+    is_usable: jax.Array
+    mode: PsiMode = static()
+
+    @property
+    def may_be_convex(self) -> jax.Array:
+        return Constraint.of(self.mode).allows_convex(self.problem)
+
+    def at(self, alpha: jax.Array, psi: jax.Array) -> Point:
+        """The likelihood at other parameters."""
+        rule = rule_for(psi.dtype, may_be_convex=self.mode == "free")
+        return evaluate(self.problem, alpha, psi, rule)
+
+    def best(self) -> Point:
+        return self.at(self.alpha, self.psi)
+
+    def distribution(self) -> Core:
+        """That of z."""
+        lower, upper, zero = *self.problem[:2], jnp.zeros_like(self.psi)
+        form = "any" if self.mode == "free" else "concave"
+        return Core(zero, zero + 1, self.alpha, self.psi, lower, upper, upper - lower, form)

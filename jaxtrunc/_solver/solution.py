@@ -1,0 +1,69 @@
+"""From a problem to its solution: choose the start, run the loop, and read off the answer."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxtrunc._base.pytree import select
+from jaxtrunc._base.status import Status, first_status
+from jaxtrunc._solver.exponential import fit_exponential
+from jaxtrunc._solver.likelihood import slope_along
+from jaxtrunc._solver.loop import State, Task, begin, iterate
+from jaxtrunc._solver.problem import Constraint, Problem
+from jaxtrunc._solver.rules import Pair, Solver
+from jaxtrunc._solver.start import convex_start, default_start
+
+# Halved this far, the path from a user's start is stuck at the edge of the domain.
+_STUCK_FRACTION = 2.0**-16
+
+
+class Solution(NamedTuple):
+    """The maximum in z, with the mean log-likelihood there."""
+
+    alpha: jax.Array
+    psi: jax.Array
+    log_likelihood: jax.Array
+    status: jax.Array
+    num_steps: jax.Array
+
+
+def find_solution(
+    problem: Problem, constraint: Constraint, init: Pair | None, solver: Solver
+) -> Solution:
+    """Maximise the likelihood, from `init` if it is given and usable."""
+    start, is_pinned = _plan(problem, constraint)
+    task = Task(problem, is_pinned, solver, constraint.is_free or init is not None)
+    no_steps = jnp.zeros_like(is_pinned, jnp.int32)
+    if init is None:
+        state = iterate(task, begin(start, no_steps))
+    else:
+        first = begin(select(is_pinned, start, init), no_steps)
+        state = iterate(task._replace(least_fraction=_STUCK_FRACTION), first)
+        is_stuck = ~state.is_solved & (state.num_steps < solver.max_steps)
+        state = iterate(task, select(is_stuck, begin(start, state.num_steps + 1), state))
+    return _read(state, problem, constraint)
+
+
+def _plan(problem: Problem, constraint: Constraint) -> tuple[Pair, jax.Array]:
+    """The start, and whether psi is pinned at zero."""
+    exponential = fit_exponential(problem.lower, problem.upper)
+    alpha, psi = default_start(problem, exponential)
+    # The likelihood is concave, so it peaks at psi <= 0 just when it falls with psi at psi = 0.
+    is_overspread, may_be_convex = exponential.std <= 1, constraint.allows_convex(problem)
+    if constraint.is_free:
+        psi = jnp.where(is_overspread & may_be_convex, convex_start(problem, exponential), psi)
+    start = select(constraint.is_zero, (exponential.alpha, 0.0), (alpha, psi))
+    return start, constraint.is_zero | (is_overspread & ~may_be_convex)
+
+
+def _read(state: State, problem: Problem, constraint: Constraint) -> Solution:
+    best, (alpha, psi) = state.best, state.trial
+    # A last step that was not evaluated gains half of what its slope promises.
+    log_likelihood = best.log_likelihood + slope_along(best, alpha - best.alpha, psi - best.psi) / 2
+    # A maximum within the tolerance of the boundary may be approached from beyond it.
+    on_boundary = state.is_solved & (psi <= 0) & ~constraint.allows_convex(problem)
+    status = first_status(
+        (~state.is_solved, Status.MAX_STEPS), (on_boundary & ~constraint.is_zero, Status.BOUNDARY)
+    )
+    return Solution(alpha, jnp.where(on_boundary, 0, psi), log_likelihood, status, state.num_steps)

@@ -1,0 +1,81 @@
+"""Concrete calls share their programs, and run no stray operations."""
+
+import contextlib
+
+import jax
+import numpy as np
+import pytest
+from reference import INF, draw
+
+import jaxtrunc as jt
+
+X = np.exp(draw(0, 0, INF, 4000))
+KEY = jax.random.key(0)
+
+
+@contextlib.contextmanager
+def compilations(caplog):
+    names = []
+    caplog.clear()
+    with jax.log_compiles():
+        yield names
+    names += [r.message.split()[1] for r in caplog.records if r.message.startswith("Compiling")]
+
+
+def analyse(x):
+    fit = jt.fit_lognormal(x, 1)
+    str(fit), fit.dist.cdf(2.0), fit.dist.sf(2.0), fit.dist.ppf(0.99), fit.dist.mean()
+    jt.confidence_interval(fit, "sigma"), jt.power_law_test(fit)
+    jt.goodness_of_fit(fit, x, key=KEY), jt.bootstrap(fit, key=KEY), jt.scan_lower(x)
+
+
+def test_a_first_analysis_compiles_each_part_once_and_a_second_nothing(caplog):
+    jax.clear_caches()
+    with compilations(caplog) as names:
+        analyse(X[:500])
+    assert 10 < len(names) <= 16, names
+    assert names.count("jit(_estimate)") == 2  # for one sample, and for all the batches
+    with compilations(caplog) as names:
+        analyse(X[500:990])
+    assert not names
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda n: jt.fit_model(X[:n], 1, covariates=np.arange(n), family="lognormal").coef,
+        lambda n: jt.fit_lognormal(X[: 3 * n], 1, groups=np.arange(3 * n) % (n // 20)).stderr,
+        lambda n: jt.fit_normal(X[:n], 1),
+    ],
+)
+def test_nearby_sizes_share_programs(caplog, call):
+    call(700)
+    with compilations(caplog) as names:
+        for n in range(701, 1000, 37):
+            call(n)
+    assert not names
+
+
+def test_padding_changes_no_answer():
+    ids = np.arange(700) % 7
+    on_host = jt.fit_lognormal(X[:700], 1, groups=ids)
+    as_given = jax.jit(lambda x: jt.fit_lognormal(x, 1, groups=ids))(X[:700])
+    for found, expected in zip(*map(jax.tree.leaves, (on_host, as_given)), strict=True):
+        assert isinstance(found, jax.Array) and found.dtype == expected.dtype
+        np.testing.assert_allclose(found, expected, 1e-10, 1e-14, strict=True)
+
+
+def test_constant_data_inside_jit():
+    psi = jax.jit(lambda: jt.fit_lognormal(X.reshape(8, -1), 1).stderr.psi)()
+    np.testing.assert_allclose(psi, jt.fit_lognormal(X.reshape(8, -1), 1).stderr.psi, 1e-10)
+
+
+def test_an_accelerator_gets_the_whole_batch_at_once():
+    function, x = (
+        jax.jit(lambda x: jt.fit_normal(x, 0).psi),
+        jax.ShapeDtypeStruct((10**6, 9), float),
+    )
+    cpu, cuda = (
+        jax.export.export(function, platforms=[name])(x).mlir_module() for name in ("cpu", "cuda")
+    )
+    assert "dynamic_update_slice" in cpu and "dynamic_update_slice" not in cuda

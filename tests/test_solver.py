@@ -100,3 +100,12 @@ def test_the_sample_jacobian_improves_with_n_and_is_singular_for_two_values():
 
 def test_the_start_table_is_what_its_script_writes():
     np.testing.assert_allclose(np.load(start_table.PATH), start_table.make_table(), 1e-6, 1e-9)
+
+
+def test_the_slowest_groups_of_a_large_batch_get_their_own_iterates():
+    x = draw(3, -0.5, 2.5, (10_000, 30))
+    whole = jt.fit_normal(x, -0.5, 2.5, solver=jt.Pueyo()).check()
+    slowest = np.argsort(whole.num_steps)[-16:]
+    alone = jt.fit_normal(x[slowest], -0.5, 2.5, solver=jt.Pueyo())
+    assert np.abs(alone.num_steps - whole.num_steps[slowest]).max() <= 2
+    np.testing.assert_allclose(whole.psi, jt.fit_normal(x, -0.5, 2.5).psi, atol=1e-9)

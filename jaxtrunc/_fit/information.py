@@ -3,11 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.chunks import elementwise
 from jaxtrunc._base.pytree import record
 from jaxtrunc._distributions.parameters import Natural
 from jaxtrunc._fit.standardised import Standardised
-from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK
 
 
 @record
@@ -27,30 +25,19 @@ class StandardErrors:
 
 def standard_errors(fit: Standardised) -> StandardErrors:
     """NaN where they mean nothing."""
-
-    def of_chunk(fit: Standardised) -> list[jax.Array]:
-        # hypot, since psi's variance can overflow where its standard error does not.
-        return [jnp.where(exists, jnp.hypot(*pair), jnp.nan) for pair, exists in _loadings(fit)]
-
-    return StandardErrors(*elementwise(of_chunk, ROWS_PER_CHUNK)(fit))
+    # hypot, since psi's variance can overflow where its standard error does not.
+    return StandardErrors(
+        *(jnp.where(exists, jnp.hypot(*pair), jnp.nan) for pair, exists in _loadings(fit))
+    )
 
 
-def covariances(fit: Standardised) -> list[jax.Array]:
-    """Of (alpha, psi) and of (mu, sigma), on two last axes."""
-
-    def of_chunk(fit: Standardised) -> list[list[jax.Array]]:
-        loadings = _loadings(fit)
-        return [
-            [
-                jnp.where(exists, a[0] * b[0] + a[1] * b[1], jnp.nan)
-                for a, exists in two
-                for b, _ in two
-            ]
-            for two in (loadings[:2], loadings[2:])
-        ]
-
-    matrices = elementwise(of_chunk, ROWS_PER_CHUNK)(fit)
-    return [jnp.stack(entries, -1).reshape(*fit.n.shape, 2, 2) for entries in matrices]
+def covariances(fit: Standardised) -> list[list[jax.Array]]:
+    """The four entries for (alpha, psi), and those for (mu, sigma)."""
+    loadings = _loadings(fit)
+    return [
+        [jnp.where(exists, a[0] * b[0] + a[1] * b[1], jnp.nan) for a, exists in two for b, _ in two]
+        for two in (loadings[:2], loadings[2:])
+    ]
 
 
 def _loadings(fit: Standardised) -> list[tuple[tuple[jax.Array, jax.Array], jax.Array]]:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtrunc._base.chunks import elementwise
 from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.family import Family
 from jaxtrunc._base.host import in_buckets
@@ -16,6 +17,7 @@ from jaxtrunc._distributions.parameters import Natural
 from jaxtrunc._fit.information import StandardErrors, covariances, standard_errors
 from jaxtrunc._fit.outcome import Outcome
 from jaxtrunc._fit.standardised import Standardised, Units
+from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK
 from jaxtrunc._solver.problem import PsiMode, standardise
 from jaxtrunc._solver.rules import Pueyo, Solver
 
@@ -134,13 +136,14 @@ def fitted_parameters(fit: Fit) -> Natural:
 @in_buckets
 @compiled()
 def _standard_errors(fit: Fit) -> StandardErrors:
-    return standard_errors(standardised(fit))
+    return elementwise(lambda part: standard_errors(standardised(part)), ROWS_PER_CHUNK)(fit)
 
 
 @in_buckets
 @compiled()
 def _covariances(fit: Fit) -> list[jax.Array]:
-    return covariances(standardised(fit))
+    matrices = elementwise(lambda part: covariances(standardised(part)), ROWS_PER_CHUNK)(fit)
+    return [jnp.stack(entries, -1).reshape(*fit.shape, 2, 2) for entries in matrices]
 
 
 def _single_table(fit: Fit, names: list[str]) -> str:

@@ -43,9 +43,13 @@ class State(NamedTuple):
     is_active: jax.Array
 
 
-def iterate(task: Task, state: State) -> State:
-    """Step until every problem is solved or out of steps."""
-    return jax.lax.while_loop(lambda x: x.is_active.any(), functools.partial(step, task), state)
+def iterate(task: Task, state: State, stragglers: int = 0) -> State:
+    """Step until every problem is solved or out of steps, but for so many along the last axis."""
+
+    def goes_on(state: State) -> jax.Array:
+        return (state.is_active.sum(-1) > stragglers if stragglers else state.is_active).any()
+
+    return jax.lax.while_loop(goes_on, functools.partial(step, task), state)
 
 
 def begin(start: Pair, num_steps: jax.Array) -> State:

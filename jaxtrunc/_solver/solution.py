@@ -11,11 +11,13 @@ from jaxtrunc._solver.exponential import fit_exponential
 from jaxtrunc._solver.likelihood import slope_along
 from jaxtrunc._solver.loop import State, Task, begin, iterate
 from jaxtrunc._solver.problem import Constraint, Problem
-from jaxtrunc._solver.rules import Pair, Solver
+from jaxtrunc._solver.rules import Newton, Pair, Solver
 from jaxtrunc._solver.start import convex_start, default_start
 
 # Halved this far, the path from a user's start is stuck at the edge of the domain.
 _STUCK_FRACTION = 2.0**-16
+# A smaller batch would gain less from a second loop than it takes to compile.
+_SMALLEST_SPLIT = 8192
 
 
 class Solution(NamedTuple):
@@ -36,13 +38,27 @@ def find_solution(
     task = Task(problem, is_pinned, solver, constraint.is_free or init is not None)
     no_steps = jnp.zeros_like(is_pinned, jnp.int32)
     if init is None:
-        state = iterate(task, begin(start, no_steps))
+        state = _iterate_with_stragglers_apart(task, begin(start, no_steps))
     else:
         first = begin(select(is_pinned, start, init), no_steps)
         state = iterate(task._replace(least_fraction=_STUCK_FRACTION), first)
         is_stuck = ~state.is_solved & (state.num_steps < solver.max_steps)
         state = iterate(task, select(is_stuck, begin(start, state.num_steps + 1), state))
     return _read(state, problem, constraint)
+
+
+def _iterate_with_stragglers_apart(task: Task, state: State) -> State:
+    """`Pueyo` needs twice the usual steps for a few problems, and the rest must not wait."""
+    size = state.is_active.shape[-1] if state.is_active.ndim else 1
+    if isinstance(task.solver, Newton) or size < _SMALLEST_SPLIT:
+        return iterate(task, state)
+    state = iterate(task, state, size // 8)
+    _, last = jax.lax.top_k(state.is_active.astype(jnp.float32), size // 8)
+    problem, is_pinned, rest = jax.tree.map(
+        lambda x: jnp.take_along_axis(x, last, -1), (task.problem, task.is_pinned, state)
+    )
+    rest = iterate(task._replace(problem=problem, is_pinned=is_pinned), rest)
+    return jax.tree.map(lambda x, y: jnp.put_along_axis(x, last, y, -1, inplace=False), state, rest)
 
 
 def _plan(problem: Problem, constraint: Constraint) -> tuple[Pair, jax.Array]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.elementary import log
 from jaxtrunc._base.pytree import bundle, static
-from jaxtrunc._numerics.mass import Form, Mass, Span, mass_of, moments_of
+from jaxtrunc._numerics.mass import Form, Mass, Span, integrals, mass_of, moments_of
 from jaxtrunc._numerics.parabola import fall, highest_point, rescale
 from jaxtrunc._numerics.quadrature import Moments
 
@@ -39,11 +39,22 @@ class Core:
 
     def mass(self, left: jax.Array, right: jax.Array, width: jax.Array | None = None) -> Mass:
         """The unnormalised mass in z between two points of the support."""
-        return mass_of(self._span(left, right, width), "any" if self.form == "any" else "concave")
+        return mass_of(self._span(left, right, width), self._form_of_parts)
 
     def _span(self, left: jax.Array, right: jax.Array, width: jax.Array | None) -> Span:
         width = rescale(right - left if width is None else width, self.inverse_scale)
         return Span(self.alpha, self.psi, self.to_z(left), self.to_z(right), width)
+
+    def integrals_to(self, end: jax.Array, order: int) -> tuple[list[jax.Array], jax.Array]:
+        """Those of the powers of z, from the lower bound."""
+        return integrals(self._span(self.lower, end, None), order, self._form_of_parts)
+
+    def integrals(self, order: int) -> tuple[list[jax.Array], jax.Array]:
+        return integrals(self._span(self.lower, self.upper, self.width), order, self.form)
+
+    @property
+    def _form_of_parts(self) -> Form:
+        return "any" if self.form == "any" else "concave"
 
     def total(self) -> Mass:
         return mass_of(self._span(self.lower, self.upper, self.width), self.form)

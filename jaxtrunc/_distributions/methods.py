@@ -13,7 +13,7 @@ from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.family import Family, bounds_are_valid, no_lower_bound, to_x, to_y, y_width
 from jaxtrunc._base.pytree import broadcast, is_traced, select
 from jaxtrunc._distributions.parameters import Natural, Standard
-from jaxtrunc._distributions.quantile import quantile
+from jaxtrunc._distributions.quantile import open_uniform, quantile
 from jaxtrunc._numerics.mass import Form
 
 # A larger array would take longer to fetch and inspect than the knowledge saves.
@@ -35,21 +35,22 @@ class Distribution(Protocol):
     def _aligned(self) -> Self: ...
 
 
+def _float_type(*trees: Any) -> Any:
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.promote_types(jnp.result_type(*jax.tree.leaves(trees)), jnp.float32)
+
+
 class _Prepared:
     """A distribution and arguments of one dtype and rank, with harmless stand-ins for bad ones.
 
     The distribution keeps its own shape, so its normaliser is not computed once per point.
     """
 
-    def __init__(
-        self, form: Form, dist: Distribution, *arguments: jax.Array, rank: int = 0
-    ) -> None:
+    def __init__(self, form: Form, dist: Distribution, *arguments: jax.Array) -> None:
         dist = dist._aligned()
-        with jax.numpy_dtype_promotion("standard"):
-            dtype = jnp.result_type(*jax.tree.leaves(dist), *arguments)
-            self.dtype = jnp.promote_types(dtype, jnp.float32)
+        self.dtype = _float_type(dist, *arguments)
         self.shape = jnp.broadcast_shapes(dist.batch_shape, *(x.shape for x in arguments))
-        batch = (1,) * (max(rank, len(self.shape)) - len(dist.batch_shape)) + dist.batch_shape
+        batch = (1,) * (len(self.shape) - len(dist.batch_shape)) + dist.batch_shape
         dist = jax.tree.map(lambda leaf: leaf.astype(self.dtype), broadcast(dist, batch))
         self.arguments = [jnp.broadcast_to(x.astype(self.dtype), self.shape) for x in arguments]
         self.family: Family = dist._family
@@ -212,11 +213,14 @@ def invert(form: Form, dist: Distribution, q: jax.Array, from_above: bool) -> ja
 
 @_compiled("shape")
 def sample(form: Form, dist: Distribution, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    shape += dist.batch_shape
-    prepared = _Prepared(form, dist, rank=len(shape))
+    below = open_uniform(key, shape + dist.batch_shape, _float_type(dist))
+    # With two bounds some rows need a loop, for which only their own piece should wait.
+    return (_draw if form == "open" else _in_pieces(_draw))(form, dist, below)
+
+
+def _draw(form: Form, dist: Distribution, below: jax.Array) -> jax.Array:
+    prepared = _Prepared(form, dist, below)
     precision = jnp.finfo(prepared.dtype)
-    # The generator's values are multiples of eps from 0; their midpoints avoid both ends.
-    below = jax.random.uniform(key, shape, prepared.dtype) + precision.eps / 2
     x = prepared.within_bounds(quantile(prepared.core.recentred(), below, 1 - below, "draw"))
     if prepared.family == "lognormal":
         x = jnp.clip(x, precision.tiny, precision.max)  # a heavy tail can outrun the dtype

@@ -9,12 +9,13 @@ from jax.scipy.special import erfc, ndtri
 from jaxtrunc._base.batching import any_lane
 from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.pytree import broadcast, select
+from jaxtrunc._distributions import far_tail
 from jaxtrunc._distributions.core import Core
 from jaxtrunc._numerics.roots import Proposal, find_root
 
 # The normal's own quantile function loses few digits on an interval that comes within this many
 # sigmas of mu and is at least this many wide.
-_ORDINARY_DISTANCE = 6.0
+_ORDINARY_DISTANCE = {"float32": 8.0, "float64": 16.0}
 _ORDINARY_WIDTH = 1 / 16
 # The median of a log-concave density lies within this many units of z from its mode.
 _MEDIAN_REACH = 8.0
@@ -24,17 +25,60 @@ Purpose = Literal["quantile", "draw", "closed-form draw"]
 
 
 def _quantile_jvp(purpose: Purpose, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    core, below, above = primals
+    (core, below, above), change = primals, tangents[0]
     y = quantile(core, below, above, purpose)
-    log_density = core.log_kernel(y) - core.log_total()
+    log_density = core.log_kernel(y)
 
-    def excess(core: Core, below: jax.Array, above: jax.Array) -> jax.Array:
-        """The error in the tail's probability at fixed y, over the density, as a shift in z."""
-        sign, oriented, tail = _orient(core, below, above)
-        mass = oriented.mass(oriented.lower, sign * y).over(core.log_total() + log_density)
-        return sign * (mass - tail * jnp.exp(-log_density))
+    def rate_in_bound(bound: jax.Array, beyond: jax.Array) -> jax.Array:
+        exists = jnp.isfinite(bound)
+        log_ratio = core.log_kernel(jnp.where(exists, bound, y)) - log_density
+        return jnp.where(exists, beyond * jnp.exp(log_ratio), 0)
 
-    return y, -jax.jvp(excess, primals, tangents)[1] / core.inverse_scale
+    in_lower, in_upper = rate_in_bound(core.lower, above), rate_in_bound(core.upper, below)
+    moved = in_lower * change.lower + in_upper * change.upper
+    if purpose == "quantile":
+        in_alpha, in_psi = _rates_from_integrals(core, below, above, y)
+        step = jnp.where(below <= above, tangents[1], -tangents[2])
+        moved += step * (core.total().over(log_density) / core.inverse_scale)
+    else:
+        is_ordinary = _Bell.of(core).is_ordinary
+        usual = _rates_by_parts(core, y, in_lower, in_upper, is_ordinary)
+
+        def mixed() -> tuple[jax.Array, jax.Array]:
+            if core.form == "open":
+                return select(is_ordinary, usual, far_tail.rates(core, y))
+            return select(is_ordinary, usual, _rates_from_integrals(core, below, above, y))
+
+        may_skip = core.form != "open"
+        in_alpha, in_psi = (
+            jax.lax.cond(any_lane(~is_ordinary), mixed, lambda: usual) if may_skip else mixed()
+        )
+    return y, moved + (in_alpha * change.alpha + in_psi * change.psi) / core.inverse_scale
+
+
+def _rates_from_integrals(
+    core: Core, below: jax.Array, above: jax.Array, y: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The derivatives of z in alpha and psi, which keep the tail's probability as it is."""
+    sign, oriented, tail = _orient(core, below, above)
+    log_density = core.log_kernel(y)
+    (_, *part), part_exponent = oriented.integrals_to(sign * y, 2)
+    (_, *whole), exponent = oriented.integrals(2)
+    shares = jnp.exp(part_exponent - log_density), tail * jnp.exp(exponent - log_density)
+    in_alpha, in_psi = (a * shares[0] - b * shares[1] for a, b in zip(part, whole, strict=True))
+    return in_alpha, sign * in_psi
+
+
+def _rates_by_parts(
+    core: Core, y: jax.Array, in_lower: jax.Array, in_upper: jax.Array, is_wanted: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The same without an integral, where psi is not small."""
+    variance = 0.5 / jnp.where(is_wanted, core.psi, 1)
+    z, lower, upper = (
+        core.to_z(jnp.where(jnp.isfinite(x), x, core.origin)) for x in (y, core.lower, core.upper)
+    )
+    in_alpha = (in_lower + in_upper - 1) * variance
+    return in_alpha, (in_lower * lower + in_upper * upper - z - core.alpha * in_alpha) * variance
 
 
 @with_derivative(_quantile_jvp, static=(3,))
@@ -42,7 +86,7 @@ def quantile(core: Core, below: jax.Array, above: jax.Array, purpose: Purpose) -
     """The y with these probabilities, in (0, 1), below and above it; the smaller one is exact.
 
     A random draw needs accuracy only on the distribution's scale, so it skips the refinement
-    wherever a closed form gives that.
+    wherever a closed form gives that. The core must be held about its mode.
     """
     bell = _Bell.of(core)
     guess = bell.quantile(core, below, above)
@@ -57,6 +101,8 @@ def quantile(core: Core, below: jax.Array, above: jax.Array, purpose: Purpose) -
 
     if purpose == "quantile":
         return refined()
+    if core.form == "open":
+        return jnp.where(bell.is_ordinary, guess, far_tail.quantile(core, below, above))
     otherwise = refined if purpose == "draw" else closed_form
     return jax.lax.cond(any_lane(~bell.is_ordinary), otherwise, lambda: guess)
 
@@ -101,10 +147,18 @@ class _Bell(NamedTuple):
         sigma = jax.lax.rsqrt(2 * psi)
         mu = -alpha * sigma**2
         lower, upper = (lower - mu) / sigma, (upper - mu) / sigma
-        tails = erfc(jnp.stack([-lower, -upper, upper, lower]) * 0.5**0.5) / 2
-        before, to_upper, after, from_lower = tails
-        within = jnp.where(lower > 0, from_lower - after, to_upper - before)
-        is_near = (lower < _ORDINARY_DISTANCE) & (upper > -_ORDINARY_DISTANCE)
+        if core.form == "open":
+            tail = erfc(jnp.minimum(jnp.abs(lower), jnp.abs(upper)) * 0.5**0.5) / 2
+            beyond = [jnp.where(jnp.isinf(end), 0, tail) for end in (lower, upper)]
+        else:
+            beyond = [erfc(jnp.abs(end) * 0.5**0.5) / 2 for end in (lower, upper)]
+        before = jnp.where(lower > 0, 1 - beyond[0], beyond[0])
+        after = jnp.where(upper < 0, 1 - beyond[1], beyond[1])
+        within = jnp.where(
+            upper < 0, beyond[1] - before, jnp.where(lower > 0, beyond[0], 1 - before) - after
+        )
+        farthest = _ORDINARY_DISTANCE[psi.dtype.name]
+        is_near = (lower < farthest) & (upper > -farthest)
         is_ordinary = (psi > 0) & is_near & (upper - lower > _ORDINARY_WIDTH)
         return cls(mu, sigma, before, within, after, is_ordinary)
 

@@ -60,20 +60,20 @@ def is_integrable(alpha: jax.Array, psi: jax.Array, left: jax.Array, right: jax.
 
 def mass_of(span: Span, form: Form) -> Mass:
     """The integral of the density."""
-    (factor,), exponent = _integrals(span, 0, form)
+    (factor,), exponent = integrals(span, 0, form)
     return Mass(factor, exponent)
 
 
 def moments_of(span: Span, form: Form) -> Moments:
     """The moments about z = 0, which should lie within the mass."""
-    (total, *sums), exponent = _integrals(span, 4, form)
+    (total, *sums), exponent = integrals(span, 4, form)
     inverse = 1 / total
     return Moments(exponent + log(total), *(value * inverse for value in sums))
 
 
 def _integrals_jvp(order: int, form: Form, primals: Any, tangents: Any) -> Any:
     (span,), (change,) = primals, tangents
-    powers, exponent = _integrals(span, order + 2, form)
+    powers, exponent = integrals(span, order + 2, form)
     changes = [-powers[k + 1] * change.alpha - powers[k + 2] * change.psi for k in range(order + 1)]
     for end, outward in ((span.left, -change.left), (span.right, change.right)):
         exists = _matters(exponent) & jnp.isfinite(end)
@@ -92,7 +92,7 @@ def _matters(exponent: jax.Array) -> jax.Array:
 
 @with_derivative(_integrals_jvp, static=(1, 2))
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _integrals(span: Span, order: int, form: Form) -> tuple[list[jax.Array], jax.Array]:
+def integrals(span: Span, order: int, form: Form) -> tuple[list[jax.Array], jax.Array]:
     """Those of z**0 to z**order, over exp(exponent); and that exponent, the highest log-density."""
     alpha, psi, left, right, width = jnp.broadcast_arrays(*span)
     top = highest_point(alpha, psi, left, right, form == "any")

@@ -6,10 +6,13 @@ gives the rest as sums of positive terms. So there is no branch between the cent
 """
 
 import functools
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.elementary import polynomial
 from jaxtrunc._numerics.quadrature import unit_nodes
 
@@ -30,6 +33,18 @@ def tail_integrals(
         scaled.insert(0, (slope * scaled[0] + 2 * psi * scaled[1]) * (1 / k))
     size = height / (slope * scaled[0] + 2 * psi * scaled[1])
     return [size * value * unit ** (k + 1) for k, value in enumerate(scaled[: order + 1])]
+
+
+def _powers_jvp(order: int, primals: Any, tangents: Any) -> Any:
+    powers = tail_powers(*primals, order + 2)
+    changes = [-powers[k + 1] * tangents[0] - powers[k + 2] * tangents[1] for k in range(order + 1)]
+    return powers[: order + 1], changes
+
+
+@with_derivative(_powers_jvp, static=(2,))
+def tail_powers(slope: jax.Array, psi: jax.Array, order: int) -> list[jax.Array]:
+    """`tail_integrals` of height one, differentiable through psi = 0."""
+    return tail_integrals(slope, psi, jnp.sqrt(psi), jnp.ones_like(psi), order)
 
 
 @functools.cache

@@ -111,7 +111,7 @@ def compare_shapes(host, x):
         "gradient": Compiled(jax.grad(lambda x: fit(x).psi.sum()), x),
         "eager": lambda: fit(x),
     }
-    times = best_times(runs, 10)
+    times = best_times(runs, 7)
     table = [
         ("100,000 groups of 100", "batch", "Numba"),
         ("the same outside jit, with its report", "eager", "Numba"),

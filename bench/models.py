@@ -65,7 +65,7 @@ def compare(name, *shape, in_raw_units=False):
             break
     else:
         raise AssertionError(f"{name}: the likelihoods differ")
-    times = best_times({"ours": ours, "scipy": lambda: theirs(gtol)}, 4)
+    times = best_times({"ours": ours, "scipy": lambda: theirs(gtol)}, 5)
     times["scipy"] *= len(y) / LOOPED if y.ndim > 1 else 1
     costs = ours.compile_seconds, ours.peak_bytes / 1e6
     return name, 1e3 * times["ours"], 1e3 * times["scipy"], times["scipy"] / times["ours"], *costs

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions
+from numpyro.infer.util import log_density
 from timing import Compiled, best_times, print_machine, print_table
 
 import jaxtrunc as jt
@@ -69,6 +70,32 @@ def compare(name, dtype, is_mapped):
     )
 
 
+def compare_pooled(groups=200, size=5000):
+    """The gradient of a hierarchical model's log-density."""
+    lower = jnp.linspace(0, 2, groups)
+    x = jt.TruncatedNormal(0.0, 1.0, lower).sample(KEY, size)
+
+    def model(data):
+        centre = numpyro.sample("centre", numpyro.distributions.Normal())
+        mu = numpyro.sample("mu", numpyro.distributions.Normal(centre).expand([groups]))
+        sigma = numpyro.sample("sigma", numpyro.distributions.LogNormal().expand([groups]))
+        if isinstance(data, jt.Summary):
+            numpyro.factor("x", jt.TruncatedNormal(mu, sigma, lower).log_likelihood(data))
+        else:
+            numpyro.sample("x", theirs(mu, sigma, lower), obs=data)
+
+    point = {"centre": 0.1, "mu": jnp.zeros(groups), "sigma": jnp.ones(groups)}
+    gradient = jax.grad(lambda point, data: log_density(model, (data,), {}, point)[0])
+    runs = {"summary": Compiled(gradient, point, jt.summarize(x.T))}
+    runs["observations"] = Compiled(gradient, point, x)
+    np.testing.assert_allclose(*(run()["mu"] for run in runs.values()), atol=1e-6)
+    times = best_times(runs)
+    ratio = times["observations"] / times["summary"]
+    print(
+        f"A gradient for {groups} groups of {size}, in seconds: {times}; {ratio:.0f} times faster"
+    )
+
+
 if __name__ == "__main__":
     print_machine()
     cases = [("float64", False), ("float32", False), ("float64", True)]
@@ -76,3 +103,4 @@ if __name__ == "__main__":
         ("", "dtype", "ms", "ratio to NumPyro", "compile, s", "ratio", "scratch, MB"),
         [compare(name, *case) for case in cases for name in WORK],
     )
+    compare_pooled()

@@ -30,13 +30,13 @@ def seconds(function):
     return time.perf_counter() - start
 
 
-def best_times(functions, rounds=15):
+def best_times(functions, rounds=8):
     """Each function's best time, taking turns so that a busy spell hits them all alike."""
     best = dict.fromkeys(functions, float("inf"))
     for _ in range(rounds):
         for name, function in functions.items():
-            # The second call is free of the previous function's threads and memory traffic.
-            best[name] = min(best[name], seconds(function), seconds(function))
+            time.sleep(0.15)  # until the previous function's threads stop spinning
+            best[name] = min(best[name], seconds(function), seconds(function), seconds(function))
     return best
 
 

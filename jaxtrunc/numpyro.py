@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxtrunc._base.extras import needs_extra
 from jaxtrunc._base.pytree import is_traced
+from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions import families, methods
 
 with needs_extra("numpyro", "jaxtrunc.numpyro"):
@@ -91,6 +92,10 @@ class _Truncated(Distribution):
     def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
         # Not `validate_sample`: a point outside the bounds is -inf, with or without validation.
         return self.dist.logpdf(value)
+
+    def log_likelihood(self, summary: Summary) -> jax.Array:
+        """The sum of `log_prob` over each group of summarised data, for `numpyro.factor`."""
+        return self.dist.log_likelihood(summary)
 
     def cdf(self, value: Any) -> jax.Array:
         return self.dist.cdf(value)

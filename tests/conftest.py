@@ -1,6 +1,7 @@
 import os
 
 import jax
+import pytest
 
 # The float32 tests rerun pytest in a process of their own with this variable set.
 jax.config.update("jax_enable_x64", "JAXTRUNC_TEST_FLOAT32" not in os.environ)
@@ -14,3 +15,9 @@ if "JAXTRUNC_TEST_OPTIMISED" not in os.environ:
     if jax.__version__.startswith("0.10."):
         flags = os.environ.get("XLA_FLAGS", "")
         os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("slow") and "JAXTRUNC_TEST_SLOW" not in os.environ:
+            item.add_marker(pytest.mark.skip(reason="set JAXTRUNC_TEST_SLOW to run it"))

@@ -168,6 +168,26 @@ def test_the_fast_sampler_equals_the_general_one():
     np.testing.assert_allclose(fast, general, atol=200 * EPS)
 
 
+def test_draws_of_each_row_and_their_derivatives_equal_the_quantiles():
+    """Rows at every distance from one bound, on either side of the change of method."""
+    key, mu = jax.random.key(3), -np.array([-9, -1, 0, 2, 7.9, 8.1, 15.9, 16.1, 40, 1e3], DTYPE)
+    mu, sigma = np.tile(mu, 40), np.ones(400, DTYPE)
+    q = jax.random.uniform(key, mu.shape) + EPS / 2
+
+    def with_rates(method):
+        def rows(mu, sigma):
+            return method(jt.TruncatedNormal(mu, sigma, 0.0))
+
+        return rows(mu, sigma), *jax.grad(lambda *x: rows(*x).sum(), (0, 1))(mu, sigma)
+
+    found, expected = with_rates(lambda d: d.sample(key)), with_rates(lambda d: d.ppf(q))
+    scale = 1 / np.maximum(-mu, 1)
+    assert (abs(found[0] - expected[0]) < RTOL * (scale + expected[0])).all()
+    np.testing.assert_allclose(found[1:], expected[1:], 10 * RTOL, 10 * RTOL)
+    mirrored = jt.TruncatedNormal(-mu, sigma, upper=0.0)
+    assert (abs(mirrored.sample(key) - mirrored.ppf(q)) < RTOL * (scale - mirrored.ppf(q))).all()
+
+
 def test_distributions_are_pytrees_that_know_both_parameterisations():
     stacked = jax.vmap(lambda mu: jt.TruncatedLogNormal(mu, 2.0, 1.0))(jnp.arange(3.0))
     assert stacked.batch_shape == (3,) and "TruncatedLogNormal(mu=" in repr(stacked)
@@ -188,6 +208,7 @@ def outputs(dist):
     [
         # The second has mu exactly on a bound, and the others pass through psi = 0.
         (jt.TruncatedNormal, [(1.5, 0.8, 1, 3), (1, 1, 1, 3), (-9, 1, 1, 1e30), (1, 2, -INF, 2)]),
+        (lambda *x: jt.TruncatedNormal(*x), [(1.5, 0.8, 1), (-4, 0.25, 1)]),
         (
             jt.TruncatedLogNormal.from_natural,
             [(3.5, 0, 1, 9), (1, 0, 1, 2), (2, -1, 0.5, 40), (1, 0.5, 1, INF), (0, 300, 1, 2)],
@@ -206,7 +227,7 @@ def test_gradients_match_finite_differences(build, points):
 def test_second_derivatives_through_psi_zero():
     def total(parameters):
         dist = jt.TruncatedNormal.from_natural(*parameters)
-        return dist.logpdf(1.2) + dist.ppf(0.3) + dist.mean()
+        return dist.logpdf(1.2) + dist.ppf(0.3) + dist.mean() + dist.sample(jax.random.key(0))
 
     gradient, hessian = jax.jit(jax.jacfwd(total)), jax.jit(jax.jacfwd(jax.jacfwd(total)))
     for point in np.array([(1.5, 0, 1, 4), (-1, 0.5, 1, 4)]):

@@ -49,7 +49,8 @@ def test_manual(page):
     examples = doctest.DocTestParser().get_doctest(
         re.sub("```.*", "", text), {}, page.name, None, 0
     )
-    result = doctest.DocTestRunner().run(examples)
+    with jax.numpy_dtype_promotion("standard"):  # NumPyro's sampler needs it
+        result = doctest.DocTestRunner().run(examples)
     assert result.attempted and not result.failed
 
 

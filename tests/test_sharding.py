@@ -3,6 +3,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 COMMAND = [sys.executable, "-W", "error", str(Path(__file__).with_name("sharded_program.py"))]
 
 
@@ -27,3 +29,11 @@ def test_two_processes_on_loopback():
         port = str(probe.getsockname()[1])
     for output in run_together([port, "0"], [port, "1"]):
         assert "same answers" in output, output
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ways", [("explicit", "eager"), ("automatic", "shard_map")])
+def test_every_function_on_every_kind_of_mesh(ways):
+    command = [*COMMAND[:-1], Path(__file__).with_name("mesh_program.py"), *ways]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.stdout == "checked\n", result.stdout + result.stderr

@@ -1,7 +1,6 @@
 """Helpers for work that runs under vmap, or on sharded arrays."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,23 +16,6 @@ def split_rows(array: jax.Array) -> jax.Array:
     size = array.shape[-1]
     rows = math.gcd(size, jax.device_count())
     return array.reshape(*array.shape[:-1], rows, size // rows)
-
-
-def with_automatic_sharding(
-    function: Callable[..., Any], arguments: tuple[Any, ...], kept_axes: int
-) -> Any:
-    """Call `function` with the compiler in charge of sharding, also on a mesh of explicit axes.
-
-    The results are sharded like the first `kept_axes` axes of the first array.
-    """
-    shardings = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves(arguments)]
-    explicit = [sharding for sharding in shardings if sharding.mesh.explicit_axes]
-    if not explicit:
-        return function(*arguments)
-    spec = jax.sharding.PartitionSpec(*tuple(explicit[0].spec)[:kept_axes])
-    with jax.sharding.use_abstract_mesh(explicit[0].mesh):
-        automatic: Any = jax.sharding.auto_axes(function, out_sharding=spec)
-        return automatic(*arguments)
 
 
 def broadcast_unbatched(size: int, batched: Any, arguments: Any) -> Any:

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxtrunc._base.batching import with_automatic_sharding
 from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.pytree import broadcast, common_shape
+from jaxtrunc._base.sharding import while_loop
 
 Function = Callable[..., Any]
 
@@ -44,7 +44,7 @@ def in_chunks(function: Function, size: int, reduces_last: bool = False) -> Func
 
     @jax.custom_batching.custom_vmap
     def chunked(*arguments: Any) -> Any:
-        return with_automatic_sharding(apply, arguments, len(batch_shape(arguments)))
+        return apply(*arguments)
 
     @chunked.def_vmap
     def _(_: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
@@ -154,7 +154,7 @@ def _map_pieces(function: Function, shape: tuple[int, ...], steps: int, *argumen
     empty = jax.tree.map(
         lambda part: jnp.zeros_like(part, shape=split(shape)), piece.eval_shape(first, arguments)
     )
-    _, results = jax.lax.while_loop(
+    _, results = while_loop(
         lambda state: state[0] < columns,
         lambda state: (state[0] + width, store(*state)),
         (first, empty),

@@ -9,6 +9,8 @@ import jax
 import jax.core
 import numpy as np
 
+from jaxtrunc._base.sharding import with_automatic_sharding
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 # XLA's older CPU code generator compiles in about half the time, and its code is slower only for
@@ -40,8 +42,12 @@ def compiled(*static: str) -> Callable[[F], F]:
     """`jax.jit`, with these arguments static. A small concrete call compiles in less time."""
 
     def decorate(function: F) -> Any:
+        @functools.wraps(function)
+        def on_any_mesh(*arguments: Any) -> Any:
+            return with_automatic_sharding(function, *arguments)
+
         plain, small, tiny = (
-            jax.jit(function, static_argnames=static, compiler_options=options)
+            jax.jit(on_any_mesh, static_argnames=static, compiler_options=options)
             for options in (None, _SMALL_OPTIONS, _TINY_OPTIONS)
         )
 

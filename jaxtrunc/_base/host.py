@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxtrunc._base.compiling import allows_nan
 from jaxtrunc._base.pytree import common_shape, is_traced
+from jaxtrunc._base.sharding import with_automatic_sharding
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -81,7 +82,7 @@ def light(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         if not is_at_hand(arguments):
-            return function(jnp, *arguments)
+            return with_automatic_sharding(functools.partial(function, jnp), *arguments)
         fetched = jax.tree.map(
             lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, arguments
         )

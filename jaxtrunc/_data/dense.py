@@ -17,6 +17,7 @@ from jaxtrunc._base.chunks import in_chunks
 from jaxtrunc._base.family import Family
 from jaxtrunc._base.pytree import select
 from jaxtrunc._base.reduction import Operation, reduce_axis
+from jaxtrunc._base.sharding import while_loop
 from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.terms import (
     Totals,
@@ -78,7 +79,7 @@ class Dense(NamedTuple):
         zero = jnp.zeros_like(origin)
         nothing = Totals(zero, zero, zero, [zero] * 4, *[zero] * 4)
         state = _Passes(jnp.int32(0), nothing, origin, zero + 1, zero == 0)
-        return jax.lax.while_loop(
+        return while_loop(
             lambda state: any_lane(state.is_unsettled) & (state.count < _MOST_PASSES),
             one_pass,
             state,

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtrunc._base.batching import any_lane, split_rows
 from jaxtrunc._base.family import Family
 from jaxtrunc._base.reduction import IDENTITY, Operation, reduce_axis
+from jaxtrunc._base.sharding import cond, fori_loop
 from jaxtrunc._data.dense import Terms
 from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.terms import (
@@ -62,7 +63,7 @@ class Ragged(NamedTuple):
 
         n, total, *extremes = self._reduce(survey, ["add", "add", "min", "max"], sample)
         # Any fault spoils its group's total, so clean data need no pass to count them.
-        counts = jax.lax.cond(
+        counts = cond(
             any_lane(~jnp.isfinite(total)),
             lambda: self._reduce(faults, ["add", "add"], sample),
             lambda: [jnp.zeros_like(n)] * 2,
@@ -157,10 +158,8 @@ def _fold_chunks(
         in_runs = jax.lax.map(lambda step: _is_in_runs(chunk(step)), jnp.arange(steps))
         order, count = jnp.argsort(~in_runs), in_runs.sum()
         # Two loops, because a branch inside one would copy every group's totals for each chunk.
-        totals = jax.lax.fori_loop(0, count, lambda i, x: add_stretches(x, chunk(order[i])), totals)
-        totals = jax.lax.fori_loop(
-            count, steps, lambda i, x: add_values(x, chunk(order[i])), totals
-        )
+        totals = fori_loop(0, count, lambda i, x: add_stretches(x, chunk(order[i])), totals)
+        totals = fori_loop(count, steps, lambda i, x: add_values(x, chunk(order[i])), totals)
     return add_values(totals, jax.tree.map(lambda x: x[:, steps * width :], rows))
 
 

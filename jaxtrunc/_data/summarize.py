@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.batching import with_automatic_sharding
 from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.family import Family, check_option
@@ -76,7 +75,7 @@ def _summarize(sample: Sample, family: Family, num_groups: int | None) -> Summar
         function = functools.partial(_summarize_ragged, family=family, num_groups=num_groups)
         for _ in range(batch_rank):
             function = jax.vmap(function)
-    return with_automatic_sharding(function, (sample,), batch_rank)
+    return function(sample)
 
 
 def _summarize_ragged(sample: Sample, family: Family, num_groups: int) -> Summary:

@@ -57,8 +57,7 @@ class Summary:
         return self._if_defined(self._std**2)
 
     def _if_defined(self, moment: jax.Array) -> jax.Array:
-        faults = self.num_bad_values + self.num_bad_weights + self.num_bad_ids
-        return jnp.where((self.n > 0) & (faults == 0), moment, jnp.nan)
+        return jnp.where((self.n > 0) & ~has_faults(self), moment, jnp.nan)
 
     def merge(self, other: "Summary") -> "Summary":
         """The summary of both samples together, group by group.
@@ -130,6 +129,16 @@ class Summary:
         return _from_moments(*(cast(array, dtype) for array in arrays.values()), family)
 
 
+def has_faults(summary: Summary) -> jax.Array:
+    return summary.num_bad_values + summary.num_bad_weights + summary.num_bad_ids > 0
+
+
+def figures(summary: Summary) -> tuple[jax.Array, ...]:
+    """All that a likelihood needs: n, the two parts of the mean, the std, and the extremes."""
+    moments = summary.n, summary._origin, summary._offset, summary._std
+    return *moments, summary.minimum, summary.maximum
+
+
 def agree(summary: Summary, other: Summary) -> jax.Array:
     """Whether two summaries have the same size, mean and spread, but for rounding."""
     tolerance = 30 * float(np.finfo(summary.n.dtype).eps) ** 0.75
@@ -151,7 +160,7 @@ def from_host_moments(
     """In the extremes' dtype, from sound float64 figures. The mean is the sum of its two parts."""
     dtype = extremes[0].dtype
     origin = np.asarray(mean[0] + mean[1], dtype)
-    figures = (
+    values = (
         n,
         origin,
         (mean[0] - origin) + mean[1],
@@ -160,7 +169,7 @@ def from_host_moments(
         np.nan,
         *extremes,
     )
-    arrays = [np.broadcast_to(cast(np.asarray(x), dtype), n.shape) for x in figures]
+    arrays = [np.broadcast_to(cast(np.asarray(x), dtype), n.shape) for x in values]
     return jax.device_put(Summary(*arrays, *[np.zeros(n.shape, np.int32)] * 3, family))  # pyright: ignore
 
 

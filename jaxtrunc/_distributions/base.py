@@ -12,6 +12,7 @@ from jaxtrunc._base.pytree import broadcast
 from jaxtrunc._base.stacking import Ranks, align
 from jaxtrunc._data.arrays import as_numbers, cast, check_broadcast, default_float, gap_between
 from jaxtrunc._data.labels import warn_if_labels_differ
+from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions import methods
 from jaxtrunc._distributions.parameters import Natural, Standard
 
@@ -128,6 +129,26 @@ class Truncated:
     def logpdf(self, x: Any) -> jax.Array:
         """The log-density; -inf outside the bounds."""
         return methods.logpdf(self, as_parameter(x, "x"))
+
+    def log_likelihood(self, summary: Summary) -> jax.Array:
+        """The sum of `logpdf` over summarised data, at a cost that does not depend on n.
+
+        It broadcasts over groups. It is -inf for a group with a value outside the bounds, 0 for
+        an empty one, and NaN for one with bad input.
+
+        Examples:
+            >>> dist = jt.TruncatedNormal(0, 1, lower=0)
+            >>> print(f"{dist.log_likelihood(jt.summarize([1, 2])):.4f}")
+            -2.9516
+        """
+        if not isinstance(summary, Summary):
+            raise TypeError(f"Expected a Summary, from summarize; got {type(summary).__name__}.")
+        if summary.family != self._family:
+            raise ValueError(
+                f"This is a {summary.family} summary. Pass family={self._family!r} to summarize."
+            )
+        check_broadcast(distribution=self.batch_shape, summary=summary.n.shape)
+        return methods.log_likelihood(self, summary)
 
     def pdf(self, x: Any) -> jax.Array:
         """The density."""

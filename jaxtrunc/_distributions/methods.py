@@ -12,9 +12,11 @@ from jaxtrunc._base.chunks import elementwise
 from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.family import Family, bounds_are_valid, no_lower_bound, to_x, to_y, y_width
 from jaxtrunc._base.pytree import broadcast, is_traced, select
+from jaxtrunc._data.summary import Summary, figures, has_faults
 from jaxtrunc._distributions.parameters import Natural, Standard
 from jaxtrunc._distributions.quantile import open_uniform, quantile
 from jaxtrunc._numerics.mass import Form
+from jaxtrunc._numerics.parabola import fall
 
 # A larger array would take longer to fetch and inspect than the knowledge saves.
 _MOST_INSPECTED = 2**16
@@ -151,6 +153,25 @@ def logpdf(form: Form, dist: Distribution, x: jax.Array) -> jax.Array:
     if prepared.family == "lognormal":
         value -= y
     return jnp.where(is_inside, value, prepared.finish(jnp.full_like(x, -jnp.inf), ~jnp.isnan(x)))
+
+
+@_compiled()
+def log_likelihood(form: Form, dist: Distribution, summary: Summary) -> jax.Array:
+    prepared = _Prepared(form, dist, *figures(summary))
+    core, (n, origin, offset, std, minimum, maximum) = prepared.core, prepared.arguments
+    mean = origin + offset
+    # A summary of published moments may know no extremes.
+    is_outside = (minimum < prepared.lower) | (maximum > prepared.upper)
+    is_outside |= (minimum > maximum) & ((mean < core.lower) | (mean > core.upper))
+    is_faulty = jnp.broadcast_to(has_faults(summary), n.shape) | (maximum - minimum == jnp.inf)
+    counts = (n > 0) & ~is_outside & ~is_faulty
+    distance, std = select(counts, ((origin - core.origin) + offset, std), (0.0, 0.0))
+    z, spread = distance * core.inverse_scale, std * core.inverse_scale
+    value = core.log_height() - fall(core.alpha, core.psi, z) - core.psi * spread * spread
+    if prepared.family == "lognormal":
+        value -= mean
+    value = prepared.finish(jnp.where(counts, n * value, -jnp.inf))
+    return jnp.where(is_faulty, jnp.nan, jnp.where(n > 0, value, 0))
 
 
 @_compiled()

@@ -9,6 +9,7 @@ from jax.scipy.special import erfc, ndtri
 from jaxtrunc._base.batching import any_lane
 from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.pytree import broadcast, select
+from jaxtrunc._base.sharding import cond
 from jaxtrunc._distributions import far_tail
 from jaxtrunc._distributions.core import Core
 from jaxtrunc._numerics.roots import Proposal, find_root
@@ -51,7 +52,7 @@ def _quantile_jvp(purpose: Purpose, primals: Any, tangents: Any) -> tuple[jax.Ar
 
         may_skip = core.form != "open"
         in_alpha, in_psi = (
-            jax.lax.cond(any_lane(~is_ordinary), mixed, lambda: usual) if may_skip else mixed()
+            cond(any_lane(~is_ordinary), mixed, lambda: usual) if may_skip else mixed()
         )
     return y, moved + (in_alpha * change.alpha + in_psi * change.psi) / core.inverse_scale
 
@@ -104,7 +105,7 @@ def quantile(core: Core, below: jax.Array, above: jax.Array, purpose: Purpose) -
     if core.form == "open":
         return jnp.where(bell.is_ordinary, guess, far_tail.quantile(core, below, above))
     otherwise = refined if purpose == "draw" else closed_form
-    return jax.lax.cond(any_lane(~bell.is_ordinary), otherwise, lambda: guess)
+    return cond(any_lane(~bell.is_ordinary), otherwise, lambda: guess)
 
 
 def has_closed_form(core: Core) -> jax.Array:

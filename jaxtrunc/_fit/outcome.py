@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.batching import with_automatic_sharding
 from jaxtrunc._base.compiling import allows_nan
 from jaxtrunc._base.pytree import is_traced
+from jaxtrunc._base.sharding import with_automatic_sharding
 from jaxtrunc._base.status import FitError, Remedies, is_converged
 from jaxtrunc._fit.report import describe_failures
 
@@ -71,7 +71,7 @@ class Outcome:
         def take(whole: Self) -> Self:
             return jax.tree.map(lambda x: x[(*parts, *[slice(None)] * (x.ndim - rank))], whole)
 
-        return with_automatic_sharding(take, (self,), kept_axes=0)
+        return with_automatic_sharding(take, self)
 
     def __len__(self) -> int:
         return len(self.status)

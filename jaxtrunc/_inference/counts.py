@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
+from jaxtrunc._base.sharding import while_loop
 from jaxtrunc._distributions.quantile import open_uniform
 
 # Below this mean a binomial's probabilities are added up one by one.
@@ -30,7 +31,7 @@ def binomial_quantile(u: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
 
     first = jnp.exp(n * jnp.log1p(-p))
     state = (jnp.zeros_like(u), first, u - first, is_small & (u > first))
-    searched = jax.lax.while_loop(lambda state: state[-1].any(), add_term, state)[0]
+    searched = while_loop(lambda state: state[-1].any(), add_term, state)[0]
 
     # The Cornish-Fisher expansion of the incomplete beta function's inverse, to 1 / sd.
     w, sd = ndtri(u), jnp.sqrt(jnp.maximum(mean * q, 1))

@@ -13,6 +13,7 @@ from jaxtrunc._base.batching import broadcast_unbatched
 from jaxtrunc._base.chunks import in_chunks
 from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.host import in_buckets, is_at_hand, light
+from jaxtrunc._base.sharding import while_loop
 from jaxtrunc._base.status import is_converged
 from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.quantile import exponential_quantile
@@ -156,7 +157,7 @@ def _count_smaller(
             return is_pending & ~is_served, jnp.where(is_served, smaller, counts)
 
         state = ((n > 0) & (rate >= 0), jnp.zeros_like(n, jnp.int32))
-        return jax.lax.while_loop(lambda state: state[0].any(), serve_next, state)[1]
+        return while_loop(lambda state: state[0].any(), serve_next, state)[1]
 
     @count.def_vmap
     def _(size: int, batched: Any, *arguments: jax.Array) -> tuple[jax.Array, bool]:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base.pytree import broadcast, select
+from jaxtrunc._base.sharding import fori_loop
 from jaxtrunc._fit.standardised import Standardised
 from jaxtrunc._numerics.roots import Proposal, find_root
 from jaxtrunc._solver.exponential import fit_exponential
@@ -135,5 +136,5 @@ class Region(NamedTuple):
 
         steps = 40 if low.dtype == np.float64 else 24  # the error is the square of what is left
         state = (low, high, high + _GOLDEN * (low - high), low, low)
-        *_, value, at_low = jax.lax.fori_loop(0, steps, narrow, state)
+        *_, value, at_low = fori_loop(0, steps, narrow, state)
         return self.side * jnp.where(at_low > value, at_low, value)

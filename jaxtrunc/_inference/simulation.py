@@ -13,6 +13,7 @@ from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.extras import needs_extra
 from jaxtrunc._base.host import in_buckets, is_at_hand, light
 from jaxtrunc._base.pytree import bundle, is_traced, static
+from jaxtrunc._base.sharding import fori_loop
 from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.summarize import summarize_sample
 from jaxtrunc._data.summary import Summary
@@ -73,7 +74,7 @@ def summarize_draws(
     zero = jnp.zeros((size, *n.shape), dtype)
     empty = Summary.from_moments(0, zero, zero)
     blocks = (n.max(initial=0) + BLOCK - 1) // BLOCK
-    return jax.lax.fori_loop(0, blocks, lambda i, total: total.merge(summarize_block(i)), empty)
+    return fori_loop(0, blocks, lambda i, total: total.merge(summarize_block(i)), empty)
 
 
 def replicate(
@@ -101,7 +102,7 @@ def replicate(
             stacked = jax.lax.map(run, jnp.arange(chunks, dtype=jnp.int32))
             return _join(count, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), stacked))
         zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, np.int32(0)))
-        return jax.lax.fori_loop(np.int32(0), np.int32(chunks), lambda i, x: _add(x, run(i)), zero)
+        return fori_loop(np.int32(0), np.int32(chunks), lambda i, x: _add(x, run(i)), zero)
 
     steps: Any = np.arange(chunks, dtype=np.int32)
     if progress:

@@ -4,12 +4,16 @@ Row i has the density exp(-alpha_i*z - psi*z**2) on its own bounds, where alpha_
 covariates. The parameters are those coefficients, followed by psi.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxtrunc._base.batching import any_lane
 from jaxtrunc._base.pytree import bundle, select, static
+from jaxtrunc._base.sharding import cond
 from jaxtrunc._numerics.mass import Form, Span, is_integrable, moments_of
 from jaxtrunc._numerics.parabola import fall, shifted
 from jaxtrunc._numerics.quadrature import Moments
@@ -52,8 +56,15 @@ def bordered_gram(
     return jnp.block([[corner, edge[:, None]], [edge, outer.sum()]])
 
 
-def evaluate(problem: Regression, parameters: jax.Array) -> Evaluation:
-    """Each derivative is a moment over the bounds less that over the observed interval."""
+def evaluate(
+    problem: Regression,
+    parameters: jax.Array,
+    wants_information: Callable[[jax.Array], jax.Array] | None = None,
+) -> Evaluation:
+    """Each derivative is a moment over the bounds less that over the observed interval.
+
+    The information costs the most, so the caller may decide on it once it sees the gradient.
+    """
     design, share = problem.design, problem.share
     alpha, psi = product(parameters[:-1], design), parameters[-1]
     exists = is_integrable(alpha, psi, problem.lower, problem.upper)
@@ -69,7 +80,12 @@ def evaluate(problem: Regression, parameters: jax.Array) -> Evaluation:
     terms = (seen.log_normaliser - model.log_normaliser, model.second - seen.second)
     value, psi_slope = ((share * term).sum() for term in terms)
     gradient = jnp.append(product(design, share * (model.first - seen.first)), psi_slope)
-    information = bordered_gram(design, in_alpha, mixed, in_psi)
+    gram = functools.partial(bordered_gram, design, in_alpha, mixed, in_psi)
+    if wants_information is None:
+        information = gram()
+    else:
+        is_wanted = any_lane(wants_information(gradient))
+        information = cond(is_wanted, gram, lambda: jnp.diag(jnp.zeros_like(gradient)))
     is_feasible = (exists | (share == 0)).all()
     return Evaluation(jnp.where(is_feasible, value, -jnp.inf), gradient, information)
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.family import Family
 from jaxtrunc._base.pytree import select
+from jaxtrunc._base.sharding import while_loop
 from jaxtrunc._base.status import Status, first_status, is_converged
 from jaxtrunc._model.observations import Observations
 from jaxtrunc._model.optimiser import Maximum, Options, Start, maximise
@@ -72,5 +73,5 @@ def locate(
         fresh.parameters, share.sum(), jnp.eye(size, dtype=share.dtype), *[jnp.int32(0)] * 2
     )
     state = _Round(frame, fresh, nothing, jnp.asarray(True))
-    state = jax.lax.while_loop(lambda state: state.goes_on, attempt, state)
+    state = while_loop(lambda state: state.goes_on, attempt, state)
     return state.frame, state.maximum

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax.custom_derivatives import zero_from_primal
 from jax.scipy.linalg import cho_solve
 
 from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.pytree import select
+from jaxtrunc._base.sharding import while_loop
 from jaxtrunc._base.status import Status, first_status, is_converged
 from jaxtrunc._model.likelihood import Evaluation, Regression, evaluate, product
 from jaxtrunc._numerics.mass import Form
@@ -24,6 +25,9 @@ _STUCK_FRACTION = 2.0**-6
 # Where the likelihood only levels off, the gradient vanishes but Newton's step stays long. At a
 # true maximum it moves no row's alpha, nor psi, by this much.
 _LONGEST_LAST_STEP = 0.01
+# A step that moves no row by more than this, relative to psi, barely changes the curvature. It
+# cuts the gradient by its own length, times a factor that is below the second number.
+_SURE_STEP, _RESIDUAL_PER_SHIFT = 1e-6, 32.0
 # Curvature within this many roundings of zero leaves a parameter undetermined.
 _ROUNDINGS = 100
 # Newton's method creeps along a curved valley that rises for ever, and would take thousands of
@@ -68,62 +72,86 @@ class _Search(NamedTuple):
     direction: jax.Array
     fraction: jax.Array
     num_steps: jax.Array
-
-    @classmethod
-    def before(cls, parameters: jax.Array, num_steps: jax.Array) -> "_Search":
-        """A search whose first pass, which is not counted, evaluates `parameters`."""
-        zero = jnp.zeros_like(parameters)
-        here = Evaluation(zero[0] - jnp.inf, zero, jnp.diag(zero))
-        return cls(parameters, here, zero, zero[0] + 1, num_steps - 1)
-
-    def advance(self, problem: Regression) -> tuple["_Search", jax.Array]:
-        """Try the step, and halve it if the likelihood does not rise."""
-        step = self.fraction * self.direction
-        trial = self.parameters + step
-        there = evaluate(problem, trial)
-        rise = there.value - self.here.value
-        # Near the maximum the value is flat to rounding, so judge by the gradient there.
-        is_flat = jnp.abs(rise) < _ROUNDINGS * jnp.finfo(rise.dtype).eps * (
-            1 + jnp.abs(there.value)
-        )
-        rise = jnp.where(is_flat, product(self.here.gradient + there.gradient, step), rise)
-        accepted = (rise >= 0) & (trial[-1] >= 0) & jnp.isfinite(there.value)
-        parameters, here = select(accepted, (trial, there), (self.parameters, self.here))
-        fraction = jnp.where(accepted, 1, self.fraction / 2)
-        return _Search(parameters, here, self.direction, fraction, self.num_steps + 1), accepted
+    memory: Any  # of L-BFGS
+    is_finishing: jax.Array  # by Newton steps
+    has_information: jax.Array
+    status: jax.Array
 
 
-def _climb(problem: Regression, is_usable: jax.Array, options: Options, start: Start) -> _Search:
+def maximise(problem: Regression, is_usable: jax.Array, options: Options, start: Start) -> Maximum:
+    """The maximum, with no derivative. A problem that is not usable takes no steps."""
+
+    def is_running(search: _Search) -> jax.Array:
+        may_go_on = (search.num_steps < options.max_steps) & ~start.strays(search.parameters)
+        return is_usable & (search.status == int(Status.MAX_STEPS)) & may_go_on
+
+    # The first pass, which is not counted, evaluates the start.
+    zero, no = jnp.zeros_like(start.parameters), jnp.asarray(False)
+    nowhere = Evaluation(zero[0] - jnp.inf, zero, jnp.diag(zero))
+    search = _Search(
+        *(start.parameters, nowhere, zero, zero[0] + 1, start.num_steps - 1),
+        *(_lbfgs().init(start.parameters), no, no, jnp.int32(Status.MAX_STEPS)),
+    )
+    search = while_loop(is_running, functools.partial(_step, problem, options, start), search)
+    # The last step is known already, and squares the error.
+    here, status, polished = search.here, search.status, search.parameters + search.direction
+    is_safe = (status == int(Status.BOUNDARY)) | (is_converged(status) & (polished[-1] > 0))
+    parameters = jnp.where(is_safe, polished, search.parameters)
+    num_steps = jnp.maximum(search.num_steps, start.num_steps)
+    return Maximum(parameters, here.value, here.information, status, num_steps)
+
+
+def _lbfgs() -> Any:
     import optax  # slow to import, and only models need it
 
-    lbfgs = optax.scale_by_lbfgs(memory_size=5)
-    # With exact values the likelihood is concave, so Newton's method can take over early.
+    return optax.scale_by_lbfgs(memory_size=5)
+
+
+def _step(problem: Regression, options: Options, start: Start, search: _Search) -> _Search:
+    """Try the step, halve it if the likelihood does not rise, and choose the next."""
     eps = float(jnp.finfo(problem.share.dtype).eps)
-    near_enough = 0.01 if problem.interval is None else eps**0.37
+    # With exact values the likelihood is concave, so Newton's method can take over early.
+    near_enough = 0.05 if problem.interval is None else eps**0.37
+    num_steps = search.num_steps + 1
 
-    def is_running(state: tuple[_Search, Any]) -> jax.Array:
-        search = state[0]
-        is_far = (jnp.abs(search.here.gradient).max() > near_enough) | (
-            search.num_steps <= start.num_steps
-        )
-        is_climbing = (search.fraction > _STUCK_FRACTION) & (search.parameters[-1] > _LEAST_PSI)
-        is_climbing &= ~start.strays(search.parameters)
-        return is_usable & is_far & is_climbing & (search.num_steps < options.max_steps // 2)
+    def is_time_to_finish(gradient: jax.Array) -> jax.Array:
+        is_late = search.is_finishing | (num_steps >= options.max_steps // 2)
+        return is_late | (jnp.abs(gradient).max() <= near_enough) | (trial[-1] <= _LEAST_PSI)
 
-    def step(state: tuple[_Search, Any]) -> tuple[_Search, Any]:
-        search, accepted = state[0].advance(problem)
-        with jax.numpy_dtype_promotion("standard"):  # optax mixes its counters' dtypes
-            descent, memory = lbfgs.update(-search.here.gradient, state[1], search.parameters)
-        direction = -jnp.asarray(descent)
-        # Go at most nine tenths of the way to the boundary.
-        direction /= jnp.maximum(-direction[-1] / (0.9 * search.parameters[-1]), 1)
-        direction, memory = select(accepted, (direction, memory), (search.direction, state[1]))
-        # Dropping the curvature here lets the compiler skip computing it.
-        here = search.here._replace(information=state[0].here.information)
-        return search._replace(direction=direction, here=here), memory
+    step = search.fraction * search.direction
+    trial = search.parameters + step
+    there = evaluate(problem, trial, is_time_to_finish)
+    accepted = _rises(search.here, there, step) & (trial[-1] >= 0)
+    parameters, here, has_information, fraction = select(
+        accepted,
+        (trial, there, is_time_to_finish(there.gradient), 1.0),
+        (search.parameters, search.here, search.has_information, search.fraction / 2),
+    )
+    is_finishing = search.is_finishing | has_information | (fraction <= _STUCK_FRACTION)
+    search = search._replace(parameters=parameters, here=here, fraction=fraction)
+    search = search._replace(
+        num_steps=num_steps, is_finishing=is_finishing, has_information=has_information
+    )
+    # If L-BFGS is stuck, evaluate its last point again, this time with the information.
+    again = search._replace(direction=jnp.zeros_like(step), fraction=jnp.ones_like(fraction))
+    climbing = select(is_finishing, again, select(accepted, _climb(search), search))
+    return select(has_information, _finish(problem, options, start, search), climbing)
 
-    state = _Search.before(start.parameters, start.num_steps), lbfgs.init(start.parameters)
-    return jax.lax.while_loop(is_running, step, state)[0]
+
+def _rises(here: Evaluation, there: Evaluation, step: jax.Array) -> jax.Array:
+    rise = there.value - here.value
+    # Near the maximum the value is flat to rounding, so judge by the gradient there.
+    is_flat = jnp.abs(rise) < _ROUNDINGS * jnp.finfo(rise.dtype).eps * (1 + jnp.abs(there.value))
+    rise = jnp.where(is_flat, product(here.gradient + there.gradient, step), rise)
+    return (rise >= 0) & jnp.isfinite(there.value)
+
+
+def _climb(search: _Search) -> _Search:
+    with jax.numpy_dtype_promotion("standard"):  # optax mixes its counters' dtypes
+        descent, memory = _lbfgs().update(-search.here.gradient, search.memory, search.parameters)
+    # Go at most nine tenths of the way to the boundary.
+    direction = -descent / jnp.maximum(descent[-1] / (0.9 * search.parameters[-1]), 1)
+    return search._replace(direction=direction, memory=memory)
 
 
 def _newton_step(
@@ -159,58 +187,32 @@ def _mass_escapes(problem: Regression, parameters: jax.Array) -> jax.Array:
     return (parameters[-1] < nil) & (is_open & (problem.share > 0)).any()
 
 
-def _finish(
-    problem: Regression, is_usable: jax.Array, options: Options, start: Start, search: _Search
-) -> Maximum:
+def _finish(problem: Regression, options: Options, start: Start, search: _Search) -> _Search:
+    """Newton's direction, and the verdict on this point."""
     eps = float(jnp.finfo(problem.share.dtype).eps)
     tolerance = (1e-11 if eps < 1e-10 else 1e-5) if options.tol is None else options.tol
-    unfinished = int(Status.MAX_STEPS)
-
-    def step(state: tuple[_Search, jax.Array]) -> tuple[_Search, jax.Array]:
-        search, _ = state[0].advance(problem)
-        psi, (value, gradient, information) = search.parameters[-1], search.here
-        is_pinned = (psi == 0) & (gradient[-1] <= tolerance)
-        direction, curvature = _newton_step(information, gradient, -psi, is_pinned)
-        residual = jnp.abs(gradient.at[-1].set(jnp.where(is_pinned, 0, gradient[-1]))).max()
-        is_level = (residual <= tolerance) & jnp.isfinite(value)
-        is_creeping = (search.num_steps > start.num_steps + _PATIENCE) & (curvature < _FLAT_VALLEY)
-        is_curved = (curvature > _ROUNDINGS * eps) & ~is_creeping
-        # Only censoring can bend the likelihood the wrong way on the way up.
-        is_passing_through = ~problem.is_exact.all() & ~(curvature >= 0) & (residual > eps**0.25)
-        shift = jnp.abs(product(direction[:-1], problem.design)).max(initial=0)
-        is_short = jnp.maximum(shift, jnp.abs(direction[-1])) < _LONGEST_LAST_STEP
-        escapes = (search.fraction < _STUCK_FRACTION) & _mass_escapes(problem, search.parameters)
-        status = first_status(
-            (escapes & ~is_level, Status.NO_MAXIMUM),
-            (~is_curved & ~is_passing_through & jnp.isfinite(value), Status.NO_MAXIMUM),
-            (~(is_level & is_curved & is_short), Status.MAX_STEPS),
-            (is_pinned, Status.BOUNDARY),
-        )
-        # Censoring can make the likelihood convex in places; there, follow the gradient.
-        uphill = gradient.at[-1].max(-psi)
-        direction = jnp.where(jnp.isfinite(direction).all(), direction, uphill)
-        return search._replace(direction=direction), status
-
-    def is_running(state: tuple[_Search, jax.Array]) -> jax.Array:
-        search, status = state
-        may_go_on = (search.num_steps < options.max_steps) & ~start.strays(search.parameters)
-        return is_usable & (status == unfinished) & may_go_on
-
-    search = _Search.before(search.parameters, search.num_steps)
-    search, status = jax.lax.while_loop(is_running, step, (search, jnp.int32(unfinished)))
-    # The last step is known already, and squares the error.
-    here, polished = search.here, search.parameters + search.direction
-    is_safe = (status == int(Status.BOUNDARY)) | (is_converged(status) & (polished[-1] > 0))
-    parameters = jnp.where(is_safe, polished, search.parameters)
-    return Maximum(parameters, here.value, here.information, status, search.num_steps)
-
-
-def maximise(problem: Regression, is_usable: jax.Array, options: Options, start: Start) -> Maximum:
-    """The maximum, with no derivative. A problem that is not usable takes no steps."""
-    search = _climb(problem, is_usable, options, start)
-    num_steps = jnp.maximum(search.num_steps, start.num_steps)
-    maximum = _finish(problem, is_usable, options, start, search._replace(num_steps=num_steps))
-    return maximum._replace(num_steps=jnp.maximum(maximum.num_steps, num_steps))
+    psi, (value, gradient, information) = search.parameters[-1], search.here
+    is_pinned = (psi == 0) & (gradient[-1] <= tolerance)
+    direction, curvature = _newton_step(information, gradient, -psi, is_pinned)
+    residual = jnp.abs(gradient.at[-1].set(jnp.where(is_pinned, 0, gradient[-1]))).max()
+    shift = jnp.abs(product(direction[:-1], problem.design)).max(initial=0)
+    shift = jnp.maximum(shift, jnp.abs(direction[-1]))
+    lands = (shift < _SURE_STEP * psi) & (_RESIDUAL_PER_SHIFT * shift * residual <= tolerance * psi)
+    is_level = ((residual <= tolerance) | lands) & jnp.isfinite(value)
+    is_creeping = (search.num_steps > start.num_steps + _PATIENCE) & (curvature < _FLAT_VALLEY)
+    is_curved = (curvature > _ROUNDINGS * eps) & ~is_creeping
+    # Only censoring can bend the likelihood the wrong way on the way up.
+    is_passing_through = ~problem.is_exact.all() & ~(curvature >= 0) & (residual > eps**0.25)
+    escapes = (search.fraction < _STUCK_FRACTION) & _mass_escapes(problem, search.parameters)
+    status = first_status(
+        (escapes & ~is_level, Status.NO_MAXIMUM),
+        (~is_curved & ~is_passing_through & jnp.isfinite(value), Status.NO_MAXIMUM),
+        (~(is_level & is_curved & (shift < _LONGEST_LAST_STEP)), Status.MAX_STEPS),
+        (is_pinned, Status.BOUNDARY),
+    )
+    # Censoring can make the likelihood convex in places; there, follow the gradient.
+    direction = jnp.where(jnp.isfinite(direction).all(), direction, gradient.at[-1].max(-psi))
+    return search._replace(direction=direction, status=status)
 
 
 def _maximum_jvp(primals: Any, tangents: Any) -> tuple[Maximum, Maximum]:
@@ -225,9 +227,8 @@ def _maximum_jvp(primals: Any, tangents: Any) -> tuple[Maximum, Maximum]:
     change, _ = _newton_step(information, direct.gradient, None, is_pinned)
     _, indirect = jax.jvp(functools.partial(evaluate, problem), (parameters,), (change,))
     changes = (change, direct.value, direct.information + indirect.information)
-    no_change: Any = np.zeros((), jax.dtypes.float0)
     changes = [jnp.where(converged, x, 0) for x in changes]
-    return maximum, Maximum(changes[0], changes[1], changes[2], no_change, no_change)
+    return maximum, Maximum(*changes, *map(zero_from_primal, maximum[3:]))
 
 
 @with_derivative(_maximum_jvp)

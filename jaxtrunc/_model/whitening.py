@@ -8,33 +8,30 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 
 from jaxtrunc._base.family import Family, to_x, to_y, y_from
 from jaxtrunc._base.pytree import select
-from jaxtrunc._base.reduction import reduce_axis
 from jaxtrunc._base.status import Status, first_status, is_converged
+from jaxtrunc._model.least_squares import Columns, least_squares
 from jaxtrunc._model.likelihood import Regression, imputed, product
 from jaxtrunc._model.observations import Observations
 from jaxtrunc._numerics.mass import Form
 from jaxtrunc._solver.problem import in_units, is_usable_scale
 
-# A direction of the data smaller than this many roundings of their entries is not there.
-_ROUNDINGS = 50
-# The same for the residuals, which must only be told from none.
+# Residuals smaller than this many roundings of the data are not there.
 LEAST_SPREAD = 4
 # A row of weight zero this far from the others, in z or the whitened design, is padding.
 _PADDING_DISTANCE = 1e4
 
 
 class Frame(NamedTuple):
-    """For a row d of the design less `centre`, z = (y - y of `reference` - d @ trend) / scale.
+    """For a row d of the rescaled design, z = (y - y of `reference` - d @ trend) / scale.
 
     d @ basis is whitened. Centring first means that a large offset costs no digits.
     """
 
     reference: jax.Array
-    centre: jax.Array
+    columns: Columns
     trend: jax.Array
     scale: jax.Array
     basis: jax.Array
@@ -51,12 +48,14 @@ class Frame(NamedTuple):
 
     def uncentred(self, family: Family) -> tuple[jax.Array, jax.Array]:
         """The trend and basis of the design as given. Without an intercept they are the same."""
-        level = to_y(self.reference, family) - product(self.centre, self.trend)
-        return self.trend.at[0].add(level), self.basis.at[0].add(-product(self.centre, self.basis))
+        trend, basis = self.columns.restore(self.trend), self.columns.restore(self.basis)
+        return trend.at[0].add(to_y(self.reference, family)), basis
 
     def roundings(self, observations: Observations, family: Family) -> jax.Array:
         """The scale, in roundings of a typical value."""
-        trend = product(self.trend, observations.design - self.centre[:, None])
+        trend = product(
+            self.trend, self.columns.rescale(observations.design, observations.is_sound)
+        )
         size = jnp.where(observations.weights > 0, jnp.abs(trend), 0).max(initial=0)
         size += 1 if family == "lognormal" else jnp.abs(self.reference)
         return self.scale / (size * jnp.finfo(size.dtype).eps)
@@ -70,13 +69,20 @@ def first_frame(
     share, typical = fixed.informative_share, _typical_values(fixed, family)
     reference = jnp.asarray(float(family == "lognormal"), share.dtype)
     if family == "lognormal" and intercept:
-        reference = jnp.where(share.any(), typical[share.argmax()], 1)
+        reference = jnp.where(share.any(), _heaviest(typical, share), 1)
     y = y_from(reference, typical, family)
     # A line through every interval does not rule out a maximum, as one through exact values does.
     has_exact = (fixed.is_exact & (share > 0)).any()
-    frame, level, status, suspect = _least_squares(
-        fixed.design, y, share, reference, intercept, family == "lognormal", has_exact
+    fit = least_squares(fixed.design, y, share, fixed.is_sound, intercept, family == "lognormal")
+    has_spread = fit.spread > LEAST_SPREAD * jnp.finfo(y.dtype).eps * fit.magnitude
+    scale = jnp.where(has_spread, fit.spread, jnp.maximum(fit.magnitude, 1))
+    own = first_status(
+        (~has_spread & has_exact, Status.CONSTANT), (~is_usable_scale(scale), Status.BAD_SCALE)
     )
+    status, suspect = jnp.where(is_converged(fit.status), own, fit.status), fit.suspect
+    harmless = 0.0, 0.0, 1.0, jnp.eye(fit.trend.size, dtype=y.dtype)
+    level, *parts = select(is_converged(status), (fit.level, fit.trend, scale, fit.basis), harmless)
+    frame = Frame(reference, fit.columns, *parts)
     return frame.raised(level, family) if intercept else frame, status, suspect
 
 
@@ -110,7 +116,7 @@ def in_frame(
 ) -> tuple[Regression, jax.Array]:
     """The problem in z, and its log-likelihood less that of the data as given."""
     design, weights, *ends, width, _, _, is_sound = observations
-    design = jnp.where(is_sound[None], design - frame.centre[:, None], 0)
+    design = frame.columns.rescale(design, is_sound)
     trend = product(frame.trend, design)
     design = product(frame.basis.T, design)
     ends = [in_units(y_from(frame.reference, x, family) - trend, 1 / frame.scale) for x in ends]
@@ -146,56 +152,14 @@ def _typical_values(observations: Observations, family: Family) -> jax.Array:
     typical = jnp.where(observations.has_left, typical, right)
     # A unit withdrawn early says little, so it must not set the spread where exact values can.
     exact_weights = jnp.where(observations.is_exact, observations.weights, 0)
-    nearest = jnp.clip(left[exact_weights.argmax()], left, right)
+    nearest = jnp.clip(_heaviest(left, exact_weights), left, right)
     return jnp.where(exact_weights.any(), nearest, typical)
 
 
-def _least_squares(
-    design: jax.Array,
-    y: jax.Array,
-    share: jax.Array,
-    reference: jax.Array,
-    intercept: bool,
-    is_log: bool,
-    needs_spread: jax.Array,
-) -> tuple[Frame, jax.Array, jax.Array, jax.Array]:
-    """The frame for the centred y, that centre, a status and the column it blames."""
-    size = design.shape[0]
-    precision = jnp.finfo(y.dtype)
-    used = (share > 0)[None]
-    table = jnp.concatenate([design, y[None]])
-    terms = [
-        jnp.where(used, x, idle)
-        for x, idle in ((share[None] * table, 0), (table, jnp.inf), (table, -jnp.inf))
-    ]
-    mean, smallest, largest = reduce_axis(terms, ["add", "min", "max"])
-    magnitude = jnp.maximum(jnp.maximum(-smallest, largest), precision.tiny)
-    magnitude = magnitude.at[size].add(float(is_log))  # rounding x moves log x by eps
-    is_centred = (jnp.arange(size + 1) > 0) & intercept
-    is_constant = (smallest == largest) & (is_centred | (largest == 0))
-    centre = jnp.where(is_centred, mean, 0)
-
-    table = (table - centre[:, None]) * (1 / magnitude)[:, None] * jnp.sqrt(share)[None]
-    table = jnp.pad(jnp.where(used, table, 0), ((0, 0), (0, max(size + 1 - y.size, 0))))
-    triangle = jnp.linalg.qr(table.T, mode="r")
-    identity = jnp.eye(size, dtype=y.dtype)
-    inverse = solve_triangular(triangle[:size, :size], identity)
-    is_collinear = ~(jnp.abs(jnp.triu(inverse)).max(0) * precision.eps * _ROUNDINGS < 1)
-    basis = inverse / magnitude[:size, None]
-    spread = jnp.abs(triangle[size, size])
-    has_spread = spread > LEAST_SPREAD * precision.eps
-    scale = jnp.where(has_spread, spread * magnitude[size], jnp.maximum(magnitude[size], 1))
-    trend = product(basis, triangle[:size, size]) * magnitude[size]
-
-    status = first_status(
-        (used.sum() <= size, Status.TOO_FEW),
-        (is_constant[:size].any(), Status.CONSTANT_COLUMN),
-        (is_collinear.any(), Status.COLLINEAR),
-        (~has_spread & needs_spread, Status.CONSTANT),
-        (~is_usable_scale(scale), Status.BAD_SCALE),
+def _heaviest(values: jax.Array, weights: jax.Array) -> jax.Array:
+    """The first value of the largest weight. Indexing would gather sharded rows."""
+    index = jnp.arange(values.size)
+    first = jnp.where(weights == weights.max(initial=0), index, values.size).min(
+        initial=values.size
     )
-    suspect = jnp.where(is_constant[:size].any(), is_constant[:size], is_collinear).argmax()
-    centre, trend, scale, basis = select(
-        is_converged(status), (centre, trend, scale, basis), (0.0, 0.0, 1.0, identity)
-    )
-    return Frame(reference, centre[:size], trend, scale, basis), centre[size], status, suspect
+    return jnp.where(index == first, values, 0).sum()

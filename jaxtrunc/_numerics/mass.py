@@ -16,6 +16,7 @@ from jaxtrunc._base.batching import any_lane
 from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.elementary import log
 from jaxtrunc._base.reduction import reduce_axis
+from jaxtrunc._base.sharding import cond
 from jaxtrunc._numerics.parabola import fall, highest_point, shifted
 from jaxtrunc._numerics.quadrature import Moments, rule_for, two_windows, unit_nodes
 from jaxtrunc._numerics.tails import tail_integrals
@@ -120,7 +121,7 @@ def _between(
 ) -> list[jax.Array]:
     long = _from_tails(slope, psi, [(1.0, to_left), (-1.0, to_right)], order)
     if form == "any":
-        long = jax.lax.cond(
+        long = cond(
             any_lane(psi < 0),
             lambda: [
                 jnp.where(psi < 0, *pair)

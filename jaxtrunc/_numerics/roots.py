@@ -6,6 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxtrunc._base.sharding import while_loop
+
 _MAX_STEPS = 300
 # By now Newton's method has either converged or is creeping, so every other step bisects.
 _PATIENCE = 30
@@ -42,7 +44,7 @@ def find_root(
         return count + 1, jnp.where(is_active, new, x), low, high, is_active & ~is_done
 
     state = (jnp.asarray(0), *jnp.broadcast_arrays(start, low, high, is_active))
-    _, root, _, _, is_active = jax.lax.while_loop(
+    _, root, _, _, is_active = while_loop(
         lambda state: state[-1].any() & (state[0] < _MAX_STEPS), step, state
     )
     return jnp.where(is_active, jnp.nan, root)

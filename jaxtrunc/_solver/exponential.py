@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxtrunc._base.sharding import fori_loop
+
 # Beyond this rate times width, the far bound moves the moments by less than 1e-18.
 ONE_SIDED_RATE = 50.0
 # The first guess is within 2%, and each Newton step squares the error.
@@ -33,7 +35,7 @@ def fit_exponential(lower: jax.Array, upper: jax.Array) -> Exponential:
     # Exact in both limits, 12 * (1/2 - mean) near the uniform and 1 / mean far from it.
     tilt = 1 - 2 * mean
     guess = tilt * (3 - tilt**2 - 0.5 * tilt**3 * (1 - tilt) * (1 + 2 * tilt)) / (mean * (1 + tilt))
-    rate, variance = jax.lax.fori_loop(0, _NEWTON_STEPS + 1, newton_step, (guess, guess))
+    rate, variance = fori_loop(0, _NEWTON_STEPS + 1, newton_step, (guess, guess))
     rate = jnp.where(is_two_sided, rate / width, 1 / near)
     return Exponential(
         jnp.where(-lower <= upper, rate, -rate),

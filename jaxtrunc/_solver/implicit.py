@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax.custom_derivatives import zero_from_primal
 
 from jaxtrunc._base.chunks import elementwise, in_chunks
 from jaxtrunc._base.derivatives import with_derivative
@@ -45,8 +45,8 @@ def _solve_jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Solution, S
     rates = elementwise(functools.partial(_rates, constraint.is_free), ROWS_PER_CHUNK)
     pairs = zip(*rates(at, solution.status, constraint.is_zero), strict=True)
     alpha, psi, log_likelihood = (low * change.lower + high * change.upper for low, high in pairs)
-    no_change: Any = np.zeros(solution.status.shape, jax.dtypes.float0)
-    return solution, Solution(alpha, psi, log_likelihood, no_change, no_change)
+    no_change = map(zero_from_primal, solution[3:])
+    return solution, Solution(alpha, psi, log_likelihood, *no_change)
 
 
 @with_derivative(_solve_jvp, static=(3,))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base.pytree import select
+from jaxtrunc._base.sharding import while_loop
 from jaxtrunc._numerics.quadrature import Moments, rule_for_steps
 from jaxtrunc._solver.likelihood import Point, evaluate, gain, slope_along
 from jaxtrunc._solver.problem import Problem
@@ -49,7 +50,7 @@ def iterate(task: Task, state: State, stragglers: int = 0) -> State:
     def goes_on(state: State) -> jax.Array:
         return (state.is_active.sum(-1) > stragglers if stragglers else state.is_active).any()
 
-    return jax.lax.while_loop(goes_on, functools.partial(step, task), state)
+    return while_loop(goes_on, functools.partial(step, task), state)
 
 
 def begin(start: Pair, num_steps: jax.Array) -> State:

@@ -3,6 +3,7 @@
 from jaxtrunc._base.status import FitError, FitWarning, Status
 from jaxtrunc._data.summarize import summarize
 from jaxtrunc._data.summary import Summary
+from jaxtrunc._distributions.discrete import DiscreteLogNormal
 from jaxtrunc._distributions.families import TruncatedLogNormal, TruncatedNormal
 from jaxtrunc._fit.fitting import fit_lognormal, fit_normal, fit_summary
 from jaxtrunc._fit.frames import fit_by
@@ -19,6 +20,7 @@ from jaxtrunc._model.rows import Intervals
 from jaxtrunc._solver.rules import Newton, Pueyo
 
 __all__ = [
+    "DiscreteLogNormal",
     "Fit",
     "FitError",
     "FitWarning",

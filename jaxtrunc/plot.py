@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxtrunc._base.extras import needs_extra
 from jaxtrunc._base.pytree import broadcast
+from jaxtrunc._distributions.discrete import DiscreteLogNormal
 from jaxtrunc._fit.estimate import Request, refit
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._inference.guards import check_fit, fitted_sample
@@ -56,11 +57,14 @@ def density(
     if isinstance(bins, str):
         bins = _count_bins(np.log(x) if fit.family == "lognormal" else x, counts, bins)
     edges = np.asarray(space(x[0], x[-1], np.add(bins, 1)) if np.ndim(bins) == 0 else bins, float)
+    if fit.discrete and np.ndim(bins) == 0:
+        edges = np.unique(np.append(np.ceil(edges), x[-1] + 1)) - 0.5
     # Scaled by all the data, since edges that are given may leave some out.
     heights = np.histogram(x, edges, weights=counts)[0] / (counts.sum() * np.diff(edges))
     ax.hist(edges[:-1], edges.tolist(), weights=heights, color="0.8", label="data")
-    grid = space(x[0], x[-1], _CURVE_POINTS)
-    ax.plot(grid, fit.dist.pdf(grid), label=_name(fit))
+    grid, dist = _grid(fit, x), fit.dist
+    curve = dist.pmf(grid) if isinstance(dist, DiscreteLogNormal) else dist.pdf(grid)
+    ax.plot(grid, curve, label=_name(fit))
     ax.legend()
     return ax
 
@@ -75,15 +79,16 @@ def survival(
     x, counts = _sorted_data(fit, data, weights, where)
     ax = _axes(ax, "x", "P(X ≥ x)", is_log=fit.family == "lognormal")
     tail = np.cumsum(counts[::-1])[::-1] / counts.sum()
-    shown = _thin(x.size)
+    x, first = np.unique(x, return_index=True)
+    tail, shown = tail[first], _thin(x.size)
     ax.plot(x[shown], tail[shown], ".", color=_DATA_COLOUR, label="data")
-    grid = (np.geomspace if fit.family == "lognormal" else np.linspace)(x[0], x[-1], _CURVE_POINTS)
+    grid = _grid(fit, x)
     curved: PsiMode = "free" if Request.of(fit).mode == "free" else "nonnegative"
     styles: dict[PsiMode, str] = {curved: "-", "zero": "--"}
     for mode, style in styles.items():
         rival = refit(fit, mode=mode)
         if rival.converged:  # with no bound there is no power law
-            ax.plot(grid, rival.dist.sf(grid), style, label=_name(rival))
+            ax.plot(grid, rival.dist.sf(grid - fit.discrete), style, label=_name(rival))
     ax.set(yscale="log", ylim=(tail[-1] / 4, 1.5))
     ax.legend()
     return ax
@@ -231,6 +236,12 @@ def _sorted_data(fit: Fit, data: Any, weights: Any, where: Any) -> tuple[np.ndar
     x = np.asarray(sample.values)[used]
     order = np.argsort(x)
     return x[order], counts[used][order]
+
+
+def _grid(fit: Fit, x: np.ndarray) -> np.ndarray:
+    """Where to draw a curve across the sorted data."""
+    grid = (np.geomspace if fit.family == "lognormal" else np.linspace)(x[0], x[-1], _CURVE_POINTS)
+    return np.round(grid) if fit.discrete else grid
 
 
 def _count_bins(y: np.ndarray, counts: np.ndarray, rule: str) -> int:

@@ -76,6 +76,17 @@ def in_buckets(function: F) -> F:
     return call  # pyright: ignore[reportReturnType]
 
 
+def in_calls(function: Callable[..., Any], size: int, *trees: Any) -> Any:
+    """Map host arrays along their first axis, in calls that have one shape and so compile once."""
+    length = len(jax.tree.leaves(trees)[0])
+
+    def call(start: int) -> Any:
+        return function(*jax.tree.map(lambda x: padded(x[start : start + size], size), trees))
+
+    parts = [call(start) for start in range(0, length, size)]
+    return jax.tree.map(lambda *x: np.concatenate(x)[:length], *parts)
+
+
 def light(function: Callable[..., Any]) -> Callable[..., Any]:
     """For a few array operations. `function` first takes the module to do them with."""
 

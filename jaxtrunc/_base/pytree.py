@@ -33,12 +33,14 @@ def record(cls: type[T]) -> type[T]:
     """Make a frozen dataclass that is a pytree.
 
     Exported functions store the class's name, its static values and the order of its arrays.
+    Last static fields that have their default are left out, so that a class can gain some.
     A class whose arrays broadcast against each other has an attribute `_lane_ranks`; see `Lanes`.
     """
     cls = dataclasses.dataclass(frozen=True, eq=False, repr=cls.__repr__ is object.__repr__)(cls)
     fields = dataclasses.fields(cls)  # pyright: ignore[reportArgumentType]
     arrays = [field.name for field in fields if not field.metadata.get("static")]
     statics = [field.name for field in fields if field.metadata.get("static")]
+    defaults = [field.default for field in fields if field.name in statics]
     keys = [jax.tree_util.GetAttrKey(name) for name in arrays]
 
     broadcasts = hasattr(cls, "_lane_ranks")
@@ -48,7 +50,10 @@ def record(cls: type[T]) -> type[T]:
         children = [state[name] for name in arrays]
         if broadcasts:
             return children, Lanes.of(children, state.get("_lane_ranks"))
-        return children, tuple(state[name] for name in statics)
+        values = [getattr(node, name) for name in statics]
+        while values and values[-1] == defaults[len(values) - 1]:
+            values.pop()
+        return children, tuple(values)
 
     def flatten_with_keys(node: T) -> tuple[list[Any], Any]:
         children, values = flatten(node)
@@ -61,7 +66,7 @@ def record(cls: type[T]) -> type[T]:
         if broadcasts:
             node.__dict__["_lane_ranks"] = values.ranks_in(children)
         else:
-            node.__dict__.update(zip(statics, values, strict=True))
+            node.__dict__.update(zip(statics, values, strict=False))
         return node
 
     def serialise(values: Any) -> bytes:

@@ -57,6 +57,7 @@ class Status(enum.IntEnum):
     ALL_CENSORED = 16
     WRONG_DATA = 17
     TOO_MANY_DRAWS = 18
+    NOT_WHOLE = 19
 
     @property
     def message(self) -> str:
@@ -146,6 +147,10 @@ _MESSAGES = {
     Status.TOO_MANY_DRAWS: (
         "The simulation would draw too many values to finish in reasonable time.",
         "Ask for fewer resamples, or resample a frequency table by passing data and weights=.",
+    ),
+    Status.NOT_WHOLE: (
+        "A discrete fit needs whole numbers, and some values are not.",
+        "Round them if they are counts, or leave out discrete=True.",
     ),
 }
 

@@ -6,13 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.family import Family, check_option
 from jaxtrunc._base.host import LARGEST_BUCKET, bucket, trimmed
 from jaxtrunc._base.pytree import broadcast
-from jaxtrunc._data.arrays import cast, float_dtype
+from jaxtrunc._data.arrays import Array, cast, float_dtype
 from jaxtrunc._data.dense import Dense, reduce_rows
 from jaxtrunc._data.ragged import Ragged
 from jaxtrunc._data.rounding import warn_if_spread_is_lost
@@ -63,6 +64,34 @@ def summarize_sample(sample: Sample, family: Family, num_groups: int | None = No
         )
     warn_if_spread_is_lost(sample, summary)
     return summary
+
+
+def find_fractions(sample: Sample, shape: tuple[int, ...]) -> Array:
+    """Which groups, of a batch of this shape, use a value that is not a whole number."""
+    values = sample.values
+    if values.dtype.kind in "iub":
+        return np.asarray(False)
+    if isinstance(values, np.ndarray):  # before a cast can hide a fraction
+        values = np.floor(values) < values
+        if not values.any():
+            return np.asarray(False)
+    return _find_fractions(
+        sample._replace(values=values), 0 if sample.groups is None else shape[-1]
+    )
+
+
+@compiled("num_groups")
+def _find_fractions(sample: Sample, num_groups: int) -> jax.Array:
+    sample = broadcast(sample)
+    values = sample.values
+    offends = in_use(sample)[0] & (values if values.dtype == bool else jnp.floor(values) < values)
+    if sample.groups is None:
+        return offends.any(-1)
+
+    def by_group(offends: jax.Array, ids: jax.Array) -> jax.Array:
+        return jax.ops.segment_max(offends.astype(jnp.int32), ids, num_groups) > 0
+
+    return jnp.vectorize(by_group, signature="(n),(n)->(g)")(offends, sample.groups)
 
 
 @compiled("family", "num_groups")

@@ -1,4 +1,4 @@
-"""The interface that the two distributions share: everything but their moments."""
+"""What the distributions share: their parameters, and the methods of the continuous two."""
 
 import dataclasses
 from collections.abc import Callable
@@ -30,6 +30,10 @@ def as_parameter(value: Any, name: str) -> jax.Array:
         return jax.device_put(array)
 
 
+def as_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(shape) if isinstance(shape, tuple | list) else (shape,)
+
+
 def _from_end(x: Any, end: float) -> tuple[jax.Array, jax.Array]:
     """The interval between x and an infinite end."""
     x, infinite = as_parameter(x, "x"), as_parameter(end, "end")
@@ -37,14 +41,15 @@ def _from_end(x: Any, end: float) -> tuple[jax.Array, jax.Array]:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
-class Truncated:
-    """The methods of both distributions.
+class Parameterised:
+    """The parameters and bounds of any distribution.
 
-    They broadcast over parameters and arguments, and are differentiable in both. Invalid
+    Methods broadcast over parameters and arguments, and are differentiable in both. Invalid
     parameters and NaN arguments give NaN in the elements that they touch.
     """
 
     _family: ClassVar[Family]
+    _is_discrete: ClassVar[bool] = False
     _lane_ranks: ClassVar[Ranks | None] = None
 
     _parameters: Standard | Natural
@@ -126,10 +131,6 @@ class Truncated:
         shown = ", ".join(f"{name}={getattr(self, name)}" for name in (*names, "lower", "upper"))
         return f"{type(self).__name__}({shown})"
 
-    def logpdf(self, x: Any) -> jax.Array:
-        """The log-density; -inf outside the bounds."""
-        return methods.logpdf(self, as_parameter(x, "x"))
-
     def log_likelihood(self, summary: Summary) -> jax.Array:
         """The sum of `logpdf` over summarised data, at a cost that does not depend on n.
 
@@ -149,6 +150,15 @@ class Truncated:
             )
         check_broadcast(distribution=self.batch_shape, summary=summary.n.shape)
         return methods.log_likelihood(self, summary)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
+class Truncated(Parameterised):
+    """The methods of both continuous distributions."""
+
+    def logpdf(self, x: Any) -> jax.Array:
+        """The log-density; -inf outside the bounds."""
+        return methods.logpdf(self, as_parameter(x, "x"))
 
     def pdf(self, x: Any) -> jax.Array:
         """The density."""
@@ -191,9 +201,7 @@ class Truncated:
 
     def sample(self, key: jax.Array, shape: int | tuple[int, ...] = ()) -> jax.Array:
         """Draws of shape `shape + batch_shape`, differentiable in the parameters and bounds."""
-        return methods.sample(
-            self, key, tuple(shape) if isinstance(shape, tuple | list) else (shape,)
-        )
+        return methods.sample(self, key, as_shape(shape))
 
     def _expect(self, function: Callable[..., jax.Array], *arguments: Any) -> jax.Array:
         return methods.expectation(self, function, arguments)

@@ -10,7 +10,7 @@ from jaxtrunc._numerics.parabola import fall
 from jaxtrunc._numerics.quadrature import weighted_nodes
 
 # Below this standard deviation of y, E x**2 - (E x)**2 cancels, but the nodes cover exp(2y).
-_NARROW_STD = 0.12
+NARROW_STD = 0.12
 
 
 def mean(core: Core) -> jax.Array:
@@ -47,27 +47,32 @@ def entropy(core: Core) -> jax.Array:
     return core.log_total() + mean_fall - jnp.log(core.inverse_scale)
 
 
+def tilted(core: Core, order: jax.Array | float) -> tuple[Core, jax.Array]:
+    """The density times exp(order * y), and whether it is integrable; if not, the density."""
+    alpha = core.alpha - order / core.inverse_scale
+    # Rounding must not turn a power law's borderline moment into a huge finite one.
+    rounding = 4 * jnp.finfo(alpha.dtype).eps * jnp.abs(core.alpha)
+    slope = jnp.where(jnp.abs(alpha) <= rounding, 0, alpha)
+    exists = is_integrable(slope, core.psi, core.lower, core.upper)
+    return core.replace(alpha=jnp.where(exists, alpha, core.alpha)), exists
+
+
 def log_mean_exp(core: Core, order: jax.Array | float) -> jax.Array:
     """log E exp(order * y); inf, with no gradient, where that diverges."""
-    tilted = core.alpha - order / core.inverse_scale
-    # Rounding must not turn a power law's borderline moment into a huge finite one.
-    rounding = 4 * jnp.finfo(tilted.dtype).eps * jnp.abs(core.alpha)
-    slope = jnp.where(jnp.abs(tilted) <= rounding, 0, tilted)
-    exists = is_integrable(slope, core.psi, core.lower, core.upper)
-    log_total = core.replace(alpha=jnp.where(exists, tilted, core.alpha)).log_total()
-    return jnp.where(exists, order * core.origin + (log_total - core.log_total()), jnp.inf)
+    other, exists = tilted(core, order)
+    return jnp.where(exists, order * core.origin + (other.log_total() - core.log_total()), jnp.inf)
 
 
 def std_of_exp(core: Core) -> jax.Array:
     """The standard deviation of exp(y)."""
     log_first, log_second = log_mean_exp(core, 1.0), log_mean_exp(core, 2.0)
     exists = jnp.isfinite(log_second)
-    is_narrow = std(core) < _NARROW_STD
+    is_narrow = std(core) < NARROW_STD
     log_ratio = jnp.where(exists & ~is_narrow, 2 * log_first - log_second, -1)
     wide = (log_second + jnp.log(-jnp.expm1(log_ratio))) / 2
 
     z, probability = weighted_nodes(*core.in_z, order=8)
-    inverse_scale = jnp.where(is_narrow, core.inverse_scale, 1 / _NARROW_STD)[None]
+    inverse_scale = jnp.where(is_narrow, core.inverse_scale, 1 / NARROW_STD)[None]
     growth = jnp.expm1(z / inverse_scale) * inverse_scale
     deviation = growth - (probability * growth).sum(0, keepdims=True)
     spread = jnp.log((probability * deviation**2).sum(0)) / 2 - jnp.log(inverse_scale[0])

@@ -108,6 +108,13 @@ def quantile(core: Core, below: jax.Array, above: jax.Array, purpose: Purpose) -
     return cond(any_lane(~bell.is_ordinary), otherwise, lambda: guess)
 
 
+def rough_quantile(core: Core, below: jax.Array, above: jax.Array) -> jax.Array:
+    """Exact for an ordinary bell and for psi = 0, and otherwise a start."""
+    bell = _Bell.of(core)
+    closed_forms = bell.quantile(core, below, above), exponential_quantile(core, below, above)
+    return jnp.where(bell.is_ordinary, *closed_forms)
+
+
 def has_closed_form(core: Core) -> jax.Array:
     """Whether draws need no refinement."""
     return _Bell.of(core).is_ordinary | (core.psi == 0)

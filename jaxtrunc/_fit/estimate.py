@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.host import in_buckets, light
@@ -14,8 +15,9 @@ from jaxtrunc._data.rounding import Rounding
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._fit.result import Fit
 from jaxtrunc._fit.standardised import Units
+from jaxtrunc._numerics.lattice import integers_within
 from jaxtrunc._solver.implicit import solve
-from jaxtrunc._solver.problem import Constraint, PsiMode, input_status, standardise
+from jaxtrunc._solver.problem import Constraint, PsiMode, count_status, input_status, standardise
 from jaxtrunc._solver.rules import Solver
 
 
@@ -28,21 +30,32 @@ class Request(NamedTuple):
     solver: Solver
     init: tuple[Array, Array] | None = None
     rounding: Rounding = Rounding()
+    is_discrete: bool = False
 
     @classmethod
     def of(cls, fit: Fit) -> "Request":
         """What was asked of this fit."""
-        return cls(fit.lower, fit.upper, fit._mode, fit._solver)
+        return cls(fit.lower, fit.upper, fit._mode, fit._solver, is_discrete=fit.discrete)
 
 
-def estimate(summary: Summary, request: Request) -> Fit:
+def estimate(summary: Summary, request: Request, has_fractions: Array | None = None) -> Fit:
     """Fit, leaving any failure to the status."""
-    lower, upper, mode, solver, init, rounding = request
-    fields = _estimate(summary, lower, upper, Constraint.of(mode), init, solver, rounding)
+    lower, upper, mode, solver, init, rounding, is_discrete = request
+    flags = np.asarray(False) if has_fractions is None else has_fractions
+    fields = _estimate(
+        summary,
+        lower,
+        upper,
+        Constraint.of(mode),
+        init,
+        flags if is_discrete else None,
+        solver,
+        rounding,
+    )
     # The summary goes round the compiled call, where each output array costs microseconds.
     if fields["status"].shape != summary.n.shape:
         summary = _broadcast_like(summary, fields["status"])
-    return Fit(**fields, summary=summary, _mode=mode, _solver=solver)
+    return Fit(**fields, summary=summary, _mode=mode, _solver=solver, discrete=is_discrete)
 
 
 def refit(fit: Fit, summary: Summary | None = None, **changes: Any) -> Fit:
@@ -65,6 +78,7 @@ def _estimate(
     upper: jax.Array,
     constraint: Constraint,
     init: tuple[jax.Array, jax.Array] | None,
+    has_fractions: jax.Array | None,  # None for a continuous fit
     solver: Solver,
     rounding: Rounding,
 ) -> dict[str, jax.Array]:
@@ -73,14 +87,20 @@ def _estimate(
         (summary, lower, upper, constraint, init), shape
     )
     lower, upper = rounding.admit(lower, upper, summary.minimum, summary.maximum)
+    is_discrete = has_fractions is not None
+    if is_discrete:
+        lower, upper = integers_within(lower, upper)
     status = input_status(summary, lower, upper, constraint)
+    if is_discrete:
+        status = count_status(status, summary, jnp.broadcast_to(has_fractions, shape), constraint)
     is_usable = is_converged(status)
     units = Units.of(summary, is_usable)
     if init is not None:
         alpha = init[0] - float(summary.family == "lognormal")
         init = jax.lax.stop_gradient(units.parameters_in_z(alpha, init[1]))
 
-    solution = solve(standardise(summary, lower, upper, is_usable), constraint, init, solver)
+    problem = standardise(summary, lower, upper, is_usable, is_discrete)
+    solution = solve(problem, constraint, init, solver)
 
     status = jnp.where(is_usable, solution.status, status)
     alpha_z, psi_z = select(is_converged(status), solution[:2], jax.lax.stop_gradient(solution[:2]))

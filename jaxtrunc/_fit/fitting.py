@@ -11,7 +11,7 @@ from jaxtrunc._data.arrays import Array, as_bound, as_numbers, cast, check_broad
 from jaxtrunc._data.labels import warn_if_labels_differ
 from jaxtrunc._data.rounding import rounding_of
 from jaxtrunc._data.sample import Sample, read_sample
-from jaxtrunc._data.summarize import summarize_sample
+from jaxtrunc._data.summarize import find_fractions, summarize_sample
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._fit.estimate import Request, estimate
 from jaxtrunc._fit.report import report, sample_evidence
@@ -83,11 +83,15 @@ def fit_lognormal(
     psi: PsiMode = "nonnegative",
     solver: Solver = DEFAULT_SOLVER,
     init: tuple[Any, Any] | None = None,
+    discrete: bool = False,
 ) -> Fit:
     """Fit the density proportional to x**-beta * exp(-psi * log(x)**2) on [lower, upper].
 
     The arguments are those of `fit_normal`. Data and bounds are in x, a lower bound of 0 means
     none, and `init` is (beta, psi). At psi = 0 the fit is a power law.
+
+    With `discrete=True` the data are counts, and the formula gives the probability of each positive
+    integer within the bounds. Such a fit is differentiable in the weights.
 
     Examples:
         >>> fit = jt.fit_lognormal([1, 1.1, 1.3, 2, 90], lower=1)
@@ -95,7 +99,7 @@ def fit_lognormal(
         BOUNDARY 1.901 0.0
     """
     sample = read_sample(data, weights, where, groups, lower, upper)
-    request = read_request(sample.values, "lognormal", lower, upper, psi, solver, init)
+    request = read_request(sample.values, "lognormal", lower, upper, psi, solver, init, discrete)
     return fit_sample(sample, "lognormal", request, num_groups)
 
 
@@ -107,12 +111,16 @@ def fit_summary(
     psi: PsiMode = "nonnegative",
     solver: Solver = DEFAULT_SOLVER,
     init: tuple[Any, Any] | None = None,
+    discrete: bool = False,
 ) -> Fit:
-    """Fit a `Summary` in its own family. The other arguments are those of `fit_normal`."""
+    """Fit a `Summary` in its own family. The other arguments are those of `fit_lognormal`.
+
+    A summary keeps no values but its extremes, so `discrete=True` can check only those.
+    """
     if not isinstance(summary, Summary):
         raise TypeError(f"Expected a Summary, from summarize; got {type(summary).__name__}.")
     warn_if_labels_differ(lower=lower, upper=upper)
-    request = read_request(summary.n, summary.family, lower, upper, psi, solver, init)
+    request = read_request(summary.n, summary.family, lower, upper, psi, solver, init, discrete)
     return _fit_and_report(summary, request, None, _SUMMARY_REMEDIES)
 
 
@@ -124,12 +132,17 @@ def read_request(
     psi: PsiMode,
     solver: Solver,
     init: Any = None,
+    discrete: Any = False,
 ) -> Request:
     """Check the options, and convert the arrays to the dtype in which `values` are fitted."""
     check_option("family", family, Family)
     check_option("psi", psi, PsiMode)
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be jt.Newton() or jt.Pueyo(); got {solver!r}.")
+    if not isinstance(discrete, bool | np.bool_):
+        raise TypeError(f"discrete must be True or False; got {discrete!r}.")
+    if discrete and family != "lognormal":
+        raise ValueError("discrete=True needs family='lognormal'.")
     dtype = float_dtype(values)
     if init is not None:
         if not hasattr(init, "__len__") or len(init) != 2:
@@ -142,6 +155,7 @@ def read_request(
         solver,
         init,
         rounding_of(values, lower, upper),
+        bool(discrete),
     )
 
 
@@ -165,7 +179,10 @@ def _fit_and_report(
     check_broadcast(
         batch=summary.n.shape, lower=request.lower.shape, upper=request.upper.shape, **starts
     )
-    fit = estimate(summary, request)
+    is_checked = request.is_discrete and sample is not None
+    fit = estimate(
+        summary, request, find_fractions(sample, summary.n.shape) if is_checked else None
+    )
     if not is_traced(fit.status, fit.log_likelihood):
         report(
             fit.status,

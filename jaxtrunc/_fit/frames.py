@@ -34,6 +34,7 @@ def fit_by(
     drop_missing: bool = False,
     psi: PsiMode = "nonnegative",
     solver: Solver = DEFAULT_SOLVER,
+    discrete: bool = False,
 ) -> Any:
     """Fit `column` for each group of a pandas or polars frame. Needs the `frames` extra.
 
@@ -51,6 +52,7 @@ def fit_by(
         drop_missing: Leave out missing values. Otherwise their group gets `NON_FINITE`.
         psi: As for `fit_normal`.
         solver: As for `fit_normal`.
+        discrete: As for `fit_lognormal`.
 
     Returns:
         A frame of the same kind, sorted by key, with the keys, `n`, `n_missing`, the bounds, the
@@ -105,7 +107,7 @@ def fit_by(
         where = ~is_missing if where is None else where & ~is_missing
     sample = read_sample(values, per_row(weights), where, ids)
     bounds = per_group(lower, "lower"), per_group(upper, "upper")
-    request = read_request(sample.values, family, *bounds, psi, solver)
+    request = read_request(sample.values, family, *bounds, psi, solver, discrete=discrete)
     fit = jax.device_get(fit_sample(sample, family, request, first_rows.size, _REMEDIES))
 
     stderr = fit.stderr

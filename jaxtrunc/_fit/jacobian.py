@@ -7,7 +7,7 @@ from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.pytree import record, select
 from jaxtrunc._base.status import has_estimates
 from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._numerics.quadrature import moments
+from jaxtrunc._solver.likelihood import evaluate
 from jaxtrunc._solver.rules import sample_jacobian_is_regular
 
 
@@ -49,7 +49,7 @@ def _check(fit: Fit) -> JacobianCheck:
     zero, one = jnp.zeros_like(in_z.psi), jnp.ones_like(in_z.psi)
 
     def expectations(alpha: jax.Array, psi: jax.Array) -> jax.Array:
-        return jnp.stack(moments(alpha, psi, problem.lower, problem.upper)[1:3], -1)
+        return jnp.stack(evaluate(problem, alpha, psi).model[1:3], -1)
 
     columns = [jax.jvp(expectations, point, unit)[1] for unit in ((one, zero), (zero, one))]
     exact = jnp.stack(columns, -1)

@@ -71,6 +71,7 @@ def sample_evidence(
         faults = {
             Status.NON_FINITE: (~np.isfinite(values), f"not finite in {values.dtype}"),
             Status.NON_POSITIVE: (values <= 0, "not positive"),
+            Status.NOT_WHOLE: (np.floor(sample.values) < np.asarray(sample.values), "not whole"),
             Status.OUT_OF_BOUNDS: (
                 (values < np.asarray(lower)) | (values > np.asarray(upper)),
                 f"outside {bounds}",

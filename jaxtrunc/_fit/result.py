@@ -12,6 +12,7 @@ from jaxtrunc._base.pytree import record, select, static
 from jaxtrunc._base.status import Remedies, Status, has_estimates
 from jaxtrunc._base.text import ending, plural, status_counts, table
 from jaxtrunc._data.summary import Summary
+from jaxtrunc._distributions.discrete import DiscreteLogNormal
 from jaxtrunc._distributions.families import DISTRIBUTIONS, TruncatedLogNormal, TruncatedNormal
 from jaxtrunc._distributions.parameters import Natural
 from jaxtrunc._fit.information import StandardErrors, covariances, standard_errors
@@ -22,6 +23,12 @@ from jaxtrunc._solver.problem import PsiMode, standardise
 from jaxtrunc._solver.rules import Pueyo, Solver
 
 _GROUPS_SHOWN = 6
+_COUNT_REMEDIES = {
+    Status.NO_MAXIMUM: (
+        "That is so when the counts take two neighbouring values, or with psi='free' only those "
+        "of the bounds; use psi='zero'."
+    )
+}
 
 
 @record
@@ -41,6 +48,7 @@ class Fit(Outcome):
         lower: The lower bound; -inf for none, or 0 for a lognormal.
         upper: The upper bound; inf for none.
         summary: The `Summary` that was fitted.
+        discrete: Whether the data were fitted as counts. The bounds are then whole numbers.
     """
 
     alpha: jax.Array
@@ -58,6 +66,7 @@ class Fit(Outcome):
     _psi_z: jax.Array
     _mode: PsiMode = static()
     _solver: Solver = static()
+    discrete: bool = static(default=False)
 
     @property
     def beta(self) -> jax.Array:
@@ -75,10 +84,10 @@ class Fit(Outcome):
         return self.summary.family
 
     @property
-    def dist(self) -> TruncatedNormal | TruncatedLogNormal:
+    def dist(self) -> TruncatedNormal | TruncatedLogNormal | DiscreteLogNormal:
         """The fitted distribution, on the boundary too."""
-        parameters = fitted_parameters(self)
-        return DISTRIBUTIONS[self.family]._from_parameters(parameters, self.lower, self.upper)
+        kind = DiscreteLogNormal if self.discrete else DISTRIBUTIONS[self.family]
+        return kind._from_parameters(fitted_parameters(self), self.lower, self.upper)
 
     @property
     def covariance(self) -> jax.Array:
@@ -104,7 +113,8 @@ class Fit(Outcome):
 
     def _remedies(self) -> Remedies:
         other = ", or use solver=jt.Newton()" if isinstance(self._solver, Pueyo) else ""
-        return {Status.MAX_STEPS: f"Raise the solver's max_steps or tol{other}."}
+        remedies = {Status.MAX_STEPS: f"Raise the solver's max_steps or tol{other}."}
+        return remedies | (_COUNT_REMEDIES if self.discrete else {})
 
     def _table(self) -> str:
         names = ["alpha" if self.family == "normal" else "beta", "psi", "mu", "sigma"]
@@ -115,7 +125,7 @@ def standardised(fit: Fit, is_usable: jax.Array | None = None) -> Standardised:
     """The fit in z. By default the groups that converged are usable."""
     is_usable = fit.converged if is_usable is None else is_usable
     return Standardised(
-        standardise(fit.summary, fit.lower, fit.upper, is_usable),
+        standardise(fit.summary, fit.lower, fit.upper, is_usable, fit.discrete),
         *select(is_usable, (fit._alpha_z, fit._psi_z), (2.0, 0.0)),
         Units.of(fit.summary, is_usable),
         jnp.where(is_usable, fit.n, 1),
@@ -146,11 +156,15 @@ def _covariances(fit: Fit) -> list[jax.Array]:
     return [jnp.stack(entries, -1).reshape(*fit.shape, 2, 2) for entries in matrices]
 
 
+def _kind(fit: Fit) -> str:
+    return f"{'discrete' if fit.discrete else 'truncated'} {fit.family}"
+
+
 def _single_table(fit: Fit, names: list[str]) -> str:
     stderr, fit = jax.device_get((fit.stderr, fit))
     rows = [[name, float(getattr(fit, name)), float(getattr(stderr, name))] for name in names]
     lines = [
-        f"Truncated {fit.family} on [{fit.lower:.6g}, {fit.upper:.6g}], n = {fit.n:,.10g}",
+        f"{_kind(fit).capitalize()} on [{fit.lower:.6g}, {fit.upper:.6g}], n = {fit.n:,.10g}",
         table([["", "estimate", "stderr"], *rows]),
         ending(float(fit.log_likelihood), int(fit.status), int(fit.num_steps), fit._remedies()),
     ]
@@ -168,8 +182,6 @@ def _batch_table(fit: Fit, names: list[str]) -> str:
     columns["status"] = [Status(code).name for code in head.status]
     labels = (",".join(map(str, index)) for index in np.ndindex(fit.shape))
     rows = [["group", *columns], *zip(labels, *columns.values(), strict=False)]
-    title = (
-        f"{plural(size, f'truncated {fit.family} fit')}: {status_counts(np.asarray(fit.status))}"
-    )
+    title = f"{plural(size, f'{_kind(fit)} fit')}: {status_counts(np.asarray(fit.status))}"
     more = [f"... and {size - _GROUPS_SHOWN:,} more"] if size > _GROUPS_SHOWN else []
     return "\n".join([title, table(rows), *more])

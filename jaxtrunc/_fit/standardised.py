@@ -10,8 +10,11 @@ from jaxtrunc._base.family import Family, to_x, to_y
 from jaxtrunc._base.pytree import broadcast, bundle, select, static
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions.core import Core
+from jaxtrunc._distributions.counts import Counts
 from jaxtrunc._distributions.parameters import Natural
 from jaxtrunc._numerics.quadrature import rule_for
+from jaxtrunc._numerics.roots import Proposal, find_root
+from jaxtrunc._solver.exponential import fit_exponential
 from jaxtrunc._solver.likelihood import Point, evaluate
 from jaxtrunc._solver.problem import Constraint, Problem, PsiMode
 
@@ -95,8 +98,35 @@ class Standardised:
     def best(self) -> Point:
         return self.at(self.alpha, self.psi)
 
+    def ridge(self, psi: jax.Array, start: jax.Array, is_active: jax.Array) -> jax.Array:
+        """The best alpha for a fixed psi."""
+
+        def propose(alpha: jax.Array) -> Proposal:
+            model = self.at(alpha, psi).model
+            is_close = model.first**2 < float(jnp.finfo(psi.dtype).eps) * model.variance
+            # The mean's own scale limits the step, since a variance can be nearly nil.
+            reach = 1 + jnp.abs(alpha)
+            step = jnp.clip(model.first / model.variance, -reach, reach)
+            return Proposal(model.first < 0, alpha + step, is_close)
+
+        infinity = jnp.full_like(psi, jnp.inf)
+        diverges = (psi == 0) & (self.problem.upper == jnp.inf)
+        return find_root(propose, start, jnp.where(diverges, 0, -infinity), infinity, is_active)
+
+    def exponential(self) -> jax.Array:
+        """The best alpha at psi = 0."""
+        alpha = fit_exponential(*self.problem[:2]).alpha
+        if self.problem.lattice is None:
+            return alpha
+        return self.ridge(jnp.zeros_like(alpha), alpha, self.is_usable)
+
     def distribution(self) -> Core:
         """That of z."""
         lower, upper, zero = *self.problem[:2], jnp.zeros_like(self.psi)
         form = "any" if self.mode == "free" else "concave"
         return Core(zero, zero + 1, self.alpha, self.psi, lower, upper, upper - lower, form)
+
+    def counts(self) -> Counts:
+        """The distribution of a discrete fit."""
+        assert self.problem.lattice is not None
+        return Counts.of(self.distribution(), self.problem.lattice)

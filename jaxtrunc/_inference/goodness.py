@@ -1,11 +1,13 @@
 """Goodness of fit, by parametric bootstrap."""
 
+import dataclasses
 import functools
 import math
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.family import check_option
@@ -18,54 +20,88 @@ from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.quantile import Purpose, draw
 from jaxtrunc._fit.estimate import refit
 from jaxtrunc._fit.result import Fit, standardised
+from jaxtrunc._inference.cells import Statistic, observe_cells, sweep_cells
 from jaxtrunc._inference.guards import (
     check_cost,
     check_count,
     check_fit,
     fitted_sample,
     no_gradient,
+    refuse_if,
+    usable_only,
 )
-from jaxtrunc._inference.hypothesis import HypothesisTest, simulated_test
-from jaxtrunc._inference.simulation import Chunk, purpose_of_draws, replicate
+from jaxtrunc._inference.hypothesis import HypothesisTest, count_smaller, simulated_test
+from jaxtrunc._inference.rescan import simulated_distances
+from jaxtrunc._inference.scan import LowerScan
+from jaxtrunc._inference.simulation import BLOCK, Chunk, purpose_of_draws, replicate
+from jaxtrunc._inference.sweep import sweep_size, sweep_summaries
 from jaxtrunc._solver.rules import Newton
 
-Statistic = Literal["ks", "ad"]
+_COST_REMEDY = "Lower num_simulations, test fewer groups at a time, or fit counts as discrete."
 
 
 def goodness_of_fit(
-    fit: Fit,
+    fit: Fit | LowerScan,
     data: Any,
     *,
     key: jax.Array,
     statistic: Statistic = "ks",
     num_simulations: int = 999,
+    weights: Any = None,
     where: Any = None,
+    groups: Any = None,
     progress: bool = False,
 ) -> HypothesisTest:
     """Test whether the data could have come from the fitted family.
 
-    Each simulated sample is refitted, so the p-value allows for the estimated parameters. The
-    bounds are taken as given, and the data as continuous: heavy rounding is rejected too.
+    Each simulated sample is refitted, so the p-value allows for the estimated parameters. A `Fit`
+    has its bounds taken as given, and unless it is discrete, heavy rounding is rejected too.
+
+    For a `LowerScan` it also allows for the choice of cut-off, by the method of Clauset, Shalizi
+    and Newman (2009): each sample takes its body from the data and its tail from the fit, and is
+    scanned again.
 
     Args:
-        fit: One fit or a batch, without weights or `groups`.
-        data: The data that were fitted.
+        fit: One fit, a batch, or the result of `scan_lower`.
+        data: The data that were fitted or scanned.
         key: A JAX random key.
         statistic: "ks" for Kolmogorov-Smirnov, or "ad" for Anderson-Darling, which weighs the
             tails more. A value exactly on a bound would make "ad" infinite, so it counts as if
-            it had probability 1 / (2 n) beyond it.
+            it had probability 1 / (2 n) beyond it. A scan takes only "ks".
         num_simulations: The smallest p-value is 1 / (num_simulations + 1).
-        where: The mask that was given to the fit.
+        weights: Those that were given to the fit, which must be whole numbers.
+        where: Likewise, the mask.
+        groups: Likewise, the group ids.
         progress: Show a progress bar for a concrete run. Needs the `progress` extra.
     """
-    check_fit(fit)
     check_option("statistic", statistic, Statistic)
     check_count("num_simulations", num_simulations)
+    if isinstance(fit, LowerScan):
+        if statistic != "ks" or groups is not None:
+            raise ValueError("A scan is of one sample, and is tested by its own distance, 'ks'.")
+        distances = simulated_distances(fit, data, weights, where, key, num_simulations, progress)
+        observed, smaller = (
+            np.asarray(fit.distance, fit.fit.n.dtype),
+            (distances < fit.distance).sum(),
+        )
+        return simulated_test(observed, np.asarray(smaller, np.int32), num_simulations)
+    check_fit(fit)
     fit = no_gradient(fit)
-    advice = "Lower num_simulations, or test fewer groups at a time."
-    check_cost(read_values(data).shape[-1], math.prod(fit.shape), num_simulations, advice)
-    remedy = "Pass the same data and where=. For a weighted fit, expand the data with np.repeat."
-    sample, is_other_data = fitted_sample(fit, data, None, where, remedy)
+    is_plain = not fit.discrete and weights is None and groups is None
+    size = read_values(data).shape[-1] if is_plain else sweep_size(fit)
+    is_slow = check_cost(size, math.prod(fit.shape), num_simulations, _COST_REMEDY)
+    remedy = "Pass the same data, weights=, where= and groups=."
+    sample, is_other_data = fitted_sample(fit, data, weights, where, remedy, groups)
+    if not is_plain:
+        is_fractional = _has_fractional_weights(sample.weights, sample.where)
+        refuse_if(is_fractional, "The weights are frequencies here, so they must be whole numbers.")
+        fit = dataclasses.replace(
+            fit, status=usable_only(fit, is_slow, is_fractional, is_other_data)
+        )
+        observed = observe_cells(fit, no_gradient(sample), statistic)
+        simulate, lanes = functools.partial(_sweep, statistic), BLOCK * math.prod(fit.shape)
+        smaller = replicate(simulate, (fit, observed), key, num_simulations, lanes, progress, True)
+        return simulated_test(observed, smaller, num_simulations)
     values, used = _padded(no_gradient(sample), fit.status)
     observed = _observe(fit, values, used, statistic)
     simulate, arguments = functools.partial(_simulate, statistic), (fit, used, observed)
@@ -73,6 +109,18 @@ def goodness_of_fit(
         simulate, arguments, key, num_simulations, used.size, progress, is_total=True
     )
     return simulated_test(observed, smaller, num_simulations, is_other_data)
+
+
+@light
+def _has_fractional_weights(xp: Any, weights: Any, where: Any) -> Any:
+    is_fractional = xp.asarray(False) if weights is None else xp.floor(weights) < weights
+    return (is_fractional if where is None else xp.where(where, is_fractional, False)).any()
+
+
+def _sweep(statistic: Statistic, fit: Fit, observed: jax.Array, chunk: Chunk) -> jax.Array:
+    refits = refit(fit, sweep_summaries(fit, chunk), solver=Newton())
+    simulated = sweep_cells(fit, refits, chunk, statistic)
+    return count_smaller(simulated, observed, refits.converged, chunk.is_wanted)
 
 
 @light
@@ -144,5 +192,4 @@ def _count_smaller(
     statistic: Statistic,
 ) -> jax.Array:
     distance = _distance(standardised(refits).distribution(), draws, used[None], statistic)
-    is_wanted = chunk.is_wanted.reshape(-1, *(1,) * observed.ndim)
-    return ((distance < observed[None]) & refits.converged & is_wanted).sum(0, dtype=jnp.int32)
+    return count_smaller(distance, observed, refits.converged, chunk.is_wanted)

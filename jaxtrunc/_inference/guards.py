@@ -1,6 +1,8 @@
 """Checks that the inference functions share. Under jit, what would raise gives NaN instead."""
 
+import functools
 import numbers
+import operator
 from typing import Any, TypeVar
 
 import jax
@@ -9,7 +11,7 @@ import numpy as np
 from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.host import light
 from jaxtrunc._base.pytree import common_shape, is_traced
-from jaxtrunc._base.status import is_converged
+from jaxtrunc._base.status import Status, is_converged
 from jaxtrunc._data.arrays import cast
 from jaxtrunc._data.sample import Sample, read_sample
 from jaxtrunc._data.summarize import summarize_sample
@@ -96,22 +98,30 @@ def check_cost(size: Any, samples: int, count: int, remedy: str) -> Any:
 
 
 def fitted_sample(
-    fit: Fit, data: Any, weights: Any, where: Any, remedy: str
+    fit: Fit, data: Any, weights: Any, where: Any, remedy: str, groups: Any = None
 ) -> tuple[Sample, jax.Array]:
     """The data, and the groups for which they are not what was fitted."""
-    sample = read_sample(data, weights, where)
+    sample = read_sample(data, weights, where, groups)
     values, weights = (x if x is None else cast(x, fit.n.dtype) for x in sample[:2])
     sample = sample._replace(values=values, weights=weights)
-    batch = common_shape(sample)[:-1]
+    num_groups = None if groups is None else (fit.shape or (1,))[-1]
+    batch = common_shape(sample)[:-1] + (() if num_groups is None else (num_groups,))
     if len(batch) > len(fit.shape) or any(
         a not in (1, b) for a, b in zip(batch[::-1], fit.shape[::-1], strict=False)
     ):
         raise ValueError(
             f"Data of shape {sample.values.shape} do not line up with fits of shape {fit.shape}."
         )
-    is_wrong = _is_other_data(fit, summarize_sample(sample, fit.family))
+    is_wrong = _is_other_data(fit, summarize_sample(sample, fit.family, num_groups))
     refuse_if(is_wrong, f"These are not the data that were fitted. {remedy}")
     return sample, is_wrong
+
+
+@light
+def usable_only(xp: Any, fit: Fit, *faults: Any) -> jax.Array:
+    """The status, with the groups that are not to be simulated marked as failed."""
+    is_refused = functools.reduce(operator.or_, faults)
+    return xp.where(fit.converged & is_refused, int(Status.TOO_MANY_DRAWS), fit.status)
 
 
 @light

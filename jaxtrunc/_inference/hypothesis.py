@@ -5,6 +5,7 @@ import operator
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxtrunc._base.host import light
 from jaxtrunc._base.pytree import record
@@ -34,3 +35,13 @@ def simulated_test(
     p_value = (num_simulations + 1 - num_smaller).astype(statistic.dtype) / (num_simulations + 1)
     is_undefined = functools.reduce(operator.or_, faults, xp.isnan(statistic))
     return HypothesisTest(*(xp.where(is_undefined, xp.nan, x) for x in (statistic, p_value)))
+
+
+@light
+def count_smaller(
+    xp: Any, simulated: jax.Array, observed: jax.Array, is_fitted: jax.Array, is_wanted: jax.Array
+) -> jax.Array:
+    """Over the first axis. Counts can tie with the observed sample, but for rounding."""
+    margin = 1 - float(np.finfo(observed.dtype).eps) ** 0.5
+    is_wanted = is_wanted.reshape(-1, *(1,) * observed.ndim)
+    return ((simulated < margin * observed[None]) & is_fitted & is_wanted).sum(0, dtype=np.int32)

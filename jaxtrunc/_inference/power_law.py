@@ -1,6 +1,8 @@
 """The likelihood-ratio test of psi = 0."""
 
+import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax
@@ -27,11 +29,13 @@ from jaxtrunc._inference.guards import (
     largest_size,
     no_gradient,
     refuse_if,
+    usable_only,
 )
-from jaxtrunc._inference.hypothesis import HypothesisTest, simulated_test
+from jaxtrunc._inference.hypothesis import HypothesisTest, count_smaller, simulated_test
 from jaxtrunc._inference.simulation import BLOCK, Chunk, replicate, summarize_draws
+from jaxtrunc._inference.sweep import sweep_size, sweep_summaries
 from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK
-from jaxtrunc._solver.exponential import ONE_SIDED_RATE, fit_exponential
+from jaxtrunc._solver.exponential import ONE_SIDED_RATE
 from jaxtrunc._solver.likelihood import gain
 from jaxtrunc._solver.problem import PsiMode
 from jaxtrunc._solver.rules import Newton
@@ -54,7 +58,7 @@ def power_law_test(
             alternative is psi != 0; otherwise it is psi > 0, also for a `psi="zero"` fit.
         key: Without one, the p-value is asymptotic: chi-square(1) against psi != 0, and an equal
             mixture of that and 0 against psi > 0. With one, the null is simulated. For one
-            bound that is exact, and groups of equal n share the simulation.
+            bound and continuous data that is exact, and groups of equal n share the simulation.
         num_simulations: The smallest simulated p-value is 1 / (num_simulations + 1).
         progress: Show a progress bar for a concrete run. Needs the `progress` extra.
 
@@ -68,7 +72,8 @@ def power_law_test(
     faults = []
     if key is not None:
         check_count("num_simulations", num_simulations)
-        faults = [check_whole_size(fit), check_cost(largest_size(fit), 1, num_simulations, _REMEDY)]
+        size = 0 if fit.discrete else largest_size(fit)
+        faults = [check_whole_size(fit), check_cost(size, 1, num_simulations, _REMEDY)]
     asked = Request.of(fit)
     mode: PsiMode = "free" if asked.mode == "free" else "nonnegative"
     is_best = asked.mode == mode and asked.solver == Newton()
@@ -77,6 +82,13 @@ def power_law_test(
     refuse_if(lacks_bound, "A power law or exponential needs at least one bound.")
     if key is None:
         return test
+    if fit.discrete:
+        null, groups = refit(best, mode="zero"), math.prod(fit.shape)
+        faults.append(check_cost(sweep_size(null), groups, num_simulations, _REMEDY))
+        arguments = dataclasses.replace(null, status=usable_only(null, *faults)), test.statistic
+        count = functools.partial(_count_smaller_of_counts, mode)
+        smaller = replicate(count, arguments, key, num_simulations, BLOCK * groups, progress, True)
+        return simulated_test(test.statistic, smaller, num_simulations, *faults)
     n = _sizes(fit.n, test.statistic, *faults)
     if is_at_hand(n, rate):
         nulls = np.unique(np.stack([np.asarray(x).ravel() for x in (n, rate)]), axis=1)
@@ -86,6 +98,13 @@ def power_law_test(
     count, groups = functools.partial(_count_smaller, mode), (test.statistic, n, rate)
     smaller = replicate(count, groups, key, num_simulations, BLOCK, progress, is_total=True)
     return simulated_test(test.statistic, smaller, num_simulations, *faults)
+
+
+def _count_smaller_of_counts(mode: PsiMode, null: Fit, statistic: jax.Array, chunk: Chunk) -> Any:
+    """The integers have a scale of their own, so no two groups share a null."""
+    fits = refit(null, sweep_summaries(null, chunk), mode=mode)
+    simulated = _observe(fits, fits.status)[0].statistic
+    return count_smaller(simulated, statistic, fits.converged, chunk.is_wanted)
 
 
 @light
@@ -103,8 +122,7 @@ def _observe(best: Fit, status: jax.Array) -> tuple[HypothesisTest, jax.Array, j
 
     def of_chunk(best: Fit, status: jax.Array) -> tuple[HypothesisTest, jax.Array, jax.Array]:
         fit = standardised(best, best.converged & is_converged(status))
-        lower, upper = fit.problem[:2]
-        alpha = fit_exponential(lower, upper).alpha
+        (lower, upper), alpha = fit.problem[:2], fit.exponential()
         rise = gain(fit.at(alpha, jnp.zeros_like(alpha)), fit.best())
         statistic = jnp.where(fit.psi == 0, 0, 2 * fit.n * jnp.maximum(rise, 0))
         two_sided = erfc(jnp.sqrt(statistic / 2))

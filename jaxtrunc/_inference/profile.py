@@ -16,7 +16,6 @@ from jaxtrunc._base.pytree import broadcast, select
 from jaxtrunc._base.sharding import fori_loop
 from jaxtrunc._fit.standardised import Standardised
 from jaxtrunc._numerics.roots import Proposal, find_root
-from jaxtrunc._solver.exponential import fit_exponential
 from jaxtrunc._solver.likelihood import Point, gain
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -37,8 +36,7 @@ class Region(NamedTuple):
     @classmethod
     def around(cls, fit: Standardised, depth: jax.Array) -> "Region":
         side = np.array([-1, 1], depth.dtype).reshape(2, *(1,) * depth.ndim)
-        exponential = fit_exponential(*fit.problem[:2]).alpha
-        return broadcast(cls(fit, fit.best(), exponential, depth, jnp.asarray(side)))
+        return broadcast(cls(fit, fit.best(), fit.exponential(), depth, jnp.asarray(side)))
 
     @property
     def _tolerance(self) -> float:
@@ -50,18 +48,8 @@ class Region(NamedTuple):
 
     def _ridge(self, psi: jax.Array) -> Point:
         """The best point for a fixed psi."""
-
-        def propose(alpha: jax.Array) -> Proposal:
-            model = self.fit.at(alpha, psi).model
-            is_close = model.first**2 < self._tolerance**2 * model.variance
-            # The mean's own scale limits the step, since a variance can be nearly nil.
-            reach = 1 + jnp.abs(alpha)
-            step = jnp.clip(model.first / model.variance, -reach, reach)
-            return Proposal(model.first < 0, alpha + step, is_close)
-
-        infinity = jnp.full_like(psi, jnp.inf)
         start = jnp.where(psi == 0, self.exponential, self.best.alpha)
-        return self.fit.at(find_root(propose, start, -infinity, infinity, psi != 0), psi)
+        return self.fit.at(self.fit.ridge(psi, start, psi != 0), psi)
 
     def _march(
         self,

@@ -20,7 +20,6 @@ from jaxtrunc._distributions.quantile import Purpose, draw
 from jaxtrunc._fit.estimate import refit
 from jaxtrunc._fit.report import describe_failures
 from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._inference.counts import multinomial
 from jaxtrunc._inference.guards import (
     check_cost,
     check_count,
@@ -30,6 +29,9 @@ from jaxtrunc._inference.guards import (
     largest_size,
     no_gradient,
 )
+from jaxtrunc._inference.multinomial import multinomial
+from jaxtrunc._inference.rescan import resampled_scans
+from jaxtrunc._inference.scan import LowerScan
 from jaxtrunc._inference.simulation import (
     BLOCK,
     Chunk,
@@ -37,6 +39,7 @@ from jaxtrunc._inference.simulation import (
     replicate,
     summarize_draws,
 )
+from jaxtrunc._inference.sweep import sweep_size, sweep_summaries
 
 _REMEDY = "Lower num_resamples, or resample a frequency table by passing data and weights=."
 _REPLICATE_REMEDIES = dict.fromkeys(
@@ -45,7 +48,7 @@ _REPLICATE_REMEDIES = dict.fromkeys(
 
 
 def bootstrap(
-    fit: Fit,
+    fit: Fit | LowerScan,
     data: Any = None,
     *,
     key: jax.Array,
@@ -57,7 +60,8 @@ def bootstrap(
     """Refit resampled data, with the fit's own bounds, `psi` mode and solver.
 
     Args:
-        fit: One fit or a batch.
+        fit: One fit or a batch; or the result of `scan_lower`, whose data are resampled and scanned
+            again, so that each replicate has its own `lower`.
         data: The data that were fitted, to be resampled with replacement. Without them, samples
             are drawn from the fitted distribution.
         key: A JAX random key.
@@ -75,13 +79,16 @@ def bootstrap(
         >>> jt.bootstrap(fit, key=jax.random.key(0), num_resamples=200).psi.shape
         (200,)
     """
-    check_fit(fit)
     check_count("num_resamples", num_resamples)
-    fit = no_gradient(fit)
     if data is None and (weights is not None or where is not None):
         raise ValueError("weights= and where= describe the data, so pass the data too.")
-    groups = math.prod(fit.shape)
+    if isinstance(fit, LowerScan):
+        return _reported(resampled_scans(fit, data, weights, where, key, num_resamples, progress))
+    check_fit(fit)
+    fit, groups = no_gradient(fit), math.prod(fit.shape)
     size = largest_size(fit) if weights is None else read_values(data).shape[-1]
+    if fit.discrete and data is None:
+        size = sweep_size(fit)
     is_slow = check_cost(size, groups, num_resamples, _REMEDY)
     is_fractional, sample, is_other_data = check_whole_size(fit), None, False
     if data is not None:
@@ -91,8 +98,11 @@ def bootstrap(
     arguments = (dataclasses.replace(fit, status=status), no_gradient(sample))
     values = groups * (BLOCK if weights is None else size)
     replicates = replicate(_simulate, arguments, key, num_resamples, values, progress)
-    replicates = dataclasses.replace(replicates, status=_inherited(status, replicates.status))
-    remedies = {**fit._remedies(), **_REPLICATE_REMEDIES}
+    return _reported(dataclasses.replace(replicates, status=_inherited(status, replicates.status)))
+
+
+def _reported(replicates: Fit) -> Fit:
+    remedies = {**replicates._remedies(), **_REPLICATE_REMEDIES}
     if not is_traced(replicates) and (problem := describe_failures(replicates.status, remedies)):
         warn(f"In the bootstrap, {problem}")
     return replicates
@@ -113,6 +123,8 @@ def _inherited(xp: Any, status: jax.Array, own: jax.Array) -> jax.Array:
 
 
 def _simulate(fit: Fit, sample: Sample | None, chunk: Chunk) -> Fit:
+    if fit.discrete and sample is None:
+        return refit(fit, sweep_summaries(fit, chunk))
     purpose = purpose_of_draws(fit) if sample is None else "draw"
     return refit(fit, _summaries(fit, sample, chunk, purpose))
 
@@ -134,7 +146,11 @@ def _summaries(fit: Fit, sample: Sample | None, chunk: Chunk, purpose: Purpose) 
         used = fit.converged[..., None] & (True if sample.where is None else sample.where)
         counts = multinomial(key, n, jnp.where(used, sample.weights, 0), size)
         summary = summarize_sample(Sample(z[None], counts), "normal")
-    return in_z.units.summary(summary, fit.lower, fit.upper)
+    summary = in_z.units.summary(summary, fit.lower, fit.upper)
+    if not fit.discrete:
+        return summary
+    extremes = {"minimum": jnp.round(summary.minimum), "maximum": jnp.round(summary.maximum)}
+    return dataclasses.replace(summary, **extremes)
 
 
 def _resample(

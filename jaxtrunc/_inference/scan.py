@@ -7,20 +7,24 @@ import jax
 import numpy as np
 
 from jaxtrunc._base.family import Family, check_option
-from jaxtrunc._base.pytree import is_traced
+from jaxtrunc._base.pytree import common_shape, is_traced
 from jaxtrunc._base.status import FitError, Status, is_converged, warn
 from jaxtrunc._data.arrays import cast, float_dtype
 from jaxtrunc._data.sample import Sample, read_sample
-from jaxtrunc._data.summary import from_host_moments
 from jaxtrunc._fit.estimate import Request, estimate
 from jaxtrunc._fit.fitting import fit_sample, read_request
 from jaxtrunc._fit.report import describe_failures
-from jaxtrunc._fit.result import Fit, fitted_parameters
+from jaxtrunc._fit.result import Fit
+from jaxtrunc._inference.candidates import Table, distributions
 from jaxtrunc._inference.guards import check_count
 from jaxtrunc._inference.tails import Tails
 from jaxtrunc._solver.problem import PsiMode
 from jaxtrunc._solver.rules import Newton
 
+_TRACED = "A scan needs concrete data: call it outside jit, vmap and grad."
+_BATCH = "scan_lower takes one sample and one upper bound. Loop over a batch."
+# Whole numbers with a larger median are as good as continuous.
+_SMALL_MEDIAN = 100
 _REMEDIES = {
     Status.MAX_STEPS: "Try float64.",
     Status.TOO_FEW: "Add data.",
@@ -47,11 +51,14 @@ class LowerScan:
     candidates: np.ndarray = dataclasses.field(repr=False)
     fits: Fit = dataclasses.field(repr=False)
     _tails: Tails = dataclasses.field(repr=False)
+    _min_tail: int | None = dataclasses.field(default=None, repr=False)  # None in old pickles
 
     def distances(self, index: Any = slice(None)) -> np.ndarray:
         """The distances of `candidates[index]`, each computed now by a pass over its tail."""
         chosen = np.arange(self.candidates.size)[index]
-        return np.reshape([self._tails.distance(int(i))[0] for i in chosen.flat], chosen.shape)
+        return np.reshape(
+            [self._tails.distances(i)[0] for i in chosen.reshape(-1, 1)], chosen.shape
+        )
 
 
 def scan_lower(
@@ -62,65 +69,95 @@ def scan_lower(
     psi: PsiMode = "zero",
     min_tail: int = 10,
     where: Any = None,
+    weights: Any = None,
+    discrete: bool | None = None,
 ) -> LowerScan:
     """Find where a power law, or with `psi="nonnegative"` a lognormal tail, begins.
 
     Every distinct value is a candidate. The result minimises max |F(x_i) - (i - 1) / n| over the
-    tail, as in Clauset, Shalizi and Newman (2009); ties go to the lowest. Standard errors and
-    p-values computed from its fit take the cut-off as given. It does not work under jit.
+    tail, as in Clauset, Shalizi and Newman (2009); ties go to the lowest. For counts it
+    minimises the largest gap between the two distribution functions. It does not work under jit.
+
+    Give the result itself to `goodness_of_fit` and `bootstrap`; its fit takes the cut-off as given.
 
     Args:
-        data: One unweighted sample.
+        data: One sample.
         upper: An upper bound shared by all candidates.
         family: "lognormal" or "normal".
         psi: As for `fit_normal`.
         min_tail: The fewest values that a candidate may leave.
         where: A mask that is False for the values to ignore.
+        weights: Frequency weights.
+        discrete: Whether the data are counts. By default they are not, with a warning if they
+            plainly are.
     """
     check_option("psi", psi, PsiMode)
     check_count("min_tail", min_tail)
-    sample = read_sample(data, where=where)
-    if is_traced(sample, upper):
-        raise TypeError("scan_lower needs concrete data: call it outside jit, vmap and grad.")
-    if sample.values.ndim != 1 or np.ndim(upper) or np.ndim(where) > 1:
-        raise ValueError("scan_lower takes one sample and one upper bound. Loop over a batch.")
-    sample = jax.device_get(sample)
-    request = read_request(sample.values, family, None, upper, "nonnegative", Newton())
+    sample = read_one_sample(data, weights, where)
+    if is_traced(upper) or np.ndim(upper):
+        raise (TypeError(_TRACED) if is_traced(upper) else ValueError(_BATCH))
+    mode, is_discrete = "zero" if discrete else "nonnegative", discrete is not None and discrete
+    request = read_request(sample.values, family, None, upper, mode, Newton(), discrete=is_discrete)
     whole = fit_sample(sample, family, request, remedies=_REMEDIES)  # reports bad input
     request = Request.of(whole)._replace(mode=psi, upper=np.asarray(whole.upper))
 
-    dtype = float_dtype(sample.values)
-    values = np.asarray(cast(sample.values, dtype))
-    values = values if sample.where is None else values[np.broadcast_to(sample.where, values.shape)]
-    x, counts = np.unique(values, return_counts=True)
-    y = np.log(x, dtype=np.float64) if family == "lognormal" else x.astype(np.float64)
-    n, mean, variance = _suffix_moments(y, counts)
-    size = int(np.count_nonzero(n[:-1] >= min_tail))
-    if size == 0:
+    table = tabulate(sample, family)
+    rows = table.candidates(min_tail)
+    if rows.size == 0:
         raise FitError(f"TOO_FEW: No cut-off leaves min_tail={min_tail} values. Lower it.")
-    moments = n[:size], (y[-1], mean[:size]), variance[:size]
-    summary = from_host_moments(*moments, (x[:size], x[-1]), family)
-    fits = estimate(summary, request._replace(lower=x[:size]))
-
+    fits = estimate(table.summary(rows, family), request._replace(lower=table.x[rows]))
     converged = is_converged(np.asarray(fits.status))
     if not converged.any():
         raise FitError(describe_failures(fits.status, _REMEDIES))
     if not converged.all():
         name = Status(int(np.asarray(fits.status)[~converged][0])).name
         warn(f"Skipped {(~converged).sum()} candidates whose fit failed ({name}); see .fits.")
-    top = np.asarray(fits.upper)[0].astype(np.float64)
-    top = max(np.log(top) if family == "lognormal" else top, y[-1])
-    tails = Tails(y, counts, top, jax.device_get(fitted_parameters(fits)))
-    best, distance = tails.minimise(np.flatnonzero(converged))
-    tail = Sample(values, where=values >= x[best])
-    fit = fit_sample(tail, family, request._replace(lower=np.asarray(x[best])), remedies=_REMEDIES)
-    return LowerScan(float(x[best]), distance, fit, x[:size], fits, tails)
+    top = np.asarray(whole.upper, np.float64)
+    top = max(np.log(top) if family == "lognormal" else top, table.y[-1])
+    tails = Tails(table, rows, float(top), distributions(fits))
+    (best,), (distance,) = tails.minimise(np.flatnonzero(converged))
+    lower = table.x[best]
+    if discrete is None and family == "lognormal" and _are_small_counts(table):
+        warn(
+            "The data are whole numbers with many ties, which inflate the distance and push the "
+            "cut-off up. Pass discrete=True for counts, or discrete=False to keep this answer."
+        )
+    values = np.asarray(cast(sample.values, table.x.dtype))
+    in_tail = (values >= lower) & (True if sample.where is None else sample.where)
+    tail, request = (
+        Sample(values, sample.weights, in_tail),
+        request._replace(lower=np.asarray(lower)),
+    )
+    fit = fit_sample(tail, family, request, remedies=_REMEDIES)
+    return LowerScan(float(lower), float(distance), fit, table.x[rows], fits, tails, int(min_tail))
 
 
-def _suffix_moments(y: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The size, mean less y[-1], and variance of each suffix, by Welford's recurrence."""
-    deviation, counts = y[::-1] - y[-1], counts[::-1]
-    n = np.cumsum(counts)
-    mean = np.cumsum(counts * deviation) / n
-    squares = np.cumsum(counts * (deviation - np.r_[0, mean[:-1]]) * (deviation - mean))
-    return n[::-1], mean[::-1], (squares / n)[::-1]
+def read_one_sample(data: Any, weights: Any, where: Any) -> Sample:
+    """On the host."""
+    sample = read_sample(data, weights, where)
+    if is_traced(sample):
+        raise TypeError(_TRACED)
+    if len(common_shape(sample)) != 1:
+        raise ValueError(_BATCH)
+    return jax.device_get(sample)
+
+
+def tabulate(sample: Sample, family: Family) -> Table:
+    values = np.asarray(cast(sample.values, float_dtype(sample.values)))
+    weights = np.broadcast_to(1 if sample.weights is None else sample.weights, values.shape)
+    used = (weights > 0) & (True if sample.where is None else np.asarray(sample.where))
+    if sample.weights is None:
+        x, counts = np.unique(values[used], return_counts=True)
+    else:
+        x, index = np.unique(values[used], return_inverse=True)
+        counts = np.bincount(index, weights[used], x.size)
+    return Table.of(x[None], counts[None], family)
+
+
+def _are_small_counts(table: Table) -> bool:
+    has_ties = table.n[0] > 2 * table.n.size
+    return bool(
+        has_ties
+        and table.x[table.n >= table.n[0] / 2][-1] < _SMALL_MEDIAN
+        and (np.floor(table.x) == table.x).all()
+    )

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -44,7 +44,7 @@ class Chunk:
     @property
     def is_wanted(self) -> jax.Array:
         """The last chunk may run beyond the count."""
-        return self.index * self.size + jnp.arange(self.size, dtype=jnp.int32) < self.count
+        return self.index * self.size + np.arange(self.size, dtype=np.int32) < self.count
 
 
 def purpose_of_draws(fit: Fit) -> Purpose:
@@ -104,13 +104,17 @@ def replicate(
         zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, np.int32(0)))
         return fori_loop(np.int32(0), np.int32(chunks), lambda i, x: _add(x, run(i)), zero)
 
-    steps: Any = np.arange(chunks, dtype=np.int32)
-    if progress:
-        with needs_extra("progress", "progress=True"):
-            from tqdm.auto import tqdm
-        steps = tqdm(steps, desc="Simulating", unit="chunk")
-    parts = (jax.block_until_ready(run(index)) for index in steps)
+    parts = (jax.block_until_ready(run(index)) for index in chunk_numbers(chunks, progress))
     return functools.reduce(_add, parts) if is_total else _join(count, *parts)
+
+
+def chunk_numbers(chunks: int, progress: bool) -> Iterable[np.int32]:
+    numbers = np.arange(chunks, dtype=np.int32)
+    if not progress:
+        return numbers
+    with needs_extra("progress", "progress=True"):
+        from tqdm.auto import tqdm
+    return tqdm(numbers, desc="Simulating", unit="chunk")
 
 
 @light

@@ -3,76 +3,124 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxtrunc._base.compiling import compiled
+from jaxtrunc._base.host import in_calls
+from jaxtrunc._distributions.counts import Counts
 from jaxtrunc._distributions.families import TruncatedNormal
+from jaxtrunc._distributions.parameters import Natural
+from jaxtrunc._inference.candidates import Table
 
-# (candidate, value) pairs evaluated in one call, which has one shape and so compiles once.
-_PAIRS_PER_CALL = 2**14
-# Each round probes every live candidate at no fewer points than this.
-_FEWEST_PROBES = 4
+_PAIRS_PER_CALL = 2**13
 
 
 class Tails:
-    """Candidate i is the fit, with `parameters[i]`, of the distinct values y[i:] up to `top`."""
+    """Candidate i is the fit, with `parameters[i]`, of the table from `rows[i]` up to y = `top`.
 
-    def __init__(self, y: np.ndarray, counts: np.ndarray, top: float, parameters: Any) -> None:
-        self.y, self.counts, self.top, self.parameters = y, counts, top, parameters
-        self.rank = np.cumsum(counts) - counts
-        self.total = int(counts.sum())
-        self.rates = parameters.alpha.astype(np.float64) / parameters.scale
-        self.are_exponential = bool((parameters.psi == 0).all() and (self.rates > 0).all())
+    The parameters are those of `distributions`, or just the rates of exponentials.
+    """
 
-    def distance(self, candidate: int) -> tuple[float, int]:
-        """The largest gap of one candidate, and the point where it is."""
-        gaps = self._gaps(np.asarray(candidate), np.arange(candidate, self.y.size))
-        return float(gaps.max()), candidate + int(gaps.argmax())
+    def __init__(self, table: Table, rows: np.ndarray, top: float, parameters: Any) -> None:
+        if (
+            isinstance(parameters, Natural)
+            and ((parameters.psi == 0) & (parameters.alpha > 0)).all()
+        ):
+            parameters = parameters.alpha.astype(np.float64) / parameters.scale
+        if isinstance(parameters, Counts) and top == np.inf:
+            parameters = parameters._replace(core=parameters.core.replace(form="open"))
+        self.table, self.rows, self.top, self.parameters = table, rows, top, parameters
 
-    def minimise(self, live: np.ndarray) -> tuple[int, float]:
-        """The exact minimiser, by branch and bound: a gap at any point bounds the distance."""
-        best = (np.inf, -1)
-        bound = np.zeros(live.size)
-        worst_point, phase = self.y.size - 1, 0.5
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "table" in state:
+            return self.__dict__.update(state)
+        # The first release kept one sample's y, and not its x.
+        table = Table.of_y(np.full(1, np.nan), state["y"][None], state["counts"])
+        self.__init__(table, np.arange(state["rates"].size), state["top"], state["parameters"])
+
+    def distances(self, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The largest gap of each candidate, and the row where it is."""
+        first = self.rows[candidates]
+        sizes = self.table.end[first] - first
+        starts = np.cumsum(sizes) - sizes
+        points = np.arange(sizes.sum()) + np.repeat(first - starts, sizes)
+        gaps = self._gaps(np.repeat(candidates, sizes), points)
+        worst = _first_minimum(-gaps, starts)
+        return gaps[worst], points[worst]
+
+    def minimise(self, live: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The best of these candidates in each sample that has any, and its distance.
+
+        It is exact, by branch and bound: a gap at any point bounds the distance.
+        """
+        ends, sample = np.unique(self.table.end[self.rows[live]], return_inverse=True)
+        best, least = np.full(ends.size, -1), np.full(ends.size, np.inf)
+        bound, worst, phase = np.zeros(live.size), ends - 1, 0.5
         while live.size:
-            probes = max(_FEWEST_PROBES, self.y.size // live.size)
-            spread = (np.arange(probes) + phase) / probes
-            points = live[:, None] + ((self.y.size - live[:, None]) * spread).astype(int)
+            first = self.rows[live]
+            starts = np.flatnonzero(np.diff(sample, prepend=-1))
+            # As candidates drop out, the rest get the probes that they leave.
+            probes = max(1, int((ends[sample] - first).mean() * starts.size / live.size / 2))
+            spread = (np.arange(probes)[:, None] + phase) / probes
+            points = first + ((ends[sample] - first) * spread).astype(int)
             # Neighbouring candidates fit alike, so they tend to be worst at the same value.
-            points = np.column_stack([points, np.maximum(worst_point, live)])
-            bound = np.maximum(bound, self._gaps(live[:, None], points).max(1))
-            chosen = bound.argmin()
-            distance, worst_point = self.distance(int(live[chosen]))
-            best = min(best, (distance, int(live[chosen])))
-            keep = ~(bound > best[0]) & (live != live[chosen])
-            live, bound = live[keep], bound[keep]
+            points = np.vstack([points, np.maximum(worst[sample], first)])
+            bound = np.maximum(bound, self._gaps(live, points).max(0))
+            chosen = _first_minimum(bound, starts)
+            whose, tried = sample[chosen], live[chosen]
+            distance, worst[whose] = self.distances(tried)
+            wins = (distance < least[whose]) | ((distance == least[whose]) & (tried < best[whose]))
+            best[whose[wins]], least[whose[wins]] = tried[wins], distance[wins]
+            keep = ~(bound > least[sample])
+            keep[chosen] = False
+            live, sample, bound = live[keep], sample[keep], bound[keep]
             phase = (phase + (5**0.5 - 1) / 2) % 1  # never probes the same places again
-        return best[1], best[0]
+        return best[best >= 0], least[best >= 0]
 
     def _gaps(self, candidate: np.ndarray, point: np.ndarray) -> np.ndarray:
-        """max |F(x_i) - (i - 1) / n| over the values x_i tied at each point."""
-        cdf = self._exponential_cdf if self.are_exponential else self._cdf
-        n = self.total - self.rank[candidate]
-        offset = cdf(candidate, point) - (self.rank[point] - self.rank[candidate]) / n
-        return np.maximum(np.abs(offset), np.abs(offset - (self.counts[point] - 1) / n))
+        table, first = self.table, self.rows[candidate]
+        inverse_n, from_here, count = 1 / table.n[first], table.n[point], table.counts[point]
+        if isinstance(self.parameters, Counts):  # at the value, and at the integer before it
+            above, own = self._in_calls(_count_probabilities, candidate, table.x[point])
+            gaps = above + own - from_here * inverse_n, above - (from_here - count) * inverse_n
+        else:  # max |F(x_i) - (i - 1) / n| over the tied values
+            gap = self._above(candidate, table.y[first], table.y[point]) - from_here * inverse_n
+            gaps = gap, gap + np.maximum(count - 1, 0) * inverse_n
+        return np.maximum(*map(np.abs, gaps))
 
-    def _exponential_cdf(self, candidate: np.ndarray, point: np.ndarray) -> np.ndarray:
-        """The usual case needs no compiling, and a tenth of the time."""
-        rate, lower = self.rates[candidate], self.y[candidate]
-        return np.expm1(rate * (lower - self.y[point])) / np.expm1(rate * (lower - self.top))
-
-    def _cdf(self, candidate: np.ndarray, point: np.ndarray) -> np.ndarray:
-        dtype = self.parameters.psi.dtype
-
-        def evaluate(candidate: np.ndarray, point: np.ndarray) -> jax.Array:
-            parameters = jax.tree.map(lambda leaf: leaf[candidate], self.parameters)
-            lower, upper, y = (
-                np.asarray(y, dtype) for y in (self.y[candidate], self.top, self.y[point])
+    def _above(self, candidate: np.ndarray, lower: np.ndarray, y: np.ndarray) -> np.ndarray:
+        if isinstance(self.parameters, Natural):
+            columns = (
+                x.astype(self.parameters.psi.dtype) for x in (lower, np.asarray(self.top), y)
             )
-            return TruncatedNormal._from_parameters(parameters, lower, upper).cdf(y)
+            return self._in_calls(_continuous_above, candidate, *columns)
+        # The usual case needs no compiling, and a tenth of the time.
+        rate = self.parameters[candidate]
+        if self.top == np.inf:
+            return np.exp(rate * (lower - y))
+        return 1 - np.expm1(rate * (lower - y)) / np.expm1(rate * (lower - self.top))
 
-        padding = (0, -point.size % _PAIRS_PER_CALL)
-        calls = (
-            np.pad(index.ravel(), padding).reshape(-1, _PAIRS_PER_CALL)
-            for index in np.broadcast_arrays(candidate, point)
-        )
-        return np.concatenate(list(map(evaluate, *calls)))[: point.size].reshape(point.shape)
+    def _in_calls(self, function: Any, candidate: np.ndarray, *columns: np.ndarray) -> Any:
+        def call(candidate: np.ndarray, *columns: np.ndarray) -> Any:
+            return function(jax.tree.map(lambda leaf: leaf[candidate], self.parameters), *columns)
+
+        arrays = np.broadcast_arrays(candidate, *columns)
+        results = in_calls(call, _PAIRS_PER_CALL, *(x.ravel() for x in arrays))
+        return jax.tree.map(lambda x: x.reshape(arrays[0].shape), results)
+
+
+def _continuous_above(parameters: Natural, lower: Any, upper: Any, y: Any) -> jax.Array:
+    return TruncatedNormal._from_parameters(parameters, lower, upper).sf(y)
+
+
+@compiled()
+def _count_probabilities(counts: Counts, k: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return jnp.exp(counts.log_beyond(k)), jnp.exp(counts.log_pmf(k))
+
+
+def _first_minimum(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Its index in each stretch. NaN counts as the smallest."""
+    least = np.repeat(np.minimum.reduceat(values, starts), np.diff(starts, append=values.size))
+    places = np.flatnonzero((values == least) | np.isnan(values))
+    return places[np.searchsorted(places, starts)]

@@ -36,6 +36,11 @@ def fall(slope: jax.Array, psi: jax.Array, distance: jax.Array) -> jax.Array:
     return distance * (slope + psi * distance)
 
 
+def reach(slope: jax.Array, psi: jax.Array, drop: float) -> jax.Array:
+    """How far downhill the fall equals `drop`; NaN if it never does."""
+    return jax.lax.stop_gradient(2 * drop / (jnp.abs(slope) + jnp.sqrt(slope**2 + 4 * psi * drop)))
+
+
 def shifted(
     moments: Sequence[Any], start: jax.Array, scale: jax.Array | None = None
 ) -> list[jax.Array]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base.pytree import select
-from jaxtrunc._numerics.parabola import fall, highest_point, shifted, vertex_within
+from jaxtrunc._numerics.parabola import fall, highest_point, reach, shifted, vertex_within
 
 # Rows integrated at once: their nodes stay in cache, and there are enough to share among cores.
 ROWS_PER_CHUNK = 25_000
@@ -99,19 +99,14 @@ class _Grid(NamedTuple):
     log_unit: jax.Array
 
 
-def _reach(slope: jax.Array, psi: jax.Array, drop: float) -> jax.Array:
-    """How far downhill the fall equals `drop`; NaN if it never does."""
-    return jax.lax.stop_gradient(2 * drop / (jnp.abs(slope) + jnp.sqrt(slope**2 + 4 * psi * drop)))
-
-
 def _one_window(
     alpha: jax.Array, psi: jax.Array, lower: jax.Array, upper: jax.Array, drop: float
 ) -> tuple[jax.Array, jax.Array]:
     """For psi >= 0, a start and a signed width, from the end that is nearer the peak."""
     peak = vertex_within(alpha, psi, lower, upper)
-    reach = _reach(alpha + 2 * psi * peak, psi, drop)
-    left = jnp.where(lower > peak - reach, lower, peak - reach)
-    right = jnp.where(upper < peak + reach, upper, peak + reach)
+    length = reach(alpha + 2 * psi * peak, psi, drop)
+    left = jnp.where(lower > peak - length, lower, peak - length)
+    right = jnp.where(upper < peak + length, upper, peak + length)
     start, end = select(peak - left <= right - peak, (left, right), (right, left))
     return start[None], (end - start)[None]
 
@@ -124,11 +119,9 @@ def two_windows(
     bounds = jnp.stack([lower, upper])
     outward = np.array([-1, 1], alpha.dtype).reshape(2, *(1,) * alpha.ndim)
     start, direction = select(psi[None] < 0, (bounds, -outward), (split, outward))
-    length, reach = (
-        outward * (bounds - split),
-        _reach(alpha[None] + 2 * psi[None] * start, psi[None], drop),
-    )
-    return start, direction, jnp.where(reach < length, reach, length)
+    length = outward * (bounds - split)
+    enough = reach(alpha[None] + 2 * psi[None] * start, psi[None], drop)
+    return start, direction, jnp.where(enough < length, enough, length)
 
 
 def _lay_grid(

@@ -1,4 +1,4 @@
-"""The solution as a differentiable function of the standardised bounds.
+"""The solution as a differentiable function of the standardised bounds, or of the lattice.
 
 The derivative comes from the likelihood conditions, not from the loop, so it is the same for both
 solvers and its cost does not depend on the number of steps.
@@ -17,6 +17,7 @@ from jaxtrunc._base.pytree import broadcast, select
 from jaxtrunc._base.status import Status, is_converged
 from jaxtrunc._numerics.parabola import fall
 from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK, moments, rule_for_steps
+from jaxtrunc._solver.likelihood import evaluate
 from jaxtrunc._solver.problem import Constraint, Problem
 from jaxtrunc._solver.rules import Pair, Solver, update
 from jaxtrunc._solver.solution import Solution, find_solution
@@ -38,15 +39,37 @@ def _rates(may_be_convex: bool, at: Any, status: jax.Array, is_zero: jax.Array) 
     return rates
 
 
+def _lattice_rates(
+    may_be_convex: bool, at: Any, status: jax.Array, is_zero: jax.Array
+) -> list[Any]:
+    """The same for a shift of the mean and a relative rise of the std, in z."""
+    is_pinned = (status == int(Status.BOUNDARY)) | is_zero
+    alpha, psi, problem = broadcast(at)
+    model = evaluate(problem, alpha, psi, rule_for_steps(psi.dtype, may_be_convex)).model
+    # The moments to match move, and so does the z in which the answer is given.
+    zero = jnp.zeros_like(psi)
+    shift = update(model[1:], (zero + 1, zero), 1.0, is_pinned)
+    stretch = update(model[1:], (zero, zero + 2), 1.0, is_pinned)
+    rates = [
+        (shift[0] + 2 * psi, shift[1], -alpha),
+        (stretch[0] + alpha, stretch[1] + 2 * psi, 1 - 2 * psi),
+    ]
+    return jax.tree.map(lambda rate: jnp.where(is_converged(status), rate, 0), rates)
+
+
 def _solve_jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     (problem, constraint, _), change = primals, tangents[0]
     solution = solve(*primals, solver)
-    at = solution.alpha, solution.psi, problem.lower, problem.upper
-    rates = elementwise(functools.partial(_rates, constraint.is_free), ROWS_PER_CHUNK)
+    if problem.lattice is None:
+        function, at, steps = _rates, (*solution[:2], *problem[:2]), change[:2]
+    else:
+        function, at = _lattice_rates, (*solution[:2], problem)
+        inverse, moved = problem.lattice.inverse_scale, change.lattice
+        steps = (moved.origin + moved.offset) * inverse, -moved.inverse_scale / inverse
+    rates = elementwise(functools.partial(function, constraint.is_free), ROWS_PER_CHUNK)
     pairs = zip(*rates(at, solution.status, constraint.is_zero), strict=True)
-    alpha, psi, log_likelihood = (low * change.lower + high * change.upper for low, high in pairs)
-    no_change = map(zero_from_primal, solution[3:])
-    return solution, Solution(alpha, psi, log_likelihood, *no_change)
+    changes = (first * steps[0] + second * steps[1] for first, second in pairs)
+    return solution, Solution(*changes, *map(zero_from_primal, solution[3:]))
 
 
 @with_derivative(_solve_jvp, static=(3,))

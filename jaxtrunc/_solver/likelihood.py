@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxtrunc._base.elementary import log
+from jaxtrunc._numerics.lattice import add_points, split
 from jaxtrunc._numerics.quadrature import Moments, Rule, moments
 from jaxtrunc._solver.problem import Problem
 
@@ -28,7 +30,14 @@ class Point(NamedTuple):
 
 def evaluate(problem: Problem, alpha: jax.Array, psi: jax.Array, rule: Rule | None = None) -> Point:
     """One quadrature."""
-    return Point(alpha, psi, moments(alpha, psi, problem.lower, problem.upper, rule))
+    if (lattice := problem.lattice) is None:
+        return Point(alpha, psi, moments(alpha, psi, problem.lower, problem.upper, rule))
+    parts = split(alpha, psi, lattice)
+    exponent, *means = moments(alpha, psi, *map(lattice.to_z, (parts.left, parts.right)), rule)
+    integrals = [jnp.ones_like(exponent), *means]
+    (total, *sums), exponent = add_points(alpha, psi, lattice, parts, integrals, exponent)
+    inverse = 1 / total
+    return Point(alpha, psi, Moments(exponent + log(total), *(x * inverse for x in sums)))
 
 
 def slope_along(point: Point, alpha_step: jax.Array, psi_step: jax.Array) -> jax.Array:

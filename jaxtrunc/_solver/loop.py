@@ -29,6 +29,7 @@ class Task(NamedTuple):
 
     problem: Problem
     is_pinned: jax.Array  # psi stays at zero
+    has_floor: jax.Array | None  # psi must not pass zero, and may or may not end there
     solver: Solver
     may_be_convex: bool  # whether any iterate may have psi < 0
     least_fraction: float = 0.0  # give up once a step has been halved this far
@@ -70,9 +71,7 @@ def step(task: Task, state: State) -> State:
         is_accepted, jnp.minimum(2 * jnp.abs(state.fraction), 1), state.fraction / 2
     )
     has_struggled = state.has_struggled | (fraction < _STRUGGLING_FRACTION)
-    change = task.solver._step(
-        task.problem, best.model, best.residual, task.is_pinned, has_struggled
-    )
+    task, change = _propose(task, best, has_struggled)
 
     num_steps, tolerance = state.num_steps + 1, _tolerance(task, best)
     has_steps = num_steps < task.solver.max_steps
@@ -89,6 +88,24 @@ def step(task: Task, state: State) -> State:
     return select(state.is_active, stepped, state)
 
 
+def _propose(task: Task, point: Point, has_struggled: jax.Array) -> tuple[Task, Pair]:
+    """The rule's full step. One that would pass the floor stops at it, and then runs along it."""
+
+    def rule(is_pinned: jax.Array) -> Pair:
+        return task.solver._step(
+            task.problem, point.model, point.residual, is_pinned, has_struggled
+        )
+
+    change = rule(task.is_pinned)
+    if task.has_floor is None:
+        return task, change
+    is_held = task.has_floor & (point.psi == 0) & ~(change[1] > 0)
+    shortened = change[0] * (point.psi / -change[1]), -point.psi
+    change = select(task.has_floor & (point.psi + change[1] < 0), shortened, change)
+    is_pinned = task.is_pinned | (is_held & (point.residual[1] >= 0))
+    return task._replace(is_pinned=is_pinned), select(is_held, rule(is_held), change)
+
+
 def _rises_enough(old: Point, new: Point) -> jax.Array:
     promised = jnp.abs(slope_along(old, new.alpha - old.alpha, new.psi - old.psi))
     return (gain(old, new) / promised >= _SUFFICIENT_RISE) & jnp.isfinite(new.log_likelihood)
@@ -103,7 +120,7 @@ def _meets_conditions(task: Task, point: Point, tolerance: jax.Array | float) ->
 
 def _lands(task: Task, point: Point, change: Pair, tolerance: jax.Array | float) -> jax.Array:
     """Whether the full step is sure to meet the conditions, so that it needs no quadrature."""
-    if not isinstance(task.solver, Newton):
+    if not isinstance(task.solver, Newton) or task.problem.lattice is not None:
         return jnp.zeros_like(task.is_pinned)
     is_concave = task.is_pinned | ((point.psi > 0) & (point.psi + change[1] > 0))
     # The bound is for a model near the sample, which a small slope alone does not show.

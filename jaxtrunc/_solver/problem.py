@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base.family import bounds_are_valid, to_y
-from jaxtrunc._base.pytree import bundle, static
-from jaxtrunc._base.status import Status, first_status
+from jaxtrunc._base.pytree import bundle, select, static
+from jaxtrunc._base.status import Status, first_status, is_converged
 from jaxtrunc._data.summary import Summary
+from jaxtrunc._numerics.lattice import Lattice
 from jaxtrunc._numerics.parabola import rescale
 
 PsiMode = Literal["nonnegative", "free", "zero"]
@@ -18,13 +19,15 @@ PsiMode = Literal["nonnegative", "free", "zero"]
 class Problem(NamedTuple):
     """Find the parameters for which E z = 0 and E z**2 = 1 on [lower, upper].
 
-    The solution depends on the bounds alone. The other two steer the paper's update.
+    The solution depends on the bounds alone. The next two steer the paper's update. For counts it
+    depends on the lattice instead, and the bounds, half an integer out, only guide the start.
     """
 
     lower: jax.Array
     upper: jax.Array
     skewness: jax.Array
     kurtosis: jax.Array
+    lattice: Lattice | None = None
 
     @property
     def near_and_far(self) -> tuple[jax.Array, jax.Array]:
@@ -59,7 +62,13 @@ def is_usable_scale(std: jax.Array) -> jax.Array:
     return (std > smallest) & (std < 1 / smallest)
 
 
-def standardise(summary: Summary, lower: jax.Array, upper: jax.Array, usable: jax.Array) -> Problem:
+def standardise(
+    summary: Summary,
+    lower: jax.Array,
+    upper: jax.Array,
+    usable: jax.Array,
+    is_discrete: bool = False,
+) -> Problem:
     """The problem in z. Where `usable` is false it is a harmless one, solved from the start."""
     inverse_std = 1 / jnp.where(usable, summary._std, 1)
 
@@ -67,7 +76,14 @@ def standardise(summary: Summary, lower: jax.Array, upper: jax.Array, usable: ja
         distance = (to_y(bound, summary.family) - summary._origin) - summary._offset
         return in_units(jnp.where(usable, distance, harmless), inverse_std)
 
-    return Problem(to_z(lower, -0.5), to_z(upper, jnp.inf), summary._skewness, summary._kurtosis)
+    lattice = None
+    if is_discrete:
+        # So far out, the integers are as good as continuous.
+        harmless = 2.0**60, jnp.inf, float(60 * np.log(2)), 0.5
+        place = select(usable, (lower, upper, summary._origin, summary._offset), harmless)
+        lattice, lower, upper = Lattice(*place, inverse_std), lower - 0.5, upper + 0.5
+    ends = to_z(lower, -0.5), to_z(upper, jnp.inf)
+    return Problem(*ends, summary._skewness, summary._kurtosis, lattice)
 
 
 def input_status(
@@ -100,3 +116,26 @@ def input_status(
         (constraint.is_zero & is_unbounded, Status.BAD_BOUNDS),
         (constraint.is_free & jnp.isfinite(room) & (room <= 1 + slack), Status.NO_MAXIMUM),
     )
+
+
+def count_status(
+    status: jax.Array, summary: Summary, has_fractions: jax.Array, constraint: Constraint
+) -> jax.Array:
+    """`input_status`, with the further reasons why a group cannot be fitted as counts."""
+    summary = jax.lax.stop_gradient(summary)
+    smallest, largest, mean = summary.minimum, summary.maximum, summary.mean
+    is_fractional = (
+        has_fractions | (jnp.floor(smallest) < smallest) | (jnp.floor(largest) < largest)
+    )
+    # No counts with this mean vary less than those on the two integers beside it.
+    below = jnp.floor(jnp.exp(mean))
+    least_variance = (mean - jnp.log(below)) * (jnp.log1p(below) - mean)
+    is_least = summary.variance <= least_variance * (1 + float(jnp.finfo(mean.dtype).eps) ** 0.5)
+    are_neighbours = jnp.where(smallest <= largest, largest - smallest == 1, is_least)
+    # A fraction can lie within the bounds as given, and yet outside their integers.
+    is_otherwise_sound = is_converged(status) | (status == int(Status.OUT_OF_BOUNDS))
+    own = first_status(
+        (is_fractional & is_otherwise_sound, Status.NOT_WHOLE),
+        (are_neighbours & ~constraint.is_zero & is_converged(status), Status.NO_MAXIMUM),
+    )
+    return jnp.where(is_converged(own), status, own)

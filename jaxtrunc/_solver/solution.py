@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import Status, first_status
+from jaxtrunc._numerics.lattice import Lattice
 from jaxtrunc._solver.exponential import fit_exponential
 from jaxtrunc._solver.likelihood import slope_along
 from jaxtrunc._solver.loop import State, Task, begin, iterate
@@ -34,13 +35,21 @@ def find_solution(
     problem: Problem, constraint: Constraint, init: Pair | None, solver: Solver
 ) -> Solution:
     """Maximise the likelihood, from `init` if it is given and usable."""
-    start, is_pinned = _plan(problem, constraint)
-    task = Task(problem, is_pinned, solver, constraint.is_free or init is not None)
+    if problem.lattice is None:
+        (start, is_pinned), has_floor = _plan(problem, constraint), None
+    else:
+        start, is_pinned = (
+            _start_for_counts(problem, problem.lattice, constraint),
+            constraint.is_zero,
+        )
+        has_floor = ~constraint.allows_convex(problem)
+    task = Task(problem, is_pinned, has_floor, solver, constraint.is_free or init is not None)
     no_steps = jnp.zeros_like(is_pinned, jnp.int32)
     if init is None:
         state = _iterate_with_stragglers_apart(task, begin(start, no_steps))
     else:
-        first = begin(select(is_pinned, start, init), no_steps)
+        is_ignored = is_pinned if has_floor is None else is_pinned | (has_floor & (init[1] < 0))
+        first = begin(select(is_ignored, start, init), no_steps)
         state = iterate(task._replace(least_fraction=_STUCK_FRACTION), first)
         is_stuck = ~state.is_solved & (state.num_steps < solver.max_steps)
         state = iterate(task, select(is_stuck, begin(start, state.num_steps + 1), state))
@@ -48,17 +57,24 @@ def find_solution(
 
 
 def _iterate_with_stragglers_apart(task: Task, state: State) -> State:
-    """`Pueyo` needs twice the usual steps for a few problems, and the rest must not wait."""
+    """A few problems can need twice the usual steps, and the rest must not wait for them."""
     size = state.is_active.shape[-1] if state.is_active.ndim else 1
-    if isinstance(task.solver, Newton) or size < _SMALLEST_SPLIT:
+    if (isinstance(task.solver, Newton) and task.problem.lattice is None) or size < _SMALLEST_SPLIT:
         return iterate(task, state)
     state = iterate(task, state, size // 8)
     _, last = jax.lax.top_k(state.is_active.astype(jnp.float32), size // 8)
-    problem, is_pinned, rest = jax.tree.map(
-        lambda x: jnp.take_along_axis(x, last, -1), (task.problem, task.is_pinned, state)
-    )
-    rest = iterate(task._replace(problem=problem, is_pinned=is_pinned), rest)
+    arrays, rest = jax.tree.map(lambda x: jnp.take_along_axis(x, last, -1), (task[:3], state))
+    rest = iterate(Task(*arrays, *task[3:]), rest)
     return jax.tree.map(lambda x, y: jnp.put_along_axis(x, last, y, -1, inplace=False), state, rest)
+
+
+def _start_for_counts(problem: Problem, lattice: Lattice, constraint: Constraint) -> Pair:
+    """The continuous start, widened so that it reaches the integers beside the mean."""
+    cell = jnp.log1p(jnp.exp(-lattice.origin - lattice.offset)) * lattice.inverse_scale
+    shrink = jax.lax.rsqrt(1 + cell**2 / 12 * jnp.minimum(cell**2 / 2, 2))
+    wider = problem._replace(lower=problem.lower * shrink, upper=problem.upper * shrink)
+    (alpha, psi), _ = _plan(wider, constraint)
+    return alpha * shrink, psi * shrink**2
 
 
 def _plan(problem: Problem, constraint: Constraint) -> tuple[Pair, jax.Array]:

@@ -1,0 +1,150 @@
+"""How a distribution's method is compiled, and its arguments made safe to compute with."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, Protocol, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtrunc._base.chunks import elementwise
+from jaxtrunc._base.compiling import compiled
+from jaxtrunc._base.family import Family, bounds_are_valid, no_lower_bound, to_x, to_y, y_width
+from jaxtrunc._base.pytree import broadcast, is_traced, select
+from jaxtrunc._distributions.core import Core
+from jaxtrunc._distributions.counts import Counts
+from jaxtrunc._distributions.parameters import Natural, Standard
+from jaxtrunc._numerics.lattice import Lattice, integers_within
+from jaxtrunc._numerics.mass import Form
+
+# A larger array would take longer to fetch and inspect than the knowledge saves.
+_MOST_INSPECTED = 2**16
+_POINTS_PER_CHUNK = 8192
+
+
+class Distribution(Protocol):
+    _family: ClassVar[Family]
+    _is_discrete: ClassVar[bool]
+
+    @property
+    def _parameters(self) -> Standard | Natural: ...
+    @property
+    def lower(self) -> jax.Array: ...
+    @property
+    def upper(self) -> jax.Array: ...
+    @property
+    def batch_shape(self) -> tuple[int, ...]: ...
+    def _aligned(self) -> Self: ...
+
+
+def float_type(*trees: Any) -> Any:
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.promote_types(jnp.result_type(*jax.tree.leaves(trees)), jnp.float32)
+
+
+class Prepared:
+    """A distribution and arguments of one dtype and rank, with harmless stand-ins for bad ones.
+
+    The distribution keeps its own shape, so its normaliser is not computed once per point.
+    """
+
+    def __init__(self, form: Form, dist: Distribution, *arguments: jax.Array) -> None:
+        dist = dist._aligned()
+        self.dtype = float_type(dist, *arguments)
+        self.shape = jnp.broadcast_shapes(dist.batch_shape, *(x.shape for x in arguments))
+        batch = (1,) * (len(self.shape) - len(dist.batch_shape)) + dist.batch_shape
+        dist = jax.tree.map(lambda leaf: leaf.astype(self.dtype), broadcast(dist, batch))
+        self.arguments = [jnp.broadcast_to(x.astype(self.dtype), self.shape) for x in arguments]
+        self.family: Family = dist._family
+
+        ends = (
+            integers_within(dist.lower, dist.upper)
+            if dist._is_discrete
+            else (dist.lower, dist.upper)
+        )
+        # Counts are held as the continuous distribution that reaches half an integer further.
+        wide = (ends[0] - 0.5, ends[1] + 0.5) if dist._is_discrete else ends
+        lower, upper = (to_y(end, self.family) for end in wide)
+        is_valid = bounds_are_valid(*wide, self.family) & (lower < upper)
+        self.is_valid = is_valid & dist._parameters.is_valid(lower, upper)
+        smallest = no_lower_bound(self.family)
+        self.lower, self.upper = jnp.where(ends[0] < smallest, smallest, ends[0]), ends[1]
+        width = self.width(*(wide if dist._is_discrete else (self.lower, self.upper)))
+        support = select(self.is_valid, (lower, upper, width), (-jnp.inf, jnp.inf, jnp.inf))
+        self.core = dist._parameters.core(self.is_valid, *support, form)
+
+    def width(self, left: jax.Array, right: jax.Array, gap: jax.Array | None = None) -> jax.Array:
+        """In y. It only guards against rounding, so gradients go through the ends instead."""
+        left, right, gap = jax.lax.stop_gradient((left, right, gap))
+        gap = jnp.where(left == right, 0, right - left) if gap is None else gap
+        return y_width(left, right, gap, self.family)
+
+    def lattice(self, core: Core) -> Lattice:
+        lower, upper = select(self.is_valid, (self.lower, self.upper), (1.0, jnp.inf))
+        return Lattice(lower, upper, core.origin, jnp.zeros_like(lower), core.inverse_scale)
+
+    def counts(self) -> Counts:
+        core = self.core.recentred()
+        return Counts.of(core, self.lattice(core))
+
+    def finish(self, value: jax.Array, is_defined: jax.Array | bool = True) -> jax.Array:
+        return jnp.where(self.is_valid & is_defined, value, jnp.nan)
+
+    def interval(self) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+        """The first two arguments, clipped to the support; whether they overlap it; if defined."""
+        left, right = self.arguments[:2]
+        is_defined = left <= right
+        overlaps = self.is_valid & is_defined & (left <= self.upper) & (right >= self.lower)
+        overlaps &= (left < jnp.inf) & (right > no_lower_bound(self.family))
+        lower, upper = select(
+            self.is_valid, (self.lower, self.upper), (no_lower_bound(self.family), jnp.inf)
+        )
+        left = jnp.where(overlaps & (left >= lower), left, lower)
+        right = jnp.where(overlaps & (right <= upper), right, upper)
+        return left, right, overlaps, is_defined
+
+    def within_bounds(self, y: jax.Array) -> jax.Array:
+        x = to_x(y, self.family)
+        return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
+
+
+def _form(dist: Distribution) -> Form:
+    """What the values that are at hand say of every element."""
+
+    def holds(test: Callable[[np.ndarray], Any], leaf: Any) -> bool:
+        is_at_hand = not is_traced(leaf) and getattr(leaf, "is_fully_addressable", True)
+        return is_at_hand and leaf.size <= _MOST_INSPECTED and bool(test(np.asarray(leaf)).all())
+
+    least = no_lower_bound(dist._family)
+    has_no_lower = not dist._is_discrete and holds(lambda x: x <= least, dist.lower)
+    if has_no_lower or holds(lambda x: x == np.inf, dist.upper):
+        return "open"
+    parameters = dist._parameters
+    is_concave = isinstance(parameters, Standard) or holds(lambda x: ~(x < 0), parameters.psi)
+    return "concave" if is_concave else "any"
+
+
+def compiled_method(*static: str) -> Callable[[Callable[..., jax.Array]], Callable[..., jax.Array]]:
+    """jit, with the distribution's form as a first argument that callers leave out."""
+
+    def decorate(method: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+        jitted = compiled("form", *static)(method)
+        return lambda dist, *arguments: jitted(_form(dist), dist, *arguments)
+
+    return decorate
+
+
+def in_pieces(method: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """For a method that is elementwise in the distribution and its arguments."""
+
+    @functools.wraps(method)
+    def apply(form: Form, dist: Distribution, *arguments: Any) -> jax.Array:
+        leaves, structure = jax.tree.flatten(dist._aligned())
+
+        def of_leaves(leaves: Any, *arguments: Any) -> jax.Array:
+            return method(form, jax.tree.unflatten(structure, leaves), *arguments)
+
+        return elementwise(of_leaves, _POINTS_PER_CHUNK)(leaves, *arguments)
+
+    return apply

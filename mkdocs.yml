@@ -5,6 +5,7 @@ nav:
   - Many groups: groups.md
   - Distributions and gradients: distributions.md
   - Inference and plots: inference.md
+  - Counts and power laws: power_laws.md
   - Regression and censoring: models.md
   - Statuses: statuses.md
   - Method: method.md

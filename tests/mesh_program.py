@@ -56,6 +56,13 @@ def simulations(x):
     )
 
 
+def counts(x):
+    x = jnp.floor(x**3)
+    fits = jt.fit_lognormal(x, discrete=True)
+    test = jt.goodness_of_fit(fits, x, key=KEY, num_simulations=9)
+    return fits.psi, fits.dist.cdf(2), fits.dist.sample(KEY), test
+
+
 def models(x):
     fits = jax.vmap(lambda y: jt.fit_model(y, 1, covariates=np.arange(40.0)))(x)
     return fits.alpha, fits.stderr.psi, fits.aic
@@ -118,6 +125,7 @@ FUNCTIONS = [
     summaries,
     errors,
     simulations,
+    counts,
     models,
     gradient,
     regression,

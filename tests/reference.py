@@ -178,6 +178,10 @@ HARD_COUNTS = [
     (0.5, 1e-3, 3, INF),
     (6.0, -1.0, 1, 300),
     (5.0, 0.0, 4, 5),
+    (-3.0, 0.999, 1, INF),
+    (-4.5, 0.999, 2, 40),
+    (10.0, 0.999, 1, INF),
+    (28.0, 0.0, 15, 60),
     *(
         (1 - np.log(mode) * (mode / width) ** 2, 0.5 * (mode / width) ** 2, lower, upper)
         for mode, width, lower, upper in [

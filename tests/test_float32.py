@@ -5,11 +5,21 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 
-def test_float32_mode():
-    here = Path(__file__).parent
-    targets = [here / "float32_checks.py", here / "test_distributions.py"]
-    chosen = "float32_checks or mpmath or other_libraries or draws"
+
+@pytest.mark.parametrize(
+    ("files", "chosen"),
+    [
+        (
+            ["float32_checks", "test_distributions"],
+            "float32_checks or mpmath or other_libraries or draws",
+        ),
+        pytest.param(["test_discrete", "test_power_laws"], "test", marks=pytest.mark.slow),
+    ],
+)
+def test_float32_mode(files, chosen):
+    targets = [Path(__file__).with_name(f"{name}.py") for name in files]
     result = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "-n0", "--tb=short", "-k", chosen, *targets],
         env={**os.environ, "JAXTRUNC_TEST_FLOAT32": "1"},

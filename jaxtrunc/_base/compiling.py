@@ -38,8 +38,11 @@ def allows_nan(function: F) -> F:
     return call  # pyright: ignore[reportReturnType]
 
 
-def compiled(*static: str) -> Callable[[F], F]:
-    """`jax.jit`, with these arguments static. A small concrete call compiles in less time."""
+def compiled(*static: str, is_repeated: bool = False) -> Callable[[F], F]:
+    """`jax.jit`, with these arguments static. A small concrete call compiles in less time.
+
+    That makes it slower, so it is not for a program that `is_repeated` hundreds of times.
+    """
 
     def decorate(function: F) -> Any:
         @functools.wraps(function)
@@ -54,7 +57,7 @@ def compiled(*static: str) -> Callable[[F], F]:
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             size = max(map(_work, jax.tree.leaves(arguments)))
-            if size <= _LARGEST_SMALL and not _refused_options:
+            if size <= _LARGEST_SMALL and not (is_repeated or _refused_options):
                 try:
                     return (tiny if size <= _LARGEST_TINY else small)(*arguments)
                 except (ValueError, jax.errors.JaxRuntimeError) as error:

@@ -47,6 +47,6 @@ def _series_log(x: jax.Array) -> jax.Array:
     return jnp.where((x >= np.finfo(np.float64).tiny) & (x < jnp.inf), value, special)
 
 
-def log(x: jax.Array) -> jax.Array:
-    """`jnp.log`, whose float64 form on a CPU takes one value at a time."""
-    return _series_log(x) if x.dtype == np.float64 and x.size > 2**16 else jnp.log(x)
+def log(x: jax.Array, least_size: int = 2**16) -> jax.Array:
+    """`jnp.log`, whose float64 form on a CPU takes one value at a time but compiles sooner."""
+    return _series_log(x) if x.dtype == np.float64 and x.size > least_size else jnp.log(x)

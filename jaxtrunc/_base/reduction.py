@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.derivatives import with_derivative
-
 Operation = Literal["add", "min", "max"]
 
 IDENTITY = {"add": 0, "min": np.inf, "max": -np.inf}
@@ -18,16 +16,6 @@ _COMBINE = {
     "min": lambda x, y: jax.lax.select(y < x, y, x),
     "max": lambda x, y: jax.lax.select(y > x, y, x),
 }
-
-
-def _sums_jvp(primals: Any, tangents: Any) -> tuple[list[jax.Array], list[jax.Array]]:
-    return sum_first_axis(*primals), [change.sum(0) for change in tangents[0]]
-
-
-@with_derivative(_sums_jvp)
-def sum_first_axis(terms: list[jax.Array]) -> list[jax.Array]:
-    """`reduce_axis` for sums, with a derivative that is cheap to compile."""
-    return reduce_axis(terms, ["add"] * len(terms), 0)
 
 
 def reduce_axis(

@@ -13,6 +13,7 @@ from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.family import Family, check_option
 from jaxtrunc._base.host import LARGEST_BUCKET, bucket, trimmed
 from jaxtrunc._base.pytree import broadcast
+from jaxtrunc._base.reduction import reduce_axis
 from jaxtrunc._data.arrays import Array, cast, float_dtype
 from jaxtrunc._data.dense import Dense, reduce_rows
 from jaxtrunc._data.ragged import Ragged
@@ -86,7 +87,8 @@ def _find_fractions(sample: Sample, num_groups: int) -> jax.Array:
     values = sample.values
     offends = in_use(sample)[0] & (values if values.dtype == bool else jnp.floor(values) < values)
     if sample.groups is None:
-        return offends.any(-1)
+        # XLA fuses a reduction with its terms only if it has several results.
+        return jnp.minimum(*reduce_axis([offends.astype(jnp.int32)] * 2, ["add", "add"])) > 0
 
     def by_group(offends: jax.Array, ids: jax.Array) -> jax.Array:
         return jax.ops.segment_max(offends.astype(jnp.int32), ids, num_groups) > 0

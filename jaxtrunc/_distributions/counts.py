@@ -11,8 +11,7 @@ from jaxtrunc._base.sharding import while_loop
 from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.expectations import NARROW_STD, tilted
 from jaxtrunc._distributions.quantile import rough_quantile
-from jaxtrunc._numerics.lattice import Lattice, add_points, points, split
-from jaxtrunc._numerics.mass import Span, mass_of
+from jaxtrunc._numerics.lattice import Lattice, all_points, points, split, sums
 from jaxtrunc._numerics.quadrature import moments, weighted_nodes
 
 # By then Newton's method has arrived or is lost, and the search for a quantile only bisects.
@@ -21,11 +20,7 @@ _PATIENCE, _MOST_STEPS = 12, 120
 
 def log_sum(core: Core, lattice: Lattice) -> jax.Array:
     """Of all the terms. An "open" core says that the lattice has no upper end."""
-    alpha, psi, lattice = broadcast((core.alpha, core.psi, lattice))
-    parts = split(alpha, psi, lattice)
-    left, right = lattice.to_z(parts.left), lattice.to_z(parts.right)
-    mass = mass_of(Span(alpha, psi, left, right, right - left), core.form)
-    (total,), exponent = add_points(alpha, psi, lattice, parts, [mass.factor], mass.exponent)
+    (total,), exponent = sums(*broadcast((core.alpha, core.psi, lattice)), 0, core.form)
     return exponent + log(total)
 
 
@@ -120,8 +115,8 @@ class Counts(NamedTuple):
         rest = jnp.exp(moments(alpha, psi, *ends).log_normaliser - self.log_total)
         own = jnp.exp(parts.exponent - self.log_total) * lattice.inverse_scale
         groups = [
-            (*points(alpha, psi, lattice, parts, False), own),
-            (*points(alpha, psi, lattice, parts, True), own),
+            (*points(alpha, psi, lattice, parts, all_points(psi.dtype), False), own),
+            (*points(alpha, psi, lattice, parts, all_points(psi.dtype), True), own),
             (*weighted_nodes(alpha, psi, *ends, order=8), jnp.where(parts.has_integral, rest, 0)),
         ]
         z = jnp.concatenate([z for z, _, _ in groups])

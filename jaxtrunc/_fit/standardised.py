@@ -12,7 +12,6 @@ from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.counts import Counts
 from jaxtrunc._distributions.parameters import Natural
-from jaxtrunc._numerics.quadrature import rule_for
 from jaxtrunc._numerics.roots import Proposal, find_root
 from jaxtrunc._solver.exponential import fit_exponential
 from jaxtrunc._solver.likelihood import Point, evaluate
@@ -92,8 +91,7 @@ class Standardised:
 
     def at(self, alpha: jax.Array, psi: jax.Array) -> Point:
         """The likelihood at other parameters."""
-        rule = rule_for(psi.dtype, may_be_convex=self.mode == "free")
-        return evaluate(self.problem, alpha, psi, rule)
+        return evaluate(self.problem, alpha, psi, may_be_convex=self.mode == "free")
 
     def best(self) -> Point:
         return self.at(self.alpha, self.psi)

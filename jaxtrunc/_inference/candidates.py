@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxtrunc._base.compiling import compiled
@@ -60,7 +59,7 @@ class Table(NamedTuple):
 
 def distributions(fits: Fit) -> Any:
     """What `Tails` needs of each fit."""
-    return jax.device_get(_counts(fits) if fits.discrete else fitted_parameters(fits))
+    return _counts(fits) if fits.discrete else fitted_parameters(fits)
 
 
 @in_buckets

@@ -10,9 +10,8 @@ import numpy as np
 from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.host import in_calls
 from jaxtrunc._base.pytree import is_traced
-from jaxtrunc._base.status import is_converged
-from jaxtrunc._data.summary import from_host_moments
-from jaxtrunc._fit.estimate import Request, estimate
+from jaxtrunc._data.summary import Summary, from_host_moments
+from jaxtrunc._fit.estimate import Request, refit
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._inference.candidates import Table, distributions
 from jaxtrunc._inference.guards import check_cost
@@ -22,7 +21,7 @@ from jaxtrunc._inference.sweep import DRAWS_PER_STEP, Row, next_row, source, swe
 from jaxtrunc._inference.tails import Tails
 
 # The rows of the tables that are scanned together, and the lengths of the compiled calls.
-_ROWS_PER_CHUNK, _FITS_PER_CALL, _DRAWS_PER_CALL, _STEPS_PER_CALL = 2**17, 2**13, 2**14, 16
+_ROWS_PER_CHUNK, _FITS_PER_CALL, _DRAWS_PER_CALL, _STEPS_PER_CALL = 2**16, 2**13, 2**14, 16
 _REMEDY = "Ask for fewer simulations, or scan counts with discrete=True."
 
 # Given a generator and how many, a row of values for each sample and their counts.
@@ -60,7 +59,7 @@ def resampled_scans(
     n, top, mean, variance, lower, largest = figures
     extremes = lower.astype(table.x.dtype), largest
     summary = from_host_moments(n, (top, mean), variance, extremes, scan.fit.family)
-    return estimate(summary, Request.of(scan.fit)._replace(lower=extremes[0]))
+    return refit(scan.fit, summary, lower=extremes[0])
 
 
 def _scanned_table(scan: LowerScan, data: Any, weights: Any, where: Any) -> Table:
@@ -114,16 +113,14 @@ def _scan_again(scan: LowerScan, x: np.ndarray, counts: np.ndarray) -> np.ndarra
         return results
 
     def fit_rows(rows: np.ndarray) -> Any:
-        fits = estimate(table.summary(rows, family), request._replace(lower=table.x[rows]))
-        return np.asarray(fits.status), distributions(fits)
+        return _fit_candidates(scan.fit, table.summary(rows, family), table.x[rows])
 
     if request.mode == "zero" and top == np.inf and not request.is_discrete:
         # To rank plain exponentials, their closed form will do.
         excess = table.y[table.end[rows] - 1] - table.y[rows] + table.mean[rows]
         is_fitted, parameters = excess > 0, 1 / np.where(excess > 0, excess, 1)
     else:
-        status, parameters = in_calls(fit_rows, _FITS_PER_CALL, rows)
-        is_fitted = is_converged(status)
+        is_fitted, parameters = in_calls(fit_rows, _FITS_PER_CALL, rows)
     best, distance = Tails(table, rows, top, parameters).minimise(np.flatnonzero(is_fitted))
     best, last = rows[best], table.end[rows[best]] - 1
     moments = table.n[best], table.y[last], table.mean[best], table.variance[best]
@@ -164,7 +161,13 @@ def _count_tails(
     return np.maximum(x, 1), counts
 
 
-@compiled()
+@compiled(is_repeated=True)
+def _fit_candidates(fit: Fit, summary: Summary, lower: jax.Array) -> tuple[jax.Array, Any]:
+    fits = refit(fit, summary, lower=lower)
+    return fits.converged, distributions(fits)
+
+
+@compiled(is_repeated=True)
 def _more_rows(fit: Fit, row: Row, key: jax.Array) -> tuple[Row, Any]:
     dist = source(standardised(fit))
 

@@ -114,7 +114,7 @@ def scan_lower(
         warn(f"Skipped {(~converged).sum()} candidates whose fit failed ({name}); see .fits.")
     top = np.asarray(whole.upper, np.float64)
     top = max(np.log(top) if family == "lognormal" else top, table.y[-1])
-    tails = Tails(table, rows, float(top), distributions(fits))
+    tails = Tails(table, rows, float(top), jax.device_get(distributions(fits)))
     (best,), (distance,) = tails.minimise(np.flatnonzero(converged))
     lower = table.x[best]
     if discrete is None and family == "lognormal" and _are_small_counts(table):

@@ -114,7 +114,7 @@ def _continuous_above(parameters: Natural, lower: Any, upper: Any, y: Any) -> ja
     return TruncatedNormal._from_parameters(parameters, lower, upper).sf(y)
 
 
-@compiled()
+@compiled(is_repeated=True)
 def _count_probabilities(counts: Counts, k: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.exp(counts.log_beyond(k)), jnp.exp(counts.log_pmf(k))
 

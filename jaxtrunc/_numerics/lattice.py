@@ -1,6 +1,6 @@
 """Sums of z**k * exp(-alpha*z - psi*z**2) / x over the integers x, where z is linear in log x.
 
-A fixed number of terms are added exactly: from where the mass begins, and below the upper bound.
+A fixed number of terms are added exactly: from where the mass begins, and up to the upper bound.
 Between them the terms change slowly, so their sum is an integral with Euler-Maclaurin corrections
 at its two ends. Those are finite differences, and so just a few more weighted points.
 """
@@ -8,17 +8,18 @@ at its two ends. Those are finite differences, and so just a few more weighted p
 import functools
 import math
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base.batching import any_lane
+from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.elementary import log
-from jaxtrunc._base.pytree import broadcast, select
-from jaxtrunc._base.reduction import sum_first_axis
-from jaxtrunc._base.sharding import cond
+from jaxtrunc._base.family import y_width
+from jaxtrunc._base.sharding import cond, fori_loop
+from jaxtrunc._numerics.mass import Form, Span, integrals
 from jaxtrunc._numerics.parabola import fall, highest_point, reach, rescale
 
 # Closer than the integers, the points of a difference also resolve a peak two integers wide.
@@ -26,13 +27,26 @@ _SPACING = Fraction(3, 10)
 
 
 class _Rule(NamedTuple):
-    first_terms: int  # enough to span any peak that is too narrow for the corrections
-    last_terms: int
-    pairs: int  # of points in a correction
-    drop: float  # in the log of a term, below which the mass has not begun
+    """The points at one end."""
+
+    terms: int
+    pairs: int  # of points in the correction
+
+    @property
+    def size(self) -> int:
+        return self.terms + 2 * self.pairs
 
 
-_RULES = {"float64": _Rule(20, 6, 7, 34.0), "float32": _Rule(12, 4, 3, 20.0)}
+# For a gentle curve, and for one whose peak may be too narrow for the corrections, and must then
+# lie among the exact terms. Only an array that has such a row pays for the second.
+_RULES = {"float64": (_Rule(8, 5), _Rule(22, 7)), "float32": (_Rule(6, 3), _Rule(12, 3))}
+_LARGEST_GENTLE_PSI, _POINTS_AT_ONCE = 1.0, 6
+# The mass begins where the log of a term comes within this of the largest.
+_DROP = {"float64": 34.0, "float32": 20.0}
+
+
+def _log(x: jax.Array) -> jax.Array:
+    return log(jax.lax.stop_gradient(x), least_size=1024)
 
 
 class Lattice(NamedTuple):
@@ -48,12 +62,12 @@ class Lattice(NamedTuple):
     inverse_scale: jax.Array
 
     def to_z(self, x: jax.Array) -> jax.Array:
-        y = log(jax.lax.stop_gradient(x))
+        y = _log(x)
         return rescale((y - self.origin) - self.offset, self.inverse_scale)
 
     def log_term(self, alpha: jax.Array, psi: jax.Array, x: jax.Array) -> jax.Array:
         """For a finite x; without the factor inverse_scale."""
-        y = log(jax.lax.stop_gradient(x))
+        y = _log(x)
         return -fall(alpha, psi, ((y - self.origin) - self.offset) * self.inverse_scale) - y
 
 
@@ -61,6 +75,7 @@ class Split(NamedTuple):
     """The exact terms' start, and the stretch that is left to an integral, if there is one."""
 
     start: jax.Array
+    is_gentle: jax.Array
     left: jax.Array
     right: jax.Array
     has_integral: jax.Array
@@ -77,7 +92,7 @@ def integers_within(lower: jax.Array, upper: jax.Array) -> tuple[jax.Array, jax.
 def split(alpha: jax.Array, psi: jax.Array, lattice: Lattice) -> Split:
     """The sum does not depend on it, so it carries no gradient."""
     alpha, psi, lattice = jax.lax.stop_gradient((alpha, psi, lattice))
-    rule, precision = _RULES[psi.dtype.name], jnp.finfo(psi.dtype)
+    (short, long), precision = _RULES[psi.dtype.name], jnp.finfo(psi.dtype)
     lower, upper, origin, offset, inverse_scale = lattice
 
     def integer_below(z: jax.Array) -> jax.Array:
@@ -86,73 +101,107 @@ def split(alpha: jax.Array, psi: jax.Array, lattice: Lattice) -> Split:
 
     slope = alpha + 1 / inverse_scale
     peak = highest_point(slope, psi, lattice.to_z(lower), lattice.to_z(upper))
-    start = integer_below(peak - reach(slope + 2 * psi * peak, psi, rule.drop))
+    start = integer_below(peak - reach(slope + 2 * psi * peak, psi, _DROP[psi.dtype.name]))
     start = jnp.where(psi < 0, lower, jnp.maximum(lower, jnp.minimum(start, 1 / precision.eps)))
     mode = integer_below(peak)
     heights = (lattice.log_term(alpha, psi, x) for x in (mode, jnp.minimum(mode + 1, upper)))
-    left, right = start + (rule.first_terms - 0.5), upper - (rule.last_terms - 0.5)
+    is_gentle = jnp.abs(psi) * inverse_scale * inverse_scale <= _LARGEST_GENTLE_PSI
+    margin = jnp.where(is_gentle, short.terms - 0.5, long.terms - 0.5)
+    left, right = start + margin, upper - margin
     has_integral = left < right
-    return Split(
-        start, left, jnp.where(has_integral, right, left + 1), has_integral, jnp.maximum(*heights)
+    right = jnp.where(has_integral, right, left + 1)
+    return Split(start, is_gentle, left, right, has_integral, jnp.maximum(*heights))
+
+
+def _sums_jvp(order: int, form: Form, primals: Any, tangents: Any) -> Any:
+    (alpha, psi, lattice), (in_alpha, in_psi, moved) = primals, tangents
+    powers, exponent = sums(*primals, order + 2, form)
+    shift = (moved.origin + moved.offset) * lattice.inverse_scale
+    stretch = moved.inverse_scale / lattice.inverse_scale
+
+    def slope(k: int) -> jax.Array:
+        """The sum of the derivative in z of the terms of order k."""
+        return (k * powers[k - 1] if k else 0) - alpha * powers[k] - 2 * psi * powers[k + 1]
+
+    changes = [
+        stretch * slope(k + 1)
+        - shift * slope(k)
+        - powers[k + 1] * in_alpha
+        - powers[k + 2] * in_psi
+        for k in range(order + 1)
+    ]
+    return (powers[: order + 1], exponent), (changes, jnp.zeros_like(exponent))
+
+
+@with_derivative(_sums_jvp, static=(3, 4))
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def sums(
+    alpha: jax.Array, psi: jax.Array, lattice: Lattice, order: int, form: Form
+) -> tuple[list[jax.Array], jax.Array]:
+    """Those of z**0 to z**order, over exp(exponent); and that exponent. All have one shape."""
+    parts, has_end = split(alpha, psi, lattice), any_lane(lattice.upper < jnp.inf)
+    left, right = lattice.to_z(parts.left), lattice.to_z(parts.right)
+    width = y_width(parts.left, parts.right, parts.right - parts.left, "lognormal")
+    span = Span(alpha, psi, left, right, width * lattice.inverse_scale)
+    integrate = functools.partial(integrals, span, order)
+    if form == "open":
+        middle, exponent = integrate(form)
+    else:
+        middle, exponent = cond(has_end, lambda: integrate(form), lambda: integrate("open"))
+
+    short, long = (rule.size // _POINTS_AT_ONCE for rule in _RULES[psi.dtype.name])
+    blocks = jnp.where(any_lane(~parts.is_gentle), long, short)
+
+    def add(step: jax.Array, totals: list[jax.Array]) -> list[jax.Array]:
+        index = step % blocks * _POINTS_AT_ONCE + np.arange(_POINTS_AT_ONCE)
+        z, term = jax.lax.optimization_barrier(
+            points(alpha, psi, lattice, parts, index, step >= blocks)
+        )
+        # Row by row, since a reduction over so short an axis is not vectorised.
+        return [sum(term * z**k, total) for k, total in enumerate(totals)]
+
+    ends = fori_loop(
+        0, jnp.where(has_end, 2 * blocks, blocks), add, [jnp.zeros_like(psi)] * (order + 1)
     )
+    own = parts.exponent + log(lattice.inverse_scale)
+    exponent = jnp.where(parts.has_integral, exponent, -jnp.inf)
+    largest = jnp.maximum(own, exponent)
+    share, rest = jnp.exp(own - largest), jnp.exp(exponent - largest)
+    pairs = zip(ends, middle, strict=True)
+    return [share * a + rest * jnp.where(rest == 0, 0, b) for a, b in pairs], largest
 
 
 def points(
-    alpha: jax.Array, psi: jax.Array, lattice: Lattice, parts: Split, is_last: bool
+    alpha: jax.Array, psi: jax.Array, lattice: Lattice, parts: Split, index: Any, is_last: Any
 ) -> tuple[jax.Array, jax.Array]:
-    """z and its signed term, over exp(parts.exponent), for one end's points on a first axis."""
-    rule = _RULES[psi.dtype.name]
-    count = rule.last_terms if is_last else rule.first_terms
-    shifts, weights = _correction(rule.pairs)
-    steps, weights, is_exact = (
-        np.concatenate(pair).astype(psi.dtype).reshape(-1, *(1,) * psi.ndim)
-        for pair in (
-            (np.arange(count), count - 0.5 + shifts),
-            (np.ones(count), weights),
-            (np.ones(count), np.zeros_like(shifts)),
-        )
-    )
+    """z and its signed term, over exp(parts.exponent), for some of one end's points."""
     alpha, psi, lattice, parts = jax.tree.map(lambda x: x[None], (alpha, psi, lattice, parts))
-    x = lattice.upper - steps if is_last else parts.start + steps
-    is_own = x > parts.left if is_last else x <= lattice.upper
+    tables = jnp.asarray(_tables(psi.dtype.name))[..., index]
+    tables = tables.reshape(*tables.shape, *(1,) * (psi.ndim - 1))
+    steps, weights, is_exact = (jnp.where(parts.is_gentle, *pair) for pair in tables)
+    x = jnp.where(is_last, lattice.upper - steps, parts.start + steps)
+    is_own = jnp.where(is_last, x > parts.left, x <= lattice.upper)
     exists = jnp.where(is_exact > 0, is_own, parts.has_integral) & (x < jnp.inf)
-    y = log(jax.lax.stop_gradient(jnp.where(exists, x, parts.start)))
+    y = _log(jnp.where(exists, x, parts.start))
     z = ((y - lattice.origin) - lattice.offset) * lattice.inverse_scale
     return z, jnp.where(exists, weights, 0) * jnp.exp(-fall(alpha, psi, z) - y - parts.exponent)
 
 
-def add_points(
-    alpha: jax.Array,
-    psi: jax.Array,
-    lattice: Lattice,
-    parts: Split,
-    integrals: list[jax.Array],
-    exponent: jax.Array,
-) -> tuple[list[jax.Array], jax.Array]:
-    """From the integrals of z**0, z**1, ... over exp(exponent), to the sums and their exponent."""
-    alpha, psi, lattice, parts = broadcast((alpha, psi, lattice, parts))
-
-    def sums(is_last: bool) -> list[jax.Array]:
-        z, term = points(alpha, psi, lattice, parts, is_last)
-        terms = [term]
-        for _ in integrals[1:]:
-            terms.append(terms[-1] * z)
-        return sum_first_axis(terms)
-
-    first = sums(False)
-    has_last = any_lane(lattice.upper < jnp.inf)
-    last = cond(has_last, lambda: sums(True), lambda: [jnp.zeros_like(x) for x in first])
-    own = parts.exponent + jnp.log(lattice.inverse_scale)
-    exponent = select(parts.has_integral, exponent, -jnp.inf)
-    largest = jax.lax.stop_gradient(jnp.maximum(own, exponent))
-    share, rest = jnp.exp(own - largest), jnp.exp(exponent - largest)
-    return [
-        share * (a + b) + rest * jnp.where(rest == 0, 0, c)
-        for a, b, c in zip(first, last, integrals, strict=True)
-    ], largest
+def all_points(dtype: np.dtype) -> np.ndarray:
+    return np.arange(_RULES[dtype.name][1].size)
 
 
 @functools.cache
+def _tables(dtype: str) -> np.ndarray:
+    """The steps from the end, the weights, and which points are exact terms, for both rules."""
+    tables = np.zeros((3, 2, _RULES[dtype][1].size), dtype)
+    for i, (terms, pairs) in enumerate(_RULES[dtype]):
+        shifts, weights = _correction(pairs)
+        tables[:, i, :terms] = np.arange(terms), np.ones(terms), np.ones(terms)
+        tables[:2, i, terms : terms + 2 * pairs] = terms - 0.5 + shifts, weights
+    return tables
+
+
 def _correction(pairs: int) -> tuple[np.ndarray, np.ndarray]:
     """Shifts and weights that give f(1/2) + f(3/2) + ... less the integral of f from 0.
 

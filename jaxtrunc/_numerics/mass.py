@@ -67,9 +67,12 @@ def mass_of(span: Span, form: Form) -> Mass:
 
 def moments_of(span: Span, form: Form) -> Moments:
     """The moments about z = 0, which should lie within the mass."""
-    (total, *sums), exponent = integrals(span, 4, form)
-    inverse = 1 / total
-    return Moments(exponent + log(total), *(value * inverse for value in sums))
+    return normalised(*integrals(span, 4, form))
+
+
+def normalised(powers: list[jax.Array], exponent: jax.Array) -> Moments:
+    inverse = 1 / powers[0]
+    return Moments(exponent + log(powers[0]), *(value * inverse for value in powers[1:]))
 
 
 def _integrals_jvp(order: int, form: Form, primals: Any, tangents: Any) -> Any:

@@ -45,7 +45,7 @@ def _lattice_rates(
     """The same for a shift of the mean and a relative rise of the std, in z."""
     is_pinned = (status == int(Status.BOUNDARY)) | is_zero
     alpha, psi, problem = broadcast(at)
-    model = evaluate(problem, alpha, psi, rule_for_steps(psi.dtype, may_be_convex)).model
+    model = evaluate(problem, alpha, psi, may_be_convex).model
     # The moments to match move, and so does the z in which the answer is given.
     zero = jnp.zeros_like(psi)
     shift = update(model[1:], (zero + 1, zero), 1.0, is_pinned)

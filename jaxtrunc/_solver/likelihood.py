@@ -1,13 +1,14 @@
 """The mean log-likelihood of the standardised data, whose mean is 0 and mean square 1."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.elementary import log
-from jaxtrunc._numerics.lattice import add_points, split
-from jaxtrunc._numerics.quadrature import Moments, Rule, moments
+from jaxtrunc._base.pytree import broadcast
+from jaxtrunc._numerics.lattice import sums
+from jaxtrunc._numerics.mass import normalised
+from jaxtrunc._numerics.quadrature import Moments, moments, rule_for
 from jaxtrunc._solver.problem import Problem
 
 
@@ -28,16 +29,19 @@ class Point(NamedTuple):
         return -self.model.first, 1 - self.model.second
 
 
-def evaluate(problem: Problem, alpha: jax.Array, psi: jax.Array, rule: Rule | None = None) -> Point:
-    """One quadrature."""
-    if (lattice := problem.lattice) is None:
-        return Point(alpha, psi, moments(alpha, psi, problem.lower, problem.upper, rule))
-    parts = split(alpha, psi, lattice)
-    exponent, *means = moments(alpha, psi, *map(lattice.to_z, (parts.left, parts.right)), rule)
-    integrals = [jnp.ones_like(exponent), *means]
-    (total, *sums), exponent = add_points(alpha, psi, lattice, parts, integrals, exponent)
-    inverse = 1 / total
-    return Point(alpha, psi, Moments(exponent + log(total), *(x * inverse for x in sums)))
+def evaluate(
+    problem: Problem,
+    alpha: jax.Array,
+    psi: jax.Array,
+    may_be_convex: bool = True,
+    rule: Any = rule_for,
+) -> Point:
+    """One quadrature, with the rule that `rule` picks; or for counts, one sum."""
+    if problem.lattice is None:
+        chosen = rule(psi.dtype, may_be_convex=may_be_convex)
+        return Point(alpha, psi, moments(alpha, psi, problem.lower, problem.upper, chosen))
+    form = "any" if may_be_convex else "concave"
+    return Point(alpha, psi, normalised(*sums(*broadcast((alpha, psi, problem.lattice)), 4, form)))
 
 
 def slope_along(point: Point, alpha_step: jax.Array, psi_step: jax.Array) -> jax.Array:

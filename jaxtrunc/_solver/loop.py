@@ -63,8 +63,7 @@ def begin(start: Pair, num_steps: jax.Array) -> State:
 
 def step(task: Task, state: State) -> State:
     """Evaluate the trial, keep it if the likelihood rose, and propose the next."""
-    rule = rule_for_steps(state.fraction.dtype, task.may_be_convex)
-    new = evaluate(task.problem, *state.trial, rule)
+    new = evaluate(task.problem, *state.trial, task.may_be_convex, rule_for_steps)
     is_accepted = (state.fraction < 0) | _rises_enough(state.best, new)
     best = select(is_accepted, new, state.best)
     fraction = jnp.where(
@@ -102,7 +101,9 @@ def _propose(task: Task, point: Point, has_struggled: jax.Array) -> tuple[Task, 
     is_held = task.has_floor & (point.psi == 0) & ~(change[1] > 0)
     shortened = change[0] * (point.psi / -change[1]), -point.psi
     change = select(task.has_floor & (point.psi + change[1] < 0), shortened, change)
-    is_pinned = task.is_pinned | (is_held & (point.residual[1] >= 0))
+    # It must still be so once the mean is matched.
+    is_outward = point.residual[1] >= jnp.abs(point.residual[0]) * point.model.fourth
+    is_pinned = task.is_pinned | (is_held & is_outward)
     return task._replace(is_pinned=is_pinned), select(is_held, rule(is_held), change)
 
 
@@ -120,13 +121,15 @@ def _meets_conditions(task: Task, point: Point, tolerance: jax.Array | float) ->
 
 def _lands(task: Task, point: Point, change: Pair, tolerance: jax.Array | float) -> jax.Array:
     """Whether the full step is sure to meet the conditions, so that it needs no quadrature."""
-    if not isinstance(task.solver, Newton) or task.problem.lattice is not None:
+    if not isinstance(task.solver, Newton):
         return jnp.zeros_like(task.is_pinned)
     is_concave = task.is_pinned | ((point.psi > 0) & (point.psi + change[1] > 0))
     # The bound is for a model near the sample, which a small slope alone does not show.
     is_near = _meets_conditions(task, point, tolerance**0.5)
-    is_short = _RESIDUAL_PER_SLOPE * jnp.abs(slope_along(point, *change)) <= tolerance
-    return is_concave & is_near & is_short
+    residual = _RESIDUAL_PER_SLOPE * jnp.abs(slope_along(point, *change))
+    if task.problem.lattice is not None:  # counts can have any kurtosis
+        residual *= point.model.fourth
+    return is_concave & is_near & (residual <= tolerance)
 
 
 def _tolerance(task: Task, point: Point) -> jax.Array | float:

@@ -69,11 +69,19 @@ def _iterate_with_stragglers_apart(task: Task, state: State) -> State:
 
 
 def _start_for_counts(problem: Problem, lattice: Lattice, constraint: Constraint) -> Pair:
-    """The continuous start, widened so that it reaches the integers beside the mean."""
-    cell = jnp.log1p(jnp.exp(-lattice.origin - lattice.offset)) * lattice.inverse_scale
-    shrink = jax.lax.rsqrt(1 + cell**2 / 12 * jnp.minimum(cell**2 / 2, 2))
-    wider = problem._replace(lower=problem.lower * shrink, upper=problem.upper * shrink)
-    (alpha, psi), _ = _plan(wider, constraint)
+    """The start of a continuous problem that is about as far from the exponential.
+
+    Counts that keep near their bound are almost geometric, which relates their mean and spread to
+    the exponential's. Those in a narrow peak need a start that reaches the next integers.
+    """
+    gap, cell = -lattice.to_z(lattice.lower), lattice.inverse_scale / lattice.lower
+    distance = cell / jnp.log1p(cell / gap)
+    mean_cell = jnp.exp(-lattice.origin - lattice.offset) * lattice.inverse_scale
+    widening = jnp.where(gap > cell, mean_cell**2 / 24 * jnp.minimum(mean_cell**2, 4), 0)
+    shrink = jax.lax.rsqrt(distance / gap * (distance / (gap + cell)) + widening)
+    lower, shrink = select(jnp.isfinite(gap), (-distance, shrink), (-gap, 1.0))
+    similar = problem._replace(lower=lower * shrink, upper=problem.upper * shrink)
+    (alpha, psi), _ = _plan(similar, constraint)
     return alpha * shrink, psi * shrink**2
 
 

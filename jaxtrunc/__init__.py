@@ -15,6 +15,7 @@ from jaxtrunc._inference.power_law import power_law_test
 from jaxtrunc._inference.resampling import bootstrap
 from jaxtrunc._inference.scan import scan_lower
 from jaxtrunc._model.fitting import fit_model
+from jaxtrunc._model.formula import fit_formula
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._model.rows import Intervals
 from jaxtrunc._solver.rules import Newton, Pueyo
@@ -36,6 +37,7 @@ __all__ = [
     "check_jacobian",
     "confidence_interval",
     "fit_by",
+    "fit_formula",
     "fit_lognormal",
     "fit_model",
     "fit_normal",

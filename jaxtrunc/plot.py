@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 
 from jaxtrunc._base.extras import needs_extra
 from jaxtrunc._base.pytree import broadcast
@@ -17,7 +18,9 @@ from jaxtrunc._fit.estimate import Request, refit
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._inference.guards import check_fit, fitted_sample
 from jaxtrunc._inference.intervals import Method, Parameter, confidence_interval
+from jaxtrunc._inference.residuals import quantile_residuals
 from jaxtrunc._inference.scan import LowerScan
+from jaxtrunc._model.result import ModelFit
 from jaxtrunc._solver.likelihood import evaluate, gain
 from jaxtrunc._solver.problem import PsiMode
 
@@ -70,11 +73,18 @@ def density(
 
 
 def survival(
-    fit: Fit, data: Any, *, weights: Any = None, where: Any = None, ax: Axes | None = None
+    fit: Fit,
+    data: Any,
+    *,
+    weights: Any = None,
+    where: Any = None,
+    level: float | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """P(X >= x) on log-log axes, with the power law beside the lognormal.
 
-    For a normal fit, x is linear and the exponential takes the power law's place.
+    For a normal fit, x is linear and the exponential takes the power law's place. A `level`,
+    such as 0.95, adds the fit's pointwise confidence band.
     """
     x, counts = _sorted_data(fit, data, weights, where)
     ax = _axes(ax, "x", "P(X ≥ x)", is_log=fit.family == "lognormal")
@@ -89,15 +99,41 @@ def survival(
         rival = refit(fit, mode=mode)
         if rival.converged:  # with no bound there is no power law
             ax.plot(grid, rival.dist.sf(grid - fit.discrete), style, label=_name(rival))
+    if level is not None:
+        # On this scale the band stays between 0 and 1.
+        points = (grid - fit.discrete).astype(fit.n.dtype)
+        ends = confidence_interval(
+            fit, lambda x: jnp.log(-jnp.log(x.dist.sf(points))), level, "wald"
+        )
+        band = np.exp(-np.exp(np.minimum(ends, 10)))
+        ax.fill_between(grid, *band, color="0.85", zorder=0, label=f"{100 * level:g}% band")
     ax.set(yscale="log", ylim=(tail[-1] / 4, 1.5))
     ax.legend()
     return ax
 
 
 def qq(
-    fit: Fit, data: Any, *, weights: Any = None, where: Any = None, ax: Axes | None = None
+    fit: Fit | ModelFit,
+    data: Any = None,
+    *,
+    weights: Any = None,
+    where: Any = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """The data's quantiles against the fit's."""
+    """The data's quantiles against the fit's.
+
+    A `ModelFit` has its own rows, and shows their quantile residuals against the normal's
+    quantiles. An interval's residual is at a random place within it, the same in every call.
+    """
+    if isinstance(fit, ModelFit):
+        residuals, counts = quantile_residuals(fit, data, weights, where)
+        ax, shown = _axes(ax, "normal quantile", "quantile residual"), _thin(residuals.size)
+        expected = np.asarray(ndtri(((np.cumsum(counts) - counts / 2) / counts.sum())[shown]))
+        ax.plot(expected, residuals[shown], ".", color=_DATA_COLOUR)
+        ax.plot(expected[[0, -1]], expected[[0, -1]])
+        return ax
+    if data is None:
+        raise TypeError("qq needs the data of a Fit.")
     x, counts = _sorted_data(fit, data, weights, where)
     ax = _axes(ax, f"{_name(fit)} quantile", "data quantile", is_log=fit.family == "lognormal")
     shown = _thin(x.size)

@@ -52,7 +52,7 @@ def test_the_distribution_matches_mpmath():
         expected = [mean, square - mean**2 if mp.isfinite(square) else INF]
         expected = np.array([x if x < np.finfo(DTYPE).max else INF for x in expected], float)
         np.testing.assert_allclose(its_moments, expected, 4 * rtol, err_msg=str(case))
-    is_step = (k < 1e6) & (found[..., 0] > 1e3 * np.finfo(DTYPE).eps)
+    is_step = (k < 1e6) & (found[..., 1] < 1) & (found[..., 0] > 1e3 * np.finfo(DTYPE).eps)
     np.testing.assert_equal(np.asarray(dist.ppf(found[..., 1]))[is_step], k[is_step])
 
 

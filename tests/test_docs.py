@@ -23,8 +23,8 @@ LAYERS = [
     "_solver",
     "_distributions",
     "_fit",
-    "_inference",
     "_model",
+    "_inference",
 ]
 
 

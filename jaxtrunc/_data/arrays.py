@@ -106,6 +106,15 @@ def check_broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:
         raise ValueError(f"These shapes do not broadcast together: {listed}.") from None
 
 
+def is_null(item: Any) -> bool:
+    """None, NaN or pandas.NA, without importing pandas."""
+    return (
+        item is None
+        or type(item).__name__ == "NAType"
+        or (isinstance(item, float) and item != item)
+    )
+
+
 def _holds_tracer(values: list[Any] | tuple[Any, ...]) -> bool:
     return not set(map(type, values)) <= {float, int} and is_traced(values)
 
@@ -133,7 +142,7 @@ def _host_array(value: Any, name: str) -> np.ndarray:
 def _number(item: Any, name: str) -> float:
     if isinstance(item, numbers.Real | decimal.Decimal | np.bool_):
         return float(item)
-    if item is None or type(item).__name__ == "NAType":  # pandas.NA, without importing pandas
+    if is_null(item):
         return np.nan
     kind = "text" if isinstance(item, str | bytes) else type(item).__name__
     raise NotNumericError(

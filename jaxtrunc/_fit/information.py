@@ -40,23 +40,27 @@ def covariances(fit: Standardised) -> list[list[jax.Array]]:
     ]
 
 
-def _loadings(fit: Standardised) -> list[tuple[tuple[jax.Array, jax.Array], jax.Array]]:
-    """How alpha, psi, mu and sigma move with two independent unit errors, and if they exist.
-
-    The errors are alpha's given psi, and psi's own, so each variance is a sum of squares.
-    """
+def unit_errors(fit: Standardised) -> list[tuple[jax.Array, jax.Array]]:
+    """How (alpha, psi) in z move with two independent unit errors: alpha's given psi, and psi's."""
     in_alpha, mixed, in_psi = fit.best().model.covariance
     zero = jnp.zeros_like(fit.n)
-    psi_error = (
-        zero if fit.mode == "zero" else jax.lax.rsqrt(fit.n * (in_psi - mixed**2 / in_alpha))
-    )
-    slope = zero if fit.mode == "zero" else -mixed / in_alpha
-    errors = (jax.lax.rsqrt(fit.n * in_alpha), zero), (slope * psi_error, psi_error)
+    own = jax.lax.rsqrt(fit.n * in_alpha), zero
+    if fit.mode == "zero":
+        return [own, (zero, zero)]
+    psi_error = jax.lax.rsqrt(fit.n * (in_psi - mixed**2 / in_alpha))
+    return [own, (-mixed / in_alpha * psi_error, psi_error)]
+
+
+def _loadings(fit: Standardised) -> list[tuple[tuple[jax.Array, jax.Array], jax.Array]]:
+    """How alpha, psi, mu and sigma move with those, and if they exist.
+
+    Each variance is then a sum of squares.
+    """
 
     def estimates(alpha: jax.Array, psi: jax.Array) -> tuple[jax.Array, ...]:
         moved = Natural(fit.units.mean, fit.units.std, alpha, psi)
         return *moved.natural(), *moved.standard()
 
-    columns = [jax.jvp(estimates, (fit.alpha, fit.psi), error)[1] for error in errors]
+    columns = [jax.jvp(estimates, (fit.alpha, fit.psi), error)[1] for error in unit_errors(fit)]
     exists = [fit.is_usable] * 2 + [fit.is_usable & (fit.psi > 0)] * 2
     return list(zip(zip(*columns, strict=True), exists, strict=True))

@@ -1,5 +1,6 @@
 """Confidence intervals."""
 
+import functools
 import numbers
 import statistics
 from typing import Any, Literal, NamedTuple
@@ -16,12 +17,21 @@ from jaxtrunc._base.host import in_buckets
 from jaxtrunc._fit.estimate import Request
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._fit.standardised import Standardised
+from jaxtrunc._inference.adjusted import adjusted_ends
+from jaxtrunc._inference.functions import (
+    Function,
+    delta_method,
+    for_each_group,
+    profile_of_function,
+)
 from jaxtrunc._inference.guards import check_fit, no_gradient
+from jaxtrunc._inference.model_intervals import model_ends
 from jaxtrunc._inference.profile import Region
+from jaxtrunc._model.result import ModelFit
 from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK
 
 Parameter = Literal["alpha", "beta", "psi", "mu", "sigma"]
-Method = Literal["profile", "wald"]
+Method = Literal["profile", "wald", "adjusted"]
 
 
 class ConfidenceInterval(NamedTuple):
@@ -37,19 +47,28 @@ jax.export.register_namedtuple_serialization(
 
 
 def confidence_interval(
-    fit: Fit, parameter: Parameter, level: float = 0.95, *, method: Method = "profile"
+    fit: Fit | ModelFit,
+    parameter: str | Function,
+    level: float = 0.95,
+    method: Method = "profile",
 ) -> ConfidenceInterval:
     """A confidence interval `(lower, upper)`; NaN for groups that did not converge.
 
     Args:
-        fit: One fit or a batch. Weights count as frequencies.
-        parameter: "alpha", "beta", "psi", "mu" or "sigma".
+        fit: One fit, a batch, or a `ModelFit`. Weights count as frequencies.
+        parameter: For a `Fit`, "alpha", "beta", "psi", "mu" or "sigma". For a `ModelFit`, one of
+            its `names`, "scale:" and one of its `scale_names`, "sigma" or "psi"; with
+            `psi="zero"` the names are those of alpha, and a lognormal has "beta". Or a smooth
+            function of one fit, such as `lambda fit: fit.dist.ppf(0.99)`, which is applied to
+            each group.
         level: The confidence level, a Python number.
         method: "profile" gives the values whose profile log-likelihood is within half a
             chi-square(1) quantile of the maximum. It may end at psi = 0, where mu and sigma are
-            infinite, and is not differentiable. "wald" gives the estimate plus or minus a normal
-            quantile times the standard error, cut at zero for sigma and a nonnegative psi; on
-            the boundary it is NaN for mu and sigma.
+            infinite, and is not differentiable. "adjusted" corrects that for small samples, for a
+            named parameter of a `Fit`. "wald" gives the estimate plus or minus a normal quantile
+            times the standard error, cut at zero for sigma and a nonnegative psi; on the boundary
+            it is NaN for mu and sigma. Only "wald" takes robust errors, a function of a
+            `ModelFit`, or a function that returns an array.
 
     Examples:
         >>> fit = jt.fit_normal(range(1, 10), upper=10)
@@ -57,23 +76,42 @@ def confidence_interval(
         >>> print(f"{low:.2f} {high:.1f}")
         1.78 10.7
     """
-    check_fit(fit)
-    check_option("parameter", parameter, Parameter)
+    if not isinstance(fit, ModelFit):
+        check_fit(fit)
     check_option("method", method, Method)
     if not (isinstance(level, numbers.Real) and 0 < level < 1):
         raise ValueError(f"level must be a Python number between 0 and 1; got {level!r}.")
+    deviate = np.asarray(statistics.NormalDist().inv_cdf((1 + level) / 2), fit.n.dtype)
+    if method == "adjusted" and (callable(parameter) or isinstance(fit, ModelFit)):
+        raise ValueError("method='adjusted' is for a named parameter of a Fit.")
+    if callable(parameter):
+        if method == "wald":
+            value, error = for_each_group(functools.partial(delta_method, parameter), fit)
+            return ConfidenceInterval(
+                value - float(deviate) * error, value + float(deviate) * error
+            )
+        if isinstance(fit, ModelFit):
+            raise ValueError("For a function of a ModelFit, pass method='wald'.")
+        return _profile_of_function(no_gradient(fit), deviate, parameter)
+    if isinstance(fit, ModelFit):
+        return ConfidenceInterval(*model_ends(fit, parameter, deviate, method == "wald"))
+    check_option("parameter", parameter, Parameter)
     if Request.of(fit).mode == "zero" and parameter not in ("alpha", "beta"):
         raise ValueError(f"A fit with psi='zero' does not estimate {parameter}. Refit without it.")
-    deviate = statistics.NormalDist().inv_cdf((1 + level) / 2)
-    deviate = np.asarray(deviate, fit.n.dtype)
     if method == "wald":
         return _wald(fit, deviate, parameter)
-    return _profile(no_gradient(fit), deviate, parameter)
+    return _profile(no_gradient(fit), deviate, parameter, method == "adjusted")
+
+
+@compiled("function")
+def _profile_of_function(fit: Fit, deviate: Any, function: Function) -> ConfidenceInterval:
+    ends = for_each_group(lambda one: profile_of_function(function, one, deviate), fit)
+    return ConfidenceInterval(ends[..., 0], ends[..., 1])
 
 
 @in_buckets
 @compiled("parameter")
-def _wald(fit: Fit, deviate: Any, parameter: Parameter) -> ConfidenceInterval:
+def _wald(fit: Fit, deviate: Any, parameter: str) -> ConfidenceInterval:
     estimate, margin = getattr(fit, parameter), deviate * getattr(fit.stderr, parameter)
     low = estimate - margin
     if parameter == "sigma":
@@ -84,14 +122,16 @@ def _wald(fit: Fit, deviate: Any, parameter: Parameter) -> ConfidenceInterval:
 
 
 @in_buckets
-@compiled("parameter")
-def _profile(fit: Fit, deviate: Any, parameter: Parameter) -> ConfidenceInterval:
+@compiled("parameter", "is_adjusted")
+def _profile(fit: Fit, deviate: Any, parameter: str, is_adjusted: bool) -> ConfidenceInterval:
     def of_chunk(fit: Fit, deviate: jax.Array) -> ConfidenceInterval:
         is_usable = fit.converged
         if parameter in ("mu", "sigma"):
             is_usable &= ~jnp.isnan(fit.sigma)
         in_z = standardised(fit, is_usable)
-        ends = _ends(in_z, deviate, "alpha" if parameter == "beta" else parameter)
+        ends = (_adjusted if is_adjusted else _ends)(
+            in_z, deviate, "alpha" if parameter == "beta" else parameter
+        )
         return ConfidenceInterval(
             *jnp.where(is_usable[None], ends + float(parameter == "beta"), jnp.nan)
         )
@@ -99,7 +139,13 @@ def _profile(fit: Fit, deviate: Any, parameter: Parameter) -> ConfidenceInterval
     return in_chunks(of_chunk, ROWS_PER_CHUNK // 2)(fit, deviate)
 
 
-def _ends(fit: Standardised, deviate: jax.Array, parameter: Parameter) -> jax.Array:
+def _adjusted(fit: Standardised, deviate: jax.Array, parameter: Any) -> jax.Array:
+    if parameter != "sigma":
+        return adjusted_ends(fit, deviate, parameter)
+    return jax.lax.rsqrt(2 * jnp.maximum(adjusted_ends(fit, deviate, "psi")[::-1], 0))
+
+
+def _ends(fit: Standardised, deviate: jax.Array, parameter: str) -> jax.Array:
     region = Region.around(fit, deviate**2 / (2 * fit.n))
 
     def in_y(alpha: jax.Array, psi: jax.Array) -> dict[str, jax.Array]:

@@ -3,24 +3,27 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.custom_batching
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erfc
+from jax.scipy.special import erfc, ndtr
 
 from jaxtrunc._base.batching import broadcast_unbatched
 from jaxtrunc._base.chunks import in_chunks
 from jaxtrunc._base.compiling import compiled
+from jaxtrunc._base.family import check_option
 from jaxtrunc._base.host import in_buckets, is_at_hand, light
+from jaxtrunc._base.pytree import broadcast
 from jaxtrunc._base.sharding import while_loop
 from jaxtrunc._base.status import is_converged
 from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.quantile import exponential_quantile
 from jaxtrunc._fit.estimate import Request, estimate, refit
 from jaxtrunc._fit.result import Fit, standardised
+from jaxtrunc._inference.adjusted import adjusted_root_at_zero
 from jaxtrunc._inference.guards import (
     check_cost,
     check_count,
@@ -32,8 +35,10 @@ from jaxtrunc._inference.guards import (
     usable_only,
 )
 from jaxtrunc._inference.hypothesis import HypothesisTest, count_smaller, simulated_test
+from jaxtrunc._inference.model_simulation import power_law_test_of_model
 from jaxtrunc._inference.simulation import BLOCK, Chunk, replicate, summarize_draws
 from jaxtrunc._inference.sweep import sweep_size, sweep_summaries
+from jaxtrunc._model.result import ModelFit
 from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK
 from jaxtrunc._solver.exponential import ONE_SIDED_RATE
 from jaxtrunc._solver.likelihood import gain
@@ -45,8 +50,16 @@ _REMEDY = (
 )
 
 
+TestMethod = Literal["asymptotic", "adjusted"]
+
+
 def power_law_test(
-    fit: Fit, *, key: jax.Array | None = None, num_simulations: int = 1999, progress: bool = False
+    fit: Fit | ModelFit,
+    *,
+    key: jax.Array | None = None,
+    num_simulations: int = 1999,
+    progress: bool = False,
+    method: TestMethod = "asymptotic",
 ) -> HypothesisTest:
     """Test a power law against a lognormal, or an exponential against a truncated normal.
 
@@ -54,24 +67,31 @@ def power_law_test(
     rejects the power law; a large one does not show that it fits (see `goodness_of_fit`).
 
     Args:
-        fit: One fit or a batch, with at least one bound. With `psi="free"` and two bounds the
-            alternative is psi != 0; otherwise it is psi > 0, also for a `psi="zero"` fit.
+        fit: One fit, a batch or a `ModelFit`, with at least one bound. With `psi="free"` and two
+            bounds the alternative is psi != 0; otherwise it is psi > 0, also for `psi="zero"`.
         key: Without one, the p-value is asymptotic: chi-square(1) against psi != 0, and an equal
             mixture of that and 0 against psi > 0. With one, the null is simulated. For one
             bound and continuous data that is exact, and groups of equal n share the simulation.
         num_simulations: The smallest simulated p-value is 1 / (num_simulations + 1).
         progress: Show a progress bar for a concrete run. Needs the `progress` extra.
+        method: "adjusted" takes the p-value of a `Fit` from Barndorff-Nielsen's r*, which holds
+            its level in small samples and needs no key.
 
     Examples:
         >>> test = jt.power_law_test(jt.fit_lognormal([2, 3, 3, 4, 4, 5, 6, 8], lower=1))
         >>> print(f"{test.statistic:.2f} {test.p_value:.4f}")
         12.90 0.0002
     """
-    check_fit(fit)
-    fit = no_gradient(fit)
-    faults = []
+    check_option("method", method, TestMethod)
+    if method == "adjusted" and (key is not None or isinstance(fit, ModelFit)):
+        raise ValueError("method='adjusted' is for a Fit, and takes the place of key=.")
     if key is not None:
         check_count("num_simulations", num_simulations)
+    if isinstance(fit, ModelFit):
+        return power_law_test_of_model(fit, key, num_simulations, progress)
+    check_fit(fit)
+    fit, faults = no_gradient(fit), []
+    if key is not None:
         size = 0 if fit.discrete else largest_size(fit)
         faults = [check_whole_size(fit), check_cost(size, 1, num_simulations, _REMEDY)]
     asked = Request.of(fit)
@@ -81,7 +101,7 @@ def power_law_test(
     test, rate, lacks_bound = _observe(best, fit.status)
     refuse_if(lacks_bound, "A power law or exponential needs at least one bound.")
     if key is None:
-        return test
+        return _adjust(best, test) if method == "adjusted" else test
     if fit.discrete:
         null, groups = refit(best, mode="zero"), math.prod(fit.shape)
         faults.append(check_cost(sweep_size(null), groups, num_simulations, _REMEDY))
@@ -136,6 +156,19 @@ def _observe(best: Fit, status: jax.Array) -> tuple[HypothesisTest, jax.Array, j
         return jax.tree.map(lambda x: jnp.where(exists, x, jnp.nan), test), rate, lacks_bound
 
     return in_chunks(of_chunk, ROWS_PER_CHUNK)(best, status)
+
+
+@in_buckets
+@compiled()
+def _adjust(best: Fit, test: HypothesisTest) -> HypothesisTest:
+    def of_chunk(best: Fit, test: HypothesisTest) -> HypothesisTest:
+        fit = standardised(*broadcast((best, ~jnp.isnan(test.statistic))))
+        root = adjusted_root_at_zero(fit)
+        one_sided = jnp.where(fit.psi == 0, 1, ndtr(-root))
+        p_value = jnp.where(fit.may_be_convex, 2 * ndtr(-jnp.abs(root)), one_sided)
+        return HypothesisTest(test.statistic, jnp.where(fit.is_usable, p_value, jnp.nan))
+
+    return in_chunks(of_chunk, ROWS_PER_CHUNK)(best, test)
 
 
 def _null_statistics(

@@ -29,6 +29,7 @@ from jaxtrunc._inference.guards import (
     largest_size,
     no_gradient,
 )
+from jaxtrunc._inference.model_simulation import bootstrap_model
 from jaxtrunc._inference.multinomial import multinomial
 from jaxtrunc._inference.rescan import resampled_scans
 from jaxtrunc._inference.scan import LowerScan
@@ -40,15 +41,17 @@ from jaxtrunc._inference.simulation import (
     summarize_draws,
 )
 from jaxtrunc._inference.sweep import sweep_size, sweep_summaries
+from jaxtrunc._model.result import ModelFit
 
 _REMEDY = "Lower num_resamples, or resample a frequency table by passing data and weights=."
 _REPLICATE_REMEDIES = dict.fromkeys(
-    (Status.CONSTANT, Status.TOO_FEW, Status.NO_MAXIMUM), "Keep the replicates that are .converged."
+    (Status.CONSTANT, Status.TOO_FEW, Status.NO_MAXIMUM, Status.COLLINEAR, Status.CONSTANT_COLUMN),
+    "Keep the replicates that are .converged.",
 )
 
 
 def bootstrap(
-    fit: Fit | LowerScan,
+    fit: Fit | LowerScan | ModelFit,
     data: Any = None,
     *,
     key: jax.Array,
@@ -56,12 +59,13 @@ def bootstrap(
     weights: Any = None,
     where: Any = None,
     progress: bool = False,
-) -> Fit:
+) -> Any:
     """Refit resampled data, with the fit's own bounds, `psi` mode and solver.
 
     Args:
         fit: One fit or a batch; or the result of `scan_lower`, whose data are resampled and scanned
-            again, so that each replicate has its own `lower`.
+            again, so that each replicate has its own `lower`; or a `ModelFit`, whose rows or whole
+            clusters are resampled with their covariates and bounds.
         data: The data that were fitted, to be resampled with replacement. Without them, samples
             are drawn from the fitted distribution.
         key: A JAX random key.
@@ -71,8 +75,9 @@ def bootstrap(
         progress: Show a progress bar for a concrete run. Needs the `progress` extra.
 
     Returns:
-        A `Fit` of shape `fit.shape + (num_resamples,)`. A replicate that fails keeps its place
-        and its status. Those of a group that did not converge have that group's status.
+        A `Fit`, or a `ModelFit`, of shape `fit.shape + (num_resamples,)`. A replicate that fails
+        keeps its place and its status.
+        Those of a group that did not converge have that group's status.
 
     Examples:
         >>> fit = jt.fit_normal(np.linspace(1, 9, 50), upper=10)
@@ -84,6 +89,8 @@ def bootstrap(
         raise ValueError("weights= and where= describe the data, so pass the data too.")
     if isinstance(fit, LowerScan):
         return _reported(resampled_scans(fit, data, weights, where, key, num_resamples, progress))
+    if isinstance(fit, ModelFit):
+        return _reported(bootstrap_model(fit, data, weights, where, key, num_resamples, progress))
     check_fit(fit)
     fit, groups = no_gradient(fit), math.prod(fit.shape)
     size = largest_size(fit) if weights is None else read_values(data).shape[-1]
@@ -101,7 +108,7 @@ def bootstrap(
     return _reported(dataclasses.replace(replicates, status=_inherited(status, replicates.status)))
 
 
-def _reported(replicates: Fit) -> Fit:
+def _reported(replicates: Fit | ModelFit) -> Any:
     remedies = {**replicates._remedies(), **_REPLICATE_REMEDIES}
     if not is_traced(replicates) and (problem := describe_failures(replicates.status, remedies)):
         warn(f"In the bootstrap, {problem}")

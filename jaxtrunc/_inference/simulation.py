@@ -85,11 +85,12 @@ def replicate(
     values_per_replicate: int,
     progress: bool,
     is_total: bool = False,
+    axis: int = -1,
 ) -> T:
     """Run `simulate(*arguments, chunk)` for `count` replicates in all.
 
     The results are added up if `is_total`. Otherwise the replicates move from their first axis to
-    a last one.
+    `axis`.
     """
     chunks = math.ceil(count / max(_VALUES_PER_CHUNK // max(values_per_replicate, 1), 1))
     size = math.ceil(count / chunks)
@@ -100,12 +101,12 @@ def replicate(
     if is_traced(arguments, key):
         if not is_total:
             stacked = jax.lax.map(run, jnp.arange(chunks, dtype=jnp.int32))
-            return _join(count, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), stacked))
+            return _join(count, axis, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), stacked))
         zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, np.int32(0)))
         return fori_loop(np.int32(0), np.int32(chunks), lambda i, x: _add(x, run(i)), zero)
 
     parts = (jax.block_until_ready(run(index)) for index in chunk_numbers(chunks, progress))
-    return functools.reduce(_add, parts) if is_total else _join(count, *parts)
+    return functools.reduce(_add, parts) if is_total else _join(count, axis, *parts)
 
 
 def chunk_numbers(chunks: int, progress: bool) -> Iterable[np.int32]:
@@ -123,5 +124,5 @@ def _add(xp: Any, total: Any, part: Any) -> Any:
 
 
 @light
-def _join(xp: Any, count: int, *parts: Any) -> Any:
-    return jax.tree.map(lambda *x: xp.moveaxis(xp.concatenate(x)[:count], 0, -1), *parts)
+def _join(xp: Any, count: int, axis: int, *parts: Any) -> Any:
+    return jax.tree.map(lambda *x: xp.moveaxis(xp.concatenate(x)[:count], 0, axis), *parts)

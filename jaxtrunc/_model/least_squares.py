@@ -15,7 +15,7 @@ from jaxtrunc._base.batching import split_rows
 from jaxtrunc._base.reduction import reduce_axis
 from jaxtrunc._base.sharding import while_loop
 from jaxtrunc._base.status import Status, first_status
-from jaxtrunc._model.likelihood import bordered_gram, product
+from jaxtrunc._model.products import gram, product
 
 # A direction of the data smaller than this many roundings of their entries is not there.
 _ROUNDINGS = 50
@@ -106,10 +106,10 @@ def _whitener(design: jax.Array, y: jax.Array, share: jax.Array) -> jax.Array:
     identity, ridge = jnp.eye(size + 1, dtype=y.dtype), _RIDGE * (size + 1) * eps
 
     def improve(design: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        gram = bordered_gram(design, share, share * y, share * y * y)
-        inverse_norm = jax.lax.rsqrt(jnp.maximum(jnp.diag(gram), eps**2))
-        gram *= inverse_norm[None] * inverse_norm[:, None]
-        factor = jnp.linalg.cholesky(gram + ridge * identity)
+        matrix = gram([design], [[share, share * y], [share * y * y]])
+        inverse_norm = jax.lax.rsqrt(jnp.maximum(jnp.diag(matrix), eps**2))
+        matrix *= inverse_norm[None] * inverse_norm[:, None]
+        factor = jnp.linalg.cholesky(matrix + ridge * identity)
         inverse = solve_triangular(factor, identity, lower=True).T
         is_settled = jnp.square(inverse).sum(0).max() * ridge < min(ridge**0.5, 0.01)
         return inverse * inverse_norm[:, None], is_settled

@@ -15,8 +15,9 @@ from jaxtrunc._base.sharding import while_loop
 from jaxtrunc._base.status import Status, first_status, is_converged
 from jaxtrunc._model.observations import Observations
 from jaxtrunc._model.optimiser import Maximum, Options, Start, maximise
-from jaxtrunc._model.start import unit_normal
+from jaxtrunc._model.start import exponential_start, unit_normal
 from jaxtrunc._model.whitening import LEAST_SPREAD, Frame, in_frame, next_frame
+from jaxtrunc._numerics.mass import Form
 
 # The optimiser stops for a new frame once psi has moved by this factor.
 _LEEWAY = 100.0
@@ -36,6 +37,7 @@ def locate(
     frame: Frame,
     is_usable: jax.Array,
     family: Family,
+    form: Form,
     intercept: bool,
     options: Options,
 ) -> tuple[Frame, Maximum]:
@@ -47,9 +49,10 @@ def locate(
 
     def attempt(state: _Round) -> _Round:
         frame, start = state.frame, state.start
-        problem, _ = in_frame(
-            observations, frame, is_usable, family, options.form, is_weighted=True
-        )
+        problem, _ = in_frame(observations, frame, is_usable, family, form, is_weighted=True)
+        if options.is_zero:
+            first = jnp.where(start.num_steps == 0, exponential_start(problem), start.parameters)
+            start = start._replace(parameters=first)
         maximum = maximise(problem, is_usable, options, start)
         better, carried = next_frame(frame, problem, maximum.parameters, share, family, intercept)
         ratio = better.scale / frame.scale

@@ -29,6 +29,7 @@ class Observations(NamedTuple):
     has_left: jax.Array  # whether the end was finite in y before it was cut
     has_right: jax.Array
     is_sound: jax.Array
+    scale_design: jax.Array | None  # with its intercept
 
     @property
     def is_exact(self) -> jax.Array:
@@ -46,9 +47,11 @@ class Observations(NamedTuple):
         return used.any() & ~(used & self.has_left & self.has_right).any()
 
 
-def observe(rows: Rows, family: Family, intercept: bool) -> tuple[Observations, jax.Array]:
+def observe(
+    rows: Rows, family: Family, intercept: bool, needs_bound: bool
+) -> tuple[Observations, jax.Array]:
     """The observations, and the status of the first fault among those in use."""
-    faults = row_faults(rows, family)
+    faults = row_faults(rows, family, needs_bound)
     weights = row_weights(rows)
     status = first_status(*(((bad & (weights != 0)).any(), code) for code, bad in faults.items()))
     is_sound = ~functools.reduce(operator.or_, faults.values())
@@ -67,5 +70,10 @@ def observe(rows: Rows, family: Family, intercept: bool) -> tuple[Observations, 
         width = y_width(left, right, gap, family)
     design = jnp.concatenate([*[jnp.ones_like(left)[None]] * intercept, rows.covariates.T])
     weights = jnp.where(is_sound, weights, 0)
+    scale_design = rows.scale_covariates
+    if scale_design is not None:
+        scale_design = jnp.concatenate([jnp.ones_like(left)[None], scale_design.T])
     ends = left, right, lower, upper
-    return Observations(design, weights, *ends, width, has_left, has_right, is_sound), status
+    return Observations(
+        design, weights, *ends, width, has_left, has_right, is_sound, scale_design
+    ), status

@@ -10,35 +10,31 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import zero_from_primal
-from jax.scipy.linalg import cho_solve
 
 from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.pytree import select
 from jaxtrunc._base.sharding import while_loop
-from jaxtrunc._base.status import Status, first_status, is_converged
-from jaxtrunc._model.likelihood import Evaluation, Regression, evaluate, product
-from jaxtrunc._numerics.mass import Form
+from jaxtrunc._base.status import Status, is_converged
+from jaxtrunc._model.likelihood import Evaluation, Regression, evaluate
+from jaxtrunc._model.newton import Progress, judge, newton_step, variance_range
+from jaxtrunc._model.products import product
+from jaxtrunc._model.subspace import Subspace
 
 # L-BFGS hands over if psi or its step has shrunk this far, as happens at the boundary.
 _LEAST_PSI = 1e-3
 _STUCK_FRACTION = 2.0**-6
-# Where the likelihood only levels off, the gradient vanishes but Newton's step stays long. At a
-# true maximum it moves no row's alpha, nor psi, by this much.
-_LONGEST_LAST_STEP = 0.01
-# A step that moves no row by more than this, relative to psi, barely changes the curvature. It
-# cuts the gradient by its own length, times a factor that is below the second number.
-_SURE_STEP, _RESIDUAL_PER_SHIFT = 1e-6, 32.0
-# Curvature within this many roundings of zero leaves a parameter undetermined.
+# With scale covariates it can crawl along a valley, so it gets no more steps than this.
+_LONGEST_SCALED_CLIMB = 8
+# The most that one step may change the log of the ratio of two rows' variances.
+_LONGEST_LOG_STEP = 4.0
+# The value is flat to within this many roundings.
 _ROUNDINGS = 100
-# Newton's method creeps along a curved valley that rises for ever, and would take thousands of
-# steps to see it level off. It is given up after this many if it is flatter than this.
-_PATIENCE, _FLAT_VALLEY = 80, 1e-7
 
 
 class Options(NamedTuple):
-    form: Form
     tol: float | None
     max_steps: int
+    is_zero: bool = False  # psi is held at zero
 
 
 class Maximum(NamedTuple):
@@ -50,18 +46,18 @@ class Maximum(NamedTuple):
 
 
 class Start(NamedTuple):
-    parameters: jax.Array
+    parameters: jax.Array  # or coordinates in the subspace, as the maximum's then are
     num_steps: jax.Array  # taken already
     leeway: jax.Array | None = None  # stop once psi is this factor from the start's
+    subspace: Subspace = Subspace()
 
     def strays(self, parameters: jax.Array) -> jax.Array:
         """Whether psi has moved so far that another frame may be better. Zero is an answer."""
         if self.leeway is None:
             return jnp.asarray(False)
         psi, first = parameters[-1], self.parameters[-1]
-        return (psi > jnp.maximum(first, 0.5) * self.leeway) | (
-            (psi > 0) & (psi * self.leeway < first)
-        )
+        has_risen = psi > jnp.maximum(first, 0.5) * self.leeway
+        return has_risen | ((psi > 0) & (psi * self.leeway < first))
 
 
 class _Search(NamedTuple):
@@ -80,62 +76,80 @@ class _Search(NamedTuple):
 
 def maximise(problem: Regression, is_usable: jax.Array, options: Options, start: Start) -> Maximum:
     """The maximum, with no derivative. A problem that is not usable takes no steps."""
+    if options.is_zero and start.subspace.matrix is None:
+        start = start._replace(subspace=Subspace.with_psi(start.parameters, 0))
 
     def is_running(search: _Search) -> jax.Array:
         may_go_on = (search.num_steps < options.max_steps) & ~start.strays(search.parameters)
         return is_usable & (search.status == int(Status.MAX_STEPS)) & may_go_on
 
-    # The first pass, which is not counted, evaluates the start.
     zero, no = jnp.zeros_like(start.parameters), jnp.asarray(False)
-    nowhere = Evaluation(zero[0] - jnp.inf, zero, jnp.diag(zero))
     search = _Search(
-        *(start.parameters, nowhere, zero, zero[0] + 1, start.num_steps - 1),
-        *(_lbfgs().init(start.parameters), no, no, jnp.int32(Status.MAX_STEPS)),
+        parameters=start.parameters,
+        here=Evaluation(zero[0] - jnp.inf, zero, jnp.diag(zero)),
+        direction=zero,  # so the first pass, which is not counted, evaluates the start
+        fraction=zero[0] + 1,
+        num_steps=start.num_steps - 1,
+        memory=_lbfgs().init(start.parameters),
+        is_finishing=no,
+        has_information=no,
+        status=jnp.int32(Status.MAX_STEPS),
     )
     search = while_loop(is_running, functools.partial(_step, problem, options, start), search)
     # The last step is known already, and squares the error.
     here, status, polished = search.here, search.status, search.parameters + search.direction
     is_safe = (status == int(Status.BOUNDARY)) | (is_converged(status) & (polished[-1] > 0))
     parameters = jnp.where(is_safe, polished, search.parameters)
+    value = here.value + jnp.where(is_safe, product(here.gradient, search.direction) / 2, 0)
+    if options.is_zero:
+        status = jnp.where(is_converged(status), int(Status.CONVERGED), status)
     num_steps = jnp.maximum(search.num_steps, start.num_steps)
-    return Maximum(parameters, here.value, here.information, status, num_steps)
-
-
-def _lbfgs() -> Any:
-    import optax  # slow to import, and only models need it
-
-    return optax.scale_by_lbfgs(memory_size=5)
+    return Maximum(parameters, value, here.information, status, num_steps)
 
 
 def _step(problem: Regression, options: Options, start: Start, search: _Search) -> _Search:
     """Try the step, halve it if the likelihood does not rise, and choose the next."""
-    eps = float(jnp.finfo(problem.share.dtype).eps)
-    # With exact values the likelihood is concave, so Newton's method can take over early.
-    near_enough = 0.05 if problem.interval is None else eps**0.37
-    num_steps = search.num_steps + 1
+    step, num_steps = search.fraction * search.direction, search.num_steps + 1
+    trial, last_step = search.parameters + step, options.max_steps // 2
+    if problem.scale_design is not None:
+        last_step = jnp.minimum(last_step, start.num_steps + _LONGEST_SCALED_CLIMB)
 
     def is_time_to_finish(gradient: jax.Array) -> jax.Array:
-        is_late = search.is_finishing | (num_steps >= options.max_steps // 2)
-        return is_late | (jnp.abs(gradient).max() <= near_enough) | (trial[-1] <= _LEAST_PSI)
+        is_late = search.is_finishing | (num_steps >= last_step) | (trial[-1] <= _LEAST_PSI)
+        return is_late | (jnp.abs(gradient).max() <= _near_enough(problem))
 
-    step = search.fraction * search.direction
-    trial = search.parameters + step
-    there = evaluate(problem, trial, is_time_to_finish)
+    there = start.subspace.evaluate(problem, trial, is_time_to_finish)
     accepted = _rises(search.here, there, step) & (trial[-1] >= 0)
     parameters, here, has_information, fraction = select(
         accepted,
         (trial, there, is_time_to_finish(there.gradient), 1.0),
         (search.parameters, search.here, search.has_information, search.fraction / 2),
     )
-    is_finishing = search.is_finishing | has_information | (fraction <= _STUCK_FRACTION)
-    search = search._replace(parameters=parameters, here=here, fraction=fraction)
+    is_stuck = fraction <= _STUCK_FRACTION
     search = search._replace(
-        num_steps=num_steps, is_finishing=is_finishing, has_information=has_information
+        parameters=parameters,
+        here=here,
+        fraction=fraction,
+        num_steps=num_steps,
+        is_finishing=search.is_finishing | has_information | is_stuck,
+        has_information=has_information,
     )
+    progress = Progress(num_steps - start.num_steps, is_stuck, options.tol)
+    direction, status = judge(problem, start.subspace, parameters, here, progress)
     # If L-BFGS is stuck, evaluate its last point again, this time with the information.
     again = search._replace(direction=jnp.zeros_like(step), fraction=jnp.ones_like(fraction))
-    climbing = select(is_finishing, again, select(accepted, _climb(search), search))
-    return select(has_information, _finish(problem, options, start, search), climbing)
+    climbing = select(search.is_finishing, again, select(accepted, _climb(search), search))
+    search = select(has_information, search._replace(direction=direction, status=status), climbing)
+    leap = variance_range(problem, start.subspace.lift_step(search.direction)) / _LONGEST_LOG_STEP
+    status = jnp.where(jnp.isfinite(here.value), search.status, int(Status.NO_MAXIMUM))
+    return search._replace(direction=search.direction / jnp.maximum(leap, 1), status=status)
+
+
+def _near_enough(problem: Regression) -> float:
+    """The gradient at which Newton's method takes over; early if the likelihood is concave."""
+    if problem.interval is not None:
+        return float(jnp.finfo(problem.share.dtype).eps) ** 0.37
+    return 0.05 if problem.scale_design is None else 0.02
 
 
 def _rises(here: Evaluation, there: Evaluation, step: jax.Array) -> jax.Array:
@@ -143,7 +157,13 @@ def _rises(here: Evaluation, there: Evaluation, step: jax.Array) -> jax.Array:
     # Near the maximum the value is flat to rounding, so judge by the gradient there.
     is_flat = jnp.abs(rise) < _ROUNDINGS * jnp.finfo(rise.dtype).eps * (1 + jnp.abs(there.value))
     rise = jnp.where(is_flat, product(here.gradient + there.gradient, step), rise)
-    return (rise >= 0) & jnp.isfinite(there.value)
+    return (rise >= 0) & jnp.isfinite(there.value) & jnp.isfinite(there.gradient).all()
+
+
+def _lbfgs() -> Any:
+    import optax  # slow to import, and only models need it
+
+    return optax.scale_by_lbfgs(memory_size=5)
 
 
 def _climb(search: _Search) -> _Search:
@@ -154,67 +174,6 @@ def _climb(search: _Search) -> _Search:
     return search._replace(direction=direction, memory=memory)
 
 
-def _newton_step(
-    information: jax.Array,
-    gradient: jax.Array,
-    least_psi_step: jax.Array | None,
-    is_pinned: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
-    """The step that maximises the quadratic model within the limit, and its least curvature."""
-    factor = jnp.linalg.cholesky(information[:-1, :-1])
-    coupling, free = (cho_solve((factor, True), x) for x in (information[:-1, -1], gradient[:-1]))
-    psi_curvature = information[-1, -1] - product(information[-1, :-1], coupling)
-    psi_slope = gradient[-1] - product(coupling, gradient[:-1])
-    psi_step = psi_slope / jnp.where(is_pinned, 1, jnp.abs(psi_curvature))
-    psi_step = jnp.where(is_pinned, 0, psi_step)
-    if least_psi_step is not None:
-        psi_step = jnp.maximum(psi_step, least_psi_step)
-    least = jnp.minimum(jnp.diag(factor).min() ** 2, jnp.where(is_pinned, jnp.inf, psi_curvature))
-    return jnp.append(free - coupling * psi_step, psi_step), least
-
-
-def _mass_escapes(problem: Regression, parameters: jax.Array) -> jax.Array:
-    """Whether psi is nil and a censored row's density does not decay towards its open end.
-
-    The likelihood then rises towards a limit that is no distribution.
-    """
-    if problem.interval is None:
-        return jnp.asarray(False)
-    nil = jnp.finfo(parameters.dtype).eps ** 0.5
-    alpha = product(parameters[:-1], problem.design)
-    left, right = problem.interval
-    is_open = (jnp.isinf(right) & (alpha < nil)) | (jnp.isinf(left) & (alpha > -nil))
-    return (parameters[-1] < nil) & (is_open & (problem.share > 0)).any()
-
-
-def _finish(problem: Regression, options: Options, start: Start, search: _Search) -> _Search:
-    """Newton's direction, and the verdict on this point."""
-    eps = float(jnp.finfo(problem.share.dtype).eps)
-    tolerance = (1e-11 if eps < 1e-10 else 1e-5) if options.tol is None else options.tol
-    psi, (value, gradient, information) = search.parameters[-1], search.here
-    is_pinned = (psi == 0) & (gradient[-1] <= tolerance)
-    direction, curvature = _newton_step(information, gradient, -psi, is_pinned)
-    residual = jnp.abs(gradient.at[-1].set(jnp.where(is_pinned, 0, gradient[-1]))).max()
-    shift = jnp.abs(product(direction[:-1], problem.design)).max(initial=0)
-    shift = jnp.maximum(shift, jnp.abs(direction[-1]))
-    lands = (shift < _SURE_STEP * psi) & (_RESIDUAL_PER_SHIFT * shift * residual <= tolerance * psi)
-    is_level = ((residual <= tolerance) | lands) & jnp.isfinite(value)
-    is_creeping = (search.num_steps > start.num_steps + _PATIENCE) & (curvature < _FLAT_VALLEY)
-    is_curved = (curvature > _ROUNDINGS * eps) & ~is_creeping
-    # Only censoring can bend the likelihood the wrong way on the way up.
-    is_passing_through = ~problem.is_exact.all() & ~(curvature >= 0) & (residual > eps**0.25)
-    escapes = (search.fraction < _STUCK_FRACTION) & _mass_escapes(problem, search.parameters)
-    status = first_status(
-        (escapes & ~is_level, Status.NO_MAXIMUM),
-        (~is_curved & ~is_passing_through & jnp.isfinite(value), Status.NO_MAXIMUM),
-        (~(is_level & is_curved & (shift < _LONGEST_LAST_STEP)), Status.MAX_STEPS),
-        (is_pinned, Status.BOUNDARY),
-    )
-    # Censoring can make the likelihood convex in places; there, follow the gradient.
-    direction = jnp.where(jnp.isfinite(direction).all(), direction, gradient.at[-1].max(-psi))
-    return search._replace(direction=direction, status=status)
-
-
 def _maximum_jvp(primals: Any, tangents: Any) -> tuple[Maximum, Maximum]:
     problem, maximum = primals[0], as_maximum_of(*primals)
     converged = is_converged(maximum.status)
@@ -223,12 +182,11 @@ def _maximum_jvp(primals: Any, tangents: Any) -> tuple[Maximum, Maximum]:
         converged, (maximum.parameters, maximum.information), (identity[-1], identity)
     )
     _, direct = jax.jvp(lambda problem: evaluate(problem, parameters), (problem,), tangents[:1])
-    is_pinned = maximum.status == int(Status.BOUNDARY)
-    change, _ = _newton_step(information, direct.gradient, None, is_pinned)
+    change, _ = newton_step(information, direct.gradient, None, parameters[-1] == 0)
     _, indirect = jax.jvp(functools.partial(evaluate, problem), (parameters,), (change,))
     changes = (change, direct.value, direct.information + indirect.information)
     changes = [jnp.where(converged, x, 0) for x in changes]
-    return maximum, Maximum(*changes, *map(zero_from_primal, maximum[3:]))
+    return maximum, Maximum._make([*changes, *map(zero_from_primal, maximum[3:])])
 
 
 @with_derivative(_maximum_jvp)

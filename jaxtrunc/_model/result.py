@@ -1,5 +1,6 @@
 """The result of `fit_model`."""
 
+import math
 from typing import Any
 
 import jax
@@ -7,26 +8,45 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base.family import Family
-from jaxtrunc._base.pytree import record, static
+from jaxtrunc._base.host import light
+from jaxtrunc._base.pytree import record, select, static
 from jaxtrunc._base.status import Remedies, Status
 from jaxtrunc._base.text import ending, plural, status_counts, table
 from jaxtrunc._data.labels import column_names, labels, select_columns, warn_if_misaligned
 from jaxtrunc._distributions.families import DISTRIBUTIONS, TruncatedLogNormal, TruncatedNormal
 from jaxtrunc._distributions.parameters import Natural
 from jaxtrunc._fit.outcome import Outcome
+from jaxtrunc._model.products import product
 from jaxtrunc._model.rows import read_covariates
 
 _REMEDIES = {
-    Status.TOO_FEW: "Add rows or drop covariates.",
+    Status.TOO_FEW: "Add rows or drop covariates. With clusters=, there must be two.",
     Status.CONSTANT: "Check for rounding, and for a covariate that copies the data.",
     Status.NON_FINITE: "Mask those rows with where=.",
     Status.NON_POSITIVE: "Mask the other rows with where=, or fit a normal.",
     Status.OUT_OF_BOUNDS: "Correct the bounds, or mask those rows with where=.",
-    Status.BAD_BOUNDS: "Give lower < upper, with None or an infinity for no bound.",
+    Status.BAD_BOUNDS: (
+        "Give lower < upper, with None or an infinity for no bound; psi='zero' needs a bound in "
+        "every row."
+    ),
     Status.NO_MAXIMUM: (
         "That is so when the rows of a category are all censored, or all on a bound; drop its "
         "covariate. In float32 a very flat maximum looks the same, so try float64 too."
     ),
+}
+
+
+_SCALE_REMEDIES = {
+    Status.NO_MAXIMUM: (
+        "With scale covariates, sigma runs off to zero for rows that the mean fits exactly, and to "
+        "infinity for a category that is exponential or all censored; drop that scale covariate. "
+        "In float32 a very flat maximum looks the same, so try float64 too."
+    )
+}
+_ERRORS = {
+    "observed": "errors from the observed information",
+    "robust": "robust (sandwich) errors",
+    "clustered": "cluster-robust errors",
 }
 
 
@@ -46,10 +66,38 @@ class ModelStandardErrors:
 
 
 @record
+class ScaledStandardErrors(ModelStandardErrors):
+    """The same, with those of `scale_coef`."""
+
+    scale_coef: jax.Array
+
+
+def public_estimates(parameters: Natural, slopes: jax.Array, centre: jax.Array) -> Any:
+    """(alpha, psi) and (coef, sigma) where the scale covariates are zero, and `scale_coef`.
+
+    `parameters` hold where those covariates are at their `centre`.
+    """
+    shift = product(centre, slopes)
+    (alpha, psi), (coef, sigma) = parameters.natural(), parameters.standard()
+    is_finite = jnp.isfinite(sigma)
+    finite, limit = jnp.where(is_finite, sigma, 1), jax.lax.stop_gradient(sigma)
+    sigma, level = select(
+        is_finite, (finite * jnp.exp(-shift), jnp.log(finite) - shift), (limit, limit)
+    )
+    natural = alpha * jnp.exp(2 * shift), psi[None] * jnp.exp(2 * shift)
+    return natural, (coef, sigma[None]), jnp.concatenate([level[None], slopes])
+
+
+@record
 class ModelFit(Outcome):
     """Estimates of a model in which mu = design @ coef, and so alpha = design @ alpha.
 
-    Like `Fit`, it is an immutable pytree. The intercept, if any, comes first in each vector.
+    Like `Fit`, it is an immutable pytree. The intercept, if any, comes first in each vector. With
+    scale covariates, `sigma`, `alpha` and `psi` are the values where those are zero.
+
+    As `fit_model` returns it, it also refers to its rows, for profile intervals, tests, bootstraps
+    and plots. They are not part of the pytree, so a fit that has passed through jit, vmap or
+    `jax.device_get` is without them.
 
     Attributes:
         coef: The coefficients of mu. They are infinite on the boundary.
@@ -60,9 +108,10 @@ class ModelFit(Outcome):
         n: The number of observations, or their total weight.
         status: A `Status`, as an integer.
         num_steps: How many steps the optimiser tried.
-        covariance: The inverse observed information of (*alpha, psi); see `Fit.covariance`.
-        covariance_mu_sigma: The same for (*coef, sigma); NaN on the boundary.
-        stderr: The standard errors `.coef`, `.sigma`, `.alpha`, `.beta` and `.psi`.
+        covariance: That of (*alpha, psi, *scale_coef[1:]); see `Fit.covariance`.
+        covariance_mu_sigma: That of (*coef, sigma, *scale_coef[1:]); NaN on the boundary.
+        covariance_type: "observed", "robust" or "clustered".
+        stderr: The standard errors `.coef`, `.sigma`, `.alpha`, `.beta`, `.psi` and `.scale_coef`.
         names: The name of each coefficient.
         family: "normal" or "lognormal".
     """
@@ -85,6 +134,18 @@ class ModelFit(Outcome):
     family: Family = static()
     _has_intercept: bool = static()
     _has_column_names: bool = static()
+    _mode: str = static(default="nonnegative", kw_only=True)
+    covariance_type: str = static(default="observed", kw_only=True)
+
+    @property
+    def scale_coef(self) -> jax.Array:
+        """The coefficients of log sigma. The intercept is infinite on the boundary."""
+        return _log_sigma(self.sigma)
+
+    @property
+    def scale_names(self) -> tuple[str, ...]:
+        """The name of each of those."""
+        return ("intercept",)
 
     @property
     def beta(self) -> jax.Array:
@@ -94,18 +155,27 @@ class ModelFit(Outcome):
         return self.alpha.at[..., 0].add(1)
 
     def dist_at(
-        self, covariates: Any = None, lower: Any = None, upper: Any = None
+        self,
+        covariates: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        *,
+        scale_covariates: Any = None,
     ) -> TruncatedNormal | TruncatedLogNormal:
         """The fitted distribution for each row of new covariates, on the boundary too.
 
         Args:
-            covariates: As for `fit_model`; a frame's columns are matched by name.
+            covariates: As for `fit_model`; a frame's columns are matched by name. For a fit from
+                `fit_formula`, a frame like the one that was fitted.
             lower: By default the fit's own bound, if that was shared by all observations. Pass
                 -inf for none.
             upper: Likewise.
+            scale_covariates: By default, the columns of `covariates` that have their names.
         """
         if self.shape:
             raise ValueError("dist_at takes one fit. Use fit[i], or jax.vmap.")
+        if (coding := vars(self).get("_coding")) is not None and covariates is not None:
+            covariates, scale_covariates, lower, upper = coding.apply(covariates, lower, upper)
         bounds = [
             own if given is None else given
             for given, own in ((lower, self._lower), (upper, self._upper))
@@ -115,36 +185,29 @@ class ModelFit(Outcome):
                 raise ValueError(
                     f"Each observation had its own {name} bound, so pass {name}= here."
                 )
-        warn_if_misaligned(
-            covariates=labels(covariates)[:1], lower=labels(lower), upper=labels(upper)
-        )
-        design = self._design(covariates)
+        given = {"covariates": covariates, "scale_covariates": scale_covariates}
+        given |= {"lower": lower, "upper": upper}
+        warn_if_misaligned(**{name: labels(value)[:1] for name, value in given.items()})
+        wanted, dtype = self.names[self._has_intercept :], self.psi.dtype
+        design = _matrix(covariates, "covariates", wanted, self._has_column_names, dtype)
+        padding = [(0, 0)] * (design.ndim - 1) + [(int(self._has_intercept), 0)]
+        design = jnp.pad(design, padding, constant_values=1)
         origin, alpha = (
-            jnp.matmul(design, x, precision="highest")
-            for x in (self._parameters.origin, self._parameters.alpha)
+            product(design, x) for x in (self._parameters.origin, self._parameters.alpha)
         )
-        parameters = Natural(origin, self._parameters.scale, alpha, self._parameters.psi)
+        r = self._precision_at(covariates, scale_covariates)
+        alpha, psi = jnp.broadcast_arrays(alpha, r)[0] * r, self._parameters.psi * r
+        parameters = Natural(origin, self._parameters.scale, alpha, psi)
         return DISTRIBUTIONS[self.family]._from_parameters(parameters, *bounds)
 
-    def _design(self, covariates: Any) -> jax.Array:
-        wanted = list(self.names[self._has_intercept :])
-        if covariates is None and not wanted:
-            return jnp.ones(1, self.psi.dtype)
-        if covariates is None:
-            raise ValueError(f"Pass covariates for {wanted}.")
-        if self._has_column_names and (names := column_names(covariates)) is not None:
-            columns = {str(name): name for name in names}
-            if absent := [name for name in wanted if name not in columns]:
-                raise ValueError(f"The covariates lack the columns {absent}.")
-            covariates = select_columns(covariates, [columns[name] for name in wanted])
-        matrix = read_covariates(covariates)
-        if matrix.shape[1] != len(wanted):
-            raise ValueError(f"covariates must have shape (n, {len(wanted)}); got {matrix.shape}.")
-        padding = ((0, 0), (int(self._has_intercept), 0))
-        return jnp.pad(jnp.asarray(matrix, self.psi.dtype), padding, constant_values=1)
+    def _precision_at(self, covariates: Any, scale_covariates: Any) -> jax.Array:
+        """The factor on `_parameters` for each row."""
+        if scale_covariates is not None:
+            raise ValueError("This fit has no scale covariates.")
+        return jnp.ones((), self.psi.dtype)
 
     def _size(self) -> tuple[int, jax.Array]:
-        return len(self.names) + 1, self.n
+        return len(self.names) + len(self.scale_names) - (self._mode == "zero"), self.n
 
     def _remedies(self) -> Remedies:
         return _REMEDIES
@@ -154,15 +217,104 @@ class ModelFit(Outcome):
             kind = plural(self.status.size, f"truncated {self.family} model")
             return f"{kind} of {', '.join(self.names)}: {status_counts(np.asarray(self.status))}"
         self = jax.device_get(self)
+        stderr = self.stderr
         vector, scalar = ("alpha", "psi") if self.psi == 0 else ("coef", "sigma")
-        estimates, errors = (
-            np.append(getattr(source, vector), getattr(source, scalar))
-            for source in (self, self.stderr)
-        )
-        rows = zip((*self.names, scalar), estimates, errors, strict=True)
-        lines = [
-            f"Truncated {self.family} model, n = {self.n:,.10g}",
-            table([("", vector, "stderr"), *rows]),
-            ending(float(self.log_likelihood), int(self.status), int(self.num_steps), _REMEDIES),
-        ]
-        return "\n".join(lines)
+        rows = _rows(vector, self.names, getattr(self, vector), getattr(stderr, vector))
+        if len(self.scale_names) > 1:
+            heading, *more = _rows("", self.scale_names, self.scale_coef, stderr.scale_coef)
+            rows += [("log sigma:", *[""] * (len(heading) - 1)), *more]
+        else:
+            rows.append(
+                (scalar, float(getattr(self, scalar)), float(getattr(stderr, scalar)), "", "")
+            )
+        last = float(self.log_likelihood), int(self.status), int(self.num_steps), self._remedies()
+        errors = _ERRORS[self.covariance_type]
+        title = f"Truncated {self.family} model, n = {self.n:,.10g}, with {errors}"
+        return "\n".join([title, table(rows), ending(*last)])
+
+
+def _get_stderr(fit: ModelFit) -> ModelStandardErrors:
+    stored = vars(fit)["stderr"]
+    if type(stored) is not ModelStandardErrors or not isinstance(fit.sigma, jax.Array | np.ndarray):
+        return stored
+    return ScaledStandardErrors(**vars(stored), scale_coef=_relative(stored.sigma, fit.sigma))
+
+
+def _set_stderr(fit: ModelFit, stderr: ModelStandardErrors) -> None:
+    if type(fit) is ModelFit and type(stderr) is ScaledStandardErrors:
+        stderr = ModelStandardErrors(stderr.coef, stderr.sigma, stderr.alpha, stderr.psi)
+    vars(fit)["stderr"] = stderr
+
+
+# Exported functions fix the arrays of a fit with a shared sigma, so its `scale_coef` is derived.
+setattr(ModelFit, "stderr", property(_get_stderr, _set_stderr))  # noqa: B010
+
+
+@record
+class ScaledModelFit(ModelFit):
+    """A `ModelFit` with scale covariates."""
+
+    _scale_coef: jax.Array
+    _scale_centre: jax.Array  # the covariates at which `_parameters` hold
+    _scale_names: tuple[str, ...] = static()
+    _has_scale_column_names: bool = static()
+
+    __repr__ = ModelFit.__repr__
+
+    @property
+    def scale_coef(self) -> jax.Array:
+        return self._scale_coef
+
+    @property
+    def scale_names(self) -> tuple[str, ...]:
+        return self._scale_names
+
+    def _precision_at(self, covariates: Any, scale_covariates: Any) -> jax.Array:
+        has_names = self._has_scale_column_names
+        if scale_covariates is None and has_names and column_names(covariates):
+            scale_covariates = covariates
+        wanted, dtype = self.scale_names[1:], self.psi.dtype
+        matrix = _matrix(scale_covariates, "scale_covariates", wanted, has_names, dtype)
+        return jnp.exp(-2 * product(matrix - self._scale_centre[None], self._scale_coef[1:]))
+
+    def _remedies(self) -> Remedies:
+        return _REMEDIES | _SCALE_REMEDIES
+
+
+@light
+def _log_sigma(xp: Any, sigma: jax.Array) -> jax.Array:
+    return xp.log(sigma)[..., None]
+
+
+@light
+def _relative(xp: Any, error: jax.Array, sigma: jax.Array) -> jax.Array:
+    exists = xp.isfinite(error)
+    return xp.where(exists, xp.where(exists, error, 1) / xp.where(exists, sigma, 1), xp.nan)[
+        ..., None
+    ]
+
+
+def _matrix(given: Any, name: str, wanted: tuple[str, ...], by_name: bool, dtype: Any) -> jax.Array:
+    """New rows of covariates; with none wanted or given, one row that has no axis."""
+    if given is None and wanted:
+        raise ValueError(f"Pass {name} for {list(wanted)}.")
+    if given is None or (not wanted and column_names(given)):
+        return jnp.zeros((0,) if given is None else (len(given), 0), dtype)
+    if by_name and (names := column_names(given)) is not None:
+        columns = {str(column): column for column in names}
+        if absent := [column for column in wanted if column not in columns]:
+            raise ValueError(f"The {name} lack the columns {absent}.")
+        given = select_columns(given, [columns[column] for column in wanted])
+    matrix = read_covariates(given, name)
+    if matrix.shape[1] != len(wanted):
+        raise ValueError(f"{name} must have shape (n, {len(wanted)}); got {matrix.shape}.")
+    return jnp.asarray(matrix, dtype)
+
+
+def _rows(heading: str, names: tuple[str, ...], values: Any, errors: Any) -> list[tuple[Any, ...]]:
+    values, errors = np.asarray(values, float), np.asarray(errors, float)
+    with np.errstate(all="ignore"):
+        scores = values / errors
+    tests = [(f"{z:.2f}", f"{math.erfc(abs(z) / 2**0.5):.2g}") for z in scores]
+    lines = zip(names, values, errors, *zip(*tests, strict=True), strict=True)
+    return [("", heading, "stderr", "z", "p"), *lines]

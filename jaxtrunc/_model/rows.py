@@ -10,7 +10,15 @@ from jaxtrunc._base.family import Family, bounds_are_valid, no_lower_bound
 from jaxtrunc._base.host import LARGEST_BUCKET, bucket, padded
 from jaxtrunc._base.pytree import record
 from jaxtrunc._base.status import Status
-from jaxtrunc._data.arrays import Array, as_bound, as_numbers, cast, float_dtype, gap_between
+from jaxtrunc._data.arrays import (
+    Array,
+    as_bound,
+    as_numbers,
+    cast,
+    float_dtype,
+    gap_between,
+    is_null,
+)
 from jaxtrunc._data.labels import labels, warn_if_categorical, warn_if_misaligned
 from jaxtrunc._data.rounding import Rounding, rounding_of
 from jaxtrunc._data.sample import read_values, read_where
@@ -47,27 +55,56 @@ class Rows(NamedTuple):
     weights: Array | None
     where: Array | None
     gap: Array | None = None  # right - left, if it was taken before a cast
+    scale_covariates: Array | None = None
+    clusters: Array | None = None
 
 
-def read_covariates(covariates: Any) -> Array:
+def read_covariates(covariates: Any, name: str = "covariates") -> Array:
     """A matrix. One covariate may be a vector."""
-    matrix = as_numbers(covariates, "covariates")
-    warn_if_categorical(covariates, "covariates")
+    matrix = as_numbers(covariates, name)
+    warn_if_categorical(covariates, name)
     if matrix.ndim not in (1, 2):
-        raise ValueError(f"covariates must have shape (n, p); got {matrix.shape}.")
+        raise ValueError(f"{name} must have shape (n, p); got {matrix.shape}.")
     return matrix[:, None] if matrix.ndim == 1 else matrix
 
 
+def read_clusters(clusters: Any, dtype: np.dtype) -> Array:
+    """A number for each label, and NaN for a missing one."""
+    if isinstance(clusters, jax.Array):
+        return clusters
+    given = np.asarray(clusters)
+    if given.ndim != 1:
+        raise ValueError(f"clusters needs one label for each observation; got shape {given.shape}.")
+    if given.dtype != object:
+        ids, is_missing = np.unique(given, return_inverse=True)[1], given != given
+    else:
+        numbers: dict[Any, int] = {}
+        ids = np.array([numbers.setdefault(label, len(numbers)) for label in given])
+        is_missing = np.array([is_null(label) for label in numbers])[ids]
+    return (
+        np.where(is_missing, np.nan, ids).astype(dtype)
+        if is_missing.any()
+        else ids.astype(np.int32)
+    )
+
+
 def read_rows(
-    data: Any, lower: Any, upper: Any, covariates: Any, weights: Any, where: Any, family: Family
+    data: Any,
+    lower: Any,
+    upper: Any,
+    covariates: Any,
+    weights: Any,
+    where: Any,
+    family: Family,
+    scale_covariates: Any = None,
+    clusters: Any = None,
 ) -> tuple[Rows, Rounding]:
     """Convert the arguments to one dtype, and check that they line up."""
     named = vars(data) if isinstance(data, Intervals) else {"data": data}
     given = tuple(named.values())
     named = named | {"lower": lower, "upper": upper, "weights": weights, "where": where}
-    warn_if_misaligned(
-        **{k: labels(x) for k, x in named.items()}, covariates=labels(covariates)[:1]
-    )
+    named |= {"covariates": covariates, "scale_covariates": scale_covariates, "clusters": clusters}
+    warn_if_misaligned(**{name: labels(value)[:1] for name, value in named.items()})
     ends = [read_values(end) for end in given]
     dtype = float_dtype(*ends)
     if ends[0].ndim != 1:
@@ -84,11 +121,15 @@ def read_rows(
         None if weights is None else cast(as_numbers(weights, "weights"), dtype),
         read_where(where, *given, weights),
         gap_between(ends[0], ends[1], dtype) if len(ends) == 2 else None,
+        clusters=None if clusters is None else read_clusters(clusters, dtype),
     )
+    if scale_covariates is not None:
+        matrix = cast(read_covariates(scale_covariates, "scale_covariates"), dtype)
+        rows = rows._replace(scale_covariates=matrix if matrix.shape[1] else None)
     for name, array in rows._asdict().items():
         if array is None:
             continue
-        if (array.shape[:1] if name == "covariates" else array.shape) not in ((n,), ()):
+        if (array.shape[:1] if "covariates" in name else array.shape) not in ((n,), ()):
             raise ValueError(f"{name} has shape {array.shape}, but there are {n} observations.")
     return rows, rounding_of(min(ends, key=lambda end: end.dtype.itemsize), lower, upper)
 
@@ -134,19 +175,23 @@ def row_weights(rows: Rows) -> jax.Array:
     return weights if rows.where is None else jnp.where(rows.where, weights, 0)
 
 
-def row_faults(rows: Rows, family: Family) -> dict[Status, jax.Array]:
+def row_faults(rows: Rows, family: Family, needs_bound: bool) -> dict[Status, jax.Array]:
     """For each way a row can be unfit, the rows that are, whether or not they are in use."""
     left, lower, upper = (jnp.broadcast_to(x, rows.left.shape) for x in (rows.left, *rows[2:4]))
     right = left if rows.right is None else jnp.broadcast_to(rows.right, left.shape)
     weights = row_weights(rows)
     is_missing = ~((left < jnp.inf) & (right > -jnp.inf))
+    for table in (rows.covariates, rows.scale_covariates, rows.clusters):
+        if table is not None:
+            is_missing |= ~jnp.isfinite(table).all(tuple(range(1, table.ndim)))
+    lacks_bound = needs_bound & (lower <= no_lower_bound(family)) & (upper == jnp.inf)
     is_outside = (right < lower) | (left > upper)
     only_touches = (left < right) & ((right <= lower) | (left >= upper))
     return {
         Status.BAD_WEIGHTS: ~((weights >= 0) & (weights < jnp.inf)),
-        Status.BAD_BOUNDS: ~bounds_are_valid(lower, upper, family),
+        Status.BAD_BOUNDS: ~bounds_are_valid(lower, upper, family) | lacks_bound,
         Status.BAD_INTERVAL: (left > right) | (rows.gap is not None and rows.gap < 0),
-        Status.NON_FINITE: is_missing | ~jnp.isfinite(rows.covariates).all(1),
+        Status.NON_FINITE: is_missing,
         Status.NON_POSITIVE: (family == "lognormal") & (right <= 0),
         Status.OUT_OF_BOUNDS: is_outside | only_touches,
     }

@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
-from jaxtrunc._model.likelihood import Regression, bordered_gram, product
+from jaxtrunc._base.sharding import while_loop
+from jaxtrunc._model.likelihood import Regression
+from jaxtrunc._model.products import gram, product
 
 # The taper is at half height this far from a bound, in z. Anything from 1 to 3 does about as well.
 _TAPER_WIDTH = 2.0
@@ -17,6 +19,8 @@ _TAPER_WIDTH = 2.0
 _LEAST_PSI = 0.01
 # A few rows can give a wild estimate, where the likelihood is too flat to climb from.
 _LARGEST_PARAMETER = 3.0
+# By then there are taken to be no coefficients that give every row a distribution at psi = 0.
+_MOST_STEPS = 2000
 
 
 def unit_normal(design: jax.Array) -> jax.Array:
@@ -32,8 +36,43 @@ def default_start(problem: Regression) -> jax.Array:
     )
     taper = share * (1 - below) * (1 - above)
     slope = share * (below**2 * (1 - above) - above**2 * (1 - below)) / _TAPER_WIDTH
-    matrix = bordered_gram(design, taper, 2 * z * taper, 4 * z * z * taper)
+    matrix = gram([design], [[taper, 2 * z * taper], [4 * z * z * taper]])
     target = jnp.append(product(design, slope), 2 * (z * slope + taper).sum())
     estimate = cho_solve((jnp.linalg.cholesky(matrix), True), target)
     is_plausible = (estimate[-1] > _LEAST_PSI) & (jnp.abs(estimate) < _LARGEST_PARAMETER).all()
     return jnp.where(is_plausible, estimate, unit_normal(design))
+
+
+def exponential_start(problem: Regression) -> jax.Array:
+    """At psi = 0, coefficients for which each row's density falls towards its open end."""
+    design, share = problem.design, problem.share
+    sign = jnp.isinf(problem.upper).astype(share.dtype) - jnp.isinf(problem.lower).astype(
+        share.dtype
+    )
+    sign = jnp.where(share > 0, sign, 0)
+
+    def raise_rates(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        """With an intercept and one kind of bound, the first step makes every rate 1."""
+        count, alpha, rate = state
+        alpha += product(design, share * sign * jnp.maximum(1 - rate, 0))
+        return count + 1, alpha, sign * product(alpha, design)
+
+    _, alpha, rate = while_loop(
+        lambda state: ((state[2] <= 0) & (sign != 0)).any() & (state[0] < _MOST_STEPS),
+        raise_rates,
+        (jnp.int32(0), jnp.zeros_like(design[:, 0]), jnp.zeros_like(share)),
+    )
+    bound = jnp.where(sign > 0, problem.lower, jnp.where(sign < 0, problem.upper, 0))
+    drop = (share * rate * jnp.abs(problem.anchor - bound)).sum()
+    return jnp.append(
+        alpha * jnp.where(drop > 0, (share * sign**2).sum() / drop, 1), jnp.zeros_like(drop)
+    )
+
+
+def with_scale(problem: Regression, shared: jax.Array, is_zero: bool) -> jax.Array:
+    """From the fit with a shared sigma. Near its boundary, sigma's coefficients are ill defined."""
+    if not is_zero:
+        shared = jnp.where(shared[-1] > _LEAST_PSI, shared, unit_normal(problem.design))
+    return jnp.concatenate(
+        [shared[:-1], jnp.zeros(problem.designs[1].shape[0], shared.dtype), shared[-1:]]
+    )

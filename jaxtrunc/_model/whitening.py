@@ -13,8 +13,9 @@ from jaxtrunc._base.family import Family, to_x, to_y, y_from
 from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import Status, first_status, is_converged
 from jaxtrunc._model.least_squares import Columns, least_squares
-from jaxtrunc._model.likelihood import Regression, imputed, product
+from jaxtrunc._model.likelihood import Regression, imputed
 from jaxtrunc._model.observations import Observations
+from jaxtrunc._model.products import product
 from jaxtrunc._numerics.mass import Form
 from jaxtrunc._solver.problem import in_units, is_usable_scale
 
@@ -35,6 +36,9 @@ class Frame(NamedTuple):
     trend: jax.Array
     scale: jax.Array
     basis: jax.Array
+    # The same for the scale covariates, if there are any, without their intercept.
+    scale_columns: Columns | None = None
+    scale_basis: jax.Array | None = None
 
     def raised(self, shift: jax.Array, family: Family) -> "Frame":
         """Add to the intercept, as far as possible by moving the reference."""
@@ -50,6 +54,13 @@ class Frame(NamedTuple):
         """The trend and basis of the design as given. Without an intercept they are the same."""
         trend, basis = self.columns.restore(self.trend), self.columns.restore(self.basis)
         return trend.at[0].add(to_y(self.reference, family)), basis
+
+    def scale_centre_and_basis(self) -> tuple[jax.Array, jax.Array]:
+        """Of the scale covariates as given; empty if there are none."""
+        if self.scale_columns is None or self.scale_basis is None:
+            return jnp.zeros(0, self.scale.dtype), jnp.zeros((0, 0), self.scale.dtype)
+        centre, inverse_unit = self.scale_columns
+        return centre, inverse_unit[:, None] * self.scale_basis
 
     def roundings(self, observations: Observations, family: Family) -> jax.Array:
         """The scale, in roundings of a typical value."""
@@ -86,6 +97,23 @@ def first_frame(
     return frame.raised(level, family) if intercept else frame, status, suspect
 
 
+def with_scale_covariates(
+    frame: Frame, observations: Observations
+) -> tuple[Frame, jax.Array, jax.Array]:
+    """The frame with their part; a status, and the column that it blames."""
+    fixed = jax.lax.stop_gradient(observations)
+    assert fixed.scale_design is not None
+    share = fixed.informative_share
+    alternating = (jnp.arange(share.size) % 3).astype(share.dtype)  # any y will do
+    fit = least_squares(fixed.scale_design, alternating, share, fixed.is_sound, intercept=True)
+    has_rows = (share > 0).sum() >= fixed.design.shape[0] + fixed.scale_design.shape[0]
+    status = jnp.where(has_rows, fit.status, int(Status.TOO_FEW))
+    basis = jnp.where(is_converged(status), fit.basis, jnp.eye(len(fit.basis), dtype=share.dtype))
+    columns = Columns(fit.columns.centre[1:], fit.columns.inverse_unit[1:])
+    frame = frame._replace(scale_columns=columns, scale_basis=basis[1:, 1:])
+    return frame, status, fixed.design.shape[0] + fit.suspect
+
+
 def next_frame(
     frame: Frame,
     problem: Regression,
@@ -115,7 +143,7 @@ def in_frame(
     is_weighted: bool,
 ) -> tuple[Regression, jax.Array]:
     """The problem in z, and its log-likelihood less that of the data as given."""
-    design, weights, *ends, width, _, _, is_sound = observations
+    design, weights, *ends, width, _, _, is_sound, scale_design = observations
     design = frame.columns.rescale(design, is_sound)
     trend = product(frame.trend, design)
     design = product(frame.basis.T, design)
@@ -126,6 +154,11 @@ def in_frame(
         is_near &= (ends[0] < _PADDING_DISTANCE) & (ends[1] > -_PADDING_DISTANCE)
         counts &= (weights > 0) | is_near
         design = jnp.where(counts[None], design, 0)
+    if scale_design is not None and frame.scale_columns and frame.scale_basis is not None:
+        rescaled = frame.scale_columns.rescale(scale_design[1:], counts)
+        scale_design = product(frame.scale_basis.T, rescaled)
+    else:
+        scale_design = None
     left, right, lower, upper = select(counts, ends, [0.0, 0.0, -jnp.inf, jnp.inf])
     anchor, interval = left, None
     if width is not None:
@@ -140,7 +173,10 @@ def in_frame(
     if family == "lognormal":
         stretch += jnp.log(jnp.where(is_exact & counts, observations.left, 1))
     log_jacobian = (weights * jnp.where(counts & is_exact, stretch, 0)).sum()
-    return Regression(design, share, anchor, interval, lower, upper, is_exact, form), log_jacobian
+    problem = Regression(
+        design, scale_design, share, anchor, interval, lower, upper, is_exact, form
+    )
+    return problem, log_jacobian
 
 
 def _typical_values(observations: Observations, family: Family) -> jax.Array:

@@ -1,0 +1,84 @@
+"""Size and coverage in small samples, by each method: uv run bench/small_samples.py"""
+
+import jax
+import numpy as np
+from scipy import stats
+from timing import Compiled, best_times, print_machine, print_table
+
+import jaxtrunc as jt
+
+jax.config.update("jax_enable_x64", True)
+SAMPLES, METHODS = 20_000, ("adjusted", "profile", "wald")
+rng = np.random.default_rng(0)
+
+
+def fits_of(n, lower, upper):
+    return jt.fit_normal(
+        stats.truncnorm.rvs(lower, upper, size=(SAMPLES, n), random_state=rng), lower, upper
+    )
+
+
+def size(n, upper):
+    fits = jt.fit_normal(
+        stats.truncexpon.rvs(min(upper, 700), size=(SAMPLES, n), random_state=rng), 0, upper
+    )
+    tests = (jt.power_law_test(fits, method=method) for method in ("adjusted", "asymptotic"))
+    return f"[0, {upper}]", n, *(f"{np.mean(test.p_value <= 0.05):.1%}" for test in tests)
+
+
+def misses(fits, name, truth, method):
+    """How often the interval lies wholly below the truth, and wholly above it."""
+    low, high = np.asarray(jt.confidence_interval(fits, name, method=method))
+    assert method == "wald" or (low <= high).all()
+    return f"{100 * np.mean(high < truth):.1f} / {100 * np.mean(low > truth):.1f}"
+
+
+def coverage(n, lower, upper):
+    fits = fits_of(n, lower, upper)
+    cells = [
+        misses(fits, *case, method)
+        for case in (("sigma", 1), ("mu", 0), ("alpha", 0))
+        for method in METHODS[:2]
+    ]
+    return (
+        f"[{lower}, {upper}]",
+        n,
+        f"{np.mean(fits.psi == 0):.0%}",
+        *cells,
+        misses(fits, "sigma", 1, "wald"),
+    )
+
+
+def cost(name, fits):
+    runs = {
+        method: Compiled(lambda x, m=method: jt.confidence_interval(x, name, method=m), fits)
+        for method in METHODS[:2]
+    }
+    times = best_times(runs, 1)
+    return (
+        name,
+        *(1e6 * times[method] / SAMPLES for method in runs),
+        times["adjusted"] / times["profile"],
+    )
+
+
+if __name__ == "__main__":
+    print_machine()
+    print_table(
+        ("bounds of a unit exponential", "n", "adjusted", "asymptotic"),
+        [size(n, upper) for upper in (np.inf, 2) for n in (10, 30)],
+    )
+    columns = [f"{name}, {method}" for name in ("sigma", "mu", "alpha") for method in METHODS[:2]]
+    print_table(
+        ("bounds", "n", "at psi = 0", *columns, "sigma, Wald"),
+        [
+            coverage(n, *bounds)
+            for bounds in ((-2, np.inf), (0, np.inf), (2, np.inf), (-2, 2), (-0.5, 2.5))
+            for n in (10, 30)
+        ],
+    )
+    fits = fits_of(10, 0, np.inf)
+    print_table(
+        ("µs a group", *METHODS[:2], "ratio"),
+        [cost(name, fits) for name in ("sigma", "mu", "alpha")],
+    )

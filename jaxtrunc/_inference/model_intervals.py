@@ -1,0 +1,50 @@
+"""Intervals for the named parameters of a model."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtrunc._inference.guards import no_gradient
+from jaxtrunc._inference.model_profile import Kind, profile_ends
+from jaxtrunc._model.estimate import source_of
+from jaxtrunc._model.result import ModelFit
+
+
+def model_ends(fit: ModelFit, name: Any, deviate: np.ndarray, is_wald: bool) -> Any:
+    """The lower and the upper end."""
+    field, index = _find(fit, name)
+    if is_wald:
+        value, error = (getattr(source, field) for source in (fit, fit.stderr))
+        value, error = (x if index is None else x[..., index] for x in (value, error))
+        low = value - deviate * error
+        return jnp.maximum(low, 0) if index is None else low, value + deviate * error
+    if fit.covariance_type != "observed":
+        raise ValueError("A profile interval cannot use robust errors. Pass method='wald'.")
+    source = source_of(fit, "Unlike method='wald', a profile interval")
+    kinds: dict[str, Kind] = {"coef": "coef", "alpha": "alpha", "beta": "alpha", "psi": "psi"}
+    kind = "slope" if field == "scale_coef" and index else kinds.get(field, "log_sigma")
+    if kind == "alpha" and len(fit.scale_names) > 1:
+        raise ValueError("With psi='zero' and scale covariates, pass method='wald' for a rate.")
+    maximum = source.maximum._replace(status=fit.status)
+    arrays = no_gradient((source.rows, source.frame, maximum, fit.n))
+    place = np.int32(index - (kind == "slope") if index else 0)
+    ends = profile_ends(*arrays, deviate, place, source.model, kind)
+    return jnp.exp(ends) if field == "sigma" else ends + float(field == "beta")
+
+
+def _find(fit: ModelFit, name: Any) -> tuple[str, int | None]:
+    """The field that holds this parameter, and its place there."""
+    is_zero = fit._mode == "zero"
+    known: dict[str, tuple[str, int | None]] = {}
+    if not is_zero:
+        known |= {"sigma": ("sigma", None), "psi": ("psi", None)}
+    elif fit.family == "lognormal" and fit._has_intercept:
+        known["beta"] = "beta", 0
+    known |= {
+        f"scale:{x}": ("scale_coef", i) for i, x in enumerate(fit.scale_names) if i or not is_zero
+    }
+    known |= {x: ("alpha" if is_zero else "coef", i) for i, x in enumerate(fit.names)}
+    if not isinstance(name, str) or name not in known:
+        raise ValueError(f"parameter must be a function, or one of {list(known)}; got {name!r}.")
+    return known[name]

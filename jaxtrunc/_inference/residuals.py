@@ -1,0 +1,46 @@
+"""The quantile residuals of a model, which are standard normal if it is right."""
+
+from typing import Any
+
+import numpy as np
+from jax.scipy.special import ndtri
+
+from jaxtrunc._inference.model_simulation import is_other_data, row_distributions
+from jaxtrunc._model.estimate import source_of
+from jaxtrunc._model.result import ModelFit
+from jaxtrunc._model.rows import row_weights
+
+# A weighted interval is spread over up to this many residuals in all.
+_MOST_COPIES = 20_000
+
+
+def quantile_residuals(
+    fit: ModelFit, data: Any, weights: Any, where: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """In rising order, with their weights."""
+    source = source_of(fit.check(), "A plot of residuals")
+    if data is not None and is_other_data(source, data, weights, where):
+        raise ValueError("These are not the data that were fitted. Pass the same ones, or none.")
+    rows, counts = source.rows, np.asarray(row_weights(source.rows), float)
+    dist, ends = (
+        row_distributions(fit, rows),
+        (rows.left, rows.left if rows.right is None else rows.right),
+    )
+    copies = (
+        np.ceil(counts * min(1, _MOST_COPIES / counts.sum()))
+        if rows.right is not None
+        else counts > 0
+    )
+    index = np.repeat(np.arange(counts.size), copies.astype(int))
+    share = np.random.default_rng(0).uniform(size=index.size)
+
+    def between(method: Any) -> np.ndarray:
+        left, right = (np.asarray(method(end), float)[index] for end in ends)
+        return left + share * (right - left)
+
+    below, above = between(dist.cdf), between(dist.sf)
+    # A value on its bound would be infinitely far out.
+    tail = np.where(np.minimum(below, above) > 0, np.minimum(below, above), 0.5 / counts.sum())
+    residuals = np.where(below < above, 1, -1) * np.asarray(ndtri(tail))
+    order = np.argsort(residuals)
+    return residuals[order], (counts[index] / copies[index])[order]

@@ -1,0 +1,57 @@
+"""The covariance of a model's estimates: from the observed information, or the sandwich."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+from jaxtrunc._model.likelihood import Regression, row_terms
+from jaxtrunc._model.products import gram, product
+
+
+def score_variance(
+    problem: Regression, parameters: jax.Array, n: jax.Array, clusters: jax.Array | None
+) -> jax.Array:
+    """The variance of the total score. A weight counts as so many independent rows."""
+    scores, weights = row_terms(problem, parameters).scores, n * problem.share
+    if clusters is None:
+        return gram(
+            problem.designs, [[weights * a * b for b in scores[i:]] for i, a in enumerate(scores)]
+        )
+    designs = *problem.designs, jnp.ones_like(weights)[None]
+    table = jnp.concatenate(
+        [x * (weights * score)[None] for x, score in zip(designs, scores, strict=True)]
+    )
+    totals = jax.ops.segment_sum(table.T, clusters, clusters.size)
+    count = count_clusters(clusters, weights).astype(n.dtype)
+    return product(totals.T, totals) * (count / jnp.maximum(count - 1, 1))
+
+
+def number_clusters(labels: jax.Array) -> jax.Array:
+    return jnp.unique(labels, return_inverse=True, size=labels.size)[1]
+
+
+def count_clusters(clusters: jax.Array, weights: jax.Array) -> jax.Array:
+    return (jax.ops.segment_sum(weights, clusters, clusters.size) > 0).sum()
+
+
+def covariance_of(
+    jacobian: jax.Array, information: jax.Array, variance: jax.Array | None, is_defined: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """With the standard errors, for estimates that have this Jacobian in the parameters."""
+    factor = jnp.linalg.cholesky(information)
+
+    def whiten(matrix: jax.Array) -> jax.Array:
+        return solve_triangular(factor, matrix.T, lower=True).T
+
+    loadings = whiten(jacobian)
+    # Scaled, since psi's variance can overflow where its standard error does not.
+    size = jax.lax.stop_gradient(jnp.abs(loadings).max(-1))
+    unit = loadings * (1 / jnp.where(size > 0, size, 1))[:, None]
+    mixed = unit if variance is None else product(unit, whiten(whiten(variance).T))
+    squares = (mixed * unit).sum(-1)
+    stderr = size * jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+    covariance = product(mixed * size[:, None], loadings.T)
+    is_defined &= jnp.isfinite(size)
+    return jnp.where(is_defined[:, None], covariance, jnp.nan), jnp.where(
+        is_defined, stderr, jnp.nan
+    )

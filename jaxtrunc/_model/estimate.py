@@ -1,0 +1,218 @@
+"""Rows -> whitened problem -> optimiser -> ModelFit."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxtrunc._base.compiling import compiled
+from jaxtrunc._base.family import Family
+from jaxtrunc._base.pytree import select
+from jaxtrunc._base.status import Status, as_reported, has_estimates, is_converged
+from jaxtrunc._data.rounding import Rounding
+from jaxtrunc._distributions.parameters import Natural
+from jaxtrunc._model.errors import count_clusters, covariance_of, number_clusters, score_variance
+from jaxtrunc._model.likelihood import Regression
+from jaxtrunc._model.location import locate
+from jaxtrunc._model.observations import Observations, observe
+from jaxtrunc._model.optimiser import Maximum, Options, Start, as_maximum_of, maximise
+from jaxtrunc._model.products import product
+from jaxtrunc._model.result import (
+    ModelFit,
+    ModelStandardErrors,
+    ScaledModelFit,
+    ScaledStandardErrors,
+    public_estimates,
+)
+from jaxtrunc._model.rows import Rows, admit_rounded
+from jaxtrunc._model.start import default_start, exponential_start, with_scale
+from jaxtrunc._model.whitening import Frame, first_frame, in_frame, with_scale_covariates
+from jaxtrunc._numerics.mass import Form
+
+# The fit with a shared sigma is only the start of one with scale covariates.
+_ROUGH_TOLERANCE = 0.05
+
+
+class Model(NamedTuple):
+    """All the arguments of `fit_model` that are not arrays, read and checked."""
+
+    family: Family
+    form: Form
+    names: tuple[str, ...]
+    scale_names: tuple[str, ...]
+    has_intercept: bool
+    has_column_names: tuple[bool, bool]
+    is_robust: bool
+    options: Options
+    rounding: Rounding
+
+
+class Estimate(NamedTuple):
+    fit: ModelFit
+    frame: Frame
+    maximum: Maximum
+    suspect: jax.Array  # the column that the status blames, among both kinds
+    roundings: jax.Array  # the spread, in roundings of the data
+
+
+class Source(NamedTuple):
+    """What a fit keeps so that it can be fitted again, with other data or a restriction."""
+
+    rows: Rows
+    size: int  # before padding
+    model: Model
+    frame: Frame
+    maximum: Maximum
+
+
+def source_of(fit: ModelFit, purpose: str) -> Source:
+    if (source := vars(fit).get("_source")) is None:
+        raise ValueError(
+            f"{purpose} needs the rows of the fit, which it loses in passing through jit, vmap or "
+            "jax.device_get, or was stored without. Call this in the function that calls fit_model."
+        )
+    return source
+
+
+def problem_in(frame: Frame, rows: Rows, model: Model, is_usable: jax.Array) -> Regression:
+    """The problem that `estimate` solved."""
+    observations, _ = _observe(admit_rounded(rows, model.rounding), model)
+    return in_frame(observations, frame, is_usable, model.family, model.form, is_weighted=True)[0]
+
+
+def _observe(rows: Rows, model: Model) -> tuple[Observations, jax.Array]:
+    return observe(rows, model.family, model.has_intercept, model.options.is_zero)
+
+
+@compiled("model")
+def estimate(rows: Rows, model: Model) -> Estimate:
+    """Fit, leaving any failure to the status."""
+    rows, family, options = admit_rounded(rows, model.rounding), model.family, model.options
+    observations, status = _observe(rows, model)
+    frame, own, suspect = first_frame(observations, family, model.has_intercept)
+    status = jnp.where(is_converged(status), own, status)
+    if rows.clusters is not None:
+        rows = rows._replace(clusters=(ids := number_clusters(jnp.asarray(rows.clusters))))
+        is_alone = is_converged(status) & (count_clusters(ids, observations.weights) < 2)
+        status = jnp.where(is_alone, int(Status.TOO_FEW), status)
+    shared = None
+    if rows.right is not None:
+        arguments = is_converged(status), family, model.form, model.has_intercept, options
+        frame, shared = locate(observations, frame, *arguments)
+    if rows.scale_covariates is not None:
+        frame, *own = with_scale_covariates(frame, observations)
+        status, suspect = select(is_converged(status), own, [status, suspect])
+
+    is_usable, is_weighted = is_converged(status), rows.weights is not None
+    problem, log_jacobian = in_frame(
+        observations, frame, is_usable, family, model.form, is_weighted
+    )
+    maximum = _maximum(jax.lax.stop_gradient(problem), is_usable, options, shared)
+    maximum = as_maximum_of(problem, maximum)
+    status = jnp.where(is_usable, maximum.status, status)
+    is_hopeless = (status == int(Status.NO_MAXIMUM)) | (status == int(Status.CONSTANT))
+    status = jnp.where(
+        is_hopeless & observations.are_all_censored, int(Status.ALL_CENSORED), status
+    )
+    n = observations.weights.sum()
+    fit = _result(rows, model, frame, problem, maximum._replace(status=status), n, log_jacobian)
+    return Estimate(fit, frame, maximum, suspect, frame.roundings(observations, family))
+
+
+def _maximum(
+    problem: Regression, is_usable: jax.Array, options: Options, shared: Maximum | None
+) -> Maximum:
+    """First with a shared sigma, unless that is given, and from there with scale covariates."""
+    has_scale = problem.scale_design is not None
+    if shared is None:
+        plain = dataclasses.replace(problem, scale_design=None)
+        start = exponential_start(plain) if options.is_zero else default_start(plain)
+        own = options._replace(tol=_ROUGH_TOLERANCE) if has_scale else options
+        shared = maximise(plain, is_usable, own, Start(start, jnp.int32(0)))
+    if not has_scale:
+        return shared
+    start = Start(with_scale(problem, shared.parameters, options.is_zero), jnp.int32(0))
+    maximum = maximise(problem, is_usable, options, start)
+    status = jnp.where(shared.status == int(Status.CONSTANT), shared.status, maximum.status)
+    return maximum._replace(status=status, num_steps=shared.num_steps + maximum.num_steps)
+
+
+def _result(
+    rows: Rows,
+    model: Model,
+    frame: Frame,
+    problem: Regression,
+    maximum: Maximum,
+    n: jax.Array,
+    log_jacobian: jax.Array,
+) -> ModelFit:
+    status, size = maximum.status, len(model.names)
+    converged, (trend, basis) = is_converged(status), frame.uncentred(model.family)
+    centre, scale_basis = frame.scale_centre_and_basis()
+
+    def unpack(parameters: jax.Array) -> tuple[Natural, jax.Array]:
+        alpha, slopes = product(basis, parameters[:size]), product(scale_basis, parameters[size:-1])
+        return Natural(trend, frame.scale, alpha, parameters[-1]), slopes
+
+    def estimates(parameters: jax.Array) -> jax.Array:
+        natural, standard, scale_coef = public_estimates(*unpack(parameters), centre)
+        return jnp.concatenate(
+            [*natural, scale_coef[1:], *standard, scale_coef[1:], scale_coef[:1]]
+        )
+
+    identity = jnp.eye(count := maximum.parameters.size, dtype=n.dtype)
+    parameters = jnp.where(has_estimates(status), maximum.parameters, identity[-1])
+    information = select(converged, n * maximum.information, identity)
+    jacobian = jax.jacfwd(estimates)(parameters)
+    if model.options.is_zero:
+        jacobian, is_free = jacobian.at[:, -1].set(0), identity[-1] == 0
+        information = jnp.where(is_free[None] & is_free[:, None], information, identity)
+    variance = None
+    if model.is_robust:
+        at = jnp.where(converged, parameters, identity[-1])
+        variance = score_variance(problem, at, n, rows.clusters)
+    place = jnp.arange(2 * count + 1)
+    is_defined = converged & ((place < count) | (parameters[-1] > 0))
+    covariance, stderr = covariance_of(jacobian, information, variance, is_defined)
+
+    def named(vector: jax.Array) -> dict[str, jax.Array]:
+        natural, standard = vector[:count], vector[count:]
+        found = {"alpha": natural[:size], "psi": natural[size]}
+        return found | {"coef": standard[:size], "sigma": standard[size]}
+
+    def of_scale(vector: jax.Array) -> jax.Array:
+        return jnp.concatenate([vector[-1:], vector[size + 1 : count]])
+
+    values, (fitted, _) = as_reported(estimates(parameters), status), unpack(parameters)
+    value = jnp.where(has_estimates(status), maximum.value, 0)
+    errors = (
+        "observed" if not model.is_robust else "robust" if rows.clusters is None else "clustered"
+    )
+    fields = named(values) | {
+        "log_likelihood": as_reported(n * value - log_jacobian, status),
+        "n": n,
+        "status": status,
+        "num_steps": maximum.num_steps,
+        "covariance": covariance[:count, :count],
+        "covariance_mu_sigma": covariance[count:-1, count:-1],
+        "_parameters": dataclasses.replace(fitted, psi=as_reported(fitted.psi, status)),
+        "_lower": None if rows.lower.ndim else jnp.asarray(rows.lower),
+        "_upper": None if rows.upper.ndim else jnp.asarray(rows.upper),
+        "names": model.names,
+        "family": model.family,
+        "_has_intercept": model.has_intercept,
+        "_has_column_names": model.has_column_names[0],
+        "_mode": "zero" if model.options.is_zero else "nonnegative",
+        "covariance_type": errors,
+    }
+    if problem.scale_design is None:
+        return ModelFit(**fields, stderr=ModelStandardErrors(**named(stderr)))  # pyright: ignore
+    return ScaledModelFit(
+        **fields,  # pyright: ignore
+        stderr=ScaledStandardErrors(**named(stderr), scale_coef=of_scale(stderr)),
+        _scale_coef=of_scale(values),
+        _scale_centre=centre,
+        _scale_names=model.scale_names,
+        _has_scale_column_names=model.has_column_names[1],
+    )

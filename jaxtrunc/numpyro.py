@@ -115,7 +115,7 @@ class _Truncated(Distribution):
         return self.dist.var()
 
 
-@promote_batch_shape.register
+@promote_batch_shape.register  # pyright: ignore[reportCallIssue, reportArgumentType]
 def _(stacked: _Truncated) -> _Truncated:
     """NumPyro's `scan` asks for this once it has stacked a site."""
     promoted = copy.copy(stacked)

@@ -178,3 +178,24 @@ def test_formulas(kind):
     for wrong in ("hours + top ~ educ", "~ educ", "hours ~ 1 | educ - 1", "hours ~ 1 | age | educ"):
         with pytest.raises(ValueError, match="must be"):
             jt.fit_formula(wrong, convert(frame))
+
+
+def test_strong_scale_effects_reach_at_least_the_likelihood_of_the_truth():
+    """From the fit with a shared sigma alone, a quarter of these end at a lower maximum."""
+    x = np.random.default_rng(5).normal(size=(200, 40, 2))
+    mu, sigma = 1 + x[..., 0], np.exp(1.5 * x[..., 1])
+    y = stats.truncnorm.rvs(-mu / sigma, INF, mu, sigma, random_state=5)
+    fits = jax.vmap(lambda y, x: jt.fit_model(y, 0, covariates=x, scale_covariates=x))(y, x)
+    truth = stats.truncnorm.logpdf(y, -mu / sigma, INF, mu, sigma).sum(1)
+    assert fits.converged.mean() >= (1 if IS_DOUBLE else 0.9)
+    assert (np.asarray(fits.log_likelihood) > truth)[np.asarray(fits.converged)].all()
+
+
+def test_many_rows_with_a_rare_category():
+    rng = np.random.default_rng(6)
+    x = np.c_[rng.normal(size=40_000), np.isin(np.arange(40_000), [5, 6, 7, 8])]
+    y = np.abs(x[:, 0] + 3 + np.exp(x[:, 0] / 2) * rng.normal(size=40_000))
+    fit, whole = (
+        jt.fit_model(y, 0, covariates=x, scale_covariates=x, weights=w) for w in (None, 1)
+    )
+    np.testing.assert_allclose(fit.scale_coef, whole.scale_coef, 10 * REL)

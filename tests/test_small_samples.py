@@ -45,8 +45,8 @@ def test_ends_and_p_values_match_an_independent_r_star():
         "mu": lambda x: ((0, 0), (-2 * x, 1)),
     }
     for name, line in lines.items():
-        for end in jt.confidence_interval(fit, name, 0.8, method="adjusted"):
-            assert r_star(best, *line(float(end))) == approx(stats.norm.ppf(0.9), rel=REL), name
+        for end in jt.confidence_interval(fit, name, 0.6, method="adjusted"):
+            assert r_star(best, *line(float(end))) == approx(stats.norm.ppf(0.8), rel=REL), name
     expected = stats.norm.sf(r_star(best, (0, 0), (1, 0)))
     assert jt.power_law_test(fit, method="adjusted").p_value == approx(2 * expected, rel=REL)
     assert jt.power_law_test(jt.fit_normal(Y, 0, 3), method="adjusted").p_value == approx(

@@ -144,7 +144,7 @@ def _map_pieces(function: Function, shape: tuple[int, ...], steps: int, *argumen
 
         return function(*jax.tree.map(take, arguments))
 
-    def store(start: jax.Array, results: Any) -> Any:
+    def store(start: Any, results: Any) -> Any:
         put = functools.partial(
             jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=axis + 1
         )

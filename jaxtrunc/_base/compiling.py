@@ -12,6 +12,7 @@ import numpy as np
 from jaxtrunc._base.sharding import with_automatic_sharding
 
 F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
 
 # XLA's older CPU code generator compiles in about half the time, and its code is slower only for
 # large arrays. For a handful of numbers, optimising the code at all is a waste.
@@ -38,13 +39,15 @@ def allows_nan(function: F) -> F:
     return call  # pyright: ignore[reportReturnType]
 
 
-def compiled(*static: str, is_repeated: bool = False) -> Callable[[F], F]:
+def compiled(
+    *static: str, is_repeated: bool = False
+) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """`jax.jit`, with these arguments static. A small concrete call compiles in less time.
 
     That makes it slower, so it is not for a program that `is_repeated` hundreds of times.
     """
 
-    def decorate(function: F) -> Any:
+    def decorate(function: Callable[..., T]) -> Any:
         @functools.wraps(function)
         def on_any_mesh(*arguments: Any) -> Any:
             return with_automatic_sharding(function, *arguments)

@@ -109,7 +109,7 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def select(condition: jax.Array, when_true: T, when_false: Any) -> T:
+def select(condition: Any, when_true: Any, when_false: Any) -> Any:
     """`jnp.where` on every leaf."""
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), when_true, when_false)
 

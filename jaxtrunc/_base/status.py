@@ -6,6 +6,7 @@ import inspect
 import operator
 import warnings
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -155,7 +156,7 @@ _MESSAGES = {
 }
 
 
-def is_converged(status: jax.Array) -> jax.Array:
+def is_converged(status: Any) -> jax.Array:
     """Whether the status is an answer."""
     return status <= int(Status.BOUNDARY)
 

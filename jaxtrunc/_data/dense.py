@@ -58,7 +58,17 @@ class Dense(NamedTuple):
         # Counts that are known already would only slow the pass.
         is_plain = sample.weights is None and sample.where is None
         wanted = slice(int(is_plain), 8 if sample.weights is None else 9)
-        operations: list[Operation] = [*["add"] * 5, "min", "max", "add", "add"]
+        operations: list[Operation] = [
+            "add",
+            "add",
+            "add",
+            "add",
+            "add",
+            "min",
+            "max",
+            "add",
+            "add",
+        ]
 
         def terms(part: Sample, origin: jax.Array, inverse_unit: jax.Array) -> list[jax.Array]:
             y = raw_y(part.values, family)
@@ -71,7 +81,7 @@ class Dense(NamedTuple):
             found = [zero + sample.values.shape[-1], *[zero] * 8]
             found[wanted] = reduce_rows(terms, operations[wanted], data, frame, family != "normal")
             totals = Totals(found[0], state.origin, state.unit, found[1:5], *found[5:])
-            return _Passes(state.count + 1, totals, *_next_frame(totals, family))
+            return _Passes(state.num_passes + 1, totals, *_next_frame(totals, family))
 
         first = jax.tree.map(lambda x: x[..., :1], sample)
         y = raw_y(first.values, family)
@@ -80,14 +90,14 @@ class Dense(NamedTuple):
         nothing = Totals(zero, zero, zero, [zero] * 4, *[zero] * 4)
         state = _Passes(jnp.int32(0), nothing, origin, zero + 1, zero == 0)
         return while_loop(
-            lambda state: any_lane(state.is_unsettled) & (state.count < _MOST_PASSES),
+            lambda state: any_lane(state.is_unsettled) & (state.num_passes < _MOST_PASSES),
             one_pass,
             state,
         ).totals
 
 
 class _Passes(NamedTuple):
-    count: jax.Array
+    num_passes: jax.Array
     totals: Totals
     origin: jax.Array
     unit: jax.Array

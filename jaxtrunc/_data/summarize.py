@@ -135,18 +135,11 @@ def _summarize_layout(sample: Sample, family: Family, layout: Dense | Ragged) ->
     offset, *shape = shape_from_power_means(means, totals.unit)
     origin = jax.lax.stop_gradient(totals.origin + offset)
     varies = totals.minimum != totals.maximum
-    faults = [count.astype(jnp.int32) for count in totals[-2:]]
-    return Summary(
-        n,
-        origin,
-        offset - (origin - totals.origin),
-        *(jnp.where(varies, x, 0) for x in shape),
-        totals.minimum,
-        totals.maximum,
-        *faults,
-        jnp.zeros_like(faults[0]),
-        family,
-    )
+    std, skewness, kurtosis = (jnp.where(varies, x, 0) for x in shape)
+    bad_values, bad_weights = (count.astype(jnp.int32) for count in totals[-2:])
+    moments = n, origin, offset - (origin - totals.origin), std, skewness, kurtosis
+    faults = bad_values, bad_weights, jnp.zeros_like(bad_values)
+    return Summary(*moments, totals.minimum, totals.maximum, *faults, family)
 
 
 def _power_sums_jvp(

@@ -74,20 +74,22 @@ class Counts(NamedTuple):
             # Newton's method in log k and the log of the tail, which is exact for a power law.
             middle = jnp.logaddexp(beyond, own - 0.7)
             better = k * jnp.exp(outward * (middle - log_tail) * jnp.exp(middle - own - jnp.log(k)))
-            is_lost = (state.count >= _PATIENCE) | jnp.isnan(better)
+            is_lost = (state.num_steps >= _PATIENCE) | jnp.isnan(better)
             better = jnp.where(is_lost, jnp.sqrt(low) * jnp.sqrt(high), better)
             better = jnp.clip(jnp.round(better), low, high)
             is_blurred = jnp.abs(middle - log_tail) < precision.eps * -log_tail
             goes_on = (is_short | is_past) & (low <= high) & (better != k) & ~is_blurred
             moved = jnp.where(goes_on, better, k), beyond, low, high, goes_on
-            return _Search(*select(state.is_active, moved, state[:-1]), state.count + 1)
+            return _Search._make([*select(state.is_active, moved, state[:-1]), state.num_steps + 1])
 
         upper = jnp.minimum(self.lattice.upper, precision.max)
         arrays = jnp.broadcast_arrays(
             jnp.clip(start, least, upper), log_tail, least, upper, ~jnp.isnan(log_tail)
         )
-        state = _Search(*arrays, jnp.int32(0))
-        return while_loop(lambda x: x.is_active.any() & (x.count < _MOST_STEPS), step, state)[:2]
+        state = _Search._make([*arrays, jnp.int32(0)])
+        return while_loop(lambda x: x.is_active.any() & (x.num_steps < _MOST_STEPS), step, state)[
+            :2
+        ]
 
     def log_moment(self, order: float) -> jax.Array:
         """log E X**order; inf if it diverges."""
@@ -129,4 +131,4 @@ class _Search(NamedTuple):
     low: jax.Array
     high: jax.Array
     is_active: jax.Array
-    count: jax.Array
+    num_steps: jax.Array

@@ -74,7 +74,7 @@ def probability(form: Form, dist: Distribution, left: jax.Array, right: jax.Arra
     prepared = Prepared(form, dist, left, right)
     core = prepared.core
     left, right, overlaps, is_defined = prepared.interval()
-    ends = (to_y(end, prepared.family) for end in (left, right))
+    ends = to_y(left, prepared.family), to_y(right, prepared.family)
     value = core.mass(*ends, prepared.width(left, right)).over(core.log_total())
     # Rounding must not take a probability above one, nor the whole support below it.
     is_one = (value > 1) | ((left == prepared.lower) & (right == prepared.upper))

@@ -179,10 +179,8 @@ def _fit_and_report(
     check_broadcast(
         batch=summary.n.shape, lower=request.lower.shape, upper=request.upper.shape, **starts
     )
-    is_checked = request.is_discrete and sample is not None
-    fit = estimate(
-        summary, request, find_fractions(sample, summary.n.shape) if is_checked else None
-    )
+    fractions = find_fractions(sample, summary.n.shape) if request.is_discrete and sample else None
+    fit = estimate(summary, request, fractions)
     if not is_traced(fit.status, fit.log_likelihood):
         report(
             fit.status,

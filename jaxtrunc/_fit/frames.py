@@ -70,7 +70,7 @@ def fit_by(
     with needs_extra("frames", "fit_by"):
         from jaxtrunc._fit.table import Table, with_results
 
-    keys = [by] if isinstance(by, str | numbers.Integral) else list(by)
+    keys = [by] if isinstance(by, str | int | np.integer) else list(by)
     if not keys:
         raise ValueError("by must name at least one column.")
     table = Table(frame)

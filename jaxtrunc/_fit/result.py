@@ -124,9 +124,11 @@ class Fit(Outcome):
 def standardised(fit: Fit, is_usable: jax.Array | None = None) -> Standardised:
     """The fit in z. By default the groups that converged are usable."""
     is_usable = fit.converged if is_usable is None else is_usable
+    alpha, psi = select(is_usable, (fit._alpha_z, fit._psi_z), (2.0, 0.0))
     return Standardised(
         standardise(fit.summary, fit.lower, fit.upper, is_usable, fit.discrete),
-        *select(is_usable, (fit._alpha_z, fit._psi_z), (2.0, 0.0)),
+        alpha,
+        psi,
         Units.of(fit.summary, is_usable),
         jnp.where(is_usable, fit.n, 1),
         is_usable,

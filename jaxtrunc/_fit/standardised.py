@@ -31,7 +31,8 @@ class Units:
     def of(cls, summary: Summary, is_usable: jax.Array) -> "Units":
         """A group that is not usable keeps y itself."""
         values = summary._origin, summary._offset, summary._std
-        return cls(*select(is_usable, values, (0.0, 0.0, 1.0)), summary.family)
+        origin, offset, std = select(is_usable, values, (0.0, 0.0, 1.0))
+        return cls(origin, offset, std, summary.family)
 
     @property
     def mean(self) -> jax.Array:

@@ -101,7 +101,7 @@ def sweep_cells(fit: Fit, refits: Fit, chunk: Chunk, statistic: Statistic) -> ja
 
     def add(total: jax.Array, row: Row) -> jax.Array:
         value = row.value if fit.discrete else (shift + units.std * row.value) / own.units.std
-        term = _term(statistic, dist, value, row.remaining, row.count, own.n)
+        term = _term(statistic, dist, value, row.remaining, row.ties, own.n)
         return jnp.maximum(total, term) if statistic == "ks" else total + term
 
     return sweep(parent, chunk, add, jnp.zeros_like(own.n))

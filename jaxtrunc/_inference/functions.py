@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,10 @@ from jaxtrunc._inference.profile import Region
 from jaxtrunc._model.products import product
 from jaxtrunc._model.result import ModelFit, ScaledModelFit, public_estimates
 
-T = TypeVar("T", Fit, ModelFit)
 Function = Callable[[Any], Any]
 
 
-def for_each_group(function: Callable[[T], Any], fit: T) -> Any:
+def for_each_group(function: Function, fit: Fit | ModelFit) -> Any:
     """A function sees one group at a time, so that it cannot mix their errors."""
     for _ in fit.shape:
         function = jax.vmap(function)

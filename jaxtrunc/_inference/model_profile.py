@@ -40,7 +40,7 @@ class _Round(NamedTuple):
     outside: jax.Array
     coordinates: jax.Array  # at `inside`
     is_done: jax.Array
-    count: jax.Array
+    num_rounds: jax.Array
 
 
 @compiled("model", "kind")
@@ -140,12 +140,16 @@ def _end(
         )
         is_at_limit = (outside == limit) & (jnp.abs(limit - inside) < eps**0.6 * (1 + wald))
         trial = jnp.where(is_close, better, jnp.where(is_at_limit, limit, trial))
-        return _Round(trial, inside, outside, coordinates, is_close | is_at_limit, state.count + 1)
+        return _Round(
+            trial, inside, outside, coordinates, is_close | is_at_limit, state.num_rounds + 1
+        )
 
     is_done = jnp.abs(middle - limit) < 4 * eps
     trial = jnp.where(is_done, limit, within(middle + side * wald, middle, limit))
     state = _Round(trial, middle, limit, held.start, is_done, jnp.int32(0))
-    state = while_loop(lambda x: is_usable & ~x.is_done & (x.count < _MOST_ROUNDS), attempt, state)
+    state = while_loop(
+        lambda x: is_usable & ~x.is_done & (x.num_rounds < _MOST_ROUNDS), attempt, state
+    )
     # If the likelihood has stayed high over so many doublings, it never falls.
     is_endless = jnp.isinf(state.outside) & (jnp.abs(state.inside - middle) > 1e6 * wald)
     return jnp.where(state.is_done, state.trial, jnp.where(is_endless, limit, jnp.nan))

@@ -93,7 +93,7 @@ def bootstrap(
         return _reported(bootstrap_model(fit, data, weights, where, key, num_resamples, progress))
     check_fit(fit)
     fit, groups = no_gradient(fit), math.prod(fit.shape)
-    size = largest_size(fit) if weights is None else read_values(data).shape[-1]
+    size: Any = largest_size(fit) if weights is None else read_values(data).shape[-1]
     if fit.discrete and data is None:
         size = sweep_size(fit)
     is_slow = check_cost(size, groups, num_resamples, _REMEDY)
@@ -103,7 +103,7 @@ def bootstrap(
         sample, is_other_data = fitted_sample(fit, data, weights, where, remedy)
     status = _with_refusals(fit.status, is_slow, is_fractional, is_other_data)
     arguments = (dataclasses.replace(fit, status=status), no_gradient(sample))
-    values = groups * (BLOCK if weights is None else size)
+    values = groups * (BLOCK if weights is None else int(size))
     replicates = replicate(_simulate, arguments, key, num_resamples, values, progress)
     return _reported(dataclasses.replace(replicates, status=_inherited(status, replicates.status)))
 

@@ -136,7 +136,7 @@ def _min_tail(scan: LowerScan) -> float:
 
 
 def _new_key(rng: np.random.Generator) -> jax.Array:
-    words = rng.integers(2**32, size=2, dtype=np.uint32)
+    words: Any = rng.integers(2**32, size=2, dtype=np.uint32)
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
@@ -173,6 +173,6 @@ def _more_rows(fit: Fit, row: Row, key: jax.Array) -> tuple[Row, Any]:
 
     def step(row: Row, key: jax.Array) -> tuple[Row, Any]:
         row = next_row(dist, row, key)
-        return row, (row.value, row.count)
+        return row, (row.value, row.ties)
 
     return jax.lax.scan(step, row, jax.random.split(key, _STEPS_PER_CALL))

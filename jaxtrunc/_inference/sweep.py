@@ -35,7 +35,7 @@ class Row(NamedTuple):
     """The latest value of each sample: a count, or a continuous value's z."""
 
     value: jax.Array
-    count: jax.Array  # zero once the sample is complete
+    ties: jax.Array  # zero once the sample is complete
     remaining: jax.Array
     log_above: jax.Array  # the log of the probability of a larger value
 
@@ -73,7 +73,7 @@ def next_row(dist: Core | Counts, row: Row, key: jax.Array) -> Row:
         fewer = binomial_quantile(u[1], others, jnp.minimum(stays, jnp.exp(change)))
         ties, rest = select(stays < 0.5, (fewer, others - fewer), (others - fewer, fewer))
         new = Row(k, ties + 1, rest, log_above)
-    return select(is_open, new, row._replace(count=jnp.zeros_like(level)))
+    return select(is_open, new, row._replace(ties=jnp.zeros_like(level)))
 
 
 def sweep(fit: Standardised, chunk: Chunk, add: Callable[[T, Row], T], total: T) -> T:
@@ -83,7 +83,7 @@ def sweep(fit: Standardised, chunk: Chunk, add: Callable[[T, Row], T], total: T)
     def step(state: tuple[jax.Array, Row, T]) -> tuple[jax.Array, Row, T]:
         index, row, total = state
         row = next_row(dist, row, jax.random.fold_in(key, index))
-        return index + 1, row, select(row.count > 0, add(total, row), total)
+        return index + 1, row, select(row.ties > 0, add(total, row), total)
 
     n = jnp.where(fit.is_usable, jnp.round(fit.n), 0)
     start = broadcast((Row.before(n[None]), total), (chunk.size, *n.shape))
@@ -99,7 +99,7 @@ def sweep_summaries(fit: Fit, chunk: Chunk) -> Summary:
 
     def add(total: list[jax.Array], row: Row) -> list[jax.Array]:
         z = row.value if lattice is None else lattice.to_z(row.value)
-        sums = (total[k] + row.count * z**k for k in range(5))
+        sums = (total[k] + row.ties * z**k for k in range(5))
         return [*sums, jnp.minimum(total[5], row.value), row.value]
 
     zero = jnp.zeros_like(in_z.n)[None]

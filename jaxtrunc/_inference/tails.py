@@ -96,7 +96,7 @@ class Tails:
             )
             return self._in_calls(_continuous_above, candidate, *columns)
         # The usual case needs no compiling, and a tenth of the time.
-        rate = self.parameters[candidate]
+        rate = np.asarray(self.parameters)[candidate]
         if self.top == np.inf:
             return np.exp(rate * (lower - y))
         return 1 - np.expm1(rate * (lower - y)) / np.expm1(rate * (lower - self.top))

@@ -1,5 +1,7 @@
 """The covariance of a model's estimates: from the observed information, or the sandwich."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
@@ -9,7 +11,7 @@ from jaxtrunc._model.products import gram, product
 
 
 def score_variance(
-    problem: Regression, parameters: jax.Array, n: jax.Array, clusters: jax.Array | None
+    problem: Regression, parameters: jax.Array, n: jax.Array, clusters: Any
 ) -> jax.Array:
     """The variance of the total score. A weight counts as so many independent rows."""
     scores, weights = row_terms(problem, parameters).scores, n * problem.share

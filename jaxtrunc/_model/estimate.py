@@ -16,7 +16,7 @@ from jaxtrunc._model.errors import count_clusters, covariance_of, number_cluster
 from jaxtrunc._model.likelihood import Regression
 from jaxtrunc._model.location import locate
 from jaxtrunc._model.observations import Observations, observe
-from jaxtrunc._model.optimiser import Maximum, Options, Start, as_maximum_of, maximise
+from jaxtrunc._model.optimiser import Maximum, Options, as_maximum_of
 from jaxtrunc._model.products import product
 from jaxtrunc._model.result import (
     ModelFit,
@@ -26,12 +26,9 @@ from jaxtrunc._model.result import (
     public_estimates,
 )
 from jaxtrunc._model.rows import Rows, admit_rounded
-from jaxtrunc._model.start import default_start, exponential_start, with_scale
+from jaxtrunc._model.search import find_maximum
 from jaxtrunc._model.whitening import Frame, first_frame, in_frame, with_scale_covariates
 from jaxtrunc._numerics.mass import Form
-
-# The fit with a shared sigma is only the start of one with scale covariates.
-_ROUGH_TOLERANCE = 0.05
 
 
 class Model(NamedTuple):
@@ -108,7 +105,8 @@ def estimate(rows: Rows, model: Model) -> Estimate:
     problem, log_jacobian = in_frame(
         observations, frame, is_usable, family, model.form, is_weighted
     )
-    maximum = _maximum(jax.lax.stop_gradient(problem), is_usable, options, shared)
+    are_alike = not is_weighted and rows.where is None
+    maximum = find_maximum(jax.lax.stop_gradient(problem), is_usable, options, shared, are_alike)
     maximum = as_maximum_of(problem, maximum)
     status = jnp.where(is_usable, maximum.status, status)
     is_hopeless = (status == int(Status.NO_MAXIMUM)) | (status == int(Status.CONSTANT))
@@ -118,24 +116,6 @@ def estimate(rows: Rows, model: Model) -> Estimate:
     n = observations.weights.sum()
     fit = _result(rows, model, frame, problem, maximum._replace(status=status), n, log_jacobian)
     return Estimate(fit, frame, maximum, suspect, frame.roundings(observations, family))
-
-
-def _maximum(
-    problem: Regression, is_usable: jax.Array, options: Options, shared: Maximum | None
-) -> Maximum:
-    """First with a shared sigma, unless that is given, and from there with scale covariates."""
-    has_scale = problem.scale_design is not None
-    if shared is None:
-        plain = dataclasses.replace(problem, scale_design=None)
-        start = exponential_start(plain) if options.is_zero else default_start(plain)
-        own = options._replace(tol=_ROUGH_TOLERANCE) if has_scale else options
-        shared = maximise(plain, is_usable, own, Start(start, jnp.int32(0)))
-    if not has_scale:
-        return shared
-    start = Start(with_scale(problem, shared.parameters, options.is_zero), jnp.int32(0))
-    maximum = maximise(problem, is_usable, options, start)
-    status = jnp.where(shared.status == int(Status.CONSTANT), shared.status, maximum.status)
-    return maximum._replace(status=status, num_steps=shared.num_steps + maximum.num_steps)
 
 
 def _result(

@@ -156,8 +156,11 @@ def _observed_moments(
     is_interval, interval = exists & ~problem.is_exact, problem.interval
     if problem.scale_design is not None:  # a wide interval has no anchor of its own
         is_wide = interval[0] != 0
-        z, *interval = select(is_wide, (0.0, interval[0] + z, interval[1] + z), (z, *interval))
-    inside = _bounded_moments(is_interval, alpha + 2 * psi * z, psi, *interval, "concave")
+        interval = select(is_wide, (interval[0] + z, interval[1] + z), interval)
+        z = jnp.where(is_wide, 0, z)
+    inside = _bounded_moments(
+        is_interval, alpha + 2 * psi * z, psi, interval[0], interval[1], "concave"
+    )
     log_mass, *terms = select(is_interval, tuple(inside), (0.0,) * 5)
     return Moments(log_mass - fall(alpha, psi, z), *shifted([1, *terms], z)[1:])
 

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
+from jaxtrunc._base.batching import any_lane
+from jaxtrunc._base.sharding import cond
 from jaxtrunc._base.status import Status, first_status
 from jaxtrunc._model.likelihood import Evaluation, Regression
 from jaxtrunc._model.products import product
@@ -73,7 +75,11 @@ def judge(
         shift = _relative_shift(problem, parameters, step)
         curvature, unit = (pivots / jnp.abs(jnp.diag(information))).min(), 1
         is_bent = ~(curvature > _ROUNDINGS * eps)
-        uphill = newton_step(_made_positive(information), gradient, -psi, is_pinned)[0]
+        uphill = cond(
+            any_lane(is_bent),
+            lambda: newton_step(_made_positive(information), gradient, -psi, is_pinned)[0],
+            lambda: direction,
+        )
         steepness = jnp.sqrt(jnp.abs(product(gradient, uphill)))
     sure = _SURE_STEP_OF_MANY if problem.share.size > _MANY_ROWS else _SURE_STEP
     lands = (shift < sure * unit) & (_RESIDUAL_PER_SHIFT * shift * residual <= tolerance * unit)

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import zero_from_primal
 
+from jaxtrunc._base.batching import any_lane
 from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.pytree import select
-from jaxtrunc._base.sharding import while_loop
+from jaxtrunc._base.sharding import cond, while_loop
 from jaxtrunc._base.status import Status, is_converged
 from jaxtrunc._model.likelihood import Evaluation, Regression, evaluate
 from jaxtrunc._model.newton import Progress, judge, newton_step, variance_range
@@ -135,7 +136,11 @@ def _step(problem: Regression, options: Options, start: Start, search: _Search) 
         has_information=has_information,
     )
     progress = Progress(num_steps - start.num_steps, is_stuck, options.tol)
-    direction, status = judge(problem, start.subspace, parameters, here, progress)
+    direction, status = cond(
+        any_lane(has_information),
+        lambda: judge(problem, start.subspace, parameters, here, progress),
+        lambda: (search.direction, search.status),
+    )
     # If L-BFGS is stuck, evaluate its last point again, this time with the information.
     again = search._replace(direction=jnp.zeros_like(step), fraction=jnp.ones_like(fraction))
     climbing = select(search.is_finishing, again, select(accepted, _climb(search), search))
@@ -146,10 +151,10 @@ def _step(problem: Regression, options: Options, start: Start, search: _Search) 
 
 
 def _near_enough(problem: Regression) -> float:
-    """The gradient at which Newton's method takes over; early if the likelihood is concave."""
+    """The gradient at which Newton's method takes over; early, unless there are intervals."""
     if problem.interval is not None:
         return float(jnp.finfo(problem.share.dtype).eps) ** 0.37
-    return 0.05 if problem.scale_design is None else 0.02
+    return 0.05 if problem.scale_design is None else 0.2
 
 
 def _rises(here: Evaluation, there: Evaluation, step: jax.Array) -> jax.Array:

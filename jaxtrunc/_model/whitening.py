@@ -92,8 +92,10 @@ def first_frame(
     )
     status, suspect = jnp.where(is_converged(fit.status), own, fit.status), fit.suspect
     harmless = 0.0, 0.0, 1.0, jnp.eye(fit.trend.size, dtype=y.dtype)
-    level, *parts = select(is_converged(status), (fit.level, fit.trend, scale, fit.basis), harmless)
-    frame = Frame(reference, fit.columns, *parts)
+    level, trend, scale, basis = select(
+        is_converged(status), (fit.level, fit.trend, scale, fit.basis), harmless
+    )
+    frame = Frame(reference, fit.columns, trend, scale, basis)
     return frame.raised(level, family) if intercept else frame, status, suspect
 
 

@@ -150,7 +150,8 @@ def _from_tails(
     outwards, the peak lies between them, and they are taken from the whole bell.
     """
     root = jnp.sqrt(psi)
-    totals, holds_peak = [0.0] * (order + 1), True
+    totals: list[Any] = [0.0] * (order + 1)
+    holds_peak = True
     for inwards, end in ends:
         its_slope = jnp.where(psi == 0, slope, slope + 2 * psi * end)
         runs_inwards = inwards * its_slope > 0
@@ -177,10 +178,10 @@ def _from_nodes(
         column.astype(width.dtype).reshape(-1, *(1,) * width.ndim) for column in unit_nodes(size)
     )
     t = start[None] + nodes * width[None]
-    terms = [weights * jnp.exp(-fall(slope[None], psi[None], t))]
+    terms: list[Any] = [weights * jnp.exp(-fall(slope[None], psi[None], t))]
     for _ in range(order):
         terms.append(terms[-1] * t)
-    return [jnp.abs(width) * total for total in reduce_axis(terms, ["add"] * len(terms), 0)]
+    return [jnp.abs(width) * total for total in reduce_axis(terms, ("add",) * len(terms), 0)]
 
 
 def _convex(

@@ -36,7 +36,7 @@ def tail_integrals(
 
 
 def _powers_jvp(order: int, primals: Any, tangents: Any) -> Any:
-    powers = tail_powers(*primals, order + 2)
+    powers = tail_powers(primals[0], primals[1], order + 2)
     changes = [-powers[k + 1] * tangents[0] - powers[k + 2] * tangents[1] for k in range(order + 1)]
     return powers[: order + 1], changes
 
@@ -53,7 +53,7 @@ def _coefficients(k: int, degree: int) -> np.ndarray:
     nodes, weights = unit_nodes(64)
     drop = 46 + 3 * k
 
-    def ratio(position: np.ndarray) -> np.ndarray:
+    def ratio(position: Any) -> Any:
         slope = (1 + position[:, None]) / 2
         psi = ((1 - slope) / _BALANCE) ** 2
         reach = 2 * drop / (slope + np.sqrt(slope**2 + 4 * psi * drop))

@@ -58,8 +58,8 @@ def _lattice_rates(
 
 
 def _solve_jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    (problem, constraint, _), change = primals, tangents[0]
-    solution = solve(*primals, solver)
+    (problem, constraint, init), change = primals, tangents[0]
+    solution = solve(problem, constraint, init, solver)
     if problem.lattice is None:
         function, at, steps = _rates, (*solution[:2], *problem[:2]), change[:2]
     else:

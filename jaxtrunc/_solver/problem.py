@@ -81,7 +81,7 @@ def standardise(
         # So far out, the integers are as good as continuous.
         harmless = 2.0**60, jnp.inf, float(60 * np.log(2)), 0.5
         place = select(usable, (lower, upper, summary._origin, summary._offset), harmless)
-        lattice, lower, upper = Lattice(*place, inverse_std), lower - 0.5, upper + 0.5
+        lattice, lower, upper = Lattice._make([*place, inverse_std]), lower - 0.5, upper + 0.5
     ends = to_z(lower, -0.5), to_z(upper, jnp.inf)
     return Problem(*ends, summary._skewness, summary._kurtosis, lattice)
 

@@ -64,7 +64,7 @@ def _iterate_with_stragglers_apart(task: Task, state: State) -> State:
     state = iterate(task, state, size // 8)
     _, last = jax.lax.top_k(state.is_active.astype(jnp.float32), size // 8)
     arrays, rest = jax.tree.map(lambda x: jnp.take_along_axis(x, last, -1), (task[:3], state))
-    rest = iterate(Task(*arrays, *task[3:]), rest)
+    rest = iterate(Task._make([*arrays, *task[3:]]), rest)
     return jax.tree.map(lambda x, y: jnp.put_along_axis(x, last, y, -1, inplace=False), state, rest)
 
 

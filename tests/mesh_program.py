@@ -42,7 +42,10 @@ def summaries(x):
 
 def errors(x):
     fits = fit(x)
-    intervals = [jt.confidence_interval(fits, "psi", method=m) for m in ("profile", "wald")]
+    intervals = [
+        jt.confidence_interval(fits, "psi", method=m) for m in ("profile", "wald", "adjusted")
+    ]
+    intervals.append(jt.confidence_interval(fits, lambda fit: fit.dist.mean(), method="wald"))
     return fits.stderr, fits.covariance, fits.bic, intervals, jt.check_jacobian(fits)
 
 
@@ -78,7 +81,9 @@ def gradient(x):
 def regression(rows):
     y, covariates = rows[:, 0], rows[:, 1:]
     censored = jt.Intervals(jnp.minimum(y, 2.5), jnp.where(y > 2.5, jnp.inf, y))
-    exact = jt.fit_model(y, 1, covariates=covariates)
+    exact = jt.fit_model(
+        y, 1, covariates=covariates, scale_covariates=covariates, covariance="robust"
+    )
     weighted = jt.fit_model(censored, 1, covariates=covariates, weights=y, family="lognormal")
     return exact.alpha, exact.stderr.psi, weighted.alpha, weighted.log_likelihood
 

@@ -16,6 +16,11 @@ import pytest
             "float32_checks or mpmath or other_libraries or draws",
         ),
         pytest.param(["test_discrete", "test_power_laws"], "test", marks=pytest.mark.slow),
+        pytest.param(
+            ["test_regression", "test_model_inference", "test_small_samples"],
+            "test",
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_float32_mode(files, chosen):

@@ -181,7 +181,7 @@ def test_formulas(kind):
 
 
 def test_strong_scale_effects_reach_at_least_the_likelihood_of_the_truth():
-    """From the fit with a shared sigma alone, a quarter of these end at a lower maximum."""
+    """From the fit with a shared sigma alone, many of these end at a lower maximum."""
     x = np.random.default_rng(5).normal(size=(200, 40, 2))
     mu, sigma = 1 + x[..., 0], np.exp(1.5 * x[..., 1])
     y = stats.truncnorm.rvs(-mu / sigma, INF, mu, sigma, random_state=5)

@@ -91,7 +91,7 @@ def judge(
     direction = jnp.where(jnp.isfinite(direction).all(), direction, uphill)
     # Sigma runs off if the variances are too far apart for the dtype, and still moving apart.
     spread = variance_range(problem, parameters)
-    runs_off = (spread > -math.log(eps)) & (
+    runs_off = (spread > -1.4 * math.log(eps)) & (
         variance_range(problem, subspace.lift(point + direction / 16)) > spread
     )
     status = first_status(

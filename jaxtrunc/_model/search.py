@@ -48,10 +48,10 @@ def _shared_maximum(problem: Regression, is_usable: jax.Array, options: Options)
 def _better_maximum(
     problem: Regression, is_usable: jax.Array, options: Options, shared: Maximum | None
 ) -> Maximum:
-    """Climb from the fit with a shared sigma, and from the fit that ignores the bounds.
+    """Climb from the fit with a shared sigma, from the fit without bounds, and from least squares.
 
-    A mean far beyond the bound can mimic a small sigma, which gives the likelihood a second
-    maximum. Either start alone often ends at the lower one.
+    A mean far beyond the bound can mimic a small sigma, which gives the likelihood further
+    maxima. Any start alone often ends at a lower one.
     """
     if shared is None:
         shared = _shared_maximum(
@@ -61,9 +61,10 @@ def _better_maximum(
     plain = with_scale(problem, unit_normal(problem.design), is_zero=False)
 
     def climb(turn: jax.Array, state: tuple[Maximum, jax.Array]) -> tuple[Maximum, jax.Array]:
+        """The second turn drops the bounds, and only finds the third its start."""
         best, last = state
         lower, upper = select(turn == 1, (-jnp.inf, jnp.inf), (problem.lower, problem.upper))
-        start = Start(jnp.where(turn == 1, plain, last), jnp.int32(0))
+        start = Start(jnp.where(turn % 2 == 1, plain, last), jnp.int32(0))
         found = maximise(
             dataclasses.replace(problem, lower=lower, upper=upper), is_usable, options, start
         )
@@ -71,11 +72,11 @@ def _better_maximum(
         margin = jnp.finfo(first.dtype).eps ** 0.75 * jnp.where(
             is_converged(best.status), 1.0, -1.0
         )
-        wins = (turn == 0) | ((turn == 2) & (found.value > best.value + margin))
+        wins = (turn == 0) | ((turn >= 2) & (found.value > best.value + margin))
         return select(wins, found, best), found.parameters
 
     nothing = shared._replace(parameters=first, information=jnp.diag(first))
-    best, _ = fori_loop(0, 1 if options.is_zero else 3, climb, (nothing, first))
+    best, _ = fori_loop(0, 1 if options.is_zero else 4, climb, (nothing, first))
     is_constant = shared.status == int(Status.CONSTANT)
     return best._replace(status=jnp.where(is_constant, shared.status, best.status))
 

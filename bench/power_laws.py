@@ -59,18 +59,35 @@ def published(name, discrete):
     )
 
 
-def uniformity(name, discrete, samples=300):
-    """The body is uniform, and the tail a power law from 10."""
+def uniformity(name, discrete, body_size, samples=300):
+    """A power law of 200 values from 10, above a uniform body."""
     tail = jt.DiscreteLogNormal if discrete else jt.TruncatedLogNormal
-    tails = tail.from_natural(2.5, 0, 10).sample(KEY, (samples, 200))
-    body = rng.integers(1, 10, tails.shape) if discrete else rng.uniform(1, 10, tails.shape)
-    p_values = [
-        jt.goodness_of_fit(
-            jt.scan_lower(x, discrete=discrete), x, key=key, num_simulations=99
-        ).p_value
-        for x, key in zip(np.hstack([body, tails]), jax.random.split(KEY, samples), strict=True)
+    tails, shape = tail.from_natural(2.5, 0, 10).sample(KEY, (samples, 200)), (samples, body_size)
+    data = np.hstack([(rng.integers if discrete else rng.uniform)(1, 10, shape), tails])
+
+    def ours(x, key):
+        scan = jt.scan_lower(x, discrete=discrete)
+        return jt.goodness_of_fit(scan, x, key=key, num_simulations=99).p_value
+
+    found = {name: list(map(ours, data, jax.random.split(KEY, samples)))}
+    if not discrete:
+        options = {"method": "continuous", "p_precision": 0.05}
+        found["the same by plfit"] = [igraph.power_law_fit(x.tolist(), **options).p for x in data]
+    return [
+        (label, *(f"{np.mean(np.array(p) <= level + 1e-9):.0%}" for level in LEVELS))
+        for label, p in found.items()
     ]
-    return name, *(f"{np.mean(np.array(p_values) <= level + 1e-9):.0%}" for level in LEVELS)
+
+
+def large_table():
+    folder = importlib.resources.files("powerlaw") / "reference_data"
+    degree, count = np.loadtxt(folder / "weblinks.hist", skiprows=1).T
+    options = {"weights": count, "where": degree > 0}
+    scan = jt.scan_lower(degree, discrete=True, **options)
+    warm = seconds(lambda: jt.scan_lower(degree, discrete=True, **options).fit)
+    test = seconds(lambda: jt.goodness_of_fit(scan, degree, key=KEY, num_simulations=99, **options))
+    print(f"{degree.size:,} rows of {count.sum():,.0f} links: cut-off {scan.lower}")
+    print(f"a warm scan takes {warm:.2f} s, and a first test of 99 simulations {test:.1f} s")
 
 
 LEVELS = 0.05, 0.1, 0.25, 0.5, 0.75
@@ -99,5 +116,10 @@ if __name__ == "__main__":
     )
     print_table(
         ("p-values under the model, at most", *map(str, LEVELS)),
-        [uniformity("counts", True), uniformity("continuous", False)],
+        [
+            *uniformity("counts, no body", True, 0),
+            *uniformity("continuous, no body", False, 0),
+            *uniformity("continuous, half body", False, 200),
+        ],
     )
+    large_table()

@@ -16,6 +16,10 @@ for solver in (jt.Newton(), jt.Pueyo()):
     fit = jt.fit_lognormal(losses, lower=1, solver=solver)
     print(f"\n{solver}\n{fit}")
 print(f"\nIs it just a power law? p = {jt.power_law_test(fit).p_value:.2g}")
+few = jt.fit_lognormal(losses[:20], lower=1)
+low, high = jt.confidence_interval(few, "psi", method="adjusted")
+p_value = jt.power_law_test(few, method="adjusted").p_value
+print(f"From the first 20 alone, psi is in [{low:.2f}, {high:.2f}] and p = {p_value:.2g}")
 
 print("\n100,000 groups of 100 from a standard normal above 2\n")
 groups = jt.TruncatedNormal(0, 1, lower=2).sample(jax.random.key(0), (100_000, 100))

@@ -1,7 +1,6 @@
 import os
 
 import jax
-import pytest
 
 # The float32 tests rerun pytest in a process of their own with this variable set.
 jax.config.update("jax_enable_x64", "JAXTRUNC_TEST_FLOAT32" not in os.environ)
@@ -17,7 +16,13 @@ if "JAXTRUNC_TEST_OPTIMISED" not in os.environ:
         os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
 
 
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if item.get_closest_marker("slow") and "JAXTRUNC_TEST_SLOW" not in os.environ:
-            item.add_marker(pytest.mark.skip(reason="set JAXTRUNC_TEST_SLOW to run it"))
+def pytest_collection_modifyitems(config, items):
+    """Slow tests run if JAXTRUNC_TEST_SLOW is "all", or alone if it is "only"."""
+    wanted = {"all": (False, True), "only": (True,)}.get(
+        os.environ.get("JAXTRUNC_TEST_SLOW"), (False,)
+    )
+    is_kept = [(item.get_closest_marker("slow") is not None) in wanted for item in items]
+    config.hook.pytest_deselected(
+        items=[x for x, kept in zip(items, is_kept, strict=True) if not kept]
+    )
+    items[:] = [x for x, kept in zip(items, is_kept, strict=True) if kept]

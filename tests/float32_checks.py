@@ -74,9 +74,10 @@ def test_a_far_bound_has_a_finite_gradient():
     assert gradient == approx(3, rel=1e-5)
 
 
-def test_the_readme_example_prints_what_it_shows(capsys):
+def test_the_readme_examples_print_what_they_show(capsys):
     readme = (Path(__file__).parents[1] / "README.md").read_text()
-    code, shown = re.search(r"```python\n(.*?)```\s*```text\n(.*?)```", readme, re.DOTALL).groups()
+    blocks = re.findall(r"```python\n(.*?)```\s*```text\n(.*?)```", readme, re.DOTALL)
+    code, shown = map("".join, zip(*blocks, strict=True))
     exec(code, {})
     # float32's last printed digit, and so the alignment, may differ between processors.
     number = r"-?\d+\.\d+"

@@ -76,6 +76,7 @@ def test_units_withdrawn_early(dtype):
 @both_dtypes
 @pytest.mark.parametrize("family", ["normal", "lognormal"])
 @pytest.mark.parametrize("is_rounded", [False, True])
+@pytest.mark.slow
 def test_any_sigma_that_the_dtype_holds(dtype, family, is_rounded):
     """Rows that are withdrawn or only loosely bracketed leave the least squares of the others."""
     rng = np.random.default_rng(0)
@@ -108,6 +109,7 @@ def test_one_inspection_per_unit(dtype):
 
 
 @both_dtypes
+@pytest.mark.slow
 def test_inspections_are_refused_only_without_a_maximum(dtype):
     """This is a probit in log time. Its slope must be finite and positive."""
     rng = np.random.default_rng(1)

@@ -37,6 +37,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+@pytest.mark.slow
 def test_finite_answers(call):
     with jax.debug_nans(True):
         answers = call()

@@ -56,6 +56,7 @@ def test_the_distribution_matches_mpmath():
     np.testing.assert_equal(np.asarray(dist.ppf(found[..., 1]))[is_step], k[is_step])
 
 
+@pytest.mark.slow
 def test_edges_and_draws():
     dist = jt.DiscreteLogNormal(1, 1, 1.5, 40)
     x = np.array([1, 2.5, 41, np.nan, INF])
@@ -124,6 +125,7 @@ def test_the_likelihood_conditions_hold_on_many_kinds_of_sample(psi):
         assert ((fits.psi == 0) == (fits.status == jt.Status.BOUNDARY)).all()
 
 
+@pytest.mark.slow
 def test_a_fraction_gets_its_status_in_every_layout():
     x = np.array([[1, 2, 4, 9], [1, 2.5, 4, 9], [1, 1, 2, 2]])
     expected = [jt.Status.CONVERGED, jt.Status.NOT_WHOLE, jt.Status.NO_MAXIMUM]
@@ -146,6 +148,7 @@ def test_a_fraction_gets_its_status_in_every_layout():
 
 
 @pytest.mark.skipif(not IS_DOUBLE, reason="finite differences need float64")
+@pytest.mark.slow
 def test_gradients_in_the_weights_and_the_parameters():
     def estimates(weights):
         fit = jt.fit_lognormal(np.array([1, 2, 3, 7, 40]), weights=weights, discrete=True)
@@ -161,6 +164,7 @@ def test_gradients_in_the_weights_and_the_parameters():
 
 
 @pytest.mark.skipif(not IS_DOUBLE, reason="compares with mpmath closely")
+@pytest.mark.slow
 def test_intervals_and_the_test_follow_the_likelihood():
     fit = jt.fit_lognormal(BUTTERFLY.nTokens, 1, 24, weights=BUTTERFLY.Freq, discrete=True)
     assert jt.power_law_test(fit).statistic == approx(2 * (1362.767967 - 1362.584121), rel=2e-5)

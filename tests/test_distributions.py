@@ -125,6 +125,7 @@ def test_cases_that_other_libraries_get_wrong():
 
 
 @pytest.mark.parametrize("cls", [jt.TruncatedNormal, jt.TruncatedLogNormal])
+@pytest.mark.slow
 def test_edges(cls):
     dist = cls(0.3, 1, 0.7, 3.1)
     x = np.array([-INF, -1, 0.7, 3.1, 4, INF, np.nan], DTYPE)
@@ -151,6 +152,7 @@ def test_invalid_parameters_give_nan_in_their_own_element():
 
 
 @pytest.mark.parametrize("family", ["normal", "lognormal"])
+@pytest.mark.slow
 def test_draws_are_finite_inside_the_support_and_follow_the_cdf(family):
     dist, twins = catalogue(family)
     draws = dist.sample(jax.random.key(1), (4000,))
@@ -215,6 +217,7 @@ def outputs(dist):
         ),
     ],
 )
+@pytest.mark.slow
 def test_gradients_match_finite_differences(build, points):
     function = jax.jit(lambda parameters: outputs(build(*parameters)))
     jacobian = jax.jit(jax.jacrev(function))
@@ -224,6 +227,7 @@ def test_gradients_match_finite_differences(build, points):
 
 
 @pytest.mark.skipif(not IS_DOUBLE, reason="finite differences need float64")
+@pytest.mark.slow
 def test_second_derivatives_through_psi_zero():
     def total(parameters):
         dist = jt.TruncatedNormal.from_natural(*parameters)
@@ -239,6 +243,7 @@ def test_the_psi_derivative_of_a_power_law_is_one_sided_and_exact():
     assert slope == approx(0.5 - 1, rel=RTOL)  # E y**2 - y**2
 
 
+@pytest.mark.slow
 def test_masked_elements_put_no_nan_into_a_shared_gradient():
     def loss(sigma):
         dist = jt.TruncatedLogNormal(jnp.array([[0.0], [np.nan]]), sigma, 1.0)

@@ -28,6 +28,7 @@ LAYERS = [
 ]
 
 
+@pytest.mark.slow
 def test_docstrings():
     names = {"jt": jt, "jax": jax, "np": np}
     results = [doctest.testmod(importlib.import_module(name), extraglobs=names) for name in MODULES]
@@ -43,6 +44,7 @@ PAGES = [page for page in sorted((ROOT / "docs").glob("*.md")) if "```py" in pag
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.slow
 def test_manual(page):
     text = page.read_text()
     assert "```python" not in text, "write examples as pycon, so that they are checked"

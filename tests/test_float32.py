@@ -11,14 +11,19 @@ import pytest
 @pytest.mark.parametrize(
     ("files", "chosen"),
     [
-        (
-            ["float32_checks", "test_distributions"],
-            "float32_checks or mpmath or other_libraries or draws",
-        ),
-        pytest.param(["test_discrete", "test_power_laws"], "test", marks=pytest.mark.slow),
+        (["float32_checks"], "test"),
         pytest.param(
-            ["test_regression", "test_model_inference", "test_small_samples"],
-            "test",
+            ["test_distributions"], "mpmath or other_libraries or draws", marks=pytest.mark.slow
+        ),
+        pytest.param(
+            [
+                "test_discrete",
+                "test_power_laws",
+                "test_regression",
+                "test_model_inference",
+                "test_small_samples",
+            ],
+            "mpmath or conditions or published or binned or scipys or r_star or vanishes",
             marks=pytest.mark.slow,
         ),
     ],
@@ -27,7 +32,7 @@ def test_float32_mode(files, chosen):
     targets = [Path(__file__).with_name(f"{name}.py") for name in files]
     result = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "-n0", "--tb=short", "-k", chosen, *targets],
-        env={**os.environ, "JAXTRUNC_TEST_FLOAT32": "1"},
+        env={**os.environ, "JAXTRUNC_TEST_FLOAT32": "1", "JAXTRUNC_TEST_SLOW": "all"},
         capture_output=True,
         text=True,
     )

@@ -40,6 +40,7 @@ def test_first_derivatives_in_data_weights_and_bounds(differentiate, options):
 
 
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_second_derivatives(outer):
     gradient = jax.jit(jax.grad(lambda inputs: outputs(inputs).sum()))
     hessian = jax.jit(outer(gradient))
@@ -55,6 +56,7 @@ def test_a_weight_of_zero_has_a_derivative():
 
 
 @pytest.mark.parametrize("layout", ["batch", "vmap", "ragged"])
+@pytest.mark.slow
 def test_failed_groups_and_padding_contribute_zero(layout):
     data = np.array(
         [INTERIOR, OVERSPREAD, [2] * 6, [np.nan, INF, -1, 0, 2, 3], [0.5, *INTERIOR[1:]]]
@@ -145,6 +147,7 @@ def upper_decile(lower):
 
 
 @pytest.mark.parametrize("function", [fitted_mu, model_sigma, upper_decile])
+@pytest.mark.slow
 def test_second_derivatives_inside_a_loop(function):
     def in_scan(t):
         """The second term does not change from step to step, so JAX moves it out of the loop."""

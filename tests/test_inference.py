@@ -88,6 +88,7 @@ def test_profile_interval_of_a_power_law():
     ("parameter", "truth", "method"),
     [("sigma", 1, "profile"), ("mu", 0, "profile"), ("psi", 0.5, "wald")],
 )
+@pytest.mark.slow
 def test_coverage_far_from_and_near_the_boundary(parameter, truth, method):
     lower = np.array([[-1.0], [3.0]])
     fit = jt.fit_normal(np.stack([draw(5, a, INF, (1000, 200)) for a in (-1, 3)]), lower)
@@ -132,6 +133,7 @@ def test_the_simulated_test_under_jit_and_vmap_with_two_bounds_and_uneven_sizes(
 
 
 @pytest.mark.parametrize("statistic", ["ks", "ad"])
+@pytest.mark.slow
 def test_goodness_of_fit_is_uniform_under_the_model_and_rejects_another(statistic):
     x = draw(1, 1, INF, (300, 32))
     x[0] = np.r_[np.linspace(1.1, 1.2, 16), np.linspace(3, 3.1, 16)]
@@ -169,7 +171,7 @@ def test_goodness_of_fit_under_vmap_gives_nan_for_other_data():
 def test_refusals():
     weighted = jt.fit_normal(X, 2, 5, weights=np.linspace(1, 2.01, 80))
     for call, message in [
-        (lambda: jt.goodness_of_fit(weighted, X, key=KEY), "np.repeat"),
+        (lambda: jt.goodness_of_fit(weighted, X, key=KEY), "weights="),
         (lambda: jt.goodness_of_fit(FIT, X[::2], key=KEY), "not the data"),
         (lambda: jt.bootstrap(FIT, X + 0.001, key=KEY), "not the data"),
         (lambda: jt.bootstrap(weighted, key=KEY), "whole number"),
@@ -201,6 +203,7 @@ def test_the_parametric_bootstrap_matches_the_standard_error(capsys):
 
 
 @pytest.mark.parametrize("option", ["weights", "where"])
+@pytest.mark.slow
 def test_resampling_keeps_failed_replicates_visible(option):
     x = np.array([[1, 1, 1, 2, np.nan], [3, 3, 3, 3, np.nan]])
     options = {option: np.array([1, 1, 1, 1, 0])}
@@ -226,7 +229,7 @@ def test_the_scan_reproduces_clauset_shalizi_and_newman(name, lower, beta):
 @pytest.mark.parametrize("psi", ["zero", "nonnegative"])
 def test_the_scan_finds_the_brute_force_minimum(psi):
     x = np.sort(np.round(np.random.default_rng(4).lognormal(3, 1, 400), 0) + 1)
-    scan = jt.scan_lower(x, psi=psi)
+    scan = jt.scan_lower(x, psi=psi, discrete=False)
     distances = []
     for lower in scan.candidates:
         y = np.log(x[x >= lower])

@@ -113,6 +113,7 @@ def test_fit_by_takes_columns_as_people_name_them(frame, column, by, weights):
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("coarse", [np.float16, jnp.bfloat16])
 @pytest.mark.parametrize("family", ["normal", "lognormal"])
+@pytest.mark.slow
 def test_half_precision_values_on_a_bound(family, coarse, x64):
     plain = jt.fit_normal if family == "normal" else jt.fit_lognormal
     with jax.enable_x64(x64):

@@ -41,6 +41,7 @@ def test_profile_intervals_end_where_scipys_profile_falls():
 
 
 @pytest.mark.parametrize("y", [Y, Y[:12], EXPONENTIAL], ids=["interior", "near", "boundary"])
+@pytest.mark.slow
 def test_without_covariates_a_model_agrees_with_a_fit(y):
     model, fit = jt.fit_model(y, 0), jt.fit_normal(y, 0)
     for name, same in {"intercept": "mu", "sigma": "sigma", "psi": "psi"}.items():
@@ -81,6 +82,7 @@ def test_the_delta_method_uses_robust_errors_and_the_formulas_coding():
             jt.confidence_interval(fit, parameter)
 
 
+@pytest.mark.slow
 def test_bootstraps_reproduce_the_errors():
     fit = jt.fit_model(Y + 3, 0, covariates=X)
     robust = jt.fit_model(Y + 3, 0, covariates=X, covariance="robust")
@@ -98,6 +100,7 @@ def test_bootstraps_reproduce_the_errors():
         jt.bootstrap(jax.device_get(fit), key=KEY)
 
 
+@pytest.mark.slow
 def test_inference_inside_vmap_and_the_simulated_test():
     def analyse(y):
         fit = jt.fit_model(y, 0, covariates=X)

@@ -16,6 +16,7 @@ import jaxtrunc as jt
 import jaxtrunc.numpyro as jtn
 
 
+@pytest.mark.slow
 def test_nuts_with_observed_and_latent_sites_in_plates_and_predictive():
     data = np.exp(draw(0, 0.0, INF, 1500))
 

@@ -74,6 +74,7 @@ def test_a_scan_from_the_first_release_can_be_tested():
     assert old == new
 
 
+@pytest.mark.slow
 def test_a_huge_table_costs_its_rows():
     k = np.arange(1.0, 3001)
     counts = np.random.default_rng(0).multinomial(240_000_000, k**-2.5 / (k**-2.5).sum())
@@ -87,6 +88,7 @@ def test_a_huge_table_costs_its_rows():
         jt.goodness_of_fit(jt.fit_lognormal(k, 1, weights=counts), k, **options)
 
 
+@pytest.mark.slow
 def test_simulated_counts_have_the_fits_moments():
     x = np.stack([np.minimum(WORDS[::100], 400), np.random.default_rng(0).poisson(300, 189)])
     fit = jt.fit_lognormal(x, 1, [INF, 400], discrete=True)
@@ -102,6 +104,7 @@ def test_simulated_counts_have_the_fits_moments():
     np.testing.assert_allclose(np.std(resampled.summary.mean, 1), np.log(x).std(1) / 189**0.5, 0.08)
 
 
+@pytest.mark.slow
 def test_p_values_of_counts_are_uniform():
     x = np.random.default_rng(1).zipf(2, (300, 60))
     fits, options = (
@@ -116,6 +119,7 @@ def test_p_values_of_counts_are_uniform():
 
 
 @pytest.mark.parametrize("statistic", ["ks", "ad"])
+@pytest.mark.slow
 def test_ragged_weighted_groups_are_tested_as_their_expansions(statistic):
     rng = np.random.default_rng(2)
     x, ids = draw(0, 0.5, INF, 6000), rng.integers(200, size=6000)
@@ -135,6 +139,7 @@ def test_ragged_weighted_groups_are_tested_as_their_expansions(statistic):
     assert np.mean(found.p_value <= 0.251) == approx(0.25, abs=0.09)
 
 
+@pytest.mark.slow
 def test_plots_of_counts():
     fit = jt.fit_lognormal(VALUES, weights=TIMES, discrete=True)
     assert plot.survival(fit, VALUES, weights=TIMES).lines[1].get_ydata()[0] == 1

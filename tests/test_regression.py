@@ -111,6 +111,7 @@ def test_everything_together_against_scipy():
 @pytest.mark.parametrize(
     "options", [{"scale_covariates": Z}, {"psi": "zero"}], ids=["scale", "zero"]
 )
+@pytest.mark.slow
 def test_jit_vmap_and_gradients(options):
     def estimates(v):
         data, weights = Y + v[0] * (Y - LOWER) * Z**2, WEIGHTS + v[1] * X**2
@@ -180,6 +181,7 @@ def test_formulas(kind):
             jt.fit_formula(wrong, convert(frame))
 
 
+@pytest.mark.slow
 def test_strong_scale_effects_reach_at_least_the_likelihood_of_the_truth():
     """From the fit with a shared sigma alone, many of these end at a lower maximum."""
     x = np.random.default_rng(5).normal(size=(200, 40, 2))
@@ -191,6 +193,7 @@ def test_strong_scale_effects_reach_at_least_the_likelihood_of_the_truth():
     assert (np.asarray(fits.log_likelihood) > truth)[np.asarray(fits.converged)].all()
 
 
+@pytest.mark.slow
 def test_many_rows_with_a_rare_category():
     rng = np.random.default_rng(6)
     x = np.c_[rng.normal(size=40_000), np.isin(np.arange(40_000), [5, 6, 7, 8])]

@@ -18,11 +18,13 @@ def run_together(*argument_lists):
             process.kill()
 
 
+@pytest.mark.slow
 def test_virtual_devices_give_the_same_answer_with_no_gather():
     (output,) = run_together([])
     assert "same answers" in output, output
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

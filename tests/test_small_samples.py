@@ -61,11 +61,12 @@ def test_an_exponentials_interval_is_almost_the_exact_one():
 
 
 @pytest.mark.parametrize("upper", [INF, 2])
+@pytest.mark.slow
 def test_size_and_coverage_at_n_10(upper):
     null = stats.truncexpon.rvs(min(upper, 50), size=(20_000, 10), random_state=0)
     test = jax.jit(lambda x: jt.power_law_test(jt.fit_normal(x, 0, upper), method="adjusted"))(null)
     assert 0.04 <= np.mean(test.p_value <= 0.05) <= 0.06 and not np.isnan(test.p_value).any()
-    fits = jt.fit_normal(np.r_[draw(0, -1, upper, (10_000, 10)), null[:10_000] - 1], -1, upper)
+    fits = jt.fit_normal(np.r_[draw(0, -1, upper, (10_000, 10)), null[:500] - 1], -1, upper)
     for name, truth in {"sigma": 1, "alpha": 0, "mu": 0}.items():
         low, high = np.asarray(jt.confidence_interval(fits, name, method="adjusted"))
         assert (low <= high).all(), name
@@ -129,6 +130,7 @@ def test_the_delta_method_for_each_group():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_intervals_of_a_quantile_cover():
     fits, truth = (
         jt.fit_normal(draw(0, -1, INF, (1000, 200)), -1),

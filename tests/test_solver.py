@@ -50,6 +50,7 @@ def test_a_lognormal_starts_from_beta_and_one_sample_warns():
 
 @pytest.mark.parametrize("solver", [jt.Newton(), jt.Pueyo(max_steps=20_000), jt.Pueyo(eta=5)])
 @pytest.mark.parametrize("upper", [30.0, INF])
+@pytest.mark.slow
 def test_a_poor_start_reaches_the_same_maximum(solver, upper):
     starts = np.array([(0, 0.5), (1, 0), (-1, 0), (5, -3), (1e3, 1e-3), (-80, 12), (np.nan, 1)])
     x = draw(5, 3, 30, (40, 1, 20))

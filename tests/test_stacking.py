@@ -62,6 +62,7 @@ def test_distributions_with_every_mix_of_ranks(stack):
 
 @pytest.mark.parametrize("stack", ["vmap", "scan"])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_every_record(stack, dtype):
     @jax.jit
     def build(t):

@@ -120,7 +120,7 @@ def _has_fractional_weights(xp: Any, weights: Any, where: Any) -> Any:
 def _sweep(statistic: Statistic, fit: Fit, observed: jax.Array, chunk: Chunk) -> jax.Array:
     refits = refit(fit, sweep_summaries(fit, chunk), solver=Newton())
     simulated = sweep_cells(fit, refits, chunk, statistic)
-    return count_smaller(simulated, observed, refits.converged, chunk.is_wanted)
+    return count_smaller(simulated, observed, refits.converged, chunk.is_wanted, fit.discrete)
 
 
 @light

@@ -39,9 +39,14 @@ def simulated_test(
 
 @light
 def count_smaller(
-    xp: Any, simulated: jax.Array, observed: jax.Array, is_fitted: jax.Array, is_wanted: jax.Array
+    xp: Any,
+    simulated: jax.Array,
+    observed: jax.Array,
+    is_fitted: jax.Array,
+    is_wanted: jax.Array,
+    may_tie: bool = False,
 ) -> jax.Array:
     """Over the first axis. Counts can tie with the observed sample, but for rounding."""
-    margin = 1 - float(np.finfo(observed.dtype).eps) ** 0.5
+    margin = 1 - may_tie * float(np.finfo(observed.dtype).eps) ** 0.5
     is_wanted = is_wanted.reshape(-1, *(1,) * observed.ndim)
     return ((simulated < margin * observed[None]) & is_fitted & is_wanted).sum(0, dtype=np.int32)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base.chunks import in_chunks
-from jaxtrunc._base.compiling import compiled
+from jaxtrunc._base.compiling import allows_nan, compiled
 from jaxtrunc._base.family import check_option
 from jaxtrunc._base.host import in_buckets
 from jaxtrunc._fit.estimate import Request
@@ -46,6 +46,7 @@ jax.export.register_namedtuple_serialization(
 )
 
 
+@allows_nan
 def confidence_interval(
     fit: Fit | ModelFit,
     parameter: str | Function,

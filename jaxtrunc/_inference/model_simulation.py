@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
 
-from jaxtrunc._base.compiling import compiled
+from jaxtrunc._base.compiling import allows_nan, compiled
 from jaxtrunc._base.pytree import is_traced
 from jaxtrunc._base.status import Status, warn
 from jaxtrunc._inference.guards import check_cost, no_gradient, refuse_if
@@ -25,6 +25,7 @@ from jaxtrunc._model.rows import Rows, read_rows, row_weights
 _DRAWS_PER_ROW = 16
 
 
+@allows_nan
 def bootstrap_model(
     fit: ModelFit, data: Any, weights: Any, where: Any, key: jax.Array, count: int, progress: bool
 ) -> ModelFit:
@@ -51,6 +52,7 @@ def bootstrap_model(
     return dataclasses.replace(fits, status=jnp.where(fit.converged, fits.status, status))
 
 
+@allows_nan
 def power_law_test_of_model(
     fit: ModelFit, key: jax.Array | None, count: int, progress: bool
 ) -> HypothesisTest:

@@ -124,7 +124,7 @@ def _count_smaller_of_counts(mode: PsiMode, null: Fit, statistic: jax.Array, chu
     """The integers have a scale of their own, so no two groups share a null."""
     fits = refit(null, sweep_summaries(null, chunk), mode=mode)
     simulated = _observe(fits, fits.status)[0].statistic
-    return count_smaller(simulated, statistic, fits.converged, chunk.is_wanted)
+    return count_smaller(simulated, statistic, fits.converged, chunk.is_wanted, True)
 
 
 @light

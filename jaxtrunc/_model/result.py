@@ -1,6 +1,5 @@
 """The result of `fit_model`."""
 
-import math
 from typing import Any
 
 import jax
@@ -11,13 +10,14 @@ from jaxtrunc._base.family import Family
 from jaxtrunc._base.host import light
 from jaxtrunc._base.pytree import record, select, static
 from jaxtrunc._base.status import Remedies, Status
-from jaxtrunc._base.text import ending, plural, status_counts, table
-from jaxtrunc._data.labels import column_names, labels, select_columns, warn_if_misaligned
+from jaxtrunc._base.text import plural, status_counts
+from jaxtrunc._data.labels import column_names, labels, warn_if_misaligned
 from jaxtrunc._distributions.families import DISTRIBUTIONS, TruncatedLogNormal, TruncatedNormal
 from jaxtrunc._distributions.parameters import Natural
 from jaxtrunc._fit.outcome import Outcome
+from jaxtrunc._model.printing import model_table
 from jaxtrunc._model.products import product
-from jaxtrunc._model.rows import read_covariates
+from jaxtrunc._model.rows import read_new_rows
 
 _REMEDIES = {
     Status.TOO_FEW: "Add rows or drop covariates. With clusters=, there must be two.",
@@ -25,10 +25,7 @@ _REMEDIES = {
     Status.NON_FINITE: "Mask those rows with where=.",
     Status.NON_POSITIVE: "Mask the other rows with where=, or fit a normal.",
     Status.OUT_OF_BOUNDS: "Correct the bounds, or mask those rows with where=.",
-    Status.BAD_BOUNDS: (
-        "Give lower < upper, with None or an infinity for no bound; psi='zero' needs a bound in "
-        "every row."
-    ),
+    Status.BAD_BOUNDS: "Give lower < upper, with None or an infinity for no bound.",
     Status.NO_MAXIMUM: (
         "That is so when the rows of a category are all censored, or all on a bound; drop its "
         "covariate. In float32 a very flat maximum looks the same, so try float64 too."
@@ -36,17 +33,13 @@ _REMEDIES = {
 }
 
 
+_ZERO_REMEDIES = {Status.BAD_BOUNDS: "Give lower < upper; psi='zero' needs a bound in every row."}
 _SCALE_REMEDIES = {
     Status.NO_MAXIMUM: (
         "With scale covariates, sigma runs off to zero for rows that the mean fits exactly, and to "
         "infinity for a category that is exponential or all censored; drop that scale covariate. "
         "In float32 a very flat maximum looks the same, so try float64 too."
     )
-}
-_ERRORS = {
-    "observed": "errors from the observed information",
-    "robust": "robust (sandwich) errors",
-    "clustered": "cluster-robust errors",
 }
 
 
@@ -189,7 +182,7 @@ class ModelFit(Outcome):
         given |= {"lower": lower, "upper": upper}
         warn_if_misaligned(**{name: labels(value)[:1] for name, value in given.items()})
         wanted, dtype = self.names[self._has_intercept :], self.psi.dtype
-        design = _matrix(covariates, "covariates", wanted, self._has_column_names, dtype)
+        design = read_new_rows(covariates, "covariates", wanted, self._has_column_names, dtype)
         padding = [(0, 0)] * (design.ndim - 1) + [(int(self._has_intercept), 0)]
         design = jnp.pad(design, padding, constant_values=1)
         origin, alpha = (
@@ -210,27 +203,13 @@ class ModelFit(Outcome):
         return len(self.names) + len(self.scale_names) - (self._mode == "zero"), self.n
 
     def _remedies(self) -> Remedies:
-        return _REMEDIES
+        return _REMEDIES | (_ZERO_REMEDIES if self._mode == "zero" else {})
 
     def _table(self) -> str:
         if self.shape:
             kind = plural(self.status.size, f"truncated {self.family} model")
             return f"{kind} of {', '.join(self.names)}: {status_counts(np.asarray(self.status))}"
-        self = jax.device_get(self)
-        stderr = self.stderr
-        vector, scalar = ("alpha", "psi") if self.psi == 0 else ("coef", "sigma")
-        rows = _rows(vector, self.names, getattr(self, vector), getattr(stderr, vector))
-        if len(self.scale_names) > 1:
-            heading, *more = _rows("", self.scale_names, self.scale_coef, stderr.scale_coef)
-            rows += [("log sigma:", *[""] * (len(heading) - 1)), *more]
-        else:
-            rows.append(
-                (scalar, float(getattr(self, scalar)), float(getattr(stderr, scalar)), "", "")
-            )
-        last = float(self.log_likelihood), int(self.status), int(self.num_steps), self._remedies()
-        errors = _ERRORS[self.covariance_type]
-        title = f"Truncated {self.family} model, n = {self.n:,.10g}, with {errors}"
-        return "\n".join([title, table(rows), ending(*last)])
+        return model_table(jax.device_get(self), self._remedies())
 
 
 def _get_stderr(fit: ModelFit) -> ModelStandardErrors:
@@ -274,11 +253,11 @@ class ScaledModelFit(ModelFit):
         if scale_covariates is None and has_names and column_names(covariates):
             scale_covariates = covariates
         wanted, dtype = self.scale_names[1:], self.psi.dtype
-        matrix = _matrix(scale_covariates, "scale_covariates", wanted, has_names, dtype)
+        matrix = read_new_rows(scale_covariates, "scale_covariates", wanted, has_names, dtype)
         return jnp.exp(-2 * product(matrix - self._scale_centre[None], self._scale_coef[1:]))
 
     def _remedies(self) -> Remedies:
-        return _REMEDIES | _SCALE_REMEDIES
+        return {**super()._remedies(), **_SCALE_REMEDIES}
 
 
 @light
@@ -292,29 +271,3 @@ def _relative(xp: Any, error: jax.Array, sigma: jax.Array) -> jax.Array:
     return xp.where(exists, xp.where(exists, error, 1) / xp.where(exists, sigma, 1), xp.nan)[
         ..., None
     ]
-
-
-def _matrix(given: Any, name: str, wanted: tuple[str, ...], by_name: bool, dtype: Any) -> jax.Array:
-    """New rows of covariates; with none wanted or given, one row that has no axis."""
-    if given is None and wanted:
-        raise ValueError(f"Pass {name} for {list(wanted)}.")
-    if given is None or (not wanted and column_names(given)):
-        return jnp.zeros((0,) if given is None else (len(given), 0), dtype)
-    if by_name and (names := column_names(given)) is not None:
-        columns = {str(column): column for column in names}
-        if absent := [column for column in wanted if column not in columns]:
-            raise ValueError(f"The {name} lack the columns {absent}.")
-        given = select_columns(given, [columns[column] for column in wanted])
-    matrix = read_covariates(given, name)
-    if matrix.shape[1] != len(wanted):
-        raise ValueError(f"{name} must have shape (n, {len(wanted)}); got {matrix.shape}.")
-    return jnp.asarray(matrix, dtype)
-
-
-def _rows(heading: str, names: tuple[str, ...], values: Any, errors: Any) -> list[tuple[Any, ...]]:
-    values, errors = np.asarray(values, float), np.asarray(errors, float)
-    with np.errstate(all="ignore"):
-        scores = values / errors
-    tests = [(f"{z:.2f}", f"{math.erfc(abs(z) / 2**0.5):.2g}") for z in scores]
-    lines = zip(names, values, errors, *zip(*tests, strict=True), strict=True)
-    return [("", heading, "stderr", "z", "p"), *lines]

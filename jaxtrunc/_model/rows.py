@@ -19,7 +19,13 @@ from jaxtrunc._data.arrays import (
     gap_between,
     is_null,
 )
-from jaxtrunc._data.labels import labels, warn_if_categorical, warn_if_misaligned
+from jaxtrunc._data.labels import (
+    column_names,
+    labels,
+    select_columns,
+    warn_if_categorical,
+    warn_if_misaligned,
+)
 from jaxtrunc._data.rounding import Rounding, rounding_of
 from jaxtrunc._data.sample import read_values, read_where
 from jaxtrunc._numerics.mass import Form
@@ -66,6 +72,25 @@ def read_covariates(covariates: Any, name: str = "covariates") -> Array:
     if matrix.ndim not in (1, 2):
         raise ValueError(f"{name} must have shape (n, p); got {matrix.shape}.")
     return matrix[:, None] if matrix.ndim == 1 else matrix
+
+
+def read_new_rows(
+    given: Any, name: str, wanted: tuple[str, ...], by_name: bool, dtype: Any
+) -> jax.Array:
+    """New rows of covariates; with none wanted or given, one row that has no axis."""
+    if given is None and wanted:
+        raise ValueError(f"Pass {name} for {list(wanted)}.")
+    if given is None or (not wanted and column_names(given)):
+        return jnp.zeros((0,) if given is None else (len(given), 0), dtype)
+    if by_name and (names := column_names(given)) is not None:
+        columns = {str(column): column for column in names}
+        if absent := [column for column in wanted if column not in columns]:
+            raise ValueError(f"The {name} lack the columns {absent}.")
+        given = select_columns(given, [columns[column] for column in wanted])
+    matrix = read_covariates(given, name)
+    if matrix.shape[1] != len(wanted):
+        raise ValueError(f"{name} must have shape (n, {len(wanted)}); got {matrix.shape}.")
+    return jnp.asarray(matrix, dtype)
 
 
 def read_clusters(clusters: Any, dtype: np.dtype) -> Array:

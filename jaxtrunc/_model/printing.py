@@ -1,0 +1,39 @@
+"""The table of one `ModelFit`."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxtrunc._base.status import Remedies
+from jaxtrunc._base.text import ending, table
+
+_ERRORS = {
+    "observed": "errors from the observed information",
+    "robust": "robust (sandwich) errors",
+    "clustered": "cluster-robust errors",
+}
+
+
+def model_table(fit: Any, remedies: Remedies) -> str:
+    stderr = fit.stderr
+    vector, scalar = ("alpha", "psi") if fit.psi == 0 else ("coef", "sigma")
+    rows = _rows(vector, fit.names, getattr(fit, vector), getattr(stderr, vector))
+    if len(fit.scale_names) > 1:
+        heading, *more = _rows("", fit.scale_names, fit.scale_coef, stderr.scale_coef)
+        rows += [("log sigma:", *[""] * (len(heading) - 1)), *more]
+    else:
+        rows.append((scalar, float(getattr(fit, scalar)), float(getattr(stderr, scalar)), "", ""))
+    last = float(fit.log_likelihood), int(fit.status), int(fit.num_steps), remedies
+    errors = _ERRORS[fit.covariance_type]
+    title = f"Truncated {fit.family} model, n = {fit.n:,.10g}, with {errors}"
+    return "\n".join([title, table(rows), ending(*last)])
+
+
+def _rows(heading: str, names: tuple[str, ...], values: Any, errors: Any) -> list[tuple[Any, ...]]:
+    values, errors = np.asarray(values, float), np.asarray(errors, float)
+    with np.errstate(all="ignore"):
+        scores = values / errors
+    tests = [(f"{z:.2f}", f"{math.erfc(abs(z) / 2**0.5):.2g}") for z in scores]
+    lines = zip(names, values, errors, *zip(*tests, strict=True), strict=True)
+    return [("", heading, "stderr", "z", "p"), *lines]

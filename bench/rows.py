@@ -58,7 +58,7 @@ def compare(name, dtype, is_mapped):
     columns = mu, rng.uniform(0.5, 2, ROWS), rng.uniform(0, 2, ROWS)
     arguments = [*(jnp.array(x, dtype) for x in columns), KEY]
     ours, peer = (compiled(function, arguments, is_mapped) for function in WORK[name])
-    times = best_times({"ours": ours, "NumPyro": peer}, 3)
+    times = best_times({"ours": ours, "NumPyro": peer}, 2)
     return (
         name + ", under vmap" * is_mapped,
         dtype,

@@ -190,6 +190,25 @@ def test_draws_of_each_row_and_their_derivatives_equal_the_quantiles():
     assert (abs(mirrored.sample(key) - mirrored.ppf(q)) < RTOL * (scale - mirrored.ppf(q))).all()
 
 
+@pytest.mark.parametrize("mapped", [(0, 0), (0, None), (None, 0)])
+def test_the_gradient_of_a_vmap_over_parameters(mapped):
+    def total(mu, sigma):
+        def lane(mu, sigma):
+            return jt.TruncatedNormal(mu, sigma, 0.0).logpdf(1.0)
+
+        return jax.vmap(lane, mapped)(mu, sigma).sum()
+
+    def reference(v):
+        return stats.truncnorm.logpdf(1, -v[0] / v[1], INF, *v)
+
+    point = (
+        np.full(2 if axis is None else (3, 2), x, DTYPE)
+        for axis, x in zip(mapped, (0.3, 1.5), strict=True)
+    )
+    found = [part.sum() / 6 for part in jax.jit(jax.grad(total, (0, 1)))(*point)]
+    np.testing.assert_allclose(found, finite_difference(reference, [0.3, 1.5]), 100 * RTOL)
+
+
 def test_distributions_are_pytrees_that_know_both_parameterisations():
     stacked = jax.vmap(lambda mu: jt.TruncatedLogNormal(mu, 2.0, 1.0))(jnp.arange(3.0))
     assert stacked.batch_shape == (3,) and "TruncatedLogNormal(mu=" in repr(stacked)

@@ -21,7 +21,8 @@ def _one_with_slope(x: jax.Array, fixed_inverse: jax.Array) -> jax.Array:
 
     Told that the value is one, the compiler drops every root and division that involves psi.
     """
-    return jnp.ones_like(x)
+    # Under vmap the value must be batched wherever its derivative is.
+    return jnp.where(True, 1, x + fixed_inverse)
 
 
 @record

@@ -1,5 +1,6 @@
 """The compiled bodies of the continuous distributions' methods, with their handling of edges."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,9 @@ from jaxtrunc._distributions.prepared import (
 from jaxtrunc._distributions.quantile import open_uniform, quantile
 from jaxtrunc._numerics.mass import Form
 from jaxtrunc._numerics.parabola import fall
+
+# With this many draws from each distribution, few rows share an array.
+_MANY_DRAWS = 1024
 
 
 @compiled_method()
@@ -130,7 +134,8 @@ def invert(form: Form, dist: Distribution, q: jax.Array, from_above: bool) -> ja
 def sample(form: Form, dist: Distribution, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     below = open_uniform(key, shape + dist.batch_shape, float_type(dist))
     # With two bounds some rows need a loop, for which only their own piece should wait.
-    return (_draw if form == "open" else in_pieces(_draw))(form, dist, below)
+    has_rows = form != "open" and math.prod(shape) < _MANY_DRAWS
+    return (in_pieces(_draw) if has_rows else _draw)(form, dist, below)
 
 
 def _draw(form: Form, dist: Distribution, below: jax.Array) -> jax.Array:

@@ -95,6 +95,9 @@ def quantile(core: Core, below: jax.Array, above: jax.Array, purpose: Purpose) -
     def closed_form() -> jax.Array:
         return jnp.where(bell.is_ordinary, guess, exponential_quantile(core, below, above))
 
+    def with_far_tails() -> jax.Array:
+        return jnp.where(bell.is_ordinary, guess, far_tail.quantile(core, below, above))
+
     def refined() -> jax.Array:
         is_exact = has_closed_form(core) & (purpose != "quantile")
         sign, oriented, tail = _orient(core, below, above)
@@ -102,9 +105,11 @@ def quantile(core: Core, below: jax.Array, above: jax.Array, purpose: Purpose) -
 
     if purpose == "quantile":
         return refined()
-    if core.form == "open":
-        return jnp.where(bell.is_ordinary, guess, far_tail.quantile(core, below, above))
-    otherwise = refined if purpose == "draw" else closed_form
+    if core.form == "open" and core.psi.size == guess.size:
+        return with_far_tails()
+    otherwise = (
+        with_far_tails if core.form == "open" else refined if purpose == "draw" else closed_form
+    )
     return cond(any_lane(~bell.is_ordinary), otherwise, lambda: guess)
 
 

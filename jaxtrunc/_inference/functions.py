@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base.pytree import select
+from jaxtrunc._base.sharding import with_automatic_sharding
 from jaxtrunc._fit.information import unit_errors
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._fit.standardised import Standardised
@@ -23,7 +24,7 @@ def for_each_group(function: Function, fit: Fit | ModelFit) -> Any:
     """A function sees one group at a time, so that it cannot mix their errors."""
     for _ in fit.shape:
         function = jax.vmap(function)
-    return function(fit)
+    return with_automatic_sharding(function, fit)
 
 
 def delta_method(function: Function, fit: Fit | ModelFit) -> tuple[jax.Array, jax.Array]:

@@ -26,3 +26,5 @@ def pytest_collection_modifyitems(config, items):
         items=[x for x, kept in zip(items, is_kept, strict=True) if not kept]
     )
     items[:] = [x for x, kept in zip(items, is_kept, strict=True) if kept]
+    # The longest file goes first, so that no worker is left with it at the end.
+    items.sort(key=lambda item: item.path.name != "test_sharding.py")

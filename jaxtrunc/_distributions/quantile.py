@@ -46,14 +46,12 @@ def _quantile_jvp(purpose: Purpose, primals: Any, tangents: Any) -> tuple[jax.Ar
         usual = _rates_by_parts(core, y, in_lower, in_upper, is_ordinary)
 
         def mixed() -> tuple[jax.Array, jax.Array]:
-            if core.form == "open":
-                return select(is_ordinary, usual, far_tail.rates(core, y))
             return select(is_ordinary, usual, _rates_from_integrals(core, below, above, y))
 
-        may_skip = core.form != "open"
-        in_alpha, in_psi = (
-            cond(any_lane(~is_ordinary), mixed, lambda: usual) if may_skip else mixed()
-        )
+        if core.form == "open":
+            in_alpha, in_psi = select(is_ordinary, usual, far_tail.rates(core, y))
+        else:
+            in_alpha, in_psi = cond(any_lane(~is_ordinary), mixed, lambda: usual)
     return y, moved + (in_alpha * change.alpha + in_psi * change.psi) / core.inverse_scale
 
 
@@ -105,11 +103,12 @@ def quantile(core: Core, below: jax.Array, above: jax.Array, purpose: Purpose) -
 
     if purpose == "quantile":
         return refined()
-    if core.form == "open" and core.psi.size == guess.size:
+    if core.form != "open":
+        otherwise = refined if purpose == "draw" else closed_form
+    elif core.psi.size < guess.size:  # draws that share parameters are usually all ordinary
+        otherwise = with_far_tails
+    else:
         return with_far_tails()
-    otherwise = (
-        with_far_tails if core.form == "open" else refined if purpose == "draw" else closed_form
-    )
     return cond(any_lane(~bell.is_ordinary), otherwise, lambda: guess)
 
 

@@ -8,6 +8,7 @@ import pytest
 from reference import INF, draw
 
 import jaxtrunc as jt
+from jaxtrunc._base.compiling import compiled
 
 X = np.exp(draw(0, 0, INF, 4000))
 KEY = jax.random.key(0)
@@ -68,6 +69,40 @@ def test_padding_changes_no_answer():
 def test_constant_data_inside_jit():
     psi = jax.jit(lambda: jt.fit_lognormal(X.reshape(8, -1), 1).stderr.psi)()
     np.testing.assert_allclose(psi, jt.fit_lognormal(X.reshape(8, -1), 1).stderr.psi, 1e-10)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_concrete_call_inside_jit_changes_no_later_call(caplog, dtype):
+    prior, x = jt.TruncatedNormal(dtype(0), dtype(1), dtype(0)), X[:500].astype(dtype)
+    jt.fit_lognormal(x, 1), prior.mean()
+
+    def scaled(a):
+        return a * prior.mean()
+
+    one = dtype(1)
+    for result in (
+        jax.jit(scaled)(one),
+        jax.grad(scaled)(one),
+        jax.vmap(scaled)(one[None])[0],
+        jax.lax.map(scaled, one[None])[0],
+    ):
+        np.testing.assert_allclose(result, (2 / np.pi) ** 0.5, 1e-6)
+    with compilations(caplog) as names:
+        jt.fit_lognormal(x, 1), prior.mean()
+    assert not names
+
+
+def test_an_error_in_a_call_is_raised_whatever_its_text():
+    calls = []
+
+    @compiled()
+    def fails(x):
+        calls.append(x)
+        raise ValueError("compiler_options xla_backend_optimization_level")
+
+    with pytest.raises(ValueError, match="compiler_options"):
+        fails(np.ones(2))
+    assert len(calls) == 1
 
 
 def test_an_accelerator_gets_the_whole_batch_at_once():

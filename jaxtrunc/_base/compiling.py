@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.core
@@ -14,12 +14,16 @@ from jaxtrunc._base.sharding import with_automatic_sharding
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
+Effort = Literal["full", "small", "tiny"]
+
 # XLA's older CPU code generator compiles in about half the time, and its code is slower only for
 # large arrays. For a handful of numbers, optimising the code at all is a waste.
-_SMALL_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
-_TINY_OPTIONS = {**_SMALL_OPTIONS, "xla_backend_optimization_level": 0}
+_OPTIONS: dict[Effort, dict[str, Any]] = {
+    "full": {},
+    "small": {"xla_cpu_use_fusion_emitters": False},
+    "tiny": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
+}
 _LARGEST_SMALL, _LARGEST_TINY = 2**20, 16
-_refused_options: set[str] = set()
 
 
 def allows_nan(function: F) -> F:
@@ -52,27 +56,44 @@ def compiled(
         def on_any_mesh(*arguments: Any) -> Any:
             return with_automatic_sharding(function, *arguments)
 
-        plain, small, tiny = (
-            jax.jit(on_any_mesh, static_argnames=static, compiler_options=options)
-            for options in (None, _SMALL_OPTIONS, _TINY_OPTIONS)
-        )
+        programs = {
+            effort: jax.jit(on_any_mesh, static_argnames=static, compiler_options=options or None)
+            for effort, options in _OPTIONS.items()
+        }
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            size = max(map(_work, jax.tree.leaves(arguments)))
-            if size <= _LARGEST_SMALL and not (is_repeated or _refused_options):
-                try:
-                    return (tiny if size <= _LARGEST_TINY else small)(*arguments)
-                except (ValueError, jax.errors.JaxRuntimeError) as error:
-                    # The options' names change between releases, and a nested jit takes none.
-                    _refused_options.update(x for x in _TINY_OPTIONS if x in str(error))
-                    if not (_refused_options or "compiler_options" in str(error)):
-                        raise
-            return plain(*arguments)
+            effort = "full" if is_repeated else _effort_for(jax.tree.leaves(arguments))
+            return programs[effort](*arguments)
 
         return allows_nan(call)
 
     return decorate
+
+
+def _effort_for(leaves: list[Any]) -> Effort:
+    """How hard the compiler should work on a call with these arguments."""
+    size = max(map(_work, leaves))
+    # A jit inside another takes no options, since it is compiled as part of the outer one.
+    if size > _LARGEST_SMALL or _is_inside_jit() or not _compiler_has_options():
+        return "full"
+    return "tiny" if size <= _LARGEST_TINY else "small"
+
+
+def _is_inside_jit() -> bool:
+    """Whether JAX is building a program, in which even an operation on a constant is traced."""
+    return isinstance(jax.lax.stop_gradient(0.0), jax.core.Tracer)
+
+
+@functools.cache
+def _compiler_has_options() -> bool:
+    """XLA's options come and go between its versions, so try them on an empty program."""
+    try:
+        with jax.log_compiles(False):  # it is no part of the work that a user is watching
+            jax.jit(lambda: None, compiler_options=_OPTIONS["tiny"]).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def _work(leaf: Any) -> float:

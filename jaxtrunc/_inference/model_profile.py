@@ -14,6 +14,7 @@ from jaxtrunc._base.sharding import while_loop
 from jaxtrunc._base.status import is_converged
 from jaxtrunc._model.estimate import Model, problem_in
 from jaxtrunc._model.likelihood import Evaluation, Regression, evaluate
+from jaxtrunc._model.newton import newton_step
 from jaxtrunc._model.optimiser import Maximum, Options, Start, maximise
 from jaxtrunc._model.products import product
 from jaxtrunc._model.rows import Rows
@@ -101,9 +102,9 @@ def _end(
     eps = float(jnp.finfo(best.dtype).eps)
     middle, gradient = jax.value_and_grad(held.position)(best)
     limit = jnp.where(side < 0, *held.limits).astype(best.dtype)
-    wald = target * jnp.sqrt(
-        jnp.abs(product(gradient, jnp.linalg.solve(top.information, gradient)))
-    )
+    # The Wald interval's half-width is the first guess, and the scale of later steps.
+    solved, _ = newton_step(top.information, gradient, None, is_pinned=jnp.asarray(False))
+    wald = target * jnp.sqrt(jnp.abs(product(gradient, solved)))
 
     def within(trial: jax.Array, inside: jax.Array, outside: jax.Array) -> jax.Array:
         """A limit is approached quickly, since the interval may reach it."""

@@ -4,9 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 
 from jaxtrunc._model.likelihood import Regression, row_terms
+from jaxtrunc._model.linear_algebra import inverse_cholesky
 from jaxtrunc._model.products import gram, product
 
 
@@ -40,10 +40,10 @@ def covariance_of(
     jacobian: jax.Array, information: jax.Array, variance: jax.Array | None, is_defined: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """With the standard errors, for estimates that have this Jacobian in the parameters."""
-    factor = jnp.linalg.cholesky(information)
+    inverse_factor = inverse_cholesky(information)
 
     def whiten(matrix: jax.Array) -> jax.Array:
-        return solve_triangular(factor, matrix.T, lower=True).T
+        return product(matrix, inverse_factor.T)
 
     loadings = whiten(jacobian)
     # Scaled, since psi's variance can overflow where its standard error does not.

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 
 from jaxtrunc._base.batching import split_rows
 from jaxtrunc._base.reduction import reduce_axis
 from jaxtrunc._base.sharding import while_loop
 from jaxtrunc._base.status import Status, first_status
+from jaxtrunc._model.linear_algebra import inverse_cholesky
 from jaxtrunc._model.products import gram, product
 
 # A direction of the data smaller than this many roundings of their entries is not there.
@@ -109,8 +109,7 @@ def _whitener(design: jax.Array, y: jax.Array, share: jax.Array) -> jax.Array:
         matrix = gram([design], [[share, share * y], [share * y * y]])
         inverse_norm = jax.lax.rsqrt(jnp.maximum(jnp.diag(matrix), eps**2))
         matrix *= inverse_norm[None] * inverse_norm[:, None]
-        factor = jnp.linalg.cholesky(matrix + ridge * identity)
-        inverse = solve_triangular(factor, identity, lower=True).T
+        inverse = inverse_cholesky(matrix + ridge * identity).T
         is_settled = jnp.square(inverse).sum(0).max() * ridge < min(ridge**0.5, 0.01)
         return inverse * inverse_norm[:, None], is_settled
 

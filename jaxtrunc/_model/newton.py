@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 
 from jaxtrunc._base.batching import any_lane
 from jaxtrunc._base.sharding import cond
 from jaxtrunc._base.status import Status, first_status
 from jaxtrunc._model.likelihood import Evaluation, Regression
+from jaxtrunc._model.linear_algebra import eigh, inverse_cholesky, solve_factored
 from jaxtrunc._model.products import product
 from jaxtrunc._model.subspace import Subspace
 from jaxtrunc._numerics.parabola import vertex_within
@@ -42,15 +42,17 @@ def newton_step(
     is_pinned: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """The step that maximises the quadratic model within the limit, and each pivot's curvature."""
-    factor = jnp.linalg.cholesky(information[:-1, :-1])
-    coupling, free = (cho_solve((factor, True), x) for x in (information[:-1, -1], gradient[:-1]))
+    inverse_factor = inverse_cholesky(information[:-1, :-1])
+    coupling = solve_factored(inverse_factor, information[:-1, -1])
+    free = solve_factored(inverse_factor, gradient[:-1])
     psi_curvature = information[-1, -1] - product(information[-1, :-1], coupling)
     psi_slope = gradient[-1] - product(coupling, gradient[:-1])
     psi_step = psi_slope / jnp.where(is_pinned, 1, jnp.abs(psi_curvature))
     psi_step = jnp.where(is_pinned, 0, psi_step)
     if least_psi_step is not None:
         psi_step = jnp.maximum(psi_step, least_psi_step)
-    pivots = jnp.append(jnp.diag(factor) ** 2, jnp.where(is_pinned, jnp.inf, psi_curvature))
+    psi_pivot = jnp.where(is_pinned, jnp.inf, psi_curvature)
+    pivots = jnp.append(1 / jnp.diag(inverse_factor) ** 2, psi_pivot)
     return jnp.append(free - coupling * psi_step, psi_step), pivots
 
 
@@ -127,7 +129,7 @@ def _made_positive(information: jax.Array) -> jax.Array:
     """With the sign of each negative curvature turned."""
     size = jnp.sqrt(jnp.abs(jnp.diag(information)))
     size = size[None] * size[:, None]
-    values, vectors = jnp.linalg.eigh(information / size)
+    values, vectors = eigh(information / size)
     values = jnp.maximum(jnp.abs(values), jnp.finfo(values.dtype).eps ** 0.5)
     return product(vectors * values[None], vectors.T) * size
 

@@ -7,10 +7,10 @@ are linear in the parameters. The estimate only saves steps: the optimiser check
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 
 from jaxtrunc._base.sharding import while_loop
 from jaxtrunc._model.likelihood import Regression
+from jaxtrunc._model.linear_algebra import inverse_cholesky, solve_factored
 from jaxtrunc._model.products import gram, product
 
 # The taper is at half height this far from a bound, in z. Anything from 1 to 3 does about as well.
@@ -38,7 +38,7 @@ def default_start(problem: Regression) -> jax.Array:
     slope = share * (below**2 * (1 - above) - above**2 * (1 - below)) / _TAPER_WIDTH
     matrix = gram([design], [[taper, 2 * z * taper], [4 * z * z * taper]])
     target = jnp.append(product(design, slope), 2 * (z * slope + taper).sum())
-    estimate = cho_solve((jnp.linalg.cholesky(matrix), True), target)
+    estimate = solve_factored(inverse_cholesky(matrix), target)
     is_plausible = (estimate[-1] > _LEAST_PSI) & (jnp.abs(estimate) < _LARGEST_PARAMETER).all()
     return jnp.where(is_plausible, estimate, unit_normal(design))
 

@@ -1,0 +1,133 @@
+"""Factor and solve a model's small symmetric matrices, without a batched LAPACK call.
+
+In jaxlib 0.10 a batched LAPACK call hands its batch to XLA's thread pool, and waits for it on a
+thread of that same pool. Once every thread waits in such a call, the program never returns. So
+anything that may run under vmap must use this module in place of `jnp.linalg`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.custom_batching
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+from jaxtrunc._base.batching import any_lane
+from jaxtrunc._base.derivatives import with_derivative
+from jaxtrunc._base.sharding import fori_loop, while_loop
+from jaxtrunc._model.products import product
+
+T = TypeVar("T")
+
+# Jacobi's method converges quadratically, and seldom needs more than eight sweeps.
+_MOST_SWEEPS = 30
+
+
+def _inverse_cholesky_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """Differentiating W A W' = I gives dW = -T W, for the lower triangle with T + T' = W dA W'."""
+    inverse, (change,) = inverse_cholesky(*primals), tangents
+    whitened = product(inverse, product((change + change.T) / 2, inverse.T))
+    triangle = (jnp.tril(whitened) + jnp.tril(whitened, -1)) / 2
+    return inverse, -product(triangle, inverse)
+
+
+@with_derivative(_inverse_cholesky_jvp)
+def inverse_cholesky(matrix: jax.Array) -> jax.Array:
+    """The lower triangle W with W A W' = I, of shape (p, p). NaN unless A is positive definite."""
+
+    def by_lapack(matrix: jax.Array) -> jax.Array:
+        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+        return solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
+
+    return _lapack_unless_batched(by_lapack, _inverse_cholesky_by_elimination, matrix)
+
+
+def solve_factored(inverse_factor: jax.Array, vector: jax.Array) -> jax.Array:
+    """The x with A x = vector, given `inverse_cholesky(A)`."""
+    return product(product(inverse_factor, vector), inverse_factor)
+
+
+def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The eigenvalues in any order, and their eigenvectors as columns. Not differentiable."""
+
+    def by_lapack(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+        values, vectors = jnp.linalg.eigh(matrix)
+        return values, vectors
+
+    return _lapack_unless_batched(by_lapack, _eigh_by_jacobi, matrix)
+
+
+def _lapack_unless_batched(
+    by_lapack: Callable[[jax.Array], T], in_plain_jax: Callable[[jax.Array], T], matrix: jax.Array
+) -> T:
+    """For one matrix LAPACK is safe, needs no compiling, and is much faster for many columns."""
+    function = jax.custom_batching.custom_vmap(by_lapack)
+
+    @function.def_vmap
+    def _(size: int, batched: Any, matrices: jax.Array) -> tuple[T, Any]:
+        results = jax.vmap(in_plain_jax)((matrices + matrices.mT) / 2)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return function(matrix)
+
+
+def _inverse_cholesky_by_elimination(matrix: jax.Array) -> jax.Array:
+    """For A = L L', Gaussian elimination takes [A | I] to [L' | W], if it scales by root pivots."""
+    size = len(matrix)
+    row_numbers = jnp.arange(size)[:, None]
+
+    def eliminate(k: jax.Array, table: jax.Array) -> jax.Array:
+        row = table[k] / jnp.sqrt(table[k, k])
+        reduced = jnp.where(row_numbers > k, table - row[:size, None] * row[None], table)
+        return jnp.where(row_numbers == k, row[None], reduced)
+
+    table = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
+    inverse = fori_loop(0, size, eliminate, table)[:, size:]
+    return jnp.where(jnp.isfinite(inverse).all(), inverse, jnp.nan)
+
+
+class _Jacobi(NamedTuple):
+    """`rotated` is V' A V, where V is `vectors`. Both have shape (p, p)."""
+
+    rotated: jax.Array
+    vectors: jax.Array
+    num_rounds: jax.Array
+
+
+def _eigh_by_jacobi(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Rotate pairs of axes until the matrix is diagonal.
+
+    Round r rotates at once every pair (i, j) with i + j = r modulo p, so a sweep of p rounds meets
+    each pair once.
+    """
+    size = len(matrix)
+    axes, identity = jnp.arange(size, dtype=jnp.int32), jnp.eye(size, dtype=matrix.dtype)
+    negligible = jnp.finfo(matrix.dtype).eps * size * jnp.abs(matrix).max()
+
+    def goes_on(state: _Jacobi) -> jax.Array:
+        largest_off_diagonal = jnp.abs(state.rotated * (1 - identity)).max()
+        # All lanes go on together, so that they share the round's number and its pairs.
+        return any_lane(largest_off_diagonal > negligible) & (
+            state.num_rounds < _MOST_SWEEPS * size
+        )
+
+    def rotate(state: _Jacobi) -> _Jacobi:
+        partners, diagonal = (state.num_rounds - axes) % size, jnp.diag(state.rotated)
+        # Both axes of a pair read the same entry, so that their angles are exact opposites.
+        coupling = state.rotated[jnp.minimum(axes, partners), jnp.maximum(axes, partners)]
+        gap = diagonal[partners] - diagonal
+        side = jnp.where(gap == 0, jnp.sign(partners - axes).astype(gap.dtype), jnp.sign(gap))
+        # This is the tangent of the smaller angle that makes the coupling vanish.
+        tangent = side * 2 * coupling / (jnp.abs(gap) + jnp.hypot(gap, 2 * coupling))
+        tangent = jnp.where(coupling == 0, 0, tangent)
+        cosine = jax.lax.rsqrt(1 + tangent**2)
+
+        def rotate_columns(table: jax.Array) -> jax.Array:
+            return cosine[None] * (table - tangent[None] * table[:, partners])
+
+        rotated = rotate_columns(rotate_columns(state.rotated).T)
+        return _Jacobi(rotated, rotate_columns(state.vectors), state.num_rounds + 1)
+
+    state = while_loop(goes_on, rotate, _Jacobi(matrix, identity, jnp.int32(0)))
+    return jnp.diag(state.rotated), state.vectors

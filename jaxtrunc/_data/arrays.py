@@ -13,6 +13,9 @@ from jaxtrunc._base.status import FitError
 
 Array = jax.Array | np.ndarray
 
+# On a CPU, JAX reads a NumPy array in place if it starts at a multiple of this many bytes.
+_ALIGNMENT = 64
+
 
 class NotNumericError(FitError, TypeError):
     """Input of the wrong type, which is also input that cannot be fitted."""
@@ -39,6 +42,20 @@ def as_numbers(value: Any, name: str) -> Array:
         kind = "text" if array.dtype.kind in "UST" else f"dtype {array.dtype}"
         raise NotNumericError(f"{name} must hold real numbers, not {kind}. Convert it first.")
     return array
+
+
+def private_copy(array: Array) -> Array:
+    """The array as it is now, whatever its owner does to it later. A JAX array cannot change.
+
+    `jax.device_put` is no substitute, since it may share the memory of a NumPy array. This copy is
+    aligned so that JAX does share it, and the values are copied only once.
+    """
+    if isinstance(array, jax.Array):
+        return array
+    buffer = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+    copy = np.ndarray(array.shape, array.dtype, buffer, -buffer.ctypes.data % _ALIGNMENT)
+    copy[...] = array
+    return copy
 
 
 def mask_of(value: Any) -> np.ndarray | None:

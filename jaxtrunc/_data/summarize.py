@@ -12,7 +12,7 @@ from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.family import Family, check_option
 from jaxtrunc._base.host import LARGEST_BUCKET, bucket, trimmed
-from jaxtrunc._base.pytree import broadcast
+from jaxtrunc._base.pytree import broadcast, is_traced
 from jaxtrunc._base.reduction import reduce_axis
 from jaxtrunc._data.arrays import Array, cast, float_dtype
 from jaxtrunc._data.dense import Dense, reduce_rows
@@ -47,7 +47,12 @@ def summarize(
         >>> print(f"{jt.fit_summary(total, upper=10).mu:.4f}")
         5.3238
     """
-    return summarize_sample(read_sample(data, weights, where, groups), family, num_groups)
+    sample = read_sample(data, weights, where, groups)
+    summary = summarize_sample(sample, family, num_groups)
+    if not is_traced(summary) and any(isinstance(array, np.ndarray) for array in sample):
+        # JAX may still be reading those arrays in place, and the caller is free to refill them.
+        jax.block_until_ready(summary)
+    return summary
 
 
 def summarize_sample(sample: Sample, family: Family, num_groups: int | None = None) -> Summary:

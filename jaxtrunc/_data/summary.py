@@ -11,7 +11,7 @@ from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.family import Family, check_option
 from jaxtrunc._base.host import in_buckets
 from jaxtrunc._base.pytree import broadcast, record, static
-from jaxtrunc._data.arrays import as_numbers, cast, check_broadcast, float_dtype
+from jaxtrunc._data.arrays import as_numbers, cast, check_broadcast, float_dtype, private_copy
 from jaxtrunc._data.labels import warn_if_labels_differ
 
 
@@ -126,7 +126,7 @@ class Summary:
         arrays = {name: as_numbers(value, name) for name, value in given.items()}
         check_broadcast(**{name: array.shape for name, array in arrays.items()})
         dtype = float_dtype(arrays["mean"], arrays["variance"])
-        return _from_moments(*(cast(array, dtype) for array in arrays.values()), family)
+        return _from_moments(*(private_copy(cast(x, dtype)) for x in arrays.values()), family)
 
 
 def has_faults(summary: Summary) -> jax.Array:

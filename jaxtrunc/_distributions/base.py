@@ -10,7 +10,14 @@ import jax.numpy as jnp
 from jaxtrunc._base.family import Family, no_lower_bound, to_x
 from jaxtrunc._base.pytree import broadcast
 from jaxtrunc._base.stacking import Ranks, align
-from jaxtrunc._data.arrays import as_numbers, cast, check_broadcast, default_float, gap_between
+from jaxtrunc._data.arrays import (
+    as_numbers,
+    cast,
+    check_broadcast,
+    default_float,
+    gap_between,
+    private_copy,
+)
 from jaxtrunc._data.labels import warn_if_labels_differ
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions import methods
@@ -24,6 +31,7 @@ def as_parameter(value: Any, name: str) -> jax.Array:
     else:
         array = as_numbers(value, name)
         array = array if jnp.issubdtype(array.dtype, jnp.floating) else cast(array, default_float())
+        array = private_copy(array)
     if isinstance(array, jax.Array):
         return array
     with jax.ensure_compile_time_eval():  # so that under jit an absent bound is known to be

@@ -64,8 +64,11 @@ class Outcome:
         """Some groups of a batch, by any NumPy index."""
         if not is_traced(index):
             np.broadcast_to(False, self.shape)[index]  # raises IndexError, where JAX would clamp
-        index = np.asarray(index) if isinstance(index, list) else index
-        parts = index if isinstance(index, tuple) else (index,)
+        # JAX takes no list, and may read a NumPy index after this call has returned.
+        parts = [
+            np.array(part) if isinstance(part, list | np.ndarray) else part
+            for part in (index if isinstance(index, tuple) else (index,))
+        ]
         rank = len(self.shape)
 
         def take(whole: Self) -> Self:

@@ -73,10 +73,6 @@ def profile_ends(
         else:
             held = _hold_ratio(best, whole.at[:size].set(basis[index] * frame.scale), trend[index])
     top = evaluate(problem, best)
-    # The rows are the caller's arrays, and may have been changed since.
-    is_usable &= jnp.abs(top.value - maximum.value) < jnp.finfo(n.dtype).eps ** 0.5 * (
-        1 + jnp.abs(top.value)
-    )
     options = Options(None, model.options.max_steps, model.options.is_zero)
     ends = jax.lax.map(
         lambda side: _end(

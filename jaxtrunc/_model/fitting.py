@@ -2,13 +2,14 @@
 
 from typing import Any, Literal
 
+import jax
 import numpy as np
 
 from jaxtrunc._base.family import Family, check_option
 from jaxtrunc._base.pytree import is_traced
 from jaxtrunc._base.status import Status
 from jaxtrunc._base.text import plural
-from jaxtrunc._data.arrays import as_numbers
+from jaxtrunc._data.arrays import as_numbers, private_copy
 from jaxtrunc._data.labels import column_names
 from jaxtrunc._data.rounding import COARSEST_SPACING, warn_if_rounded
 from jaxtrunc._fit.report import report
@@ -83,6 +84,7 @@ def fit_model(
     rows, rounding = read_rows(
         data, lower, upper, covariates, weights, where, family, scale_covariates, clusters
     )
+    rows = jax.tree.map(private_copy, rows)  # the fit keeps them
     names = ("intercept",) * bool(intercept) + _names(covariates, rows.covariates, "x")
     if not names:
         raise ValueError("A model without an intercept needs covariates.")

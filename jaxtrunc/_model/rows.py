@@ -1,5 +1,6 @@
 """The observations of a model, and what can be wrong with each."""
 
+import copy
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from jaxtrunc._data.arrays import (
     float_dtype,
     gap_between,
     is_null,
+    private_copy,
 )
 from jaxtrunc._data.labels import (
     column_names,
@@ -48,6 +50,12 @@ class Intervals:
 
     left: Any
     right: Any
+
+    def __post_init__(self) -> None:
+        # The ends keep their types, which `fit_model` reads, but are no longer the caller's.
+        for name, end in (("left", self.left), ("right", self.right)):
+            if not isinstance(end, jax.Array):
+                object.__setattr__(self, name, copy.deepcopy(end))
 
 
 class Rows(NamedTuple):
@@ -90,7 +98,7 @@ def read_new_rows(
     matrix = read_covariates(given, name)
     if matrix.shape[1] != len(wanted):
         raise ValueError(f"{name} must have shape (n, {len(wanted)}); got {matrix.shape}.")
-    return jnp.asarray(matrix, dtype)
+    return jnp.asarray(private_copy(matrix), dtype)
 
 
 def read_clusters(clusters: Any, dtype: np.dtype) -> Array:

@@ -19,6 +19,8 @@ from jaxtrunc._model.formula import fit_formula
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._model.rows import Intervals
 from jaxtrunc._solver.rules import Newton, Pueyo
+from jaxtrunc._stored import register as _register_formats
+from jaxtrunc._stored.pickles import restore as _restore  # noqa: F401 (pickles call it from here)
 
 __all__ = [
     "DiscreteLogNormal",
@@ -48,8 +50,8 @@ __all__ = [
     "summarize",
 ]
 
-# Tracebacks and new pickles then name the public path. Old pickles name the private one, so a
-# class must also stay importable from there.
-for _name in __all__:
-    if isinstance(globals()[_name], type):
-        globals()[_name].__module__ = __name__
+_public = {name: globals()[name] for name in __all__}
+# Tracebacks then name the public path, as does the pickle of a function or a class.
+for _member in _public.values():
+    _member.__module__ = __name__
+_register_formats(_public)

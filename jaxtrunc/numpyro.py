@@ -76,7 +76,7 @@ class _Truncated(Distribution):
     @constraints.dependent_property(is_discrete=False, event_dim=0)  # pyright: ignore[reportArgumentType]
     def support(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         # An interval with an infinite end has no usable map to the real line.
-        dist = self.dist._aligned()
+        dist = self.dist
         lower, upper = dist.lower, dist.upper
         if dist._family == "lognormal":
             lower = jax.numpy.maximum(lower, 0)

@@ -25,6 +25,7 @@ LAYERS = [
     "_fit",
     "_model",
     "_inference",
+    "_stored",
 ]
 
 
@@ -32,9 +33,9 @@ LAYERS = [
 def test_docstrings():
     names = {"jt": jt, "jax": jax, "np": np}
     results = [doctest.testmod(importlib.import_module(name), extraglobs=names) for name in MODULES]
-    # The public classes claim the top module, so neither it nor their own finds their methods.
-    for cls in (x for x in vars(jt).values() if isinstance(x, type)):
-        examples = doctest.DocTestFinder().find(cls, module=False, globs=names)
+    # The public names claim the top module, so the search of their own modules passes over them.
+    for public in map(vars(jt).get, jt.__all__):
+        examples = doctest.DocTestFinder().find(public, module=False, globs=names)
         results += map(doctest.DocTestRunner().run, examples)
     assert sum(result.attempted for result in results) > 20
     assert not any(result.failed for result in results)

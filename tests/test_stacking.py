@@ -3,6 +3,7 @@
 import itertools
 import pickle
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +22,7 @@ STACKERS = {
     "vmap of jit": lambda build: jax.vmap(jax.jit(build))(LANES),
     "scan": lambda build: jax.lax.scan(lambda _, t: (None, build(t)), None, LANES)[1],
     "map in batches": lambda build: jax.lax.map(build, LANES, batch_size=2),
+    "equinox": lambda build: eqx.filter_vmap(build)(LANES),
     "by hand": lambda build: jax.tree.map(lambda *x: jnp.stack(x), *map(build, LANES)),
 }
 
@@ -36,11 +38,13 @@ def visible(thing):
 
 
 def assert_is_stack(stacked, lanes):
+    """But for axes of length one after the first, which keep arrays of lower rank paired."""
     for view in (jax.tree.leaves, visible):
         for found, *parts in zip(view(stacked), *map(view, lanes), strict=True):
-            assert found.shape == np.shape(parts)
+            unit_axes = (1,) * (found.ndim - np.ndim(parts))
+            assert found.shape == (len(lanes), *unit_axes, *np.shape(parts[0]))
             rtol, atol = (1e-7, 1e-12) if found.dtype == float else (1e-4, 1e-6)
-            np.testing.assert_allclose(found, parts, rtol, atol)
+            np.testing.assert_allclose(np.reshape(found, np.shape(parts)), parts, rtol, atol)
 
 
 @pytest.mark.parametrize("stack", STACKERS.values(), ids=STACKERS)
@@ -57,7 +61,10 @@ def test_distributions_with_every_mix_of_ranks(stack):
         assert stacked.batch_shape == (3, *lanes[0].batch_shape)
         each = [(t + mu, 1 + 2 * t + sigma, lower - t) for t in LANES]
         expected = [stats.truncnorm.logpdf(2, (a - m) / s, INF, m, s) for m, s, a in each]
-        np.testing.assert_allclose(stacked.logpdf(2.0), expected, 1e-12)
+        rebuilt = jt.TruncatedNormal(stacked.mu, stacked.sigma, stacked.lower, stacked.upper)
+        np.testing.assert_allclose(
+            [stacked.logpdf(2.0), rebuilt.logpdf(2.0)], [expected] * 2, 1e-12
+        )
 
 
 @pytest.mark.parametrize("stack", ["vmap", "scan"])
@@ -101,12 +108,53 @@ def test_a_stack_can_be_stacked_sliced_stored_and_exported():
         np.testing.assert_allclose(found, expected, 1e-12)
     assert stacked.sample(jax.random.key(0), 2).shape == (2, 3, 3)
     lane = jax.tree.map(lambda leaf: leaf[1], stacked)
-    assert jax.tree.structure(lane) == jax.tree.structure(build(0.25))
+    assert jax.tree.structure(lane) == jax.tree.structure(stacked)
+    assert [x.shape for x in jax.tree.leaves(lane)] == [x.shape for x in jax.tree.leaves(build(0))]
 
 
-def test_jit_tells_a_stack_from_a_batch_of_the_same_shapes():
+def test_jit_tells_a_stack_from_a_batch_of_the_same_arrays():
     stacked = jax.vmap(lambda t: jt.TruncatedNormal(t, jnp.ones(3)))(LANES)
-    batch = jt.TruncatedNormal(LANES, np.ones((3, 3)), stacked.lower, stacked.upper)
+    batch = jt.TruncatedNormal(LANES, np.ones((3, 3)), np.full(3, -INF), np.full(3, INF))
     mu = jax.jit(lambda dist: dist.mu)
     np.testing.assert_array_equal(mu(stacked), np.tile(LANES, (3, 1)).T)
     np.testing.assert_array_equal(mu(batch), np.tile(LANES, (3, 1)))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_stack_is_no_more_than_its_arrays(dtype):
+    def build(mu, lower):
+        return jt.TruncatedNormal(mu, 1.0, lower)
+
+    mu, lower = np.array([[0, 1], [2, 3]], dtype), np.array([0, 10], dtype)
+    stack = jax.vmap(build)(mu, lower)
+    # A checkpoint is restored like this: saved arrays go into the structure of another object.
+    template = jax.tree.structure(jt.TruncatedNormal(np.zeros((2, 2)), 1.0))
+    same = [
+        stack,
+        jt.TruncatedNormal(stack.mu, stack.sigma, stack.lower),
+        eqx.tree_at(lambda dist: dist.upper, stack, np.array(INF, dtype)),
+        eqx.tree_at(lambda dist: dist.lower, stack, replace_fn=lambda lower: lower + 0),
+        eqx.combine(*eqx.partition(stack, eqx.is_array)),
+        eqx.filter_vmap(build)(mu, lower),
+        eqx.filter_vmap(lambda lane: lane)(stack),
+        template.unflatten(map(np.asarray, jax.tree.leaves(stack))),
+        jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, stack.batch_shape), stack),
+    ]
+    means = [dist.mean() for dist in same] + [eqx.filter_vmap(lambda lane: lane.mean())(stack)]
+    expected = stats.truncnorm.mean(lower[:, None].astype(float) - mu, INF, mu)
+    np.testing.assert_allclose(expected, [[0.7979, 1.2876], [10.1214, 10.1375]], atol=5e-5)
+    np.testing.assert_allclose(means, [expected] * len(means), 1e-6)
+
+
+def test_a_lane_has_the_shapes_that_it_was_built_with():
+    """So it can take the place of one in a loop's state, or be a tangent."""
+
+    def build(t):
+        return jt.TruncatedNormal(t + LANES, 1 + t, t - 1, t + 9)
+
+    last, _ = jax.lax.scan(lambda _, lane: (lane, None), build(LANES[0]), jax.vmap(build)(LANES))
+    np.testing.assert_array_equal(last.mu, LANES[-1] + LANES)
+    assert last.lower.shape == ()
+    dist = jt.TruncatedNormal(LANES, 2.0)
+    rates = jax.jacfwd(lambda dist: dist.logpdf(1.0).sum())(dist)
+    np.testing.assert_allclose(jax.tree.leaves(rates)[0], (1 - LANES) / 4)

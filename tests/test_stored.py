@@ -1,9 +1,19 @@
 """What users stored with any release opens whole, and gives the same answers."""
 
+import copy
+import copyreg
+import dataclasses
+import io
 import json
 import pickle
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from format1 import contents as format1
@@ -20,6 +30,24 @@ both_dtypes = pytest.mark.parametrize("dtype", ["float32", "float64"])
 
 def load(contents, dtype):
     return pickle.loads((contents.HERE / f"{dtype}.pickle").read_bytes())
+
+
+def load_twice(contents, dtype):
+    """The things as their release stored them, and after they were stored again in format 3."""
+    again = Path(__file__).with_name("format3") / f"{contents.HERE.name}_{dtype}.pickle"
+    return load(contents, dtype), pickle.loads(again.read_bytes())
+
+
+def modules_named_in(stored):
+    modules = set()
+
+    class Spy(pickle.Unpickler):
+        def find_class(self, module, name):
+            modules.add(f"{module}.{name}" if module == "jaxtrunc" else module.split(".")[0])
+            return super().find_class(module, name)
+
+    Spy(io.BytesIO(stored)).load()
+    return modules
 
 
 def load_export(contents, name):
@@ -41,8 +69,7 @@ def assert_same(answers, expected, dtype):
 @both_dtypes
 def test_pickles_of_format_1(dtype):
     with jax.enable_x64(dtype == "float64"):
-        things = load(format1, dtype)
-        again = pickle.loads(pickle.dumps(things))
+        things, again = load_twice(format1, dtype)
         assert [repr(x) for x in again.values()] == [repr(x) for x in things.values()]
         for each in (things, again):
             answers = {name: format1.answers(thing) for name, thing in each.items()}
@@ -53,8 +80,7 @@ def test_pickles_of_format_1(dtype):
 @both_dtypes
 def test_pickles_of_format_2(dtype):
     with jax.enable_x64(dtype == "float64"):
-        things = load(format2, dtype)
-        for each in (things, pickle.loads(pickle.dumps(things))):
+        for each in load_twice(format2, dtype):
             assert_same(format2.all_answers(each), EXPECTED[format2][dtype], dtype)
             assert each["options"][2:] == (jt.fit_normal, jt.bootstrap)
 
@@ -63,8 +89,8 @@ def test_pickles_of_format_2(dtype):
 @pytest.mark.slow
 def test_pickles_of_format_2_give_profile_intervals(dtype):
     with jax.enable_x64(dtype == "float64"):
-        things, expected = load(format2, dtype), EXPECTED[format2][f"{dtype} profiles"]
-        for each in (things, pickle.loads(pickle.dumps(things))):
+        expected = EXPECTED[format2][f"{dtype} profiles"]
+        for each in load_twice(format2, dtype):
             assert_same(format2.profile_intervals(each), expected, dtype)
 
 
@@ -75,14 +101,131 @@ def test_exported_functions_of_format_1(name):
         assert_same(format1.answers(result), EXPECTED[format1][name], "float32")
 
 
-@pytest.mark.parametrize("name", ["results", "records", "stack"])
-def test_exported_functions_of_format_2(name):
+def test_an_exported_function_of_format_2_returns_whole_records():
     with jax.enable_x64(False):
-        results = load_export(format2, name).call(*format2.functions()[name][1])
-        assert_same(format2.all_answers(results), EXPECTED[format2][name], "float32")
+        exported = load_export(format2, "results")
+        again = jax.export.deserialize(exported.serialize())
+        assert again.out_tree == exported.out_tree
+        results = again.call(format2.Y.astype(np.float32), format2.COUNTS.astype(np.float32))
+        assert_same(format2.all_answers(results), EXPECTED[format2]["results"], "float32")
 
 
-def test_public_classes_go_by_their_public_names():
-    classes = [x for x in map(jt.__dict__.get, jt.__all__) if isinstance(x, type)]
-    assert {cls.__module__ for cls in classes} == {"jaxtrunc"}
-    assert b"jaxtrunc._data" not in pickle.dumps(jt.summarize([1, 2]))
+@pytest.mark.slow
+def test_exported_functions_of_format_2_take_todays_records():
+    with jax.enable_x64(False):
+        functions, exported = format2.functions(), load_export(format2, "records")
+        results = exported.call(*functions["records"][1])
+        assert_same(format2.all_answers(results), EXPECTED[format2]["records"], "float32")
+
+
+def test_the_upgrade_step_for_an_exported_function_that_takes_a_stack():
+    with jax.enable_x64(False):
+        exported, arguments = load_export(format2, "stack"), (format2.stack(np.float32),)
+        leaves, structure = jax.tree.flatten(arguments)
+        leaves = [
+            leaf.reshape(old.shape) for leaf, old in zip(leaves, exported.in_avals, strict=True)
+        ]
+        results = exported.call(*structure.unflatten(leaves))
+        assert_same(format2.all_answers(results), EXPECTED[format2]["stack"], "float32")
+
+
+@both_dtypes
+@pytest.mark.parametrize("protocol", [2, 5])
+def test_a_new_pickle_is_plain_data_and_opens_unchanged(dtype, protocol):
+    with jax.enable_x64(dtype == "float64"):
+        things = [*load(format1, dtype).values(), *load(format2, dtype).values()]
+        for thing in things:
+            if type(thing) is tuple or type(thing).__module__ == "jaxtrunc.numpyro":
+                continue
+            stored = pickle.dumps(thing, protocol)
+            assert modules_named_in(stored) <= {
+                "jaxtrunc._restore",
+                "numpy",
+                "_codecs",
+                "__builtin__",
+            }
+            assert_same_tree(pickle.loads(stored), thing)
+        assert b"jaxtrunc._" not in pickle.dumps(things, protocol)
+        assert b"_src" not in pickle.dumps(things, protocol)
+
+
+def assert_same_tree(found, expected):
+    """In every attribute, private ones too."""
+    assert type(found) is type(expected)
+    if dataclasses.is_dataclass(expected):
+        for field in dataclasses.fields(expected):
+            assert_same_tree(getattr(found, field.name), getattr(expected, field.name))
+    elif isinstance(expected, tuple):
+        for pair in zip(found, expected, strict=True):
+            assert_same_tree(*pair)
+    elif isinstance(expected, jax.Array | np.ndarray):
+        np.testing.assert_array_equal(np.asarray(found), np.asarray(expected), strict=True)
+        assert getattr(found, "weak_type", None) == getattr(expected, "weak_type", None)
+    else:
+        np.testing.assert_equal(found, expected)
+
+
+def test_python_numbers_still_follow_the_dtype_of_the_points():
+    stack = jax.vmap(lambda _: jt.TruncatedNormal(0.5, 2.0))(np.arange(2))
+    for dist in pickle.loads(pickle.dumps((jt.TruncatedNormal(0.5, 2.0), stack))):
+        assert dist.logpdf(np.float32(1)).dtype == np.float32
+
+
+def test_copies_are_made_on_the_device_and_inside_jit():
+    def copies(mu):
+        things = jt.TruncatedNormal(mu, 1.0), jt.confidence_interval(fit, "psi", method="wald")
+        return [*map(copy.copy, things), *copy.deepcopy(things)]
+
+    fit, mu = load(format1, "float32")["fit"], jnp.arange(2.0)
+    assert copy.copy(fit).psi is fit.psi and copy.deepcopy(jt.Pueyo(0.5)) == jt.Pueyo(0.5)
+    for dist in jax.jit(copies)(mu)[::2]:
+        np.testing.assert_array_equal(dist.mu, mu)
+
+
+def test_a_pickle_from_a_later_release_says_so():
+    restore, (stored_format, *rest) = copyreg.dispatch_table[jt.Newton](jt.Newton())
+    with pytest.raises(ValueError, match="by a later jaxtrunc"):
+        restore(stored_format + 1, *rest)
+
+
+def test_public_names_go_by_their_public_paths():
+    assert {getattr(jt, name).__module__ for name in jt.__all__} == {"jaxtrunc"}
+
+
+@pytest.mark.slow
+def test_every_private_module_and_class_can_be_renamed(tmp_path):
+    """In a copy of the package, but for the strings in `_stored`. All formats must still open."""
+    package = Path(jt.__file__).parent
+    sources = {path.relative_to(package): path.read_text() for path in package.rglob("*.py")}
+    classes = {
+        name for text in sources.values() for name in re.findall(r"^class (\w+)", text, re.M)
+    }
+    private = "|".join(classes - {*jt.__all__, "Distribution"})  # NumPyro has one too
+    for path, text in sources.items():
+        text = re.sub(r"\bjaxtrunc\.(_\w+)", r"jaxtrunc.\1_moved", text)
+        # A name is left alone where it is in a string, or follows a dot.
+        text = re.sub(rf'("(?:[^"\n])*")|(?<!\.)\b({private})\b', renamed_outside_strings, text)
+        folder = f"{path.parent}_moved" if path.parent.name else ""
+        (target := tmp_path / "jaxtrunc" / folder / path.name).parent.mkdir(
+            exist_ok=True, parents=True
+        )
+        target.write_text(text)
+    shutil.copy(package / "_solver/start_table.npy", tmp_path / "jaxtrunc/_solver_moved")
+    program = f"""
+import pickle, sys
+sys.path.append({str(Path(__file__).parent)!r})
+pickle.loads(open({str(format2.HERE / "float32.pickle")!r}, "rb").read())  # before any import
+import conftest, jaxtrunc, test_stored as tests
+assert "jaxtrunc._fit_moved" in sys.modules and hasattr(jaxtrunc._model_moved.rows, "RowsRenamed")
+tests.test_pickles_of_format_1("float32"), tests.test_pickles_of_format_2("float32")
+tests.test_exported_functions_of_format_1("records")
+tests.test_an_exported_function_of_format_2_returns_whole_records()
+"""
+    result = subprocess.run(
+        [sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stderr
+
+
+def renamed_outside_strings(match):
+    return match[1] or f"{match[2]}Renamed"

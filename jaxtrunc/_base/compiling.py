@@ -9,6 +9,7 @@ import jax
 import jax.core
 import numpy as np
 
+from jaxtrunc._base.precision import in_enabled_precision
 from jaxtrunc._base.sharding import with_automatic_sharding
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -54,7 +55,7 @@ def compiled(
     def decorate(function: Callable[..., T]) -> Any:
         @functools.wraps(function)
         def on_any_mesh(*arguments: Any) -> Any:
-            return with_automatic_sharding(function, *arguments)
+            return with_automatic_sharding(function, *in_enabled_precision(arguments))
 
         programs = {
             effort: jax.jit(on_any_mesh, static_argnames=static, compiler_options=options or None)

@@ -1,107 +1,104 @@
-"""Immutable records that pass through jit, vmap and jax.export."""
+"""Immutable records that pass through jit and vmap, and helpers for trees of arrays."""
 
 import dataclasses
-import json
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.core
-import jax.export
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.stacking import Lanes
+from jaxtrunc._base.stacking import LeafShapes
 
 T = TypeVar("T")
-
-_OPTION_TYPES: dict[str, type] = {}
 
 
 def static(**kwargs: Any) -> Any:
     """A field that is part of the tree's structure, not an array."""
-    return dataclasses.field(metadata={"static": True}, **kwargs)
+    return dataclasses.field(metadata={"role": "static"}, **kwargs)
 
 
-def option(cls: type[T]) -> type[T]:
-    """Let instances of a frozen dataclass be serialised as the value of a static field."""
-    _OPTION_TYPES[cls.__name__] = cls
-    return cls
+def outside_tree(**kwargs: Any) -> Any:
+    """A field that is neither an array nor structure. JAX rebuilds a record with its default.
 
-
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
-def record(cls: type[T]) -> type[T]:
-    """Make a frozen dataclass that is a pytree.
-
-    Exported functions store the class's name, its static values and the order of its arrays.
-    Last static fields that have their default are left out, so that a class can gain some.
-    A class whose arrays broadcast against each other has an attribute `_lane_ranks`; see `Lanes`.
+    As structure it would be compared and hashed, so that results that differ only in this field
+    could not be stacked, nor passed to one exported function.
     """
-    cls = dataclasses.dataclass(frozen=True, eq=False, repr=cls.__repr__ is object.__repr__)(cls)
-    fields = dataclasses.fields(cls)  # pyright: ignore[reportArgumentType]
-    arrays = [field.name for field in fields if not field.metadata.get("static")]
-    statics = [field.name for field in fields if field.metadata.get("static")]
-    defaults = [field.default for field in fields if field.name in statics]
-    keys = [jax.tree_util.GetAttrKey(name) for name in arrays]
+    return dataclasses.field(metadata={"role": "outside"}, **kwargs)
 
-    broadcasts = hasattr(cls, "_lane_ranks")
 
-    def flatten(node: T) -> tuple[list[Any], Any]:
-        state = node.__dict__
-        children = [state[name] for name in arrays]
-        if broadcasts:
-            return children, Lanes.of(children, state.get("_lane_ranks"))
-        values = [getattr(node, name) for name in statics]
-        while values and values[-1] == defaults[len(values) - 1]:
-            values.pop()
-        return children, tuple(values)
+def field_names(cls: Any, role: str = "array") -> list[str]:
+    """The names of a record's "array", "static" or "outside" fields, in their order."""
+    return [x.name for x in dataclasses.fields(cls) if x.metadata.get("role", "array") == role]
 
-    def flatten_with_keys(node: T) -> tuple[list[Any], Any]:
-        children, values = flatten(node)
-        return list(zip(keys, children, strict=True)), values
 
-    def unflatten(values: Any, children: Any) -> T:
-        # JAX rebuilds trees around placeholders, so a constructor that checks must not run.
-        node = object.__new__(cls)
-        node.__dict__.update(zip(arrays, children, strict=True))
-        if broadcasts:
-            node.__dict__["_lane_ranks"] = values.ranks_in(children)
-        else:
-            node.__dict__.update(zip(statics, values, strict=False))
-        return node
+def from_fields(cls: type[T], fields: dict[str, Any]) -> T:
+    """Make an instance without its constructor, which may check or convert its arguments."""
+    instance = object.__new__(cls)
+    instance.__dict__.update(fields)
+    return instance
 
-    def serialise(values: Any) -> bytes:
-        values = (values.ranks or ()) if broadcasts else values
-        return json.dumps(values, default=_encode_option).encode()
 
-    def deserialise(text: bytes) -> Any:
-        values = _freeze(json.loads(text, object_hook=_decode_option))
-        return Lanes(values or None) if broadcasts else values
+def with_outside_fields(rebuilt: T, original: T) -> T:
+    """Give a record that JAX has rebuilt the original's fields that are `outside_tree`."""
+    kept = {name: getattr(original, name) for name in field_names(original, "outside")}
+    return from_fields(type(rebuilt), vars(rebuilt) | kept) if kept else rebuilt
 
-    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
-    return jax.export.register_pytree_node_serialization(
-        cls,
-        serialized_name=f"jaxtrunc.{cls.__name__}",
-        serialize_auxdata=serialise,
-        deserialize_auxdata=deserialise,
-    )
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, outside_tree))
+def record(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass that is a pytree, for results that users hold."""
+    cls = _frozen_dataclass(cls)
+    arrays, statics = field_names(cls), field_names(cls, "static")
+    names = arrays + statics
+
+    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        fields = vars(node)
+        return [fields[name] for name in arrays], tuple([fields[name] for name in statics])
+
+    def unflatten(values: tuple[Any, ...], children: Sequence[Any]) -> T:
+        return from_fields(cls, dict(zip(names, (*children, *values), strict=True)))
+
+    return _register(cls, flatten, unflatten)
+
+
+@dataclass_transform(frozen_default=True)
+def broadcasting_record(cls: type[T]) -> type[T]:
+    """A `record` of arrays that broadcast against each other, and still pair once stacked."""
+    cls = _frozen_dataclass(cls)
+    names = field_names(cls)
+
+    def flatten(node: T) -> tuple[list[Any], LeafShapes]:
+        children = [getattr(node, name) for name in names]
+        return children, LeafShapes.of(children)
+
+    def unflatten(shapes: LeafShapes, children: Sequence[Any]) -> T:
+        return from_fields(cls, dict(zip(names, shapes.paired(tuple(children)), strict=True)))
+
+    return _register(cls, flatten, unflatten)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def bundle(cls: type[T]) -> type[T]:
     """Make a frozen dataclass that is a pytree, for values that never leave the package."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    return jax.tree_util.register_dataclass(cls, field_names(cls), field_names(cls, "static"))
 
 
-def _encode_option(value: Any) -> dict[str, Any]:
-    return {"type": type(value).__name__, **dataclasses.asdict(value)}
+def _frozen_dataclass(cls: type[T]) -> type[T]:
+    return dataclasses.dataclass(frozen=True, eq=False, repr=cls.__repr__ is object.__repr__)(cls)
 
 
-def _decode_option(fields: dict[str, Any]) -> Any:
-    return _OPTION_TYPES[fields.pop("type")](**fields)
+def _register(cls: type[T], flatten: Callable[..., Any], unflatten: Callable[..., T]) -> type[T]:
+    keys = [jax.tree_util.GetAttrKey(name) for name in field_names(cls)]
 
+    def flatten_with_keys(node: T) -> tuple[list[Any], Any]:
+        children, structure = flatten(node)
+        return list(zip(keys, children, strict=True)), structure
 
-def _freeze(value: Any) -> Any:
-    return tuple(map(_freeze, value)) if isinstance(value, list) else value
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    return cls
 
 
 def is_traced(*trees: Any) -> bool:

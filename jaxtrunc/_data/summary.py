@@ -11,12 +11,13 @@ from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.family import Family, check_option
 from jaxtrunc._base.host import in_buckets
 from jaxtrunc._base.pytree import broadcast, record, static
+from jaxtrunc._base.storable import Storable
 from jaxtrunc._data.arrays import as_numbers, cast, check_broadcast, float_dtype, private_copy
 from jaxtrunc._data.labels import warn_if_labels_differ
 
 
 @record
-class Summary:
+class Summary(Storable):
     """The moments of y for each group, where y is the data, or their log for a lognormal.
 
     Make one with `summarize` or `Summary.from_moments`. Bad values and bad weights are counted,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.family import Family, no_lower_bound, to_x
 from jaxtrunc._base.pytree import broadcast
-from jaxtrunc._base.stacking import Ranks, align
+from jaxtrunc._base.storable import Storable
 from jaxtrunc._data.arrays import (
     as_numbers,
     cast,
@@ -49,7 +49,7 @@ def _from_end(x: Any, end: float) -> tuple[jax.Array, jax.Array]:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
-class Parameterised:
+class Parameterised(Storable):
     """The parameters and bounds of any distribution.
 
     Methods broadcast over parameters and arguments, and are differentiable in both. Invalid
@@ -58,7 +58,6 @@ class Parameterised:
 
     _family: ClassVar[Family]
     _is_discrete: ClassVar[bool] = False
-    _lane_ranks: ClassVar[Ranks | None] = None
 
     _parameters: Standard | Natural
     lower: jax.Array
@@ -88,43 +87,30 @@ class Parameterised:
         )
         return cls._from_parameters(parameters, lower, upper)
 
-    def _aligned(self) -> Self:
-        """The same distribution, with arrays that broadcast by NumPy's rules even in a stack."""
-        if self._lane_ranks is None:
-            return self
-        leaves, structure = jax.tree.flatten(self)
-        return jax.tree.unflatten(structure, align(leaves, self._lane_ranks))
-
-    def _paired_parameters(self) -> Standard | Natural:
-        leaves, structure = jax.tree.flatten(self._parameters)
-        if self._lane_ranks is not None:
-            leaves = align(leaves, self._lane_ranks[: len(leaves)])
-        return broadcast(jax.tree.unflatten(structure, leaves))
-
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The common shape of the parameters and bounds."""
-        return jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(self._aligned())))
+        return jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(self)))
 
     @property
     def mu(self) -> jax.Array:
         """The mean of y before truncation; infinite at psi = 0 and NaN for psi < 0."""
-        return self._paired_parameters().standard()[0]
+        return broadcast(self._parameters).standard()[0]
 
     @property
     def sigma(self) -> jax.Array:
         """The standard deviation of y before truncation; inf at psi = 0 and NaN for psi < 0."""
-        return self._paired_parameters().standard()[1]
+        return broadcast(self._parameters).standard()[1]
 
     @property
     def alpha(self) -> jax.Array:
         """The density of y is proportional to exp(-alpha*y - psi*y**2)."""
-        return self._paired_parameters().natural()[0]
+        return broadcast(self._parameters).natural()[0]
 
     @property
     def psi(self) -> jax.Array:
         """The curvature of the log-density, 1 / (2 sigma**2)."""
-        return self._paired_parameters().natural()[1]
+        return broadcast(self._parameters).natural()[1]
 
     @property
     def beta(self) -> jax.Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base.family import Family, to_x
-from jaxtrunc._base.pytree import record, select
+from jaxtrunc._base.pytree import broadcasting_record, select
 from jaxtrunc._data.labels import warn_if_labels_differ
 from jaxtrunc._distributions.base import Parameterised, as_parameter, as_shape
 from jaxtrunc._distributions.prepared import (
@@ -23,7 +23,7 @@ from jaxtrunc._numerics.mass import Form
 _ROUNDINGS = 64
 
 
-@record
+@broadcasting_record
 class DiscreteLogNormal(Parameterised):
     """The positive integers in [lower, upper], with probabilities proportional to the density.
 

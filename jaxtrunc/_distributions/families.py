@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base.family import Family, to_x
-from jaxtrunc._base.pytree import record
+from jaxtrunc._base.pytree import broadcasting_record
 from jaxtrunc._data.labels import warn_if_labels_differ
 from jaxtrunc._distributions import expectations
 from jaxtrunc._distributions.base import Truncated, as_parameter
 from jaxtrunc._distributions.core import Core
 
 
-@record
+@broadcasting_record
 class TruncatedNormal(Truncated):
     """The density proportional to exp(-(x - mu)**2 / (2 sigma**2)) on [lower, upper].
 
@@ -62,7 +62,7 @@ class TruncatedNormal(Truncated):
         return self._expect(expectations.entropy)
 
 
-@record
+@broadcasting_record
 class TruncatedLogNormal(Truncated):
     """X on [lower, upper], where y = log X is a truncated normal with parameters mu and sigma.
 

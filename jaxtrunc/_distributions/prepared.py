@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,6 @@ class Distribution(Protocol):
     def upper(self) -> jax.Array: ...
     @property
     def batch_shape(self) -> tuple[int, ...]: ...
-    def _aligned(self) -> Self: ...
 
 
 def float_type(*trees: Any) -> Any:
@@ -50,7 +49,6 @@ class Prepared:
     """
 
     def __init__(self, form: Form, dist: Distribution, *arguments: jax.Array) -> None:
-        dist = dist._aligned()
         self.dtype = float_type(dist, *arguments)
         self.shape = jnp.broadcast_shapes(dist.batch_shape, *(x.shape for x in arguments))
         batch = (1,) * (len(self.shape) - len(dist.batch_shape)) + dist.batch_shape
@@ -140,7 +138,7 @@ def in_pieces(method: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
 
     @functools.wraps(method)
     def apply(form: Form, dist: Distribution, *arguments: Any) -> jax.Array:
-        leaves, structure = jax.tree.flatten(dist._aligned())
+        leaves, structure = jax.tree.flatten(dist)
 
         def of_leaves(leaves: Any, *arguments: Any) -> jax.Array:
             return method(form, jax.tree.unflatten(structure, leaves), *arguments)

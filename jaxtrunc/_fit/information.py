@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base.pytree import record
+from jaxtrunc._base.storable import Storable
 from jaxtrunc._distributions.parameters import Natural
 from jaxtrunc._fit.standardised import Standardised
 
 
 @record
-class StandardErrors:
+class StandardErrors(Storable):
     """The standard error of each estimate of a `Fit`."""
 
     alpha: jax.Array

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base.compiling import allows_nan
-from jaxtrunc._base.pytree import is_traced
+from jaxtrunc._base.pytree import is_traced, with_outside_fields
 from jaxtrunc._base.sharding import with_automatic_sharding
 from jaxtrunc._base.status import FitError, Remedies, is_converged
+from jaxtrunc._base.storable import Storable
 from jaxtrunc._fit.report import describe_failures
 
 
-class Outcome:
+class Outcome(Storable):
     """A batch of maximised likelihoods, with a status each."""
 
     status: jax.Array
@@ -74,7 +75,7 @@ class Outcome:
         def take(whole: Self) -> Self:
             return jax.tree.map(lambda x: x[(*parts, *[slice(None)] * (x.ndim - rank))], whole)
 
-        return with_automatic_sharding(take, self)
+        return with_outside_fields(with_automatic_sharding(take, self), self)
 
     def __len__(self) -> int:
         return len(self.status)

@@ -28,10 +28,6 @@ class Table(NamedTuple):
     def of(cls, x: np.ndarray, counts: np.ndarray, family: Family) -> "Table":
         """From a row of values for each sample. Those with a count of zero are left out."""
         y = np.log(x, dtype=np.float64) if family == "lognormal" else x.astype(np.float64)
-        return cls.of_y(x, y, counts)
-
-    @classmethod
-    def of_y(cls, x: np.ndarray, y: np.ndarray, counts: np.ndarray) -> "Table":
         x, y, counts = np.broadcast_arrays(x, y, counts.astype(np.float64))
         used = counts > 0
         # Welford's recurrence, from the top down.

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import select
+from jaxtrunc._base.pytree import select, with_outside_fields
 from jaxtrunc._base.sharding import with_automatic_sharding
 from jaxtrunc._fit.information import unit_errors
 from jaxtrunc._fit.result import Fit, standardised
@@ -22,9 +22,13 @@ Function = Callable[[Any], Any]
 
 def for_each_group(function: Function, fit: Fit | ModelFit) -> Any:
     """A function sees one group at a time, so that it cannot mix their errors."""
+
+    def of_groups(groups: Fit | ModelFit) -> Any:
+        return function(with_outside_fields(groups, fit))
+
     for _ in fit.shape:
-        function = jax.vmap(function)
-    return with_automatic_sharding(function, fit)
+        of_groups = jax.vmap(of_groups)
+    return with_automatic_sharding(of_groups, fit)
 
 
 def delta_method(function: Function, fit: Fit | ModelFit) -> tuple[jax.Array, jax.Array]:
@@ -92,9 +96,9 @@ def _model_at(fit: ModelFit, alpha: jax.Array, psi: jax.Array, slopes: jax.Array
     (alpha, psi), (coef, sigma), scale_coef = public_estimates(parameters, slopes, _centre(fit))
     changes = {"_scale_coef": scale_coef} if isinstance(fit, ScaledModelFit) else {}
     changes |= {"alpha": alpha, "psi": psi[0], "coef": coef, "sigma": sigma[0]}
-    moved = dataclasses.replace(fit, **changes, _parameters=parameters)
-    vars(moved)["_coding"] = vars(fit).get("_coding")
-    return moved
+    # These estimates are not the maximum for the rows, so only the coding goes with them.
+    context = fit._context._replace(source=None)
+    return dataclasses.replace(fit, **changes, _parameters=parameters, _context=context)
 
 
 def _centre(fit: ModelFit) -> jax.Array:

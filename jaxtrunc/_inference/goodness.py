@@ -12,6 +12,7 @@ import numpy as np
 from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.family import check_option
 from jaxtrunc._base.host import light
+from jaxtrunc._base.precision import in_enabled_precision
 from jaxtrunc._base.pytree import broadcast
 from jaxtrunc._data.sample import Sample, read_values
 from jaxtrunc._data.summarize import summarize_sample
@@ -86,7 +87,7 @@ def goodness_of_fit(
         )
         return simulated_test(observed, np.asarray(smaller, np.int32), num_simulations)
     check_fit(fit)
-    fit = no_gradient(fit)
+    fit = no_gradient(in_enabled_precision(fit))
     is_plain = not fit.discrete and weights is None and groups is None
     size = read_values(data).shape[-1] if is_plain else sweep_size(fit)
     is_slow = check_cost(size, math.prod(fit.shape), num_simulations, _COST_REMEDY)

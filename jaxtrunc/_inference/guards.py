@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxtrunc._base.derivatives import with_derivative
 from jaxtrunc._base.host import light
+from jaxtrunc._base.precision import in_enabled_precision
 from jaxtrunc._base.pytree import common_shape, is_traced
 from jaxtrunc._base.status import Status, is_converged
 from jaxtrunc._data.arrays import cast
@@ -101,7 +102,7 @@ def fitted_sample(
     fit: Fit, data: Any, weights: Any, where: Any, remedy: str, groups: Any = None
 ) -> tuple[Sample, jax.Array]:
     """The data, and the groups for which they are not what was fitted."""
-    sample = read_sample(data, weights, where, groups)
+    fit, sample = in_enabled_precision(fit), read_sample(data, weights, where, groups)
     values, weights = (x if x is None else cast(x, fit.n.dtype) for x in sample[:2])
     sample = sample._replace(values=values, weights=weights)
     num_groups = None if groups is None else (fit.shape or (1,))[-1]

@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxtrunc._base.host import light
 from jaxtrunc._base.pytree import record
+from jaxtrunc._base.storable import Storable
 
 
 @record
-class HypothesisTest:
+class HypothesisTest(Storable):
     """The result of `power_law_test` or `goodness_of_fit`; NaN for groups that did not converge.
 
     Attributes:

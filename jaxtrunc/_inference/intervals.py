@@ -1,12 +1,12 @@
 """Confidence intervals."""
 
+import copy
 import functools
 import numbers
 import statistics
 from typing import Any, Literal, NamedTuple
 
 import jax
-import jax.export
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,6 +14,7 @@ from jaxtrunc._base.chunks import in_chunks
 from jaxtrunc._base.compiling import allows_nan, compiled
 from jaxtrunc._base.family import check_option
 from jaxtrunc._base.host import in_buckets
+from jaxtrunc._base.precision import in_enabled_precision
 from jaxtrunc._fit.estimate import Request
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._fit.standardised import Standardised
@@ -40,10 +41,12 @@ class ConfidenceInterval(NamedTuple):
     lower: jax.Array
     upper: jax.Array
 
+    # As for `Storable`, which a named tuple cannot inherit from.
+    def __copy__(self) -> "ConfidenceInterval":
+        return self._replace()
 
-jax.export.register_namedtuple_serialization(
-    ConfidenceInterval, serialized_name="jaxtrunc.ConfidenceInterval"
-)
+    def __deepcopy__(self, memo: dict[int, Any]) -> "ConfidenceInterval":
+        return self._make(copy.deepcopy(tuple(self), memo))
 
 
 @allows_nan
@@ -79,6 +82,7 @@ def confidence_interval(
     """
     if not isinstance(fit, ModelFit):
         check_fit(fit)
+    fit = in_enabled_precision(fit)
     check_option("method", method, Method)
     if not (isinstance(level, numbers.Real) and 0 < level < 1):
         raise ValueError(f"level must be a Python number between 0 and 1; got {level!r}.")

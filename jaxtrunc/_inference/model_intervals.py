@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxtrunc._inference.guards import no_gradient
 from jaxtrunc._inference.model_profile import Kind, profile_ends
-from jaxtrunc._model.estimate import source_of
+from jaxtrunc._model.refitting import source_of
 from jaxtrunc._model.result import ModelFit
+from jaxtrunc._model.rows import pad_rows
 
 
 def model_ends(fit: ModelFit, name: Any, deviate: np.ndarray, is_wald: bool) -> Any:
@@ -26,8 +27,9 @@ def model_ends(fit: ModelFit, name: Any, deviate: np.ndarray, is_wald: bool) -> 
     kind = "slope" if field == "scale_coef" and index else kinds.get(field, "log_sigma")
     if kind == "alpha" and len(fit.scale_names) > 1:
         raise ValueError("With psi='zero' and scale covariates, pass method='wald' for a rate.")
-    maximum = source.maximum._replace(status=fit.status)
-    arrays = no_gradient((source.rows, source.frame, maximum, fit.n))
+    status = jnp.where(fit.converged, source.maximum.status, fit.status)
+    maximum = source.maximum._replace(status=status)
+    arrays = no_gradient((pad_rows(source.rows), source.frame, maximum, fit.n))
     place = np.int32(index - (kind == "slope") if index else 0)
     ends = profile_ends(*arrays, deviate, place, source.model, kind)
     return jnp.exp(ends) if field == "sigma" else ends + float(field == "beta")

@@ -12,7 +12,8 @@ from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.pytree import select
 from jaxtrunc._base.sharding import while_loop
 from jaxtrunc._base.status import is_converged
-from jaxtrunc._model.estimate import Model, problem_in
+from jaxtrunc._model.context import Model
+from jaxtrunc._model.estimate import problem_in
 from jaxtrunc._model.likelihood import Evaluation, Regression, evaluate
 from jaxtrunc._model.newton import newton_step
 from jaxtrunc._model.optimiser import Maximum, Options, Start, maximise

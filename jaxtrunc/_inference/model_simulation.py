@@ -16,10 +16,12 @@ from jaxtrunc._inference.guards import check_cost, no_gradient, refuse_if
 from jaxtrunc._inference.hypothesis import HypothesisTest, count_smaller, simulated_test
 from jaxtrunc._inference.multinomial import multinomial
 from jaxtrunc._inference.simulation import Chunk, replicate
+from jaxtrunc._model.context import Model, Source
 from jaxtrunc._model.errors import number_clusters
-from jaxtrunc._model.estimate import Model, Source, estimate, source_of
+from jaxtrunc._model.estimate import estimate
+from jaxtrunc._model.refitting import source_of
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._model.rows import Rows, read_rows, row_weights
+from jaxtrunc._model.rows import Rows, pad_rows, read_rows, row_weights
 
 # A row of a refit costs about as much as this many plain draws.
 _DRAWS_PER_ROW = 16
@@ -31,8 +33,9 @@ def bootstrap_model(
 ) -> ModelFit:
     """Resample the rows, or whole clusters; without `data`, draw each row's response anew."""
     source = source_of(fit, "A bootstrap")
-    rows, model, fit = no_gradient(source.rows), source.model, no_gradient(fit)
-    check_cost(source.size * _DRAWS_PER_ROW, 1, count, "Lower num_resamples.")
+    context = fit._context._replace(source=None)
+    rows, model, fit = no_gradient(pad_rows(source.rows)), source.model, no_gradient(fit)
+    check_cost(source.rows.left.size * _DRAWS_PER_ROW, 1, count, "Lower num_resamples.")
     status = fit.status
     if data is None:
         _check_drawable(rows, "Pass the data, to resample them.")
@@ -49,7 +52,8 @@ def bootstrap_model(
         simulate = functools.partial(_resampled_fits, model)
     fit = dataclasses.replace(fit, status=status)
     fits = replicate(simulate, (fit, rows), key, count, _values_per_refit(rows), progress, axis=0)
-    return dataclasses.replace(fits, status=jnp.where(fit.converged, fits.status, status))
+    status = jnp.where(fit.converged, fits.status, status)
+    return dataclasses.replace(fits, status=status, _context=context)
 
 
 @allows_nan
@@ -58,7 +62,7 @@ def power_law_test_of_model(
 ) -> HypothesisTest:
     source = source_of(fit, "The test")
     rows, model, fit = (
-        no_gradient(source.rows),
+        no_gradient(pad_rows(source.rows)),
         source.model._replace(is_robust=False),
         no_gradient(fit),
     )
@@ -80,7 +84,7 @@ def power_law_test_of_model(
             statistic, jnp.where(statistic == 0, 1, erfc(jnp.sqrt(statistic / 2)) / 2)
         )
     _check_drawable(rows, "Leave out key=.")
-    check_cost(2 * source.size * _DRAWS_PER_ROW, 1, count, "Lower num_simulations.")
+    check_cost(2 * source.rows.left.size * _DRAWS_PER_ROW, 1, count, "Lower num_simulations.")
     simulate, size = functools.partial(_count_smaller, model), _values_per_refit(rows)
     smaller = replicate(simulate, (null, rows, statistic), key, count, size, progress, True)
     return simulated_test(statistic, smaller, count)
@@ -88,10 +92,7 @@ def power_law_test_of_model(
 
 def row_distributions(fit: ModelFit, rows: Rows) -> Any:
     """The fitted distribution of each of the fit's own rows."""
-    plain = jax.tree.map(lambda leaf: leaf, fit)  # without a formula's coding
-    return plain.dist_at(
-        rows.covariates, rows.lower, rows.upper, scale_covariates=rows.scale_covariates
-    )
+    return fit._dist_at_design(rows.covariates, rows.lower, rows.upper, rows.scale_covariates)
 
 
 def _statistic(null: ModelFit, best: ModelFit) -> jax.Array:
@@ -117,8 +118,8 @@ def _check_drawable(rows: Rows, remedy: str) -> None:
 def is_other_data(source: Source, data: Any, weights: Any, where: Any) -> jax.Array:
     """Weights and a mask need not be given again, but must agree if they are."""
     given, _ = read_rows(data, None, None, None, weights, where, source.model.family)
-    own = jax.tree.map(lambda x: x[: source.size] if x.ndim else x, source.rows)
-    if given.left.size != source.size or (given.right is None) != (own.right is None):
+    own = source.rows
+    if given.left.size != own.left.size or (given.right is None) != (own.right is None):
         return jnp.asarray(True)
     used = row_weights(own) != 0
     pairs = [(given.left, own.left), (given.right, own.right)]
@@ -148,6 +149,8 @@ def _resampled_fits(model: Model, fit: ModelFit, rows: Rows, chunk: Chunk) -> Mo
     if rows.clusters is None:
         counts = multinomial(chunk.key, jnp.round(weights.sum()), weights, chunk.size)
     else:
+        # The draws must not depend on the labels of masked rows, which a pickle does not keep.
+        rows = rows._replace(clusters=jnp.where(weights > 0, rows.clusters, 0))
         ids = number_clusters(jnp.asarray(rows.clusters))
         exists = (jax.ops.segment_sum(weights, ids, ids.size) > 0).astype(weights.dtype)
         counts = multinomial(chunk.key, exists.sum(), exists, chunk.size)[:, ids] * weights[None]

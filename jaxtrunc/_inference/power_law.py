@@ -16,6 +16,7 @@ from jaxtrunc._base.chunks import in_chunks
 from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.family import check_option
 from jaxtrunc._base.host import in_buckets, is_at_hand, light
+from jaxtrunc._base.precision import in_enabled_precision
 from jaxtrunc._base.pytree import broadcast
 from jaxtrunc._base.sharding import while_loop
 from jaxtrunc._base.status import is_converged
@@ -87,6 +88,7 @@ def power_law_test(
         raise ValueError("method='adjusted' is for a Fit, and takes the place of key=.")
     if key is not None:
         check_count("num_simulations", num_simulations)
+    fit = in_enabled_precision(fit)
     if isinstance(fit, ModelFit):
         return power_law_test_of_model(fit, key, num_simulations, progress)
     check_fit(fit)

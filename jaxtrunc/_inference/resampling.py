@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.compiling import compiled
 from jaxtrunc._base.host import light
+from jaxtrunc._base.precision import in_enabled_precision
 from jaxtrunc._base.pytree import broadcast, is_traced
 from jaxtrunc._base.status import Status, is_converged, warn
 from jaxtrunc._data.arrays import Array
@@ -87,6 +88,7 @@ def bootstrap(
     check_count("num_resamples", num_resamples)
     if data is None and (weights is not None or where is not None):
         raise ValueError("weights= and where= describe the data, so pass the data too.")
+    fit = in_enabled_precision(fit)
     if isinstance(fit, LowerScan):
         return _reported(resampled_scans(fit, data, weights, where, key, num_resamples, progress))
     if isinstance(fit, ModelFit):

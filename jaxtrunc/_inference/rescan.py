@@ -18,7 +18,7 @@ from jaxtrunc._inference.guards import check_cost
 from jaxtrunc._inference.scan import LowerScan, read_one_sample, tabulate
 from jaxtrunc._inference.simulation import chunk_numbers
 from jaxtrunc._inference.sweep import DRAWS_PER_STEP, Row, next_row, source, sweep_size
-from jaxtrunc._inference.tails import Tails
+from jaxtrunc._inference.tails import Tails, upper_in_y
 
 # The rows of the tables that are scanned together, and the lengths of the compiled calls.
 _ROWS_PER_CHUNK, _FITS_PER_CALL, _DRAWS_PER_CALL, _STEPS_PER_CALL = 2**16, 2**13, 2**14, 16
@@ -63,7 +63,7 @@ def resampled_scans(
 
 
 def _scanned_table(scan: LowerScan, data: Any, weights: Any, where: Any) -> Table:
-    table = scan._tails.table
+    table = scan._table
     if data is not None:
         with np.errstate(all="ignore"):
             given = tabulate(read_one_sample(data, weights, where), scan.fit.family)
@@ -75,14 +75,7 @@ def _scanned_table(scan: LowerScan, data: Any, weights: Any, where: Any) -> Tabl
             )
     if abs(table.n[0] - round(table.n[0])) > 1e-6 * table.n[0]:
         raise ValueError("Simulation draws n values, so the weights must sum to a whole number.")
-    if not np.isnan(table.x[0]):
-        return table
-    # The first release stored only the x that are candidates.
-    x = (np.exp(table.y) if scan.fit.family == "lognormal" else table.y).astype(
-        scan.candidates.dtype
-    )
-    x[: scan.candidates.size] = scan.candidates
-    return table._replace(x=np.minimum(x, np.asarray(scan.fit.upper)))
+    return table
 
 
 def _scan_all(
@@ -105,9 +98,10 @@ def _fewest_together(scan: LowerScan, width: float) -> float:
 
 
 def _scan_again(scan: LowerScan, x: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    family, request, top = scan.fit.family, Request.of(scan.fit), scan._tails.top
+    family, request = scan.fit.family, Request.of(scan.fit)
+    top = upper_in_y(scan._table, scan.fit)
     table = Table.of(x, counts, family)
-    rows = table.candidates(_min_tail(scan))
+    rows = table.candidates(scan._min_tail)
     results = np.tile([[np.inf], [0], [0], [0], [0], [scan.lower], [scan.lower]], len(counts))
     if not rows.size:
         return results
@@ -127,12 +121,6 @@ def _scan_again(scan: LowerScan, x: np.ndarray, counts: np.ndarray) -> np.ndarra
     whose = np.searchsorted(np.cumsum((counts > 0).sum(1)), last + 1)
     results[:, whose] = distance, *moments, table.x[best], table.x[last]
     return results
-
-
-def _min_tail(scan: LowerScan) -> float:
-    """An old pickle shows only the range in which it lay."""
-    most, too_few = scan._tails.table.n[scan.candidates.size - 1 :][:2]
-    return scan._min_tail or float(np.clip(10, too_few + 1, most))
 
 
 def _new_key(rng: np.random.Generator) -> jax.Array:

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from jax.scipy.special import ndtri
 
+from jaxtrunc._base.precision import in_enabled_precision
 from jaxtrunc._inference.model_simulation import is_other_data, row_distributions
-from jaxtrunc._model.estimate import source_of
+from jaxtrunc._model.refitting import source_of
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._model.rows import row_weights
+from jaxtrunc._model.rows import pad_rows, row_weights
 
 # A weighted interval is spread over up to this many residuals in all.
 _MOST_COPIES = 20_000
@@ -18,10 +19,12 @@ def quantile_residuals(
     fit: ModelFit, data: Any, weights: Any, where: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     """In rising order, with their weights."""
+    fit = in_enabled_precision(fit)
     source = source_of(fit.check(), "A plot of residuals")
     if data is not None and is_other_data(source, data, weights, where):
         raise ValueError("These are not the data that were fitted. Pass the same ones, or none.")
-    rows, counts = source.rows, np.asarray(row_weights(source.rows), float)
+    rows = pad_rows(source.rows)
+    counts = np.asarray(row_weights(rows), float)
     dist, ends = (
         row_distributions(fit, rows),
         (rows.left, rows.left if rows.right is None else rows.right),

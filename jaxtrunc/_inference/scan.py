@@ -9,13 +9,14 @@ import numpy as np
 from jaxtrunc._base.family import Family, check_option
 from jaxtrunc._base.pytree import common_shape, is_traced
 from jaxtrunc._base.status import FitError, Status, is_converged, warn
+from jaxtrunc._base.storable import Storable
 from jaxtrunc._data.arrays import cast, float_dtype
 from jaxtrunc._data.sample import Sample, read_sample
 from jaxtrunc._fit.estimate import Request, estimate
 from jaxtrunc._fit.fitting import fit_sample, read_request
 from jaxtrunc._fit.report import describe_failures
 from jaxtrunc._fit.result import Fit
-from jaxtrunc._inference.candidates import Table, distributions
+from jaxtrunc._inference.candidates import Table
 from jaxtrunc._inference.guards import check_count
 from jaxtrunc._inference.tails import Tails
 from jaxtrunc._solver.problem import PsiMode
@@ -34,7 +35,7 @@ _REMEDIES = {
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class LowerScan:
+class LowerScan(Storable):
     """The result of `scan_lower`.
 
     Attributes:
@@ -50,15 +51,14 @@ class LowerScan:
     fit: Fit
     candidates: np.ndarray = dataclasses.field(repr=False)
     fits: Fit = dataclasses.field(repr=False)
-    _tails: Tails = dataclasses.field(repr=False)
-    _min_tail: int | None = dataclasses.field(default=None, repr=False)  # None in old pickles
+    _table: Table = dataclasses.field(repr=False)  # the whole sample, for simulations
+    _min_tail: float = dataclasses.field(repr=False)
 
     def distances(self, index: Any = slice(None)) -> np.ndarray:
         """The distances of `candidates[index]`, each computed now by a pass over its tail."""
         chosen = np.arange(self.candidates.size)[index]
-        return np.reshape(
-            [self._tails.distances(i)[0] for i in chosen.reshape(-1, 1)], chosen.shape
-        )
+        tails = Tails.of_scan(self._table, self.fits)
+        return np.reshape([tails.distances(i)[0] for i in chosen.reshape(-1, 1)], chosen.shape)
 
 
 def scan_lower(
@@ -112,10 +112,7 @@ def scan_lower(
     if not converged.all():
         name = Status(int(np.asarray(fits.status)[~converged][0])).name
         warn(f"Skipped {(~converged).sum()} candidates whose fit failed ({name}); see .fits.")
-    top = np.asarray(whole.upper, np.float64)
-    top = max(np.log(top) if family == "lognormal" else top, table.y[-1])
-    tails = Tails(table, rows, float(top), jax.device_get(distributions(fits)))
-    (best,), (distance,) = tails.minimise(np.flatnonzero(converged))
+    (best,), (distance,) = Tails.of_scan(table, fits).minimise(np.flatnonzero(converged))
     lower = table.x[best]
     if discrete is None and family == "lognormal" and _are_small_counts(table):
         warn(
@@ -129,7 +126,7 @@ def scan_lower(
         request._replace(lower=np.asarray(lower)),
     )
     fit = fit_sample(tail, family, request, remedies=_REMEDIES)
-    return LowerScan(float(lower), float(distance), fit, table.x[rows], fits, tails, int(min_tail))
+    return LowerScan(float(lower), float(distance), fit, table.x[rows], fits, table, int(min_tail))
 
 
 def read_one_sample(data: Any, weights: Any, where: Any) -> Sample:

@@ -11,7 +11,8 @@ from jaxtrunc._base.host import in_calls
 from jaxtrunc._distributions.counts import Counts
 from jaxtrunc._distributions.families import TruncatedNormal
 from jaxtrunc._distributions.parameters import Natural
-from jaxtrunc._inference.candidates import Table
+from jaxtrunc._fit.result import Fit
+from jaxtrunc._inference.candidates import Table, distributions
 
 _PAIRS_PER_CALL = 2**13
 
@@ -32,12 +33,11 @@ class Tails:
             parameters = parameters._replace(core=parameters.core.replace(form="open"))
         self.table, self.rows, self.top, self.parameters = table, rows, top, parameters
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "table" in state:
-            return self.__dict__.update(state)
-        # The first release kept one sample's y, and not its x.
-        table = Table.of_y(np.full(1, np.nan), state["y"][None], state["counts"])
-        self.__init__(table, np.arange(state["rates"].size), state["top"], state["parameters"])
+    @classmethod
+    def of_scan(cls, table: Table, fits: Fit) -> "Tails":
+        """For one sample, whose candidates are the first rows of its table."""
+        parameters = jax.device_get(distributions(fits))
+        return cls(table, np.arange(len(fits)), upper_in_y(table, fits), parameters)
 
     def distances(self, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The largest gap of each candidate, and the row where it is."""
@@ -108,6 +108,12 @@ class Tails:
         arrays = np.broadcast_arrays(candidate, *columns)
         results = in_calls(call, _PAIRS_PER_CALL, *(x.ravel() for x in arrays))
         return jax.tree.map(lambda x: x.reshape(arrays[0].shape), results)
+
+
+def upper_in_y(table: Table, fits: Fit) -> float:
+    """The upper bound that these fits of one sample share. No value's y may round beyond it."""
+    upper = np.asarray(fits.upper).flat[0].astype(np.float64)
+    return float(max(np.log(upper) if fits.family == "lognormal" else upper, table.y[-1]))
 
 
 def _continuous_above(parameters: Natural, lower: Any, upper: Any, y: Any) -> jax.Array:

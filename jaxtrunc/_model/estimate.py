@@ -7,42 +7,21 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base.compiling import compiled
-from jaxtrunc._base.family import Family
 from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import Status, as_reported, has_estimates, is_converged
-from jaxtrunc._data.rounding import Rounding
 from jaxtrunc._distributions.parameters import Natural
+from jaxtrunc._model.context import Model
 from jaxtrunc._model.errors import count_clusters, covariance_of, number_clusters, score_variance
 from jaxtrunc._model.likelihood import Regression
 from jaxtrunc._model.location import locate
 from jaxtrunc._model.observations import Observations, observe
-from jaxtrunc._model.optimiser import Maximum, Options, as_maximum_of
+from jaxtrunc._model.optimiser import Maximum, as_maximum_of
 from jaxtrunc._model.products import product
-from jaxtrunc._model.result import (
-    ModelFit,
-    ModelStandardErrors,
-    ScaledModelFit,
-    ScaledStandardErrors,
-    public_estimates,
-)
+from jaxtrunc._model.result import ModelFit, ScaledModelFit, public_estimates
 from jaxtrunc._model.rows import Rows, admit_rounded
 from jaxtrunc._model.search import find_maximum
+from jaxtrunc._model.standard_errors import ModelStandardErrors, ScaledStandardErrors
 from jaxtrunc._model.whitening import Frame, first_frame, in_frame, with_scale_covariates
-from jaxtrunc._numerics.mass import Form
-
-
-class Model(NamedTuple):
-    """All the arguments of `fit_model` that are not arrays, read and checked."""
-
-    family: Family
-    form: Form
-    names: tuple[str, ...]
-    scale_names: tuple[str, ...]
-    has_intercept: bool
-    has_column_names: tuple[bool, bool]
-    is_robust: bool
-    options: Options
-    rounding: Rounding
 
 
 class Estimate(NamedTuple):
@@ -51,25 +30,6 @@ class Estimate(NamedTuple):
     maximum: Maximum
     suspect: jax.Array  # the column that the status blames, among both kinds
     roundings: jax.Array  # the spread, in roundings of the data
-
-
-class Source(NamedTuple):
-    """What a fit keeps so that it can be fitted again, with other data or a restriction."""
-
-    rows: Rows
-    size: int  # before padding
-    model: Model
-    frame: Frame
-    maximum: Maximum
-
-
-def source_of(fit: ModelFit, purpose: str) -> Source:
-    if (source := vars(fit).get("_source")) is None:
-        raise ValueError(
-            f"{purpose} needs the rows of the fit, which it loses in passing through jit, vmap or "
-            "jax.device_get, or was stored without. Call this in the function that calls fit_model."
-        )
-    return source
 
 
 def problem_in(frame: Frame, rows: Rows, model: Model, is_usable: jax.Array) -> Regression:

@@ -1,5 +1,6 @@
 """`fit_model`: read the arguments, estimate, and report."""
 
+import dataclasses
 from typing import Any, Literal
 
 import jax
@@ -13,7 +14,8 @@ from jaxtrunc._data.arrays import as_numbers, private_copy
 from jaxtrunc._data.labels import column_names
 from jaxtrunc._data.rounding import COARSEST_SPACING, warn_if_rounded
 from jaxtrunc._fit.report import report
-from jaxtrunc._model.estimate import Model, Source, estimate
+from jaxtrunc._model.context import Context, Model, Source
+from jaxtrunc._model.estimate import estimate
 from jaxtrunc._model.optimiser import Options
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._model.rows import (
@@ -99,13 +101,12 @@ def fit_model(
         options=Options(None if tol is None else float(tol), int(max_steps), psi == "zero"),
         rounding=rounding,
     )
-    padded = pad_rows(rows)
-    fit, frame, maximum, suspect, roundings = estimate(padded, model)
+    fit, frame, maximum, suspect, roundings = estimate(pad_rows(rows), model)
     if not is_traced(fit.status, fit.log_likelihood):
         _warn_if_spread_is_lost(data, fit, float(roundings))
         report(fit.status, lambda code: _evidence(code, rows, fit, int(suspect)), fit._remedies())
-    vars(fit)["_source"] = Source(padded, rows.left.size, model, frame, maximum)
-    return fit
+    source = Source(rows, model, frame, maximum, np.dtype(rows.left.dtype))
+    return dataclasses.replace(fit, _context=Context(source=source))
 
 
 def _names(given: Any, matrix: Any, prefix: str) -> tuple[str, ...]:
@@ -117,7 +118,7 @@ def _warn_if_spread_is_lost(data: Any, fit: ModelFit, roundings: float) -> None:
     is_constant = int(fit.status) == Status.CONSTANT
     is_coarse = int(fit.status) <= Status.MAX_STEPS and roundings * COARSEST_SPACING < 1
     if fit.n.dtype == np.float32 and (is_constant or is_coarse):
-        ends = vars(data).values() if isinstance(data, Intervals) else [data]
+        ends = [data.left, data.right] if isinstance(data, Intervals) else [data]
         warn_if_rounded(np.concatenate([as_numbers(end, "data") for end in ends]), is_constant)
 
 

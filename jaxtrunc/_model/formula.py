@@ -1,5 +1,6 @@
 """Models from a formula and a data frame."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,7 @@ def fit_formula(
         ('intercept', 'site[T.b]')
     """
     with needs_extra("formula", "fit_formula"):
-        from jaxtrunc._model.coding import encode, gappy_variables, keep_rows
+        from jaxtrunc._model.designs import encode, gappy_variables, keep_rows
 
     given = {
         "lower": lower,
@@ -75,8 +76,7 @@ def fit_formula(
     columns = {name: np.asarray(x)[used] if np.ndim(x) else x for name, x in columns.items()}
     data, arguments, coding = encode(formula, keep_rows(frame, used), lower, upper)
     fit = fit_model(data, **columns, **arguments, **options)
-    vars(fit)["_coding"] = coding
-    return fit
+    return dataclasses.replace(fit, _context=fit._context._replace(coding=coding))
 
 
 def _per_row(frame: Any, value: Any, name: str) -> Any:

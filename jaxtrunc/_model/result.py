@@ -6,18 +6,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtrunc._base.extras import needs_extra
 from jaxtrunc._base.family import Family
 from jaxtrunc._base.host import light
-from jaxtrunc._base.pytree import record, select, static
+from jaxtrunc._base.precision import in_enabled_precision
+from jaxtrunc._base.pytree import outside_tree, record, select, static
 from jaxtrunc._base.status import Remedies, Status
 from jaxtrunc._base.text import plural, status_counts
 from jaxtrunc._data.labels import column_names, labels, warn_if_misaligned
 from jaxtrunc._distributions.families import DISTRIBUTIONS, TruncatedLogNormal, TruncatedNormal
 from jaxtrunc._distributions.parameters import Natural
 from jaxtrunc._fit.outcome import Outcome
+from jaxtrunc._model.context import Context
 from jaxtrunc._model.printing import model_table
 from jaxtrunc._model.products import product
 from jaxtrunc._model.rows import read_new_rows
+from jaxtrunc._model.standard_errors import ModelStandardErrors, ScaledStandardErrors
 
 _REMEDIES = {
     Status.TOO_FEW: "Add rows or drop covariates. With clusters=, there must be two.",
@@ -43,28 +47,6 @@ _SCALE_REMEDIES = {
 }
 
 
-@record
-class ModelStandardErrors:
-    """The standard error of each estimate of a `ModelFit`."""
-
-    coef: jax.Array
-    sigma: jax.Array
-    alpha: jax.Array
-    psi: jax.Array
-
-    @property
-    def beta(self) -> jax.Array:
-        """The same as `alpha`."""
-        return self.alpha
-
-
-@record
-class ScaledStandardErrors(ModelStandardErrors):
-    """The same, with those of `scale_coef`."""
-
-    scale_coef: jax.Array
-
-
 def public_estimates(parameters: Natural, slopes: jax.Array, centre: jax.Array) -> Any:
     """(alpha, psi) and (coef, sigma) where the scale covariates are zero, and `scale_coef`.
 
@@ -88,9 +70,9 @@ class ModelFit(Outcome):
     Like `Fit`, it is an immutable pytree. The intercept, if any, comes first in each vector. With
     scale covariates, `sigma`, `alpha` and `psi` are the values where those are zero.
 
-    As `fit_model` returns it, it also refers to its rows, for profile intervals, tests, bootstraps
-    and plots. They are not part of the pytree, so a fit that has passed through jit, vmap or
-    `jax.device_get` is without them.
+    Beside its arrays it has a context: a copy of its rows, for profile intervals, tests, bootstraps
+    and plots, and a formula's coding. Indexing, copying, pickling and `dataclasses.replace` keep
+    that. Whatever rebuilds the fit from its arrays drops it, as jit, vmap and `jax.device_get` do.
 
     Attributes:
         coef: The coefficients of mu. They are infinite on the boundary.
@@ -119,7 +101,7 @@ class ModelFit(Outcome):
     num_steps: jax.Array
     covariance: jax.Array
     covariance_mu_sigma: jax.Array
-    stderr: ModelStandardErrors
+    stderr: ModelStandardErrors | ScaledStandardErrors
     _parameters: Natural  # whose origin and alpha are coefficients
     _lower: jax.Array | None  # None if each observation had its own
     _upper: jax.Array | None
@@ -129,6 +111,7 @@ class ModelFit(Outcome):
     _has_column_names: bool = static()
     _mode: str = static(default="nonnegative", kw_only=True)
     covariance_type: str = static(default="observed", kw_only=True)
+    _context: Context = outside_tree(default=Context(), kw_only=True)
 
     @property
     def scale_coef(self) -> jax.Array:
@@ -157,6 +140,8 @@ class ModelFit(Outcome):
     ) -> TruncatedNormal | TruncatedLogNormal:
         """The fitted distribution for each row of new covariates, on the boundary too.
 
+        A batch of fits, such as a bootstrap's, gives the batch shape `fit.shape + (rows,)`.
+
         Args:
             covariates: As for `fit_model`; a frame's columns are matched by name. For a fit from
                 `fit_formula`, a frame like the one that was fitted.
@@ -165,10 +150,27 @@ class ModelFit(Outcome):
             upper: Likewise.
             scale_covariates: By default, the columns of `covariates` that have their names.
         """
-        if self.shape:
-            raise ValueError("dist_at takes one fit. Use fit[i], or jax.vmap.")
-        if (coding := vars(self).get("_coding")) is not None and covariates is not None:
-            covariates, scale_covariates, lower, upper = coding.apply(covariates, lower, upper)
+        coding, source = self._context
+        # A bootstrap's replicates, which have no rows, also take the columns of the design.
+        is_design = source is None and column_names(covariates) is None
+        if coding is not None and covariates is not None and not is_design:
+            with needs_extra("formula", "dist_at of a fit from a formula"):
+                from jaxtrunc._model.designs import encode_new_rows
+            covariates, scale_covariates, lower, upper = encode_new_rows(
+                coding, covariates, lower, upper
+            )
+
+        def predict(fit: ModelFit) -> TruncatedNormal | TruncatedLogNormal:
+            return fit._dist_at_design(covariates, lower, upper, scale_covariates)
+
+        for _ in self.shape:
+            predict = jax.vmap(predict)
+        return predict(in_enabled_precision(self))
+
+    def _dist_at_design(
+        self, covariates: Any, lower: Any, upper: Any, scale_covariates: Any
+    ) -> TruncatedNormal | TruncatedLogNormal:
+        """`dist_at` of one fit, for covariates that are coded already."""
         bounds = [
             own if given is None else given
             for given, own in ((lower, self._lower), (upper, self._upper))
@@ -212,23 +214,6 @@ class ModelFit(Outcome):
         return model_table(jax.device_get(self), self._remedies())
 
 
-def _get_stderr(fit: ModelFit) -> ModelStandardErrors:
-    stored = vars(fit)["stderr"]
-    if type(stored) is not ModelStandardErrors or not isinstance(fit.sigma, jax.Array | np.ndarray):
-        return stored
-    return ScaledStandardErrors(**vars(stored), scale_coef=_relative(stored.sigma, fit.sigma))
-
-
-def _set_stderr(fit: ModelFit, stderr: ModelStandardErrors) -> None:
-    if type(fit) is ModelFit and type(stderr) is ScaledStandardErrors:
-        stderr = ModelStandardErrors(stderr.coef, stderr.sigma, stderr.alpha, stderr.psi)
-    vars(fit)["stderr"] = stderr
-
-
-# Exported functions fix the arrays of a fit with a shared sigma, so its `scale_coef` is derived.
-setattr(ModelFit, "stderr", property(_get_stderr, _set_stderr))  # noqa: B010
-
-
 @record
 class ScaledModelFit(ModelFit):
     """A `ModelFit` with scale covariates."""
@@ -263,11 +248,3 @@ class ScaledModelFit(ModelFit):
 @light
 def _log_sigma(xp: Any, sigma: jax.Array) -> jax.Array:
     return xp.log(sigma)[..., None]
-
-
-@light
-def _relative(xp: Any, error: jax.Array, sigma: jax.Array) -> jax.Array:
-    exists = xp.isfinite(error)
-    return xp.where(exists, xp.where(exists, error, 1) / xp.where(exists, sigma, 1), xp.nan)[
-        ..., None
-    ]

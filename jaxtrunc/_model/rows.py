@@ -11,6 +11,7 @@ from jaxtrunc._base.family import Family, bounds_are_valid, no_lower_bound
 from jaxtrunc._base.host import LARGEST_BUCKET, bucket, padded
 from jaxtrunc._base.pytree import record
 from jaxtrunc._base.status import Status
+from jaxtrunc._base.storable import Storable
 from jaxtrunc._data.arrays import (
     Array,
     as_bound,
@@ -36,7 +37,7 @@ _FEWEST_PADDED = 256
 
 
 @record
-class Intervals:
+class Intervals(Storable):
     """Censored, rounded or binned data for `fit_model`: each value lies in [left, right].
 
     `left == right` is an exact value and an infinite end is censored. With `weights`, the
@@ -93,7 +94,10 @@ def read_new_rows(
     if by_name and (names := column_names(given)) is not None:
         columns = {str(column): column for column in names}
         if absent := [column for column in wanted if column not in columns]:
-            raise ValueError(f"The {name} lack the columns {absent}.")
+            raise ValueError(
+                f"The {name} lack the columns {absent}. If a formula made those, the fit has lost "
+                "its coding in jit, vmap or jax.device_get: call dist_at on the fit itself."
+            )
         given = select_columns(given, [columns[column] for column in wanted])
     matrix = read_covariates(given, name)
     if matrix.shape[1] != len(wanted):
@@ -133,7 +137,8 @@ def read_rows(
     clusters: Any = None,
 ) -> tuple[Rows, Rounding]:
     """Convert the arguments to one dtype, and check that they line up."""
-    named = vars(data) if isinstance(data, Intervals) else {"data": data}
+    is_censored = isinstance(data, Intervals)
+    named = {"left": data.left, "right": data.right} if is_censored else {"data": data}
     given = tuple(named.values())
     named = named | {"lower": lower, "upper": upper, "weights": weights, "where": where}
     named |= {"covariates": covariates, "scale_covariates": scale_covariates, "clusters": clusters}

@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import option, select
+from jaxtrunc._base.pytree import select
+from jaxtrunc._base.storable import Storable
 from jaxtrunc._numerics.quadrature import Moments
 from jaxtrunc._solver.problem import Problem
 
@@ -69,9 +70,8 @@ def _store_stopping(solver: "Solver") -> None:
     object.__setattr__(solver, "max_steps", int(solver.max_steps))
 
 
-@option
 @dataclasses.dataclass(frozen=True)
-class Pueyo:
+class Pueyo(Storable):
     """The paper's algorithm: a damped step, with the Jacobian taken from the sample's moments.
 
     A step that leaves the domain or does not raise the likelihood is halved. The exact Jacobian
@@ -112,9 +112,8 @@ class Pueyo:
         return update(moments, residual, self.eta, is_pinned)
 
 
-@option
 @dataclasses.dataclass(frozen=True)
-class Newton:
+class Newton(Storable):
     """The paper's update with the exact Jacobian and a full step, halved when it fails.
 
     Attributes:

@@ -1,0 +1,50 @@
+"""The standard errors of a `ModelFit`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from jaxtrunc._base.host import light
+from jaxtrunc._base.pytree import record
+from jaxtrunc._base.storable import Storable
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _SharedErrors(Storable):
+    """Those that every model has."""
+
+    coef: jax.Array
+    sigma: jax.Array
+    alpha: jax.Array
+    psi: jax.Array
+
+    @property
+    def beta(self) -> jax.Array:
+        """The same as `alpha`."""
+        return self.alpha
+
+
+@record
+class ModelStandardErrors(_SharedErrors):
+    """The standard error of each estimate of a `ModelFit` with a shared sigma."""
+
+    @property
+    def scale_coef(self) -> jax.Array:
+        """That of log sigma, on a last axis of length one."""
+        return _error_of_log_sigma(self.sigma, self.psi)
+
+
+@record
+class ScaledStandardErrors(_SharedErrors):
+    """The standard error of each estimate of a `ModelFit` with scale covariates."""
+
+    scale_coef: jax.Array
+
+
+@light
+def _error_of_log_sigma(xp: Any, of_sigma: jax.Array, of_psi: jax.Array) -> jax.Array:
+    """If that error is e, the delta method gives e sigma for sigma, and e / sigma**2 for psi."""
+    exists = xp.isfinite(of_sigma) & (of_psi > 0)
+    of_sigma, of_psi = (xp.where(exists, error, 1) for error in (of_sigma, of_psi))
+    return xp.where(exists, xp.cbrt(of_sigma) ** 2 * xp.cbrt(of_psi), xp.nan)[..., None]

@@ -1,0 +1,20 @@
+"""What users store: pickles, and the records in serialised `jax.export` functions.
+
+Only this package knows the formats. A new pickle names no class of ours, so any other part can be
+moved or renamed; at most its entry in `layouts.py` must follow.
+"""
+
+from typing import Any
+
+from jaxtrunc._stored.exports import register_exporting
+from jaxtrunc._stored.old_formats import register_old_formats
+from jaxtrunc._stored.old_paths import register_old_paths
+from jaxtrunc._stored.pickles import register_pickling
+
+
+def register(public: dict[str, Any]) -> None:
+    """Teach pickle and `jax.export` every format. `public` maps each public name to its object."""
+    register_pickling()
+    register_exporting()
+    register_old_paths(public)
+    register_old_formats()

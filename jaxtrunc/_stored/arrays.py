@@ -1,0 +1,61 @@
+"""Arrays as they are stored. JAX's own pickles name its private modules, so ours hold NumPy's."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class FetchedArray(NamedTuple):
+    """A JAX array on the host. A weakly typed one takes the dtype of what it is combined with."""
+
+    values: np.ndarray
+    is_weak: bool
+
+    @classmethod
+    def of(cls, array: Any) -> "FetchedArray":
+        return cls(np.asarray(array), array.weak_type)
+
+    def to_jax(self) -> jax.Array:
+        # An array that pickle protocol 5 loads may still be a view of the caller's buffer.
+        values = np.array(self.values)
+        if not self.is_weak:
+            return jax.device_put(values)
+        # Only a Python number makes a weakly typed array, which stays so when it is filled.
+        if values.ndim == 0:
+            return jax.device_put(values.item())
+        blank = jnp.full(values.shape, np.zeros((), values.dtype).item())
+        return blank.at[...].set(values.astype(blank.dtype))
+
+
+def without_masked_rows(columns: dict[str, Any]) -> dict[str, Any]:
+    """For the columns of a model's rows. The mask itself stays whole."""
+    if np.ndim(columns["where"]) == 0:
+        return columns
+    is_used = np.asarray(columns["where"])
+
+    def used_rows(column: Any) -> np.ndarray | FetchedArray:
+        values = np.asarray(column)[is_used]
+        return FetchedArray(values, False) if isinstance(column, jax.Array) else values
+
+    return columns | {name: used_rows(columns[name]) for name in names_of_masked_columns(columns)}
+
+
+def with_masked_rows(columns: dict[str, Any]) -> dict[str, Any]:
+    """Put zeros where those rows were, so that the others keep their places."""
+    if np.ndim(columns["where"]) == 0:
+        return columns
+    is_used = np.asarray(columns["where"])
+
+    def all_rows(column: Any) -> np.ndarray | jax.Array:
+        values = np.zeros((is_used.size, *column.shape[1:]), column.dtype)
+        values[is_used] = column
+        return jax.device_put(values) if isinstance(column, jax.Array) else values
+
+    return columns | {name: all_rows(columns[name]) for name in names_of_masked_columns(columns)}
+
+
+def names_of_masked_columns(columns: dict[str, Any]) -> list[str]:
+    """The columns that have a value for each row, and not one that all rows share."""
+    return [name for name, column in columns.items() if name != "where" and np.ndim(column)]

@@ -1,0 +1,98 @@
+"""How a serialised `jax.export` function describes the records that it takes and returns.
+
+It holds each record's kind, and its static fields as a JSON list. The arrays are known only by
+their order, so no record may gain, lose or reorder any.
+"""
+
+import dataclasses
+import functools
+import json
+import types
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.export
+
+from jaxtrunc._base.pytree import field_names, from_fields
+from jaxtrunc._base.stacking import LeafShapes
+from jaxtrunc._stored.layouts import KINDS, LAYOUTS
+
+_RECORDS = (
+    "Summary Standard Natural Fit StandardErrors JacobianCheck Intervals ModelFit ScaledModelFit "
+    "ModelStandardErrors ScaledStandardErrors HypothesisTest"
+)
+_DISTRIBUTIONS = "TruncatedNormal TruncatedLogNormal DiscreteLogNormal"
+
+
+def register_exporting() -> None:
+    for kind in _RECORDS.split():
+        cls = LAYOUTS[kind].cls
+        jax.export.register_pytree_node_serialization(
+            cls,
+            serialized_name=f"jaxtrunc.{kind}",
+            serialize_auxdata=_write_statics,
+            deserialize_auxdata=functools.partial(_read_statics, cls),
+        )
+    for kind in _DISTRIBUTIONS.split():
+        cls = LAYOUTS[kind].cls
+        jax.export.register_pytree_node_serialization(
+            cls,
+            serialized_name=f"jaxtrunc.{kind}",
+            serialize_auxdata=_write_lane_ranks,
+            deserialize_auxdata=_read_lane_ranks,
+            from_children=functools.partial(_placeholder_distribution, cls),
+        )
+    jax.export.register_namedtuple_serialization(
+        LAYOUTS["ConfidenceInterval"].cls, serialized_name="jaxtrunc.ConfidenceInterval"
+    )
+
+
+def _write_statics(values: tuple[Any, ...]) -> bytes:
+    def solver_as_dict(solver: Any) -> dict[str, Any]:
+        kind = KINDS[type(solver)]
+        return {"type": kind, **LAYOUTS[kind].fields_of(solver)}
+
+    return json.dumps(values, default=solver_as_dict).encode()
+
+
+def _read_statics(cls: Any, text: bytes) -> tuple[Any, ...]:
+    """Formats 1 and 2 may leave out the last static fields, which then have their defaults."""
+    values = json.loads(text, object_hook=lambda fields: LAYOUTS[fields["type"]].build(fields))
+    defaults = {field.name: field.default for field in dataclasses.fields(cls)}
+    absent = field_names(cls, "static")[len(values) :]
+    return _as_tuples([*values, *(defaults[name] for name in absent)])
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+
+
+class _AnyLength:
+    """The length of an axis of which only the existence was stored."""
+
+    def __eq__(self, other: object) -> bool:
+        return True
+
+
+def _read_lane_ranks(text: bytes) -> LeafShapes:
+    """Format 2 returns a stack without its unit axes, and notes the ranks of one lane instead.
+
+    Posing as the shapes of such a lane, they have the axes put in, as they are after vmap.
+    """
+    return LeafShapes([(_AnyLength(),) * rank for rank in json.loads(text)])
+
+
+def _write_lane_ranks(lane: LeafShapes) -> bytes:
+    """There are none, unless a function of format 2 is being serialised again."""
+    shapes = [shape or () for shape in lane.shapes]
+    is_unpaired = any(isinstance(length, _AnyLength) for shape in shapes for length in shape)
+    return json.dumps([len(shape) for shape in shapes] if is_unpaired else []).encode()
+
+
+def _placeholder_distribution(cls: type, aux_data: Any, children: Sequence[Any]) -> Any:
+    """JAX flattens this to learn the tree's structure, so its leaves must carry those shapes."""
+    if aux_data.shapes:
+        leaves = [types.SimpleNamespace(shape=shape) for shape in aux_data.shapes]
+        children = jax.tree.structure(children).unflatten(leaves)
+    return from_fields(cls, dict(zip(field_names(cls), children, strict=True)))

@@ -1,0 +1,160 @@
+"""The current format: each kind of stored object, and the names of its fields.
+
+The names of kinds and fields are in users' files, and never change. Classes and attributes may.
+To store other fields, raise `FORMAT`, and have `pickles.restore` upgrade the fields of older ones.
+"""
+
+import dataclasses
+from typing import Any
+
+from jaxtrunc._base.pytree import from_fields
+from jaxtrunc._data.rounding import Rounding
+from jaxtrunc._data.summary import Summary
+from jaxtrunc._distributions.discrete import DiscreteLogNormal
+from jaxtrunc._distributions.families import TruncatedLogNormal, TruncatedNormal
+from jaxtrunc._distributions.parameters import Natural, Standard
+from jaxtrunc._fit.information import StandardErrors
+from jaxtrunc._fit.jacobian import JacobianCheck
+from jaxtrunc._fit.result import Fit
+from jaxtrunc._inference.candidates import Table
+from jaxtrunc._inference.hypothesis import HypothesisTest
+from jaxtrunc._inference.intervals import ConfidenceInterval
+from jaxtrunc._inference.scan import LowerScan
+from jaxtrunc._model.context import Coding, Context, Equation, Model, Source
+from jaxtrunc._model.least_squares import Columns
+from jaxtrunc._model.optimiser import Maximum, Options
+from jaxtrunc._model.result import ModelFit, ScaledModelFit
+from jaxtrunc._model.rows import Intervals, Rows
+from jaxtrunc._model.standard_errors import ModelStandardErrors, ScaledStandardErrors
+from jaxtrunc._model.whitening import Frame
+from jaxtrunc._solver.rules import Newton, Pueyo
+from jaxtrunc._stored.arrays import with_masked_rows, without_masked_rows
+
+FORMAT = 3
+
+
+class Layout:
+    """How the instances of a dataclass or a named tuple are taken apart, and built again."""
+
+    def __init__(self, cls: type, plain: str, **renamed: str) -> None:
+        """`plain` lists the attributes that are stored under their own names.
+
+        Each keyword is a stored name, and its value is the attribute's.
+        """
+        self.cls = cls
+        self.attributes = {name: name for name in plain.split()} | renamed
+
+    def fields_of(self, instance: Any) -> dict[str, Any]:
+        return {name: getattr(instance, attribute) for name, attribute in self.attributes.items()}
+
+    def build(self, fields: dict[str, Any]) -> Any:
+        values = {attribute: fields[name] for name, attribute in self.attributes.items()}
+        is_dataclass = dataclasses.is_dataclass(self.cls)
+        return from_fields(self.cls, values) if is_dataclass else self.cls(**values)
+
+
+class _RowsLayout(Layout):
+    """The rows that `where` masks out may be private, so they are left out."""
+
+    def fields_of(self, instance: Any) -> dict[str, Any]:
+        return without_masked_rows(super().fields_of(instance))
+
+    def build(self, fields: dict[str, Any]) -> Any:
+        return super().build(with_masked_rows(fields))
+
+
+class _ScanLayout(Layout):
+    """Of the sample's table only the distinct values and their counts are stored."""
+
+    def fields_of(self, instance: Any) -> dict[str, Any]:
+        fields = super().fields_of(instance)
+        table = fields.pop("table")
+        return fields | {"values": table.x, "counts": table.counts}
+
+    def build(self, fields: dict[str, Any]) -> Any:
+        table = Table.of(fields["values"][None], fields["counts"][None], fields["fit"].family)
+        return super().build(fields | {"table": table})
+
+
+_DISTRIBUTION = {"plain": "lower upper", "parameters": "_parameters"}
+_MODEL_FIT = {
+    "plain": "coef sigma alpha psi log_likelihood n status num_steps covariance "
+    "covariance_mu_sigma stderr names family covariance_type",
+    "parameters": "_parameters",
+    "lower": "_lower",
+    "upper": "_upper",
+    "has_intercept": "_has_intercept",
+    "has_column_names": "_has_column_names",
+    "mode": "_mode",
+    "context": "_context",
+}
+
+# What users hold, and so may pickle on its own.
+RESULTS = {
+    "Summary": Layout(
+        Summary,
+        "n minimum maximum num_bad_values num_bad_weights num_bad_ids family",
+        origin="_origin",
+        offset="_offset",
+        std="_std",
+        skewness="_skewness",
+        kurtosis="_kurtosis",
+    ),
+    "TruncatedNormal": Layout(TruncatedNormal, **_DISTRIBUTION),
+    "TruncatedLogNormal": Layout(TruncatedLogNormal, **_DISTRIBUTION),
+    "DiscreteLogNormal": Layout(DiscreteLogNormal, **_DISTRIBUTION),
+    "Newton": Layout(Newton, "tol max_steps"),
+    "Pueyo": Layout(Pueyo, "eta tol max_steps"),
+    "Fit": Layout(
+        Fit,
+        "alpha psi mu sigma log_likelihood status num_steps lower upper summary discrete",
+        alpha_z="_alpha_z",
+        psi_z="_psi_z",
+        mode="_mode",
+        solver="_solver",
+    ),
+    "StandardErrors": Layout(StandardErrors, "alpha psi mu sigma"),
+    "JacobianCheck": Layout(JacobianCheck, "sample autodiff relative_error max_stable_eta"),
+    "Intervals": Layout(Intervals, "left right"),
+    "ModelFit": Layout(ModelFit, **_MODEL_FIT),
+    "ScaledModelFit": Layout(
+        ScaledModelFit,
+        **_MODEL_FIT,
+        scale_coef="_scale_coef",
+        scale_centre="_scale_centre",
+        scale_names="_scale_names",
+        has_scale_column_names="_has_scale_column_names",
+    ),
+    "ModelStandardErrors": Layout(ModelStandardErrors, "coef sigma alpha psi"),
+    "ScaledStandardErrors": Layout(ScaledStandardErrors, "coef sigma alpha psi scale_coef"),
+    "ConfidenceInterval": Layout(ConfidenceInterval, "lower upper"),
+    "HypothesisTest": Layout(HypothesisTest, "statistic p_value"),
+    "LowerScan": _ScanLayout(
+        LowerScan, "lower distance fit candidates fits", table="_table", min_tail="_min_tail"
+    ),
+}
+
+# What those are made of.
+PARTS = {
+    "Standard": Layout(Standard, "mu sigma"),
+    "Natural": Layout(Natural, "origin scale alpha psi"),
+    "Context": Layout(Context, "coding source"),
+    "Coding": Layout(Coding, "equations levels transforms bounds"),
+    "Equation": Layout(Equation, "terms columns"),
+    "Source": Layout(Source, "rows model frame maximum dtype"),
+    "Rows": _RowsLayout(
+        Rows, "left right lower upper covariates weights where gap scale_covariates clusters"
+    ),
+    "Model": Layout(
+        Model,
+        "family form names scale_names has_intercept has_column_names is_robust options rounding",
+    ),
+    "Options": Layout(Options, "tol max_steps is_zero"),
+    "Rounding": Layout(Rounding, "lower upper"),
+    "Frame": Layout(Frame, "reference columns trend scale basis scale_columns scale_basis"),
+    "Columns": Layout(Columns, "centre inverse_unit"),
+    "Maximum": Layout(Maximum, "parameters value information status num_steps"),
+}
+
+LAYOUTS = RESULTS | PARTS
+KINDS = {layout.cls: kind for kind, layout in LAYOUTS.items()}

@@ -1,0 +1,158 @@
+"""Upgrade the pickles of formats 1 and 2, which hold each object's attributes as they then were.
+
+pickle makes a blank instance of today's class, and hands it those attributes. Without their leading
+underscores they are the fields of format 3, but for the differences that are made good here.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxtrunc._base.stacking import with_unit_axes
+from jaxtrunc._base.storable import Storable, current_attributes
+from jaxtrunc._stored.arrays import names_of_masked_columns
+from jaxtrunc._stored.layouts import KINDS, RESULTS
+from jaxtrunc._stored.pickles import restore
+
+Fields = dict[str, Any]
+
+# The fields of format 2's named tuples, in their order.
+_TUPLES = {
+    "Source": "rows size model frame maximum",
+    "Rows": "left right lower upper covariates weights where gap scale_covariates clusters",
+    "Model": "family form names scale_names has_intercept has_column_names is_robust options "
+    "rounding",
+    "Options": "tol max_steps is_zero",
+    "Rounding": "lower upper",
+    "Frame": "reference columns trend scale basis scale_columns scale_basis",
+    "Columns": "centre inverse_unit",
+    "Maximum": "parameters value information status num_steps",
+    "Table": "x y counts end n mean variance",
+}
+# The kind of each field of those that is a named tuple itself.
+_NESTED = {
+    "options": "Options",
+    "rounding": "Rounding",
+    "columns": "Columns",
+    "scale_columns": "Columns",
+}
+_DEFAULT_MIN_TAIL = 10
+
+
+def register_old_formats() -> None:
+    for layout in RESULTS.values():
+        if issubclass(layout.cls, Storable):
+            current_attributes.register(layout.cls, _upgraded_attributes)
+
+
+def _upgraded_attributes(blank: Any, pickled: Fields) -> Fields:
+    if (kind := KINDS.get(type(blank))) is None:  # a user's subclass, which pickles its attributes
+        return pickled
+    fields = {name.removeprefix("_"): value for name, value in pickled.items()}
+    if kind in _UPGRADES:
+        fields = _UPGRADES[kind](fields)
+    return vars(_restore(kind, fields))
+
+
+def _restore(kind: str, fields: Fields) -> Any:
+    return restore(3, kind, fields)
+
+
+def _fit(fields: Fields) -> Fields:
+    """Format 1 had no discrete fits, and format 2 may leave out a default."""
+    return {"discrete": False} | fields
+
+
+def _distribution(fields: Fields) -> Fields:
+    """Format 2 kept a stack without its unit axes, and noted the ranks of one lane instead."""
+    arrays = _parameters(fields["parameters"]), fields["lower"], fields["upper"]
+    if (lane_ranks := fields.get("lane_ranks")) is not None:
+        arrays = with_unit_axes(arrays, lane_ranks)
+    return dict(zip(("parameters", "lower", "upper"), arrays, strict=True))
+
+
+def _model_fit(fields: Fields) -> Fields:
+    """Format 1 had no context and fewer options. Format 2 had the context's two parts apart."""
+    coding, source = fields.get("coding"), fields.get("source")
+    context = {
+        "coding": None if coding is None else _coding(*coding),
+        "source": None if source is None else _source(source),
+    }
+    return (
+        {"mode": "nonnegative", "covariance_type": "observed"}
+        | fields
+        | {"parameters": _parameters(fields["parameters"])}
+        | {"context": _restore("Context", context)}
+    )
+
+
+def _scan(fields: Fields) -> Fields:
+    """The sample was in a helper object, whose other attributes follow from the fits."""
+    tails, candidates, fit = vars(fields["tails"]), fields["candidates"], fields["fit"]
+    old_table = _tuple_fields("Table", tails["table"]) if "table" in tails else tails
+    x, y = old_table.get("x", np.nan), old_table["y"]
+    if np.isnan(x).any():
+        # Format 1 kept the x of the candidates alone, even if it was stored again in format 2.
+        x = (np.exp(y) if fit.family == "lognormal" else y).astype(candidates.dtype)
+        x[: candidates.size] = candidates
+        x = np.minimum(x, np.asarray(fit.upper))
+    # Format 1 shows only the range in which min_tail lay: it admitted the last candidate, and not
+    # the value after that.
+    counts = old_table["counts"]
+    most, too_few = counts[candidates.size - 1 :].sum(), counts[candidates.size :].sum()
+    min_tail = fields.get("min_tail") or float(np.clip(_DEFAULT_MIN_TAIL, too_few + 1, most))
+    return fields | {"values": x, "counts": counts, "min_tail": min_tail}
+
+
+_UPGRADES = {
+    "Fit": _fit,
+    "TruncatedNormal": _distribution,
+    "TruncatedLogNormal": _distribution,
+    "DiscreteLogNormal": _distribution,
+    "ModelFit": _model_fit,
+    "ScaledModelFit": _model_fit,
+    "LowerScan": _scan,
+}
+
+
+def _parameters(old: Any) -> Any:
+    return _restore("Standard" if "mu" in vars(old) else "Natural", vars(old))
+
+
+def _coding(specs: list[Any], bounds: tuple[Any, Any]) -> Any:
+    """Format 2 held formulaic's own objects, so pickle has imported that extra already."""
+    from jaxtrunc._model.designs import coding_of
+
+    return coding_of(specs, bounds)
+
+
+def _source(old: Any) -> Any:
+    """Format 2 held the rows with their padding, and with the masked ones."""
+    source = _tuple_fields("Source", old)
+    rows = {
+        name: column[: source["size"]] if np.ndim(column) else column
+        for name, column in _tuple_fields("Rows", source["rows"]).items()
+    }
+    if np.ndim(rows["where"]):
+        is_used = np.asarray(rows["where"])
+        rows |= {name: rows[name][is_used] for name in names_of_masked_columns(rows)}
+    fields = {
+        "rows": _restore("Rows", rows),
+        "model": _from_tuple("Model", source["model"]),
+        "frame": _from_tuple("Frame", source["frame"]),
+        "maximum": _from_tuple("Maximum", source["maximum"]),
+        "dtype": np.dtype(rows["left"].dtype),
+    }
+    return _restore("Source", fields)
+
+
+def _tuple_fields(kind: str, old: Any) -> Fields:
+    return dict(zip(_TUPLES[kind].split(), old, strict=True))
+
+
+def _from_tuple(kind: str, old: Any) -> Any:
+    fields = _tuple_fields(kind, old)
+    for name in fields.keys() & _NESTED.keys():
+        if fields[name] is not None:
+            fields[name] = _from_tuple(_NESTED[name], fields[name])
+    return _restore(kind, fields)

@@ -1,0 +1,78 @@
+"""Pickle each result as a call of `restore` with its format, its kind, and plain fields."""
+
+import copyreg
+import sys
+from typing import Any
+
+import jax
+
+from jaxtrunc._base.extras import needs_extra
+from jaxtrunc._stored.arrays import FetchedArray
+from jaxtrunc._stored.layouts import FORMAT, KINDS, LAYOUTS, RESULTS
+
+_JAX_ARRAY = "jax.Array"
+
+# A factor's levels may be pandas scalars, as from pandas.cut. Their own pickles name pandas'
+# private modules, so they are stored as the arguments of their public constructors.
+_PANDAS_ARGUMENTS = {
+    "Interval": lambda x: {"left": x.left, "right": x.right, "closed": x.closed},
+    "Period": lambda x: {"ordinal": x.ordinal, "freq": x.freqstr},
+    "Timedelta": lambda x: {"value": x.to_timedelta64()},
+    "Timestamp": lambda x: {"ts_input": x.isoformat(), "tz": getattr(x.tz, "key", None)},
+}
+
+
+class _Entry:
+    """Stands for an object while it is being pickled, and loads as that object."""
+
+    def __init__(self, kind: str, fields: dict[str, Any]) -> None:
+        self.kind, self.fields = kind, _plain(fields)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore, (FORMAT, self.kind, self.fields)
+
+
+def _plain(value: Any) -> Any:
+    """The value, with an `_Entry` for each object that is not plain data.
+
+    Anything unknown is the user's own, such as a list in `Intervals`, and pickles in its own way.
+    """
+    if isinstance(value, jax.Array):
+        value = FetchedArray.of(value)
+    if isinstance(value, FetchedArray):
+        return _Entry(_JAX_ARRAY, {"values": value.values, "is_weak": value.is_weak})
+    if (kind := KINDS.get(type(value))) is not None:
+        return _Entry(kind, LAYOUTS[kind].fields_of(value))
+    if type(value) in (tuple, list):
+        return type(value)(map(_plain, value))
+    if type(value) is dict:
+        return {key: _plain(item) for key, item in value.items()}
+    name = type(value).__name__
+    if name in _PANDAS_ARGUMENTS and type(value) is getattr(sys.modules.get("pandas"), name, None):
+        return _Entry(f"pandas.{name}", _PANDAS_ARGUMENTS[name](value))
+    return value
+
+
+def restore(stored_format: int, kind: str, fields: dict[str, Any]) -> Any:
+    """Build a stored object. pickle has built those among its fields already."""
+    if stored_format > FORMAT:
+        raise ValueError(
+            f"This {kind} was stored in format {stored_format}, by a later jaxtrunc. This one "
+            f"reads up to format {FORMAT}, so upgrade it."
+        )
+    if kind == _JAX_ARRAY:
+        return FetchedArray(fields["values"], fields["is_weak"]).to_jax()
+    if kind.startswith("pandas."):
+        with needs_extra("formula", "Loading this fit"):
+            import pandas
+        return getattr(pandas, kind.removeprefix("pandas."))(**fields)
+    return LAYOUTS[kind].build(fields)
+
+
+# This is the one name of ours in a pickle, so it must not depend on where this file is.
+restore.__module__, restore.__qualname__ = "jaxtrunc", "_restore"
+
+
+def register_pickling() -> None:
+    for layout in RESULTS.values():
+        copyreg.pickle(layout.cls, lambda result: _plain(result).__reduce__())

@@ -15,12 +15,18 @@ with needs_extra("numpyro", "jaxtrunc.numpyro"):
     from numpyro.distributions import Distribution, constraints
     from numpyro.distributions.batch_util import promote_batch_shape
 
+    from jaxtrunc._numpyro_support import Bounds
+
 __all__ = ["TruncatedLogNormal", "TruncatedNormal"]
 
 
 def _is_given(bound: Any) -> bool:
-    """Whether a bound limits the support. A traced one is taken to."""
+    """Whether a bound limits the support. A traced one may."""
     return bound is not None and (is_traced(bound) or bool(np.isfinite(np.asarray(bound)).any()))
+
+
+def _is_surely_finite(bound: jax.Array) -> bool:
+    return not is_traced(bound) and bool(np.isfinite(np.asarray(bound)).all())
 
 
 class _Truncated(Distribution):
@@ -75,11 +81,14 @@ class _Truncated(Distribution):
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)  # pyright: ignore[reportArgumentType]
     def support(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        # An interval with an infinite end has no usable map to the real line.
-        dist = self.dist
-        lower, upper = dist.lower, dist.upper
-        if dist._family == "lognormal":
-            lower = jax.numpy.maximum(lower, 0)
+        lower, upper = self.dist.lower, self.dist.upper
+        may_lack_lower = self._has_lower and not _is_surely_finite(lower)
+        may_lack_upper = self._has_upper and not _is_surely_finite(upper)
+        if self.dist._family == "lognormal":
+            lower, may_lack_lower = jax.numpy.maximum(lower, 0), False
+        # NumPyro's own supports need every end that they have to be finite.
+        if may_lack_lower or may_lack_upper:
+            return Bounds(lower, upper)
         if self._has_lower and self._has_upper:
             return constraints.interval(lower, upper)
         if self._has_lower:
@@ -124,11 +133,7 @@ def _(stacked: _Truncated) -> _Truncated:
 
 
 class TruncatedNormal(_Truncated):
-    """`jaxtrunc.TruncatedNormal` for `numpyro.sample`.
-
-    For a latent site, each bound must be None or finite throughout, since it decides the map to
-    the real line. Observed sites take any mix.
-    """
+    """`jaxtrunc.TruncatedNormal` for `numpyro.sample`."""
 
     _wrapped = families.TruncatedNormal
 
@@ -147,7 +152,7 @@ class TruncatedNormal(_Truncated):
 
 
 class TruncatedLogNormal(_Truncated):
-    """`jaxtrunc.TruncatedLogNormal` for `numpyro.sample`; see `TruncatedNormal` on bounds."""
+    """`jaxtrunc.TruncatedLogNormal` for `numpyro.sample`."""
 
     _wrapped = families.TruncatedLogNormal
 

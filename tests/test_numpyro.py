@@ -8,9 +8,9 @@ import numpyro.distributions as dist
 import pytest
 from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, NUTS, Predictive
-from numpyro.infer.util import log_density
-from reference import INF, approx, draw
-from scipy import stats
+from numpyro.infer.util import log_density, potential_energy
+from reference import INF, approx, draw, finite_difference
+from scipy import special, stats
 
 import jaxtrunc as jt
 import jaxtrunc.numpyro as jtn
@@ -59,6 +59,53 @@ def test_the_support_maps_onto_the_real_line(d, inside):
     mapped = dist.biject_to(rebuilt.support)(jnp.array([-20.0, 0.0, 20.0]))
     assert np.isfinite(mapped).all() and (mapped > inside[0]).all() and (mapped < inside[1]).all()
     assert mapped.min() < max(inside[0] + 1e-6, -19) and mapped.max() > min(inside[1] - 1e-6, 19)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("cls", [jtn.TruncatedNormal, jtn.TruncatedLogNormal])
+def test_a_latent_site_whose_bounds_may_be_infinite(cls, dtype):
+    lower, upper, z = np.array([[1, 1, -INF, -INF], [3, INF, 3, INF], [0.3, -1, 0.5, 2]], dtype)
+
+    def energy(z, lower, upper):
+        def model():
+            numpyro.sample("x", cls(dtype(0), dtype(1), lower, upper))
+
+        return potential_energy(model, (), {}, {"x": z})
+
+    def expected_energy(z):
+        """For NumPyro's maps: a sigmoid between two ends, and an exponential away from one."""
+        is_log = cls is jtn.TruncatedLogNormal
+        law, total = stats.lognorm(1) if is_log else stats.norm(), 0
+        for t, a, b in zip(z, np.maximum(lower, 0) if is_log else lower, upper, strict=True):
+            a, b, share = float(a), float(b), special.expit(t)
+            if np.isfinite(a) and np.isfinite(b):
+                x, slope = a + (b - a) * share, (b - a) * share * (1 - share)
+            elif np.isfinite(a) or np.isfinite(b):
+                x, slope = a + np.exp(t) if np.isfinite(a) else b - np.exp(t), np.exp(t)
+            else:
+                x, slope = t, 1
+            total -= np.log(law.pdf(x) * slope / (law.cdf(b) - law.cdf(a)))
+        return total
+
+    with jax.numpy_dtype_promotion("standard"):  # for NumPyro's own sake
+        value, gradient = jax.jit(jax.value_and_grad(energy))(z, lower, upper)
+        known_ends = jax.jit(lambda z: energy(z, lower, upper))(z)
+        transform = dist.biject_to(cls(0, 1, lower, upper).support)
+        np.testing.assert_allclose(jax.jit(lambda t: t.inv(t(z)))(transform), z, 1e-5)
+    assert (value, known_ends) == approx([expected_energy(z.astype(float))] * 2, rel=1e-5)
+    np.testing.assert_allclose(gradient, finite_difference(expected_energy, z.astype(float)), 1e-4)
+
+
+def test_an_infinite_bound_that_is_made_inside_jit():
+    def energy(z):
+        def model():
+            numpyro.sample("x", jtn.TruncatedNormal(0.0, 1.0, 0.0, jnp.full(2, jnp.inf)))
+
+        return potential_energy(model, (), {}, {"x": z})
+
+    z = np.array([0.3, -1])
+    expected = -(stats.halfnorm.logpdf(np.exp(z)) + z).sum()
+    assert (energy(z), jax.jit(energy)(z)) == approx([expected] * 2)
 
 
 @pytest.mark.parametrize("validate_args", [False, True])

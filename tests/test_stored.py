@@ -205,10 +205,8 @@ def test_every_private_module_and_class_can_be_renamed(tmp_path):
         text = re.sub(r"\bjaxtrunc\.(_\w+)", r"jaxtrunc.\1_moved", text)
         # A name is left alone where it is in a string, or follows a dot.
         text = re.sub(rf'("(?:[^"\n])*")|(?<!\.)\b({private})\b', renamed_outside_strings, text)
-        folder = f"{path.parent}_moved" if path.parent.name else ""
-        (target := tmp_path / "jaxtrunc" / folder / path.name).parent.mkdir(
-            exist_ok=True, parents=True
-        )
+        target = tmp_path / "jaxtrunc" / re.sub(r"^_[a-z]\w+", r"\g<0>_moved", str(path))
+        target.parent.mkdir(exist_ok=True, parents=True)
         target.write_text(text)
     shutil.copy(package / "_solver/start_table.npy", tmp_path / "jaxtrunc/_solver_moved")
     program = f"""

@@ -46,6 +46,7 @@ def errors(x):
         jt.confidence_interval(fits, "psi", method=m) for m in ("profile", "wald", "adjusted")
     ]
     intervals.append(jt.confidence_interval(fits, lambda fit: fit.dist.mean(), method="wald"))
+    intervals.append(jt.confidence_interval(fits, lambda fit: fit.sigma))
     return fits.stderr, fits.covariance, fits.bic, intervals, jt.check_jacobian(fits)
 
 

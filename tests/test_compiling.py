@@ -1,6 +1,8 @@
 """Concrete calls share their programs, and run no stray operations."""
 
 import contextlib
+import gc
+import weakref
 
 import jax
 import numpy as np
@@ -114,3 +116,42 @@ def test_an_accelerator_gets_the_whole_batch_at_once():
         jax.export.export(function, platforms=[name])(x).mlir_module() for name in ("cpu", "cuda")
     )
     assert "dynamic_update_slice" in cpu and "dynamic_update_slice" not in cuda
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("method", ["profile", pytest.param("wald", marks=pytest.mark.slow)])
+def test_an_interval_is_that_of_the_function_as_it_is_now(caplog, dtype, method):
+    x = X[:500].astype(dtype)
+    fit, p = jt.fit_lognormal(x, 1, psi="zero"), 0.5
+    rates = np.asarray(jt.confidence_interval(fit, "alpha", method=method), float)
+
+    def log_quantile(fit):
+        return jax.numpy.log(fit.dist.ppf(p))
+
+    jt.confidence_interval(fit, log_quantile, method=method)
+    with compilations(caplog) as names:
+        for p in (0.5, 0.99):
+            found = jt.confidence_interval(fit, log_quantile, method=method)
+            # That quantile of an exponential is a constant over its rate.
+            inverse = 1 / rates[::-1] if method == "profile" else rates / rates.mean() ** 2
+            np.testing.assert_allclose(found, -np.log1p(-p) * inverse, 1e-4)
+    assert not names
+    reference = weakref.ref(log_quantile)
+    del log_quantile
+    gc.collect()
+    assert reference() is None
+
+
+@pytest.mark.slow
+def test_the_profile_of_a_changing_function_inside_jit_and_vmap():
+    fits, shift = jt.fit_lognormal(X.reshape(8, -1), 1), 0.0
+
+    def interval(fit, factor=1.0):
+        return jax.numpy.stack(jt.confidence_interval(fit, lambda x: factor * x.psi + shift))
+
+    expected = np.array(jt.confidence_interval(fits, "psi"))
+    for shift in (0.0, 1.0):
+        np.testing.assert_allclose(interval(fits), expected + shift, 1e-7)
+    np.testing.assert_allclose(jax.jit(jax.vmap(interval))(fits).T, expected + 1, 1e-7)
+    scaled = jax.vmap(lambda factor: interval(fits, factor))(np.array([1.0, 2.0]))
+    np.testing.assert_allclose(scaled[1], 2 * expected + 1, 1e-7)

@@ -13,11 +13,11 @@ from jaxtrunc._base.sharding import with_automatic_sharding
 from jaxtrunc._fit.information import unit_errors
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._fit.standardised import Standardised
-from jaxtrunc._inference.profile import Region
 from jaxtrunc._model.products import product
 from jaxtrunc._model.result import ModelFit, ScaledModelFit, public_estimates
 
 Function = Callable[[Any], Any]
+Estimates = dict[str, Any]
 
 
 def for_each_group(function: Function, fit: Fit | ModelFit) -> Any:
@@ -57,38 +57,15 @@ def delta_method(function: Function, fit: Fit | ModelFit) -> tuple[jax.Array, ja
     return value, jnp.where(is_defined, jnp.sqrt(jnp.maximum(variance, 0)), jnp.nan)
 
 
-def profile_of_function(function: Function, fit: Fit, deviate: jax.Array) -> jax.Array:
-    """The least and greatest value on the edge of one fit's likelihood region."""
-    in_z = standardised(fit)
-    region = Region.around(in_z, deviate**2 / (2 * in_z.n))
-
-    @jax.vmap
-    def values(alpha: jax.Array, psi: jax.Array) -> jax.Array:
-        value = jnp.asarray(function(_fit_at(fit, in_z, alpha, psi)), alpha.dtype)
-        if value.ndim:
-            raise ValueError(
-                f"A profile interval needs a function that returns one number; got shape "
-                f"{value.shape}. Pass method='wald'."
-            )
-        return value
-
-    if in_z.mode == "zero":
-        zero = jnp.zeros_like(region.side)
-        found = values(region.alpha_ends(zero), zero)
-    else:
-        psi_ends, signs = region.psi_ends(), jnp.array([-1, 1], deviate.dtype)
-        # It is not known which way the function runs, so seek both extremes on both sides.
-        found = jax.vmap(lambda s: s * region.extremes(lambda *x: s * values(*x), psi_ends))(signs)
-    best = values(in_z.alpha[None], in_z.psi[None])[0]
-    ends = jnp.stack([jnp.fmin(jnp.nanmin(found), best), jnp.fmax(jnp.nanmax(found), best)])
-    return jnp.where(fit.converged & ~jnp.isnan(best), ends, jnp.nan)
+def estimates_at(in_z: Standardised, alpha: jax.Array, psi: jax.Array) -> Estimates:
+    """The fields of a `Fit` that change if it is moved to these parameters in z."""
+    parameters = in_z.units.parameters(alpha, psi)
+    values = *parameters.natural(), *parameters.standard(), alpha, psi
+    return dict(zip(("alpha", "psi", "mu", "sigma", "_alpha_z", "_psi_z"), values, strict=True))
 
 
 def _fit_at(fit: Fit, in_z: Standardised, alpha: jax.Array, psi: jax.Array) -> Fit:
-    parameters = in_z.units.parameters(alpha, psi)
-    values = *parameters.natural(), *parameters.standard()
-    estimates = dict(zip(("alpha", "psi", "mu", "sigma"), values, strict=True))
-    return dataclasses.replace(fit, **estimates, _alpha_z=alpha, _psi_z=psi)
+    return dataclasses.replace(fit, **estimates_at(in_z, alpha, psi))
 
 
 def _model_at(fit: ModelFit, alpha: jax.Array, psi: jax.Array, slopes: jax.Array) -> ModelFit:

@@ -19,12 +19,8 @@ from jaxtrunc._fit.estimate import Request
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._fit.standardised import Standardised
 from jaxtrunc._inference.adjusted import adjusted_ends
-from jaxtrunc._inference.functions import (
-    Function,
-    delta_method,
-    for_each_group,
-    profile_of_function,
-)
+from jaxtrunc._inference.function_profile import profile_of_function
+from jaxtrunc._inference.functions import Function, delta_method, for_each_group
 from jaxtrunc._inference.guards import check_fit, no_gradient
 from jaxtrunc._inference.model_intervals import model_ends
 from jaxtrunc._inference.profile import Region
@@ -97,7 +93,7 @@ def confidence_interval(
             )
         if isinstance(fit, ModelFit):
             raise ValueError("For a function of a ModelFit, pass method='wald'.")
-        return _profile_of_function(no_gradient(fit), deviate, parameter)
+        return ConfidenceInterval(*profile_of_function(parameter, no_gradient(fit), deviate))
     if isinstance(fit, ModelFit):
         return ConfidenceInterval(*model_ends(fit, parameter, deviate, method == "wald"))
     check_option("parameter", parameter, Parameter)
@@ -106,12 +102,6 @@ def confidence_interval(
     if method == "wald":
         return _wald(fit, deviate, parameter)
     return _profile(no_gradient(fit), deviate, parameter, method == "adjusted")
-
-
-@compiled("function")
-def _profile_of_function(fit: Fit, deviate: Any, function: Function) -> ConfidenceInterval:
-    ends = for_each_group(lambda one: profile_of_function(function, one, deviate), fit)
-    return ConfidenceInterval(ends[..., 0], ends[..., 1])
 
 
 @in_buckets

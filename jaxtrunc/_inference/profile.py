@@ -12,13 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import broadcast, select
+from jaxtrunc._base.pytree import broadcast
 from jaxtrunc._base.sharding import fori_loop
 from jaxtrunc._fit.standardised import Standardised
+from jaxtrunc._numerics.golden_section import GoldenSection
 from jaxtrunc._numerics.roots import Proposal, find_root
 from jaxtrunc._solver.likelihood import Point, gain
-
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Region(NamedTuple):
@@ -108,21 +107,9 @@ class Region(NamedTuple):
         """A parameter that rises with alpha, at its extreme on each side, by golden section."""
         low, high = (jnp.broadcast_to(end, psi_ends.shape) for end in psi_ends)
 
-        def narrow(step: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            # `inner` lies between `near` and `far`, at the golden ratio nearer to `near`.
-            near, far, inner, inner_value, at_low = state
-            trial = jnp.where(
-                step == 0, low, jnp.where(step == 1, inner, far + _GOLDEN * (inner - far))
-            )
-            value = self.side * parameter(self.alpha_ends(trial), trial)
-            narrowed = select(
-                value > inner_value, (inner, far, trial, value), (trial, near, inner, inner_value)
-            )
-            # The first two steps only evaluate: the low end, which may be psi = 0, and `inner`.
-            narrowed = select(step < 2, (near, far, inner, value), narrowed)
-            return *narrowed, jnp.where(step == 0, value, at_low)
+        def narrow(step: jax.Array, search: GoldenSection) -> GoldenSection:
+            psi = search.trial(step)
+            return search.narrowed(step, self.side * parameter(self.alpha_ends(psi), psi))
 
-        steps = 40 if low.dtype == np.float64 else 24  # the error is the square of what is left
-        state = (low, high, high + _GOLDEN * (low - high), low, low)
-        *_, value, at_low = fori_loop(0, steps, narrow, state)
-        return self.side * jnp.where(at_low > value, at_low, value)
+        search = GoldenSection.between(low, high)
+        return self.side * fori_loop(0, search.num_steps, narrow, search).maximum

@@ -109,7 +109,7 @@ def test_a_stack_can_be_stacked_sliced_stored_and_exported():
     assert stacked.sample(jax.random.key(0), 2).shape == (2, 3, 3)
     lane = jax.tree.map(lambda leaf: leaf[1], stacked)
     assert jax.tree.structure(lane) == jax.tree.structure(stacked)
-    assert [x.shape for x in jax.tree.leaves(lane)] == [x.shape for x in jax.tree.leaves(build(0))]
+    np.testing.assert_allclose(lane.cdf(2.0), expected[1], 1e-12)
 
 
 def test_jit_tells_a_stack_from_a_batch_of_the_same_arrays():
@@ -146,15 +146,11 @@ def test_a_stack_is_no_more_than_its_arrays(dtype):
     np.testing.assert_allclose(means, [expected] * len(means), 1e-6)
 
 
-def test_a_lane_has_the_shapes_that_it_was_built_with():
-    """So it can take the place of one in a loop's state, or be a tangent."""
-
-    def build(t):
-        return jt.TruncatedNormal(t + LANES, 1 + t, t - 1, t + 9)
-
-    last, _ = jax.lax.scan(lambda _, lane: (lane, None), build(LANES[0]), jax.vmap(build)(LANES))
-    np.testing.assert_array_equal(last.mu, LANES[-1] + LANES)
-    assert last.lower.shape == ()
-    dist = jt.TruncatedNormal(LANES, 2.0)
-    rates = jax.jacfwd(lambda dist: dist.logpdf(1.0).sum())(dist)
-    np.testing.assert_allclose(jax.tree.leaves(rates)[0], (1 - LANES) / 4)
+def test_a_lane_is_a_slice_of_each_array():
+    """Axes of length one may be the user's own, so none is ever taken out."""
+    column = LANES[:, None]
+    batch = jt.TruncatedNormal(np.ones((3, 3)), 1 + column, column, 9 + column)
+    stack = jax.vmap(lambda t: jt.TruncatedNormal(np.ones(3), 1 + t, t, 9 + t))(LANES)
+    for dist in (batch, stack):
+        lower = jax.vmap(lambda lane: lane.lower)(dist)
+        np.testing.assert_array_equal(np.asarray(lower), column, strict=True)

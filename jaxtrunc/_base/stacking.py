@@ -4,7 +4,7 @@ Each array gains a leading axis, so a scalar beside a vector would then broadcas
 one. The arrays cannot be given one shape beforehand, because callers and exported functions rely on
 the shapes they passed. So axes of length one are put in as the stack is built: lanes of shapes (3,)
 and () become a stack of shapes (n, 3) and (n, 1). That is an ordinary batch, which broadcasts by
-NumPy's rules and has nothing to remember.
+NumPy's rules. Nothing marks it as a stack, so its lanes keep those axes.
 """
 
 from collections.abc import Sequence
@@ -21,8 +21,10 @@ class LeafShapes:
     """The shapes that a record's arrays had when it was flattened.
 
     JAX hands this back when it rebuilds the record, which shows whether the arrays have been
-    stacked since. All instances are equal, so shapes are no part of a tree's structure. JAX may
-    reuse one from a cached program, but only for arrays of the same shapes.
+    stacked since. All instances are equal, so shapes are no part of a tree's structure. One that
+    comes from a cached program cannot be stale, since JAX keys its programs on the arrays' shapes.
+
+    `_stored.exports` also makes these, with lengths that are equal to any other.
     """
 
     def __init__(self, shapes: list[Any]) -> None:
@@ -46,40 +48,22 @@ class LeafShapes:
         shapes = _array_shapes(children)
         if not shapes or len(shapes) != len(self.shapes) or None in self.shapes:
             return children
-        if _is_stack(shapes, of=self.shapes):
-            return with_unit_axes(children, lane_ranks=[len(shape) for shape in self.shapes])
-        if _is_stack(self.shapes, of=shapes):
-            return _without_unit_axes(children)
-        return children
+        if not _is_stack(shapes, of=self.shapes):
+            return children
+        return with_unit_axes(children, lane_ranks=[len(shape) for shape in self.shapes])
 
 
 def with_unit_axes(stack: T, lane_ranks: Sequence[int]) -> T:
     """Put axes of length one between the stacked axes and each lane's own."""
-    shapes = _array_shapes(stack)
-    if not shapes:
-        return stack
-    num_stacked = len(shapes[0]) - lane_ranks[0]
-    padded = [
-        (*shape[:num_stacked], *(1,) * (max(lane_ranks) - rank), *shape[num_stacked:])
-        for shape, rank in zip(shapes, lane_ranks, strict=True)
-    ]
-    return _reshaped(stack, padded)
+    leaves, structure = jax.tree.flatten(stack)
+    num_stacked = leaves[0].ndim - lane_ranks[0]
 
+    def padded(leaf: Any, rank: int) -> Any:
+        unit_axes = (1,) * (max(lane_ranks) - rank)
+        shape = (*leaf.shape[:num_stacked], *unit_axes, *leaf.shape[num_stacked:])
+        return leaf.reshape(shape) if unit_axes else leaf
 
-def _without_unit_axes(lane: T) -> T:
-    """Take them out again, so that a lane of a stack has the shapes that it was built with.
-
-    Leading axes of length one make no difference to broadcasting, as long as one array keeps all
-    its axes.
-    """
-    shapes = _array_shapes(lane)
-    trimmed = [_without_leading_ones(shape) for shape in shapes]
-    keeps_rank = max(map(len, trimmed)) == max(map(len, shapes))
-    return _reshaped(lane, trimmed) if keeps_rank else lane
-
-
-def _without_leading_ones(shape: Shape) -> Shape:
-    return _without_leading_ones(shape[1:]) if shape[:1] == (1,) else shape
+    return structure.unflatten(map(padded, leaves, lane_ranks))
 
 
 def _is_stack(shapes: list[Shape], of: list[Shape]) -> bool:
@@ -94,11 +78,3 @@ def _array_shapes(tree: Any) -> list[Shape]:
     leaves = jax.tree.leaves(tree)
     are_arrays = all(isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in leaves)
     return [leaf.shape for leaf in leaves] if are_arrays else []
-
-
-def _reshaped(tree: T, shapes: list[Shape]) -> T:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten(
-        leaf if leaf.shape == shape else leaf.reshape(shape)
-        for leaf, shape in zip(leaves, shapes, strict=True)
-    )

@@ -1,7 +1,7 @@
-"""A NumPyro support whose ends may turn out to be infinite, and its map from the real line.
+"""NumPyro supports whose ends may turn out to be infinite, and their map from the real line.
 
 NumPyro chooses that map by the type of the support, and its map to an interval is NaN if an end is
-infinite. Under jit the ends are not known in time, so this one chooses for each element as it runs.
+infinite. Under jit the ends are not known in time, so ours chooses for each element as it runs.
 """
 
 from collections.abc import Callable
@@ -13,23 +13,45 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.transforms import IdentityTransform, Transform
 
 
-class Bounds(constraints.interval):
-    """[lower_bound, upper_bound], where any element of either may be infinite."""
+class _MayBeUnbounded:
+    """Any element of an end may be infinite.
+
+    Each support below also inherits from the one that finite ends would have, since NumPyro's
+    transforms look at that type to find their own codomain.
+    """
 
     def feasible_like(self, prototype: Any) -> Any:
-        return ToBounds(self)(jnp.zeros_like(prototype))
+        return ToSupport(self)(jnp.zeros_like(prototype))
 
 
-@biject_to.register(Bounds)
-class ToBounds(Transform):
+class AtLeast(_MayBeUnbounded, constraints.greater_than_eq):
+    pass
+
+
+class AtMost(_MayBeUnbounded, constraints.less_than_eq):
+    pass
+
+
+class Between(_MayBeUnbounded, constraints.interval):
+    pass
+
+
+@biject_to.register(AtLeast)
+@biject_to.register(AtMost)
+@biject_to.register(Between)
+class ToSupport(Transform):
     """For each element, the map that NumPyro has for the ends that are finite."""
 
-    def __init__(self, bounds: Bounds) -> None:
-        self.bounds = bounds
+    def __init__(self, support: Any) -> None:
+        self.support = support
 
     @property
-    def codomain(self) -> Bounds:
-        return self.bounds
+    def codomain(self) -> Any:
+        return self.support
+
+    def _ends(self) -> list[jax.Array]:
+        lower = getattr(self.support, "lower_bound", -jnp.inf)
+        return jnp.broadcast_arrays(lower, getattr(self.support, "upper_bound", jnp.inf))
 
     def __call__(self, x: Any) -> jax.Array:
         return self._by_case(lambda transform, holds: transform(jnp.where(holds, x, 0)))
@@ -49,7 +71,7 @@ class ToBounds(Transform):
 
     def _by_case(self, apply: Callable[[Transform, jax.Array], Any]) -> jax.Array:
         """Where a case does not hold it must get harmless input, or its NaN reaches gradients."""
-        lower, upper = jnp.broadcast_arrays(self.bounds.lower_bound, self.bounds.upper_bound)
+        lower, upper = self._ends()
         has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
         has_both = has_lower & has_upper
         interval = constraints.interval(
@@ -67,10 +89,9 @@ class ToBounds(Transform):
         return result
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        ends = self.bounds.lower_bound, self.bounds.upper_bound
-        return jnp.broadcast_shapes(shape, *map(jnp.shape, ends))
+        return jnp.broadcast_shapes(shape, self._ends()[0].shape)
 
     inverse_shape = forward_shape
 
     def tree_flatten(self) -> Any:
-        return (self.bounds,), (("bounds",), {})
+        return (self.support,), (("support",), {})

@@ -15,7 +15,7 @@ with needs_extra("numpyro", "jaxtrunc.numpyro"):
     from numpyro.distributions import Distribution, constraints
     from numpyro.distributions.batch_util import promote_batch_shape
 
-    from jaxtrunc._numpyro_support import Bounds
+    from jaxtrunc._numpyro_support import AtLeast, AtMost, Between
 
 __all__ = ["TruncatedLogNormal", "TruncatedNormal"]
 
@@ -87,13 +87,14 @@ class _Truncated(Distribution):
         if self.dist._family == "lognormal":
             lower, may_lack_lower = jax.numpy.maximum(lower, 0), False
         # NumPyro's own supports need every end that they have to be finite.
-        if may_lack_lower or may_lack_upper:
-            return Bounds(lower, upper)
+        are_finite = not (may_lack_lower or may_lack_upper)
         if self._has_lower and self._has_upper:
-            return constraints.interval(lower, upper)
+            return (constraints.interval if are_finite else Between)(lower, upper)
         if self._has_lower:
-            return constraints.greater_than_eq(lower)
-        return constraints.less_than_eq(upper) if self._has_upper else constraints.real
+            return (constraints.greater_than_eq if are_finite else AtLeast)(lower)
+        if self._has_upper:
+            return (constraints.less_than_eq if are_finite else AtMost)(upper)
+        return constraints.real
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         return self.dist.sample(key, sample_shape)

@@ -108,6 +108,18 @@ def test_an_infinite_bound_that_is_made_inside_jit():
     assert (energy(z), jax.jit(energy)(z)) == approx([expected] * 2)
 
 
+@pytest.mark.parametrize(("name", "side"), [("lower", 1), ("upper", -1)])
+def test_one_traced_bound_maps_as_a_known_one_does(name, side):
+    @jax.jit
+    def at_zero(bound):
+        support = jtn.TruncatedNormal(0.0, 1.0, **{name: bound}).support
+        moved = dist.transforms.AffineTransform(1.0, 2.0, domain=support).codomain
+        return dist.biject_to(support)(0.0), dist.biject_to(moved)(0.0), support.feasible_like(0.0)
+
+    assert at_zero(0.5) == approx([0.5 + side, 2 + side, 0.5 + side])
+    assert at_zero(-side * INF)[0] == 0
+
+
 @pytest.mark.parametrize("validate_args", [False, True])
 def test_masking_does_not_depend_on_validation(validate_args):
     d = jtn.TruncatedNormal(0, 1, 1, 2, validate_args=validate_args)

@@ -125,7 +125,10 @@ def test_an_interval_is_that_of_the_function_as_it_is_now(caplog, dtype, method)
     fit, p = jt.fit_lognormal(x, 1, psi="zero"), 0.5
     rates = np.asarray(jt.confidence_interval(fit, "alpha", method=method), float)
 
+    traces = []
+
     def log_quantile(fit):
+        traces.append(p)
         return jax.numpy.log(fit.dist.ppf(p))
 
     jt.confidence_interval(fit, log_quantile, method=method)
@@ -135,7 +138,7 @@ def test_an_interval_is_that_of_the_function_as_it_is_now(caplog, dtype, method)
             # That quantile of an exponential is a constant over its rate.
             inverse = 1 / rates[::-1] if method == "profile" else rates / rates.mean() ** 2
             np.testing.assert_allclose(found, -np.log1p(-p) * inverse, 1e-4)
-    assert not names
+    assert not names and traces == [0.5, 0.5, 0.99]
     reference = weakref.ref(log_quantile)
     del log_quantile
     gc.collect()

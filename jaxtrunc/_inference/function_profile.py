@@ -66,6 +66,7 @@ def _at_points(function: Function, num_batch_axes: int) -> Callable[[Fit, Estima
         value_at = jax.vmap(value_at, in_axes=(None, 0))
     # A checkpoint traces the function once and replays that, so our programs within it keep their
     # compiled code. jit would compile them all again, and a plain call would trace at every step.
+    # Only speed depends on this, and tests/test_compiling.py counts the traces.
     return jax.checkpoint(value_at)
 
 
@@ -75,8 +76,11 @@ def _begin(fit: Fit, deviate: jax.Array) -> tuple[Region, GoldenSection, Estimat
     in_z, shape = standardised(fit), (2, 2, *fit.shape)
     region = Region.around(in_z, deviate**2 / (2 * in_z.n))
     low, high = jnp.zeros_like(region.side) if in_z.mode == "zero" else region.psi_ends()
-    search = GoldenSection.between(low, high)
-    return region, *broadcast((search, estimates_at(in_z, in_z.alpha, in_z.psi)), shape)
+    search = broadcast(GoldenSection.between(low, high), shape)
+    # In the searches' shape these need no second trace of the function. Under jit, XLA would move
+    # the broadcast through the function one operation at a time, and log that it is stuck.
+    at_maximum = broadcast(estimates_at(in_z, in_z.alpha, in_z.psi), shape)
+    return region, search, jax.lax.optimization_barrier(at_maximum)
 
 
 @compiled()

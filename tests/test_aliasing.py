@@ -37,6 +37,7 @@ def spoil(*arrays):
         jt.DiscreteLogNormal,
         lambda *x: jt.Intervals(*x[:2]),
         lambda *x: jt.Intervals(*(pd.Series(end.ravel(), copy=False) for end in x[:2])),
+        lambda *x: jt.Intervals(*map(memoryview, x[:2])),
         lambda *x: jt.Summary.from_moments(*x[:3], maximum=x[3]),
     ],
 )

@@ -56,7 +56,10 @@ def test_bootstrap_bands_for_predictions(dtype):
     fits = jt.bootstrap(fit, key=KEY, num_resamples=400)
     expected = np.asarray(fits.coef) @ DESIGN.T
     np.testing.assert_allclose(fits[7].dist_at(NEW).mu, expected[7], 1e-5)
-    np.testing.assert_allclose(fits[7].dist_at(DESIGN[:, 1:]).mu, expected[7], 1e-5)
+    for design in (DESIGN[:, 1:], pd.DataFrame(DESIGN, columns=fit.names)):
+        np.testing.assert_allclose(fits[7].dist_at(design).mu, expected[7], 1e-5)
+    with pytest.raises(TypeError, match="takes a data frame"):
+        jt.confidence_interval(fit, lambda x: x.dist_at(DESIGN[:, 1:]).mu, method="wald")
     for each in (fits, pickle.loads(pickle.dumps(fits))):
         np.testing.assert_allclose(each.dist_at(NEW).mean(), expected, 1e-5)
     # So far from the bound, the errors are those of least squares.
@@ -77,11 +80,12 @@ DAYS = pd.to_datetime(["2020-01-01", "2020-07-01", "2021-01-01"] * 20)
         pd.cut(np.arange(60) % 3, 3),
         DAYS,
         DAYS.tz_localize("Europe/Paris"),
+        DAYS.tz_localize("UTC"),
         DAYS.to_period("M"),
         DAYS - DAYS[0],
         [3, 1, 2] * 20,
     ],
-    ids=["bins", "dates", "zoned dates", "months", "durations", "integers"],
+    ids=["bins", "dates", "zoned dates", "UTC", "months", "durations", "integers"],
 )
 def test_a_pickle_holds_levels_of_any_kind_as_plain_data(levels):
     frame = FRAME.assign(g=levels)
@@ -99,6 +103,14 @@ def test_predicting_leaves_the_fit_as_it_was():
     for level in "wuv":
         assert fit.dist_at(pd.DataFrame({"g": [level]})).sigma[0] == approx(sigma[level])
     assert pickle.dumps(fit) == stored
+
+
+@pytest.mark.slow
+def test_a_factor_that_learns_no_levels():
+    fit = pickle.loads(pickle.dumps(jt.fit_formula("y ~ hashed(a, levels=2) - 1", FRAME)))
+    mu = np.asarray(fit.dist_at(FRAME).mu)
+    assert np.unique(mu).size == 2 and mu[:3].tolist() == approx(fit.dist_at(FRAME[:3]).mu)
+    np.testing.assert_allclose(FRAME.y.groupby(mu).transform("mean"), mu)
 
 
 def test_a_transform_that_would_learn_from_the_new_rows_is_refused():

@@ -14,9 +14,10 @@ def current_attributes(blank: Any, pickled: dict[str, Any]) -> dict[str, Any]:
 
 
 class Storable:
-    """The base of each class whose instances users may pickle."""
+    """The base of each dataclass whose instances users may pickle."""
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
+        """For a pickle that holds raw attributes, as `_stored` itself never writes."""
         self.__dict__.update(current_attributes(self, pickled))
 
     # By default a copy is made as a pickle is, which would fetch every array to the host.

@@ -73,9 +73,7 @@ def _model_at(fit: ModelFit, alpha: jax.Array, psi: jax.Array, slopes: jax.Array
     (alpha, psi), (coef, sigma), scale_coef = public_estimates(parameters, slopes, _centre(fit))
     changes = {"_scale_coef": scale_coef} if isinstance(fit, ScaledModelFit) else {}
     changes |= {"alpha": alpha, "psi": psi[0], "coef": coef, "sigma": sigma[0]}
-    # These estimates are not the maximum for the rows, so only the coding goes with them.
-    context = fit._context._replace(source=None)
-    return dataclasses.replace(fit, **changes, _parameters=parameters, _context=context)
+    return dataclasses.replace(fit, **changes, _parameters=parameters)
 
 
 def _centre(fit: ModelFit) -> jax.Array:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtrunc._base.family import Family
+from jaxtrunc._data.labels import column_names
 from jaxtrunc._data.rounding import Rounding
 from jaxtrunc._model.optimiser import Maximum, Options
 from jaxtrunc._model.rows import Rows
@@ -49,9 +50,17 @@ class Coding(NamedTuple):
     """How a formula turned the fitted frame into designs. It holds no object of formulaic's."""
 
     equations: tuple[Equation, ...]
-    levels: dict[str, tuple[Any, ...]]  # of each categorical factor, by its text
+    # The levels of each categorical factor, by its text; None if it learns none, as with hashed(x).
+    levels: dict[str, tuple[Any, ...] | None]
     transforms: dict[str, Any]  # what each call such as center(x) learnt from the fitted rows
     bounds: tuple[str | None, str | None]  # the names of the columns that held them
+
+    @property
+    def made_columns(self) -> set[str]:
+        """The columns of the designs that a frame does not have before it is coded."""
+        terms = [term for equation in self.equations for term in equation.terms]
+        given = {text for term in terms for text, method in term if method == "lookup"}
+        return {name for equation in self.equations for name in equation.columns} - given
 
 
 class Context(NamedTuple):
@@ -59,3 +68,14 @@ class Context(NamedTuple):
 
     coding: Coding | None = None
     source: Source | None = None
+
+    def coding_for(self, covariates: Any) -> Coding | None:
+        """The coding that these new rows need, if any.
+
+        A bootstrap's replicates also take the design itself, as an array or by its columns' names.
+        """
+        if self.coding is None or covariates is None:
+            return None
+        names = column_names(covariates)
+        is_design = names is None or bool((self.coding.made_columns - {"Intercept"}) & set(names))
+        return None if self.source is None and is_design else self.coding

@@ -72,7 +72,8 @@ def coding_of(specs: list[formulaic.ModelSpec], bounds: tuple[str | None, str | 
         # formulaic notes the levels of a factor only in the first equation that has it.
         for text, (kind, state) in spec.encoder_state.items():
             if kind is Factor.Kind.CATEGORICAL:
-                levels.setdefault(str(text), tuple(state["categories"]))
+                own = tuple(state["categories"]) if "categories" in state else None
+                levels.setdefault(str(text), own)
     return Coding(tuple(equations), levels, transforms, bounds)
 
 
@@ -118,7 +119,7 @@ def _new_spec(coding: Coding, equation: Equation) -> formulaic.ModelSpec:
     ]
     factors = [text for term in equation.terms for text, method in term if method != "literal"]
     encodings = {text: (Factor.Kind.NUMERICAL, {}) for text in factors} | {
-        text: (Factor.Kind.CATEGORICAL, {"categories": list(levels)})
+        text: (Factor.Kind.CATEGORICAL, {} if levels is None else {"categories": list(levels)})
         for text, levels in coding.levels.items()
     }
     return formulaic.ModelSpec(

@@ -24,10 +24,11 @@ def source_of(fit: ModelFit, purpose: str) -> Source:
             "passing through jit, vmap or jax.device_get, or may have been stored without. Call "
             "this in the function that calls fit_model."
         )
-    if source.dtype == fit.n.dtype:
+    dtype = fit.psi.dtype  # float32 if x64 is off, whatever the fit was made in
+    if source.dtype == dtype:
         return source
     # Rounding the maximum would leave it beside that of the rounded rows, so fit those afresh.
-    rows = _rounded(jax.device_get(source.rows), fit.n.dtype)
+    rows = _rounded(jax.device_get(source.rows), dtype)
     again = estimate(pad_rows(rows), source.model)
     if not is_traced(again.fit) and fit.converged and not _agree(fit, again.fit):
         raise ValueError(
@@ -35,7 +36,7 @@ def source_of(fit: ModelFit, purpose: str) -> Source:
             "Switch x64 on again, before you load the fit if it was stored: "
             "jax.config.update('jax_enable_x64', True)."
         )
-    return Source(rows, source.model, again.frame, again.maximum, fit.n.dtype)
+    return Source(rows, source.model, again.frame, again.maximum, dtype)
 
 
 def _rounded(rows: Rows, dtype: np.dtype) -> Rows:

@@ -150,10 +150,8 @@ class ModelFit(Outcome):
             upper: Likewise.
             scale_covariates: By default, the columns of `covariates` that have their names.
         """
-        coding, source = self._context
-        # A bootstrap's replicates, which have no rows, also take the columns of the design.
-        is_design = source is None and column_names(covariates) is None
-        if coding is not None and covariates is not None and not is_design:
+        coding = self._context.coding_for(covariates)
+        if coding is not None:
             with needs_extra("formula", "dist_at of a fit from a formula"):
                 from jaxtrunc._model.designs import encode_new_rows
             covariates, scale_covariates, lower, upper = encode_new_rows(

@@ -56,7 +56,14 @@ class Intervals(Storable):
         # The ends keep their types, which `fit_model` reads, but are no longer the caller's.
         for name, end in (("left", self.left), ("right", self.right)):
             if not isinstance(end, jax.Array):
-                object.__setattr__(self, name, copy.deepcopy(end))
+                object.__setattr__(self, name, _copy_of(end))
+
+
+def _copy_of(column: Any) -> Any:
+    try:
+        return copy.deepcopy(column)
+    except TypeError:  # a view of a buffer or a file, which only NumPy can copy
+        return np.array(column)
 
 
 class Rows(NamedTuple):

@@ -68,18 +68,19 @@ def _as_tuples(value: Any) -> Any:
     return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
 
 
+# Format 2 returns a stack of distributions without its unit axes, and notes the rank of each array
+# in one lane instead. The rest of this file turns those ranks into the `LeafShapes` of such a lane,
+# so that the result has the axes put in as it would after vmap.
+
+
 class _AnyLength:
-    """The length of an axis of which only the existence was stored."""
+    """The length of an axis of that lane, which was not stored, and so matches any."""
 
     def __eq__(self, other: object) -> bool:
         return True
 
 
 def _read_lane_ranks(text: bytes) -> LeafShapes:
-    """Format 2 returns a stack without its unit axes, and notes the ranks of one lane instead.
-
-    Posing as the shapes of such a lane, they have the axes put in, as they are after vmap.
-    """
     return LeafShapes([(_AnyLength(),) * rank for rank in json.loads(text)])
 
 
@@ -91,7 +92,7 @@ def _write_lane_ranks(lane: LeafShapes) -> bytes:
 
 
 def _placeholder_distribution(cls: type, aux_data: Any, children: Sequence[Any]) -> Any:
-    """JAX flattens this to learn the tree's structure, so its leaves must carry those shapes."""
+    """JAX flattens this to learn the tree's structure. That reads the shapes of its leaves."""
     if aux_data.shapes:
         leaves = [types.SimpleNamespace(shape=shape) for shape in aux_data.shapes]
         children = jax.tree.structure(children).unflatten(leaves)

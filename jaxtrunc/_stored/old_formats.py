@@ -133,7 +133,7 @@ def _source(old: Any) -> Any:
         name: column[: source["size"]] if np.ndim(column) else column
         for name, column in _tuple_fields("Rows", source["rows"]).items()
     }
-    if np.ndim(rows["where"]):
+    if np.ndim(rows["where"]):  # format 3 holds only the rows in use
         is_used = np.asarray(rows["where"])
         rows |= {name: rows[name][is_used] for name in names_of_masked_columns(rows)}
     fields = {

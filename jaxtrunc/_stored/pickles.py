@@ -1,6 +1,7 @@
 """Pickle each result as a call of `restore` with its format, its kind, and plain fields."""
 
 import copyreg
+import dataclasses
 import sys
 from typing import Any
 
@@ -18,15 +19,16 @@ _PANDAS_ARGUMENTS = {
     "Interval": lambda x: {"left": x.left, "right": x.right, "closed": x.closed},
     "Period": lambda x: {"ordinal": x.ordinal, "freq": x.freqstr},
     "Timedelta": lambda x: {"value": x.to_timedelta64()},
-    "Timestamp": lambda x: {"ts_input": x.isoformat(), "tz": getattr(x.tz, "key", None)},
+    "Timestamp": lambda x: {"ts_input": x.isoformat()},
 }
 
 
+@dataclasses.dataclass
 class _Entry:
     """Stands for an object while it is being pickled, and loads as that object."""
 
-    def __init__(self, kind: str, fields: dict[str, Any]) -> None:
-        self.kind, self.fields = kind, _plain(fields)
+    kind: str
+    fields: dict[str, Any]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return restore, (FORMAT, self.kind, self.fields)
@@ -42,14 +44,14 @@ def _plain(value: Any) -> Any:
     if isinstance(value, FetchedArray):
         return _Entry(_JAX_ARRAY, {"values": value.values, "is_weak": value.is_weak})
     if (kind := KINDS.get(type(value))) is not None:
-        return _Entry(kind, LAYOUTS[kind].fields_of(value))
+        return _Entry(kind, _plain(LAYOUTS[kind].fields_of(value)))
     if type(value) in (tuple, list):
         return type(value)(map(_plain, value))
     if type(value) is dict:
         return {key: _plain(item) for key, item in value.items()}
     name = type(value).__name__
     if name in _PANDAS_ARGUMENTS and type(value) is getattr(sys.modules.get("pandas"), name, None):
-        return _Entry(f"pandas.{name}", _PANDAS_ARGUMENTS[name](value))
+        return _Entry(f"pandas.{name}", _plain(_PANDAS_ARGUMENTS[name](value)))
     return value
 
 
@@ -73,6 +75,11 @@ def restore(stored_format: int, kind: str, fields: dict[str, Any]) -> Any:
 restore.__module__, restore.__qualname__ = "jaxtrunc", "_restore"
 
 
+def _reduce(result: Any) -> tuple[Any, ...]:
+    """What `__reduce__` would return for a result: the same as for its `_Entry`."""
+    return _plain(result).__reduce__()
+
+
 def register_pickling() -> None:
     for layout in RESULTS.values():
-        copyreg.pickle(layout.cls, lambda result: _plain(result).__reduce__())
+        copyreg.pickle(layout.cls, _reduce)

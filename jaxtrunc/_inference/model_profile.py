@@ -74,6 +74,10 @@ def profile_ends(
         else:
             held = _hold_ratio(best, whole.at[:size].set(basis[index] * frame.scale), trend[index])
     top = evaluate(problem, best)
+    # Rows that were rounded as they were loaded may no longer have their maximum at `best`.
+    is_usable &= jnp.abs(top.value - maximum.value) < jnp.finfo(n.dtype).eps ** 0.5 * (
+        1 + jnp.abs(top.value)
+    )
     options = Options(None, model.options.max_steps, model.options.is_zero)
     ends = jax.lax.map(
         lambda side: _end(

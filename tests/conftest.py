@@ -1,6 +1,9 @@
+import gc
 import os
+from pathlib import Path
 
 import jax
+import pytest
 
 # The float32 tests rerun pytest in a process of their own with this variable set.
 jax.config.update("jax_enable_x64", "JAXTRUNC_TEST_FLOAT32" not in os.environ)
@@ -14,6 +17,18 @@ if "JAXTRUNC_TEST_OPTIMISED" not in os.environ:
     if jax.__version__.startswith("0.10."):
         flags = os.environ.get("XLA_FLAGS", "")
         os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
+
+
+@pytest.fixture(autouse=True)
+def room_for_compiled_programs():
+    """Linux allows a process 65,530 memory mappings, and a large program holds about a thousand.
+
+    Past that the compiler fails, so drop the programs of earlier tests well before.
+    """
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 def pytest_collection_modifyitems(config, items):

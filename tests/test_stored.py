@@ -129,6 +129,15 @@ def test_the_upgrade_step_for_an_exported_function_that_takes_a_stack():
         assert_same(format2.all_answers(results), EXPECTED[format2]["stack"], "float32")
 
 
+@pytest.mark.slow
+def test_the_upgrade_step_for_an_exported_function_that_takes_standard_errors():
+    with jax.enable_x64(False):
+        exported, (stderr,) = load_export(format2, "errors"), format2.functions()["errors"][1]
+        arguments, _ = exported.in_tree.unflatten([*jax.tree.leaves(stderr), stderr.scale_coef])
+        results = exported.call(*arguments)
+        assert_same(format2.all_answers(results), EXPECTED[format2]["errors"], "float32")
+
+
 @both_dtypes
 @pytest.mark.parametrize("protocol", [2, 5])
 def test_a_new_pickle_is_plain_data_and_opens_unchanged(dtype, protocol):

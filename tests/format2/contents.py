@@ -128,6 +128,7 @@ def functions():
         "results": (results, (Y.astype(np.float32), COUNTS.astype(np.float32))),
         "records": (of_records, (formula, jt.TruncatedNormal(jnp.arange(3.0), 2.0, 1.0))),
         "stack": (lambda dist: {"means": dist.mean()}, (stack(np.float32),)),
+        "errors": (lambda errors: {"sum": errors.coef + errors.scale_coef}, (formula.stderr,)),
     }
 
 

@@ -110,3 +110,15 @@ def test_the_slowest_groups_of_a_large_batch_get_their_own_iterates():
     alone = jt.fit_normal(x[slowest], -0.5, 2.5, solver=jt.Pueyo())
     assert np.abs(alone.num_steps - whole.num_steps[slowest]).max() <= 2
     np.testing.assert_allclose(whole.psi, jt.fit_normal(x, -0.5, 2.5).psi, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::jaxtrunc.FitWarning")
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 2e-15), (np.float32, 5e-7)])
+def test_a_group_at_the_edge_of_the_tolerance_converges_or_goes_on(dtype, tol):
+    # Many of Pueyo's residuals come within a rounding of so tight a tolerance. Whether the compiler
+    # rounds them in two ways depends on the processor and on the size of the batch.
+    solver = jt.Pueyo(tol=tol, max_steps=100)
+    for x in draw(3, -0.5, 2.5, (200, 16, 30)).astype(dtype):
+        fit = jt.fit_normal(x, -0.5, 2.5, solver=solver)
+        has_converged = np.isin(fit.status, [jt.Status.CONVERGED, jt.Status.BOUNDARY])
+        assert (has_converged | (np.asarray(fit.num_steps) == solver.max_steps)).all()

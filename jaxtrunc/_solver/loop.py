@@ -42,7 +42,14 @@ class State(NamedTuple):
     num_steps: jax.Array
     has_struggled: jax.Array
     is_solved: jax.Array
-    is_active: jax.Array
+    can_go_on: jax.Array  # it has steps left and room to move, whether or not it is solved
+
+    @property
+    def is_active(self) -> jax.Array:
+        # This is derived and not stored, because the compiler may compute a residual once for each
+        # field that uses it, and round it differently. At the edge of the tolerance a problem
+        # would then be stopped by one field and called unsolved by the other.
+        return self.can_go_on & ~self.is_solved
 
 
 def iterate(task: Task, state: State, stragglers: int = 0) -> State:
@@ -77,13 +84,14 @@ def step(task: Task, state: State) -> State:
     lands = has_steps & _lands(task, best, change, tolerance)
     is_solved = lands | _meets_conditions(task, best, tolerance)
     can_move = (fraction > task.least_fraction) & jnp.isfinite(best.model.fourth)
-    goes_on = ~is_solved & has_steps & can_move
+    can_go_on = has_steps & can_move
+    takes_step = lands | (can_go_on & ~is_solved)
     length = jnp.where(lands, 1, fraction)
     trial = select(
-        lands | goes_on, (best.alpha + length * change[0], best.psi + length * change[1]), best[:2]
+        takes_step, (best.alpha + length * change[0], best.psi + length * change[1]), best[:2]
     )
     num_steps += lands.astype(num_steps.dtype)
-    stepped = State(best, trial, fraction, num_steps, has_struggled, is_solved, goes_on)
+    stepped = State(best, trial, fraction, num_steps, has_struggled, is_solved, can_go_on)
     return select(state.is_active, stepped, state)
 
 

@@ -120,5 +120,4 @@ def test_a_group_at_the_edge_of_the_tolerance_converges_or_goes_on(dtype, tol):
     solver = jt.Pueyo(tol=tol, max_steps=100)
     for x in draw(3, -0.5, 2.5, (200, 16, 30)).astype(dtype):
         fit = jt.fit_normal(x, -0.5, 2.5, solver=solver)
-        has_converged = np.isin(fit.status, [jt.Status.CONVERGED, jt.Status.BOUNDARY])
-        assert (has_converged | (np.asarray(fit.num_steps) == solver.max_steps)).all()
+        assert (fit.converged | (fit.num_steps == solver.max_steps)).all()

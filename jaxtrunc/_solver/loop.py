@@ -53,7 +53,10 @@ class State(NamedTuple):
 
 
 def iterate(task: Task, state: State, stragglers: int = 0) -> State:
-    """Step until every problem is solved or out of steps, but for so many along the last axis."""
+    """Step until every problem is solved, out of steps or unable to move.
+
+    Up to `stragglers` problems along the last axis may be left active, for the caller to finish.
+    """
 
     def goes_on(state: State) -> jax.Array:
         return (state.is_active.sum(-1) > stragglers if stragglers else state.is_active).any()

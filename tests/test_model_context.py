@@ -71,6 +71,21 @@ def test_bootstrap_bands_for_predictions(dtype):
         jt.power_law_test(fits[0])
 
 
+def test_replicates_code_a_frame_that_has_only_some_columns_of_the_design():
+    fit = jt.fit_formula("y ~ a + np.exp(a) + g | g", FRAME, 0)
+    fits = jt.bootstrap(fit, key=KEY, num_resamples=2)
+    levels = np.array([[0.0, 1], [1, 0]])
+    design = np.c_[np.ones(2), NEW.a, np.exp(NEW.a), levels]
+    predictions = [
+        fits.dist_at(NEW.assign(**{"np.exp(a)": np.exp(NEW.a)})),
+        fits.dist_at(pd.DataFrame(design, columns=fit.names)),
+        fits.dist_at(pd.DataFrame(design, columns=fit.names), scale_covariates=levels),
+    ]
+    assert fits.converged.all()
+    for dist in predictions:
+        np.testing.assert_allclose(dist.mu, np.asarray(fits.coef) @ design.T, 1e-10)
+
+
 DAYS = pd.to_datetime(["2020-01-01", "2020-07-01", "2021-01-01"] * 20)
 
 

@@ -55,27 +55,36 @@ class Coding(NamedTuple):
     transforms: dict[str, Any]  # what each call such as center(x) learnt from the fitted rows
     bounds: tuple[str | None, str | None]  # the names of the columns that held them
 
-    @property
-    def made_columns(self) -> set[str]:
-        """The columns of the designs that a frame does not have before it is coded."""
-        terms = [term for equation in self.equations for term in equation.terms]
-        given = {text for term in terms for text, method in term if method == "lookup"}
-        return {name for equation in self.equations for name in equation.columns} - given
-
 
 class Context(NamedTuple):
-    """The replicates of a bootstrap share the fit's coding, but were not fitted to its rows."""
+    """The parts of a `ModelFit` that are no part of its pytree.
+
+    A fit has a coding if it came from a formula. A bootstrap's replicates share that coding, but
+    have no source, since they were not fitted to the fit's rows.
+    """
 
     coding: Coding | None = None
     source: Source | None = None
 
-    def coding_for(self, covariates: Any) -> Coding | None:
+    def coding_for(self, covariates: Any, scale_covariates: Any) -> Coding | None:
         """The coding that these new rows need, if any.
 
         A bootstrap's replicates also take the design itself, as an array or by its columns' names.
         """
         if self.coding is None or covariates is None:
             return None
-        names = column_names(covariates)
-        is_design = names is None or bool((self.coding.made_columns - {"Intercept"}) & set(names))
+        # Raw values come in one frame, so separate scale covariates can only be a design.
+        is_design = scale_covariates is not None or _is_design(covariates, self.coding.equations)
         return None if self.source is None and is_design else self.coding
+
+
+def _is_design(covariates: Any, equations: tuple[Equation, ...]) -> bool:
+    """Whether new rows are an array, or a frame with each column that the equations would give."""
+    names = column_names(covariates)
+    if names is None:
+        return True
+    columns = {name for equation in equations for name in equation.columns} - {"Intercept"}
+    terms = [term for equation in equations for term in equation.terms]
+    raw_columns = {text for term in terms for text, method in term if method == "lookup"}
+    # A frame with raw columns alone is still coded: the term 2:x also gives a column named x.
+    return columns <= set(names) and not columns <= raw_columns

@@ -150,7 +150,7 @@ class ModelFit(Outcome):
             upper: Likewise.
             scale_covariates: By default, the columns of `covariates` that have their names.
         """
-        coding = self._context.coding_for(covariates)
+        coding = self._context.coding_for(covariates, scale_covariates)
         if coding is not None:
             with needs_extra("formula", "dist_at of a fit from a formula"):
                 from jaxtrunc._model.designs import encode_new_rows

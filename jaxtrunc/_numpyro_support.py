@@ -23,6 +23,10 @@ class _MayBeUnbounded:
     def feasible_like(self, prototype: Any) -> Any:
         return ToSupport(self)(jnp.zeros_like(prototype))
 
+    def __repr__(self) -> str:
+        # NumPyro drops the first character of the class's name, which in its own is an underscore.
+        return type(self).__name__[0] + super().__repr__()
+
 
 class AtLeast(_MayBeUnbounded, constraints.greater_than_eq):
     pass

@@ -182,3 +182,10 @@ def test_validation_is_done_when_asked_for(build, arguments):
     with pytest.raises(ValueError, match="invalid parameters"):
         build(*arguments, validate_args=True)
     assert np.isnan(build(*arguments).log_prob(1.5))
+
+
+def test_a_support_that_may_be_unbounded_prints_its_whole_name():
+    ends = jnp.array([1, INF])
+    bounds = {"AtLeast": (-ends, None), "AtMost": (None, ends), "Between": (-ends, ends)}
+    for name, (lower, upper) in bounds.items():
+        assert repr(jtn.TruncatedNormal(0, 1, lower, upper).support).startswith(f"{name}(")

@@ -154,3 +154,21 @@ def test_a_lane_is_a_slice_of_each_array():
     for dist in (batch, stack):
         lower = jax.vmap(lambda lane: lane.lower)(dist)
         np.testing.assert_array_equal(np.asarray(lower), column, strict=True)
+
+
+def test_the_remedies_for_the_limits_of_mixed_ranks():
+    def with_one_shape(mu, lower):
+        return jt.TruncatedNormal(*jnp.broadcast_arrays(mu, 1.0, lower, INF))
+
+    mu, lower = np.array([[0.0, 1], [2, 3]]), np.array([0.0, 10])
+    by_row = stats.truncnorm.mean(lower[:, None] - mu, INF, mu)
+    np.testing.assert_allclose(jax.vmap(with_one_shape, out_axes=1)(mu, lower).mean(), by_row.T)
+
+    template = jax.tree.structure(jt.TruncatedNormal(np.zeros(2), 1.0))
+    moved = template.unflatten(jax.tree.leaves(with_one_shape(mu, lower)))
+    np.testing.assert_allclose(moved.mean(), stats.truncnorm.mean(lower - mu, INF, mu))
+
+    stack = jax.vmap(lambda mu, lower: jt.TruncatedNormal(mu, 1.0, lower))(mu, lower)
+    first = jax.tree.map(lambda leaf: leaf[0], stack)
+    last, _ = jax.lax.scan(lambda _, lane: (lane, None), first, stack)
+    np.testing.assert_allclose(last.mean(), by_row[1])

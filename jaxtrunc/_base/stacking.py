@@ -23,6 +23,7 @@ class LeafShapes:
     JAX hands this back when it rebuilds the record, which shows whether the arrays have been
     stacked since. All instances are equal, so shapes are no part of a tree's structure. One that
     comes from a cached program cannot be stale, since JAX keys its programs on the arrays' shapes.
+    JAX does not say why it rebuilds a record, so any arrays shaped as a stack are taken for one.
 
     `_stored.exports` also makes these, with lengths that are equal to any other.
     """

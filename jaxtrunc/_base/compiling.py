@@ -103,5 +103,7 @@ def _work(leaf: Any) -> float:
         return math.inf
     if not isinstance(leaf, jax.Array | np.ndarray):
         return 0
+    # A key is a few numbers, but can draw any amount of them, so its program is never tiny. An
+    # old-style key is a plain array of uint32.
     is_key = not isinstance(leaf.dtype, np.dtype) or leaf.dtype == np.uint32
     return max(leaf.size, _LARGEST_SMALL) if is_key else leaf.size

@@ -66,6 +66,7 @@ def _lapack_unless_batched(
 
     @function.def_vmap
     def _(size: int, batched: Any, matrices: jax.Array) -> tuple[T, Any]:
+        # jnp.linalg takes the symmetric part of one matrix, so a batch is treated alike.
         results = jax.vmap(in_plain_jax)((matrices + matrices.mT) / 2)
         return results, jax.tree.map(lambda _: True, results)
 

@@ -85,14 +85,18 @@ def _read_lane_ranks(text: bytes) -> LeafShapes:
 
 
 def _write_lane_ranks(lane: LeafShapes) -> bytes:
-    """There are none, unless a function of format 2 is being serialised again."""
+    """The list of ranks is empty, unless a function of format 2 is being serialised again."""
     shapes = [shape or () for shape in lane.shapes]
     is_unpaired = any(isinstance(length, _AnyLength) for shape in shapes for length in shape)
     return json.dumps([len(shape) for shape in shapes] if is_unpaired else []).encode()
 
 
 def _placeholder_distribution(cls: type, aux_data: Any, children: Sequence[Any]) -> Any:
-    """JAX flattens this to learn the tree's structure. That reads the shapes of its leaves."""
+    """A distribution without arrays, which JAX flattens to learn a stored tree's structure.
+
+    Flattening notes the shapes of the leaves, so stand-ins with those shapes carry any stored ranks
+    into the structure.
+    """
     if aux_data.shapes:
         leaves = [types.SimpleNamespace(shape=shape) for shape in aux_data.shapes]
         children = jax.tree.structure(children).unflatten(leaves)

@@ -55,6 +55,7 @@ def _upgraded_attributes(blank: Any, pickled: Fields) -> Fields:
 
 
 def _restore(kind: str, fields: Fields) -> Any:
+    """The upgrades here always give format 3, and `restore` takes that on to the current one."""
     return restore(3, kind, fields)
 
 
@@ -89,6 +90,7 @@ def _model_fit(fields: Fields) -> Fields:
 def _scan(fields: Fields) -> Fields:
     """The sample was in a helper object, whose other attributes follow from the fits."""
     tails, candidates, fit = vars(fields["tails"]), fields["candidates"], fields["fit"]
+    # Format 2 has the sample in a table. Format 1 has y and counts on the helper itself, and no x.
     old_table = _tuple_fields("Table", tails["table"]) if "table" in tails else tails
     x, y = old_table.get("x", np.nan), old_table["y"]
     if np.isnan(x).any():

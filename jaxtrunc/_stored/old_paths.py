@@ -60,7 +60,7 @@ def register_old_paths(public: dict[str, Any]) -> None:
 
     A part's path may still lead to a class of its name. That does as well as an `OldPart`, since
     `old_formats` reads only the raw values. But a named tuple that gains or loses a field can no
-    longer take them, and must then leave its old path.
+    longer take them, and must then be renamed or moved, so that its old path is filled in here.
     """
     results = {kind: layout.cls for kind, layout in RESULTS.items()} | public
     for path, names in OLD_PATHS.items():

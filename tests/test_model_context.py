@@ -80,10 +80,19 @@ def test_replicates_code_a_frame_that_has_only_some_columns_of_the_design():
         fits.dist_at(NEW.assign(**{"np.exp(a)": np.exp(NEW.a)})),
         fits.dist_at(pd.DataFrame(design, columns=fit.names)),
         fits.dist_at(pd.DataFrame(design, columns=fit.names), scale_covariates=levels),
+        fits.dist_at(NEW, scale_covariates=NEW[["g"]]),
     ]
     assert fits.converged.all()
     for dist in predictions:
         np.testing.assert_allclose(dist.mu, np.asarray(fits.coef) @ design.T, 1e-10)
+
+
+def test_replicates_code_a_raw_column_that_has_the_name_of_a_coded_one():
+    fits = jt.bootstrap(jt.fit_formula("y ~ 2:a | a", FRAME, 0), key=KEY, num_resamples=2)
+    expected = np.asarray(fits.coef) @ np.c_[np.ones(2), 2 * NEW.a].T
+    assert fits.converged.all()
+    for dist in (fits.dist_at(NEW), fits.dist_at(NEW, scale_covariates=NEW)):
+        np.testing.assert_allclose(dist.mu, expected, 1e-10)
 
 
 DAYS = pd.to_datetime(["2020-01-01", "2020-07-01", "2021-01-01"] * 20)

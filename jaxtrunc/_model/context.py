@@ -73,18 +73,22 @@ class Context(NamedTuple):
         """
         if self.coding is None or covariates is None:
             return None
-        # Raw values come in one frame, so separate scale covariates can only be a design.
-        is_design = scale_covariates is not None or _is_design(covariates, self.coding.equations)
-        return None if self.source is None and is_design else self.coding
+        tables = covariates, covariates if scale_covariates is None else scale_covariates
+        is_replicate = self.source is None
+        return None if is_replicate and _are_designs(tables, self.coding.equations) else self.coding
 
 
-def _is_design(covariates: Any, equations: tuple[Equation, ...]) -> bool:
-    """Whether new rows are an array, or a frame with each column that the equations would give."""
-    names = column_names(covariates)
-    if names is None:
+def _are_designs(tables: tuple[Any, Any], equations: tuple[Equation, ...]) -> bool:
+    """Whether the new rows of each equation are an array, or a frame with all of its columns."""
+    if column_names(tables[0]) is None:
         return True
-    columns = {name for equation in equations for name in equation.columns} - {"Intercept"}
-    terms = [term for equation in equations for term in equation.terms]
-    raw_columns = {text for term in terms for text, method in term if method == "lookup"}
+    has_coded_column = False
+    # A formula with one sigma for all rows has no second equation.
+    for table, equation in zip(tables, equations, strict=False):
+        names, columns = column_names(table), set(equation.columns) - {"Intercept"}
+        if names is not None and not columns <= set(names):
+            return False
+        raw = {text for term in equation.terms for text, method in term if method == "lookup"}
+        has_coded_column |= not columns <= raw
     # A frame with raw columns alone is still coded: the term 2:x also gives a column named x.
-    return columns <= set(names) and not columns <= raw_columns
+    return has_coded_column

@@ -124,12 +124,10 @@ def check_broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def is_null(item: Any) -> bool:
-    """None, NaN or pandas.NA, without importing pandas."""
-    return (
-        item is None
-        or type(item).__name__ == "NAType"
-        or (isinstance(item, float) and item != item)
-    )
+    """None, pandas.NA, or a NaN or NaT of any type, without importing pandas."""
+    if item is None or type(item).__name__ in ("NAType", "NaTType"):
+        return True
+    return isinstance(item, float | np.generic | decimal.Decimal) and bool(item != item)
 
 
 def _holds_tracer(values: list[Any] | tuple[Any, ...]) -> bool:

@@ -37,17 +37,6 @@ def warn_if_labels_differ(**arguments: Any) -> None:
     warn_if_misaligned(**{name: labels(value) for name, value in arguments.items()})
 
 
-def column_names(frame: Any) -> list[Any] | None:
-    """Those of a pyarrow, pandas or polars table."""
-    names = getattr(frame, "column_names", None) if _is_arrow(frame) else None
-    names = getattr(frame, "columns", None) if names is None else names
-    return None if names is None else list(names)
-
-
-def select_columns(frame: Any, names: list[Any]) -> Any:
-    return frame.select(names) if _is_arrow(frame) else frame[names]
-
-
 def warn_if_categorical(value: Any, name: str) -> None:
     """For input that converted to numbers, though its type says that they are only labels."""
     if _is_arrow(value):

@@ -21,6 +21,7 @@ from jaxtrunc._data.arrays import (
     mask_of,
 )
 from jaxtrunc._data.labels import labels, warn_if_categorical, warn_if_misaligned
+from jaxtrunc._data.libraries import is_column, read_column
 
 # Up to this size a host sample is padded, so that a loop over many lengths compiles a few times.
 _LONGEST_PADDED = 2**17
@@ -41,7 +42,7 @@ class Sample(NamedTuple):
 
 def read_values(data: Any, name: str = "data") -> Array:
     """Numbers with the observations on the last axis, in the dtype they came in."""
-    values = as_numbers(data, name)
+    values = read_column(data, name).numbers() if is_column(data) else as_numbers(data, name)
     warn_if_categorical(data, name)
     if values.ndim == 0:
         raise FitError(f"{name} is one value, not an array of them. {Status.TOO_FEW.message}")

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtrunc._base.family import Family
-from jaxtrunc._data.labels import column_names
+from jaxtrunc._data.frames import column_names
 from jaxtrunc._data.rounding import Rounding
 from jaxtrunc._model.optimiser import Maximum, Options
 from jaxtrunc._model.rows import Rows

@@ -12,7 +12,7 @@ from formulaic.errors import DataMismatchWarning
 from formulaic.materializers import NAAction
 from formulaic.parser.types import Factor, Term
 
-from jaxtrunc._data.labels import column_names
+from jaxtrunc._data.frames import column_names
 from jaxtrunc._model.context import Coding, Equation
 from jaxtrunc._model.rows import Intervals
 

@@ -11,7 +11,7 @@ from jaxtrunc._base.pytree import is_traced
 from jaxtrunc._base.status import Status
 from jaxtrunc._base.text import plural
 from jaxtrunc._data.arrays import as_numbers, private_copy
-from jaxtrunc._data.labels import column_names
+from jaxtrunc._data.frames import column_names
 from jaxtrunc._data.rounding import COARSEST_SPACING, warn_if_rounded
 from jaxtrunc._fit.report import report
 from jaxtrunc._model.context import Context, Model, Source

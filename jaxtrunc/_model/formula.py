@@ -9,7 +9,8 @@ from jaxtrunc._base.extras import needs_extra
 from jaxtrunc._base.status import FitError, Status, explain
 from jaxtrunc._base.text import plural
 from jaxtrunc._data.arrays import as_mask, is_null
-from jaxtrunc._data.labels import column_names, labels, warn_if_misaligned
+from jaxtrunc._data.frames import column_names
+from jaxtrunc._data.labels import labels, warn_if_misaligned
 from jaxtrunc._model.fitting import fit_model
 from jaxtrunc._model.result import ModelFit
 

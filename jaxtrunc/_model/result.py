@@ -13,7 +13,8 @@ from jaxtrunc._base.precision import in_enabled_precision
 from jaxtrunc._base.pytree import outside_tree, record, select, static
 from jaxtrunc._base.status import Remedies, Status
 from jaxtrunc._base.text import plural, status_counts
-from jaxtrunc._data.labels import column_names, labels, warn_if_misaligned
+from jaxtrunc._data.frames import column_names
+from jaxtrunc._data.labels import labels, warn_if_misaligned
 from jaxtrunc._distributions.families import DISTRIBUTIONS, TruncatedLogNormal, TruncatedNormal
 from jaxtrunc._distributions.parameters import Natural
 from jaxtrunc._fit.outcome import Outcome

@@ -19,16 +19,11 @@ from jaxtrunc._data.arrays import (
     cast,
     float_dtype,
     gap_between,
-    is_null,
     private_copy,
 )
-from jaxtrunc._data.labels import (
-    column_names,
-    labels,
-    select_columns,
-    warn_if_categorical,
-    warn_if_misaligned,
-)
+from jaxtrunc._data.frames import FrameReader, column_names
+from jaxtrunc._data.labels import labels, warn_if_categorical, warn_if_misaligned
+from jaxtrunc._data.libraries import read_column
 from jaxtrunc._data.rounding import Rounding, rounding_of
 from jaxtrunc._data.sample import read_values, read_where
 from jaxtrunc._numerics.mass import Form
@@ -83,6 +78,8 @@ class Rows(NamedTuple):
 
 def read_covariates(covariates: Any, name: str = "covariates") -> Array:
     """A matrix. One covariate may be a vector."""
+    if column_names(covariates) is not None:
+        return FrameReader(covariates).matrix()
     matrix = as_numbers(covariates, name)
     warn_if_categorical(covariates, name)
     if matrix.ndim not in (1, 2):
@@ -105,7 +102,7 @@ def read_new_rows(
                 f"The {name} lack the columns {absent}. If a formula made those, the fit has lost "
                 "its coding in jit, vmap or jax.device_get: call dist_at on the fit itself."
             )
-        given = select_columns(given, [columns[column] for column in wanted])
+        given = FrameReader(given).matrix([columns[column] for column in wanted])
     matrix = read_covariates(given, name)
     if matrix.shape[1] != len(wanted):
         raise ValueError(f"{name} must have shape (n, {len(wanted)}); got {matrix.shape}.")
@@ -116,20 +113,13 @@ def read_clusters(clusters: Any, dtype: np.dtype) -> Array:
     """A number for each label, and NaN for a missing one."""
     if isinstance(clusters, jax.Array):
         return clusters
-    given = np.asarray(clusters)
-    if given.ndim != 1:
-        raise ValueError(f"clusters needs one label for each observation; got shape {given.shape}.")
-    if given.dtype != object:
-        ids, is_missing = np.unique(given, return_inverse=True)[1], given != given
-    else:
-        numbers: dict[Any, int] = {}
-        ids = np.array([numbers.setdefault(label, len(numbers)) for label in given])
-        is_missing = np.array([is_null(label) for label in numbers])[ids]
-    return (
-        np.where(is_missing, np.nan, ids).astype(dtype)
-        if is_missing.any()
-        else ids.astype(np.int32)
-    )
+    if len(shape := np.shape(clusters)) != 1:
+        raise ValueError(f"clusters needs one label for each observation; got shape {shape}.")
+    ids = read_column(clusters, "clusters").categories().codes
+    is_missing = ids < 0
+    if is_missing.any():
+        return np.where(is_missing, np.nan, ids).astype(dtype)
+    return ids.astype(np.int32)
 
 
 def read_rows(

@@ -1,0 +1,147 @@
+"""What can be asked of one column of a table, and the answers for a NumPy vector."""
+
+import abc
+import datetime
+import decimal
+import numbers
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from jaxtrunc._data.arrays import NotNumericError, as_mask, as_numbers, is_null
+
+# What a column holds, whatever its dtype. A "category" declares its levels, and an "ordered" one
+# also lets them be compared. "text" is any labels that declare none.
+Kind = Literal["number", "integer", "boolean", "text", "category", "ordered", "time", "other"]
+
+NUMERIC_KINDS = ("number", "integer", "boolean")
+DECLARED_KINDS = ("category", "ordered")
+
+KINDS_OF_NUMPY: dict[str, Kind] = {
+    "f": "number",
+    "i": "integer",
+    "u": "integer",
+    "b": "boolean",
+    "U": "text",
+    "S": "text",
+    "T": "text",
+    "M": "time",
+    "m": "time",
+}
+
+
+class Categories(NamedTuple):
+    """The distinct values that a column holds, and which of them each row has."""
+
+    codes: np.ndarray  # positions in `levels`, and -1 for a missing value
+    levels: list[Any]  # in their declared order if they have one, and otherwise sorted
+
+
+class Column(abc.ABC):
+    """A value for each row. A null, a NaN and a NaT are all missing values.
+
+    Attributes:
+        values: The column as its library holds it.
+        label: What an error calls it, such as "weights" or "Column 'depth'".
+    """
+
+    def __init__(self, values: Any, label: str) -> None:
+        self.values = values
+        self.label = label
+
+    @abc.abstractmethod
+    def kind(self) -> Kind: ...
+
+    @abc.abstractmethod
+    def take(self, rows: np.ndarray) -> "Column":
+        """The rows at these positions."""
+
+    @abc.abstractmethod
+    def categories(self) -> Categories: ...
+
+    @abc.abstractmethod
+    def objects(self) -> list[Any]:
+        """The values as Python objects."""
+
+    def _for_numpy(self) -> Any:
+        """The values, cast to floats if NumPy would otherwise make a slow object of each."""
+        return self.values
+
+    def numbers(self) -> np.ndarray:
+        """Real numbers, with NaN for the missing ones. Floats keep their precision."""
+        if (kind := self.kind()) in ("time", "other"):
+            held = "dates or times" if kind == "time" else f"dtype {self._dtype()}"
+            raise NotNumericError(
+                f"{self.label} must hold real numbers, not {held}. Convert it first."
+            )
+        return np.asarray(as_numbers(self._for_numpy(), self.label))
+
+    def mask(self) -> np.ndarray:
+        """Booleans, of which a missing one selects nothing."""
+        if self.kind() == "boolean":
+            return self.numbers() == 1
+        return np.asarray(as_mask(self.values, self.label))
+
+    def _dtype(self) -> Any:
+        return self.values.dtype
+
+
+def kind_of_objects(objects: Any) -> Kind:
+    present = [item for item in objects if not is_null(item)]
+    types = set(map(type, present))
+
+    def are_all(*classes: type) -> bool:
+        return all(issubclass(each, classes) for each in types)
+
+    if not present:
+        return "number"
+    if are_all(bool, np.bool_):
+        return "boolean"
+    if are_all(datetime.date, datetime.timedelta, np.datetime64, np.timedelta64):
+        return "time"
+    if are_all(numbers.Integral):
+        return "integer"
+    if are_all(decimal.Decimal) and all(item.as_tuple().exponent == 0 for item in present):
+        return "integer"
+    return "number" if are_all(numbers.Real, decimal.Decimal, np.bool_) else "text"
+
+
+def reordered(codes: np.ndarray, order: np.ndarray, count: int) -> np.ndarray:
+    """New codes for `count` levels, once they stand in this order. Those left out are missing."""
+    # The spare last entry is where the code of a missing value, -1, leads.
+    new_codes = np.full(count + 1, -1, np.int32)
+    new_codes[order] = np.arange(order.size)
+    return new_codes[codes]
+
+
+class NumpyColumn(Column):
+    def kind(self) -> Kind:
+        if self.values.dtype == object:
+            return kind_of_objects(self.values)
+        # JAX's own floats, such as bfloat16, have no letter in NumPy.
+        return KINDS_OF_NUMPY.get(self.values.dtype.kind, "number")
+
+    def take(self, rows: np.ndarray) -> Column:
+        return NumpyColumn(self.values[rows], self.label)
+
+    def categories(self) -> Categories:
+        if self.values.dtype == object or np.ma.is_masked(self.values):
+            return categories_of_objects(self.objects())
+        levels, codes = np.unique(np.asarray(self.values), return_inverse=True)
+        present = np.flatnonzero(levels == levels)
+        return Categories(reordered(codes, present, levels.size), levels[present].tolist())
+
+    def objects(self) -> list[Any]:
+        return self.values.tolist()
+
+
+def categories_of_objects(objects: list[Any]) -> Categories:
+    seen: dict[Any, int] = {}
+    codes = np.array([seen.setdefault(item, len(seen)) for item in objects], np.intp)
+    levels = [item for item in seen if not is_null(item)]
+    try:
+        levels.sort()
+    except TypeError:  # labels of several types
+        levels.sort(key=lambda level: (type(level).__name__, str(level)))
+    order = np.array([seen[level] for level in levels], np.intp)
+    return Categories(reordered(codes, order, len(seen)), levels)

@@ -1,0 +1,198 @@
+"""The columns of pandas, polars and pyarrow.
+
+`fit_model` reads frames without any extra, so narwhals is not used here, and a library is never
+imported: a caller who has one of its columns has imported it already.
+"""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from jaxtrunc._data.arrays import is_null
+from jaxtrunc._data.columns import (
+    KINDS_OF_NUMPY,
+    Categories,
+    Column,
+    Kind,
+    NumpyColumn,
+    categories_of_objects,
+    kind_of_objects,
+    reordered,
+)
+
+
+def read_column(values: Any, label: str) -> Column:
+    """For a column of one of these libraries, or anything that NumPy makes a vector of."""
+    if is_instance(values, "pandas", "Index", "Categorical"):
+        values = sys.modules["pandas"].Series(values)
+    if is_instance(values, "pandas", "Series"):
+        if is_instance(values.dtype, "pandas", "ArrowDtype"):
+            return _ArrowColumn(values.array.__arrow_array__(), label)
+        return _PandasColumn(values, label)
+    if is_instance(values, "polars", "Series"):
+        is_object = values.dtype.is_object()
+        return NumpyColumn(values.to_numpy(), label) if is_object else _PolarsColumn(values, label)
+    if is_instance(values, "pyarrow", "Array"):
+        values = sys.modules["pyarrow"].chunked_array([values])
+    if is_instance(values, "pyarrow", "ChunkedArray"):
+        return _ArrowColumn(values, label)
+    if hasattr(values, "to_pandas"):  # a library that imitates pandas, such as cuDF
+        return read_column(values.to_pandas(), label)
+    return NumpyColumn(np.asanyarray(values), label)
+
+
+def is_column(value: Any) -> bool:
+    """Whether this is a column of one of these libraries."""
+    return (
+        is_instance(value, "pandas", "Series")
+        or is_instance(value, "polars", "Series")
+        or is_instance(value, "pyarrow", "Array", "ChunkedArray")
+    )
+
+
+def is_instance(value: Any, library: str, *classes: str) -> bool:
+    """`isinstance` for classes of a library that need not be installed."""
+    module = sys.modules.get(library)
+    return module is not None and isinstance(value, tuple(getattr(module, x) for x in classes))
+
+
+class _PandasColumn(Column):
+    def kind(self) -> Kind:
+        dtype = self.values.dtype
+        if is_instance(dtype, "pandas", "CategoricalDtype"):
+            return "ordered" if dtype.ordered else "category"
+        if is_instance(dtype, "pandas", "StringDtype"):
+            return "text"
+        if is_instance(dtype, "pandas", "PeriodDtype"):
+            return "time"
+        if dtype == np.dtype(object):
+            return kind_of_objects(self.values.to_numpy())
+        return KINDS_OF_NUMPY.get(dtype.kind, "other")
+
+    def take(self, rows: np.ndarray) -> Column:
+        return _PandasColumn(self.values.iloc[rows], self.label)
+
+    def categories(self) -> Categories:
+        try:
+            codes, levels = self.values.factorize(sort=True)
+        except TypeError:  # objects that cannot be compared
+            return categories_of_objects(self.objects())
+        return Categories(codes, levels.tolist())
+
+    def objects(self) -> list[Any]:
+        return self.values.tolist()
+
+    def _for_numpy(self) -> Any:
+        if self.values.dtype.kind in "biu" and self.values.hasnans:
+            return self.values.to_numpy(np.float64, na_value=np.nan)
+        return self.values
+
+
+class _PolarsColumn(Column):
+    def kind(self) -> Kind:
+        polars, dtype = sys.modules["polars"], self.values.dtype
+        if dtype.is_integer() or (dtype.is_decimal() and dtype.scale == 0):
+            return "integer"
+        if dtype.is_numeric() or dtype == polars.Null:
+            return "number"
+        if dtype.is_temporal():
+            return "time"
+        # A polars Categorical is only a compact way to store text. An Enum has levels of its own.
+        kinds: dict[Any, Kind] = {
+            polars.Boolean: "boolean",
+            polars.String: "text",
+            polars.Binary: "text",
+            polars.Categorical: "text",
+            polars.Enum: "ordered",
+        }
+        return kinds.get(dtype.base_type(), "other")
+
+    def take(self, rows: np.ndarray) -> Column:
+        return _PolarsColumn(self.values.gather(rows), self.label)
+
+    def categories(self) -> Categories:
+        polars = sys.modules["polars"]
+        values = self.values.fill_nan(None) if self.values.dtype.is_float() else self.values
+        # polars cannot factorize, but it is quick to find the first row that has each row's value.
+        rows = values.to_frame("value").with_row_index("row")
+        first_rows = rows.select(polars.col("row").first().over("value")).to_series()
+        distinct = rows.filter(rows["row"] == first_rows).drop_nulls("value")
+        if values.dtype == polars.Categorical:
+            distinct = distinct.cast({"value": polars.String})
+        distinct = distinct.sort("value")
+        codes = reordered(first_rows.to_numpy(), distinct["row"].to_numpy(), len(values))
+        return Categories(codes, distinct["value"].to_list())
+
+    def objects(self) -> list[Any]:
+        return self.values.to_list()
+
+    def _for_numpy(self) -> Any:
+        polars, values = sys.modules["polars"], self.values
+        if values.dtype.is_decimal():
+            # Through its digits a decimal reaches the nearest float, which a division may miss.
+            return values.cast(polars.String).cast(polars.Float64)
+        # NumPy has no 128-bit integers, and polars would give narrow ones with nulls as float32.
+        is_too_wide = str(values.dtype) in ("Int128", "UInt128")
+        has_null = self.kind() in ("integer", "boolean") and values.has_nulls()
+        return values.cast(polars.Float64) if is_too_wide or has_null else values
+
+
+class _ArrowColumn(Column):
+    def kind(self) -> Kind:
+        types, dtype = sys.modules["pyarrow"].types, self.values.type
+        if types.is_dictionary(dtype):
+            # Unordered text is only stored compactly, as in a polars Categorical.
+            is_text = "string" in str(dtype.value_type)
+            return "ordered" if dtype.ordered else "text" if is_text else "category"
+        if types.is_integer(dtype) or (types.is_decimal(dtype) and dtype.scale == 0):
+            return "integer"
+        if types.is_floating(dtype) or types.is_decimal(dtype) or types.is_null(dtype):
+            return "number"
+        if types.is_boolean(dtype):
+            return "boolean"
+        if types.is_temporal(dtype):
+            return "time"
+        is_text = str(dtype).removeprefix("large_").removesuffix("_view") in ("string", "binary")
+        return "text" if is_text else "other"
+
+    def take(self, rows: np.ndarray) -> Column:
+        values = self.values
+        if str(values.type) == "string_view":  # which pyarrow cannot take rows of
+            values = values.cast("large_string")
+        return _ArrowColumn(values.take(rows), self.label)
+
+    def categories(self) -> Categories:
+        encoded = self.values.dictionary_encode().unify_dictionaries().combine_chunks()
+        codes = encoded.indices.cast("int32").fill_null(-1).to_numpy()
+        # A dictionary may hold levels that no row has, a null, a NaN, or one level twice.
+        is_used = np.zeros(len(encoded.dictionary) + 1, bool)
+        is_used[codes] = True
+        used = np.flatnonzero(is_used[:-1])
+        entries = _ArrowColumn(encoded.dictionary, self.label).take(used).objects()
+        if self.kind() == "ordered":
+            levels = [level for level in dict.fromkeys(entries) if not is_null(level)]
+            places = {level: place for place, level in enumerate(levels)}
+            of_entries = Categories(np.array([places.get(x, -1) for x in entries]), levels)
+        else:
+            of_entries = categories_of_objects(entries)
+        new_codes = np.full(is_used.size, -1, np.int32)
+        new_codes[used] = of_entries.codes
+        return Categories(new_codes[codes], of_entries.levels)
+
+    def objects(self) -> list[Any]:
+        return self.values.to_pylist()
+
+    def _for_numpy(self) -> Any:
+        types, values = sys.modules["pyarrow"].types, self.values
+        if types.is_dictionary(values.type):
+            values = values.cast(values.type.value_type)
+        if types.is_decimal(values.type):
+            # Through its digits a decimal reaches the nearest float, which a division may miss.
+            return values.cast("string").cast("float64")
+        if types.is_boolean(values.type) and values.null_count:
+            return values.cast("float64")
+        return values
+
+    def _dtype(self) -> Any:
+        return self.values.type

@@ -1,8 +1,13 @@
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
+from frame_forms import FORMS
 from reference import approx, draw
+from scipy import stats
 
 import jaxtrunc as jt
 
@@ -59,3 +64,126 @@ def test_where_and_weights():
 def test_clear_errors(arguments, message):
     with pytest.raises(ValueError, match=message):
         jt.fit_by(pd.DataFrame(COLUMNS), *arguments)
+
+
+GROUPS = pd.DataFrame({"x": X, "site": list("cab") * 20})
+KEY_COLUMNS = {
+    "text": ["b", None, "a", "B"],
+    "floats": [0.5, None, -0.25, float("nan")],
+    "zeros": [0.0, -0.0, 1.0, 2.0],
+    "beyond float64": [2**53 + 1, 2**53, 2**53 + 2, 5],
+    "booleans": [True, None, False, True],
+    "decimals": [Decimal("0.3"), None, Decimal("0.1"), Decimal("0.3")],
+    "nanoseconds": np.array([3, 1, "NaT", 2], "datetime64[ns]"),
+}
+
+
+@pytest.mark.parametrize("name", KEY_COLUMNS)
+def test_keys_of_any_kind_group_alike_in_each_library(name):
+    table = pa.table({"key": pa.concat_arrays([pa.array(KEY_COLUMNS[name])] * 15), "x": X})
+    keys = table.to_pandas().key
+    means = [X[keys == key].mean() for key in sorted(set(keys.dropna()))]
+    means += [X[keys.isna()].mean()] if keys.hasnans else []
+    arrow_backed = table.to_pandas(types_mapper=pd.ArrowDtype)
+    for frame in (table, pl.from_arrow(table), table.to_pandas(), arrow_backed):
+        result = jt.fit_by(frame, "x", "key")
+        assert type(result) is type(frame)
+        assert np.asarray(result["mu"]).tolist() == approx(means)
+
+
+def test_declared_levels_set_the_order_of_the_groups():
+    order, means = list("cxba"), GROUPS.groupby("site").x.mean()[list("cba")]
+    ordered = GROUPS.astype({"site": pd.CategoricalDtype(order, ordered=True)})
+    enum = pl.from_pandas(GROUPS).cast({"site": pl.Enum(order)})
+    for frame in (ordered, pa.table(ordered), enum):
+        result = jt.fit_by(frame, "x", "site")
+        assert np.asarray(result["site"]).tolist() == list("cba")
+        assert np.asarray(result["mu"]).tolist() == approx(means.tolist())
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_one_table_gives_one_result(form):
+    table = pd.DataFrame({"x": X.round(2), "site": list("cab") * 20, "year": [1, 2] * 30})
+    table = table.assign(count=np.arange(60) % 4 + 100, floor=table.year / 10, ok=X < 3.5)
+    table = table.assign(x=table.x.where(np.arange(60) != 7), ok=table.ok.astype("boolean"))
+    table.loc[9, "ok"] = None
+    options = {"weights": "count", "where": "ok", "drop_missing": True}
+    result = jt.fit_by(FORMS[form](table), "x", ["year", "site"], "floor", **options)
+    kept = table[table.ok.fillna(False)].dropna().groupby(["year", "site"])
+    for row, ((year, _), part) in enumerate(kept):
+        expected = jt.fit_normal(part.x.to_numpy(), year / 10, weights=part["count"].to_numpy())
+        assert np.asarray(result["alpha"])[row] == approx(expected.alpha)
+    assert np.asarray(result["n"]).tolist() == kept["count"].sum().tolist()
+
+
+@pytest.mark.parametrize("convert", [pd.DataFrame, pl.from_pandas, pa.table])
+def test_added_columns(convert):
+    calls = []
+
+    def upper_tail(fit):
+        calls.append(fit)
+        return fit.dist.ppf(0.99)
+
+    add = {"q99": upper_tail, "mu": lambda fit: jt.confidence_interval(fit, "mu", method="wald")}
+    result = jt.fit_by(convert(GROUPS), "x", "site", add=add)
+    parts = GROUPS.groupby("site").x
+    mean, std, z = parts.mean(), parts.std(ddof=0), stats.norm.ppf(0.975)
+    expected = {"q99": stats.norm.ppf(0.99, mean, std)}
+    expected |= {"mu_lower": mean - z * std / 20**0.5, "mu_upper": mean + z * std / 20**0.5}
+    assert [(type(fit), fit.shape) for fit in calls] == [(jt.Fit, (3,))]
+    for name, values in expected.items():
+        np.testing.assert_allclose(result[name], values, 1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_an_added_interval_and_test_are_those_of_each_group(dtype):
+    add = {
+        "sigma": lambda fit: jt.confidence_interval(fit, "sigma", method="adjusted"),
+        "power_law": jt.power_law_test,
+    }
+    frame = pd.concat([GROUPS, pd.DataFrame({"x": [2.0], "site": ["alone"]})]).astype({"x": dtype})
+    with pytest.warns(jt.FitWarning, match="1 TOO_FEW"):
+        result = jt.fit_by(frame, "x", "site", 1, family="lognormal", add=add).set_index("site")
+    added = ["sigma_lower", "sigma_upper", "power_law_statistic", "power_law_p_value"]
+    assert list(result.columns[-4:]) == added and result.loc["alone", added].isna().all()
+    alone = jt.fit_lognormal(frame.x[frame.site == "b"], 1)
+    test = jt.power_law_test(alone)
+    expected = [*add["sigma"](alone), test.statistic, test.p_value]
+    np.testing.assert_allclose(result.loc["b", added].astype(float), expected, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("add", "error", "message"),
+    [
+        ({"mu": lambda fit: fit.mu}, ValueError, "second column 'mu'"),
+        ({"site": lambda fit: fit.mu}, ValueError, "second column 'site'"),
+        ({"c": lambda fit: fit.covariance}, ValueError, r"'c' has shape \(3, 2, 2\)"),
+        ({"d": lambda fit: fit.dist}, TypeError, "'d' is a TruncatedNormal"),
+        ({"q": 0.99}, TypeError, "add must map"),
+        (lambda fit: fit.mu, TypeError, "add must map"),
+    ],
+)
+def test_additions_that_make_no_column(add, error, message):
+    with pytest.raises(error, match=message):
+        jt.fit_by(GROUPS, "x", "site", add=add)
+
+
+def test_columns_that_cannot_be_read_are_named():
+    frame = pl.from_pandas(GROUPS).with_columns(day=pl.date(2020, 1, 1), both=pl.struct("x"))
+    assert jt.fit_by(frame, "x", "site")["n"].to_list() == [20] * 3
+    with pytest.raises(jt.FitError, match=r"'day' must hold real numbers, not dates"):
+        jt.fit_by(frame, "day", "site")
+    with pytest.raises(jt.FitError, match=r"'day' must hold real numbers, not dates"):
+        jt.fit_model(X, covariates=frame["x", "day"])
+    with pytest.raises(TypeError, match=r"\.collect\(\)"):
+        jt.fit_by(frame.lazy(), "x", "site")
+    with pytest.raises(TypeError, match=r"\.collect\(\)"):
+        jt.fit_model(X, covariates=frame.lazy())
+    with pytest.raises(ValueError, match="more than one column 'x'"):
+        jt.fit_by(GROUPS[["x", "x", "site"]], "x", "site")
+
+
+def test_an_empty_frame_has_no_groups():
+    for frame in (GROUPS[:0], pl.from_pandas(GROUPS)[:0], pa.table(GROUPS)[:0]):
+        assert len(jt.fit_by(frame, "x", "site", add={"mean": lambda fit: fit.dist.mean()})) == 0

@@ -11,8 +11,10 @@ import numpy as np
 from jaxtrunc._data.arrays import NotNumericError, as_mask, as_numbers, is_null
 
 # What a column holds, whatever its dtype. A "category" declares its levels, and an "ordered" one
-# also lets them be compared. "text" is any labels that declare none.
-Kind = Literal["number", "integer", "boolean", "text", "category", "ordered", "time", "other"]
+# also lets them be compared. "mixed" is Python objects that are not all of one of the other kinds.
+Kind = Literal[
+    "number", "integer", "boolean", "text", "category", "ordered", "time", "mixed", "other"
+]
 
 NUMERIC_KINDS = ("number", "integer", "boolean")
 DECLARED_KINDS = ("category", "ordered")
@@ -103,7 +105,9 @@ def kind_of_objects(objects: Any) -> Kind:
         return "integer"
     if are_all(decimal.Decimal) and all(item.as_tuple().exponent == 0 for item in present):
         return "integer"
-    return "number" if are_all(numbers.Real, decimal.Decimal, np.bool_) else "text"
+    if are_all(numbers.Real, decimal.Decimal, np.bool_):
+        return "number"
+    return "text" if are_all(str, bytes) else "mixed"
 
 
 def reordered(codes: np.ndarray, order: np.ndarray, count: int) -> np.ndarray:

@@ -55,9 +55,11 @@ class FrameReader:
         return read_column(self.native(name), f"Column {name!r}")
 
     def per_row(self, given: Any, argument: str) -> Column:
-        """An argument that is the name of a column, or has a value for each row."""
+        """An argument that is the name of a column, a value for each row, or one for all."""
         if isinstance(given, str):
             return self.column(given)
+        if np.shape(given) in ((), (1,)):
+            given = np.broadcast_to(given, self.num_rows)
         if np.shape(given) != (self.num_rows,):
             raise ValueError(
                 f"{argument} has shape {np.shape(given)}, but there are {self.num_rows} rows."

@@ -4,20 +4,20 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxtrunc._base.extras import needs_extra
 from jaxtrunc._base.family import Family
 from jaxtrunc._base.status import Status
-from jaxtrunc._data.arrays import as_mask, as_numbers
+from jaxtrunc._data.columns import Column
+from jaxtrunc._data.frames import FrameReader
 from jaxtrunc._data.labels import labels, warn_if_categorical, warn_if_misaligned
 from jaxtrunc._data.sample import read_sample
 from jaxtrunc._fit.fitting import DEFAULT_SOLVER, fit_sample, read_request
+from jaxtrunc._fit.group_results import Additions, added_columns, check_additions, estimate_columns
 from jaxtrunc._solver.problem import PsiMode
 from jaxtrunc._solver.rules import Solver
 
-_ESTIMATES = ("alpha", "beta", "psi", "mu", "sigma")
 _REMEDIES = {Status.NON_FINITE: "Pass drop_missing=True, or mask them with where=."}
 
 
@@ -35,11 +35,12 @@ def fit_by(
     psi: PsiMode = "nonnegative",
     solver: Solver = DEFAULT_SOLVER,
     discrete: bool = False,
+    add: Additions | None = None,
 ) -> Any:
-    """Fit `column` for each group of a pandas or polars frame. Needs the `frames` extra.
+    """Fit `column` for each group of a data frame. Needs the `frames` extra.
 
     Args:
-        frame: An eager data frame.
+        frame: A pandas, polars or pyarrow table.
         column: The column to fit.
         by: The key column or columns, or levels of a pandas index. Rows with a missing key
             form a group of their own.
@@ -53,11 +54,15 @@ def fit_by(
         psi: As for `fit_normal`.
         solver: As for `fit_normal`.
         discrete: As for `fit_lognormal`.
+        add: More columns, as a name and a function for each. The function is called once, with
+            the `Fit` of all the groups in the order of the result. It returns a value for each
+            group; or an interval or a test, which gives a column for each of its fields, such as
+            `sigma_lower` and `sigma_upper` for the name "sigma".
 
     Returns:
         A frame of the same kind, sorted by key, with the keys, `n`, `n_missing`, the bounds, the
         estimates, their standard errors (`mu_stderr` and so on), `log_likelihood`, `converged`,
-        and `status` as text.
+        `status` as text, and the columns of `add`.
 
     Examples:
         >>> import pandas as pd
@@ -68,64 +73,71 @@ def fit_by(
         1    b  3   BOUNDARY
     """
     with needs_extra("frames", "fit_by"):
-        from jaxtrunc._fit.table import Table, with_results
+        from jaxtrunc._fit.grouped_frame import GroupedFrame
 
-    keys = [by] if isinstance(by, str | int | np.integer) else list(by)
+    keys = [by] if isinstance(by, str | int | np.integer) else list(dict.fromkeys(by))
     if not keys:
         raise ValueError("by must name at least one column.")
-    table = Table(frame)
-    distinct, first_rows, ids = table.group(keys)
-
-    def per_row(value: Any) -> Any:
-        is_name = isinstance(value, str | numbers.Integral) and not isinstance(value, bool)
-        return table.column(value) if is_name else value
-
-    def per_group(bound: Any, name: str) -> Any:
-        given = table.column(bound) if isinstance(bound, str) else bound
-        values = as_numbers(0 if bound is None else given, name)
-        if values.ndim == 0:
-            return bound
-        if values.shape != ids.shape:
-            raise ValueError("In fit_by, a bound is one number, or a column or its name.")
-        values = np.asarray(values)
-        if not np.array_equal(values, values[first_rows][ids], equal_nan=True):
-            raise ValueError(
-                f"The {name} bound varies within a group. Add it to by=, or use fit_model for "
-                "a bound per observation."
-            )
-        return values[first_rows]
-
+    add = {} if add is None else add
+    check_additions(add)
+    reader = FrameReader(frame)
     others = {"weights": weights, "where": where, "lower": lower, "upper": upper}
     warn_if_misaligned(frame=labels(frame)[:1], **{k: labels(x) for k, x in others.items()})
-    values = np.asarray(as_numbers(table.column(column), f"Column {column!r}"))
-    warn_if_categorical(table.column(column), str(column))
+    groups = GroupedFrame(reader, keys)
+
+    values = reader.column(column).numbers()
+    warn_if_categorical(reader.native(column), str(column))
     is_missing = np.isnan(values)
     if where is not None:
-        where = np.asarray(as_mask(per_row(where), "where"))
+        where = _per_row(reader, where, "where").mask()
         is_missing &= where
     if drop_missing:
         where = ~is_missing if where is None else where & ~is_missing
-    sample = read_sample(values, per_row(weights), where, ids)
-    bounds = per_group(lower, "lower"), per_group(upper, "upper")
-    request = read_request(sample.values, family, *bounds, psi, solver, discrete=discrete)
-    fit = jax.device_get(fit_sample(sample, family, request, first_rows.size, _REMEDIES))
+    if weights is not None:
+        weights = _per_row(reader, weights, "weights").numbers()
+    sample = read_sample(values, weights, where, groups.ids)
+    bounds = {"lower": lower, "upper": upper}
+    group_bounds = [
+        _per_group(reader, bound, name, groups.ids, groups.examples)
+        for name, bound in bounds.items()
+    ]
+    request = read_request(sample.values, family, *group_bounds, psi, solver, discrete=discrete)
+    fit = fit_sample(sample, family, request, groups.examples.size, _REMEDIES)
 
-    stderr = fit.stderr
     results = {
         "n": np.asarray(fit.n).astype(np.int64) if weights is None else fit.n,
-        "n_missing": np.bincount(ids[is_missing], minlength=first_rows.size),
-        # A bound that is also a key is there already.
-        **{
-            x: getattr(fit, x)
-            for x, given in (("lower", lower), ("upper", upper))
-            if not (isinstance(given, str) and given == x and x in keys)
-        },
-        **{name: getattr(fit, name) for name in _ESTIMATES},
-        **{f"{name}_stderr": getattr(stderr, name) for name in _ESTIMATES},
-        "log_likelihood": fit.log_likelihood,
-        "converged": fit.converged,
-        "status": np.array([code.name for code in Status])[np.asarray(fit.status)],
+        "n_missing": np.bincount(groups.ids[is_missing], minlength=groups.examples.size),
     }
+    for name, bound in bounds.items():
+        is_a_key = isinstance(bound, str) and bound == name and name in keys
+        if not is_a_key:
+            results[name] = getattr(fit, name)
+    results |= estimate_columns(fit)
     if clashes := set(keys) & set(results):
         raise ValueError(f"The key {min(clashes)!r} is also the name of a result. Rename it.")
-    return with_results(distinct, keys, results)
+    return groups.with_results(results | added_columns(fit, add, taken=[*keys, *results]))
+
+
+def _per_row(reader: FrameReader, given: Any, argument: str) -> Column:
+    """For weights or a mask, where an integer is the name of a pandas column."""
+    if isinstance(given, numbers.Integral) and not isinstance(given, bool):
+        return reader.column(given)
+    return reader.per_row(given, argument)
+
+
+def _per_group(
+    reader: FrameReader, bound: Any, name: str, ids: np.ndarray, examples: np.ndarray
+) -> Any:
+    """One bound as it was given, or the value that a column has in each group."""
+    if not isinstance(bound, str):
+        if np.ndim(bound) == 0:
+            return bound
+        if np.shape(bound) != ids.shape:
+            raise ValueError("In fit_by, a bound is one number, or a column or its name.")
+    values = reader.per_row(bound, name).numbers()
+    if not np.array_equal(values, values[examples][ids], equal_nan=True):
+        raise ValueError(
+            f"The {name} bound varies within a group. Add it to by=, or use fit_model for a bound "
+            "per observation."
+        )
+    return values[examples]

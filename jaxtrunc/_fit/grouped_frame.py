@@ -1,0 +1,55 @@
+"""The groups of a frame's rows, and a frame with a row for each. Needs narwhals."""
+
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+
+from jaxtrunc._data.columns import Categories
+from jaxtrunc._data.frames import FrameReader
+from jaxtrunc._data.libraries import read_column
+
+
+class GroupedFrame:
+    """The groups are numbered in the order of their keys, in which a missing key comes last.
+
+    Attributes:
+        ids: The group of each row.
+        examples: The position of one row of each group.
+    """
+
+    def __init__(self, reader: FrameReader, keys: list[Any]) -> None:
+        self._reader, self._keys = reader, keys
+        first_key = nw.from_native(reader.native(keys[0]), series_only=True)
+        self._backend = nw.get_native_namespace(first_key)
+        ids, count = _numbered(reader.column(keys[0]).categories())
+        for key in keys[1:]:
+            inner_ids, inner_count = _numbered(reader.column(key).categories())
+            pairs = ids.astype(np.int64) * inner_count + inner_ids
+            # The frame's library finds distinct values by hashing, where NumPy would sort them.
+            column = nw.new_series("pairs", pairs, backend=self._backend).to_native()
+            ids, count = _numbered(read_column(column, "by").categories())
+        self.ids = ids
+        self.examples = np.empty(count, np.intp)
+        self.examples[ids] = np.arange(ids.size)
+
+    def with_results(self, results: dict[str, np.ndarray]) -> Any:
+        """A native frame of the keys, in their own dtypes, and then these columns."""
+        # narwhals builds frames from string names alone, which pandas' keys need not have.
+        names = {str(position): name for position, name in enumerate([*self._keys, *results])}
+        columns = [self._distinct(key) for key in self._keys]
+        columns += [nw.new_series("", np.array(x), backend=self._backend) for x in results.values()]
+        table = nw.from_dict(dict(zip(names, columns, strict=True)), backend=self._backend)
+        return table.rename(names).to_native()
+
+    def _distinct(self, key: Any) -> Any:
+        column = nw.from_native(self._reader.native(key), series_only=True)
+        return nw.maybe_reset_index(column[self.examples])
+
+
+def _numbered(categories: Categories) -> tuple[np.ndarray, int]:
+    """An id for each row and the number of ids, with one more for the missing values, if any."""
+    ids, count = categories.codes.astype(np.int32, copy=False), len(categories.levels)
+    if ids.min(initial=0) < 0:
+        return np.where(ids < 0, np.int32(count), ids), count + 1
+    return ids, count

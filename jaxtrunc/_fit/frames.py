@@ -97,11 +97,11 @@ def fit_by(
         weights = _per_row(reader, weights, "weights").numbers()
     sample = read_sample(values, weights, where, groups.ids)
     bounds = {"lower": lower, "upper": upper}
-    group_bounds = [
+    lowers, uppers = (
         _per_group(reader, bound, name, groups.ids, groups.examples)
         for name, bound in bounds.items()
-    ]
-    request = read_request(sample.values, family, *group_bounds, psi, solver, discrete=discrete)
+    )
+    request = read_request(sample.values, family, lowers, uppers, psi, solver, discrete=discrete)
     fit = fit_sample(sample, family, request, groups.examples.size, _REMEDIES)
 
     results = {

@@ -20,6 +20,7 @@ LAYERS = [
     "_base",
     "_numerics",
     "_data",
+    "_formula",
     "_solver",
     "_distributions",
     "_fit",

@@ -137,12 +137,12 @@ def test_a_factor_that_learns_no_levels():
     np.testing.assert_allclose(FRAME.y.groupby(mu).transform("mean"), mu)
 
 
-def test_a_transform_that_would_learn_from_the_new_rows_is_refused():
-    # formulaic files what it learns of `a.b` under a random name, since a_b is taken.
+def test_a_quoted_name_keeps_its_state_beside_its_double():
+    # formulaic would file what it learns of `a.b` under a random name, since a_b is taken.
     frame = FRAME.assign(**{"a.b": FRAME.a, "a_b": 0.0})
-    fit = jt.fit_formula("y ~ g + center(`a.b`)", frame, 0)
-    with pytest.raises(ValueError, match=r"does not code 'center\(a_b"):
-        fit.dist_at(frame[:2])
+    fit = jt.fit_formula("y ~ center(`a.b`)", frame, 0)
+    expected = fit.coef[0] + fit.coef[1] * (FRAME.a - FRAME.a.mean()).to_numpy()
+    np.testing.assert_allclose(fit.dist_at(frame[:2]).mu, expected[:2])
 
 
 def holds(stored, number):

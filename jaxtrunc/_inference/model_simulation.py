@@ -22,6 +22,7 @@ from jaxtrunc._model.estimate import estimate
 from jaxtrunc._model.refitting import source_of
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._model.rows import Rows, pad_rows, read_rows, row_weights
+from jaxtrunc._model.selection import RowUse, uses_of_given_rows
 
 # A row of a refit costs about as much as this many plain draws.
 _DRAWS_PER_ROW = 16
@@ -118,13 +119,17 @@ def _check_drawable(rows: Rows, remedy: str) -> None:
 def is_other_data(source: Source, data: Any, weights: Any, where: Any) -> jax.Array:
     """Weights and a mask need not be given again, but must agree if they are."""
     given, _ = read_rows(data, None, None, None, weights, where, source.model.family)
-    own = source.rows
+    own, differs = source.rows, []
+    if (uses := uses_of_given_rows(source.selection, given.left.size)) is not None:
+        if given.where is not None:
+            differs.append((given.where & (uses == RowUse.MASKED)).any())
+        given = jax.tree.map(lambda x: x[uses == RowUse.FITTED] if x.ndim else x, given)
     if given.left.size != own.left.size or (given.right is None) != (own.right is None):
         return jnp.asarray(True)
     used = row_weights(own) != 0
     pairs = [(given.left, own.left), (given.right, own.right)]
     pairs += [(given.weights, row_weights(own))]
-    differs = [
+    differs += [
         (used & (jnp.asarray(a, b.dtype) != b)).any()
         for a, b in pairs
         if a is not None and b is not None

@@ -7,8 +7,10 @@ import numpy as np
 from jaxtrunc._base.family import Family
 from jaxtrunc._data.frames import column_names
 from jaxtrunc._data.rounding import Rounding
+from jaxtrunc._formula.coding import Coding, Equation, factors_of
 from jaxtrunc._model.optimiser import Maximum, Options
 from jaxtrunc._model.rows import Rows
+from jaxtrunc._model.selection import Selection
 from jaxtrunc._model.whitening import Frame
 from jaxtrunc._numerics.mass import Form
 
@@ -35,25 +37,7 @@ class Source(NamedTuple):
     frame: Frame
     maximum: Maximum
     dtype: np.dtype  # of the fit; loading a pickle without x64 rounds its JAX arrays from this
-
-
-class Equation(NamedTuple):
-    """One right-hand side of a formula: that of mu, or that of log sigma."""
-
-    # Each term is a product of factors. A factor is its text, and how formulaic evaluates that:
-    # "lookup" for a column, "python" for an expression, or "literal" for a number.
-    terms: tuple[tuple[tuple[str, str], ...], ...]
-    columns: tuple[str, ...]  # of the design that the terms gave
-
-
-class Coding(NamedTuple):
-    """How a formula turned the fitted frame into designs. It holds no object of formulaic's."""
-
-    equations: tuple[Equation, ...]
-    # The levels of each categorical factor, by its text; None if it learns none, as with hashed(x).
-    levels: dict[str, tuple[Any, ...] | None]
-    transforms: dict[str, Any]  # what each call such as center(x) learnt from the fitted rows
-    bounds: tuple[str | None, str | None]  # the names of the columns that held them
+    selection: Selection  # where the rows stood in a formula's frame
 
 
 class Context(NamedTuple):
@@ -85,10 +69,10 @@ def _are_designs(tables: tuple[Any, Any], equations: tuple[Equation, ...]) -> bo
     has_coded_column = False
     # A formula with one sigma for all rows has no second equation.
     for table, equation in zip(tables, equations, strict=False):
-        names, columns = column_names(table), set(equation.columns) - {"Intercept"}
+        names, columns = column_names(table), set(equation.covariates)
         if names is not None and not columns <= set(names):
             return False
-        raw = {text for term in equation.terms for text, method in term if method == "lookup"}
+        raw = {text for text, method in factors_of(equation.terms).items() if method == "lookup"}
         has_coded_column |= not columns <= raw
     # A frame with raw columns alone is still coded: the term 2:x also gives a column named x.
     return has_coded_column

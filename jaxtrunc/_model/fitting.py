@@ -1,7 +1,7 @@
 """`fit_model`: read the arguments, estimate, and report."""
 
 import dataclasses
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -20,17 +20,30 @@ from jaxtrunc._model.optimiser import Options
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._model.rows import (
     Intervals,
-    Rows,
     bounds_form,
     pad_rows,
     read_rows,
     row_faults,
     row_weights,
 )
+from jaxtrunc._model.selection import Selection, row_number
 from jaxtrunc._solver.rules import check_stopping
 
 ModelPsi = Literal["nonnegative", "zero"]
 Covariance = Literal["observed", "robust"]
+
+DEFAULT_MAX_STEPS = 500
+
+
+class Settings(NamedTuple):
+    """The arguments of `fit_model` that are no data, as they were given."""
+
+    family: Family
+    psi: ModelPsi
+    covariance: Covariance
+    intercept: bool
+    tol: float | None
+    max_steps: int
 
 
 def fit_model(
@@ -44,7 +57,7 @@ def fit_model(
     where: Any = None,
     intercept: bool = True,
     tol: float | None = None,
-    max_steps: int = 500,
+    max_steps: int = DEFAULT_MAX_STEPS,
     psi: ModelPsi = "nonnegative",
     scale_covariates: Any = None,
     covariance: Covariance = "observed",
@@ -79,6 +92,35 @@ def fit_model(
         >>> print(fit.names, f"{fit.coef[1]:.2f}")
         ('intercept', 'x0') 1.00
     """
+    return fit_selected_rows(
+        data,
+        lower=lower,
+        upper=upper,
+        covariates=covariates,
+        scale_covariates=scale_covariates,
+        weights=weights,
+        clusters=clusters,
+        where=where,
+        selection=None,
+        settings=Settings(family, psi, covariance, intercept, tol, max_steps),
+    )
+
+
+def fit_selected_rows(
+    data: Any,
+    *,
+    lower: Any,
+    upper: Any,
+    covariates: Any,
+    scale_covariates: Any,
+    weights: Any,
+    clusters: Any,
+    where: Any,
+    selection: Selection,
+    settings: Settings,
+) -> ModelFit:
+    """`fit_model`, for rows that may have been taken from a larger frame."""
+    family, psi, covariance, intercept, tol, max_steps = settings
     check_option("family", family, Family)
     check_option("psi", psi, ModelPsi)
     check_option("covariance", covariance, Covariance)
@@ -102,10 +144,10 @@ def fit_model(
         rounding=rounding,
     )
     fit, frame, maximum, suspect, roundings = estimate(pad_rows(rows), model)
+    source = Source(rows, model, frame, maximum, np.dtype(rows.left.dtype), selection)
     if not is_traced(fit.status, fit.log_likelihood):
         _warn_if_spread_is_lost(data, fit, float(roundings))
-        report(fit.status, lambda code: _evidence(code, rows, fit, int(suspect)), fit._remedies())
-    source = Source(rows, model, frame, maximum, np.dtype(rows.left.dtype))
+        report(fit.status, lambda code: _evidence(code, source, fit, int(suspect)), fit._remedies())
     return dataclasses.replace(fit, _context=Context(source=source))
 
 
@@ -122,7 +164,8 @@ def _warn_if_spread_is_lost(data: Any, fit: ModelFit, roundings: float) -> None:
         warn_if_rounded(np.concatenate([as_numbers(end, "data") for end in ends]), is_constant)
 
 
-def _evidence(code: Status, rows: Rows, fit: ModelFit, suspect: int) -> str:
+def _evidence(code: Status, source: Source, fit: ModelFit, suspect: int) -> str:
+    rows = source.rows
     if code in (Status.COLLINEAR, Status.CONSTANT_COLUMN):
         kind = "column" if suspect < len(fit.names) else "scale covariate"
         return f"Look at the {kind} {(*fit.names, *fit.scale_names)[suspect]!r}."
@@ -143,4 +186,5 @@ def _evidence(code: Status, rows: Rows, fit: ModelFit, suspect: int) -> str:
     tables = rows.covariates, rows.scale_covariates, rows.clusters
     columns = zip(names, np.hstack([x[row] for x in tables if x is not None]), strict=False)
     parts += [f"{name} {value!s}" for name, value in columns if not np.isfinite(value)]
-    return f"Found {plural(offends.sum(), 'such row')}; row {row} has {', '.join(parts)}."
+    number = row_number(source.selection, row)
+    return f"Found {plural(offends.sum(), 'such row')}; row {number} has {', '.join(parts)}."

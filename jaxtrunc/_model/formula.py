@@ -1,20 +1,37 @@
 """Models from a formula and a data frame."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxtrunc._base.extras import needs_extra
+from jaxtrunc._base.family import Family
 from jaxtrunc._base.status import FitError, Status, explain
-from jaxtrunc._base.text import plural
-from jaxtrunc._data.arrays import as_mask, is_null
-from jaxtrunc._data.frames import column_names
+from jaxtrunc._data.columns import Column
+from jaxtrunc._data.frames import FrameReader
 from jaxtrunc._data.labels import labels, warn_if_misaligned
-from jaxtrunc._model.fitting import fit_model
+from jaxtrunc._formula.coding import has_intercept
+from jaxtrunc._model.fitting import (
+    DEFAULT_MAX_STEPS,
+    Covariance,
+    ModelPsi,
+    Settings,
+    fit_selected_rows,
+)
 from jaxtrunc._model.result import ModelFit
+from jaxtrunc._model.rows import Intervals
+from jaxtrunc._model.selection import RowUse
 
-_MISSING_REMEDY = {Status.NON_FINITE: "Pass drop_missing=True, or mask those rows with where=."}
+if TYPE_CHECKING:
+    from jaxtrunc._formula.fitted_rows import Evaluation
+
+_MISSING_REMEDY = "Pass drop_missing=True, or mask those rows with where=."
+_CENSORED_REMEDY = (
+    "If a missing end means that the value is censored, fill it in, as in "
+    "Intervals(left.fillna(-np.inf), right.fillna(np.inf)), since dropping such rows biases the "
+    "fit. Otherwise pass drop_missing=True."
+)
 
 
 def fit_formula(
@@ -27,23 +44,33 @@ def fit_formula(
     clusters: Any = None,
     where: Any = None,
     drop_missing: bool = False,
-    **options: Any,
+    family: Family = "normal",
+    psi: ModelPsi = "nonnegative",
+    covariance: Covariance = "observed",
+    tol: float | None = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
 ) -> ModelFit:
-    """`fit_model` for a formula and a pandas or polars frame. Needs the `formula` extra.
+    """`fit_model` for a formula and a data frame. Needs the `formula` extra.
 
-    The fit's `dist_at` takes a frame, and codes it as this one was coded.
+    The fit's `dist_at` takes a frame, and codes it as this one was coded. A formula is
+    evaluated as Python, so it must not come from a source that you do not trust.
 
     Args:
         formula: In formulaic's language, as "y ~ a + C(b) | c". The terms after the bar are those
             of log sigma. A censored response is "Intervals(left, right) ~ a".
-        frame: An eager data frame.
+        frame: A pandas, polars or pyarrow table.
         lower: A number, one for each row, or the name of a column.
         upper: Likewise.
-        weights: One for each row, or the name of a column.
-        clusters: Likewise.
+        weights: One for each row, or the name of a column. A weight of zero masks its row.
+        clusters: One for each row, or the name of a column.
         where: Likewise, the rows to fit. Categories are those of these rows.
-        drop_missing: Leave out the rows that lack a value. Otherwise they raise `FitError`.
-        **options: `family`, `psi`, `covariance`, `tol` and `max_steps`, as for `fit_model`.
+        drop_missing: Leave out the rows in which a term, a bound, a weight or a cluster has no
+            value. Otherwise they raise `FitError`.
+        family: As for `fit_model`.
+        psi: Likewise.
+        covariance: Likewise.
+        tol: Likewise.
+        max_steps: Likewise.
 
     Examples:
         >>> import pandas as pd
@@ -52,45 +79,87 @@ def fit_formula(
         ('intercept', 'site[T.b]')
     """
     with needs_extra("formula", "fit_formula"):
-        from jaxtrunc._model.designs import encode, gappy_variables, keep_rows
+        from jaxtrunc._formula import fitted_rows, gaps, parsing
 
-    given = {
-        "lower": lower,
-        "upper": upper,
-        "weights": weights,
-        "clusters": clusters,
-        "where": where,
+    reader = FrameReader(frame)
+    parsed = parsing.parse_formula(formula, [str(name) for name in reader.names])
+    given = {"lower": lower, "upper": upper, "weights": weights, "clusters": clusters}
+    indexes = {name: labels(value) for name, value in (given | {"where": where}).items()}
+    warn_if_misaligned(frame=labels(frame)[:1], **indexes)
+    columns = {
+        name: reader.per_row(value, name)
+        for name, value in given.items()
+        if isinstance(value, str) or np.ndim(value)
     }
-    warn_if_misaligned(frame=labels(frame)[:1], **{name: labels(x) for name, x in given.items()})
-    columns = {name: _per_row(frame, value, name) for name, value in given.items()}
-    where = columns.pop("where")
-    used = np.broadcast_to(True if where is None else as_mask(where, "where"), len(frame))
-    needed = {name: frame[name] for name in gappy_variables(formula, frame)}
-    needed |= {name: value for name, value in columns.items() if np.ndim(value)}
-    gaps = {name: _is_missing(column) & used for name, column in needed.items()}
-    is_missing = np.any([np.zeros_like(used), *gaps.values()], 0)
-    if is_missing.any() and not drop_missing:
-        counts = ", ".join(f"{gap.sum():,} in {name!r}" for name, gap in gaps.items() if gap.any())
-        found = f"Found {plural(is_missing.sum(), 'row')} with a missing value: {counts}."
-        raise FitError(f"NON_FINITE: {found} {explain(Status.NON_FINITE, _MISSING_REMEDY)}")
-    used = used & ~is_missing
-    columns = {name: np.asarray(x)[used] if np.ndim(x) else x for name, x in columns.items()}
-    data, arguments, coding = encode(formula, keep_rows(frame, used), lower, upper)
-    fit = fit_model(data, **columns, **arguments, **options)
+
+    selection = _select_rows(reader, where, columns.get("weights"))
+    evaluation = fitted_rows.evaluate_formula(parsed, reader, _fitted(selection))
+    missing = gaps.gaps_in(evaluation.factors)
+    for name, values in _read_arguments(columns, evaluation.rows).items():
+        if np.isnan(values).any():
+            missing[given[name] if isinstance(given[name], str) else name] = np.isnan(values)
+    if missing and not drop_missing:
+        found = gaps.describe_gaps(missing, evaluation.rows, reader)
+        remedy = {Status.NON_FINITE: _missing_remedy(evaluation)}
+        raise FitError(f"NON_FINITE: {found} {explain(Status.NON_FINITE, remedy)}")
+    if missing:
+        selection[evaluation.rows[np.any([*missing.values()], 0)]] = RowUse.MISSING
+        evaluation = fitted_rows.keep_rows(evaluation, reader, _fitted(selection))
+
+    response = fitted_rows.code_response(evaluation)
+    lower_name, upper_name = (x if isinstance(x, str) else None for x in (lower, upper))
+    designs, coding = fitted_rows.code_equations(evaluation, (lower_name, upper_name))
+    intercept = has_intercept(parsed.equations[0])
+    fit = fit_selected_rows(
+        Intervals(*response) if len(response) == 2 else response[0],
+        **given | _read_arguments(columns, evaluation.rows),
+        covariates=designs[0],
+        scale_covariates=designs[1] if len(designs) == 2 else None,
+        where=None,
+        selection=selection if evaluation.rows.size < reader.num_rows else None,
+        settings=Settings(family, psi, covariance, intercept, tol, max_steps),
+    )
     return dataclasses.replace(fit, _context=fit._context._replace(coding=coding))
 
 
-def _per_row(frame: Any, value: Any, name: str) -> Any:
-    if isinstance(value, str) and value not in (column_names(frame) or ()):
-        raise ValueError(f"The frame has no column {value!r}; it has {column_names(frame)}.")
-    value = frame[value] if isinstance(value, str) else value
-    if np.shape(value) not in ((), (len(frame),)):
-        raise ValueError(f"{name} has shape {np.shape(value)}, but there are {len(frame)} rows.")
-    return value
+def _select_rows(reader: FrameReader, where: Any, weights: Column | None) -> np.ndarray:
+    """The use of each row, before any is found to be missing."""
+    selection = np.full(reader.num_rows, RowUse.FITTED, np.int8)
+    if where is not None:
+        selection[~reader.per_row(where, "where").mask()] = RowUse.MASKED
+    if weights is not None:
+        rows = _fitted(selection)
+        selection[rows[weights.take(rows).numbers() == 0]] = RowUse.ZERO_WEIGHT
+    return selection
 
 
-def _is_missing(column: Any) -> np.ndarray:
-    values = np.asarray(column)
-    return (
-        np.array([is_null(x) for x in values], bool) if values.dtype == object else values != values
-    )
+def _fitted(selection: np.ndarray) -> np.ndarray:
+    """The positions of the rows to fit. No term can be evaluated without any."""
+    rows = np.flatnonzero(selection == RowUse.FITTED)
+    if rows.size == 0:
+        counts = np.bincount(selection, minlength=len(RowUse))
+        raise FitError(
+            f"TOO_FEW: No row is left to fit. Of {selection.size:,}, where= masks "
+            f"{counts[RowUse.MASKED]:,}, {counts[RowUse.ZERO_WEIGHT]:,} have a weight of zero, and "
+            f"{counts[RowUse.MISSING]:,} lack a value."
+        )
+    return rows
+
+
+def _read_arguments(columns: dict[str, Column], rows: np.ndarray) -> dict[str, np.ndarray]:
+    """Bounds, weights and a number for each cluster, in these rows. A missing one is NaN."""
+    arguments = {}
+    for name, column in columns.items():
+        if name == "clusters":
+            ids = column.take(rows).categories().codes
+            arguments[name] = np.where(ids < 0, np.nan, ids)
+        else:
+            arguments[name] = column.take(rows).numbers()
+    return arguments
+
+
+def _missing_remedy(evaluation: "Evaluation") -> str:
+    for text, factor in evaluation.factors.items():
+        if text.startswith("Intervals(") and factor.operand_gaps:
+            return _CENSORED_REMEDY
+    return _MISSING_REMEDY

@@ -36,7 +36,7 @@ def source_of(fit: ModelFit, purpose: str) -> Source:
             "Switch x64 on again, before you load the fit if it was stored: "
             "jax.config.update('jax_enable_x64', True)."
         )
-    return Source(rows, source.model, again.frame, again.maximum, dtype)
+    return source._replace(rows=rows, frame=again.frame, maximum=again.maximum, dtype=dtype)
 
 
 def _rounded(rows: Rows, dtype: np.dtype) -> Rows:

@@ -39,6 +39,19 @@ _REMEDIES = {
 
 
 _ZERO_REMEDIES = {Status.BAD_BOUNDS: "Give lower < upper; psi='zero' needs a bound in every row."}
+_FLOAT32_CAUSE = (
+    "In float32 a column that is far from zero may only seem so, as the squares of years do. If it "
+    "is one, centre it first, as in I(center(t)**2), or fit in float64: pass float64 data, after "
+    "jax.config.update('jax_enable_x64', True)."
+)
+_FLOAT32_REMEDIES = {
+    Status.COLLINEAR: (
+        f"{_FLOAT32_CAUSE} Otherwise drop it; a set of dummies needs one level left out."
+    ),
+    Status.CONSTANT_COLUMN: (
+        f"{_FLOAT32_CAUSE} Otherwise drop it, or pass intercept=False if it is your own intercept."
+    ),
+}
 _SCALE_REMEDIES = {
     Status.NO_MAXIMUM: (
         "With scale covariates, sigma runs off to zero for rows that the mean fits exactly, and to "
@@ -145,19 +158,19 @@ class ModelFit(Outcome):
 
         Args:
             covariates: As for `fit_model`; a frame's columns are matched by name. For a fit from
-                `fit_formula`, a frame like the one that was fitted.
+                `fit_formula`, a frame with the columns that its terms read.
             lower: By default the fit's own bound, if that was shared by all observations. Pass
                 -inf for none.
             upper: Likewise.
-            scale_covariates: By default, the columns of `covariates` that have their names.
+            scale_covariates: By default, the columns of `covariates` that have their names, or
+                that the formula's terms of log sigma read.
         """
         coding = self._context.coding_for(covariates, scale_covariates)
         if coding is not None:
             with needs_extra("formula", "dist_at of a fit from a formula"):
-                from jaxtrunc._model.designs import encode_new_rows
-            covariates, scale_covariates, lower, upper = encode_new_rows(
-                coding, covariates, lower, upper
-            )
+                from jaxtrunc._formula.new_rows import NewRows, code_new_rows
+            given = NewRows(covariates, lower, upper, scale_covariates)
+            covariates, lower, upper, scale_covariates = code_new_rows(coding, given)
 
         def predict(fit: ModelFit) -> TruncatedNormal | TruncatedLogNormal:
             return fit._dist_at_design(covariates, lower, upper, scale_covariates)
@@ -204,7 +217,8 @@ class ModelFit(Outcome):
         return len(self.names) + len(self.scale_names) - (self._mode == "zero"), self.n
 
     def _remedies(self) -> Remedies:
-        return _REMEDIES | (_ZERO_REMEDIES if self._mode == "zero" else {})
+        remedies = _REMEDIES | (_ZERO_REMEDIES if self._mode == "zero" else {})
+        return remedies | (_FLOAT32_REMEDIES if self.psi.dtype == np.float32 else {})
 
     def _table(self) -> str:
         if self.shape:

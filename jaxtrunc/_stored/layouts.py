@@ -16,11 +16,12 @@ from jaxtrunc._distributions.parameters import Natural, Standard
 from jaxtrunc._fit.information import StandardErrors
 from jaxtrunc._fit.jacobian import JacobianCheck
 from jaxtrunc._fit.result import Fit
+from jaxtrunc._formula.coding import Coding, ColumnKind, Equation
 from jaxtrunc._inference.candidates import Table
 from jaxtrunc._inference.hypothesis import HypothesisTest
 from jaxtrunc._inference.intervals import ConfidenceInterval
 from jaxtrunc._inference.scan import LowerScan
-from jaxtrunc._model.context import Coding, Context, Equation, Model, Source
+from jaxtrunc._model.context import Context, Model, Source
 from jaxtrunc._model.least_squares import Columns
 from jaxtrunc._model.optimiser import Maximum, Options
 from jaxtrunc._model.result import ModelFit, ScaledModelFit
@@ -30,7 +31,7 @@ from jaxtrunc._model.whitening import Frame
 from jaxtrunc._solver.rules import Newton, Pueyo
 from jaxtrunc._stored.arrays import with_masked_rows, without_masked_rows
 
-FORMAT = 3
+FORMAT = 4
 
 
 class Layout:
@@ -139,9 +140,10 @@ PARTS = {
     "Standard": Layout(Standard, "mu sigma"),
     "Natural": Layout(Natural, "origin scale alpha psi"),
     "Context": Layout(Context, "coding source"),
-    "Coding": Layout(Coding, "equations levels transforms bounds"),
+    "Coding": Layout(Coding, "equations kinds levels transforms unrepeatable bounds"),
+    "ColumnKind": Layout(ColumnKind, "kind levels time_dtype"),
     "Equation": Layout(Equation, "terms columns"),
-    "Source": Layout(Source, "rows model frame maximum dtype"),
+    "Source": Layout(Source, "rows model frame maximum dtype selection"),
     "Rows": _RowsLayout(
         Rows, "left right lower upper covariates weights where gap scale_covariates clusters"
     ),

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 from jaxtrunc._base.extras import needs_extra
+from jaxtrunc._formula.coding import factors_of
 from jaxtrunc._stored.arrays import FetchedArray
 from jaxtrunc._stored.layouts import FORMAT, KINDS, LAYOUTS, RESULTS
 
@@ -68,7 +69,24 @@ def restore(stored_format: int, kind: str, fields: dict[str, Any]) -> Any:
         with needs_extra("formula", "Loading this fit"):
             import pandas
         return getattr(pandas, kind.removeprefix("pandas."))(**fields)
+    if stored_format < 4:
+        fields = _from_format_3(kind, fields)
     return LAYOUTS[kind].build(fields)
+
+
+def _from_format_3(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
+    """It had neither the kinds of a formula's columns nor the places of its rows in the frame.
+
+    So such a fit reads each column of new rows as what it then is, and takes all its factors to be
+    repeatable. Its factors shared one state, in which each still finds its own calls.
+    """
+    if kind == "Source":
+        return fields | {"selection": None}
+    if kind == "Coding":
+        factors = factors_of(*(equation.terms for equation in fields["equations"]))
+        transforms = {text: fields["transforms"] for text in factors if factors[text] == "python"}
+        return fields | {"kinds": {}, "transforms": transforms, "unrepeatable": ()}
+    return fields
 
 
 # This is the one name of ours in a pickle, so it must not depend on where this file is.

@@ -1,0 +1,53 @@
+"""What a formula learnt from the fitted rows, as plain data that holds no object of formulaic's."""
+
+from typing import Any, Literal, NamedTuple
+
+from jaxtrunc._data.columns import Kind
+
+# How a factor gets its values: from a column, from an expression, or as a constant number.
+Method = Literal["lookup", "python", "literal"]
+# A term is a product of factors, and each factor is its text and its method.
+Term = tuple[tuple[str, Method], ...]
+
+
+class Equation(NamedTuple):
+    """One right-hand side of a formula: that of mu, or that of log sigma."""
+
+    terms: tuple[Term, ...]
+    columns: tuple[str, ...]  # of the design that the terms gave, with the intercept first
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return self.columns[has_intercept(self.terms) :]
+
+
+class ColumnKind(NamedTuple):
+    """What a column held in the fitted rows. The same column of new rows is brought to it."""
+
+    kind: Kind
+    levels: tuple[Any, ...] | None = None  # if the column declared them
+    time_dtype: str | None = None  # pandas' name for the unit and the zone of dates or times
+
+
+class Coding(NamedTuple):
+    """How a formula turned the fitted frame into designs. Factors go by their text."""
+
+    equations: tuple[Equation, ...]
+    kinds: dict[str, ColumnKind]  # of the columns that the equations read
+    # The levels of each categorical factor; None if it learns none, as with hashed(x).
+    levels: dict[str, tuple[Any, ...] | None]
+    # For each factor, what its calls such as center(x) learnt from the fitted rows.
+    transforms: dict[str, dict[str, Any]]
+    # The factors whose value in one row depends on the other rows, such as I(x - x.mean()).
+    unrepeatable: tuple[str, ...]
+    bounds: tuple[str | None, str | None]  # the names of the columns that held them
+
+
+def factors_of(*sides: tuple[Term, ...]) -> dict[str, Method]:
+    """The factors of these terms that have a value for each row, in the order of the formula."""
+    factors = (factor for terms in sides for term in terms for factor in term)
+    return {text: method for text, method in factors if method != "literal"}
+
+
+def has_intercept(terms: tuple[Term, ...]) -> bool:
+    return (("1", "literal"),) in terms

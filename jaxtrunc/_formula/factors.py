@@ -1,0 +1,124 @@
+"""The values of one factor in some rows: columns of float64, or categories."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic.errors import FactorEvaluationError
+from formulaic.materializers.types import FactorValues
+from formulaic.parser.types import Factor
+from formulaic.utils.cast import as_columns
+
+from jaxtrunc._data.arrays import NotNumericError
+from jaxtrunc._data.columns import NUMERIC_KINDS, Categories
+from jaxtrunc._data.libraries import read_column
+from jaxtrunc._formula.coding import Method
+from jaxtrunc._formula.expressions import Evaluated, evaluate
+from jaxtrunc._formula.variables import Variable
+
+
+class FactorError(FactorEvaluationError, ValueError):
+    """formulaic's own error for a factor that cannot be evaluated, which is also bad input."""
+
+
+class NumericValues(NamedTuple):
+    matrix: np.ndarray  # of shape (rows, columns)
+    fields: tuple[Any, ...] | None  # the names of the columns, unless it is one plain column
+    metadata: Any  # formulaic's notes on how to code the factor
+
+    def is_missing(self) -> np.ndarray:
+        return np.asarray(np.isnan(self.matrix).any(1))
+
+    def take(self, rows: np.ndarray) -> "NumericValues":
+        return self._replace(matrix=self.matrix[rows])
+
+
+class CategoricalValues(NamedTuple):
+    categories: Categories
+    metadata: Any
+
+    def is_missing(self) -> np.ndarray:
+        return self.categories.codes < 0
+
+    def take(self, rows: np.ndarray) -> "CategoricalValues":
+        """For rows that have a value. Only their levels are kept."""
+        used, codes = np.unique(self.categories.codes[rows], return_inverse=True)
+        return self._replace(
+            categories=Categories(codes, [self.categories.levels[i] for i in used])
+        )
+
+
+Values = NumericValues | CategoricalValues
+
+
+class EvaluatedFactor(NamedTuple):
+    values: Values
+    state: dict[str, Any]  # what its transforms have learnt
+    operand_gaps: dict[str, np.ndarray]  # the rows that an operand lacks, by what to blame
+
+
+def evaluate_factor(
+    text: str,
+    method: Method,
+    variables: dict[str, Variable],
+    num_rows: int,
+    state: dict[str, Any],
+    is_categorical: bool | None = None,
+) -> EvaluatedFactor:
+    """The values decide whether the factor is categorical, unless the fit has decided that."""
+    if method == "lookup":
+        if text not in variables:
+            raise FactorError(f"The frame has no column {text!r}.")
+        result, label = Evaluated(variables[text].values, {}, {}), f"Column {text!r}"
+    else:
+        result, label = _evaluate_or_explain(text, variables, num_rows, state), repr(text)
+    values = _as_values(FactorValues(result.value), label, num_rows, is_categorical)
+    return EvaluatedFactor(values, result.state, result.gaps)
+
+
+def _evaluate_or_explain(
+    text: str, variables: dict[str, Variable], num_rows: int, state: dict[str, Any]
+) -> Evaluated:
+    try:
+        return evaluate(text, variables, num_rows, state)
+    except NameError as error:
+        raise FactorError(
+            f"{text!r} needs {error.name!r}, which is no column of the frame. A formula can also "
+            "use np and formulaic's transforms, but none of your own variables."
+        ) from None
+    except Exception as error:
+        raise FactorError(f"Cannot evaluate {text!r}. {type(error).__name__}: {error}") from error
+
+
+def _as_values(result: Any, label: str, num_rows: int, is_categorical: bool | None) -> Values:
+    metadata, columns = result.__formulaic_metadata__, as_columns(result).__wrapped__
+    numerical = metadata.replace(kind=Factor.Kind.NUMERICAL)
+    if isinstance(columns, dict):
+        numbers = [_as_column(x, label, num_rows).numbers() for x in columns.values()]
+        matrix = np.array(numbers, np.float64).reshape(len(columns), num_rows).T
+        return NumericValues(matrix, tuple(columns), numerical)
+
+    column = _as_column(columns, label, num_rows)
+    is_marked = metadata.kind is Factor.Kind.CATEGORICAL  # by C(...) or hashed(...)
+    if is_categorical is None:
+        if not is_marked and column.kind() == "time":
+            raise NotNumericError(
+                f"{label} holds dates or times. Make numbers of them, such as days from a start, "
+                "or wrap them in C(...) for a coefficient each."
+            )
+        is_categorical = is_marked or column.kind() not in (*NUMERIC_KINDS, "other")
+    if not is_categorical:
+        return NumericValues(column.numbers().astype(np.float64)[:, None], None, numerical)
+    if not is_marked:
+        metadata = metadata.replace(kind=Factor.Kind.CATEGORICAL, spans_intercept=True)
+    try:
+        return CategoricalValues(column.categories(), metadata)
+    except TypeError as error:
+        raise FactorError(f"{label} holds neither numbers nor labels: {error}.") from None
+
+
+def _as_column(value: Any, label: str, num_rows: int) -> Any:
+    values = pd.Series([value] * num_rows if np.isscalar(value) else value)
+    if len(values) != num_rows:
+        raise FactorError(f"{label} has {len(values):,} values, but there are {num_rows:,} rows.")
+    return read_column(values, label)

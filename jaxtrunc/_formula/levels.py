@@ -1,0 +1,69 @@
+"""The levels of a categorical factor: finding them again in new rows, and doubting them."""
+
+import datetime
+import decimal
+import numbers
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxtrunc._base.status import warn
+from jaxtrunc._data.columns import Categories
+
+_MOST_LEVELS_SHOWN = 5
+
+# Digits, perhaps with a sign and a currency or a percent sign, and with marks between them.
+_NUMBER = r"\s*[-+−]?[$€£]?\s*({})\s*[$€£%]?\s*"  # noqa: RUF001 (the typeset minus is meant)
+_PLAIN_NUMBER = re.compile(_NUMBER.format(r"\d+\.?\d*|\.\d+"))
+_DECIMAL_COMMA = r"\d*,\d+"
+_THOUSANDS = r"[1-9]\d{0,2}([,.'’\s]\d{3})+([.,]\d+)?"  # noqa: RUF001 (so is the apostrophe)
+_NUMBER_WITH_SEPARATOR = re.compile(_NUMBER.format(f"{_DECIMAL_COMMA}|{_THOUSANDS}"))
+
+
+def codes_among(categories: Categories, levels: Sequence[Any]) -> tuple[np.ndarray, list[Any]]:
+    """Each row's position in `levels`; and the levels that are not there, which come after them."""
+    positions = {_comparable(level): position for position, level in enumerate(levels)}
+    new_levels = [level for level in categories.levels if _comparable(level) not in positions]
+    positions |= {_comparable(level): len(levels) + i for i, level in enumerate(new_levels)}
+    # The last entry is for the code of a missing value, -1.
+    table = np.array([*(positions[_comparable(level)] for level in categories.levels), -1])
+    return table[categories.codes], new_levels
+
+
+def _comparable(level: Any) -> Any:
+    """The same for one value in any of its types. Integers and floats are equal as they are."""
+    if isinstance(level, decimal.Decimal):
+        return int(level) if level == level.to_integral_value() else float(level)
+    return pd.Timestamp(level) if isinstance(level, datetime.date) else level
+
+
+def refuse_new_levels(label: str, new_levels: list[Any]) -> None:
+    if new_levels:
+        shown = ", ".join(map(repr, new_levels[:_MOST_LEVELS_SHOWN]))
+        more = ", ..." if len(new_levels) > _MOST_LEVELS_SHOWN else ""
+        raise ValueError(f"{label} has a level that was not fitted: {shown}{more}.")
+
+
+def warn_if_numbers(name: str, levels: list[Any]) -> None:
+    """For text that was meant as numbers, but that a file's reader could not parse.
+
+    Text such as "10" would have been parsed, so someone has kept it as a label. A few levels may
+    be words that stand for a missing value, such as "n/a".
+    """
+    example, num_words = None, 0
+    for level in levels:
+        if isinstance(level, numbers.Number) or _NUMBER_WITH_SEPARATOR.fullmatch(str(level)):
+            example = level if example is None else example
+        elif not re.search(r"\d", str(level)):
+            num_words += 1
+        elif not _PLAIN_NUMBER.fullmatch(str(level)):
+            return
+    if example is not None and 2 * num_words < len(levels):
+        warn(
+            f"Column {name!r} is text, so each of its values gets a coefficient, but it seems to "
+            f"hold numbers, such as {example!r}. Convert it, as pandas.read_csv does with decimal= "
+            f"and thousands=, or write C({name}) if they are labels."
+        )

@@ -1,0 +1,65 @@
+"""Find the factors that cannot be coded for new rows, by coding some fitted rows again alone.
+
+A transform such as center(x) remembers what it learnt. Plain Python such as I(x - x.mean()) does
+not, and would take the mean of whichever rows it was given.
+"""
+
+import warnings
+
+import numpy as np
+
+from jaxtrunc._formula.factors import (
+    CategoricalValues,
+    EvaluatedFactor,
+    NumericValues,
+    Values,
+    evaluate_factor,
+)
+from jaxtrunc._formula.variables import Variable
+
+# Vectorised functions may round differently for one row than for many. This is relative to the
+# largest value of the factor.
+_TOLERANCE = 1e-12
+_EVENLY_SPACED_ROWS = 4
+
+
+def is_repeatable(
+    text: str, factor: EvaluatedFactor, variables: dict[str, Variable], num_rows: int
+) -> bool:
+    """For an expression, and the variables that it reads."""
+    is_categorical = isinstance(factor.values, CategoricalValues)
+    for row in _telling_rows(factor.values, variables, num_rows):
+        rows = np.array([row])
+        alone = {name: variable.take(rows) for name, variable in variables.items()}
+        try:
+            with warnings.catch_warnings(action="ignore"):  # such as of the variance of one value
+                again = evaluate_factor(text, "python", alone, 1, factor.state, is_categorical)
+        except ValueError:
+            return False
+        if again.operand_gaps or not _agrees_in_row(factor.values, row, again.values):
+            return False
+    return True
+
+
+def _telling_rows(values: Values, variables: dict[str, Variable], num_rows: int) -> set[int]:
+    """A factor such as x.clip(upper=x.quantile(0.99)) differs only at an extreme, or in a gap."""
+    is_numeric = isinstance(values, NumericValues)
+    keys = [values.matrix.sum(1) if is_numeric else values.categories.codes]
+    for variable in variables.values():
+        keys.append(variable.values.isna().to_numpy())
+        if variable.values.dtype == np.float64:
+            keys.append(variable.values.fillna(variable.values.median()).to_numpy())
+    rows = np.linspace(0, num_rows - 1, _EVENLY_SPACED_ROWS).astype(int).tolist()
+    return {*rows, *(int(row) for key in keys for row in (key.argmin(), key.argmax()))}
+
+
+def _agrees_in_row(fitted: Values, row: int, alone: Values) -> bool:
+    if isinstance(fitted, CategoricalValues) and isinstance(alone, CategoricalValues):
+        codes, levels = fitted.categories
+        return alone.categories.levels == [levels[codes[row]]]
+    if isinstance(fitted, NumericValues) and isinstance(alone, NumericValues):
+        if fitted.fields != alone.fields:
+            return False
+        size = np.abs(fitted.matrix).max(0, where=np.isfinite(fitted.matrix), initial=0)
+        return np.allclose(alone.matrix[0], fitted.matrix[row], rtol=0, atol=_TOLERANCE * size)
+    return False

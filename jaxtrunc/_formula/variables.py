@@ -1,0 +1,127 @@
+"""A frame's columns as a formula sees them: pandas Series, with one dtype for each kind."""
+
+import datetime
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxtrunc._data.arrays import is_null
+from jaxtrunc._data.columns import DECLARED_KINDS, NUMERIC_KINDS, Categories, Column
+from jaxtrunc._data.frames import FrameReader
+from jaxtrunc._formula.coding import ColumnKind
+from jaxtrunc._formula.levels import codes_among, refuse_new_levels
+
+# Up to here float64 holds every integer.
+_LARGEST_EXACT = 2**53
+
+
+class Variable(NamedTuple):
+    """One column, in the rows that are being coded."""
+
+    kind: ColumnKind
+    values: pd.Series  # numbers of any dtype are float64 here, so arithmetic cannot overflow
+    # Integers once more as integers, for where they are labels: C(year) has a level 2020.
+    integers: pd.Series | None = None
+    dtype: np.dtype | None = None  # the one that numbers came in
+
+    def take(self, rows: np.ndarray) -> "Variable":
+        integers = None if self.integers is None else without_mask(self.integers.iloc[rows])
+        return self._replace(values=without_mask(self.values.iloc[rows]), integers=integers)
+
+
+def read_variables(
+    reader: FrameReader, names: Iterable[str], rows: np.ndarray, kinds: dict[str, ColumnKind]
+) -> dict[str, Variable]:
+    """These rows of each name that is a column, brought to its kind if `kinds` has one."""
+    index = (pd.RangeIndex(reader.num_rows) if reader.index is None else reader.index)[rows]
+    as_written = {str(name): name for name in reader.names}
+    variables = {}
+    for name in dict.fromkeys(names):
+        if (own_name := as_written.get(name, name)) in reader:
+            column = reader.column(own_name).take(rows)
+            variables[name] = _as_variable(column, kinds.get(name) or _kind_of(column), index)
+    return variables
+
+
+def without_mask(values: Any) -> Any:
+    """Nullable integers and booleans in NumPy's own dtypes, if none of them is missing."""
+    dtype = getattr(values.dtype, "numpy_dtype", None)
+    return values if dtype is None or values.hasnans else values.astype(dtype)
+
+
+def _kind_of(column: Column) -> ColumnKind:
+    kind = column.kind()
+    if kind in DECLARED_KINDS:
+        return ColumnKind(kind, levels=tuple(column.categories().levels))
+    if kind == "time":
+        return ColumnKind(kind, time_dtype=str(_times(column).dtype))
+    return ColumnKind(kind)
+
+
+def _as_variable(column: Column, kind: ColumnKind, index: pd.Index) -> Variable:
+    def series(values: Any) -> pd.Series:
+        return without_mask(pd.Series(values, index, dtype=values.dtype))
+
+    if kind.kind in NUMERIC_KINDS:
+        numbers = column.numbers()
+        floats = numbers.astype(np.float64)
+        present = floats[~np.isnan(floats)]
+        # New rows may hold any number, as when a boolean is set to its mean.
+        if kind.kind == "boolean" and np.isin(present, (0, 1)).all():
+            return Variable(kind, series(pd.array(floats, "boolean")), dtype=numbers.dtype)
+        are_integers = kind.kind == "integer" and np.isfinite(present).all()
+        are_integers = are_integers and (present == np.floor(present)).all()
+        integers = series(_integers(column, floats)) if are_integers else None
+        return Variable(kind, series(floats), integers, numbers.dtype)
+    if kind.levels is not None:
+        return Variable(kind, series(_declared_categories(column, kind)))
+    if kind.kind in ("text", "time"):
+        _refuse_numbers(column, kind)
+    if kind.kind in ("text", "mixed"):
+        return Variable(kind, series(_objects(column.categories())))
+    if kind.kind == "time":
+        times = _times(column)
+        is_alike = str(times.dtype) == kind.time_dtype
+        return Variable(kind, series((times if is_alike else times.astype(kind.time_dtype)).array))
+    return Variable(kind, series(pd.Series(column.objects()).array))
+
+
+def _refuse_numbers(column: Column, kind: ColumnKind) -> None:
+    """A number is never equal to a text, so I(g == '10') would silently be false."""
+    if column.kind() in NUMERIC_KINDS and not np.isnan(column.numbers()).all():
+        held = "text" if kind.kind == "text" else "dates or times"
+        raise ValueError(f"{column.label} holds numbers, but held {held} in the fitted rows.")
+
+
+def _integers(column: Column, floats: np.ndarray) -> Any:
+    if not (np.abs(floats) >= _LARGEST_EXACT).any():
+        return pd.array(floats, "Int64")
+    return np.array([None if is_null(x) else int(x) for x in column.objects()], object)
+
+
+def _objects(categories: Categories) -> np.ndarray:
+    """Each row's level. The last entry is for the code of a missing value, -1."""
+    return np.fromiter([*categories.levels, np.nan], object)[categories.codes]
+
+
+def _declared_categories(column: Column, kind: ColumnKind) -> pd.Categorical:
+    """With the fitted levels in their order. A new level has no place in an order."""
+    categories, levels = column.categories(), list(kind.levels or ())
+    is_ordered = kind.kind == "ordered"
+    codes, new_levels = codes_among(categories, levels)
+    if is_ordered:
+        refuse_new_levels(column.label, new_levels)
+    index = pd.Index([*levels, *new_levels], tupleize_cols=False)
+    return pd.Categorical.from_codes(codes, index, ordered=is_ordered)  # pyright: ignore
+
+
+def _times(column: Column) -> pd.Series:
+    """pandas infers the dtype of every Python object for a time, but for that of a date."""
+    if isinstance(column.values, pd.Series) and column.values.dtype.kind in "Mm":
+        return column.values
+    objects = column.objects()
+    times = pd.Series(objects)
+    has_dates = times.dtype == object and any(isinstance(x, datetime.date) for x in objects)
+    return pd.to_datetime(times) if has_dates else times

@@ -1,0 +1,34 @@
+"""Which of a frame's rows a fit from a formula holds, and why it left out the others."""
+
+import enum
+
+import numpy as np
+
+# A `RowUse` for each row of the frame, as int8. It is None where the fit holds every row.
+Selection = np.ndarray | None
+
+
+class RowUse(enum.IntEnum):
+    """Pickles hold these numbers. A row that is left out for several reasons has the highest."""
+
+    FITTED = 0
+    ZERO_WEIGHT = 1
+    MISSING = 2
+    MASKED = 3
+
+
+def row_number(selection: Selection, row: int) -> int:
+    """The position in the user's frame of one of the fit's rows."""
+    return row if selection is None else int(np.flatnonzero(selection == RowUse.FITTED)[row])
+
+
+def uses_of_given_rows(selection: Selection, count: int) -> Selection:
+    """For data that are passed again: the frame's rows, perhaps without those left out.
+
+    None if no such set of rows has this length.
+    """
+    if selection is not None:
+        for last_kept in RowUse:
+            if (uses := selection[selection <= last_kept]).size == count:
+                return uses
+    return None

@@ -130,7 +130,7 @@ class NumpyColumn(Column):
 
     def categories(self) -> Categories:
         if self.values.dtype == object or np.ma.is_masked(self.values):
-            return categories_of_objects(self.objects())
+            return categories_of_objects(self.objects(), self.label)
         levels, codes = np.unique(np.asarray(self.values), return_inverse=True)
         present = np.flatnonzero(levels == levels)
         return Categories(reordered(codes, present, levels.size), levels[present].tolist())
@@ -139,9 +139,12 @@ class NumpyColumn(Column):
         return self.values.tolist()
 
 
-def categories_of_objects(objects: list[Any]) -> Categories:
+def categories_of_objects(objects: list[Any], label: str) -> Categories:
     seen: dict[Any, int] = {}
-    codes = np.array([seen.setdefault(item, len(seen)) for item in objects], np.intp)
+    try:
+        codes = np.array([seen.setdefault(item, len(seen)) for item in objects], np.intp)
+    except TypeError as error:  # lists or dictionaries, which have no hash
+        raise TypeError(f"{label} holds neither numbers nor labels: {error}.") from None
     levels = [item for item in seen if not is_null(item)]
     try:
         levels.sort()

@@ -77,7 +77,7 @@ class _PandasColumn(Column):
         try:
             codes, levels = self.values.factorize(sort=True)
         except TypeError:  # objects that cannot be compared
-            return categories_of_objects(self.objects())
+            return categories_of_objects(self.objects(), self.label)
         return Categories(codes, levels.tolist())
 
     def objects(self) -> list[Any]:
@@ -175,7 +175,7 @@ class _ArrowColumn(Column):
             places = {level: place for place, level in enumerate(levels)}
             of_entries = Categories(np.array([places.get(x, -1) for x in entries]), levels)
         else:
-            of_entries = categories_of_objects(entries)
+            of_entries = categories_of_objects(entries, self.label)
         new_codes = np.full(is_used.size, -1, np.int32)
         new_codes[used] = of_entries.codes
         return Categories(new_codes[codes], of_entries.levels)

@@ -111,10 +111,7 @@ def _as_values(result: Any, label: str, num_rows: int, is_categorical: bool | No
         return NumericValues(column.numbers().astype(np.float64)[:, None], None, numerical)
     if not is_marked:
         metadata = metadata.replace(kind=Factor.Kind.CATEGORICAL, spans_intercept=True)
-    try:
-        return CategoricalValues(column.categories(), metadata)
-    except TypeError as error:
-        raise FactorError(f"{label} holds neither numbers nor labels: {error}.") from None
+    return CategoricalValues(column.categories(), metadata)
 
 
 def _as_column(value: Any, label: str, num_rows: int) -> Any:

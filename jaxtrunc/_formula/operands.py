@@ -14,7 +14,10 @@ _CHOOSE = {"where", "mask", "select"}
 # These put missing values into their result wherever they belong, which may be other rows.
 _PASS_GAPS_ON = {*_CHOOSE, "replace", "lag", "shift", "diff"}
 # These give other results for 2 than for 2.0, or need integers.
-_TAKE_LABELS = {"C", "hashed", "astype", "map", "apply"}
+_TAKE_LABELS = {
+    *("C", "hashed", "astype", "map", "apply", "choose", "take", "bincount", "gcd", "lcm"),
+    *("bitwise_and", "bitwise_or", "bitwise_xor", "left_shift", "right_shift"),
+}
 _BIT_OPERATORS = ast.BitAnd, ast.BitOr, ast.BitXor, ast.LShift, ast.RShift
 
 

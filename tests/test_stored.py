@@ -18,6 +18,7 @@ import numpy as np
 import pytest
 from format1 import contents as format1
 from format2 import contents as format2
+from format3 import formulas as format3
 
 import jaxtrunc as jt
 
@@ -92,6 +93,15 @@ def test_pickles_of_format_2_give_profile_intervals(dtype):
         expected = EXPECTED[format2][f"{dtype} profiles"]
         for each in load_twice(format2, dtype):
             assert_same(format2.profile_intervals(each), expected, dtype)
+
+
+@pytest.mark.parametrize("contents", [format3], ids=["format 3"])
+def test_stored_formulas_predict_as_they_did(contents):
+    stored = pickle.loads((contents.HERE / "formulas.pickle").read_bytes())
+    assert list(stored) == contents.FORMULAS
+    for fit, mu in [*stored.values(), *pickle.loads(pickle.dumps(stored)).values()]:
+        for rows in (slice(None), slice(7, 4, -1)):
+            np.testing.assert_allclose(fit.dist_at(contents.FRAME[rows]).mu, mu[rows], 1e-12)
 
 
 @pytest.mark.parametrize("name", ["fit", "records"])

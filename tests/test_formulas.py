@@ -1,0 +1,409 @@
+"""Formulas on a small table whose answers are group means and least-squares lines."""
+
+import pickle
+import warnings
+
+import formulaic
+import jax
+import matplotlib.figure
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from frame_forms import FORMS
+
+import jaxtrunc as jt
+from jaxtrunc import plot
+from jaxtrunc._data.frames import FrameReader
+from jaxtrunc._formula import fitted_rows, parsing, size
+
+Y = np.array([1, 2, 3, 2, 3, 5, 9, 7, 2, 14, 6, 10], float)
+X = np.array([1, 4, 2, 3, 6, 5, 9, 7, 3, 12, 8, 10], float)
+FRAME = pd.DataFrame({"y": Y, "x": X, "g": np.repeat(["a", "b", "c"], 4)})
+MEANS = [2, 6, 8]
+ROW = np.arange(12)
+# A fit compiles for each set of names, so most tests fit x or g, and change what these hold.
+
+
+def by_group(*values):
+    return [value for value in values for _ in range(4)]
+
+
+def line(x, y=Y):
+    """The intercept and the slope."""
+    return np.polyfit(np.asarray(x, float), y, 1)[::-1]
+
+
+def assert_close(found, expected):
+    np.testing.assert_allclose(found, expected, 1e-7, 1e-9)
+
+
+# The kinds of columns
+
+
+def test_predicting_one_level_changes_nothing():
+    fit = jt.fit_formula("y ~ g | g", FRAME)
+    for _ in range(2):
+        assert_close(fit.dist_at(pd.DataFrame({"g": ["c"]})).sigma, [20**0.5])
+        assert_close(fit.dist_at(FRAME[::4]).sigma, Y.reshape(3, 4).std(1))
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_numbers_that_were_categories_are_so_in_new_rows(form):
+    fit = jt.fit_formula("y ~ g", FRAME.assign(g=pd.Categorical(by_group(1, 2, 3))))
+    for numbers in ([1, 2, 3], [1.0, 2.0, 3.0]):
+        assert_close(fit.dist_at(FORMS[form](pd.DataFrame({"g": numbers}))).mu, MEANS)
+    with pytest.raises(ValueError, match="'g' has a level that was not fitted: 4"):
+        fit.dist_at(FORMS[form](pd.DataFrame({"g": [1, 4]})))
+
+
+def test_categories_that_were_numbers_are_so_in_new_rows():
+    new = pd.DataFrame({"x": pd.Categorical([12, 1])})
+    assert_close(jt.fit_formula("y ~ x", FRAME).dist_at(new).mu, line(X) @ [[1, 1], [12, 1]])
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("labels", [("10", "20", "90"), ("a", "b", "c")])
+def test_text_is_categories(form, labels):
+    frame = FORMS[form](FRAME.assign(g=by_group(*labels)))
+    assert_close(jt.fit_formula("y ~ g", frame).dist_at(frame).mu[::4], MEANS)
+
+
+def test_text_and_numbers_are_not_taken_for_each_other():
+    fit = jt.fit_formula("y ~ g", FRAME.assign(g=by_group("10", "20", "90")))
+    with pytest.raises(ValueError, match="Column 'g' holds numbers, but held text"):
+        fit.dist_at(pd.DataFrame({"g": [10]}))
+    with pytest.raises((TypeError, ValueError), match="Column 'x'"):
+        jt.fit_formula("y ~ x", FRAME).dist_at(pd.DataFrame({"x": ["a"]}))
+
+
+@pytest.mark.parametrize(
+    ("term", "function"),
+    [
+        ("I(age**2)", np.square),
+        ("age:school", lambda age: age * (X + 5)),
+        ("np.log(age)", np.log),
+    ],
+)
+def test_narrow_integers_do_not_overflow(term, function):
+    frame = FRAME.assign(age=(7 * X + 20).astype(np.int8), school=(X + 5).astype(np.uint8))
+    for form in (frame, pl.from_pandas(frame)):
+        assert_close(jt.fit_formula(f"y ~ {term}", form).coef, line(function(7 * X + 20)))
+
+
+@pytest.mark.parametrize("form", ["polars, decimals", "pyarrow, decimals", "decimals", "objects"])
+def test_decimals_and_objects_are_numbers(form):
+    fit = jt.fit_formula("y ~ x", FORMS[form](FRAME.assign(x=by_group(0.5, 1, 2.5))))
+    assert fit.names == ("intercept", "x")
+    assert fit.coef[1] == pytest.approx(2.6154, abs=5e-5)
+
+
+def test_integers_name_their_levels_as_integers():
+    codes = [2**60, 2**60 + 1, 2**60 + 2]  # which float64 cannot tell apart
+    for levels in ([1, 2, 3], codes):
+        fit = jt.fit_formula("y ~ C(g)", pl.DataFrame({"y": Y, "g": by_group(*levels)}))
+        assert fit.names[1:] == tuple(f"C(g)[T.{level}]" for level in levels[1:])
+        assert_close(fit.dist_at(pd.DataFrame({"g": levels})).mu, MEANS)
+
+
+@pytest.mark.parametrize(
+    "response",
+    ["np.choose(k, [4, 1, 7])", "I(np.array([4, 1, 7])[k])", "I(4 - 3 * (k & 1) + 3 * (k // 2))"],
+)
+def test_integers_stay_integers_where_nothing_else_would_do(response):
+    frame = FRAME.assign(k=(ROW % 3).astype(np.int8))
+    assert_close(jt.fit_formula(f"{response} ~ x", frame).coef, line(X, np.resize([4, 1, 7], 12)))
+
+
+def test_declared_levels_keep_their_order_and_unused_ones_are_left_out():
+    levels = ["z", "c", "a", "b"]
+    ordered = FRAME.assign(g=pd.Categorical(FRAME.g, levels, ordered=True))
+    enum = pl.from_pandas(FRAME).cast({"g": pl.Enum(levels)})
+    for frame in (ordered, enum, pa.Table.from_pandas(ordered)):
+        fit = jt.fit_formula("y ~ g", frame)  # Any warning is an error here.
+        assert fit.names == ("intercept", "g[T.a]", "g[T.b]")
+        assert_close(fit.dist_at(FRAME[::4]).mu, MEANS)
+
+
+def test_a_column_that_is_not_used_is_not_read():
+    frame = pl.DataFrame({"y": Y, "x": X, "nested": [{"a": 1}] * 12, "lists": [[1, 2]] * 12})
+    for form in (frame, frame.to_arrow(), frame.to_pandas()):
+        assert_close(jt.fit_formula("y ~ x", form).dist_at(form).mu, line(X) @ [X**0, X])
+        with pytest.raises(TypeError, match="Column 'nested' holds neither numbers nor labels"):
+            jt.fit_formula("y ~ nested", form)
+
+
+def test_a_boolean_with_a_null_fits_and_predicts():
+    frame = pl.DataFrame({"y": Y, "x": [None, *(X[1:] > 5).tolist()]})
+    fit = jt.fit_formula("y ~ x", frame, drop_missing=True)
+    means = Y[1:][X[1:] <= 5].mean(), Y[X > 5].mean()
+    assert_close(fit.dist_at(frame[3:5]).mu, means)
+    with pytest.raises(ValueError, match=r"1 in 'x'\. The first is row 0"):
+        fit.dist_at(frame)
+
+
+@pytest.mark.parametrize("form", ["NumPy", "Arrow-backed", "objects", "polars", "pyarrow"])
+def test_dates_are_refused_unless_they_are_called_categories(form):
+    days = pd.to_datetime(by_group("2020-01-01", "2020-02-01", "2021-01-01"))
+    frame = FORMS[form](FRAME.assign(day=days))
+    with pytest.raises(TypeError, match=r"Column 'day' holds dates.*Make numbers"):
+        jt.fit_formula("y ~ day", frame)
+    fit = jt.fit_formula("y ~ C(day)", frame)
+    assert_close(fit.dist_at(pd.DataFrame({"day": days[::4].date})).mu, MEANS)
+
+
+def test_a_lazy_frame_is_told_to_collect():
+    lazy = pl.from_pandas(FRAME).lazy()
+    with pytest.raises(TypeError, match=r"\.collect\(\)"):
+        jt.fit_formula("y ~ x", lazy)
+    with pytest.raises(TypeError, match=r"\.collect\(\)"):
+        jt.fit_formula("y ~ x", FRAME).dist_at(lazy)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [("0,7", "1,5", "3"), ("1,200.50", "980.25", "n/a"), ("1.200,50 €", "15,00 €", "3,10 €")],
+)
+def test_text_that_is_plainly_numbers_warns(labels):
+    # The warning is an error here, which spares the test from compiling a fit.
+    with pytest.raises(jt.FitWarning, match=r"Column 'g' is text.*seems to hold numbers"):
+        jt.fit_formula("y ~ g", FRAME.assign(g=by_group(*labels)))
+
+
+# Names
+
+
+def test_a_gap_counts_only_in_a_column_that_is_used():
+    gap = np.where(ROW == 0, np.nan, X)
+    frame = pd.DataFrame({"y": Y, "x": gap, "x.1": X})
+    assert jt.fit_formula("y ~ `x.1`", frame).n == 12
+    fit = jt.fit_formula("y ~ `x.1`", frame.assign(**{"x": X, "x.1": gap}), drop_missing=True)
+    assert fit.n == 11
+    assert_close(fit.coef, line(X[1:], Y[1:]))
+
+
+@pytest.mark.parametrize("response", ["np.log(`my.y`)", "np.log(Q('my.y'))"])
+def test_a_dot_leaves_out_what_the_response_reads(response):
+    fit = jt.fit_formula(f"{response} ~ .", pd.DataFrame({"my.y": Y, "x": X}))
+    assert fit.names == ("intercept", "x")
+    assert_close(fit.coef, line(X, np.log(Y)))
+
+
+def test_a_covariate_named_intercept_is_kept():
+    frame = FRAME.assign(Intercept=X)
+    fit = jt.fit_formula("y ~ Intercept", frame)
+    assert fit.names == ("intercept", "Intercept")
+    assert_close(fit.dist_at(frame).mu, line(X) @ [X**0, X])
+
+
+def test_a_level_with_leading_underscores_is_kept():
+    frame = FRAME.assign(g=by_group("A", "__b", "c"))
+    assert_close(jt.fit_formula("y ~ g", frame).dist_at(frame[::4]).mu, MEANS)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y - x ~ g", r"write I\(y - x\)"),
+        ("y**2 ~ x", r"write I\(y\*\*2\)"),
+        ("y / 2 ~ x", r"write I\(y / 2\)"),
+        ("-y ~ x", r"write I\(-y\)"),
+        ("g ~ x", "'g' holds labels"),
+        ("y ~ `1`", "column '1' for the intercept"),
+        ("y ~ depth", "no column 'depth'"),
+        ("y ~ I(x / unit)", "needs 'unit', which is no column"),
+        ("y ~ C(g, levels=['a', 'b'])", "does not list every level"),
+        ("y ~ mixed", "two levels that read '1'"),
+    ],
+)
+def test_a_formula_that_would_be_misread_is_refused(formula, message):
+    frame = FRAME.assign(**{"1": X, "mixed": by_group(1, "1", "a")})
+    with pytest.raises(ValueError, match=message), warnings.catch_warnings():
+        warnings.simplefilter("ignore", jt.FitWarning)
+        jt.fit_formula(formula, frame)
+
+
+def test_arithmetic_in_the_response():
+    assert_close(jt.fit_formula("I(y - x) ~ x", FRAME).coef, line(X, Y - X))
+
+
+# Missing values
+
+
+@pytest.mark.parametrize("form", ["NumPy", "nullable", "decimals", "polars", "pyarrow"])
+def test_a_censored_end_can_be_filled_in(form):
+    is_censored = Y > 8
+    frame = FORMS[form](FRAME.assign(l=np.minimum(Y, 8), r=np.where(is_censored, np.nan, Y)))
+    fit = jt.fit_formula("Intervals(l, r.fillna(np.inf)) ~ x", frame)
+    assert fit.n == 12
+    assert fit.coef[1] == pytest.approx(0.9111, abs=5e-5)
+    with pytest.raises(jt.FitError, match=r"3 in 'r'.*right\.fillna\(np\.inf\)"):
+        jt.fit_formula("Intervals(l, r) ~ x", frame)
+
+
+def test_a_nan_that_a_term_makes_is_missing():
+    formula, kept = "y ~ center(np.log(x - 2.5))", X > 2.5
+    with pytest.raises(jt.FitError, match=r"2 in 'center\(np.log\(x - 2.5\)\)'.*drop_missing"):
+        jt.fit_formula(formula, FRAME)
+    logs = np.log(X[kept] - 2.5)
+    fit = jt.fit_formula(formula, FRAME, drop_missing=True)
+    assert_close(fit.coef, line(logs - logs.mean(), Y[kept]))
+    with pytest.raises(ValueError, match="The first is row 0"):
+        fit.dist_at(FRAME)
+
+
+GAP = np.where(ROW == 6, np.nan, X)
+
+
+@pytest.mark.parametrize(
+    ("response", "expected"),
+    [
+        ("I(y > 3)", np.where(ROW == 6, np.nan, X > 3)),  # although NaN > 3 is False
+        ("np.where(y > 3, 1, 0)", np.where(ROW == 6, np.nan, X > 3)),
+        ("I(y.astype(int) % 2)", GAP % 2),
+        ("y.fillna(0)", np.nan_to_num(GAP)),
+        ("np.where(y.isna(), 0, y)", np.nan_to_num(GAP)),
+        ("np.where(x > 8, 0, y)", np.where(X > 8, 0, X)),  # the gap is not chosen
+        ("lag(x)", np.r_[np.nan, X[:-1]]),
+    ],
+)
+def test_which_rows_an_expression_lacks(response, expected):
+    kept = ~np.isnan(expected)
+    for form in ("NumPy", "nullable", "polars"):
+        frame = FORMS[form](FRAME.assign(y=GAP))
+        fit = jt.fit_formula(f"{response} ~ x", frame, drop_missing=True)
+        assert fit.n == int(kept.sum())
+        assert_close(fit.coef, line(X[kept], expected[kept]))
+
+
+@pytest.mark.parametrize("form", ["NumPy", "Arrow-backed", "objects", "polars", "pyarrow"])
+def test_a_zoned_nat_is_a_missing_cluster(form):
+    days = pd.to_datetime([None, *(f"2020-01-0{1 + row % 3}" for row in ROW[1:])], utc=True)
+    frame = FORMS[form](FRAME.assign(day=days))
+    with pytest.raises(jt.FitError, match="1 in 'day'"):
+        jt.fit_formula("y ~ x", frame, clusters="day")
+    with pytest.raises(jt.FitError, match=r"NON_FINITE.*row 0.*cluster nan"):
+        jt.fit_model(Y, covariates=FRAME[["x"]], clusters=frame["day"])
+    fit = jt.fit_formula("y ~ x", frame, clusters="day", drop_missing=True)
+    design = np.c_[X**0, X][1:]
+    scores = design * (Y[1:] - design @ line(X[1:], Y[1:]))[:, None]
+    sums = np.array([scores[ROW[1:] % 3 == day].sum(0) for day in range(3)])
+    bread = np.linalg.inv(design.T @ design)
+    assert_close(fit.stderr.coef**2, np.diag(bread @ sums.T @ sums @ bread) * 3 / 2)
+
+
+def test_a_level_whose_weights_are_all_zero_is_masked():
+    frame = FRAME.assign(g=by_group("a", "b", "c"), y=np.where(ROW < 4, np.nan, Y))
+    fit = jt.fit_formula("y ~ g", frame, weights=by_group(0, 1, 2))
+    assert fit.names == ("intercept", "g[T.c]")
+    assert_close(fit.coef, [6, 2])
+    with pytest.raises(jt.FitError, match="masks 4, 8 have a weight of zero"):
+        jt.fit_formula("y ~ g", frame, weights=by_group(1, 0, 0), where=ROW > 3)
+
+
+# Predictions
+
+
+def test_a_transform_that_is_called_twice_keeps_its_state():
+    fit = jt.fit_formula("y ~ x + I(center(x) * center(x))", FRAME)
+    assert fit.dist_at(pd.DataFrame({"x": [12]})).mu[0] == pytest.approx(13.9887, abs=5e-5)
+    assert fit.dist_at(FRAME[:0]).mu.shape == (0,)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(x - x.mean())",
+        pytest.param("I(x > x.median())", marks=pytest.mark.slow),
+        pytest.param("x.clip(upper=x.quantile(0.95))", marks=pytest.mark.slow),
+        pytest.param("x.rank()", marks=pytest.mark.slow),
+        pytest.param("gap.fillna(gap.mean())", marks=pytest.mark.slow),
+        pytest.param("I(x.groupby(g).transform('mean'))", marks=pytest.mark.slow),
+    ],
+)
+def test_a_term_that_depends_on_other_rows_fits_but_does_not_predict(term):
+    frame = FRAME.assign(gap=GAP)
+    fit = pickle.loads(pickle.dumps(jt.fit_formula(f"y ~ {term}", frame)))
+    assert_close(fit.coef, line(eval(term, {"I": lambda x: x, **frame})))
+    with pytest.raises(ValueError, match=r"cannot predict.*depends on which rows"):
+        fit.dist_at(frame)
+
+
+def test_predictions_do_not_follow_later_changes_to_the_frame():
+    frame = FRAME.assign(g=pd.Categorical(FRAME.g))
+    fit = jt.fit_formula("y ~ g", frame)
+    frame["g"] = frame.g.cat.rename_categories(["c", "b", "a"])
+    assert_close(fit.dist_at(frame[::4]).mu, MEANS[::-1])
+
+
+# Rows that were left out
+
+
+def test_errors_give_the_rows_of_the_frame():
+    frame = FRAME.assign(x=np.where(ROW == 4, np.nan, X), y=np.where(ROW == 9, -1, Y))
+    with pytest.raises(jt.FitError, match="The first is row 4"):
+        jt.fit_formula("y ~ x", frame, where=ROW > 2)
+    with pytest.raises(jt.FitError, match=r"OUT_OF_BOUNDS.*row 9 has value -1"):
+        jt.fit_formula("y ~ x", frame, 0, where=ROW > 2, drop_missing=True)
+
+
+def test_the_fits_own_data_are_taken_with_or_without_the_rows_left_out():
+    mask, frame = ROW > 1, FRAME.assign(x=GAP)
+    fit = jt.fit_formula("y ~ x", frame, where=mask, drop_missing=True)
+    fit, kept = pickle.loads(pickle.dumps(fit)), mask & (ROW != 6)
+    residuals = np.sort(Y[kept] - line(X[kept], Y[kept]) @ [X[kept] ** 0, X[kept]])
+    for data, options in [(Y, {}), (frame.y, {"where": mask}), (Y[mask], {}), (Y[kept], {})]:
+        axes = plot.qq(fit, data, ax=matplotlib.figure.Figure().subplots(), **options)
+        points = max((x.get_ydata() for x in axes.lines), key=len)
+        np.testing.assert_allclose(points, residuals / residuals.std(), 1e-6)
+    for data, options in [(Y + 1, {}), (Y, {"where": ROW > 2}), (Y, {"where": ROW > 0})]:
+        with pytest.raises(ValueError, match="not the"):
+            jt.bootstrap(fit, data, key=jax.random.key(0), **options)
+
+
+@pytest.mark.slow
+def test_a_masked_fit_is_resampled_as_its_rows_alone():
+    mask, options = ROW > 1, {"key": jax.random.key(0), "num_resamples": 8}
+    fit, alone = jt.fit_formula("y ~ x", FRAME, where=mask), jt.fit_formula("y ~ x", FRAME[mask])
+    expected = jt.bootstrap(alone, Y[mask], **options).coef
+    np.testing.assert_array_equal(jt.bootstrap(fit, Y, where=mask, **options).coef, expected)
+    np.testing.assert_array_equal(jt.bootstrap(fit, Y[mask], **options).coef, expected)
+
+
+# Limits
+
+
+def test_years_in_float32_get_a_remedy_that_works():
+    years = np.resize(np.arange(2008, 2015), 12)
+    frame = pd.DataFrame({"t": years, "y": Y.astype(np.float32)})
+    with pytest.raises(jt.FitError, match=r"float32.*I\(center\(t\)\*\*2\).*float64"):
+        jt.fit_formula("y ~ t + I(t**2)", frame)
+    fit = jt.fit_formula("y ~ t + I(center(t)**2)", frame)
+    assert fit.coef.dtype == np.float32
+    expected = np.polyval(np.polyfit(years - 2011, Y, 2), years - 2011)
+    np.testing.assert_allclose(fit.dist_at(frame).mu, expected, 1e-3)
+
+
+@pytest.mark.parametrize("formula", ["y ~ .", "y ~ x | C(id)", "y ~ x:id"])
+def test_a_design_that_is_too_large_is_never_built(formula):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(50_000, 2)), columns=["y", "x"])
+    frame["id"] = [f"p{number}" for number in range(50_000)]
+    with pytest.raises(jt.FitError, match=r"TOO_FEW.*id\)?' has 50,000 levels"):
+        jt.fit_formula(formula, frame)
+    with pytest.raises(jt.FitError, match=r"id\)?' has 5,000 levels. The limit is 2,000 columns"):
+        jt.fit_formula(formula, frame.assign(id=np.resize(frame.id[:5_000], 50_000)))
+
+
+@pytest.mark.parametrize(
+    "terms",
+    ["g", "g - 1", "g*h", "g:h", "g:h - 1", "g:x + h:x", "g/h", "(g + h + x)**2", "bs(x, df=4):g"],
+)
+def test_columns_are_counted_as_formulaic_makes_them(terms):
+    frame = FRAME.assign(h=np.resize(["p", "q", "r", "s"], 12)).astype({"g": object, "h": object})
+    parsed = parsing.parse_formula(f"y ~ {terms}", list(frame))
+    factors = fitted_rows.evaluate_formula(parsed, FrameReader(frame), ROW).factors
+    values = {text: factor.values for text, factor in factors.items()}
+    expected = formulaic.model_matrix(terms, frame).shape[1]
+    assert size.count_columns(parsed.equations[0], values) == expected

@@ -1,4 +1,7 @@
-"""`fit_by` beside each frame library's own grouped statistics: uv run bench/frames.py"""
+"""`fit_by` beside each frame library's own grouped statistics: uv run bench/frames.py
+
+It also times how soon `fit_formula` refuses a column of ids.
+"""
 
 import jax
 import numpy as np
@@ -41,8 +44,19 @@ def compare(frame, tenth, keys):
     return first, ours, times["own"], ours / times["own"], ours / times["tenth"]
 
 
+def refuse_ids(frame):
+    try:
+        jt.fit_formula("y ~ .", frame)
+    except jt.FitError:
+        return
+    raise AssertionError("A design with a column for each row was fitted.")
+
+
 if __name__ == "__main__":
     print_machine()
+    ids = table(50_000).assign(id=[f"person-{number}" for number in range(50_000)])
+    first, again = (seconds(lambda: refuse_ids(ids)) for _ in range(2))
+    print(f"Refusing 50,000 ids takes {again:.2f} s, and {first:.2f} s if it imports formulaic.\n")
     frames = table(10**7), table(10**6)
     libraries = {"pandas": frames, "polars": [pl.from_pandas(frame) for frame in frames]}
     cases = {"integers": ["integer"], "strings": ["string"], "two integers": ["region", "site"]}

@@ -7,6 +7,7 @@ nav:
   - Inference and plots: inference.md
   - Counts and power laws: power_laws.md
   - Regression and censoring: models.md
+  - Formulas: formulas.md
   - Statuses: statuses.md
   - Method: method.md
   - Accuracy: accuracy.md

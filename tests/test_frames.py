@@ -91,13 +91,13 @@ def test_keys_of_any_kind_group_alike_in_each_library(name):
         assert np.asarray(result["mu"]).tolist() == approx(means)
 
 
-def test_declared_levels_set_the_order_of_the_groups():
-    order, means = list("cxba"), GROUPS.groupby("site").x.mean()[list("cba")]
+def test_groups_are_sorted_by_value_whatever_order_is_declared():
+    order, means = list("cxba"), GROUPS.groupby("site").x.mean()[list("abc")]
     ordered = GROUPS.astype({"site": pd.CategoricalDtype(order, ordered=True)})
     enum = pl.from_pandas(GROUPS).cast({"site": pl.Enum(order)})
     for frame in (ordered, pa.table(ordered), enum):
         result = jt.fit_by(frame, "x", "site")
-        assert np.asarray(result["site"]).tolist() == list("cba")
+        assert np.asarray(result["site"]).tolist() == list("abc")
         assert np.asarray(result["mu"]).tolist() == approx(means.tolist())
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from jaxtrunc._data.columns import Categories
+from jaxtrunc._data.columns import DECLARED_KINDS, Column, categories_of_objects
 from jaxtrunc._data.frames import FrameReader
 from jaxtrunc._data.libraries import read_column
 
@@ -22,13 +22,13 @@ class GroupedFrame:
         self._reader, self._keys = reader, keys
         first_key = nw.from_native(reader.native(keys[0]), series_only=True)
         self._backend = nw.get_native_namespace(first_key)
-        ids, count = _numbered(reader.column(keys[0]).categories())
+        ids, count = _numbered(reader.column(keys[0]))
         for key in keys[1:]:
-            inner_ids, inner_count = _numbered(reader.column(key).categories())
+            inner_ids, inner_count = _numbered(reader.column(key))
             pairs = ids.astype(np.int64) * inner_count + inner_ids
             # The frame's library finds distinct values by hashing, where NumPy would sort them.
             column = nw.new_series("pairs", pairs, backend=self._backend).to_native()
-            ids, count = _numbered(read_column(column, "by").categories())
+            ids, count = _numbered(read_column(column, "by"))
         self.ids = ids
         self.examples = np.empty(count, np.intp)
         self.examples[ids] = np.arange(ids.size)
@@ -47,9 +47,14 @@ class GroupedFrame:
         return nw.maybe_reset_index(column[self.examples])
 
 
-def _numbered(categories: Categories) -> tuple[np.ndarray, int]:
+def _numbered(column: Column) -> tuple[np.ndarray, int]:
     """An id for each row and the number of ids, with one more for the missing values, if any."""
-    ids, count = categories.codes.astype(np.int32, copy=False), len(categories.levels)
+    codes, levels = column.categories()
+    if column.kind() in DECLARED_KINDS:
+        # Groups are sorted by value, not in a declared order, so every dtype gives the same rows.
+        # The last entry is for the code of a missing value, -1.
+        codes = np.append(categories_of_objects(levels, column.label).codes, -1)[codes]
+    ids, count = codes.astype(np.int32, copy=False), len(levels)
     if ids.min(initial=0) < 0:
         return np.where(ids < 0, np.int32(count), ids), count + 1
     return ids, count

@@ -91,6 +91,14 @@ def test_keys_of_any_kind_group_alike_in_each_library(name):
         assert np.asarray(result["mu"]).tolist() == approx(means)
 
 
+def test_a_record_batch_with_string_views():
+    table = pa.table(GROUPS[["site", "x"]])
+    views = table.set_column(0, "site", table["site"].cast(pa.string_view()))
+    result = jt.fit_by(views.to_batches()[0], "x", "site")
+    assert result["site"].to_pylist() == list("abc")
+    assert result["mu"].to_pylist() == approx(GROUPS.groupby("site").x.mean().tolist())
+
+
 def test_groups_are_sorted_by_value_whatever_order_is_declared():
     order, means = list("cxba"), GROUPS.groupby("site").x.mean()[list("abc")]
     ordered = GROUPS.astype({"site": pd.CategoricalDtype(order, ordered=True)})

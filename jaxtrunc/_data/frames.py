@@ -1,5 +1,6 @@
 """The one reader of data frames, which every function that takes a frame goes through."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,8 @@ class FrameReader:
             )
         if hasattr(type(frame), "to_native"):  # a wrapper from narwhals
             frame = frame.to_native()
+        if is_instance(frame, "pyarrow", "RecordBatch"):
+            frame = sys.modules["pyarrow"].Table.from_batches([frame])
         self.frame, self.names, self.num_rows = frame, names, len(frame)
         self.index = frame.index if is_instance(frame, "pandas", "DataFrame") else None
 
@@ -47,7 +50,7 @@ class FrameReader:
     def _native_at(self, position: int) -> Any:
         if self.index is not None:
             return self.frame.iloc[:, position]
-        if is_instance(self.frame, "pyarrow", "Table", "RecordBatch"):
+        if is_instance(self.frame, "pyarrow", "Table"):
             return self.frame.column(position)
         return self.frame[self.names[position]]
 

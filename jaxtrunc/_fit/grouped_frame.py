@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtrunc._data.columns import DECLARED_KINDS, Column, categories_of_objects
 from jaxtrunc._data.frames import FrameReader
-from jaxtrunc._data.libraries import read_column
+from jaxtrunc._data.libraries import is_instance, read_column
 
 
 class GroupedFrame:
@@ -43,7 +43,12 @@ class GroupedFrame:
         return table.rename(names).to_native()
 
     def _distinct(self, key: Any) -> Any:
-        column = nw.from_native(self._reader.native(key), series_only=True)
+        native = self._reader.native(key)
+        if is_instance(native, "pyarrow", "ChunkedArray"):  # narwhals cannot index a string_view
+            return nw.from_native(
+                read_column(native, "by").take(self.examples).values, series_only=True
+            )
+        column = nw.from_native(native, series_only=True)
         return nw.maybe_reset_index(column[self.examples])
 
 

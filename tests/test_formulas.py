@@ -116,6 +116,48 @@ def test_integers_stay_integers_where_nothing_else_would_do(response):
     assert_close(jt.fit_formula(f"{response} ~ x", frame).coef, line(X, np.resize([4, 1, 7], 12)))
 
 
+A, B, YEARS = 1.0 * (X > 3), 1.0 * (ROW % 3 > 0), 2000.0 + ROW
+
+
+@pytest.mark.parametrize(
+    ("response", "expected"),
+    [
+        ("I(a + b)", A + B),
+        ("I(a - b)", A - B),
+        ("I(-a * x)", -A * X),
+        ("I(~(a * b))", 1 - A * B),
+        ("I((x > 3) + (x > 8))", A + (X > 8)),
+        ("np.log1p(a)", np.log(2) * A),
+        ("I(day.dt.year**3 / 1e9)", YEARS**3 / 1e9),
+        ("I(x * (dose > 0.1))", X * (ROW > 7)),
+        ("I(x * (dose == 0.1))", X * (ROW // 4 == 1)),
+    ],
+)
+def test_arithmetic_is_that_of_numbers_in_any_dtype(response, expected):
+    doses, days = np.float32(by_group(0.05, 0.1, 0.2)), pd.date_range("2000", periods=12, freq="YS")
+    frame = FRAME.assign(a=A > 0, b=B > 0, dose=doses, day=days)
+    for form in ("NumPy", "Arrow-backed", "polars"):
+        fit = jt.fit_formula(f"{response} ~ x", FORMS[form](frame))
+        assert_close(fit.coef, line(X, expected))
+
+
+def test_a_boolean_may_be_any_number_in_new_rows():
+    fit = jt.fit_formula("y ~ I(a + b)", FRAME.assign(a=A > 0, b=B > 0))
+    new = pd.DataFrame({"a": [1, 0.5], "b": [1, 0.5]})
+    expected = line(A + B) @ [[1, 1], [2, 1]]
+    assert_close(fit.dist_at(new).mu, expected)
+    assert_close(fit.dist_at(new[:1]).mu, expected[:1])
+
+
+def test_a_level_that_no_row_has_keeps_its_place_in_an_order():
+    levels = ["a", "q", "b", "c"]
+    ordered = FRAME.assign(g=pd.Categorical(FRAME.g, levels, ordered=True))
+    enum = pl.from_pandas(FRAME).cast({"g": pl.Enum(levels)})
+    for frame in (ordered, enum, pa.Table.from_pandas(ordered)):
+        fit = jt.fit_formula("y ~ I(g > 'q')", frame)
+        assert_close(fit.dist_at(pd.DataFrame({"g": ["q", "c"]})).mu, [2, 7])
+
+
 def test_declared_levels_keep_their_order_and_unused_ones_are_left_out():
     levels = ["z", "c", "a", "b"]
     ordered = FRAME.assign(g=pd.Categorical(FRAME.g, levels, ordered=True))
@@ -151,6 +193,8 @@ def test_dates_are_refused_unless_they_are_called_categories(form):
         jt.fit_formula("y ~ day", frame)
     fit = jt.fit_formula("y ~ C(day)", frame)
     assert_close(fit.dist_at(pd.DataFrame({"day": days[::4].date})).mu, MEANS)
+    with pytest.raises(ValueError, match=r"Column 'day' has dtype .*UTC"):
+        fit.dist_at(pd.DataFrame({"day": days.tz_localize("UTC")}))
 
 
 def test_a_lazy_frame_is_told_to_collect():
@@ -265,7 +309,9 @@ GAP = np.where(ROW == 6, np.nan, X)
         ("y.fillna(0)", np.nan_to_num(GAP)),
         ("np.where(y.isna(), 0, y)", np.nan_to_num(GAP)),
         ("np.where(x > 8, 0, y)", np.where(X > 8, 0, X)),  # the gap is not chosen
-        ("lag(x)", np.r_[np.nan, X[:-1]]),
+        ("np.where(x > 8, 0, center(y))", np.where(X > 8, 0, X - np.nanmean(GAP))),
+        ("np.where(x > 8, y.isin([9, 12]), 0)", np.where(ROW == 6, np.nan, X == 12)),
+        ("I((x > 3) & (np.log(x - 3) > 1))", 1.0 * (3 + np.e < X)),  # the NaN does not matter
     ],
 )
 def test_which_rows_an_expression_lacks(response, expected):
@@ -275,6 +321,17 @@ def test_which_rows_an_expression_lacks(response, expected):
         fit = jt.fit_formula(f"{response} ~ x", frame, drop_missing=True)
         assert fit.n == int(kept.sum())
         assert_close(fit.coef, line(X[kept], expected[kept]))
+
+
+@pytest.mark.parametrize("term", ["bs(np.log(x - 2.5), df=3)", "poly(np.log(x - 2.5), 3)"])
+def test_every_transform_passes_a_nan_on(term):
+    with pytest.raises(jt.FitError, match="Found 2 rows with a missing value"):
+        jt.fit_formula(f"y ~ {term}", FRAME)
+
+
+def test_a_term_that_lacks_its_first_row_whichever_that_is_is_refused():
+    with pytest.raises(ValueError, match=r"'lag\(x\)' depends on other rows"):
+        jt.fit_formula("y ~ lag(x)", FRAME, drop_missing=True)
 
 
 @pytest.mark.parametrize("form", ["NumPy", "Arrow-backed", "objects", "polars", "pyarrow"])

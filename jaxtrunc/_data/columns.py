@@ -65,6 +65,10 @@ class Column(abc.ABC):
     def objects(self) -> list[Any]:
         """The values as Python objects."""
 
+    def declared_levels(self) -> list[Any]:
+        """Those of `categories`, and any others that the dtype lists although no row has them."""
+        return self.categories().levels
+
     def _for_numpy(self) -> Any:
         """The values, cast to floats if NumPy would otherwise make a slow object of each."""
         return self.values

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxtrunc._data.arrays import is_null
 from jaxtrunc._data.columns import (
+    DECLARED_KINDS,
     KINDS_OF_NUMPY,
     Categories,
     Column,
@@ -80,6 +81,10 @@ class _PandasColumn(Column):
             return categories_of_objects(self.objects(), self.label)
         return Categories(codes, levels.tolist())
 
+    def declared_levels(self) -> list[Any]:
+        is_declared = self.kind() in DECLARED_KINDS
+        return self.values.cat.categories.tolist() if is_declared else super().declared_levels()
+
     def objects(self) -> list[Any]:
         return self.values.tolist()
 
@@ -123,6 +128,10 @@ class _PolarsColumn(Column):
         distinct = distinct.sort("value")
         codes = reordered(first_rows.to_numpy(), distinct["row"].to_numpy(), len(values))
         return Categories(codes, distinct["value"].to_list())
+
+    def declared_levels(self) -> list[Any]:
+        is_enum = self.kind() == "ordered"
+        return self.values.dtype.categories.to_list() if is_enum else super().declared_levels()
 
     def objects(self) -> list[Any]:
         return self.values.to_list()
@@ -179,6 +188,12 @@ class _ArrowColumn(Column):
         new_codes = np.full(is_used.size, -1, np.int32)
         new_codes[used] = of_entries.codes
         return Categories(new_codes[codes], of_entries.levels)
+
+    def declared_levels(self) -> list[Any]:
+        if self.kind() != "ordered":
+            return super().declared_levels()
+        entries = self.values.unify_dictionaries().combine_chunks().dictionary.to_pylist()
+        return [level for level in dict.fromkeys(entries) if not is_null(level)]
 
     def objects(self) -> list[Any]:
         return self.values.to_pylist()

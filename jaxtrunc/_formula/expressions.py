@@ -13,25 +13,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS
 
 from jaxtrunc._formula.coding import Term, factors_of
-from jaxtrunc._formula.operands import Role, called_name, roles_in
-from jaxtrunc._formula.variables import Variable, without_mask
+from jaxtrunc._formula.operands import Role, Use, called_name, roles_in
+from jaxtrunc._formula.variables import Variable, non_nullable
 
 _FUNCTIONS = TRANSFORMS | {"Intervals": lambda left, right: {"left": left, "right": right}}
+_NARROW_INTEGERS = np.int8, np.int16, np.int32, np.uint8, np.uint16, np.uint32
 
 # A string, which is left as it is, or a name in backticks.
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 
 
-class Evaluated(NamedTuple):
-    value: Any
+class RawFactor(NamedTuple):
+    value: Any  # whatever the expression gave
     state: dict[str, Any]  # what each call such as center(x) has learnt, by its text
-    # The rows in which an operand was missing, by its column or else by the factor's text.
-    # The value in those rows means nothing.
-    gaps: dict[str, np.ndarray]
+    # For each column, the rows that it lacks. The value in those rows means nothing.
+    column_gaps: dict[str, np.ndarray]
 
 
 def names_read_in(*sides: tuple[Term, ...]) -> list[str]:
@@ -51,18 +50,13 @@ def names_in_expression(text: str) -> list[str]:
 
 def evaluate(
     text: str, variables: dict[str, Variable], num_rows: int, state: dict[str, Any]
-) -> Evaluated:
+) -> RawFactor:
     """A transform uses what `state` holds for it, and otherwise learns from these rows."""
-    tree, quoted = _parse(text)
-    program = _Program(text, tree, quoted, variables, num_rows, copy.deepcopy(state))
-    code = compile(ast.fix_missing_locations(program.visit(tree)), "<formula>", "eval")
     try:
-        # A NaN or an infinity is reported later, with its row.
-        with np.errstate(all="ignore"):
-            value = eval(code, program.namespace)
-    except _AllMissing:
-        value = np.full(num_rows, np.nan)
-    return Evaluated(value, program.state, program.gaps)
+        return _Program(text, variables, state, keeps_integers=False).run(num_rows)
+    except (TypeError, IndexError):
+        # Some expressions need integers, as np.choose(k, ...) and k & 1 do. They get int64.
+        return _Program(text, variables, state, keeps_integers=True).run(num_rows)
 
 
 def _parse(text: str) -> tuple[ast.Expression, dict[str, str]]:
@@ -99,45 +93,47 @@ def _name_in(node: ast.AST, quoted: dict[str, str]) -> str | None:
 
 
 class _AllMissing(Exception):
-    """An operand has no value in any row, so nothing can stand in for the missing ones."""
+    """A column has no value in any row, so nothing can stand in for the missing ones."""
 
 
 class _Program(ast.NodeTransformer):
     """Rewrites an expression to call back here, and holds what its evaluation finds."""
 
     def __init__(
-        self,
-        text: str,
-        tree: ast.Expression,
-        quoted: dict[str, str],
-        variables: dict[str, Variable],
-        num_rows: int,
-        state: dict[str, Any],
+        self, text: str, variables: dict[str, Variable], state: dict[str, Any], keeps_integers: bool
     ) -> None:
-        self.text, self.quoted, self.variables, self.num_rows = text, quoted, variables, num_rows
-        self.roles = roles_in(tree, lambda node: _name_in(node, quoted))
-        self.state = state
-        self.gaps: dict[str, np.ndarray] = {}
+        self.tree, self.quoted = _parse(text)
+        self.variables = variables
+        self.roles = roles_in(self.tree, lambda node: _name_in(node, self.quoted), keeps_integers)
+        self.state = copy.deepcopy(state)
+        self.column_gaps: dict[str, np.ndarray] = {}
         self.functions = _FUNCTIONS | {"Q": lambda name: variables[str(name)].values}
         self.namespace = self.functions | {name: x.values for name, x in variables.items()}
         self.namespace |= {
             identifier: variables[name].values
-            for identifier, name in quoted.items()
+            for identifier, name in self.quoted.items()
             if name in variables
         }
+
+    def run(self, num_rows: int) -> RawFactor:
+        code = compile(ast.fix_missing_locations(self.visit(self.tree)), "<formula>", "eval")
+        try:
+            # A NaN or an infinity is reported later, with its row.
+            with np.errstate(all="ignore"):
+                value = eval(code, self.namespace)
+        except _AllMissing:
+            value = np.full(num_rows, np.nan)
+        return RawFactor(value, self.state, self.column_gaps)
 
     def visit(self, node: ast.AST) -> Any:
         role, name = self.roles.get(node, Role()), _name_in(node, self.quoted)
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             self._bind_function(node)
         new: Any = self.generic_visit(node)
-        if name in self.variables and role.is_label:
-            new = self._call(functools.partial(_as_integers, self.variables[name]), new)
-        # Only a column, a call or arithmetic can bring in a missing value.
-        can_be_missing = name in self.variables or isinstance(node, ast.Call | ast.BinOp)
-        if can_be_missing and not role.may_be_missing:
-            blamed = name if name in self.variables else self.text
-            new = self._call(functools.partial(self._with_stand_ins, blamed), new)
+        if name in self.variables:
+            new = self._call(functools.partial(self._column, name, role), new)
+        if role.use is not Use.OTHER and not isinstance(node, ast.Starred):
+            new = self._call(functools.partial(_widened, role), new)
         return new
 
     def _bind_function(self, call: ast.Call) -> None:
@@ -146,7 +142,7 @@ class _Program(ast.NodeTransformer):
             return
         if getattr(function, "__is_stateful_transform__", False):
             state = self.state.setdefault(ast.unparse(call), {})
-            function = functools.partial(function, _state=state)
+            function = functools.partial(_apply_transform, function, state)
         call.func = self._reference_to(function)
 
     def _reference_to(self, function: Callable[..., Any]) -> ast.Name:
@@ -157,27 +153,40 @@ class _Program(ast.NodeTransformer):
     def _call(self, function: Callable[[Any], Any], argument: ast.expr) -> ast.Call:
         return ast.Call(self._reference_to(function), [argument], [])
 
-    def _with_stand_ins(self, blamed: str, value: Any) -> Any:
-        """Note the rows that an operand lacks, and fill them with the value of another row.
-
-        Otherwise one NaN would make center(x) NaN in every row, and x.astype(int) an error.
-        """
-        is_column = isinstance(value, pd.Series | np.ndarray) and value.shape == (self.num_rows,)
-        if not is_column or isinstance(value, FactorValues):
+    def _column(self, name: str, role: Role, value: Any) -> Any:
+        """The column as this place in the expression takes it."""
+        variable = self.variables[name]
+        if value is not variable.values:  # a lambda's own argument, with the name of a column
             return value
-        is_missing = np.asarray(pd.isna(value))
-        if not is_missing.any():
-            return without_mask(value)
-        self.gaps[blamed] = self.gaps.get(blamed, False) | is_missing
+        if role.keeps_integers and variable.integers is not None:
+            value = variable.integers
+        elif role.is_compared and variable.dtype == np.float32:
+            value = value.astype(np.float32)
+        is_missing = value.isna().to_numpy()
+        if role.keeps_gaps or not is_missing.any():
+            return value
+        self.column_gaps[name] = is_missing
         if is_missing.all():
             raise _AllMissing
-        rows = np.where(is_missing, is_missing.argmin(), np.arange(self.num_rows))
-        if isinstance(value, pd.Series):
-            return without_mask(value.iloc[rows].set_axis(value.index))
-        return value[rows]
+        # Another row stands in for each missing one, since x.astype(int) would fail on a NaN.
+        rows = np.where(is_missing, is_missing.argmin(), np.arange(is_missing.size))
+        return non_nullable(value.iloc[rows].set_axis(value.index))
 
 
-def _as_integers(variable: Variable, value: Any) -> Any:
-    """The value may be a lambda's own argument, which only has the name of the column."""
-    is_the_column = value is variable.values and variable.integers is not None
-    return variable.integers if is_the_column else value
+def _apply_transform(
+    transform: Callable[..., Any], state: dict[str, Any], /, data: Any, *options: Any, **named: Any
+) -> Any:
+    """It learns from the rows that have a value, or one NaN would make all of center(x) NaN."""
+    if not state and np.ndim(data) == 1 and 0 < np.sum(is_missing := pd.isna(data)) < len(data):
+        transform(data[~is_missing], *options, **named, _state=state)
+    return transform(data, *options, **named, _state=state)
+
+
+def _widened(role: Role, value: Any) -> Any:
+    """An operand of arithmetic. Otherwise True + True is True, and day.dt.year**3 overflows."""
+    if not isinstance(value, pd.Series | np.ndarray):
+        return value
+    if value.dtype.kind == "b" and role.use is Use.ARITHMETIC:
+        is_nullable = not isinstance(value.dtype, np.dtype)
+        return value.astype(np.int64 if role.keeps_integers and not is_nullable else np.float64)
+    return value.astype(np.int64) if value.dtype in _NARROW_INTEGERS else value

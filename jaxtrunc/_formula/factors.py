@@ -13,7 +13,7 @@ from jaxtrunc._data.arrays import NotNumericError
 from jaxtrunc._data.columns import NUMERIC_KINDS, Categories
 from jaxtrunc._data.libraries import read_column
 from jaxtrunc._formula.coding import Method
-from jaxtrunc._formula.expressions import Evaluated, evaluate
+from jaxtrunc._formula.expressions import RawFactor, evaluate
 from jaxtrunc._formula.variables import Variable
 
 
@@ -29,9 +29,6 @@ class NumericValues(NamedTuple):
     def is_missing(self) -> np.ndarray:
         return np.asarray(np.isnan(self.matrix).any(1))
 
-    def take(self, rows: np.ndarray) -> "NumericValues":
-        return self._replace(matrix=self.matrix[rows])
-
 
 class CategoricalValues(NamedTuple):
     categories: Categories
@@ -40,13 +37,6 @@ class CategoricalValues(NamedTuple):
     def is_missing(self) -> np.ndarray:
         return self.categories.codes < 0
 
-    def take(self, rows: np.ndarray) -> "CategoricalValues":
-        """For rows that have a value. Only their levels are kept."""
-        used, codes = np.unique(self.categories.codes[rows], return_inverse=True)
-        return self._replace(
-            categories=Categories(codes, [self.categories.levels[i] for i in used])
-        )
-
 
 Values = NumericValues | CategoricalValues
 
@@ -54,7 +44,7 @@ Values = NumericValues | CategoricalValues
 class EvaluatedFactor(NamedTuple):
     values: Values
     state: dict[str, Any]  # what its transforms have learnt
-    operand_gaps: dict[str, np.ndarray]  # the rows that an operand lacks, by what to blame
+    column_gaps: dict[str, np.ndarray]  # the rows that each of its columns lacks
 
 
 def evaluate_factor(
@@ -69,16 +59,16 @@ def evaluate_factor(
     if method == "lookup":
         if text not in variables:
             raise FactorError(f"The frame has no column {text!r}.")
-        result, label = Evaluated(variables[text].values, {}, {}), f"Column {text!r}"
+        result, label = RawFactor(variables[text].values, {}, {}), f"Column {text!r}"
     else:
         result, label = _evaluate_or_explain(text, variables, num_rows, state), repr(text)
     values = _as_values(FactorValues(result.value), label, num_rows, is_categorical)
-    return EvaluatedFactor(values, result.state, result.gaps)
+    return EvaluatedFactor(values, result.state, result.column_gaps)
 
 
 def _evaluate_or_explain(
     text: str, variables: dict[str, Variable], num_rows: int, state: dict[str, Any]
-) -> Evaluated:
+) -> RawFactor:
     try:
         return evaluate(text, variables, num_rows, state)
     except NameError as error:

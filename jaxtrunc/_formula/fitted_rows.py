@@ -31,7 +31,7 @@ class Evaluation(NamedTuple):
 
 def evaluate_formula(formula: ParsedFormula, reader: FrameReader, rows: np.ndarray) -> Evaluation:
     sides = formula.response, *formula.equations
-    variables = read_variables(reader, names_read_in(*sides), rows, kinds={})
+    variables = read_variables(reader, names_read_in(*sides), rows, fitted=None)
     factors = {
         text: evaluate_factor(text, method, variables, rows.size, state={})
         for text, method in factors_of(*sides).items()
@@ -39,24 +39,17 @@ def evaluate_formula(formula: ParsedFormula, reader: FrameReader, rows: np.ndarr
     return Evaluation(formula, rows, variables, factors)
 
 
-def keep_rows(evaluation: Evaluation, reader: FrameReader, rows: np.ndarray) -> Evaluation:
-    """Evaluate again in fewer rows, so that levels and transforms are learnt from those alone."""
-    again = evaluate_formula(evaluation.formula, reader, rows)
-    factors = dict(again.factors)
+def evaluate_again(formula: ParsedFormula, reader: FrameReader, rows: np.ndarray) -> Evaluation:
+    """In the rows that had no gap, so that levels and transforms are learnt from those alone."""
+    again = evaluate_formula(formula, reader, rows)
     for text, factor in again.factors.items():
-        if not factor.operand_gaps and not factor.values.is_missing().any():
-            continue
-        # A factor such as lag(x) has a new gap whenever its first row is left out, so it keeps
-        # the values that it had. Those are sound unless something stood in for an operand.
-        before = evaluation.factors[text]
-        if before.operand_gaps:
+        if factor.values.is_missing().any():
+            # For example, lag(x) has a new gap whenever its first row is left out.
             raise ValueError(
                 f"{text!r} depends on other rows, and has new missing values once the first ones "
                 "are dropped. Compute it as a column of the frame."
             )
-        kept = np.searchsorted(evaluation.rows, rows)
-        factors[text] = before._replace(values=before.values.take(kept))
-    return again._replace(factors=factors)
+    return again
 
 
 def code_response(evaluation: Evaluation) -> list[np.ndarray]:
@@ -100,7 +93,10 @@ def code_equations(
     factors = {text: evaluation.factors[text] for text in methods}
     values = {text: factor.values for text, factor in factors.items()}
     for text, factor in values.items():
-        is_text = methods[text] == "lookup" and variables[text].kind.kind in ("text", "mixed")
+        is_text = methods[text] == "lookup" and variables[text].description.kind in (
+            "text",
+            "mixed",
+        )
         if is_text and isinstance(factor, CategoricalValues):
             warn_if_numbers(text, factor.categories.levels)
     for terms in equations:
@@ -114,7 +110,7 @@ def code_equations(
     expressions = [text for text, method in methods.items() if method == "python"]
     coding = Coding(
         equations=tuple(map(Equation, equations, (design.columns for design in designs))),
-        kinds={name: variable.kind for name, variable in variables.items()},
+        kinds={name: variable.description for name, variable in variables.items()},
         levels={text: levels for design in designs for text, levels in design.levels.items()},
         transforms={text: factors[text].state for text in expressions},
         unrepeatable=tuple(text for text in expressions if not can_be_repeated(text)),

@@ -13,9 +13,9 @@ Gaps = dict[str, np.ndarray]
 def gaps_in(factors: dict[str, EvaluatedFactor]) -> Gaps:
     gaps: Gaps = {}
     for text, factor in factors.items():
-        is_explained = np.any([*factor.operand_gaps.values()], 0)
+        is_explained = np.any([*factor.column_gaps.values()], 0)
         own = text, factor.values.is_missing() & ~is_explained
-        for blamed, rows in (*factor.operand_gaps.items(), own):
+        for blamed, rows in (*factor.column_gaps.items(), own):
             gaps[blamed] = gaps.get(blamed, False) | rows
     return {blamed: rows for blamed, rows in gaps.items() if rows.any()}
 

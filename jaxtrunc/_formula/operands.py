@@ -1,29 +1,42 @@
-"""What each operand in a factor's expression is for, as far as its syntax shows."""
+"""How each operand in a factor's expression is to be passed, as far as its syntax shows."""
 
 import ast
+import enum
 from collections.abc import Callable
 from typing import NamedTuple
 
-# These test for missing values or fill them in, so whoever writes one has seen to the gaps.
-_SEE_TO_GAPS = {
+import numpy as np
+
+# Whoever writes r.fillna(np.inf) or x.isna() has dealt with the gaps in that column.
+_TEST_OR_FILL_GAPS = {
     *("isna", "isnull", "notna", "notnull", "isnan", "isfinite"),
     *("fillna", "nan_to_num", "combine_first", "ffill", "bfill", "interpolate", "fmin", "fmax"),
 }
-# These choose by their first argument, and a missing value matters only if it is chosen.
-_CHOOSE = {"where", "mask", "select"}
-# These put missing values into their result wherever they belong, which may be other rows.
-_PASS_GAPS_ON = {*_CHOOSE, "replace", "lag", "shift", "diff"}
-# These give other results for 2 than for 2.0, or need integers.
-_TAKE_LABELS = {
-    *("C", "hashed", "astype", "map", "apply", "choose", "take", "bincount", "gcd", "lcm"),
-    *("bitwise_and", "bitwise_or", "bitwise_xor", "left_shift", "right_shift"),
-}
+# In np.where(c, a, b) a gap in a or b reaches the result only in the rows where it is chosen.
+_CHOOSE = {"where", "mask", "select", "replace"}
+# Like x > 3, x.between(3, 5) compares with a number, and gives False where x is missing.
+_COMPARE = {"between", "isin", "digitize", "eq", "ne", "lt", "le", "gt", "ge"}
+# These give other results for 2 than for 2.0, as C(k) does in the names of its levels.
+_TAKE_LABELS = {"C", "hashed", "astype", "map", "apply"}
 _BIT_OPERATORS = ast.BitAnd, ast.BitOr, ast.BitXor, ast.LShift, ast.RShift
 
 
+class Use(enum.Enum):
+    """What the parent of an operand does with it."""
+
+    ARITHMETIC = enum.auto()
+    PRODUCT = enum.auto()  # arithmetic too, but that of two booleans is right as a boolean
+    OTHER = enum.auto()
+
+
 class Role(NamedTuple):
-    may_be_missing: bool = False  # otherwise a row that lacks the operand is a missing row
-    is_label: bool = False  # whether integers must stay integers
+    # Whether a column here is passed with its gaps, and only the factor's value decides what is
+    # missing. Otherwise every row that the column lacks is a missing row.
+    keeps_gaps: bool = False
+    keeps_integers: bool = False  # otherwise integers are float64, like all numbers
+    # A float32 column is compared in float32, since its 0.1 is above the 0.1 of float64.
+    is_compared: bool = False
+    use: Use = Use.OTHER
 
 
 def called_name(node: ast.AST) -> str:
@@ -34,35 +47,54 @@ def called_name(node: ast.AST) -> str:
     return ""
 
 
-def roles_in(tree: ast.Expression, name_in: Callable[[ast.AST], str | None]) -> dict[ast.AST, Role]:
+def roles_in(
+    tree: ast.Expression, name_in: Callable[[ast.AST], str | None], keeps_integers: bool
+) -> dict[ast.AST, Role]:
     """The role of each node. `name_in` gives the column that a node refers to, if any."""
-    handlers = [node for node in ast.walk(tree) if called_name(node) in _SEE_TO_GAPS]
-    seen_to = {part for call in handlers for part in ast.walk(call) if part is not call}
-    # A column that is tested in one place may be missing in all: x.notna() & (x > 3).
-    columns = {name_in(node) for node in seen_to} - {None}
-    seen_to |= {node for node in ast.walk(tree) if name_in(node) in columns}
-
-    # The value of the whole expression is left for the caller to judge.
-    roles: dict[ast.AST, Role] = {tree.body: Role(may_be_missing=True)}
+    calls = [node for node in ast.walk(tree) if called_name(node) in _TEST_OR_FILL_GAPS]
+    # A column that is tested in one place keeps its gaps in all, as in x.notna() & (x > 3).
+    tested = {name_in(node) for call in calls for node in ast.walk(call)} - {None}
+    roles: dict[ast.AST, Role] = {}
 
     def assign(parent: ast.AST, inherited: Role) -> None:
         for child in ast.iter_child_nodes(parent):
             role = _role_of(child, parent, inherited)
-            roles[child] = role._replace(may_be_missing=role.may_be_missing or child in seen_to)
+            roles[child] = role._replace(keeps_gaps=role.keeps_gaps or name_in(child) in tested)
             assign(child, role)
 
-    assign(tree.body, Role())
+    assign(tree, Role(keeps_integers=keeps_integers))
     return roles
 
 
 def _role_of(child: ast.AST, parent: ast.AST, inherited: Role) -> Role:
     function = called_name(parent)
+    is_compared = isinstance(parent, ast.Compare) or function in _COMPARE
     is_condition = isinstance(parent, ast.Call) and function in _CHOOSE and child in parent.args[:1]
-    if is_condition or isinstance(parent, ast.Compare):
-        may_be_missing = False
-    else:
-        may_be_missing = inherited.may_be_missing or function in _PASS_GAPS_ON
-    is_bitwise = isinstance(parent, ast.BinOp) and isinstance(parent.op, _BIT_OPERATORS)
-    is_subscript = isinstance(parent, ast.Subscript) and child is parent.slice
-    is_label = inherited.is_label or function in _TAKE_LABELS or is_bitwise or is_subscript
-    return Role(may_be_missing, is_label)
+    hides_gaps = is_compared or is_condition
+    return Role(
+        keeps_gaps=not hides_gaps and (inherited.keeps_gaps or function in _CHOOSE),
+        keeps_integers=inherited.keeps_integers or function in _TAKE_LABELS,
+        is_compared=inherited.is_compared or is_compared,
+        use=_use_of(child, parent),
+    )
+
+
+def _use_of(child: ast.AST, parent: ast.AST) -> Use:
+    if not isinstance(child, ast.expr):
+        return Use.OTHER
+    match parent:
+        case ast.BinOp(op=ast.Mult()):
+            return Use.PRODUCT
+        case ast.BinOp(op=operator) if not isinstance(operator, _BIT_OPERATORS):
+            return Use.ARITHMETIC
+        case ast.UnaryOp(op=ast.USub()):
+            return Use.ARITHMETIC
+        case ast.Call(args=arguments) if child in arguments and _is_arithmetic(called_name(parent)):
+            return Use.ARITHMETIC
+    return Use.OTHER
+
+
+def _is_arithmetic(function: str) -> bool:
+    """True for a NumPy function such as log, which takes no booleans and so makes them float16."""
+    ufunc = vars(np).get(function)
+    return isinstance(ufunc, np.ufunc) and not any(x.startswith("?") for x in ufunc.types)

@@ -36,7 +36,7 @@ def is_repeatable(
                 again = evaluate_factor(text, "python", alone, 1, factor.state, is_categorical)
         except ValueError:
             return False
-        if again.operand_gaps or not _agrees_in_row(factor.values, row, again.values):
+        if again.column_gaps or not _agrees_in_row(factor.values, row, again.values):
             return False
     return True
 

@@ -19,11 +19,11 @@ def check_size(terms: tuple[Term, ...], values: dict[str, Values], num_rows: int
     count = count_columns(terms, values)
     found = f"The formula makes {plural(count, 'column')} for {plural(num_rows, 'row')}."
     widest = max(factors_of(terms), key=lambda text: _width(values[text]), default=None)
+    remedy = "Use fewer terms."
     if widest is not None and isinstance(values[widest], CategoricalValues):
         found += f" {widest!r} has {plural(_width(values[widest]), 'level')}."
-    remedy = "Drop that term or merge its levels; `y ~ . - id` leaves out a column of ids."
+        remedy = "Drop that term or merge its levels; `y ~ . - id` leaves out a column of ids."
     if count >= num_rows:
-        remedy = remedy if "level" in found else "Add rows or drop terms."
         raise FitError(f"TOO_FEW: {found} {explain(Status.TOO_FEW, {Status.TOO_FEW: remedy})}")
     if count > MOST_COLUMNS or (count > WIDE and count * num_rows > MOST_ENTRIES_IF_WIDE):
         raise FitError(

@@ -20,78 +20,85 @@ _LARGEST_EXACT = 2**53
 class Variable(NamedTuple):
     """One column, in the rows that are being coded."""
 
-    kind: ColumnKind
+    description: ColumnKind
     values: pd.Series  # numbers of any dtype are float64 here, so arithmetic cannot overflow
     # Integers once more as integers, for where they are labels: C(year) has a level 2020.
     integers: pd.Series | None = None
     dtype: np.dtype | None = None  # the one that numbers came in
 
     def take(self, rows: np.ndarray) -> "Variable":
-        integers = None if self.integers is None else without_mask(self.integers.iloc[rows])
-        return self._replace(values=without_mask(self.values.iloc[rows]), integers=integers)
+        integers = None if self.integers is None else non_nullable(self.integers.iloc[rows])
+        return self._replace(values=non_nullable(self.values.iloc[rows]), integers=integers)
 
 
 def read_variables(
-    reader: FrameReader, names: Iterable[str], rows: np.ndarray, kinds: dict[str, ColumnKind]
+    reader: FrameReader,
+    names: Iterable[str],
+    rows: np.ndarray,
+    fitted: dict[str, ColumnKind] | None,
 ) -> dict[str, Variable]:
-    """These rows of each name that is a column, brought to its kind if `kinds` has one."""
+    """These rows of each name that is a column. New rows are brought to the `fitted` kinds."""
     index = (pd.RangeIndex(reader.num_rows) if reader.index is None else reader.index)[rows]
     as_written = {str(name): name for name in reader.names}
     variables = {}
     for name in dict.fromkeys(names):
         if (own_name := as_written.get(name, name)) in reader:
             column = reader.column(own_name).take(rows)
-            variables[name] = _as_variable(column, kinds.get(name) or _kind_of(column), index)
+            # A fit from an old pickle has no kinds, so its new columns describe themselves.
+            description = (fitted or {}).get(name) or _describe(column, is_new=fitted is not None)
+            variables[name] = _as_variable(column, description, index)
     return variables
 
 
-def without_mask(values: Any) -> Any:
+def non_nullable(values: Any) -> Any:
     """Nullable integers and booleans in NumPy's own dtypes, if none of them is missing."""
     dtype = getattr(values.dtype, "numpy_dtype", None)
     return values if dtype is None or values.hasnans else values.astype(dtype)
 
 
-def _kind_of(column: Column) -> ColumnKind:
+def _describe(column: Column, is_new: bool) -> ColumnKind:
     kind = column.kind()
     if kind in DECLARED_KINDS:
-        return ColumnKind(kind, levels=tuple(column.categories().levels))
+        # A level that no row has still has its place in an order, as in I(grade >= 'B'). Otherwise
+        # a fit does not keep it, since it may be the label of a masked row.
+        keeps_unused = kind == "ordered" or is_new
+        levels = column.declared_levels() if keeps_unused else column.categories().levels
+        return ColumnKind(kind, levels=tuple(levels))
     if kind == "time":
         return ColumnKind(kind, time_dtype=str(_times(column).dtype))
     return ColumnKind(kind)
 
 
-def _as_variable(column: Column, kind: ColumnKind, index: pd.Index) -> Variable:
+def _as_variable(column: Column, description: ColumnKind, index: pd.Index) -> Variable:
     def series(values: Any) -> pd.Series:
-        return without_mask(pd.Series(values, index, dtype=values.dtype))
+        return non_nullable(pd.Series(values, index, dtype=values.dtype))
 
-    if kind.kind in NUMERIC_KINDS:
+    if description.kind in NUMERIC_KINDS:
         numbers = column.numbers()
         floats = numbers.astype(np.float64)
         present = floats[~np.isnan(floats)]
         # New rows may hold any number, as when a boolean is set to its mean.
-        if kind.kind == "boolean" and np.isin(present, (0, 1)).all():
-            return Variable(kind, series(pd.array(floats, "boolean")), dtype=numbers.dtype)
-        are_integers = kind.kind == "integer" and np.isfinite(present).all()
+        if description.kind == "boolean" and np.isin(present, (0, 1)).all():
+            return Variable(description, series(pd.array(floats, "boolean")), dtype=numbers.dtype)
+        are_integers = description.kind == "integer" and np.isfinite(present).all()
         are_integers = are_integers and (present == np.floor(present)).all()
         integers = series(_integers(column, floats)) if are_integers else None
-        return Variable(kind, series(floats), integers, numbers.dtype)
-    if kind.levels is not None:
-        return Variable(kind, series(_declared_categories(column, kind)))
-    if kind.kind in ("text", "time"):
-        _refuse_numbers(column, kind)
-    if kind.kind in ("text", "mixed"):
-        return Variable(kind, series(_objects(column.categories())))
-    if kind.kind == "time":
-        times = _times(column)
-        is_alike = str(times.dtype) == kind.time_dtype
-        return Variable(kind, series((times if is_alike else times.astype(kind.time_dtype)).array))
-    return Variable(kind, series(pd.Series(column.objects()).array))
+        return Variable(description, series(floats), integers, numbers.dtype)
+    if description.levels is not None:
+        return Variable(description, series(_declared_categories(column, description)))
+    if description.kind in ("text", "time"):
+        _refuse_numbers(column, description)
+    if description.kind in ("text", "mixed"):
+        return Variable(description, series(_objects(column.categories())))
+    if description.kind == "time":
+        return Variable(description, series(_times_as_fitted(column, description).array))
+    return Variable(description, series(pd.Series(column.objects()).array))
 
 
-def _refuse_numbers(column: Column, kind: ColumnKind) -> None:
+def _refuse_numbers(column: Column, description: ColumnKind) -> None:
     """A number is never equal to a text, so I(g == '10') would silently be false."""
     if column.kind() in NUMERIC_KINDS and not np.isnan(column.numbers()).all():
-        held = "text" if kind.kind == "text" else "dates or times"
+        held = "text" if description.kind == "text" else "dates or times"
         raise ValueError(f"{column.label} holds numbers, but held {held} in the fitted rows.")
 
 
@@ -106,10 +113,10 @@ def _objects(categories: Categories) -> np.ndarray:
     return np.fromiter([*categories.levels, np.nan], object)[categories.codes]
 
 
-def _declared_categories(column: Column, kind: ColumnKind) -> pd.Categorical:
+def _declared_categories(column: Column, description: ColumnKind) -> pd.Categorical:
     """With the fitted levels in their order. A new level has no place in an order."""
-    categories, levels = column.categories(), list(kind.levels or ())
-    is_ordered = kind.kind == "ordered"
+    categories, levels = column.categories(), list(description.levels or ())
+    is_ordered = description.kind == "ordered"
     codes, new_levels = codes_among(categories, levels)
     if is_ordered:
         refuse_new_levels(column.label, new_levels)
@@ -125,3 +132,13 @@ def _times(column: Column) -> pd.Series:
     times = pd.Series(objects)
     has_dates = times.dtype == object and any(isinstance(x, datetime.date) for x in objects)
     return pd.to_datetime(times) if has_dates else times
+
+
+def _times_as_fitted(column: Column, description: ColumnKind) -> pd.Series:
+    times, dtype = _times(column), description.time_dtype
+    try:
+        return times if str(times.dtype) == dtype else times.astype(dtype)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{column.label} has dtype {times.dtype}, but had {dtype} in the fitted rows. {error}"
+        ) from None

@@ -104,15 +104,17 @@ def fit_formula(
         raise FitError(f"NON_FINITE: {found} {explain(Status.NON_FINITE, remedy)}")
     if missing:
         selection[evaluation.rows[np.any([*missing.values()], 0)]] = RowUse.MISSING
-        evaluation = fitted_rows.keep_rows(evaluation, reader, _fitted(selection))
+        evaluation = fitted_rows.evaluate_again(parsed, reader, _fitted(selection))
 
     response = fitted_rows.code_response(evaluation)
     lower_name, upper_name = (x if isinstance(x, str) else None for x in (lower, upper))
     designs, coding = fitted_rows.code_equations(evaluation, (lower_name, upper_name))
     intercept = has_intercept(parsed.equations[0])
+    # An argument that is one number for all rows is passed on as it was given.
+    arguments = given | _read_arguments(columns, evaluation.rows)
     fit = fit_selected_rows(
         Intervals(*response) if len(response) == 2 else response[0],
-        **given | _read_arguments(columns, evaluation.rows),
+        **arguments,
         covariates=designs[0],
         scale_covariates=designs[1] if len(designs) == 2 else None,
         where=None,
@@ -160,6 +162,6 @@ def _read_arguments(columns: dict[str, Column], rows: np.ndarray) -> dict[str, n
 
 def _missing_remedy(evaluation: "Evaluation") -> str:
     for text, factor in evaluation.factors.items():
-        if text.startswith("Intervals(") and factor.operand_gaps:
+        if text.startswith("Intervals(") and factor.column_gaps:
             return _CENSORED_REMEDY
     return _MISSING_REMEDY

@@ -23,12 +23,13 @@ def row_number(selection: Selection, row: int) -> int:
 
 
 def uses_of_given_rows(selection: Selection, count: int) -> Selection:
-    """For data that are passed again: the frame's rows, perhaps without those left out.
+    """The use of each row of data that are passed again, or None if they are the fitted rows.
 
-    None if no such set of rows has this length.
+    They may be all of the frame's rows, or those that `where=` kept, or those that also have no
+    gap. Their length says which. The caller still compares their values with the fitted ones.
     """
     if selection is not None:
-        for last_kept in RowUse:
+        for last_kept in (RowUse.MASKED, RowUse.MISSING, RowUse.ZERO_WEIGHT):
             if (uses := selection[selection <= last_kept]).size == count:
                 return uses
     return None

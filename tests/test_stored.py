@@ -19,6 +19,7 @@ import pytest
 from format1 import contents as format1
 from format2 import contents as format2
 from format3 import formulas as format3
+from format4 import formulas as format4
 
 import jaxtrunc as jt
 
@@ -95,13 +96,22 @@ def test_pickles_of_format_2_give_profile_intervals(dtype):
             assert_same(format2.profile_intervals(each), expected, dtype)
 
 
-@pytest.mark.parametrize("contents", [format3], ids=["format 3"])
+@pytest.mark.parametrize("contents", [format3, format4], ids=["format 3", "format 4"])
 def test_stored_formulas_predict_as_they_did(contents):
     stored = pickle.loads((contents.HERE / "formulas.pickle").read_bytes())
     assert list(stored) == contents.FORMULAS
     for fit, mu in [*stored.values(), *pickle.loads(pickle.dumps(stored)).values()]:
         for rows in (slice(None), slice(7, 4, -1)):
             np.testing.assert_allclose(fit.dist_at(contents.FRAME[rows]).mu, mu[rows], 1e-12)
+
+
+def test_format_4_keeps_the_kinds_of_columns_and_the_places_of_rows():
+    stored = (format4.HERE / "formulas.pickle").read_bytes()
+    assert b"jaxtrunc._" not in stored and b"formulaic" not in stored
+    fit, mu = pickle.loads(stored)[format4.FORMULAS[1]]
+    # Plain text can be compared in the fitted order only if the fit has kept that.
+    np.testing.assert_allclose(fit.dist_at(format4.FRAME.astype({"rank": str})).mu, mu, 1e-12)
+    np.testing.assert_array_equal(fit._context.source.selection == 0, format4.WHERE)
 
 
 @pytest.mark.parametrize("name", ["fit", "records"])

@@ -99,6 +99,7 @@ def test_decimals_and_objects_are_numbers(form):
     assert fit.coef[1] == pytest.approx(2.6154, abs=5e-5)
 
 
+@pytest.mark.slow
 def test_integers_name_their_levels_as_integers():
     codes = [2**60, 2**60 + 1, 2**60 + 2]  # which float64 cannot tell apart
     for levels in ([1, 2, 3], codes):
@@ -141,6 +142,7 @@ def test_arithmetic_is_that_of_numbers_in_any_dtype(response, expected):
         assert_close(fit.coef, line(X, expected))
 
 
+@pytest.mark.slow
 def test_a_boolean_may_be_any_number_in_new_rows():
     fit = jt.fit_formula("y ~ I(a + b)", FRAME.assign(a=A > 0, b=B > 0))
     new = pd.DataFrame({"a": [1, 0.5], "b": [1, 0.5]})
@@ -149,6 +151,7 @@ def test_a_boolean_may_be_any_number_in_new_rows():
     assert_close(fit.dist_at(new[:1]).mu, expected[:1])
 
 
+@pytest.mark.slow
 def test_a_level_that_no_row_has_keeps_its_place_in_an_order():
     levels = ["a", "q", "b", "c"]
     ordered = FRAME.assign(g=pd.Categorical(FRAME.g, levels, ordered=True))
@@ -241,6 +244,7 @@ def test_a_covariate_named_intercept_is_kept():
     assert_close(fit.dist_at(frame).mu, line(X) @ [X**0, X])
 
 
+@pytest.mark.slow
 def test_a_level_with_leading_underscores_is_kept():
     frame = FRAME.assign(g=by_group("A", "__b", "c"))
     assert_close(jt.fit_formula("y ~ g", frame).dist_at(frame[::4]).mu, MEANS)

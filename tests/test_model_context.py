@@ -71,6 +71,7 @@ def test_bootstrap_bands_for_predictions(dtype):
         jt.power_law_test(fits[0])
 
 
+@pytest.mark.slow
 def test_replicates_code_a_frame_that_has_only_some_columns_of_the_design():
     fit = jt.fit_formula("y ~ a + np.exp(a) + g | g", FRAME, 0)
     fits = jt.bootstrap(fit, key=KEY, num_resamples=2)
@@ -87,6 +88,7 @@ def test_replicates_code_a_frame_that_has_only_some_columns_of_the_design():
         np.testing.assert_allclose(dist.mu, np.asarray(fits.coef) @ design.T, 1e-10)
 
 
+@pytest.mark.slow
 def test_replicates_code_a_raw_column_that_has_the_name_of_a_coded_one():
     fits = jt.bootstrap(jt.fit_formula("y ~ 2:a | a", FRAME, 0), key=KEY, num_resamples=2)
     expected = np.asarray(fits.coef) @ np.c_[np.ones(2), 2 * NEW.a].T

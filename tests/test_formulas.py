@@ -245,6 +245,14 @@ def test_a_covariate_named_intercept_is_kept():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["intercept", "sigma", "psi"])
+def test_a_covariate_takes_the_name_of_a_parameter_for_itself(name):
+    fit = jt.fit_formula(f"y ~ {name}", FRAME.assign(**{name: X}))
+    assert_close(fit.coef, line(X))
+    assert_close(np.mean(jt.confidence_interval(fit, name, method="wald")), line(X)[1])
+
+
+@pytest.mark.slow
 def test_a_level_with_leading_underscores_is_kept():
     frame = FRAME.assign(g=by_group("A", "__b", "c"))
     assert_close(jt.fit_formula("y ~ g", frame).dist_at(frame[::4]).mu, MEANS)

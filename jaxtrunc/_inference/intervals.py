@@ -58,7 +58,8 @@ def confidence_interval(
         fit: One fit, a batch, or a `ModelFit`. Weights count as frequencies.
         parameter: For a `Fit`, "alpha", "beta", "psi", "mu" or "sigma". For a `ModelFit`, one of
             its `names`, "scale:" and one of its `scale_names`, "sigma" or "psi"; with
-            `psi="zero"` the names are those of alpha, and a lognormal has "beta". Or a smooth
+            `psi="zero"` the names are those of alpha, and a lognormal has "beta". A covariate
+            called "sigma", "intercept" or the like takes that name for itself. Or a smooth
             function of one fit, such as `lambda fit: fit.dist.ppf(0.99)`, which is applied to
             each group.
         level: The confidence level, a Python number.

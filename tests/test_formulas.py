@@ -200,6 +200,32 @@ def test_dates_are_refused_unless_they_are_called_categories(form):
         fit.dist_at(pd.DataFrame({"day": days.tz_localize("UTC")}))
 
 
+@pytest.mark.parametrize("form", ["NumPy", "Arrow-backed", "polars", "pyarrow"])
+@pytest.mark.parametrize(("unit", "per_day"), [("ms", 864e5), ("us", 864e8), ("ns", 864e11)])
+def test_times_keep_their_unit(form, unit, per_day):
+    span = pd.to_timedelta(X, "D").as_unit(unit)
+    time = (pd.Timestamp("1970", tz="UTC") + span).as_unit(unit).tz_convert("Asia/Tokyo")
+    frame = FORMS[form](FRAME.assign(span=span, time=time))
+    for name in ("span", "time"):
+        fit = jt.fit_formula(f"I(y + {name}.astype('int64') / {per_day}) ~ x", frame)
+        assert_close(fit.coef, line(X, Y + X))
+    assert_close(jt.fit_formula("I(y + time.dt.hour) ~ x", frame).coef, line(X, Y + 9))
+
+
+@pytest.mark.parametrize("form", ["NumPy", "Arrow-backed", "datetimes", "polars", "pyarrow"])
+def test_the_hour_that_clocks_repeat_is_two_hours(form):
+    hours = pd.date_range("2023-10-29", periods=3, freq="h", tz="UTC").tz_convert("Europe/Berlin")
+    frame = FRAME.assign(hour=hours.repeat(4))
+    if form == "datetimes":
+        frame["hour"] = pd.Series(hours.repeat(4).to_pydatetime(), dtype=object)
+    else:
+        frame = FORMS[form](frame)
+    assert_close(np.asarray(jt.fit_by(frame, "y", "hour")["mu"]), MEANS)
+    assert_close(jt.fit_formula("y ~ C(hour)", frame).dist_at(frame).mu[::4], MEANS)
+    by_hour, by_label = (jt.fit_formula("y ~ x", frame, clusters=name) for name in ("hour", "g"))
+    assert_close(by_hour.covariance, by_label.covariance)
+
+
 def test_a_lazy_frame_is_told_to_collect():
     lazy = pl.from_pandas(FRAME).lazy()
     with pytest.raises(TypeError, match=r"\.collect\(\)"):

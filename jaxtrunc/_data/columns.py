@@ -39,6 +39,13 @@ class Categories(NamedTuple):
     levels: list[Any]  # in their declared order if they have one, and otherwise sorted
 
 
+class Times(NamedTuple):
+    """Instants or durations, in the unit that their column has."""
+
+    values: np.ndarray  # datetime64, which is in UTC if there is a zone, or timedelta64
+    zone: str | None
+
+
 class Column(abc.ABC):
     """A value for each row. A null, a NaN and a NaT are all missing values.
 
@@ -68,6 +75,10 @@ class Column(abc.ABC):
     def declared_levels(self) -> list[Any]:
         """Those of `categories`, and any others that the dtype lists although no row has them."""
         return self.categories().levels
+
+    def times(self) -> Times | None:
+        """For a polars or Arrow dtype with a unit of time, which Python's objects would lose."""
+        return None
 
     def _for_numpy(self) -> Any:
         """The values, cast to floats if NumPy would otherwise make a slow object of each."""
@@ -114,12 +125,17 @@ def kind_of_objects(objects: Any) -> Kind:
     return "text" if are_all(str, bytes) else "mixed"
 
 
+def recoded(codes: np.ndarray, new_codes: Any) -> np.ndarray:
+    """Each row's new code, given that of each level. A missing value stays missing."""
+    # The spare last entry is where the code of a missing value, -1, leads.
+    return np.append(new_codes, -1).astype(np.int32)[codes]
+
+
 def reordered(codes: np.ndarray, order: np.ndarray, count: int) -> np.ndarray:
     """New codes for `count` levels, once they stand in this order. Those left out are missing."""
-    # The spare last entry is where the code of a missing value, -1, leads.
-    new_codes = np.full(count + 1, -1, np.int32)
+    new_codes = np.full(count, -1)
     new_codes[order] = np.arange(order.size)
-    return new_codes[codes]
+    return recoded(codes, new_codes)
 
 
 class NumpyColumn(Column):
@@ -143,16 +159,28 @@ class NumpyColumn(Column):
         return self.values.tolist()
 
 
-def categories_of_objects(objects: list[Any], label: str) -> Categories:
+def is_zoned(item: Any) -> bool:
+    return isinstance(item, datetime.datetime) and item.tzinfo is not None
+
+
+def categories_of_objects(objects: list[Any], label: str, sort: bool = True) -> Categories:
+    """Unless they are sorted, the levels are in the order in which they first appear."""
+    # To Python the two times 02:30 of the night when clocks go back are equal. In UTC they differ.
+    keys = (item.astimezone(datetime.UTC) if is_zoned(item) else item for item in objects)
     seen: dict[Any, int] = {}
     try:
-        codes = np.array([seen.setdefault(item, len(seen)) for item in objects], np.intp)
+        codes = np.array([seen.setdefault(key, len(seen)) for key in keys], np.intp)
     except TypeError as error:  # lists or dictionaries, which have no hash
         raise TypeError(f"{label} holds neither numbers nor labels: {error}.") from None
-    levels = [item for item in seen if not is_null(item)]
-    try:
-        levels.sort()
-    except TypeError:  # labels of several types
-        levels.sort(key=lambda level: (type(level).__name__, str(level)))
-    order = np.array([seen[level] for level in levels], np.intp)
+    present = [key for key in seen if not is_null(key)]
+    order = np.array([seen[key] for key in (_sorted(present) if sort else present)], np.intp)
+    first_rows = np.unique(codes, return_index=True)[1]
+    levels = [objects[row] for row in first_rows[order]]
     return Categories(reordered(codes, order, len(seen)), levels)
+
+
+def _sorted(levels: list[Any]) -> list[Any]:
+    try:
+        return sorted(levels)
+    except TypeError:  # labels of several types
+        return sorted(levels, key=lambda level: (type(level).__name__, str(level)))

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrunc._data.arrays import is_null
 from jaxtrunc._data.columns import (
     DECLARED_KINDS,
     KINDS_OF_NUMPY,
@@ -17,8 +16,11 @@ from jaxtrunc._data.columns import (
     Column,
     Kind,
     NumpyColumn,
+    Times,
     categories_of_objects,
+    is_zoned,
     kind_of_objects,
+    recoded,
     reordered,
 )
 
@@ -79,6 +81,8 @@ class _PandasColumn(Column):
             codes, levels = self.values.factorize(sort=True)
         except TypeError:  # objects that cannot be compared
             return categories_of_objects(self.objects(), self.label)
+        if self.values.dtype == object and any(map(is_zoned, levels)):
+            return categories_of_objects(self.objects(), self.label)
         return Categories(codes, levels.tolist())
 
     def declared_levels(self) -> list[Any]:
@@ -136,6 +140,12 @@ class _PolarsColumn(Column):
     def objects(self) -> list[Any]:
         return self.values.to_list()
 
+    def times(self) -> Times | None:
+        dtype = self.values.dtype
+        if not hasattr(dtype, "time_unit"):
+            return None
+        return Times(self.values.to_numpy(), getattr(dtype, "time_zone", None))
+
     def _for_numpy(self) -> Any:
         polars, values = sys.modules["polars"], self.values
         if values.dtype.is_decimal():
@@ -173,30 +183,31 @@ class _ArrowColumn(Column):
 
     def categories(self) -> Categories:
         encoded = self.values.dictionary_encode().unify_dictionaries().combine_chunks()
-        codes = encoded.indices.cast("int32").fill_null(-1).to_numpy()
-        # A dictionary may hold levels that no row has, a null, a NaN, or one level twice.
-        is_used = np.zeros(len(encoded.dictionary) + 1, bool)
-        is_used[codes] = True
-        used = np.flatnonzero(is_used[:-1])
+        entry_of_row = encoded.indices.cast("int32").fill_null(-1).to_numpy()
+        # A dictionary may hold entries that no row has, a null, a NaN, or one value twice. So the
+        # entries that are used are themselves made into categories, whose codes the rows then get.
+        size = len(encoded.dictionary)
+        used = np.flatnonzero(np.bincount(entry_of_row + 1, minlength=size + 1)[1:])
         entries = _ArrowColumn(encoded.dictionary, self.label).take(used).objects()
-        if self.kind() == "ordered":
-            levels = [level for level in dict.fromkeys(entries) if not is_null(level)]
-            places = {level: place for place, level in enumerate(levels)}
-            of_entries = Categories(np.array([places.get(x, -1) for x in entries]), levels)
-        else:
-            of_entries = categories_of_objects(entries, self.label)
-        new_codes = np.full(is_used.size, -1, np.int32)
-        new_codes[used] = of_entries.codes
-        return Categories(new_codes[codes], of_entries.levels)
+        codes, levels = categories_of_objects(entries, self.label, sort=self.kind() != "ordered")
+        code_of_entry = np.full(size, -1)
+        code_of_entry[used] = codes
+        return Categories(recoded(entry_of_row, code_of_entry), levels)
 
     def declared_levels(self) -> list[Any]:
         if self.kind() != "ordered":
             return super().declared_levels()
         entries = self.values.unify_dictionaries().combine_chunks().dictionary.to_pylist()
-        return [level for level in dict.fromkeys(entries) if not is_null(level)]
+        return categories_of_objects(entries, self.label, sort=False).levels
 
     def objects(self) -> list[Any]:
         return self.values.to_pylist()
+
+    def times(self) -> Times | None:
+        types, dtype = sys.modules["pyarrow"].types, self.values.type
+        if not (types.is_timestamp(dtype) or types.is_duration(dtype)):
+            return None
+        return Times(self.values.to_numpy(), getattr(dtype, "tz", None))
 
     def _for_numpy(self) -> Any:
         types, values = sys.modules["pyarrow"].types, self.values

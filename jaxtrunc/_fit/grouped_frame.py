@@ -5,7 +5,7 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from jaxtrunc._data.columns import DECLARED_KINDS, Column, categories_of_objects
+from jaxtrunc._data.columns import DECLARED_KINDS, Column, categories_of_objects, recoded
 from jaxtrunc._data.frames import FrameReader
 from jaxtrunc._data.libraries import is_instance, read_column
 
@@ -57,8 +57,7 @@ def _numbered(column: Column) -> tuple[np.ndarray, int]:
     codes, levels = column.categories()
     if column.kind() in DECLARED_KINDS:
         # Groups are sorted by value, not in a declared order, so every dtype gives the same rows.
-        # The last entry is for the code of a missing value, -1.
-        codes = np.append(categories_of_objects(levels, column.label).codes, -1)[codes]
+        codes = recoded(codes, categories_of_objects(levels, column.label).codes)
     ids, count = codes.astype(np.int32, copy=False), len(levels)
     if ids.min(initial=0) < 0:
         return np.where(ids < 0, np.int32(count), ids), count + 1

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtrunc._base.status import warn
-from jaxtrunc._data.columns import Categories
+from jaxtrunc._data.columns import Categories, recoded
 
 _MOST_LEVELS_SHOWN = 5
 
@@ -28,9 +28,8 @@ def codes_among(categories: Categories, levels: Sequence[Any]) -> tuple[np.ndarr
     positions = {_comparable(level): position for position, level in enumerate(levels)}
     new_levels = [level for level in categories.levels if _comparable(level) not in positions]
     positions |= {_comparable(level): len(levels) + i for i, level in enumerate(new_levels)}
-    # The last entry is for the code of a missing value, -1.
-    table = np.array([*(positions[_comparable(level)] for level in categories.levels), -1])
-    return table[categories.codes], new_levels
+    new_codes = [positions[_comparable(level)] for level in categories.levels]
+    return recoded(categories.codes, new_codes), new_levels
 
 
 def _comparable(level: Any) -> Any:

@@ -125,9 +125,13 @@ def _declared_categories(column: Column, description: ColumnKind) -> pd.Categori
 
 
 def _times(column: Column) -> pd.Series:
-    """pandas infers the dtype of every Python object for a time, but for that of a date."""
+    """In the column's own unit, since that is what t.astype('int64') counts in."""
     if isinstance(column.values, pd.Series) and column.values.dtype.kind in "Mm":
         return column.values
+    if (held := column.times()) is not None:
+        times = pd.Series(held.values)
+        return times if held.zone is None else times.dt.tz_localize("UTC").dt.tz_convert(held.zone)
+    # pandas infers the dtype of every Python object for a time, but for that of a date.
     objects = column.objects()
     times = pd.Series(objects)
     has_dates = times.dtype == object and any(isinstance(x, datetime.date) for x in objects)

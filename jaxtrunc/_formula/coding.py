@@ -24,7 +24,8 @@ class Equation(NamedTuple):
 class ColumnKind(NamedTuple):
     """What a column held in the fitted rows. The same column of new rows is brought to it."""
 
-    kind: Kind
+    # A narrow float is a kind of its own, since it is compared in its own precision.
+    kind: Kind | Literal["float16", "float32"]
     levels: tuple[Any, ...] | None = None  # if the column declared them
     time_dtype: str | None = None  # pandas' name for the unit and the zone of dates or times
 

@@ -78,6 +78,7 @@ def _in_given_precision(response: np.ndarray, evaluation: Evaluation) -> np.ndar
     if not dtypes or not all(x is not None and x.kind == "f" for x in dtypes):
         return response
     given = np.result_type(*dtypes)  # pyright: ignore
+    # float16 is too coarse for a computed response such as np.log(y), which gets float32.
     with np.errstate(over="ignore"):
         is_exact = np.array_equal(response.astype(given), response)
         return response.astype(given if is_exact else np.result_type(given, np.float32))

@@ -8,13 +8,22 @@ import numpy as np
 import pandas as pd
 
 from jaxtrunc._data.arrays import is_null
-from jaxtrunc._data.columns import DECLARED_KINDS, NUMERIC_KINDS, Categories, Column
+from jaxtrunc._data.columns import (
+    DECLARED_KINDS,
+    NUMERIC_KINDS,
+    Categories,
+    Column,
+    kind_of_objects,
+)
 from jaxtrunc._data.frames import FrameReader
 from jaxtrunc._formula.coding import ColumnKind
 from jaxtrunc._formula.levels import codes_among, refuse_new_levels
 
 # Up to here float64 holds every integer.
 _LARGEST_EXACT = 2**53
+_NARROW_FLOATS = ("float16", "float32")
+# How an error describes each kind of value. Values with different descriptions are never equal.
+_DESCRIPTIONS = dict.fromkeys(NUMERIC_KINDS, "numbers") | {"text": "text", "time": "dates or times"}
 
 
 class Variable(NamedTuple):
@@ -24,7 +33,7 @@ class Variable(NamedTuple):
     values: pd.Series  # numbers of any dtype are float64 here, so arithmetic cannot overflow
     # Integers once more as integers, for where they are labels: C(year) has a level 2020.
     integers: pd.Series | None = None
-    dtype: np.dtype | None = None  # the one that numbers came in
+    dtype: np.dtype | None = None  # the one that numbers came in, or the narrow one of the fit
 
     def take(self, rows: np.ndarray) -> "Variable":
         integers = None if self.integers is None else non_nullable(self.integers.iloc[rows])
@@ -66,6 +75,8 @@ def _describe(column: Column, is_new: bool) -> ColumnKind:
         return ColumnKind(kind, levels=tuple(levels))
     if kind == "time":
         return ColumnKind(kind, time_dtype=str(_times(column).dtype))
+    if kind == "number" and (precision := column.numbers().dtype.name) in _NARROW_FLOATS:
+        return ColumnKind(precision)
     return ColumnKind(kind)
 
 
@@ -73,6 +84,9 @@ def _as_variable(column: Column, description: ColumnKind, index: pd.Index) -> Va
     def series(values: Any) -> pd.Series:
         return non_nullable(pd.Series(values, index, dtype=values.dtype))
 
+    if description.kind in _NARROW_FLOATS:
+        floats = column.numbers().astype(np.float64)
+        return Variable(description, series(floats), dtype=np.dtype(description.kind))
     if description.kind in NUMERIC_KINDS:
         numbers = column.numbers()
         floats = numbers.astype(np.float64)
@@ -84,10 +98,9 @@ def _as_variable(column: Column, description: ColumnKind, index: pd.Index) -> Va
         are_integers = are_integers and (present == np.floor(present)).all()
         integers = series(_integers(column, floats)) if are_integers else None
         return Variable(description, series(floats), integers, numbers.dtype)
+    _refuse_other_values(column, description)
     if description.levels is not None:
         return Variable(description, series(_declared_categories(column, description)))
-    if description.kind in ("text", "time"):
-        _refuse_numbers(column, description)
     if description.kind in ("text", "mixed"):
         return Variable(description, series(_objects(column.categories())))
     if description.kind == "time":
@@ -95,11 +108,18 @@ def _as_variable(column: Column, description: ColumnKind, index: pd.Index) -> Va
     return Variable(description, series(pd.Series(column.objects()).array))
 
 
-def _refuse_numbers(column: Column, description: ColumnKind) -> None:
+def _refuse_other_values(column: Column, description: ColumnKind) -> None:
     """A number is never equal to a text, so I(g == '10') would silently be false."""
-    if column.kind() in NUMERIC_KINDS and not np.isnan(column.numbers()).all():
-        held = "text" if description.kind == "text" else "dates or times"
-        raise ValueError(f"{column.label} holds numbers, but held {held} in the fitted rows.")
+    fitted_kind, kind = description.kind, column.kind()
+    if description.levels:
+        fitted_kind = kind_of_objects(description.levels)
+    if kind in DECLARED_KINDS:
+        kind = kind_of_objects(column.categories().levels)
+    held, holds = _DESCRIPTIONS.get(fitted_kind), _DESCRIPTIONS.get(kind)
+    will_be_parsed = description.kind == "time" and kind == "text"
+    # A column without any value has no kind to speak of, and is reported as missing.
+    if held and holds and held != holds and not will_be_parsed and column.categories().levels:
+        raise ValueError(f"{column.label} holds {holds}, but held {held} in the fitted rows.")
 
 
 def _integers(column: Column, floats: np.ndarray) -> Any:

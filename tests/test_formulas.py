@@ -79,6 +79,38 @@ def test_text_and_numbers_are_not_taken_for_each_other():
 
 
 @pytest.mark.parametrize(
+    ("fitted", "new"),
+    [
+        (pd.Categorical(by_group("1", "2", "3")), [2]),
+        (pd.Categorical(by_group(1, 2, 3)), ["2"]),
+        (by_group("1", "2", "3"), pd.Categorical([2])),
+    ],
+)
+def test_nor_are_they_as_categories(fitted, new):
+    fit = jt.fit_formula("y ~ I(g.isin([2, '2']))", FRAME.assign(g=fitted))
+    with pytest.raises(ValueError, match=r"Column 'g' holds \w+, but held"):
+        fit.dist_at(pd.DataFrame({"g": new}))
+
+
+def test_new_rows_are_compared_in_the_precision_of_the_fitted_ones():
+    frame = FRAME.assign(x=np.float32(X / 10))
+    fit = pickle.loads(pickle.dumps(jt.fit_formula("y ~ I(x > 0.3)", frame)))
+    for new in (frame, frame.astype({"x": float}), frame.astype(object), FRAME.assign(x=X / 10)):
+        assert_close(fit.dist_at(new).mu, line(X > 3) @ [X**0, X > 3])
+
+
+def test_a_fraction_does_not_change_the_label_of_another_row():
+    fit = jt.fit_formula("y ~ I(k.astype(str) == '2')", FRAME.assign(k=by_group(1, 2, 3)))
+    assert_close(fit.dist_at(pd.DataFrame({"k": [2, 2.5]})).mu, [6, 5])
+
+
+@pytest.mark.parametrize("form", ["NumPy", "categories", "polars, narrow"])
+def test_labels_that_are_mapped_to_numbers_are_numbers(form):
+    fit = jt.fit_formula("y ~ g.map({'a': 1, 'b': 2, 'c': 5})", FORMS[form](FRAME))
+    assert_close(fit.coef, line(by_group(1, 2, 5)))
+
+
+@pytest.mark.parametrize(
     ("term", "function"),
     [
         ("I(age**2)", np.square),
@@ -124,7 +156,15 @@ A, B, YEARS = 1.0 * (X > 3), 1.0 * (ROW % 3 > 0), 2000.0 + ROW
     ("response", "expected"),
     [
         ("I(a + b)", A + B),
+        ("np.add(a, b)", A + B),
+        ("a.add(b)", A + B),
         ("I(a - b)", A - B),
+        ("I((k**3).astype(float) / 1e18)", X**3),
+        ("I(np.power(k, 3).astype(float) / 1e18)", X**3),
+        ("I(k.pow(3).astype(float) / 1e18)", X**3),
+        ("I((k * k * k > 1e20).astype(int))", 1.0 * (X > 4)),
+        ("I(x.astype(int)**20 / 1e20)", X**20 / 1e20),
+        ("I(np.gcd(k, 7_000_000) / 1e6)", np.where(X == 7, 7.0, 1)),
         ("I(-a * x)", -A * X),
         ("I(~(a * b))", 1 - A * B),
         ("I((x > 3) + (x > 8))", A + (X > 8)),
@@ -136,7 +176,7 @@ A, B, YEARS = 1.0 * (X > 3), 1.0 * (ROW % 3 > 0), 2000.0 + ROW
 )
 def test_arithmetic_is_that_of_numbers_in_any_dtype(response, expected):
     doses, days = np.float32(by_group(0.05, 0.1, 0.2)), pd.date_range("2000", periods=12, freq="YS")
-    frame = FRAME.assign(a=A > 0, b=B > 0, dose=doses, day=days)
+    frame = FRAME.assign(a=A > 0, b=B > 0, dose=doses, day=days, k=X.astype(int) * 10**6)
     for form in ("NumPy", "Arrow-backed", "polars"):
         fit = jt.fit_formula(f"{response} ~ x", FORMS[form](frame))
         assert_close(fit.coef, line(X, expected))
@@ -263,6 +303,13 @@ def test_a_dot_leaves_out_what_the_response_reads(response):
     assert_close(fit.coef, line(X, np.log(Y)))
 
 
+def test_a_name_that_python_cannot_read_gets_a_remedy_that_works():
+    frame = FRAME.rename(columns={"y": "yield"})
+    with pytest.raises(SyntaxError, match=r"Q\('yield'\)"):
+        jt.fit_formula("np.log(`yield`) ~ x", frame)
+    assert_close(jt.fit_formula("np.log(Q('yield')) ~ x", frame).coef, line(X, np.log(Y)))
+
+
 def test_a_covariate_named_intercept_is_kept():
     frame = FRAME.assign(Intercept=X)
     fit = jt.fit_formula("y ~ Intercept", frame)
@@ -350,6 +397,20 @@ GAP = np.where(ROW == 6, np.nan, X)
         ("np.where(x > 8, 0, center(y))", np.where(X > 8, 0, X - np.nanmean(GAP))),
         ("np.where(x > 8, y.isin([9, 12]), 0)", np.where(ROW == 6, np.nan, X == 12)),
         ("I((x > 3) & (np.log(x - 3) > 1))", 1.0 * (3 + np.e < X)),  # the NaN does not matter
+        ("I(np.log(x - 2.5) > 1)", np.where(X < 2.5, np.nan, 2.5 + np.e < X)),
+        ("np.greater(np.log(x - 2.5), 1)", np.where(X < 2.5, np.nan, 2.5 + np.e < X)),
+        ("I(y.replace(12, np.nan) > 4)", np.where(np.isin(ROW, [6, 9]), np.nan, X > 4)),
+        ("I(y.where(x > 0, 0) > 4)", np.where(ROW == 6, np.nan, X > 4)),
+        ("I(np.where(x > 5, y, 0) > 4)", np.where(ROW == 6, np.nan, X > 5)),
+        ("I(np.where(x > 8, 0, y) > 4)", 1.0 * ((X > 4) & (X <= 8))),
+        ("I(y.fillna(y).between(3, 8))", np.where(ROW == 6, np.nan, (X >= 3) & (X <= 8))),
+        ("I((y.fillna(y) > 3) ^ (y > 7))", np.where(ROW == 6, np.nan, (X > 3) & (X <= 7))),
+        ("np.digitize(y.fillna(y), [3, 8])", np.where(ROW == 6, np.nan, np.digitize(X, [3, 8]))),
+        ("I(g.map({'a': 1, 'b': 2}) > 1)", np.array(by_group(0, 1, np.nan))),
+        ("I(y.notna() & (y > 3))", 1.0 * (GAP > 3)),
+        ("np.where(y.isna(), 5, np.digitize(y, [3]))", np.where(ROW == 6, 5.0, X >= 3)),
+        ("I((y > 3).fillna(False))", 1.0 * (GAP > 3)),
+        ("I((y > 3).fillna(True))", 1.0 * (X > 3)),
     ],
 )
 def test_which_rows_an_expression_lacks(response, expected):
@@ -359,6 +420,25 @@ def test_which_rows_an_expression_lacks(response, expected):
         fit = jt.fit_formula(f"{response} ~ x", frame, drop_missing=True)
         assert fit.n == int(kept.sum())
         assert_close(fit.coef, line(X[kept], expected[kept]))
+
+
+def test_categories_from_a_comparison_with_a_gap_are_missing():
+    frame, kept = FRAME.assign(x=np.where(ROW == 6, 99, X)), ROW != 6
+    fit = jt.fit_formula("y ~ C(x.replace(99, np.nan) > 4)", frame, drop_missing=True)
+    assert_close(fit.coef, line(X[kept] > 4, Y[kept]))
+    with pytest.raises(ValueError, match="The first is row 6"):
+        fit.dist_at(frame)
+
+
+def test_a_term_with_too_many_undecided_comparisons_is_refused():
+    steps = " + ".join(f"(np.log(x - 2.5) > {step})" for step in range(11))
+    with pytest.raises(ValueError, match="compares missing values in too many places"):
+        jt.fit_formula(f"y ~ I({steps})", FRAME)
+
+
+def test_an_infinity_spoils_only_its_own_row_of_a_transform():
+    with pytest.raises(jt.FitError, match=r"NON_FINITE.*row 4.*-inf"):
+        jt.fit_formula("y ~ scale(np.log(abs(x - 6)))", FRAME)
 
 
 @pytest.mark.parametrize("term", ["bs(np.log(x - 2.5), df=3)", "poly(np.log(x - 2.5), 3)"])

@@ -7,6 +7,7 @@ the last, in which `x > 3` has already turned a missing x into False.
 import ast
 import copy
 import functools
+import itertools
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,11 +17,19 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from jaxtrunc._formula.coding import Term, factors_of
-from jaxtrunc._formula.operands import Role, Use, called_name, roles_in
+from jaxtrunc._formula.operands import TAKE_LABELS, Role, called_name, is_comparison, roles_in
+from jaxtrunc._formula.operations import (
+    Undecided,
+    calculate,
+    is_arithmetic,
+    is_product,
+    map_labels,
+    operation_in,
+    undecided_in,
+)
 from jaxtrunc._formula.variables import Variable, non_nullable
 
 _FUNCTIONS = TRANSFORMS | {"Intervals": lambda left, right: {"left": left, "right": right}}
-_NARROW_INTEGERS = np.int8, np.int16, np.int32, np.uint8, np.uint16, np.uint32
 
 # A string, which is left as it is, or a name in backticks.
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
@@ -31,6 +40,8 @@ class RawFactor(NamedTuple):
     state: dict[str, Any]  # what each call such as center(x) has learnt, by its text
     # For each column, the rows that it lacks. The value in those rows means nothing.
     column_gaps: dict[str, np.ndarray]
+    # The comparisons that met a missing value, by their number in the expression.
+    undecided: dict[int, Undecided]
 
 
 def names_read_in(*sides: tuple[Term, ...]) -> list[str]:
@@ -49,14 +60,22 @@ def names_in_expression(text: str) -> list[str]:
 
 
 def evaluate(
-    text: str, variables: dict[str, Variable], num_rows: int, state: dict[str, Any]
+    text: str,
+    variables: dict[str, Variable],
+    num_rows: int,
+    state: dict[str, Any],
+    assumed: dict[int, Any],
 ) -> RawFactor:
-    """A transform uses what `state` holds for it, and otherwise learns from these rows."""
+    """A transform uses what `state` holds for it, and otherwise learns from these rows.
+
+    `assumed` has what some comparisons, by their number, give where they meet a missing value.
+    """
+    program = functools.partial(_Program, text, variables, num_rows, state, assumed)
     try:
-        return _Program(text, variables, state, keeps_integers=False).run(num_rows)
+        return program(keeps_integers=False).run()
     except (TypeError, IndexError):
         # Some expressions need integers, as np.choose(k, ...) and k & 1 do. They get int64.
-        return _Program(text, variables, state, keeps_integers=True).run(num_rows)
+        return program(keeps_integers=True).run()
 
 
 def _parse(text: str) -> tuple[ast.Expression, dict[str, str]]:
@@ -100,13 +119,21 @@ class _Program(ast.NodeTransformer):
     """Rewrites an expression to call back here, and holds what its evaluation finds."""
 
     def __init__(
-        self, text: str, variables: dict[str, Variable], state: dict[str, Any], keeps_integers: bool
+        self,
+        text: str,
+        variables: dict[str, Variable],
+        num_rows: int,
+        state: dict[str, Any],
+        assumed: dict[int, Any],
+        keeps_integers: bool,
     ) -> None:
         self.tree, self.quoted = _parse(text)
-        self.variables = variables
+        self.variables, self.num_rows, self.assumed = variables, num_rows, assumed
         self.roles = roles_in(self.tree, lambda node: _name_in(node, self.quoted), keeps_integers)
         self.state = copy.deepcopy(state)
         self.column_gaps: dict[str, np.ndarray] = {}
+        self.comparison_numbers = itertools.count()
+        self.undecided: dict[int, Undecided] = {}
         self.functions = _FUNCTIONS | {"Q": lambda name: variables[str(name)].values}
         self.namespace = self.functions | {name: x.values for name, x in variables.items()}
         self.namespace |= {
@@ -115,26 +142,57 @@ class _Program(ast.NodeTransformer):
             if name in variables
         }
 
-    def run(self, num_rows: int) -> RawFactor:
+    def run(self) -> RawFactor:
         code = compile(ast.fix_missing_locations(self.visit(self.tree)), "<formula>", "eval")
         try:
             # A NaN or an infinity is reported later, with its row.
             with np.errstate(all="ignore"):
                 value = eval(code, self.namespace)
         except _AllMissing:
-            value = np.full(num_rows, np.nan)
-        return RawFactor(value, self.state, self.column_gaps)
+            value = np.full(self.num_rows, np.nan)
+        return RawFactor(value, self.state, self.column_gaps, self.undecided)
 
     def visit(self, node: ast.AST) -> Any:
         role, name = self.roles.get(node, Role()), _name_in(node, self.quoted)
+        # This is decided first, since the rewriting below takes the names out of calls.
+        mend = self._mended_form(node, role)
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             self._bind_function(node)
         new: Any = self.generic_visit(node)
         if name in self.variables:
-            new = self._call(functools.partial(self._column, name, role), new)
-        if role.use is not Use.OTHER and not isinstance(node, ast.Starred):
-            new = self._call(functools.partial(_widened, role), new)
-        return new
+            column = functools.partial(self._column, name, role)
+            return ast.Call(self._reference_to(column), [new], [])
+        if mend is None or (operation := operation_in(new)) is None:
+            return new
+        function = self._reference_to(functools.partial(mend, operation.function))
+        return ast.Call(function, operation.operands, operation.keywords)
+
+    def _mended_form(self, node: ast.AST, role: Role) -> Callable[..., Any] | None:
+        """What to call, with the node's own function and its operands, in place of the node."""
+        if is_comparison(node):
+            return functools.partial(self._compare, next(self.comparison_numbers), role)
+        if is_arithmetic(node):
+            # The product of two booleans is right as a boolean, and so can still be negated.
+            booleans_as = bool if is_product(node) else int if role.keeps_integers else float
+            return functools.partial(calculate, booleans_as)
+        if called_name(node) in ("map", "apply") and role.passed_to != "C":
+            return map_labels
+        return None
+
+    def _compare(
+        self, number: int, role: Role, function: Callable[..., Any], /, *operands: Any, **named: Any
+    ) -> Any:
+        result = function(*operands, **named)
+        undecided = undecided_in(result, (*operands, *named.values()), self.num_rows)
+        if undecided is None:
+            return result
+        if role.passed_to == "fillna":  # (x > 3).fillna(False) says itself what a gap gives
+            return result.astype("boolean").mask(undecided.rows)
+        self.undecided[number] = undecided
+        if number in self.assumed:
+            result = result.copy()
+            result[undecided.rows] = self.assumed[number]
+        return result
 
     def _bind_function(self, call: ast.Call) -> None:
         """Give a transform its state. No column of the same name can then hide it."""
@@ -150,9 +208,6 @@ class _Program(ast.NodeTransformer):
         self.namespace[identifier] = function
         return ast.Name(identifier, ast.Load())
 
-    def _call(self, function: Callable[[Any], Any], argument: ast.expr) -> ast.Call:
-        return ast.Call(self._reference_to(function), [argument], [])
-
     def _column(self, name: str, role: Role, value: Any) -> Any:
         """The column as this place in the expression takes it."""
         variable = self.variables[name]
@@ -160,8 +215,11 @@ class _Program(ast.NodeTransformer):
             return value
         if role.keeps_integers and variable.integers is not None:
             value = variable.integers
-        elif role.is_compared and variable.dtype == np.float32:
-            value = value.astype(np.float32)
+        elif role.passed_to in TAKE_LABELS and variable.description.kind == "integer":
+            # A fraction among the new rows must not turn another row's label 2 into 2.0.
+            value = pd.Series([int(x) if x.is_integer() else x for x in value], value.index, object)
+        elif role.is_compared and variable.dtype in (np.float16, np.float32):
+            value = value.astype(variable.dtype)
         is_missing = value.isna().to_numpy()
         if role.keeps_gaps or not is_missing.any():
             return value
@@ -176,17 +234,9 @@ class _Program(ast.NodeTransformer):
 def _apply_transform(
     transform: Callable[..., Any], state: dict[str, Any], /, data: Any, *options: Any, **named: Any
 ) -> Any:
-    """It learns from the rows that have a value, or one NaN would make all of center(x) NaN."""
-    if not state and np.ndim(data) == 1 and 0 < np.sum(is_missing := pd.isna(data)) < len(data):
-        transform(data[~is_missing], *options, **named, _state=state)
+    """It learns from the finite values, or one NaN or infinity would spoil all of center(x)."""
+    if not state and np.ndim(data) == 1:
+        is_unusable = pd.isna(data) | pd.Series(data).isin([-np.inf, np.inf]).to_numpy()
+        if 0 < is_unusable.sum() < len(data):
+            transform(data[~is_unusable], *options, **named, _state=state)
     return transform(data, *options, **named, _state=state)
-
-
-def _widened(role: Role, value: Any) -> Any:
-    """An operand of arithmetic. Otherwise True + True is True, and day.dt.year**3 overflows."""
-    if not isinstance(value, pd.Series | np.ndarray):
-        return value
-    if value.dtype.kind == "b" and role.use is Use.ARITHMETIC:
-        is_nullable = not isinstance(value.dtype, np.dtype)
-        return value.astype(np.int64 if role.keeps_integers and not is_nullable else np.float64)
-    return value.astype(np.int64) if value.dtype in _NARROW_INTEGERS else value

@@ -1,5 +1,7 @@
 """The values of one factor in some rows: columns of float64, or categories."""
 
+import itertools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +16,11 @@ from jaxtrunc._data.columns import NUMERIC_KINDS, Categories
 from jaxtrunc._data.libraries import read_column
 from jaxtrunc._formula.coding import Method
 from jaxtrunc._formula.expressions import RawFactor, evaluate
+from jaxtrunc._formula.levels import codes_among
 from jaxtrunc._formula.variables import Variable
+
+# Each costs one more evaluation of the factor. This allows ten comparisons with missing values.
+_MOST_POSSIBILITIES = 2**10
 
 
 class FactorError(FactorEvaluationError, ValueError):
@@ -29,6 +35,14 @@ class NumericValues(NamedTuple):
     def is_missing(self) -> np.ndarray:
         return np.asarray(np.isnan(self.matrix).any(1))
 
+    def with_gaps(self, rows: np.ndarray) -> "NumericValues":
+        return self._replace(matrix=np.where(rows[:, None], np.nan, self.matrix))
+
+    def differs_from(self, other: Any) -> np.ndarray:
+        if other.fields != self.fields:
+            return np.ones(len(self.matrix), bool)
+        return np.any(self.matrix != other.matrix, 1)
+
 
 class CategoricalValues(NamedTuple):
     categories: Categories
@@ -36,6 +50,13 @@ class CategoricalValues(NamedTuple):
 
     def is_missing(self) -> np.ndarray:
         return self.categories.codes < 0
+
+    def with_gaps(self, rows: np.ndarray) -> "CategoricalValues":
+        codes, levels = self.categories
+        return self._replace(categories=Categories(np.where(rows, -1, codes), levels))
+
+    def differs_from(self, other: Any) -> np.ndarray:
+        return codes_among(other.categories, self.categories.levels)[0] != self.categories.codes
 
 
 Values = NumericValues | CategoricalValues
@@ -59,22 +80,55 @@ def evaluate_factor(
     if method == "lookup":
         if text not in variables:
             raise FactorError(f"The frame has no column {text!r}.")
-        result, label = RawFactor(variables[text].values, {}, {}), f"Column {text!r}"
-    else:
-        result, label = _evaluate_or_explain(text, variables, num_rows, state), repr(text)
-    values = _as_values(FactorValues(result.value), label, num_rows, is_categorical)
+        column = FactorValues(variables[text].values)
+        values = _as_values(column, f"Column {text!r}", num_rows, is_categorical)
+        return EvaluatedFactor(values, {}, {})
+    result = _evaluate_or_explain(text, variables, num_rows, state, assumed={})
+    values = _as_values(FactorValues(result.value), repr(text), num_rows, is_categorical)
+    if result.undecided:
+        values = values.with_gaps(_undecided_rows(text, variables, result, values))
     return EvaluatedFactor(values, result.state, result.column_gaps)
 
 
+def _undecided_rows(
+    text: str, variables: dict[str, Variable], result: RawFactor, values: Values
+) -> np.ndarray:
+    """The rows whose value depends on what a comparison with a missing value is taken to give.
+
+    Each possibility is tried. So np.log(x) > 1 has no value for a negative x, but
+    (x > 0) & (np.log(x) > 1) is False either way.
+    """
+    outcomes = [comparison.outcomes for comparison in result.undecided.values()]
+    if math.prod(map(len, outcomes)) > _MOST_POSSIBILITIES:
+        raise FactorError(
+            f"{text!r} compares missing values in too many places to tell which rows have a "
+            "value. Compute it as a column of the frame."
+        )
+    is_touched = np.any([comparison.rows for comparison in result.undecided.values()], 0)
+    num_rows, is_categorical = np.size(is_touched), isinstance(values, CategoricalValues)
+    differs = np.zeros(num_rows, bool)
+    for possibility in itertools.product(*outcomes):
+        assumed = dict(zip(result.undecided, possibility, strict=True))
+        other = _evaluate_or_explain(text, variables, num_rows, result.state, assumed).value
+        other = _as_values(FactorValues(other), repr(text), num_rows, is_categorical)
+        differs |= values.differs_from(other)
+    return is_touched & differs
+
+
 def _evaluate_or_explain(
-    text: str, variables: dict[str, Variable], num_rows: int, state: dict[str, Any]
+    text: str,
+    variables: dict[str, Variable],
+    num_rows: int,
+    state: dict[str, Any],
+    assumed: dict[int, Any],
 ) -> RawFactor:
     try:
-        return evaluate(text, variables, num_rows, state)
+        return evaluate(text, variables, num_rows, state, assumed)
     except NameError as error:
         raise FactorError(
             f"{text!r} needs {error.name!r}, which is no column of the frame. A formula can also "
-            "use np and formulaic's transforms, but none of your own variables."
+            "use np and formulaic's transforms, but none of your own variables. Q('name') reads a "
+            "column whose name Python would alter."
         ) from None
     except Exception as error:
         raise FactorError(f"Cannot evaluate {text!r}. {type(error).__name__}: {error}") from error

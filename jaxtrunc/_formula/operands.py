@@ -1,11 +1,8 @@
 """How each operand in a factor's expression is to be passed, as far as its syntax shows."""
 
 import ast
-import enum
 from collections.abc import Callable
 from typing import NamedTuple
-
-import numpy as np
 
 # Whoever writes r.fillna(np.inf) or x.isna() has dealt with the gaps in that column.
 _TEST_OR_FILL_GAPS = {
@@ -15,18 +12,12 @@ _TEST_OR_FILL_GAPS = {
 # In np.where(c, a, b) a gap in a or b reaches the result only in the rows where it is chosen.
 _CHOOSE = {"where", "mask", "select", "replace"}
 # Like x > 3, x.between(3, 5) compares with a number, and gives False where x is missing.
-_COMPARE = {"between", "isin", "digitize", "eq", "ne", "lt", "le", "gt", "ge"}
+_COMPARE = {
+    *("between", "isin", "isclose", "digitize", "eq", "ne", "lt", "le", "gt", "ge"),
+    *("equal", "not_equal", "less", "less_equal", "greater", "greater_equal"),
+}
 # These give other results for 2 than for 2.0, as C(k) does in the names of its levels.
-_TAKE_LABELS = {"C", "hashed", "astype", "map", "apply"}
-_BIT_OPERATORS = ast.BitAnd, ast.BitOr, ast.BitXor, ast.LShift, ast.RShift
-
-
-class Use(enum.Enum):
-    """What the parent of an operand does with it."""
-
-    ARITHMETIC = enum.auto()
-    PRODUCT = enum.auto()  # arithmetic too, but that of two booleans is right as a boolean
-    OTHER = enum.auto()
+TAKE_LABELS = {"C", "hashed", "astype", "map", "apply"}
 
 
 class Role(NamedTuple):
@@ -36,7 +27,7 @@ class Role(NamedTuple):
     keeps_integers: bool = False  # otherwise integers are float64, like all numbers
     # A float32 column is compared in float32, since its 0.1 is above the 0.1 of float64.
     is_compared: bool = False
-    use: Use = Use.OTHER
+    passed_to: str = ""  # the function or method that takes this very operand, if any
 
 
 def called_name(node: ast.AST) -> str:
@@ -45,6 +36,10 @@ def called_name(node: ast.AST) -> str:
         case ast.Call(func=ast.Name(id=name) | ast.Attribute(attr=name)):
             return name
     return ""
+
+
+def is_comparison(node: ast.AST) -> bool:
+    return isinstance(node, ast.Compare) or called_name(node) in _COMPARE
 
 
 def roles_in(
@@ -67,34 +62,13 @@ def roles_in(
 
 
 def _role_of(child: ast.AST, parent: ast.AST, inherited: Role) -> Role:
+    """`keeps_gaps` follows the nearest call that bears on it. The other two flags are inherited."""
     function = called_name(parent)
-    is_compared = isinstance(parent, ast.Compare) or function in _COMPARE
     is_condition = isinstance(parent, ast.Call) and function in _CHOOSE and child in parent.args[:1]
-    hides_gaps = is_compared or is_condition
+    hides_gaps = is_comparison(parent) or is_condition
     return Role(
         keeps_gaps=not hides_gaps and (inherited.keeps_gaps or function in _CHOOSE),
-        keeps_integers=inherited.keeps_integers or function in _TAKE_LABELS,
-        is_compared=inherited.is_compared or is_compared,
-        use=_use_of(child, parent),
+        keeps_integers=inherited.keeps_integers or function in TAKE_LABELS,
+        is_compared=inherited.is_compared or is_comparison(parent),
+        passed_to=inherited.passed_to if isinstance(parent, ast.Attribute) else function,
     )
-
-
-def _use_of(child: ast.AST, parent: ast.AST) -> Use:
-    if not isinstance(child, ast.expr):
-        return Use.OTHER
-    match parent:
-        case ast.BinOp(op=ast.Mult()):
-            return Use.PRODUCT
-        case ast.BinOp(op=operator) if not isinstance(operator, _BIT_OPERATORS):
-            return Use.ARITHMETIC
-        case ast.UnaryOp(op=ast.USub()):
-            return Use.ARITHMETIC
-        case ast.Call(args=arguments) if child in arguments and _is_arithmetic(called_name(parent)):
-            return Use.ARITHMETIC
-    return Use.OTHER
-
-
-def _is_arithmetic(function: str) -> bool:
-    """True for a NumPy function such as log, which takes no booleans and so makes them float16."""
-    ufunc = vars(np).get(function)
-    return isinstance(ufunc, np.ufunc) and not any(x.startswith("?") for x in ufunc.types)

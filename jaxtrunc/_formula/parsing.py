@@ -21,8 +21,14 @@ def parse_formula(formula: Any, column_names: list[str]) -> ParsedFormula:
     """A `.` stands for those of the columns that the response does not read."""
     if isinstance(formula, str):
         left, right = _split(formula)
-        response = _parse_response(left)
-        equations = _parse_equations(right, response, column_names)
+        try:
+            response = _parse_response(left)
+            equations = _parse_equations(right, response, column_names)
+        except SyntaxError as error:
+            raise SyntaxError(
+                f"A call in {formula!r} is not valid Python: {error.msg}. Inside a call, write a "
+                "name such as yield as Q('yield')."
+            ) from None
     else:  # parsed by formulaic already
         parsed: Any = formulaic.Formula.from_spec(formula)
         if not hasattr(parsed, "lhs"):

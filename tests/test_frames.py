@@ -195,3 +195,16 @@ def test_columns_that_cannot_be_read_are_named():
 def test_an_empty_frame_has_no_groups():
     for frame in (GROUPS[:0], pl.from_pandas(GROUPS)[:0], pa.table(GROUPS)[:0]):
         assert len(jt.fit_by(frame, "x", "site", add={"mean": lambda fit: fit.dist.mean()})) == 0
+
+
+@pytest.mark.parametrize("form", ["NumPy", "polars", "pyarrow"])
+@pytest.mark.parametrize("num_sites", [2, 40], ids=["few possible pairs", "more pairs than rows"])
+def test_pairs_of_keys_are_the_groups_of_pandas(form, num_sites):
+    rng = np.random.default_rng(0)
+    sites = rng.integers(num_sites, size=30).repeat(3)
+    frame = pd.DataFrame({"site": sites, "plot": sites % 7 + rng.integers(2, size=30).repeat(3)})
+    frame = frame.assign(y=rng.normal(size=90)).sample(frac=1, random_state=0)
+    expected = frame.groupby(["site", "plot"]).y.mean().reset_index(name="mu")
+    found = jt.fit_by(FORMS[form](frame), "y", ["site", "plot"])
+    for name in expected:
+        np.testing.assert_allclose(np.asarray(found[name]), expected[name], 1e-9)

@@ -5,7 +5,7 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from jaxtrunc._data.columns import DECLARED_KINDS, Column, categories_of_objects, recoded
+from jaxtrunc._data.columns import DECLARED_KINDS, Column, categories_of_objects, recoded, reordered
 from jaxtrunc._data.frames import FrameReader
 from jaxtrunc._data.libraries import is_instance, read_column
 
@@ -26,12 +26,19 @@ class GroupedFrame:
         for key in keys[1:]:
             inner_ids, inner_count = _numbered(reader.column(key))
             pairs = ids.astype(np.int64) * inner_count + inner_ids
-            # The frame's library finds distinct values by hashing, where NumPy would sort them.
-            column = nw.new_series("pairs", pairs, backend=self._backend).to_native()
-            ids, count = _numbered(read_column(column, "by"))
+            ids, count = self._numbered_pairs(pairs, count * inner_count)
         self.ids = ids
         self.examples = np.empty(count, np.intp)
         self.examples[ids] = np.arange(ids.size)
+
+    def _numbered_pairs(self, pairs: np.ndarray, num_possible: int) -> tuple[np.ndarray, int]:
+        """As `_numbered`, for integers from 0 up to `num_possible`."""
+        if num_possible <= pairs.size:  # A count of every possible pair then takes little memory.
+            present = np.flatnonzero(np.bincount(pairs, minlength=num_possible))
+            return reordered(pairs, present, num_possible), present.size
+        # The frame's library finds distinct values by hashing, where NumPy would sort them.
+        column = nw.new_series("pairs", pairs, backend=self._backend).to_native()
+        return _numbered(read_column(column, "by"))
 
     def with_results(self, results: dict[str, np.ndarray]) -> Any:
         """A native frame of the keys, in their own dtypes, and then these columns."""

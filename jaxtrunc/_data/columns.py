@@ -174,7 +174,8 @@ def categories_of_objects(objects: list[Any], label: str, sort: bool = True) -> 
         raise TypeError(f"{label} holds neither numbers nor labels: {error}.") from None
     present = [key for key in seen if not is_null(key)]
     order = np.array([seen[key] for key in (_sorted(present) if sort else present)], np.intp)
-    first_rows = np.unique(codes, return_index=True)[1]
+    # Codes are given in order, so the largest so far rises at the first row of each.
+    first_rows = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
     levels = [objects[row] for row in first_rows[order]]
     return Categories(reordered(codes, order, len(seen)), levels)
 

@@ -27,7 +27,7 @@ from jaxtrunc._formula.operations import (
     operation_in,
     undecided_in,
 )
-from jaxtrunc._formula.variables import Variable, non_nullable
+from jaxtrunc._formula.variables import NARROW_FLOATS, Variable, non_nullable
 
 _FUNCTIONS = TRANSFORMS | {"Intervals": lambda left, right: {"left": left, "right": right}}
 
@@ -218,7 +218,7 @@ class _Program(ast.NodeTransformer):
         elif role.passed_to in TAKE_LABELS and variable.description.kind == "integer":
             # A fraction among the new rows must not turn another row's label 2 into 2.0.
             value = pd.Series([int(x) if x.is_integer() else x for x in value], value.index, object)
-        elif role.is_compared and variable.dtype in (np.float16, np.float32):
+        elif role.is_compared and variable.dtype in NARROW_FLOATS:
             value = value.astype(variable.dtype)
         is_missing = value.isna().to_numpy()
         if role.keeps_gaps or not is_missing.any():

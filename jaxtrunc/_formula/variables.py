@@ -21,7 +21,8 @@ from jaxtrunc._formula.levels import codes_among, refuse_new_levels
 
 # Up to here float64 holds every integer.
 _LARGEST_EXACT = 2**53
-_NARROW_FLOATS = ("float16", "float32")
+NARROW_FLOATS = ("float16", "float32")
+_KINDS_OF_NUMBERS = (*NUMERIC_KINDS, *NARROW_FLOATS)
 # How an error describes each kind of value. Values with different descriptions are never equal.
 _DESCRIPTIONS = dict.fromkeys(NUMERIC_KINDS, "numbers") | {"text": "text", "time": "dates or times"}
 
@@ -53,8 +54,12 @@ def read_variables(
     for name in dict.fromkeys(names):
         if (own_name := as_written.get(name, name)) in reader:
             column = reader.column(own_name).take(rows)
-            # A fit from an old pickle has no kinds, so its new columns describe themselves.
-            description = (fitted or {}).get(name) or _describe(column, is_new=fitted is not None)
+            description = (fitted or {}).get(name)
+            if description is None:
+                # A fit from an old pickle has no kinds, so its new columns describe themselves too.
+                description = _describe(column, is_new=fitted is not None)
+            elif description.kind not in _KINDS_OF_NUMBERS:
+                _refuse_other_values(column, description)
             variables[name] = _as_variable(column, description, index)
     return variables
 
@@ -75,8 +80,6 @@ def _describe(column: Column, is_new: bool) -> ColumnKind:
         return ColumnKind(kind, levels=tuple(levels))
     if kind == "time":
         return ColumnKind(kind, time_dtype=str(_times(column).dtype))
-    if kind == "number" and (precision := column.numbers().dtype.name) in _NARROW_FLOATS:
-        return ColumnKind(precision)
     return ColumnKind(kind)
 
 
@@ -84,12 +87,13 @@ def _as_variable(column: Column, description: ColumnKind, index: pd.Index) -> Va
     def series(values: Any) -> pd.Series:
         return non_nullable(pd.Series(values, index, dtype=values.dtype))
 
-    if description.kind in _NARROW_FLOATS:
-        floats = column.numbers().astype(np.float64)
-        return Variable(description, series(floats), dtype=np.dtype(description.kind))
-    if description.kind in NUMERIC_KINDS:
+    if description.kind in _KINDS_OF_NUMBERS:
         numbers = column.numbers()
         floats = numbers.astype(np.float64)
+        if description.kind == "number" and numbers.dtype.name in NARROW_FLOATS:
+            description = ColumnKind(numbers.dtype.name)
+        if description.kind in NARROW_FLOATS:
+            return Variable(description, series(floats), dtype=np.dtype(description.kind))
         present = floats[~np.isnan(floats)]
         # New rows may hold any number, as when a boolean is set to its mean.
         if description.kind == "boolean" and np.isin(present, (0, 1)).all():
@@ -98,7 +102,6 @@ def _as_variable(column: Column, description: ColumnKind, index: pd.Index) -> Va
         are_integers = are_integers and (present == np.floor(present)).all()
         integers = series(_integers(column, floats)) if are_integers else None
         return Variable(description, series(floats), integers, numbers.dtype)
-    _refuse_other_values(column, description)
     if description.levels is not None:
         return Variable(description, series(_declared_categories(column, description)))
     if description.kind in ("text", "mixed"):

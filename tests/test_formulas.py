@@ -172,6 +172,7 @@ A, B, YEARS = 1.0 * (X > 3), 1.0 * (ROW % 3 > 0), 2000.0 + ROW
         ("I(day.dt.year**3 / 1e9)", YEARS**3 / 1e9),
         ("I(x * (dose > 0.1))", X * (ROW > 7)),
         ("I(x * (dose == 0.1))", X * (ROW // 4 == 1)),
+        ("I(x * dose.isin([0.1, 0.2]))", X * (ROW > 3)),
     ],
 )
 def test_arithmetic_is_that_of_numbers_in_any_dtype(response, expected):
@@ -411,6 +412,19 @@ GAP = np.where(ROW == 6, np.nan, X)
         ("np.where(y.isna(), 5, np.digitize(y, [3]))", np.where(ROW == 6, 5.0, X >= 3)),
         ("I((y > 3).fillna(False))", 1.0 * (GAP > 3)),
         ("I((y > 3).fillna(True))", 1.0 * (X > 3)),
+        ("I((y > 3).fillna(0.5))", np.where(ROW == 6, 0.5, X > 3)),
+        ("I(~(y > 3).fillna(0))", 1.0 - (GAP > 3)),
+        ("I((~(y > 3)).fillna(False))", 1.0 * (GAP <= 3)),
+        ("I(((y > 3) & (x < 11)).fillna(False))", 1.0 * ((GAP > 3) & (X < 11))),
+        ("I((y > 3).astype(int).fillna(7))", np.where(ROW == 6, 7.0, X > 3)),
+        ("np.nan_to_num(y > 3)", 1.0 * (GAP > 3)),
+        ("I(y.isna() + (y > 3))", np.where(ROW == 6, np.nan, X > 3)),
+        ("np.select([y.isna(), *(y < c for c in range(14))], range(15))", np.nan_to_num(GAP + 2)),
+        (
+            f"np.where(y.isna(), 0, {' + '.join(f'(y > {c})' for c in range(12))})",
+            np.nan_to_num(GAP),
+        ),
+        ("I(sum(np.log(x - c) > 0 for c in [2.5, 0]))", np.where(X < 2.5, np.nan, 1 + (X > 3.5))),
     ],
 )
 def test_which_rows_an_expression_lacks(response, expected):
@@ -428,6 +442,23 @@ def test_categories_from_a_comparison_with_a_gap_are_missing():
     assert_close(fit.coef, line(X[kept] > 4, Y[kept]))
     with pytest.raises(ValueError, match="The first is row 6"):
         fit.dist_at(frame)
+
+
+def test_a_gap_is_in_no_bin_even_of_decreasing_edges():
+    fit = jt.fit_formula("y ~ np.digitize(np.log(x), [2, 1])", FRAME)
+    with pytest.raises(ValueError, match="The first is row 0"):
+        fit.dist_at(pd.DataFrame({"x": [-1.0]}))
+
+
+def test_a_function_that_is_applied_to_integers_takes_a_fraction():
+    fit = jt.fit_formula("y ~ x.apply(np.sqrt)", FRAME.astype({"x": int}))
+    assert_close(fit.dist_at(pd.DataFrame({"x": [2.25]})).mu, [line(X**0.5) @ [1, 1.5]])
+
+
+def test_mapped_categories_keep_their_codes():
+    response = "I(g.map({'a': 1, 'b': 2, 'c': 5}).cat.codes)"
+    fit = jt.fit_formula(f"{response} ~ x", FRAME.astype({"g": "category"}))
+    assert_close(fit.coef, line(X, ROW // 4))
 
 
 def test_a_term_with_too_many_undecided_comparisons_is_refused():

@@ -7,7 +7,6 @@ the last, in which `x > 3` has already turned a missing x into False.
 import ast
 import copy
 import functools
-import itertools
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,19 +16,22 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from jaxtrunc._formula.coding import Term, factors_of
-from jaxtrunc._formula.operands import TAKE_LABELS, Role, called_name, is_comparison, roles_in
+from jaxtrunc._formula.comparisons import Comparisons, Undecided
+from jaxtrunc._formula.operands import Role, called_name, number_comparisons, roles_in
 from jaxtrunc._formula.operations import (
-    Undecided,
     calculate,
     is_arithmetic,
     is_product,
     map_labels,
     operation_in,
-    undecided_in,
 )
 from jaxtrunc._formula.variables import NARROW_FLOATS, Variable, non_nullable
 
 _FUNCTIONS = TRANSFORMS | {"Intervals": lambda left, right: {"left": left, "right": right}}
+# Which operand each of these fills. The first of np.nan_to_num(x) is np.
+_FILLED_OPERAND = {"fillna": 0, "combine_first": 0, "nan_to_num": 1}
+# These can take Python objects. apply cannot, since it hands np.sqrt the whole column.
+_READ_EACH_LABEL = {"C", "hashed", "astype", "map"}
 
 # A string, which is left as it is, or a name in backticks.
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
@@ -64,7 +66,7 @@ def evaluate(
     variables: dict[str, Variable],
     num_rows: int,
     state: dict[str, Any],
-    assumed: dict[int, Any],
+    assumed: dict[int, int],
 ) -> RawFactor:
     """A transform uses what `state` holds for it, and otherwise learns from these rows.
 
@@ -124,16 +126,17 @@ class _Program(ast.NodeTransformer):
         variables: dict[str, Variable],
         num_rows: int,
         state: dict[str, Any],
-        assumed: dict[int, Any],
+        assumed: dict[int, int],
         keeps_integers: bool,
     ) -> None:
         self.tree, self.quoted = _parse(text)
-        self.variables, self.num_rows, self.assumed = variables, num_rows, assumed
-        self.roles = roles_in(self.tree, lambda node: _name_in(node, self.quoted), keeps_integers)
+        self.variables, self.num_rows = variables, num_rows
+        name_in = functools.partial(_name_in, quoted=self.quoted)
+        self.roles = roles_in(self.tree, name_in, keeps_integers)
         self.state = copy.deepcopy(state)
         self.column_gaps: dict[str, np.ndarray] = {}
-        self.comparison_numbers = itertools.count()
-        self.undecided: dict[int, Undecided] = {}
+        self.comparison_numbers = number_comparisons(self.tree, name_in)
+        self.comparisons = Comparisons(num_rows, assumed)
         self.functions = _FUNCTIONS | {"Q": lambda name: variables[str(name)].values}
         self.namespace = self.functions | {name: x.values for name, x in variables.items()}
         self.namespace |= {
@@ -150,7 +153,7 @@ class _Program(ast.NodeTransformer):
                 value = eval(code, self.namespace)
         except _AllMissing:
             value = np.full(self.num_rows, np.nan)
-        return RawFactor(value, self.state, self.column_gaps, self.undecided)
+        return RawFactor(value, self.state, self.column_gaps, self.comparisons.undecided)
 
     def visit(self, node: ast.AST) -> Any:
         role, name = self.roles.get(node, Role()), _name_in(node, self.quoted)
@@ -164,35 +167,27 @@ class _Program(ast.NodeTransformer):
             return ast.Call(self._reference_to(column), [new], [])
         if mend is None or (operation := operation_in(new)) is None:
             return new
+        if (position := _FILLED_OPERAND.get(called_name(node))) is not None:
+            # It may have to be evaluated more than once, so it is passed as a function.
+            no_arguments = ast.arguments([], [], None, [], [], None, [])
+            operation.operands[position] = ast.Lambda(no_arguments, operation.operands[position])
         function = self._reference_to(functools.partial(mend, operation.function))
         return ast.Call(function, operation.operands, operation.keywords)
 
     def _mended_form(self, node: ast.AST, role: Role) -> Callable[..., Any] | None:
         """What to call, with the node's own function and its operands, in place of the node."""
-        if is_comparison(node):
-            return functools.partial(self._compare, next(self.comparison_numbers), role)
+        if node in self.comparison_numbers:
+            return functools.partial(self.comparisons.compare, self.comparison_numbers[node])
+        position = _FILLED_OPERAND.get(called_name(node))
+        if position is not None and self.comparison_numbers.keys() & set(ast.walk(node)):
+            return functools.partial(self.comparisons.fill, position)
         if is_arithmetic(node):
             # The product of two booleans is right as a boolean, and so can still be negated.
             booleans_as = bool if is_product(node) else int if role.keeps_integers else float
             return functools.partial(calculate, booleans_as)
-        if called_name(node) in ("map", "apply") and role.passed_to != "C":
+        if called_name(node) in ("map", "apply") and role.taken_by not in ("C", "cat"):
             return map_labels
         return None
-
-    def _compare(
-        self, number: int, role: Role, function: Callable[..., Any], /, *operands: Any, **named: Any
-    ) -> Any:
-        result = function(*operands, **named)
-        undecided = undecided_in(result, (*operands, *named.values()), self.num_rows)
-        if undecided is None:
-            return result
-        if role.passed_to == "fillna":  # (x > 3).fillna(False) says itself what a gap gives
-            return result.astype("boolean").mask(undecided.rows)
-        self.undecided[number] = undecided
-        if number in self.assumed:
-            result = result.copy()
-            result[undecided.rows] = self.assumed[number]
-        return result
 
     def _bind_function(self, call: ast.Call) -> None:
         """Give a transform its state. No column of the same name can then hide it."""
@@ -215,7 +210,7 @@ class _Program(ast.NodeTransformer):
             return value
         if role.keeps_integers and variable.integers is not None:
             value = variable.integers
-        elif role.passed_to in TAKE_LABELS and variable.description.kind == "integer":
+        elif role.taken_by in _READ_EACH_LABEL and variable.description.kind == "integer":
             # A fraction among the new rows must not turn another row's label 2 into 2.0.
             value = pd.Series([int(x) if x.is_integer() else x for x in value], value.index, object)
         elif role.is_compared and variable.dtype in NARROW_FLOATS:

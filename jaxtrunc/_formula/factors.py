@@ -1,7 +1,5 @@
 """The values of one factor in some rows: columns of float64, or categories."""
 
-import itertools
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,12 +13,10 @@ from jaxtrunc._data.arrays import NotNumericError
 from jaxtrunc._data.columns import NUMERIC_KINDS, Categories
 from jaxtrunc._data.libraries import read_column
 from jaxtrunc._formula.coding import Method
+from jaxtrunc._formula.comparisons import TooManyComparisons, rows_that_depend
 from jaxtrunc._formula.expressions import RawFactor, evaluate
 from jaxtrunc._formula.levels import codes_among
 from jaxtrunc._formula.variables import Variable
-
-# Each costs one more evaluation of the factor. This allows ten comparisons with missing values.
-_MOST_POSSIBILITIES = 2**10
 
 
 class FactorError(FactorEvaluationError, ValueError):
@@ -85,34 +81,20 @@ def evaluate_factor(
         return EvaluatedFactor(values, {}, {})
     result = _evaluate_or_explain(text, variables, num_rows, state, assumed={})
     values = _as_values(FactorValues(result.value), repr(text), num_rows, is_categorical)
-    if result.undecided:
-        values = values.with_gaps(_undecided_rows(text, variables, result, values))
-    return EvaluatedFactor(values, result.state, result.column_gaps)
 
-
-def _undecided_rows(
-    text: str, variables: dict[str, Variable], result: RawFactor, values: Values
-) -> np.ndarray:
-    """The rows whose value depends on what a comparison with a missing value is taken to give.
-
-    Each possibility is tried. So np.log(x) > 1 has no value for a negative x, but
-    (x > 0) & (np.log(x) > 1) is False either way.
-    """
-    outcomes = [comparison.outcomes for comparison in result.undecided.values()]
-    if math.prod(map(len, outcomes)) > _MOST_POSSIBILITIES:
-        raise FactorError(
-            f"{text!r} compares missing values in too many places to tell which rows have a "
-            "value. Compute it as a column of the frame."
-        )
-    is_touched = np.any([comparison.rows for comparison in result.undecided.values()], 0)
-    num_rows, is_categorical = np.size(is_touched), isinstance(values, CategoricalValues)
-    differs = np.zeros(num_rows, bool)
-    for possibility in itertools.product(*outcomes):
-        assumed = dict(zip(result.undecided, possibility, strict=True))
+    def differs_if(assumed: dict[int, int]) -> np.ndarray:
         other = _evaluate_or_explain(text, variables, num_rows, result.state, assumed).value
-        other = _as_values(FactorValues(other), repr(text), num_rows, is_categorical)
-        differs |= values.differs_from(other)
-    return is_touched & differs
+        as_categories = isinstance(values, CategoricalValues)
+        return values.differs_from(
+            _as_values(FactorValues(other), repr(text), num_rows, as_categories)
+        )
+
+    if result.undecided:
+        try:
+            values = values.with_gaps(rows_that_depend(result.undecided, differs_if))
+        except TooManyComparisons as error:
+            raise FactorError(f"Cannot evaluate {text!r}. {error}") from None
+    return EvaluatedFactor(values, result.state, result.column_gaps)
 
 
 def _evaluate_or_explain(
@@ -120,7 +102,7 @@ def _evaluate_or_explain(
     variables: dict[str, Variable],
     num_rows: int,
     state: dict[str, Any],
-    assumed: dict[int, Any],
+    assumed: dict[int, int],
 ) -> RawFactor:
     try:
         return evaluate(text, variables, num_rows, state, assumed)

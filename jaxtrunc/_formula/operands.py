@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 # Whoever writes r.fillna(np.inf) or x.isna() has dealt with the gaps in that column.
-_TEST_OR_FILL_GAPS = {
-    *("isna", "isnull", "notna", "notnull", "isnan", "isfinite"),
+_TEST_GAPS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
+_FILL_GAPS = {
     *("fillna", "nan_to_num", "combine_first", "ffill", "bfill", "interpolate", "fmin", "fmax"),
 }
 # In np.where(c, a, b) a gap in a or b reaches the result only in the rows where it is chosen.
@@ -17,7 +17,7 @@ _COMPARE = {
     *("equal", "not_equal", "less", "less_equal", "greater", "greater_equal"),
 }
 # These give other results for 2 than for 2.0, as C(k) does in the names of its levels.
-TAKE_LABELS = {"C", "hashed", "astype", "map", "apply"}
+_TAKE_LABELS = {"C", "hashed", "astype", "map", "apply"}
 
 
 class Role(NamedTuple):
@@ -27,7 +27,8 @@ class Role(NamedTuple):
     keeps_integers: bool = False  # otherwise integers are float64, like all numbers
     # A float32 column is compared in float32, since its 0.1 is above the 0.1 of float64.
     is_compared: bool = False
-    passed_to: str = ""  # the function or method that takes this very operand, if any
+    # The function that has this operand as an argument, or the attribute that is taken of it.
+    taken_by: str = ""
 
 
 def called_name(node: ast.AST) -> str:
@@ -42,13 +43,34 @@ def is_comparison(node: ast.AST) -> bool:
     return isinstance(node, ast.Compare) or called_name(node) in _COMPARE
 
 
+def number_comparisons(
+    tree: ast.Expression, name_in: Callable[[ast.AST], str | None]
+) -> dict[ast.AST, int]:
+    """Those of a column that the term tests for gaps share the number 0.
+
+    Their gaps have most likely been dealt with, as in np.select([x.isna(), x < 1, x < 2], ...), so
+    they are tried all at once, and not in every combination.
+    """
+    tested = _names_in_calls(tree, _TEST_GAPS, name_in)
+    return {
+        node: 0 if tested.intersection(map(name_in, ast.walk(node))) else number
+        for number, node in enumerate(filter(is_comparison, ast.walk(tree)), start=1)
+    }
+
+
+def _names_in_calls(
+    tree: ast.Expression, functions: set[str], name_in: Callable[[ast.AST], str | None]
+) -> set[str | None]:
+    calls = [node for node in ast.walk(tree) if called_name(node) in functions]
+    return {name_in(node) for call in calls for node in ast.walk(call)} - {None, "np"}
+
+
 def roles_in(
     tree: ast.Expression, name_in: Callable[[ast.AST], str | None], keeps_integers: bool
 ) -> dict[ast.AST, Role]:
     """The role of each node. `name_in` gives the column that a node refers to, if any."""
-    calls = [node for node in ast.walk(tree) if called_name(node) in _TEST_OR_FILL_GAPS]
     # A column that is tested in one place keeps its gaps in all, as in x.notna() & (x > 3).
-    tested = {name_in(node) for call in calls for node in ast.walk(call)} - {None}
+    tested = _names_in_calls(tree, _TEST_GAPS | _FILL_GAPS, name_in)
     roles: dict[ast.AST, Role] = {}
 
     def assign(parent: ast.AST, inherited: Role) -> None:
@@ -62,13 +84,13 @@ def roles_in(
 
 
 def _role_of(child: ast.AST, parent: ast.AST, inherited: Role) -> Role:
-    """`keeps_gaps` follows the nearest call that bears on it. The other two flags are inherited."""
+    """`keeps_gaps` follows the nearest call that bears on it. The other flags stay on once set."""
     function = called_name(parent)
     is_condition = isinstance(parent, ast.Call) and function in _CHOOSE and child in parent.args[:1]
     hides_gaps = is_comparison(parent) or is_condition
     return Role(
         keeps_gaps=not hides_gaps and (inherited.keeps_gaps or function in _CHOOSE),
-        keeps_integers=inherited.keeps_integers or function in TAKE_LABELS,
+        keeps_integers=inherited.keeps_integers or function in _TAKE_LABELS,
         is_compared=inherited.is_compared or is_comparison(parent),
-        passed_to=inherited.passed_to if isinstance(parent, ast.Attribute) else function,
+        taken_by=parent.attr if isinstance(parent, ast.Attribute) else function,
     )

@@ -1,6 +1,6 @@
 """The operations in an expression that NumPy would get wrong for a formula, and their mended forms.
 
-In NumPy True + True is True, integers overflow, and NaN > 3 is False.
+In NumPy True + True is True, and integers overflow.
 """
 
 import ast
@@ -42,13 +42,6 @@ class Operation(NamedTuple):
     function: Callable[..., Any]
     operands: list[ast.expr]
     keywords: list[ast.keyword]
-
-
-class Undecided(NamedTuple):
-    """The rows in which a comparison met a missing value, and what it might have given there."""
-
-    rows: np.ndarray  # a mask
-    outcomes: list[Any]
 
 
 def operation_in(node: ast.AST) -> Operation | None:
@@ -106,23 +99,6 @@ def map_labels(function: Callable[..., Any], /, *operands: Any, **named: Any) ->
     if isinstance(dtype, pd.CategoricalDtype) and dtype.categories.dtype.kind in "biuf":
         return pd.Series(np.asarray(result), result.index)
     return result
-
-
-def undecided_in(result: Any, operands: tuple[Any, ...], num_rows: int) -> Undecided | None:
-    """For the result of a comparison. A nullable one may show its gaps itself."""
-
-    def is_per_row(value: Any) -> bool:
-        return isinstance(value, pd.Series | np.ndarray) and value.shape == (num_rows,)
-
-    if not is_per_row(result):
-        return None
-    lacks_operand = np.any([pd.isna(operand) for operand in operands if is_per_row(operand)], 0)
-    rows = lacks_operand & np.asarray(pd.notna(result))
-    if not rows.any():
-        return None
-    if result.dtype.kind == "b":
-        return Undecided(rows, [False, True])
-    return Undecided(rows, list(range(result.max() + 1)))  # the bins of np.digitize
 
 
 def _is_array_of(value: Any, kinds: str) -> bool:

@@ -53,10 +53,15 @@ def y_width(left: jax.Array, right: jax.Array, gap: jax.Array, family: Family) -
     """
     if family == "normal":
         return gap
-    is_narrow = gap < left  # then log(right / left) is taken as log1p(gap / left)
+    rough = to_y(right, family) - to_y(jnp.where(left == right, 1, left), family)
+    return refined_log_width(jnp.where(left == right, 0, rough), left, gap)
+
+
+def refined_log_width(rough: jax.Array, left: jax.Array, gap: jax.Array) -> jax.Array:
+    """log((left + gap) / left), given its `rough` value as a difference of two logarithms."""
+    is_narrow = gap < left
     narrow = jnp.log1p(jnp.where(is_narrow, gap, 0) / jnp.where(is_narrow, left, 1))
-    wide = to_y(right, family) - to_y(jnp.where(left == right, 1, left), family)
-    return jnp.where(is_narrow, narrow, jnp.where(left == right, 0, wide))
+    return jnp.where(is_narrow, narrow, rough)
 
 
 def y_from(reference: jax.Array, x: jax.Array, family: Family) -> jax.Array:

@@ -160,11 +160,11 @@ class Truncated(Parameterised):
 
     def cdf(self, x: Any) -> jax.Array:
         """P(X <= x)."""
-        return methods.probability(self, *_from_end(x, -jnp.inf))
+        return methods.probability(self, as_parameter(x, "x"), False)
 
     def sf(self, x: Any) -> jax.Array:
         """P(X > x), accurate where it is tiny."""
-        return methods.probability(self, *_from_end(x, jnp.inf))
+        return methods.probability(self, as_parameter(x, "x"), True)
 
     def logcdf(self, x: Any) -> jax.Array:
         """log P(X <= x), accurate in both tails."""

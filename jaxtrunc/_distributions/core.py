@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.pytree import bundle, static
 from jaxtrunc._numerics.elementary import log
-from jaxtrunc._numerics.mass import Form, Mass, Span, integrals, mass_of, moments_of
+from jaxtrunc._numerics.mass import Form, Mass, Span, integrals, mass_of, moments_of, share_of
 from jaxtrunc._numerics.parabola import fall, highest_point, rescale
 from jaxtrunc._numerics.quadrature import Moments
 
@@ -40,6 +40,10 @@ class Core:
     def mass(self, left: jax.Array, right: jax.Array, width: jax.Array | None = None) -> Mass:
         """The unnormalised mass in z between two points of the support."""
         return mass_of(self._span(left, right, width), self._form_of_parts)
+
+    def cdf(self, y: jax.Array, width: jax.Array | None = None) -> jax.Array:
+        """At a point `width` above the lower bound. The origin must lie within the mass."""
+        return share_of(self._span(self.lower, y, width), self.log_total(), self._form_of_parts)
 
     def _span(self, left: jax.Array, right: jax.Array, width: jax.Array | None) -> Span:
         width = rescale(right - left if width is None else width, self.inverse_scale)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.family import to_x, to_y
+from jaxtrunc._base.family import no_lower_bound, refined_log_width, to_x, to_y
 from jaxtrunc._base.pytree import broadcast, select
 from jaxtrunc._data.summary import Summary, has_faults, sufficient_statistics
 from jaxtrunc._distributions.counts import log_sum
@@ -77,16 +77,27 @@ def log_likelihood(form: Form, dist: Distribution, summary: Summary) -> jax.Arra
 
 
 @in_chunks_of_points
-def _probability(form: Form, dist: Distribution, left: jax.Array, right: jax.Array) -> jax.Array:
-    prepared = Prepared(form, dist, left, right)
-    core = prepared.core
-    left, right, overlaps, is_defined = prepared.interval()
-    ends = to_y(left, prepared.family), to_y(right, prepared.family)
-    value = core.mass(*ends, prepared.width(left, right)).over(core.log_total())
+def _probability(form: Form, dist: Distribution, x: jax.Array, from_above: jax.Array) -> jax.Array:
+    """P(X <= x), or `from_above` P(X > x), which is the same for the mirrored distribution."""
+    prepared = Prepared(form, dist, x)
+    (x,), (lower, upper) = prepared.arguments, prepared.support()
+    is_inside = (x >= lower) & (x <= upper) & (x > no_lower_bound(prepared.family)) & (x < jnp.inf)
+    is_inside &= prepared.is_valid
+    start, end = select(from_above, (upper, lower), (lower, upper))
+    # A point outside takes the place of the far end, so that it has no gradient.
+    point = jnp.where(is_inside, x, end)
+    core, y = prepared.core, to_y(point, prepared.family)
+    core, y = select(from_above, (core.mirrored(), -y), (core, y))
+    width = y - core.lower
+    if prepared.family == "lognormal":
+        width = refined_log_width(width, jnp.minimum(point, start), jnp.abs(point - start))
+    # The width only guards against rounding, so gradients go through the ends instead.
+    value = core.cdf(y, jax.lax.stop_gradient(width))
     # Rounding must not take a probability above one, nor the whole support below it.
-    is_one = (value > 1) | ((left == prepared.lower) & (right == prepared.upper))
+    is_one = (value > 1) | (point == end)
     value += jax.lax.stop_gradient(jnp.where(is_one, 1 - value, 0))
-    return prepared.finish(jnp.where(overlaps, value, 0), is_defined)
+    is_empty = ~is_inside & jnp.where(from_above, x >= upper, x <= lower)
+    return prepared.finish(jnp.where(is_empty, 0, value), ~jnp.isnan(x))
 
 
 probability = pointwise_method()(_probability)
@@ -163,13 +174,13 @@ def expectation(
     return prepared.finish(function(prepared.core.recentred(), *arguments))
 
 
-@blockwise(most_rows=POINTS_PER_BLOCK)
+@blockwise(most_elements=POINTS_PER_BLOCK)
 def from_log(log_density: jax.Array) -> jax.Array:
     """The density itself. One that overflows has no gradient."""
     return to_x(log_density, "lognormal")
 
 
-@blockwise(most_rows=POINTS_PER_BLOCK)
+@blockwise(most_elements=POINTS_PER_BLOCK)
 def variance_from(std: jax.Array) -> jax.Array:
     """std**2, where an infinite or NaN std has no gradient."""
     is_finite = jnp.isfinite(std)

@@ -98,15 +98,18 @@ class Prepared:
     def finish(self, value: jax.Array, is_defined: jax.Array | bool = True) -> jax.Array:
         return jnp.where(self.is_valid & is_defined, value, jnp.nan)
 
+    def support(self) -> tuple[jax.Array, jax.Array]:
+        """The bounds in x. An invalid distribution's stand-in has none."""
+        unbounded = no_lower_bound(self.family), jnp.inf
+        return select(self.is_valid, (self.lower, self.upper), unbounded)
+
     def interval(self) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
         """The first two arguments, clipped to the support; whether they overlap it; if defined."""
         left, right = self.arguments[:2]
         is_defined = left <= right
         overlaps = self.is_valid & is_defined & (left <= self.upper) & (right >= self.lower)
         overlaps &= (left < jnp.inf) & (right > no_lower_bound(self.family))
-        lower, upper = select(
-            self.is_valid, (self.lower, self.upper), (no_lower_bound(self.family), jnp.inf)
-        )
+        lower, upper = self.support()
         left = jnp.where(overlaps & (left >= lower), left, lower)
         right = jnp.where(overlaps & (right <= upper), right, upper)
         return left, right, overlaps, is_defined
@@ -134,7 +137,9 @@ def _form(dist: Distribution) -> Form:
 
 def pointwise_method(*static: str) -> Callable[[Method], Method]:
     """`blockwise`, with the distribution's form as a first argument that callers leave out."""
-    return lambda method: with_form(blockwise("form", *static, most_rows=POINTS_PER_BLOCK)(method))
+    return lambda method: with_form(
+        blockwise("form", *static, most_elements=POINTS_PER_BLOCK)(method)
+    )
 
 
 def sampling_method(method: Method) -> Method:

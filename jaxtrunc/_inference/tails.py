@@ -114,7 +114,7 @@ def upper_in_y(table: Table, fits: Fit) -> float:
 
 def _continuous_above(parameters: Natural, lower: Any, upper: Any, y: Any) -> jax.Array:
     dist = TruncatedNormal._from_parameters(parameters, lower, upper)
-    return repeated_probability(dist, y, np.asarray(np.inf, y.dtype))
+    return repeated_probability(dist, y, True)
 
 
 @blockwise(is_repeated=True)

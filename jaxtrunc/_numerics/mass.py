@@ -6,6 +6,7 @@ values, in the far tails and through psi = 0.
 """
 
 import functools
+import math
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -63,6 +64,32 @@ def mass_of(span: Span, form: Form) -> Mass:
     """The integral of the density."""
     (factor,), exponent = integrals(span, 0, form)
     return Mass(factor, exponent)
+
+
+def _share_jvp(form: Form, primals: Any, tangents: Any) -> Any:
+    def in_general(span: Span, log_total: jax.Array) -> jax.Array:
+        return mass_of(span, form).over(log_total)
+
+    return jax.jvp(in_general, primals, tangents)
+
+
+@with_derivative(_share_jvp, static=(2,))
+def share_of(span: Span, log_total: jax.Array, form: Form) -> jax.Array:
+    """`mass_of(span).over(log_total)`, for a density whose mass is around z = 0.
+
+    Nothing then overflows, so no span needs a scale of its own, and the work for an end that many
+    spans share is done once.
+    """
+    alpha, psi, left, right, width = span
+    (concave,) = _between(alpha, psi, left, right, width, 0, "concave")
+    share = concave * jnp.exp(-log_total)
+    if form != "any":
+        return share
+    return cond(
+        any_lane(psi < 0),
+        lambda: jnp.where(psi < 0, mass_of(span, form).over(log_total), share),
+        lambda: share,
+    )
 
 
 def moments_of(span: Span, form: Form) -> Moments:
@@ -134,8 +161,11 @@ def _between(
         )
     # Over a short fall two tails would cancel, the more so for a high order, and few nodes suffice.
     longest_fall, size = (1.0, 8) if order <= 2 else (2.5, 10 + order // 2)
-    size = size if width.dtype == np.float64 else size * 2 // 3
-    short = _from_nodes(slope, psi, to_left, width, size, order)
+    if order == 0:
+        short = [_from_series(slope, psi, to_left, width)]
+    else:
+        size = size if width.dtype == np.float64 else size * 2 // 3
+        short = _from_nodes(slope, psi, to_left, width, size, order)
     steepness = sum(jnp.abs(slope + 2 * psi * end) for end in (to_left, to_right))
     is_short = width * steepness < 2 * longest_fall
     return [jnp.where(is_short, *pair) for pair in zip(short, long, strict=True)]
@@ -168,6 +198,28 @@ def _from_tails(
         totals[k] += bell
         bell *= (k + 1) * sigma * sigma
     return list(map(jnp.asarray, totals))
+
+
+def _from_series(slope: jax.Array, psi: jax.Array, start: jax.Array, width: jax.Array) -> jax.Array:
+    """The mass of a short interval, for one exponential where `_from_nodes` takes one a node.
+
+    With t running from -1 to 1 across the interval, the density is its middle value times
+    exp(-a*t - b*t**2), where |a| < 1/2 and |b| < 1/4. Expand exp(-a*t) and integrate by parts:
+    the mean over t is exp(-b) times the sum of Q_j * (a**2 / 2)**j / j!, where
+    Q_j = 1 / (1 * 3 * ... * (2j + 1)) + 2b * Q_(j+1).
+    """
+    half = width / 2
+    middle = start + half
+    a, b = (slope + 2 * psi * middle) * half, psi * half * half
+    # The recurrence needs this many steps for the dtype's digits, and the sum fewer terms.
+    num_steps, num_terms = (12, 7) if width.dtype == np.float64 else (7, 4)
+    twice_b, half_a_squared = 2 * b, a * a / 2
+    q, total = jnp.zeros_like(b), jnp.zeros_like(a)
+    for j in reversed(range(num_steps)):
+        q = 1 / math.prod(range(1, 2 * j + 2, 2)) + twice_b * q
+        if j < num_terms:
+            total = total * half_a_squared + q * (1 / math.factorial(j))
+    return jnp.abs(width) * total * jnp.exp(-fall(slope, psi, middle) - b)
 
 
 def _from_nodes(

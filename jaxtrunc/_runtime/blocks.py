@@ -22,9 +22,9 @@ from jaxtrunc._runtime.workers import share
 
 T = TypeVar("T")
 
-# Enough rows that the cost of a call is small beside their work, and few enough to stay in cache.
+# Enough that the cost of a call is small beside their work, and few enough to stay in cache.
 # It is a multiple of 64, so that the blocks of an aligned array are aligned too.
-_MOST_ROWS = 12_544
+_MOST_ELEMENTS = 12_544
 # A block of long rows has fewer of them, so that it holds no more values than this.
 MOST_VALUES = 3 * 2**18
 # Padding is taken to be free up to this many rows, if they hold no more than that many values.
@@ -39,7 +39,7 @@ _ROWS_FOR_FULL_EFFORT = 2**16
 def blockwise(
     *static: str,
     sample_axes: int = 0,
-    most_rows: int = _MOST_ROWS,
+    most_elements: int = _MOST_ELEMENTS,
     broadcasts: bool = False,
     is_repeated: bool = False,
     data_dtype: Callable[[Any], np.dtype] | None = None,
@@ -52,7 +52,8 @@ def blockwise(
     Args:
         static: The names of the arguments that are static under jit.
         sample_axes: How many last axes of the arguments are no part of the batch.
-        most_rows: The length of the largest block. Raise it for cheap work.
+        most_elements: How many elements of the batch the largest block holds. Raise it for cheap
+            work.
         broadcasts: Give every row its own copy of a shared argument. One program then serves
             whichever arguments are shared, but work on those is no longer done just once.
         is_repeated: Use the largest block for every batch. That suits a function that is called
@@ -81,7 +82,7 @@ def blockwise(
             if broadcasts:
                 arrays = [x if x.shape == shape else np.broadcast_to(x, shape) for x in arrays]
             split = Split.of(arrays, shape, sample_axes)
-            largest = min(most_rows, max(MOST_VALUES // split.row_size, 1))
+            largest = _largest_block(split, most_elements, sample_axes)
             length = largest if is_repeated else min(_block_length(split), largest)
             size_of_work = length * split.row_size
             # Sums over samples stay with a lesser effort, whose code generator vectorises them.
@@ -115,6 +116,15 @@ def _can_split(leaves: list[Any]) -> bool:
 
 def _is_to_split(leaf: Any, broadcasts: bool) -> bool:
     return isinstance(leaf, ARRAY_TYPES) and (broadcasts or leaf.ndim > 0)
+
+
+def _largest_block(split: Split, most_elements: int, sample_axes: int) -> int:
+    """In rows, of which each may hold many elements, such as the points of one distribution."""
+    elements_in_row = math.prod(split.row[: -sample_axes or None])
+    most_rows = most_elements
+    if elements_in_row > 1:  # a power of two leaves little padding after a round number of rows
+        most_rows = 2 ** (max(most_elements // elements_in_row, 1).bit_length() - 1)
+    return min(most_rows, max(MOST_VALUES // split.row_size, 1))
 
 
 def _block_length(split: Split) -> int:

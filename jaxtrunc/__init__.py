@@ -1,6 +1,7 @@
 """Maximum-likelihood fits of truncated normal and lognormal distributions in JAX."""
 
 from jaxtrunc._base.status import FitError, FitWarning, Status
+from jaxtrunc._cutoff.scan import scan_lower
 from jaxtrunc._data.summarize import summarize
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions.discrete import DiscreteLogNormal
@@ -9,15 +10,14 @@ from jaxtrunc._fit.fitting import fit_lognormal, fit_normal, fit_summary
 from jaxtrunc._fit.frames import fit_by
 from jaxtrunc._fit.jacobian import check_jacobian
 from jaxtrunc._fit.result import Fit
-from jaxtrunc._inference.goodness import goodness_of_fit
-from jaxtrunc._inference.intervals import confidence_interval
-from jaxtrunc._inference.power_law import power_law_test
-from jaxtrunc._inference.resampling import bootstrap
-from jaxtrunc._inference.scan import scan_lower
+from jaxtrunc._intervals.interval import confidence_interval
 from jaxtrunc._model.fitting import fit_model
 from jaxtrunc._model.formula import fit_formula
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._model.rows import Intervals
+from jaxtrunc._simulation.fit_bootstrap import bootstrap
+from jaxtrunc._simulation.fit_goodness import goodness_of_fit
+from jaxtrunc._simulation.fit_power_law import power_law_test
 from jaxtrunc._solver.rules import Newton, Pueyo
 from jaxtrunc._stored import register as _register_formats
 from jaxtrunc._stored.pickles import restore as _restore  # noqa: F401 (pickles call it from here)

@@ -13,14 +13,14 @@ from jax.scipy.special import ndtri
 
 from jaxtrunc._base.extras import needs_extra
 from jaxtrunc._base.pytree import broadcast
+from jaxtrunc._cutoff.scan import LowerScan
 from jaxtrunc._distributions.discrete import DiscreteLogNormal
 from jaxtrunc._fit.estimate import Request, refit
-from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._inference.guards import check_fit, fitted_sample
-from jaxtrunc._inference.intervals import Method, Parameter, confidence_interval
-from jaxtrunc._inference.residuals import quantile_residuals
-from jaxtrunc._inference.scan import LowerScan
+from jaxtrunc._fit.result import Fit, check_fit, standardised
+from jaxtrunc._intervals.interval import Method, Parameter, confidence_interval
+from jaxtrunc._model.residuals import quantile_residuals
 from jaxtrunc._model.result import ModelFit
+from jaxtrunc._simulation.guards import fitted_sample
 from jaxtrunc._solver.likelihood import evaluate, gain
 from jaxtrunc._solver.problem import PsiMode
 

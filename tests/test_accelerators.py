@@ -9,7 +9,7 @@ import pytest
 from reference import INF, draw, moment_residuals
 
 import jaxtrunc as jt
-from jaxtrunc._inference.multinomial import multinomial
+from jaxtrunc._simulation.multinomial import multinomial
 
 KEY = jax.random.key(0)
 X = draw(0, 0, INF, (60, 50)) + 1

@@ -26,7 +26,9 @@ LAYERS = [
     "_distributions",
     "_fit",
     "_model",
-    "_inference",
+    "_cutoff",
+    "_intervals",
+    "_simulation",
     "_stored",
 ]
 

@@ -7,7 +7,7 @@ from reference import approx
 from scipy import stats
 
 import jaxtrunc as jt
-from jaxtrunc._inference.multinomial import binomial_quantile, multinomial
+from jaxtrunc._simulation.multinomial import binomial_quantile, multinomial
 
 KEY = jax.random.key(0)
 X = np.linspace(1.1, 5, 40)

@@ -1,5 +1,6 @@
 """The two families. A lognormal in x is a normal in y = log x."""
 
+import numbers
 from typing import Any, Literal, get_args
 
 import jax
@@ -13,6 +14,11 @@ def check_option(name: str, value: Any, options: Any) -> None:
     if not isinstance(value, str) or value not in get_args(options):
         allowed = ", ".join(map(repr, get_args(options)))
         raise ValueError(f"{name} must be one of {allowed}; got {value!r}.")
+
+
+def check_count(name: str, count: Any) -> None:
+    if not isinstance(count, numbers.Integral) or int(count) < 1:
+        raise ValueError(f"{name} must be a positive Python integer; got {count!r}.")
 
 
 def no_lower_bound(family: Family) -> float:

@@ -1,5 +1,7 @@
 """The result of a fit."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -119,6 +121,11 @@ class Fit(Outcome):
     def _table(self) -> str:
         names = ["alpha" if self.family == "normal" else "beta", "psi", "mu", "sigma"]
         return _batch_table(self, names) if self.shape else _single_table(self, names)
+
+
+def check_fit(fit: Any) -> None:
+    if not isinstance(fit, Fit):
+        raise TypeError(f"Expected a Fit, as from fit_normal; got {type(fit).__name__}.")
 
 
 def standardised(fit: Fit, is_usable: jax.Array | None = None) -> Standardised:

@@ -1,5 +1,7 @@
 """The rows of a `ModelFit`, for inference that must fit them again."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,8 @@ from jaxtrunc._data.arrays import cast, gap_between
 from jaxtrunc._model.context import Source
 from jaxtrunc._model.estimate import estimate
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._model.rows import Rows, at_standard_length, read_clusters
+from jaxtrunc._model.rows import Rows, at_standard_length, read_clusters, read_rows, row_weights
+from jaxtrunc._model.selection import RowUse, uses_of_given_rows
 
 # Rounded rows may stand in for the fitted ones if no estimate moves by this many standard errors.
 _LARGEST_SHIFT = 0.1
@@ -52,3 +55,31 @@ def _agree(fit: ModelFit, other: ModelFit) -> bool:
     shifts = jnp.abs(jnp.append(other.alpha - fit.alpha, other.psi - fit.psi))
     errors = jnp.append(fit.stderr.alpha, fit.stderr.psi)
     return bool(other.converged & (shifts <= _LARGEST_SHIFT * errors).all())
+
+
+def row_distributions(fit: ModelFit, rows: Rows) -> Any:
+    """The fitted distribution of each of the fit's own rows."""
+    return fit._dist_at_design(rows.covariates, rows.lower, rows.upper, rows.scale_covariates)
+
+
+def is_other_data(source: Source, data: Any, weights: Any, where: Any) -> jax.Array:
+    """Weights and a mask need not be given again, but must agree if they are."""
+    given, _ = read_rows(data, None, None, None, weights, where, source.model.family)
+    own, differs = source.rows, []
+    if (uses := uses_of_given_rows(source.selection, given.left.size)) is not None:
+        if given.where is not None:
+            differs.append((given.where & (uses == RowUse.MASKED)).any())
+        given = jax.tree.map(lambda x: x[uses == RowUse.FITTED] if x.ndim else x, given)
+    if given.left.size != own.left.size or (given.right is None) != (own.right is None):
+        return jnp.asarray(True)
+    used = row_weights(own) != 0
+    pairs = [(given.left, own.left), (given.right, own.right)]
+    pairs += [(given.weights, row_weights(own))]
+    differs += [
+        (used & (jnp.asarray(a, b.dtype) != b)).any()
+        for a, b in pairs
+        if a is not None and b is not None
+    ]
+    if given.where is not None:
+        differs.append((given.where != (True if own.where is None else own.where)).any())
+    return jnp.stack(differs).any()

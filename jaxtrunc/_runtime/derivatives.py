@@ -5,7 +5,10 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxtrunc._base.pytree import is_traced
+
 F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
 
 
 def with_derivative(
@@ -25,3 +28,20 @@ def with_derivative(
         return jax.checkpoint(custom, prevent_cse=False, policy=policy, static_argnums=static)
 
     return decorate
+
+
+def _refuse_gradient(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "Profile intervals, tests and bootstraps are not differentiable. Pass "
+        "jax.lax.stop_gradient(fit), or use fit.stderr or method='wald'."
+    )
+
+
+@with_derivative(_refuse_gradient)
+def _undifferentiable(tree: T) -> T:
+    return tree
+
+
+def no_gradient(tree: T) -> T:
+    """The identity, for inputs of a result whose derivative would otherwise be silently wrong."""
+    return _undifferentiable(tree) if is_traced(tree) else tree

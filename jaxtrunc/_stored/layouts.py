@@ -8,6 +8,8 @@ import dataclasses
 from typing import Any
 
 from jaxtrunc._base.pytree import from_fields
+from jaxtrunc._cutoff.frequency_table import Table
+from jaxtrunc._cutoff.scan import LowerScan
 from jaxtrunc._data.rounding import Rounding
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions.discrete import DiscreteLogNormal
@@ -17,10 +19,7 @@ from jaxtrunc._fit.information import StandardErrors
 from jaxtrunc._fit.jacobian import JacobianCheck
 from jaxtrunc._fit.result import Fit
 from jaxtrunc._formula.coding import Coding, ColumnKind, Equation
-from jaxtrunc._inference.candidates import Table
-from jaxtrunc._inference.hypothesis import HypothesisTest
-from jaxtrunc._inference.intervals import ConfidenceInterval
-from jaxtrunc._inference.scan import LowerScan
+from jaxtrunc._intervals.interval import ConfidenceInterval
 from jaxtrunc._model.context import Context, Model, Source
 from jaxtrunc._model.least_squares import Columns
 from jaxtrunc._model.optimiser import Maximum, Options
@@ -28,6 +27,7 @@ from jaxtrunc._model.result import ModelFit, ScaledModelFit
 from jaxtrunc._model.rows import Intervals, Rows
 from jaxtrunc._model.standard_errors import ModelStandardErrors, ScaledStandardErrors
 from jaxtrunc._model.whitening import Frame
+from jaxtrunc._simulation.hypothesis import HypothesisTest
 from jaxtrunc._solver.rules import Newton, Pueyo
 from jaxtrunc._stored.arrays import with_masked_rows, without_masked_rows
 

@@ -12,19 +12,19 @@ import numpy as np
 
 from jaxtrunc._base.family import check_option
 from jaxtrunc._fit.estimate import Request
-from jaxtrunc._fit.result import Fit, standardised
+from jaxtrunc._fit.result import Fit, check_fit, standardised
 from jaxtrunc._fit.standardised import Standardised
-from jaxtrunc._inference.adjusted import adjusted_ends
-from jaxtrunc._inference.function_profile import profile_of_function
-from jaxtrunc._inference.functions import Function, delta_method, for_each_group
-from jaxtrunc._inference.guards import check_fit, no_gradient
-from jaxtrunc._inference.model_intervals import model_ends
-from jaxtrunc._inference.profile import Region
+from jaxtrunc._intervals.adjustment import adjusted_ends
+from jaxtrunc._intervals.delta_method import Function, delta_method, for_each_group
+from jaxtrunc._intervals.function_profile import profile_of_function
+from jaxtrunc._intervals.model_intervals import model_ends
+from jaxtrunc._intervals.profile import Region
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK
 from jaxtrunc._runtime.blocks import blockwise
 from jaxtrunc._runtime.chunks import in_chunks
 from jaxtrunc._runtime.compiling import allows_nan
+from jaxtrunc._runtime.derivatives import no_gradient
 from jaxtrunc._runtime.precision import in_enabled_precision
 
 Parameter = Literal["alpha", "beta", "psi", "mu", "sigma"]

@@ -13,9 +13,9 @@ from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.counts import Counts
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._fit.standardised import Standardised
-from jaxtrunc._inference.simulation import Chunk, axes_of_fit, axes_of_replicates
-from jaxtrunc._inference.sweep import Row, sweep
 from jaxtrunc._runtime.compiling import compiled
+from jaxtrunc._simulation.order_statistics import Row, sweep
+from jaxtrunc._simulation.replicates import Chunk, axes_of_fit, axes_of_replicates
 
 Statistic = Literal["ks", "ad"]
 

@@ -20,12 +20,12 @@ from jaxtrunc._distributions.counts import Counts
 from jaxtrunc._distributions.quantile import open_uniform, quantile
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._fit.standardised import Standardised
-from jaxtrunc._inference.guards import largest_of_converged
-from jaxtrunc._inference.multinomial import binomial_quantile
-from jaxtrunc._inference.simulation import Chunk, axes_of_replicates
 from jaxtrunc._runtime.blocks import blockwise
 from jaxtrunc._runtime.compiling import compiled
 from jaxtrunc._runtime.control_flow import while_loop
+from jaxtrunc._simulation.guards import largest_of_converged
+from jaxtrunc._simulation.multinomial import binomial_quantile
+from jaxtrunc._simulation.replicates import Chunk, axes_of_replicates
 
 T = TypeVar("T")
 

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtrunc._cutoff.frequency_table import Table, distributions
 from jaxtrunc._distributions.counts import Counts
 from jaxtrunc._distributions.families import TruncatedNormal
 from jaxtrunc._distributions.methods import repeated_probability
 from jaxtrunc._distributions.parameters import Natural
 from jaxtrunc._fit.result import Fit
-from jaxtrunc._inference.candidates import Table, distributions
 from jaxtrunc._runtime.blocks import blockwise
 
 

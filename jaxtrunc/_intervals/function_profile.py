@@ -18,19 +18,18 @@ import numpy as np
 
 from jaxtrunc._base.pytree import broadcast, is_traced
 from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._inference.functions import Estimates, Function, estimates_at
-from jaxtrunc._inference.profile import Region
-from jaxtrunc._inference.simulation import axes_of_fit
+from jaxtrunc._intervals.delta_method import Estimates, Function, estimates_at
+from jaxtrunc._intervals.profile import Region
 from jaxtrunc._numerics.golden_section import GoldenSection
 from jaxtrunc._runtime.compiling import compiled
 from jaxtrunc._runtime.control_flow import fori_loop
-from jaxtrunc._runtime.sharding import with_automatic_sharding
+from jaxtrunc._runtime.sharding import mesh_axes, with_automatic_sharding
 
 
 def profile_of_function(function: Function, fit: Fit, deviate: Any) -> tuple[jax.Array, jax.Array]:
     """The least and the greatest value for each group."""
     return with_automatic_sharding(
-        functools.partial(_search, function), [fit, deviate], axes_of_fit
+        functools.partial(_search, function), [fit, deviate], lambda fit, _: mesh_axes(fit)
     )
 
 

@@ -6,19 +6,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtrunc._base.family import Family, check_option
+from jaxtrunc._base.family import Family, check_count, check_option
 from jaxtrunc._base.pytree import common_shape, is_traced
 from jaxtrunc._base.status import FitError, Status, is_converged, warn
 from jaxtrunc._base.storable import Storable
+from jaxtrunc._cutoff.distances import Tails
+from jaxtrunc._cutoff.frequency_table import Table
 from jaxtrunc._data.arrays import cast, float_dtype
 from jaxtrunc._data.sample import Sample, read_sample
 from jaxtrunc._fit.estimate import Request, estimate
 from jaxtrunc._fit.fitting import fit_sample, read_request
 from jaxtrunc._fit.report import describe_failures
 from jaxtrunc._fit.result import Fit
-from jaxtrunc._inference.candidates import Table
-from jaxtrunc._inference.guards import check_count
-from jaxtrunc._inference.tails import Tails
 from jaxtrunc._solver.problem import PsiMode
 from jaxtrunc._solver.rules import Newton
 

@@ -11,18 +11,18 @@ from jax.scipy.special import erfc
 
 from jaxtrunc._base.pytree import is_traced
 from jaxtrunc._base.status import Status, warn
-from jaxtrunc._inference.guards import check_cost, no_gradient, refuse_if
-from jaxtrunc._inference.hypothesis import HypothesisTest, count_smaller, simulated_test
-from jaxtrunc._inference.multinomial import multinomial
-from jaxtrunc._inference.simulation import Chunk, replicate
-from jaxtrunc._model.context import Model, Source
+from jaxtrunc._model.context import Model
 from jaxtrunc._model.errors import number_clusters
 from jaxtrunc._model.estimate import estimate
-from jaxtrunc._model.refitting import source_of
+from jaxtrunc._model.refitting import is_other_data, row_distributions, source_of
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._model.rows import Rows, at_standard_length, read_rows, row_weights
-from jaxtrunc._model.selection import RowUse, uses_of_given_rows
+from jaxtrunc._model.rows import Rows, at_standard_length, row_weights
 from jaxtrunc._runtime.compiling import allows_nan, compiled
+from jaxtrunc._runtime.derivatives import no_gradient
+from jaxtrunc._simulation.guards import check_cost, refuse_if
+from jaxtrunc._simulation.hypothesis import HypothesisTest, count_smaller, simulated_test
+from jaxtrunc._simulation.multinomial import multinomial
+from jaxtrunc._simulation.replicates import Chunk, replicate
 
 # A row of a refit costs about as much as this many plain draws.
 _DRAWS_PER_ROW = 16
@@ -91,11 +91,6 @@ def power_law_test_of_model(
     return simulated_test(statistic, smaller, count)
 
 
-def row_distributions(fit: ModelFit, rows: Rows) -> Any:
-    """The fitted distribution of each of the fit's own rows."""
-    return fit._dist_at_design(rows.covariates, rows.lower, rows.upper, rows.scale_covariates)
-
-
 def _statistic(null: ModelFit, best: ModelFit) -> jax.Array:
     rise = jnp.where(
         null.converged, jnp.maximum(best.log_likelihood - null.log_likelihood, 0), jnp.nan
@@ -114,29 +109,6 @@ def _values_per_refit(rows: Rows) -> int:
 def _check_drawable(rows: Rows, remedy: str) -> None:
     if rows.right is not None or rows.weights is not None or rows.clusters is not None:
         raise ValueError(f"Intervals, weights and clusters cannot be drawn from a fit. {remedy}")
-
-
-def is_other_data(source: Source, data: Any, weights: Any, where: Any) -> jax.Array:
-    """Weights and a mask need not be given again, but must agree if they are."""
-    given, _ = read_rows(data, None, None, None, weights, where, source.model.family)
-    own, differs = source.rows, []
-    if (uses := uses_of_given_rows(source.selection, given.left.size)) is not None:
-        if given.where is not None:
-            differs.append((given.where & (uses == RowUse.MASKED)).any())
-        given = jax.tree.map(lambda x: x[uses == RowUse.FITTED] if x.ndim else x, given)
-    if given.left.size != own.left.size or (given.right is None) != (own.right is None):
-        return jnp.asarray(True)
-    used = row_weights(own) != 0
-    pairs = [(given.left, own.left), (given.right, own.right)]
-    pairs += [(given.weights, row_weights(own))]
-    differs += [
-        (used & (jnp.asarray(a, b.dtype) != b)).any()
-        for a, b in pairs
-        if a is not None and b is not None
-    ]
-    if given.where is not None:
-        differs.append((given.where != (True if own.where is None else own.where)).any())
-    return jnp.stack(differs).any()
 
 
 def _draw(fit: ModelFit, rows: Rows, chunk: Chunk) -> jax.Array:

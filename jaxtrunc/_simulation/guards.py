@@ -1,7 +1,6 @@
 """Checks that the inference functions share. Under jit, what would raise gives NaN instead."""
 
 import dataclasses
-import numbers
 from typing import Any, TypeVar
 
 import jax
@@ -15,7 +14,6 @@ from jaxtrunc._data.sample import Sample, read_sample
 from jaxtrunc._data.summarize import summarize_sample
 from jaxtrunc._data.summary import Summary, have_same_moments
 from jaxtrunc._fit.result import Fit
-from jaxtrunc._runtime.derivatives import with_derivative
 from jaxtrunc._runtime.placement import numpy_views
 from jaxtrunc._runtime.precision import in_enabled_precision
 
@@ -23,33 +21,6 @@ T = TypeVar("T")
 
 # The values that a simulation may draw for one sample, and in all. More would take hours.
 _MOST_DRAWS_A_SAMPLE, _MOST_DRAWS = 1e10, 1e11
-
-
-def check_fit(fit: Any) -> None:
-    if not isinstance(fit, Fit):
-        raise TypeError(f"Expected a Fit, as from fit_normal; got {type(fit).__name__}.")
-
-
-def check_count(name: str, count: Any) -> None:
-    if not isinstance(count, numbers.Integral) or int(count) < 1:
-        raise ValueError(f"{name} must be a positive Python integer; got {count!r}.")
-
-
-def _refuse_gradient(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "Profile intervals, tests and bootstraps are not differentiable. Pass "
-        "jax.lax.stop_gradient(fit), or use fit.stderr or method='wald'."
-    )
-
-
-@with_derivative(_refuse_gradient)
-def _undifferentiable(tree: T) -> T:
-    return tree
-
-
-def no_gradient(tree: T) -> T:
-    """The identity, for inputs of a result whose derivative would otherwise be silently wrong."""
-    return _undifferentiable(tree) if is_traced(tree) else tree
 
 
 def refuse_if(is_wrong: Any, message: str) -> None:

@@ -8,17 +8,17 @@ import jax
 import numpy as np
 
 from jaxtrunc._base.pytree import is_traced
+from jaxtrunc._cutoff.distances import Tails, upper_in_y
+from jaxtrunc._cutoff.frequency_table import Table, distributions
+from jaxtrunc._cutoff.scan import LowerScan, read_one_sample, tabulate
 from jaxtrunc._data.summary import Summary, from_host_moments
 from jaxtrunc._fit.estimate import Request, refit
 from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._inference.candidates import Table, distributions
-from jaxtrunc._inference.guards import check_cost
-from jaxtrunc._inference.scan import LowerScan, read_one_sample, tabulate
-from jaxtrunc._inference.simulation import chunk_numbers
-from jaxtrunc._inference.sweep import DRAWS_PER_STEP, Row, next_row, source, sweep_size
-from jaxtrunc._inference.tails import Tails, upper_in_y
 from jaxtrunc._runtime.blocks import blockwise
 from jaxtrunc._runtime.compiling import compiled
+from jaxtrunc._simulation.guards import check_cost
+from jaxtrunc._simulation.order_statistics import DRAWS_PER_STEP, Row, next_row, source, sweep_size
+from jaxtrunc._simulation.replicates import chunk_numbers
 
 # The rows of the tables that are scanned together, and the lengths of the compiled calls.
 _ROWS_PER_CHUNK, _DRAWS_PER_CALL, _STEPS_PER_CALL = 2**16, 2**14, 16

@@ -10,29 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc, ndtr
 
-from jaxtrunc._base.family import check_option
+from jaxtrunc._base.family import check_count, check_option
 from jaxtrunc._base.pytree import broadcast
 from jaxtrunc._base.status import is_converged
 from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.quantile import exponential_quantile
 from jaxtrunc._fit.estimate import Request, estimate, refit
-from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._inference.adjusted import adjusted_root_at_zero
-from jaxtrunc._inference.guards import (
-    check_cost,
-    check_count,
-    check_fit,
-    check_whole_size,
-    largest_of_converged,
-    nan_if_refused,
-    no_gradient,
-    refuse_if,
-    usable_only,
-)
-from jaxtrunc._inference.hypothesis import HypothesisTest, count_smaller, simulated_test
-from jaxtrunc._inference.model_simulation import power_law_test_of_model
-from jaxtrunc._inference.simulation import BLOCK, Chunk, replicate, summarize_draws
-from jaxtrunc._inference.sweep import sweep_size, sweep_summaries
+from jaxtrunc._fit.result import Fit, check_fit, standardised
+from jaxtrunc._intervals.adjustment import adjusted_root_at_zero
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK
 from jaxtrunc._runtime.batching import broadcast_unbatched
@@ -40,9 +25,22 @@ from jaxtrunc._runtime.blocks import blockwise
 from jaxtrunc._runtime.chunks import in_chunks
 from jaxtrunc._runtime.compiling import compiled
 from jaxtrunc._runtime.control_flow import while_loop
+from jaxtrunc._runtime.derivatives import no_gradient
 from jaxtrunc._runtime.placement import can_fetch, fetch
 from jaxtrunc._runtime.precision import in_enabled_precision
 from jaxtrunc._runtime.sharding import mesh_axes
+from jaxtrunc._simulation.guards import (
+    check_cost,
+    check_whole_size,
+    largest_of_converged,
+    nan_if_refused,
+    refuse_if,
+    usable_only,
+)
+from jaxtrunc._simulation.hypothesis import HypothesisTest, count_smaller, simulated_test
+from jaxtrunc._simulation.models import power_law_test_of_model
+from jaxtrunc._simulation.order_statistics import sweep_size, sweep_summaries
+from jaxtrunc._simulation.replicates import BLOCK, Chunk, replicate, summarize_draws
 from jaxtrunc._solver.exponential import ONE_SIDED_RATE
 from jaxtrunc._solver.likelihood import gain
 from jaxtrunc._solver.problem import PsiMode

@@ -8,8 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxtrunc._base.family import check_count
 from jaxtrunc._base.pytree import broadcast, is_traced
 from jaxtrunc._base.status import Status, is_converged, warn
+from jaxtrunc._cutoff.scan import LowerScan
 from jaxtrunc._data.arrays import Array
 from jaxtrunc._data.sample import Sample, read_values
 from jaxtrunc._data.summarize import summarize_sample
@@ -17,22 +19,24 @@ from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions.quantile import Purpose, draw
 from jaxtrunc._fit.estimate import refit
 from jaxtrunc._fit.report import describe_failures
-from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._inference.guards import (
+from jaxtrunc._fit.result import Fit, check_fit, standardised
+from jaxtrunc._model.result import ModelFit
+from jaxtrunc._runtime.blocks import blockwise
+from jaxtrunc._runtime.compiling import compiled
+from jaxtrunc._runtime.derivatives import no_gradient
+from jaxtrunc._runtime.placement import numpy_views
+from jaxtrunc._runtime.precision import in_enabled_precision
+from jaxtrunc._simulation.guards import (
     check_cost,
-    check_count,
-    check_fit,
     check_whole_size,
     fitted_sample,
     largest_of_converged,
-    no_gradient,
     with_refusals,
 )
-from jaxtrunc._inference.model_simulation import bootstrap_model
-from jaxtrunc._inference.multinomial import multinomial
-from jaxtrunc._inference.rescan import resampled_scans
-from jaxtrunc._inference.scan import LowerScan
-from jaxtrunc._inference.simulation import (
+from jaxtrunc._simulation.models import bootstrap_model
+from jaxtrunc._simulation.multinomial import multinomial
+from jaxtrunc._simulation.order_statistics import sweep_size, sweep_summaries
+from jaxtrunc._simulation.replicates import (
     BLOCK,
     Chunk,
     axes_of_replicates,
@@ -40,12 +44,7 @@ from jaxtrunc._inference.simulation import (
     replicate,
     summarize_draws,
 )
-from jaxtrunc._inference.sweep import sweep_size, sweep_summaries
-from jaxtrunc._model.result import ModelFit
-from jaxtrunc._runtime.blocks import blockwise
-from jaxtrunc._runtime.compiling import compiled
-from jaxtrunc._runtime.placement import numpy_views
-from jaxtrunc._runtime.precision import in_enabled_precision
+from jaxtrunc._simulation.scans import resampled_scans
 
 _REMEDY = "Lower num_resamples, or resample a frequency table by passing data and weights=."
 _REPLICATE_REMEDIES = dict.fromkeys(

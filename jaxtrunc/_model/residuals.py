@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from jax.scipy.special import ndtri
 
-from jaxtrunc._inference.model_simulation import is_other_data, row_distributions
-from jaxtrunc._model.refitting import source_of
+from jaxtrunc._model.refitting import is_other_data, row_distributions, source_of
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._model.rows import at_standard_length, row_weights
 from jaxtrunc._runtime.precision import in_enabled_precision

@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._inference.guards import no_gradient
-from jaxtrunc._inference.model_profile import Kind, profile_ends
+from jaxtrunc._intervals.model_profile import Kind, profile_ends
 from jaxtrunc._model.refitting import source_of
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._model.rows import at_standard_length
+from jaxtrunc._runtime.derivatives import no_gradient
 
 
 def model_ends(fit: ModelFit, name: Any, deviate: np.ndarray, is_wald: bool) -> Any:

@@ -8,30 +8,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.family import check_option
+from jaxtrunc._base.family import check_count, check_option
 from jaxtrunc._base.pytree import broadcast, common_shape
+from jaxtrunc._cutoff.scan import LowerScan
 from jaxtrunc._data.sample import Sample, read_values
 from jaxtrunc._data.summarize import summarize_sample
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.quantile import Purpose, draw
 from jaxtrunc._fit.estimate import refit
-from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._inference.cells import Statistic, observe_cells, sweep_cells
-from jaxtrunc._inference.guards import (
+from jaxtrunc._fit.result import Fit, check_fit, standardised
+from jaxtrunc._runtime.compiling import compiled
+from jaxtrunc._runtime.derivatives import no_gradient
+from jaxtrunc._runtime.padding import close_standard_length, with_masked_padding
+from jaxtrunc._runtime.placement import numpy_views
+from jaxtrunc._runtime.precision import in_enabled_precision
+from jaxtrunc._runtime.sharding import mesh_axes
+from jaxtrunc._simulation.guards import (
     check_cost,
-    check_count,
-    check_fit,
     fitted_sample,
     nan_if_refused,
-    no_gradient,
     refuse_if,
     usable_only,
 )
-from jaxtrunc._inference.hypothesis import HypothesisTest, count_smaller, simulated_test
-from jaxtrunc._inference.rescan import simulated_distances
-from jaxtrunc._inference.scan import LowerScan
-from jaxtrunc._inference.simulation import (
+from jaxtrunc._simulation.hypothesis import HypothesisTest, count_smaller, simulated_test
+from jaxtrunc._simulation.order_statistics import sweep_size, sweep_summaries
+from jaxtrunc._simulation.replicates import (
     BLOCK,
     Chunk,
     axes_of_fit,
@@ -39,12 +41,8 @@ from jaxtrunc._inference.simulation import (
     purpose_of_draws,
     replicate,
 )
-from jaxtrunc._inference.sweep import sweep_size, sweep_summaries
-from jaxtrunc._runtime.compiling import compiled
-from jaxtrunc._runtime.padding import close_standard_length, with_masked_padding
-from jaxtrunc._runtime.placement import numpy_views
-from jaxtrunc._runtime.precision import in_enabled_precision
-from jaxtrunc._runtime.sharding import mesh_axes
+from jaxtrunc._simulation.scans import simulated_distances
+from jaxtrunc._simulation.statistic import Statistic, observe_cells, sweep_cells
 from jaxtrunc._solver.rules import Newton
 
 _COST_REMEDY = "Lower num_simulations, test fewer groups at a time, or fit counts as discrete."

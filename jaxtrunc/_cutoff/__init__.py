@@ -1,0 +1,1 @@
+"""The scan for the lower cut-off of a tail."""

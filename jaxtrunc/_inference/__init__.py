@@ -1,1 +1,0 @@
-"""Intervals, tests, bootstraps and the cut-off scan, built on fits."""

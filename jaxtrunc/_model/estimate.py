@@ -47,7 +47,7 @@ def estimate(rows: Rows, model: Model) -> Estimate:
     """Fit, leaving any failure to the status."""
     rows, family, options = admit_rounded(rows, model.rounding), model.family, model.options
     observations, status = _observe(rows, model)
-    frame, own, suspect = first_frame(observations, family, model.has_intercept)
+    frame, own, suspect = first_frame(observations, family, model.has_intercept, options.is_zero)
     status = jnp.where(is_converged(status), own, status)
     if rows.clusters is not None:
         rows = rows._replace(clusters=(ids := number_clusters(jnp.asarray(rows.clusters))))

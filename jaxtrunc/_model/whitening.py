@@ -22,6 +22,8 @@ from jaxtrunc._solver.problem import in_std_units
 
 # Residuals smaller than this many roundings of the data are not there.
 LEAST_SPREAD = 4
+# With psi at zero, residuals below this share of the exponential's width are too fine a scale.
+_LEAST_SHARE_OF_WIDTH = 0.01
 # A row of weight zero this far from the others, in z or the whitened design, is padding.
 _PADDING_DISTANCE = 1e4
 
@@ -74,7 +76,7 @@ class Frame(NamedTuple):
 
 
 def first_frame(
-    observations: Observations, family: Family, intercept: bool
+    observations: Observations, family: Family, intercept: bool, is_psi_zero: bool
 ) -> tuple[Frame, jax.Array, jax.Array]:
     """Least squares on a typical value of each row; a status, and the column that it blames."""
     fixed = jax.lax.stop_gradient(observations)
@@ -86,8 +88,16 @@ def first_frame(
     # A line through every interval does not rule out a maximum, as one through exact values does.
     has_exact = (fixed.is_exact & (share > 0)).any()
     fit = least_squares(fixed.design, y, share, fixed.is_sound, intercept, family == "lognormal")
-    has_spread = fit.spread > LEAST_SPREAD * jnp.finfo(y.dtype).eps * fit.magnitude
-    scale = jnp.where(has_spread, fit.spread, jnp.maximum(fit.magnitude, 1))
+    spread, rounding = fit.spread, LEAST_SPREAD * jnp.finfo(y.dtype).eps * fit.magnitude
+    if is_psi_zero:
+        # No spread is estimated, so a response that is fitted exactly can have a maximum. Each
+        # row's exponential is about as wide as its nearer bound is far, which sets the scale.
+        below, above = (y_from(reference, x, family) - y for x in (fixed.lower, fixed.upper))
+        distance = (share * jnp.where(share > 0, jnp.minimum(-below, above), 0)).sum()
+        is_negligible = (spread <= rounding) | (spread < _LEAST_SHARE_OF_WIDTH * distance)
+        spread = jnp.where(is_negligible, distance, spread)
+    has_spread = spread > rounding
+    scale = jnp.where(has_spread, spread, jnp.maximum(fit.magnitude, 1))
     own = first_status(
         (~has_spread & has_exact, Status.CONSTANT), (~is_usable_scale(scale), Status.BAD_SCALE)
     )

@@ -93,6 +93,21 @@ def test_published_answers(solver):
     assert fit_words(7, psi="zero").stderr.beta == approx(0.0175328, rel=2e-5)
 
 
+def test_a_dominant_count_beside_the_bound_matches_mpmath():
+    counts, weights = [1, 2, 3], [3459, 407629, 4]
+
+    def residuals(beta, psi):
+        y = [mp.log(k) for k in range(1, 30)]
+        terms = [mp.exp(-beta * t - psi * t**2) for t in y]
+        powers = ([t**k for t in y] for k in (1, 2))
+        return [mp.fdot(terms, p) / sum(terms) - mp.fdot(weights, p) / sum(weights) for p in powers]
+
+    with mp.workdps(40):
+        expected = np.array(list(mp.findroot(residuals, (-29, 32))), float)
+    fit = jt.fit_lognormal(counts, weights=weights, discrete=True)
+    np.testing.assert_allclose([fit.beta, fit.psi], expected, 1e-9 if IS_DOUBLE else 1e-3)
+
+
 @pytest.mark.parametrize("psi", ["nonnegative", "free", "zero"])
 def test_the_likelihood_conditions_hold_on_many_kinds_of_sample(psi):
     rng, shape, top = np.random.default_rng(0), (150, 40), 400
@@ -106,11 +121,15 @@ def test_the_likelihood_conditions_hold_on_many_kinds_of_sample(psi):
         fits = jt.fit_lognormal(x, 1, top, where=where, psi=psi, discrete=True)
     masked = np.ma.array(x, mask=~where)
     span, on_bounds = masked.ptp(1).data, ((masked == 1) | (masked == top)).all(1).data
-    exists = (span > (psi != "zero")) & ~(on_bounds & (psi == "free"))
+    exists = (span > 1) & ~(on_bounds & (psi == "free"))
+    if psi == "zero":
+        exists = (span > 0) | ~on_bounds
     assert (fits.converged == exists).mean() >= (1 if IS_DOUBLE else 0.99)
     kept = np.asarray(fits.converged)
     y, fits = np.log(masked[kept]), jax.device_get(fits[kept])
-    z = (np.log(np.arange(1, top + 1)) - y.mean(1).data[:, None]) / y.std(1).data[:, None]
+    mean = y.mean(1).data
+    unit = np.where(span[kept] > 0, y.std(1).data, np.minimum(mean, np.log(top) - mean))
+    z = (np.log(np.arange(1, top + 1)) - mean[:, None]) / unit[:, None]
     log_pmf = -(fits._alpha_z[:, None] + fits._psi_z[:, None] * z) * z - np.log(
         np.arange(1, top + 1)
     )

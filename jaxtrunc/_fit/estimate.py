@@ -131,17 +131,17 @@ def _estimate(
     is_discrete = has_fractions is not None
     if is_discrete:
         lower, upper = integers_within(lower, upper)
-    status = input_status(summary, lower, upper, constraint)
+    status = input_status(summary, lower, upper, constraint, is_discrete)
     if is_discrete:
         status = count_status(status, summary, jnp.broadcast_to(has_fractions, shape), constraint)
     is_usable = is_converged(status)
-    units = Units.of(summary, is_usable)
+    units = Units.of(summary, lower, upper, constraint, is_usable)
     start = None
     if init is not None:
         alpha = init[0] - float(summary.family == "lognormal")
         start = Parameters(*jax.lax.stop_gradient(units.parameters_in_z(alpha, init[1])))
 
-    problem = standardise(summary, lower, upper, is_usable, is_discrete)
+    problem = standardise(summary, lower, upper, constraint, is_usable, is_discrete)
     solution = solve(problem, constraint, start, solver)
 
     status = jnp.where(is_usable, solution.status, status)

@@ -55,7 +55,10 @@ def _check(fit: Fit) -> JacobianCheck:
     columns = [jax.jvp(expectations, point, unit)[1] for unit in ((one, zero), (zero, one))]
     exact = jnp.stack(columns, -1)
     skewness, kurtosis = problem.skewness, problem.kurtosis
-    sample = -_matrix(one, skewness, skewness, kurtosis - 1)
+    # Values that are as good as equal have another unit than their std, and no covariance in it.
+    varies = fit.summary._std > in_z.units.std / 2
+    entries = select(varies, (one, skewness, skewness, kurtosis - 1), (0.0,) * 4)
+    sample = -_matrix(*entries)
     error = jnp.sqrt(((sample - exact) ** 2).sum((-2, -1)) / (exact**2).sum((-2, -1)))
 
     # An error e becomes (I - eta * inverse(sample) @ exact) @ e. Whitening by the sample's
@@ -64,7 +67,8 @@ def _check(fit: Fit) -> JacobianCheck:
     whitened = _congruence(_matrix(one, zero, -skewness * inverse_pivot, inverse_pivot), -exact)
     first, mixed, second = whitened[..., 0, 0], whitened[..., 0, 1], whitened[..., 1, 1]
     largest = (first + second) / 2 + jnp.hypot((first - second) / 2, mixed)
-    eta = jnp.where(sample_jacobian_is_regular(problem) | jnp.isnan(skewness), 2 / largest, 0)
+    is_regular = varies & (sample_jacobian_is_regular(problem) | jnp.isnan(skewness))
+    eta = jnp.where(is_regular, 2 / largest, 0)
 
     mean, std = in_z.units.mean, in_z.units.std
     to_paper = _matrix(std, zero, 2 * mean * std, std**2)  # d(y, y**2) / d(z, z**2)

@@ -21,15 +21,21 @@ from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK
 from jaxtrunc._runtime.blocks import blockwise
 from jaxtrunc._runtime.chunks import elementwise
 from jaxtrunc._runtime.placement import fetch
-from jaxtrunc._solver.problem import PsiMode, standardise
+from jaxtrunc._solver.problem import Constraint, PsiMode, standardise
 from jaxtrunc._solver.rules import Pueyo, Solver
 
 _GROUPS_SHOWN = 6
 _COUNT_REMEDIES = {
     Status.NO_MAXIMUM: (
         "That is so when the counts take two neighbouring values, or with psi='free' only those "
-        "of the bounds; use psi='zero'."
+        "of the bounds; use psi='zero'. In float32, counts that nearly all do so look the same, "
+        "so try float64 too."
     )
+}
+_ON_A_BOUND = "With psi='zero' one value or equal values are enough, but not if they lie on a bound"
+_ZERO_PSI_REMEDIES = {
+    Status.TOO_FEW: f"{_ON_A_BOUND}. Add data or merge groups.",
+    Status.CONSTANT: f"{_ON_A_BOUND}, where the slope would be infinite. Check the bounds.",
 }
 
 
@@ -116,6 +122,7 @@ class Fit(Outcome):
     def _remedies(self) -> Remedies:
         other = ", or use solver=jt.Newton()" if isinstance(self._solver, Pueyo) else ""
         remedies = {Status.MAX_STEPS: f"Raise the solver's max_steps or tol{other}."}
+        remedies |= _ZERO_PSI_REMEDIES if self._mode == "zero" else {}
         return remedies | (_COUNT_REMEDIES if self.discrete else {})
 
     def _table(self) -> str:
@@ -132,11 +139,12 @@ def standardised(fit: Fit, is_usable: jax.Array | None = None) -> Standardised:
     """The fit in z. By default the groups that converged are usable."""
     is_usable = fit.converged if is_usable is None else is_usable
     alpha, psi = select(is_usable, (fit._alpha_z, fit._psi_z), (2.0, 0.0))
+    constraint = Constraint.of(fit._mode)
     return Standardised(
-        standardise(fit.summary, fit.lower, fit.upper, is_usable, fit.discrete),
+        standardise(fit.summary, fit.lower, fit.upper, constraint, is_usable, fit.discrete),
         alpha,
         psi,
-        Units.of(fit.summary, is_usable),
+        Units.of(fit.summary, fit.lower, fit.upper, constraint, is_usable),
         jnp.where(is_usable, fit.n, 1),
         is_usable,
         fit._mode,
@@ -147,7 +155,8 @@ def standardised(fit: Fit, is_usable: jax.Array | None = None) -> Standardised:
 def fitted_parameters(fit: Fit) -> Natural:
     """In y; NaN for unfit input."""
     is_usable = has_estimates(fit.status)
-    parameters = Units.of(fit.summary, is_usable).parameters(fit._alpha_z, fit._psi_z)
+    units = Units.of(fit.summary, fit.lower, fit.upper, Constraint.of(fit._mode), is_usable)
+    parameters = units.parameters(fit._alpha_z, fit._psi_z)
     return jax.tree.map(lambda leaf: jnp.where(is_usable, leaf, jnp.nan), parameters)
 
 

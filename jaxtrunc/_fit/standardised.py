@@ -15,12 +15,12 @@ from jaxtrunc._numerics.elementary import log
 from jaxtrunc._numerics.roots import Proposal, find_root
 from jaxtrunc._solver.exponential import fit_exponential
 from jaxtrunc._solver.likelihood import Point, evaluate
-from jaxtrunc._solver.problem import Constraint, Problem, PsiMode
+from jaxtrunc._solver.problem import Constraint, Problem, PsiMode, unit_of_z
 
 
 @bundle
 class Units:
-    """y = origin + offset + std * z."""
+    """y = origin + offset + std * z, where `std` is the `unit_of_z`, and so never zero."""
 
     origin: jax.Array
     offset: jax.Array
@@ -28,9 +28,16 @@ class Units:
     family: Family = static()
 
     @classmethod
-    def of(cls, summary: Summary, is_usable: jax.Array) -> "Units":
+    def of(
+        cls,
+        summary: Summary,
+        lower: jax.Array,
+        upper: jax.Array,
+        constraint: Constraint,
+        is_usable: jax.Array,
+    ) -> "Units":
         """A group that is not usable keeps y itself."""
-        values = summary._origin, summary._offset, summary._std
+        values = summary._origin, summary._offset, unit_of_z(summary, lower, upper, constraint)
         origin, offset, std = select(is_usable, values, (0.0, 0.0, 1.0))
         return cls(origin, offset, std, summary.family)
 

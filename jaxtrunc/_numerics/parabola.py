@@ -53,7 +53,7 @@ def shifted(
     return results
 
 
-def rescale(distance: jax.Array, inverse_scale: jax.Array, farthest: float = jnp.inf) -> jax.Array:
+def rescale(distance: jax.Array, inverse_scale: jax.Array, farthest: Any = jnp.inf) -> jax.Array:
     """`distance * inverse_scale`, but infinite and without gradient from `farthest` on."""
     plain = jax.lax.stop_gradient(distance * inverse_scale)
     is_far = jnp.abs(plain) >= farthest

@@ -78,9 +78,13 @@ class Point(NamedTuple):
     def information(self) -> Information:
         variance, covariance, variance_of_square = self.model.covariance
         slope = covariance / variance
-        if self.partial_variance is None:
-            return Information(variance, slope, variance_of_square - slope * covariance)
-        return Information(variance, slope, self.partial_variance)
+        if self.partial_variance is not None:
+            return Information(variance, slope, self.partial_variance)
+        # With nearly all the mass on two counts this difference is only rounding. It must stay
+        # positive, or Newton's step would point downhill.
+        difference = variance_of_square - slope * covariance
+        rounding = float(jnp.finfo(variance.dtype).eps) * variance_of_square
+        return Information(variance, slope, jnp.maximum(difference, rounding))
 
 
 def evaluate(
@@ -115,8 +119,13 @@ def gain(old: Point, new: Point) -> jax.Array:
     step = Parameters(new.alpha - old.alpha, new.psi - old.psi)
     old_curvature, new_curvature = (_curvature(point, step) for point in (old, new))
     direct = new.log_likelihood - old.log_likelihood
-    integrated = (slope_along(old, *step) + slope_along(new, *step)) / 2
-    integrated += (new_curvature - old_curvature) / 12
+    old_slope, new_slope = slope_along(old, *step), slope_along(new, *step)
+    # A step can multiply a rare count's probability many times over and still seem short. The
+    # correction would then turn a loss into a gain, so it is held to the most a concave cubic has.
+    correction = jnp.minimum(
+        (new_curvature - old_curvature) / 12, jnp.abs(old_slope - new_slope) / 6
+    )
+    integrated = (old_slope + new_slope) / 2 + correction
 
     rounding = float(jnp.finfo(direct.dtype).eps)
     if old.partial_variance is not None:

@@ -167,8 +167,10 @@ def _direction(task: Task, point: Point, has_struggled: jax.Array) -> tuple[Para
     to_floor = Parameters(step.alpha * (point.psi / -step.psi), -point.psi)
     step = select(task.has_floor & (point.psi + step.psi < 0), to_floor, step)
     # Pin psi only if the gradient would still push it below zero after alpha has matched the mean.
-    # That moves r2 by r1 times the slope of z**2 on z, for which E z**4 is a generous stand-in.
-    pushes_down = point.residual.square >= jnp.abs(point.residual.mean) * point.model.fourth
+    # That moves r2 by r1 times the slope of z**2 on z, which is at most the root below. The
+    # factor allows for the slope's change on the way.
+    largest_slope = 2 * jnp.sqrt(point.model.fourth / point.model.variance)
+    pushes_down = point.residual.square >= jnp.abs(point.residual.mean) * largest_slope
     is_pinned = task.is_pinned | (is_on_floor & pushes_down)
     return select(is_on_floor, full_step(is_on_floor), step), is_pinned
 
@@ -179,7 +181,7 @@ def _tolerance(task: Task) -> float:
 
 
 def _is_maximum(task: Task, point: Point, is_pinned: jax.Array) -> jax.Array:
-    is_met = meets_conditions(point, is_pinned, _tolerance(task))
+    is_met = meets_conditions(task.problem, point, is_pinned, _tolerance(task))
     # A tolerance that the user gave means just what `Newton` says it does.
     if task.solver.tol is not None or not task.may_be_convex:
         return is_met

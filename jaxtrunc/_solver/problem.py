@@ -1,4 +1,4 @@
-"""Standardise a summary to z = (y - mean) / std."""
+"""Standardise a summary to z = (y - mean) / std, or to another unit where `unit_of_z` says so."""
 
 from typing import Any, Literal, NamedTuple
 
@@ -11,12 +11,18 @@ from jaxtrunc._base.pytree import bundle, select, static
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._numerics.lattice import Lattice
 from jaxtrunc._numerics.parabola import rescale
+from jaxtrunc._solver.exponential import ONE_SIDED_RATE
 
 PsiMode = Literal["nonnegative", "free", "zero"]
+
+# Values that lie on a bound can have a mean this many roundings away from it.
+_ROUNDINGS_OF_MEAN = 8
 
 
 class Problem(NamedTuple):
     """Find the parameters for which E z = 0 and E z**2 = 1 on [lower, upper].
+
+    With psi fixed at zero only the first condition applies, and the sample's E z**2 may be less.
 
     Attributes:
         lower: The lower bound in z. For continuous data the solution depends on the bounds alone.
@@ -44,6 +50,19 @@ class Problem(NamedTuple):
         """The distances from the mean to the two bounds, the smaller first."""
         return jnp.minimum(-self.lower, self.upper), jnp.maximum(-self.lower, self.upper)
 
+    @property
+    def scale_of_mean(self) -> jax.Array | float:
+        """The size of the terms that make up E z, to which its tolerance is relative."""
+        if self.lattice is None:
+            return 1.0
+        lower, upper = (self.lattice.to_z(x) for x in (self.lattice.lower, self.lattice.upper))
+        return largest_mean_deviation(lower, upper)
+
+
+def largest_mean_deviation(lower: jax.Array, upper: jax.Array) -> jax.Array:
+    """The most that E |z| can be within these bounds, which is tiny if nearly all z are on one."""
+    return jnp.minimum(2 * jnp.minimum(-lower, upper), 1)
+
 
 @bundle
 class Constraint:
@@ -61,24 +80,59 @@ class Constraint:
         return jnp.isfinite(problem.upper - problem.lower) & self.is_free
 
 
-def in_std_units(distance: jax.Array, inverse_std: jax.Array) -> jax.Array:
-    """A distance in standard deviations. Beyond 1 / eps a bound moves no digit, so it is none."""
-    return rescale(distance, inverse_std, 1 / float(jnp.finfo(inverse_std.dtype).eps))
+def in_std_units(distance: jax.Array, inverse_std: jax.Array, widths: Any = 1.0) -> jax.Array:
+    """A distance in standard deviations. Beyond `widths` / eps a bound is as good as none."""
+    return rescale(distance, inverse_std, widths / float(jnp.finfo(inverse_std.dtype).eps))
+
+
+def _from_mean(summary: Summary, bound: jax.Array) -> jax.Array:
+    """The bound's y less the mean."""
+    return (to_y(bound, summary.family) - summary._origin) - summary._offset
+
+
+def unit_of_z(
+    summary: Summary, lower: jax.Array, upper: jax.Array, constraint: Constraint
+) -> jax.Array:
+    """The length in y of one unit of z; zero if the sample offers none, and so has no maximum.
+
+    It is the standard deviation. But the fit with psi fixed at zero depends on the mean alone, so
+    it exists for equal values too, unless they lie on a bound. Where the standard deviation
+    vanishes beside the distance from the mean to the nearer bound, that distance is the unit.
+    A stored fit holds its solution in z, so the unit of a sample that has a fit must not change.
+    """
+    # The estimates are the same in any unit, so this one needs no derivative.
+    fixed, lower, upper = jax.lax.stop_gradient((summary, lower, upper))
+    distance = jnp.minimum(jnp.abs(_from_mean(fixed, lower)), jnp.abs(_from_mean(fixed, upper)))
+    eps = float(jnp.finfo(distance.dtype).eps)
+    # The origin is exact, unless it is a logarithm.
+    rounded = jnp.abs(fixed._offset) + (
+        jnp.abs(fixed._origin) if fixed.family == "lognormal" else 0
+    )
+    is_off_bounds = (distance > _ROUNDINGS_OF_MEAN * eps * rounded) & (distance < jnp.inf)
+    has_no_spread = (fixed._std <= eps * distance) & (fixed.n > 0)
+    return jnp.where(constraint.is_zero & has_no_spread & is_off_bounds, distance, summary._std)
 
 
 def standardise(
     summary: Summary,
     lower: jax.Array,
     upper: jax.Array,
+    constraint: Constraint,
     usable: jax.Array,
     is_discrete: bool = False,
 ) -> Problem:
     """The problem in z. Where `usable` is false it is a harmless one, solved from the start."""
-    inverse_std = 1 / jnp.where(usable, summary._std, 1)
+    inverse_std = 1 / jnp.where(usable, unit_of_z(summary, lower, upper, constraint), 1)
+    # An exponential is as wide as its nearer bound is far, which is up to 1 / eps in z. The other
+    # bound matters for many such widths.
+    widths = jnp.where(constraint.is_zero, ONE_SIDED_RATE, jnp.ones_like(inverse_std))
+    if is_discrete:
+        # A dominant count makes the std tiny, while the other counts may reach to either bound.
+        widths = jnp.inf
 
     def to_z(bound: jax.Array, harmless: float) -> jax.Array:
-        distance = (to_y(bound, summary.family) - summary._origin) - summary._offset
-        return in_std_units(jnp.where(usable, distance, harmless), inverse_std)
+        distance = jnp.where(usable, _from_mean(summary, bound), harmless)
+        return in_std_units(distance, inverse_std, widths)
 
     lattice = None
     if is_discrete:

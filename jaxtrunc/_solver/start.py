@@ -60,7 +60,10 @@ def start_for_counts(problem: Problem, constraint: Constraint) -> Parameters:
     # A peak away from the bound is widened by a share of the integers' spacing there.
     spacing_at_mean = jnp.exp(-lattice.origin - lattice.offset) * lattice.inverse_scale
     widening = spacing_at_mean**2 / 24 * jnp.minimum(spacing_at_mean**2, 4)
-    inverse_std = jax.lax.rsqrt(variance + jnp.where(gap > spacing, widening, 0))
+    # The peak is away once the mean is nearer to the second integer than to the first. A start
+    # with all its mass on one integer has no curvature, so no step from it could be trusted.
+    is_away = gap > lattice.to_z(lattice.lower + 1)
+    inverse_std = jax.lax.rsqrt(variance + jnp.where(is_away, widening, 0))
     lower, inverse_std = select(jnp.isfinite(gap), (-exponential_mean, inverse_std), (-gap, 1.0))
     similar = problem._replace(lower=lower * inverse_std, upper=problem.upper * inverse_std)
     start, _ = continuous_start(similar, constraint)

@@ -20,12 +20,17 @@ def default_tolerance(dtype: np.dtype) -> float:
     return 1e-12 if dtype == np.float64 else 4e-6
 
 
-def meets_conditions(point: Point, is_pinned: jax.Array, tolerance: float) -> jax.Array:
+def meets_conditions(
+    problem: Problem, point: Point, is_pinned: jax.Array, tolerance: float
+) -> jax.Array:
     """Whether r1 = r2 = 0 within the tolerance; or r1 alone, where psi is pinned at zero."""
     in_mean, in_square = map(jnp.abs, point.residual)
+    # Where nearly all counts are on a bound, the few others decide the fit and hardly move r1.
+    mean_tolerance = tolerance * problem.scale_of_mean
     # A pinned exponential can be far wider than the sample, and its mean rounds on that scale.
-    mean_is_met = in_mean <= tolerance * jnp.sqrt(jnp.maximum(point.model.variance, 1))
-    return jnp.where(is_pinned, mean_is_met, (in_mean <= tolerance) & (in_square <= tolerance))
+    mean_is_met = in_mean <= mean_tolerance * jnp.sqrt(jnp.maximum(point.model.variance, 1))
+    both_are_met = (in_mean <= mean_tolerance) & (in_square <= tolerance)
+    return jnp.where(is_pinned, mean_is_met, both_are_met)
 
 
 def meets_convex_conditions(problem: Problem, point: Point, tolerance: float) -> jax.Array:
@@ -45,11 +50,12 @@ def meets_convex_conditions(problem: Problem, point: Point, tolerance: float) ->
     mean_rounding = (
         rounding * variance * (jnp.abs(point.alpha) + size_of_psi * (1 + jnp.abs(slope)))
     )
-    mean_is_met = jnp.abs(residual.mean) <= tolerance + mean_rounding
+    mean_is_met = jnp.abs(residual.mean) <= tolerance * problem.scale_of_mean + mean_rounding
 
     # r2 - slope * r1 has the rounding of its two terms, and moves by `partial_variance` per unit
     # of psi.
-    partial_rounding = rounding * (1 + jnp.abs(slope) + size_of_psi * partial_variance)
+    size_of_terms = 1 + jnp.abs(slope) * problem.scale_of_mean
+    partial_rounding = rounding * (size_of_terms + size_of_psi * partial_variance)
     partial_tolerance = tolerance * jnp.sqrt(jnp.minimum(partial_variance, 1))
     partial_residual = jnp.abs(residual.square - slope * residual.mean)
     square_is_met = partial_residual <= jnp.maximum(partial_tolerance, partial_rounding)
@@ -67,7 +73,7 @@ def newton_step_suffices(
     """
     stays_concave = is_pinned | ((point.psi > 0) & (point.psi + step.psi > 0))
     # The bound is for a model near the sample, which a small slope alone does not show.
-    is_near = meets_conditions(point, is_pinned, tolerance**0.5)
+    is_near = meets_conditions(problem, point, is_pinned, tolerance**0.5)
     largest_residual = _RESIDUAL_PER_SLOPE * jnp.abs(slope_along(point, *step))
     if problem.lattice is not None:  # counts can have any kurtosis
         largest_residual *= point.model.fourth

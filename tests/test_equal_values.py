@@ -191,3 +191,10 @@ def test_a_response_that_is_constant_or_fitted_exactly(family):
         np.testing.assert_allclose(fit(y).alpha, score.x, 1e-4, 1e-5)
     with pytest.raises(jt.FitError, match="CONSTANT"):
         fit(np.zeros(6))
+
+
+@pytest.mark.slow
+def test_equal_values_given_as_intervals():
+    values = np.full(6, 8.0)
+    fit = jt.fit_model(jt.Intervals(values, values), 1, psi="zero")
+    assert fit.alpha == approx([1 / 7], rel=1e-5)

@@ -59,6 +59,9 @@ def locate(
         has_steps = is_usable & (maximum.num_steps < options.max_steps)
         is_open = has_steps & ~is_converged(maximum.status)
         moves = (is_open & (ratio > _SCALE_FACTOR)) | (has_steps & (ratio < 1 / _SCALE_FACTOR))
+        if options.is_zero:
+            # Exact values may then have no residuals, and their first frame allows for that.
+            moves &= ~(observations.is_exact | (share == 0)).all()
         dead_end = first_status(
             (moves & ~(better.roundings(observations, family) > LEAST_SPREAD), Status.CONSTANT),
             (moves & ~(better.scale < widest), Status.NO_MAXIMUM),

@@ -1,79 +1,113 @@
-"""Intervals for a function of a fit: the fit at other parameters, and the delta method."""
+"""The Wald interval of a user's function, by the delta method."""
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import select, with_outside_fields
+from jaxtrunc._base.pytree import is_traced, select, with_outside_fields
+from jaxtrunc._base.status import is_converged
 from jaxtrunc._fit.information import unit_errors
 from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._fit.standardised import Standardised
+from jaxtrunc._intervals.functions import Estimates, Function, estimates_at
 from jaxtrunc._model.products import product
 from jaxtrunc._model.result import ModelFit, ScaledModelFit, public_estimates
+from jaxtrunc._runtime.compiling import FULL_EFFORT, compiled, eager_transformation
 from jaxtrunc._runtime.sharding import mesh_axes, with_automatic_sharding
 
-Function = Callable[[Any], Any]
-Estimates = dict[str, Any]
+
+class _Linearised(NamedTuple):
+    """One fit's estimates, and how they move with each of its k errors.
+
+    Attributes:
+        estimates: At the maximum.
+        changes: Their derivatives in each error, on a first axis of length k.
+        covariance: Of the errors, with shape (k, k).
+    """
+
+    estimates: Estimates
+    changes: Estimates
+    covariance: jax.Array
 
 
-def for_each_group(function: Function, fit: Fit | ModelFit) -> Any:
-    """A function sees one group at a time, so that it cannot mix their errors."""
+def wald_of_function(
+    function: Function, fit: Fit | ModelFit, deviate: float
+) -> tuple[jax.Array, jax.Array]:
+    """Both ends. The function sees one group at a time, so that it cannot mix their errors."""
 
     def of_groups(groups: Fit | ModelFit) -> Any:
-        return function(with_outside_fields(groups, fit))
+        return _of_one_fit(function, with_outside_fields(groups, fit), deviate)
 
     for _ in fit.shape:
         of_groups = jax.vmap(of_groups)
-    return with_automatic_sharding(of_groups, [fit], lambda fit: mesh_axes(fit.status))
+    # The function may read variables that change, so it is run as it is and not compiled whole.
+    with eager_transformation(FULL_EFFORT if is_traced(fit) else math.prod(fit.shape)):
+        return with_automatic_sharding(of_groups, [fit], lambda fit: mesh_axes(fit.status))
 
 
-def delta_method(function: Function, fit: Fit | ModelFit) -> tuple[jax.Array, jax.Array]:
-    """The function's value for one fit, and its standard error."""
-    if isinstance(fit, Fit):
-        in_z = standardised(fit)
-        point, steps = (
-            (in_z.alpha, in_z.psi),
-            jax.tree.map(lambda *x: jnp.stack(x), *unit_errors(in_z)),
-        )
-        moved, covariance = functools.partial(_fit_at, fit, in_z), jnp.eye(2, dtype=fit.n.dtype)
-    else:
-        point, steps, covariance = _model_errors(fit)
-        moved = functools.partial(_model_at, fit)
+def _of_one_fit(
+    function: Function, fit: Fit | ModelFit, deviate: float
+) -> tuple[jax.Array, jax.Array]:
+    linearised = (_linearise_fit if isinstance(fit, Fit) else _linearise_model)(fit)
 
-    def of_point(*point: jax.Array) -> jax.Array:
-        return jnp.asarray(function(moved(*point)))
+    def of_estimates(estimates: Estimates) -> jax.Array:
+        return jnp.asarray(function(dataclasses.replace(fit, **estimates)))
 
-    value, rates = jax.vmap(lambda *step: jax.jvp(of_point, point, step), out_axes=(None, -1))(
-        *steps
-    )
-    if not jnp.issubdtype(value.dtype, jnp.floating):
-        raise TypeError(f"The function must return floats; got {value.dtype}.")
+    def along(change: Estimates) -> tuple[jax.Array, jax.Array]:
+        value, rate = jax.jvp(of_estimates, (linearised.estimates,), (change,))
+        if not jnp.issubdtype(value.dtype, jnp.floating):
+            raise TypeError(f"The function must return floats; got {value.dtype}.")
+        return value, rate
+
+    value, rates = jax.vmap(along, out_axes=(None, 0))(linearised.changes)
+    return _ends(value, rates, linearised.covariance, fit.status, deviate)
+
+
+@compiled()
+def _ends(
+    value: jax.Array, rates: jax.Array, covariance: jax.Array, status: jax.Array, deviate: Any
+) -> tuple[jax.Array, jax.Array]:
+    rates = jnp.moveaxis(rates, 0, -1)
     variance = (product(rates, covariance.astype(rates.dtype)) * rates).sum(-1)
-    is_defined = fit.converged & jnp.isfinite(value)
-    return value, jnp.where(is_defined, jnp.sqrt(jnp.maximum(variance, 0)), jnp.nan)
+    is_defined = is_converged(status) & jnp.isfinite(value)
+    margin = deviate * jnp.where(is_defined, jnp.sqrt(jnp.maximum(variance, 0)), jnp.nan)
+    return value - margin, value + margin
 
 
-def estimates_at(in_z: Standardised, alpha: jax.Array, psi: jax.Array) -> Estimates:
-    """The fields of a `Fit` that change if it is moved to these parameters in z."""
-    parameters = in_z.units.parameters(alpha, psi)
-    values = *parameters.natural(), *parameters.standard(), alpha, psi
-    return dict(zip(("alpha", "psi", "mu", "sigma", "_alpha_z", "_psi_z"), values, strict=True))
+def _linearise(
+    estimates_of: Callable[..., Estimates], point: Any, steps: Any, covariance: jax.Array
+) -> _Linearised:
+    """`steps` has the change in `point` for each error, on a first axis."""
+    along = jax.vmap(lambda step: jax.jvp(estimates_of, point, step), out_axes=(None, 0))
+    estimates, changes = along(steps)
+    return _Linearised(estimates, changes, covariance)
 
 
-def _fit_at(fit: Fit, in_z: Standardised, alpha: jax.Array, psi: jax.Array) -> Fit:
-    return dataclasses.replace(fit, **estimates_at(in_z, alpha, psi))
+@compiled()
+def _linearise_fit(fit: Fit) -> _Linearised:
+    in_z = standardised(fit)
+    steps = jax.tree.map(lambda *changes: jnp.stack(changes), *unit_errors(in_z))
+    estimates_of, identity = functools.partial(estimates_at, in_z), jnp.eye(2, dtype=fit.n.dtype)
+    return _linearise(estimates_of, (in_z.alpha, in_z.psi), steps, identity)
 
 
-def _model_at(fit: ModelFit, alpha: jax.Array, psi: jax.Array, slopes: jax.Array) -> ModelFit:
+@compiled()
+def _linearise_model(fit: ModelFit) -> _Linearised:
+    return _linearise(functools.partial(_model_estimates_at, fit), *_model_errors(fit))
+
+
+def _model_estimates_at(
+    fit: ModelFit, alpha: jax.Array, psi: jax.Array, slopes: jax.Array
+) -> Estimates:
     parameters = dataclasses.replace(fit._parameters, alpha=alpha, psi=psi)
     (alpha, psi), (coef, sigma), scale_coef = public_estimates(parameters, slopes, _centre(fit))
-    changes = {"_scale_coef": scale_coef} if isinstance(fit, ScaledModelFit) else {}
-    changes |= {"alpha": alpha, "psi": psi[0], "coef": coef, "sigma": sigma[0]}
-    return dataclasses.replace(fit, **changes, _parameters=parameters)
+    estimates = {"alpha": alpha, "psi": psi[0], "coef": coef, "sigma": sigma[0]}
+    of_scale = {"_scale_coef": scale_coef} if isinstance(fit, ScaledModelFit) else {}
+    return estimates | of_scale | {"_parameters": parameters}
 
 
 def _centre(fit: ModelFit) -> jax.Array:

@@ -1,58 +1,69 @@
 """The profile interval of a user's function: its extremes on the edge of the likelihood region.
 
+The function may have several peaks along the edge. So a survey takes its value at evenly spaced
+angles, and golden section then refines the two highest peaks and the two deepest troughs. Each
+step takes four points, in arrays of shape (2, 2, *fit.shape): minimum or maximum, and then which.
+
 The function may read variables that change between calls, so no compiled program may hold it. Our
 programs propose points on the edge, and the function is applied to those between their calls.
-
-It is not known which way the function runs, so four searches seek both its extremes on both sides
-of the region. Their arrays have the shape (2, 2, *fit.shape): the direction, and then the side.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import broadcast, is_traced
+from jaxtrunc._base.pytree import broadcast, is_traced, select
 from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._intervals.delta_method import Estimates, Function, estimates_at
-from jaxtrunc._intervals.profile import Region
+from jaxtrunc._intervals.functions import Estimates, Function, estimates_at
+from jaxtrunc._intervals.region import Region
 from jaxtrunc._numerics.golden_section import GoldenSection
 from jaxtrunc._runtime.compiling import compiled
-from jaxtrunc._runtime.control_flow import fori_loop
+from jaxtrunc._runtime.control_flow import cond, fori_loop
 from jaxtrunc._runtime.sharding import mesh_axes, with_automatic_sharding
+
+_POINTS, _SURVEY_STEPS = (2, 2), 12
+_NUM_ANGLES = 4 * _SURVEY_STEPS
+_SPACING = 2 * np.pi / _NUM_ANGLES
+
+
+class _Search(NamedTuple):
+    """`survey` has the function's value at each angle, on a first axis."""
+
+    survey: jax.Array
+    refinement: GoldenSection
+    next_angles: jax.Array
 
 
 def profile_of_function(function: Function, fit: Fit, deviate: Any) -> tuple[jax.Array, jax.Array]:
     """The least and the greatest value for each group."""
-    return with_automatic_sharding(
-        functools.partial(_search, function), [fit, deviate], lambda fit, _: mesh_axes(fit)
-    )
+    search = functools.partial(_search, function)
+    return with_automatic_sharding(search, [fit, deviate], lambda fit, _: mesh_axes(fit))
 
 
 def _search(function: Function, fit: Fit, deviate: Any) -> tuple[jax.Array, jax.Array]:
     values_at = _at_points(function, len(fit.shape))
     region, search, at_maximum = _begin(fit, deviate)
-    best = values_at(fit, at_maximum)
+    estimate = values_at(fit, at_maximum)
 
-    def advance(step: Any, search: GoldenSection) -> GoldenSection:
-        return _narrowed(search, step, values_at(fit, _on_edge(region, search, step)))
+    def advance(step: Any, search: _Search) -> _Search:
+        return _advanced(search, step, values_at(fit, _on_edge(region, search.next_angles)))
 
-    # With psi held at zero the edge is two points, which the first step evaluates.
-    num_steps = 1 if fit._mode == "zero" else search.num_steps
-    if is_traced(search, best):
+    num_steps = _SURVEY_STEPS + GoldenSection.num_steps(deviate.dtype)
+    if is_traced(search, estimate):
         search = fori_loop(np.int32(0), np.int32(num_steps), advance, search)
     else:
         for step in np.arange(num_steps, dtype=np.int32):
             search = advance(step, search)
-    return _ends(search, best, fit.converged)
+    return _ends(search, estimate, fit.converged)
 
 
 def _at_points(function: Function, num_batch_axes: int) -> Callable[[Fit, Estimates], jax.Array]:
-    """The function, for the estimates of each search. It sees one group at one point."""
+    """The function, for the estimates of each point. It sees one group at one point."""
 
     def value_at(group: Fit, estimates: Estimates) -> jax.Array:
         value = jnp.asarray(function(dataclasses.replace(group, **estimates)), group.psi.dtype)
@@ -65,7 +76,7 @@ def _at_points(function: Function, num_batch_axes: int) -> Callable[[Fit, Estima
 
     for _ in range(num_batch_axes):
         value_at = jax.vmap(value_at)
-    for _ in ("side", "direction"):
+    for _ in _POINTS:
         value_at = jax.vmap(value_at, in_axes=(None, 0))
     # A checkpoint traces the function once and replays that, so our programs within it keep their
     # compiled code. jit would compile them all again, and a plain call would trace at every step.
@@ -74,42 +85,69 @@ def _at_points(function: Function, num_batch_axes: int) -> Callable[[Fit, Estima
 
 
 @compiled()
-def _begin(fit: Fit, deviate: jax.Array) -> tuple[Region, GoldenSection, Estimates]:
-    """The region, the searches along its range of psi, and the estimates at its maximum."""
-    in_z, shape = standardised(fit), (2, 2, *fit.shape)
-    region = Region.around(in_z, deviate**2 / (2 * in_z.n))
-    low, high = jnp.zeros_like(region.side) if in_z.mode == "zero" else region.psi_ends()
-    search = broadcast(GoldenSection.between(low, high), shape)
-    # In the searches' shape these need no second trace of the function. Under jit, XLA would move
+def _begin(fit: Fit, deviate: jax.Array) -> tuple[Region, _Search, Estimates]:
+    """The region, the search before its first step, and the estimates at the maximum."""
+    in_z = standardised(fit)
+    zero = jnp.broadcast_to(jnp.zeros_like(in_z.n), (*_POINTS, *fit.shape))
+    survey = jnp.broadcast_to(zero[0, 0], (_NUM_ANGLES, *fit.shape))
+    search = _Search(survey, GoldenSection(zero, zero, zero, zero), _survey_angles(0, zero))
+    # In the points' shape these need no second trace of the function. Under jit, XLA would move
     # the broadcast through the function one operation at a time, and log that it is stuck.
-    at_maximum = broadcast(estimates_at(in_z, in_z.alpha, in_z.psi), shape)
-    return region, search, jax.lax.optimization_barrier(at_maximum)
+    at_maximum = broadcast(estimates_at(in_z, in_z.alpha, in_z.psi), zero.shape)
+    return Region.of(in_z, deviate), search, jax.lax.optimization_barrier(at_maximum)
+
+
+def _survey_angles(step: Any, like: jax.Array) -> jax.Array:
+    numbers = np.arange(4, dtype=np.int32).reshape(*_POINTS, *(1,) * (like.ndim - 2)) + 4 * step
+    return jnp.zeros_like(like) + jnp.asarray(numbers).astype(like.dtype) * _SPACING
 
 
 @compiled()
-def _on_edge(region: Region, search: GoldenSection, step: jax.Array) -> Estimates:
-    def estimates(psi: jax.Array) -> Estimates:
-        return estimates_at(region.fit, region.alpha_ends(psi), psi)
-
-    return jax.vmap(estimates)(search.trial(step))
+def _on_edge(region: Region, angles: jax.Array) -> Estimates:
+    region = broadcast(region, angles.shape)
+    return estimates_at(region.fit, *region.edge(angles))
 
 
 @compiled()
-def _narrowed(search: GoldenSection, step: jax.Array, values: jax.Array) -> GoldenSection:
-    return search.narrowed(step, _directed(values))
+def _advanced(search: _Search, step: jax.Array, values: jax.Array) -> _Search:
+    """Take in the values at `next_angles`."""
+
+    def surveyed() -> _Search:
+        found = values.reshape(4, *values.shape[2:])
+        survey = jax.lax.dynamic_update_slice_in_dim(search.survey, found, 4 * step, 0)
+        refinement = _around_peaks(survey)
+        is_last = step == _SURVEY_STEPS - 1
+        angles = jnp.where(is_last, refinement.trial, _survey_angles(step + 1, values))
+        return _Search(survey, refinement, angles)
+
+    def refined() -> _Search:
+        refinement = search.refinement.narrowed(_turned_for_minimum(values))
+        return _Search(search.survey, refinement, refinement.trial)
+
+    return cond(step < _SURVEY_STEPS, surveyed, refined)
+
+
+def _around_peaks(survey: jax.Array) -> GoldenSection:
+    """Searches between the neighbours of the survey's two deepest troughs and highest peaks."""
+    heights = jnp.moveaxis(_turned_for_minimum(jnp.stack([survey, survey])), 1, -1)
+    heights = jnp.where(jnp.isnan(heights), -jnp.inf, heights)
+    is_peak = (heights >= jnp.roll(heights, 1, -1)) & (heights >= jnp.roll(heights, -1, -1))
+    found = jax.lax.top_k(jnp.where(is_peak, heights, -jnp.inf), 2)
+    values, numbers = (jnp.moveaxis(x, -1, 1) for x in found)
+    angles = numbers.astype(survey.dtype) * _SPACING
+    return GoldenSection(angles - _SPACING, angles + _SPACING, angles, values)
 
 
 @compiled()
 def _ends(
-    search: GoldenSection, best: jax.Array, converged: jax.Array
+    search: _Search, estimate: jax.Array, converged: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    extremes, best = _directed(search.maximum), best[0, 0]
-    least = jnp.fmin(jnp.nanmin(extremes, (0, 1)), best)
-    greatest = jnp.fmax(jnp.nanmax(extremes, (0, 1)), best)
-    exists = converged & ~jnp.isnan(best)
-    return jnp.where(exists, least, jnp.nan), jnp.where(exists, greatest, jnp.nan)
+    troughs, peaks = _turned_for_minimum(search.refinement.best_value)
+    estimate = estimate[0, 0]
+    ends = jnp.minimum(troughs.min(0), estimate), jnp.maximum(peaks.max(0), estimate)
+    return select(converged, ends, (jnp.nan, jnp.nan))
 
 
-def _directed(values: jax.Array) -> jax.Array:
+def _turned_for_minimum(values: jax.Array) -> jax.Array:
     """Turn the sign for the searches that seek a minimum, since golden section seeks a maximum."""
     return jnp.stack([-values[0], values[1]])

@@ -1,7 +1,6 @@
 """Confidence intervals."""
 
 import copy
-import functools
 import numbers
 import statistics
 from typing import Any, Literal, NamedTuple
@@ -13,12 +12,11 @@ import numpy as np
 from jaxtrunc._base.family import check_option
 from jaxtrunc._fit.estimate import Request
 from jaxtrunc._fit.result import Fit, check_fit, standardised
-from jaxtrunc._fit.standardised import Standardised
-from jaxtrunc._intervals.adjustment import adjusted_ends
-from jaxtrunc._intervals.delta_method import Function, delta_method, for_each_group
+from jaxtrunc._intervals.delta_method import wald_of_function
 from jaxtrunc._intervals.function_profile import profile_of_function
+from jaxtrunc._intervals.functions import Function
 from jaxtrunc._intervals.model_intervals import model_ends
-from jaxtrunc._intervals.profile import Region
+from jaxtrunc._intervals.profile import profile_ends
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK
 from jaxtrunc._runtime.blocks import blockwise
@@ -88,10 +86,7 @@ def confidence_interval(
         raise ValueError("method='adjusted' is for a named parameter of a Fit.")
     if callable(parameter):
         if method == "wald":
-            value, error = for_each_group(functools.partial(delta_method, parameter), fit)
-            return ConfidenceInterval(
-                value - float(deviate) * error, value + float(deviate) * error
-            )
+            return ConfidenceInterval(*wald_of_function(parameter, fit, float(deviate)))
         if isinstance(fit, ModelFit):
             raise ValueError("For a function of a ModelFit, pass method='wald'.")
         return ConfidenceInterval(*profile_of_function(parameter, no_gradient(fit), deviate))
@@ -122,40 +117,9 @@ def _profile(fit: Fit, deviate: Any, parameter: str, is_adjusted: bool) -> Confi
         is_usable = fit.converged
         if parameter in ("mu", "sigma"):
             is_usable &= ~jnp.isnan(fit.sigma)
-        in_z = standardised(fit, is_usable)
-        ends = (_adjusted if is_adjusted else _ends)(
-            in_z, deviate, "alpha" if parameter == "beta" else parameter
-        )
-        return ConfidenceInterval(
-            *jnp.where(is_usable[None], ends + float(parameter == "beta"), jnp.nan)
-        )
+        name: Any = "alpha" if parameter == "beta" else parameter
+        ends = profile_ends(standardised(fit, is_usable), deviate, name, is_adjusted)
+        ends = jnp.where(is_usable[None], ends + float(parameter == "beta"), jnp.nan)
+        return ConfidenceInterval(*ends)
 
     return in_chunks(of_chunk, ROWS_PER_CHUNK // 2)(fit, deviate)
-
-
-def _adjusted(fit: Standardised, deviate: jax.Array, parameter: Any) -> jax.Array:
-    if parameter != "sigma":
-        return adjusted_ends(fit, deviate, parameter)
-    return jax.lax.rsqrt(2 * jnp.maximum(adjusted_ends(fit, deviate, "psi")[::-1], 0))
-
-
-def _ends(fit: Standardised, deviate: jax.Array, parameter: str) -> jax.Array:
-    region = Region.around(fit, deviate**2 / (2 * fit.n))
-
-    def in_y(alpha: jax.Array, psi: jax.Array) -> dict[str, jax.Array]:
-        parameters = region.fit.units.parameters(alpha, psi)
-        values = (*parameters.natural(), *parameters.standard())
-        return dict(zip(("alpha", "psi", "mu", "sigma"), values, strict=True))
-
-    zero = jnp.zeros_like(region.side)
-    if fit.mode == "zero":
-        return in_y(region.alpha_ends(zero), zero)["alpha"]
-    psi_ends = region.psi_ends()
-    if parameter == "psi":
-        return in_y(zero, psi_ends)["psi"]
-    if parameter == "sigma":
-        return in_y(zero, jnp.maximum(psi_ends[::-1], 0))["sigma"]
-    if parameter == "alpha":
-        return region.extremes(lambda *point: in_y(*point)["alpha"], psi_ends)
-    # mu falls as alpha rises.
-    return -region.extremes(lambda *point: -in_y(*point)["mu"], jnp.maximum(psi_ends, 0))[::-1]

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._intervals.model_profile import Kind, profile_ends
+from jaxtrunc._intervals.model_profile import Kind, model_profile_ends
 from jaxtrunc._model.refitting import source_of
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._model.rows import at_standard_length
@@ -31,7 +31,7 @@ def model_ends(fit: ModelFit, name: Any, deviate: np.ndarray, is_wald: bool) -> 
     maximum = source.maximum._replace(status=status)
     arrays = no_gradient((at_standard_length(source.rows), source.frame, maximum, fit.n))
     place = np.int32(index - (kind == "slope") if index else 0)
-    ends = profile_ends(*arrays, deviate, place, source.model, kind)
+    ends = model_profile_ends(*arrays, deviate, place, source.model, kind)
     return jnp.exp(ends) if field == "sigma" else ends + float(field == "beta")
 
 

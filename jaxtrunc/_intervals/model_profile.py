@@ -6,10 +6,17 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import is_converged
+from jaxtrunc._intervals.end_search import (
+    QUARTER_TURN,
+    Axis,
+    Root,
+    both_sides,
+    find_end,
+    signed_root,
+    tangent,
+)
 from jaxtrunc._model.context import Model
 from jaxtrunc._model.estimate import problem_in
 from jaxtrunc._model.likelihood import Evaluation, Regression, evaluate
@@ -20,33 +27,30 @@ from jaxtrunc._model.rows import Rows
 from jaxtrunc._model.subspace import Subspace
 from jaxtrunc._model.whitening import Frame
 from jaxtrunc._runtime.compiling import compiled
-from jaxtrunc._runtime.control_flow import while_loop
 
 Kind = Literal["coef", "alpha", "slope", "psi", "log_sigma"]
-_MOST_ROUNDS = 60
 
 
 class _Held(NamedTuple):
-    """A quantity, through a number s between two limits that rises with it."""
+    """A quantity, as a family of subspaces in each of which it is held.
 
-    position: Callable[[jax.Array], jax.Array]  # s at some parameters
-    subspace: Callable[[jax.Array], Subspace]  # the parameters with this s
-    start: jax.Array  # the maximum's coordinates there
+    Attributes:
+        position: Given the parameters, a number that rises with the quantity.
+        subspace: The parameters that have a position.
+        start: The maximum's coordinates in its own subspace.
+        limits: The least and the greatest position.
+        value: The quantity itself at a position.
+    """
+
+    position: Callable[[jax.Array], jax.Array]
+    subspace: Callable[[jax.Array], Subspace]
+    start: jax.Array
     limits: tuple[Any, Any]
     value: Callable[[jax.Array], jax.Array]
 
 
-class _Round(NamedTuple):
-    trial: jax.Array
-    inside: jax.Array  # the farthest s known to be within the interval
-    outside: jax.Array
-    coordinates: jax.Array  # at `inside`
-    is_done: jax.Array
-    num_rounds: jax.Array
-
-
 @compiled("model", "kind")
-def profile_ends(
+def model_profile_ends(
     rows: Rows,
     frame: Frame,
     maximum: Maximum,
@@ -79,82 +83,33 @@ def profile_ends(
         1 + jnp.abs(top.value)
     )
     options = Options(None, model.options.max_steps, model.options.is_zero)
-    ends = jax.lax.map(
-        lambda side: _end(
-            problem, options, held, best, top, deviate / jnp.sqrt(n), side, is_usable
-        ),
-        jnp.array([-1, 1], n.dtype),
-    )
-    ends = jnp.where(is_usable, held.value(ends), jnp.nan)
+    axis = _axis(held, best, top, n)
+
+    def root_at(position: jax.Array, start: jax.Array) -> tuple[Root, jax.Array]:
+        subspace = held.subspace(position)
+        found = maximise(problem, is_usable, options, Start(start, jnp.int32(0), subspace=subspace))
+        point, motion = jax.jvp(
+            lambda position: held.subspace(position).lift(found.parameters),
+            (position,),
+            (jnp.ones_like(position),),
+        )
+        there = evaluate(problem, point)
+        fall, rate = n * _fall(top, there, point - best), -n * product(there.gradient, motion)
+        root = signed_root(fall, rate, position, axis)
+        return root._replace(is_exact=is_converged(found.status)), found.parameters
+
+    def end_at(target: jax.Array) -> jax.Array:
+        return find_end(root_at, axis, target, held.start, is_usable)
+
+    positions = jax.lax.map(end_at, both_sides(deviate) * deviate)
+    ends = jnp.where(is_usable, held.value(positions), jnp.nan)
     return -jnp.log(2 * ends[::-1]) / 2 if kind == "log_sigma" else ends
 
 
-def _end(
-    problem: Regression,
-    options: Options,
-    held: _Held,
-    best: jax.Array,
-    top: Evaluation,
-    target: jax.Array,
-    side: jax.Array,
-    is_usable: jax.Array,
-) -> jax.Array:
-    """The s at which the root of twice the fall in mean log-likelihood is `target`."""
-    eps = float(jnp.finfo(best.dtype).eps)
-    middle, gradient = jax.value_and_grad(held.position)(best)
-    limit = jnp.where(side < 0, *held.limits).astype(best.dtype)
-    # The Wald interval's half-width is the first guess, and the scale of later steps.
+def _axis(held: _Held, best: jax.Array, top: Evaluation, n: jax.Array) -> Axis:
+    estimate, gradient = jax.value_and_grad(held.position)(best)
     solved, _ = newton_step(top.information, gradient, None, is_pinned=jnp.asarray(False))
-    wald = target * jnp.sqrt(jnp.abs(product(gradient, solved)))
-
-    def within(trial: jax.Array, inside: jax.Array, outside: jax.Array) -> jax.Array:
-        """A limit is approached quickly, since the interval may reach it."""
-        share = jnp.where(outside == limit, 15 / 16, 1 / 2)
-        fallback = jnp.where(
-            jnp.isinf(outside),
-            2 * inside - middle + side * wald,
-            inside + share * (outside - inside),
-        )
-        return jnp.where(
-            (side * (trial - inside) > 0) & (side * (outside - trial) > 0), trial, fallback
-        )
-
-    def attempt(state: _Round) -> _Round:
-        start = Start(state.coordinates, jnp.int32(0), subspace=held.subspace(state.trial))
-        found = maximise(problem, is_usable, options, start)
-        point, rate = jax.jvp(
-            lambda s: held.subspace(s).lift(found.parameters),
-            (state.trial,),
-            (jnp.ones_like(side),),
-        )
-        there = evaluate(problem, point)
-        root = jnp.sqrt(2 * jnp.maximum(_fall(top, there, point - best), 0))
-        better = state.trial - (target - root) * root / product(there.gradient, rate)
-        # Even a search that failed shows a point to be inside, but never outside.
-        is_inside, is_sure = root < target, is_converged(found.status)
-        inside, coordinates = select(
-            is_inside, (state.trial, found.parameters), (state.inside, state.coordinates)
-        )
-        outside = jnp.where(is_sure & ~is_inside, state.trial, state.outside)
-        is_close = is_sure & (jnp.abs(root - target) < eps**0.4 * target)
-        trial = jnp.where(
-            is_sure | is_inside, within(better, inside, outside), (inside + state.trial) / 2
-        )
-        is_at_limit = (outside == limit) & (jnp.abs(limit - inside) < eps**0.6 * (1 + wald))
-        trial = jnp.where(is_close, better, jnp.where(is_at_limit, limit, trial))
-        return _Round(
-            trial, inside, outside, coordinates, is_close | is_at_limit, state.num_rounds + 1
-        )
-
-    is_done = jnp.abs(middle - limit) < 4 * eps
-    trial = jnp.where(is_done, limit, within(middle + side * wald, middle, limit))
-    state = _Round(trial, middle, limit, held.start, is_done, jnp.int32(0))
-    state = while_loop(
-        lambda x: is_usable & ~x.is_done & (x.num_rounds < _MOST_ROUNDS), attempt, state
-    )
-    # If the likelihood has stayed high over so many doublings, it never falls.
-    is_endless = jnp.isinf(state.outside) & (jnp.abs(state.inside - middle) > 1e6 * wald)
-    return jnp.where(state.is_done, state.trial, jnp.where(is_endless, limit, jnp.nan))
+    return Axis(estimate, jnp.sqrt(jnp.abs(product(gradient, solved)) / n), *held.limits)
 
 
 def _fall(top: Evaluation, there: Evaluation, step: jax.Array) -> jax.Array:
@@ -212,7 +167,7 @@ def _hold_linear(best: jax.Array, normal: jax.Array, model: Model) -> _Held:
 def _hold_ratio(best: jax.Array, normal: jax.Array, origin: jax.Array) -> _Held:
     """`origin - normal @ parameters / (2 psi)`, by an angle, which stays finite at psi = 0."""
     normal, length, basis = _across(normal)
-    last, quarter = jnp.zeros_like(best).at[-1].set(1), float(np.pi / 2)
+    last = jnp.zeros_like(best).at[-1].set(1)
     radius = jnp.hypot(product(normal, best) / 2, best[-1])
 
     def subspace(angle: jax.Array) -> Subspace:
@@ -222,6 +177,6 @@ def _hold_ratio(best: jax.Array, normal: jax.Array, origin: jax.Array) -> _Held:
         lambda parameters: jnp.arctan2(-product(normal, parameters) / 2, parameters[-1]),
         subspace,
         product(best, basis).at[-1].set(radius),
-        (-quarter, quarter),
-        lambda s: jnp.where(jnp.abs(s) >= quarter, s * jnp.inf, origin + length * jnp.tan(s)),
+        (-QUARTER_TURN, QUARTER_TURN),
+        lambda angle: origin + length * tangent(angle),
     )

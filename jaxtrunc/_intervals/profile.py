@@ -1,114 +1,140 @@
-"""The extremes of each parameter over the likelihood region, in z.
-
-A profile interval is the range of a parameter over the region where the log-likelihood is within
-a cut-off of its maximum. The region is convex in (alpha, psi), so each slice of fixed psi is one
-interval of alpha, and every parameter has a single extreme along each side.
-"""
+"""The profile interval of a named parameter of a `Fit`, plain or adjusted. All of it is in z."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxtrunc._base.pytree import broadcast
 from jaxtrunc._fit.standardised import Standardised
-from jaxtrunc._numerics.golden_section import GoldenSection
-from jaxtrunc._numerics.roots import Proposal, find_root
-from jaxtrunc._runtime.control_flow import fori_loop
-from jaxtrunc._solver.likelihood import Point, gain
+from jaxtrunc._intervals.adjustment import correction
+from jaxtrunc._intervals.end_search import (
+    QUARTER_TURN,
+    Axis,
+    Root,
+    both_sides,
+    find_end,
+    signed_root,
+    tangent,
+)
+from jaxtrunc._intervals.lines import Line, dot, highest_on, moved, natural_gradient
+from jaxtrunc._solver.likelihood import Parameters, Point, gain, slope_along
 
 
-class Region(NamedTuple):
-    """Where the mean log-likelihood is within `depth` of that at `best`.
+class Held(NamedTuple):
+    """A parameter, as a family of lines along each of which it is held.
 
-    All arrays have a leading axis of two, for the low and the high side, which `side` signs.
+    Attributes:
+        axis: The positions that name the lines.
+        line_at: The line at a position.
+        start: The t at which the estimate's line passes through the maximum.
+        value_at: The parameter itself at a position, in y.
     """
 
-    fit: Standardised
-    best: Point
-    exponential: jax.Array  # the best alpha at psi = 0
-    depth: jax.Array
-    side: jax.Array
+    axis: Axis
+    line_at: Callable[[jax.Array], Line]
+    start: jax.Array
+    value_at: Callable[[jax.Array], jax.Array]
 
-    @classmethod
-    def around(cls, fit: Standardised, depth: jax.Array) -> "Region":
-        side = np.array([-1, 1], depth.dtype).reshape(2, *(1,) * depth.ndim)
-        return broadcast(cls(fit, fit.best(), fit.exponential(), depth, jnp.asarray(side)))
 
-    @property
-    def _tolerance(self) -> float:
-        return float(jnp.finfo(self.depth.dtype).eps) ** 0.5
+def profile_ends(
+    fit: Standardised,
+    deviate: jax.Array,
+    parameter: Literal["alpha", "psi", "mu", "sigma"],
+    is_adjusted: bool,
+) -> jax.Array:
+    """The lower and the upper end in y, on a new first axis."""
+    fit, best, target = broadcast((fit, fit.best(), both_sides(fit.n) * deviate[None]))
+    hold = {"alpha": hold_alpha, "mu": _hold_mu}.get(parameter, hold_psi)
+    held = hold(fit, best)
+    ends = held.value_at(find_position(fit, best, held, target, is_adjusted))
+    return jax.lax.rsqrt(2 * jnp.maximum(ends[::-1], 0)) if parameter == "sigma" else ends
 
-    def _excess(self, point: Point) -> jax.Array:
-        """Positive outside the region, and NaN outside the family's domain."""
-        return -gain(self.best, point) - self.depth
 
-    def _ridge(self, psi: jax.Array) -> Point:
-        """The best point for a fixed psi."""
-        start = jnp.where(psi == 0, self.exponential, self.best.alpha)
-        return self.fit.at(self.fit.ridge(psi, start, psi != 0), psi)
+def find_position(
+    fit: Standardised, best: Point, held: Held, target: jax.Array, is_adjusted: bool = False
+) -> jax.Array:
+    """Where r, or r*, is the target."""
+    # On the boundary the maximum is not a stationary point, so r is left as it is.
+    is_stationary = (fit.psi != 0) | fit.may_be_convex | (fit.mode == "zero")
 
-    def _march(
-        self,
-        excess_and_slope: Callable[[jax.Array], tuple[jax.Array, jax.Array]],
-        start: jax.Array,
-        limit: jax.Array,
-        is_active: jax.Array,
-    ) -> jax.Array:
-        """The distance, below `limit`, at which a convex excess crosses zero."""
+    def root_at(position: jax.Array, start: jax.Array) -> tuple[Root, jax.Array]:
+        line = held.line_at(position)
+        t = start if fit.mode == "zero" else highest_on(fit, line, start)
+        is_at_least = t == line.least
 
-        def propose(distance: jax.Array) -> Proposal:
-            excess, slope = excess_and_slope(distance)
-            better = jnp.where(slope > 0, distance - excess / slope, 2 * distance)
-            is_close = jnp.abs(excess) < self._tolerance * self.depth
-            better = jnp.where(
-                is_close & (jnp.abs(better - distance) > distance / 8), distance, better
-            )
-            return Proposal(~(excess <= 0), jnp.minimum(better, 4 * distance), is_close)
+        def maximum_at(position: jax.Array) -> Parameters:
+            """To first order the maximum keeps its t, or stays at the end of its line."""
+            line = held.line_at(position)
+            return line.at(jnp.where(is_at_least, line.least, t))
 
-        start = jnp.minimum(start, limit / 2)
-        return find_root(propose, start, jnp.zeros_like(start), limit, is_active)
+        maximum, motion = jax.jvp(maximum_at, (position,), (jnp.ones_like(position),))
+        point = fit.at(*maximum)
+        fall, rate = -fit.n * gain(best, point), -fit.n * slope_along(point, *motion)
+        root = signed_root(fall, rate, position, held.axis)._replace(is_exact=~jnp.isnan(t))
+        if not is_adjusted:
+            return root, t
+        shift = correction(fit, best, point, line.gradient, root.value)
+        return root._replace(value=root.value + jnp.where(is_stationary, shift, 0)), t
 
-    def psi_ends(self) -> jax.Array:
-        """The smallest and largest psi."""
+    return find_end(root_at, held.axis, target, held.start, fit.is_usable, is_adjusted)
 
-        def excess_and_slope(distance: jax.Array) -> tuple[jax.Array, jax.Array]:
-            point = self._ridge(self.best.psi + self.side * distance)
-            return self._excess(point), self.side * point.residual[1]
 
-        at_zero = self.fit.at(self.exponential, jnp.zeros_like(self.depth))
-        has_floor = (self.side < 0) & ~self.fit.may_be_convex
-        ends_at_zero = has_floor & (self._excess(at_zero) <= 0)
-        wald = jnp.sqrt(2 * self.depth / self.best.information.partial_variance)
-        limit = jnp.where(has_floor, self.best.psi, jnp.inf)
-        distance = self._march(excess_and_slope, wald, limit, ~ends_at_zero)
-        return jnp.where(ends_at_zero, 0, self.best.psi + self.side * distance)
+def least_psi(fit: Standardised) -> jax.Array:
+    return jnp.where(fit.may_be_convex, -jnp.inf, jnp.zeros_like(fit.psi))
 
-    def alpha_ends(self, psi: jax.Array) -> jax.Array:
-        """The smallest and largest alpha for a fixed psi."""
-        ridge = self._ridge(psi)
 
-        def excess_and_slope(distance: jax.Array) -> tuple[jax.Array, jax.Array]:
-            point = self.fit.at(ridge.alpha + self.side * distance, psi)
-            return self._excess(point), self.side * point.residual[0]
+def hold_psi(fit: Standardised, best: Point) -> Held:
+    """The position is psi in z, so that an end near zero keeps its digits."""
+    zero = jnp.zeros_like(fit.psi)
+    gradient, information = Parameters(zero, zero + 1), best.information
+    error = jax.lax.rsqrt(fit.n * information.partial_variance)
 
-        room = -self._excess(ridge)
-        start = jnp.sqrt(2 * jnp.maximum(room, 0) / ridge.model.variance)
-        is_wide = room > self._tolerance * self.depth
-        distance = self._march(excess_and_slope, start, jnp.full_like(psi, jnp.inf), is_wide)
-        return ridge.alpha + self.side * distance
+    def line_at(psi: jax.Array) -> Line:
+        likely_alpha = fit.alpha - information.slope * (psi - fit.psi)
+        direction = Parameters(zero + 1, zero)
+        return Line(Parameters(likely_alpha, psi), direction, gradient, zero - jnp.inf)
 
-    def extremes(
-        self, parameter: Callable[[jax.Array, jax.Array], jax.Array], psi_ends: jax.Array
-    ) -> jax.Array:
-        """A parameter that rises with alpha, at its extreme on each side, by golden section."""
-        low, high = (jnp.broadcast_to(end, psi_ends.shape) for end in psi_ends)
+    axis, std = Axis(fit.psi, error, least_psi(fit), jnp.inf), fit.units.std
+    return Held(axis, line_at, zero, lambda psi: psi / std / std)
 
-        def narrow(step: jax.Array, search: GoldenSection) -> GoldenSection:
-            psi = search.trial(step)
-            return search.narrowed(step, self.side * parameter(self.alpha_ends(psi), psi))
 
-        search = GoldenSection.between(low, high)
-        return self.side * fori_loop(0, search.num_steps, narrow, search).maximum
+def hold_alpha(fit: Standardised, best: Point) -> Held:
+    """The position is the change of alpha in y, times std. In z that is alpha - tilt * psi."""
+    zero = jnp.zeros_like(fit.psi)
+    tilt = zero if fit.mode == "zero" else 2 * fit.units.mean / fit.units.std
+    gradient = Parameters(zero + 1, -tilt)
+    way = natural_gradient(fit, best, gradient)
+    variance = dot(gradient, way)
+
+    def line_at(change: jax.Array) -> Line:
+        # The base is near the line's maximum, since for a large tilt a far one would lose digits.
+        base = moved(best.parameters, way, change / variance)
+        return Line(base, Parameters(tilt, zero + 1), gradient, least_psi(fit) - base.psi)
+
+    def value_at(change: jax.Array) -> jax.Array:
+        return fit.units.parameters(fit.alpha + change, fit.psi).natural()[0]
+
+    return Held(Axis(zero, jnp.sqrt(variance / fit.n), -jnp.inf, jnp.inf), line_at, zero, value_at)
+
+
+def _hold_mu(fit: Standardised, best: Point) -> Held:
+    """The position is the angle whose tangent is mu in z, and so is finite at psi = 0.
+
+    The lines are the rays from the uniform distribution, where alpha and psi are both zero.
+    """
+    zero, radius = jnp.zeros_like(fit.psi), jnp.hypot(fit.alpha / 2, fit.psi)
+    estimate = jnp.arctan2(-fit.alpha / 2, fit.psi)
+
+    def line_at(angle: jax.Array) -> Line:
+        sine, cosine = jnp.sin(angle), jnp.maximum(jnp.cos(angle), 0)
+        direction, gradient = Parameters(-2 * sine, cosine), Parameters(-cosine / 2, -sine)
+        return Line(Parameters(zero, zero), direction, gradient, zero)
+
+    def value_at(angle: jax.Array) -> jax.Array:
+        return fit.units.origin + (fit.units.offset + fit.units.std * tangent(angle))
+
+    gradient = line_at(estimate).gradient
+    error = jnp.sqrt(dot(gradient, natural_gradient(fit, best, gradient)) / fit.n) / radius
+    return Held(Axis(estimate, error, -QUARTER_TURN, QUARTER_TURN), line_at, radius, value_at)

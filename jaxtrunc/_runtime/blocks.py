@@ -13,8 +13,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxtrunc._base.pytree import ARRAY_TYPES, common_shape, is_traced
-from jaxtrunc._runtime.compiling import FULL_EFFORT, Program, is_inside_jit
+from jaxtrunc._base.pytree import ARRAY_TYPES, common_shape
+from jaxtrunc._runtime.compiling import FULL_EFFORT, Program, is_inside_jit, lanes_of
 from jaxtrunc._runtime.placement import aligned_empty, fetch, is_on_host
 from jaxtrunc._runtime.sharding import mesh_axes
 from jaxtrunc._runtime.splitting import BlockReader, Split
@@ -74,7 +74,7 @@ def blockwise(
             leaves, structure = jax.tree.flatten(arguments)
             shape = common_shape(leaves)
             if len(shape) <= sample_axes or 0 in shape or not _can_split(leaves):
-                size_of_work = FULL_EFFORT if is_traced(leaves) else math.prod(shape)
+                size_of_work = max(math.prod(shape), 1) * lanes_of(leaves)
                 return program.for_size(size_of_work)(*arguments)
 
             places = [i for i, leaf in enumerate(leaves) if _is_to_split(leaf, broadcasts)]

@@ -1,8 +1,10 @@
 """Compile a function with no more effort than its arguments are worth."""
 
+import contextlib
+import contextvars
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, TypeVar
 
 import jax
@@ -28,6 +30,29 @@ _OPTIONS: dict[Effort, dict[str, Any]] = {
 _LARGEST_SMALL, _LARGEST_TINY = 2**20, 16
 # The size to give for work that is worth the full effort, whatever its arrays.
 FULL_EFFORT = math.inf
+
+
+# How many lanes a traced array may stand for. Those of vmap are hidden, so by default any number.
+_NUM_LANES = contextvars.ContextVar("num_lanes", default=FULL_EFFORT)
+
+
+@contextlib.contextmanager
+def eager_transformation(num_lanes: float) -> Iterator[None]:
+    """Let programs under vmap or jvp, but outside jit, have the effort that their size is worth.
+
+    This is for a caller that applies those transformations itself, and so knows the lanes. It
+    changes only how long a program takes to compile and to run.
+    """
+    token = _NUM_LANES.set(num_lanes)
+    try:
+        yield
+    finally:
+        _NUM_LANES.reset(token)
+
+
+def lanes_of(leaves: list[Any]) -> float:
+    """The factor by which the work on these arrays may exceed what their shapes show."""
+    return _NUM_LANES.get() if is_traced(leaves) else 1
 
 
 def allows_nan(function: F) -> F:
@@ -130,11 +155,10 @@ def has_older_generator() -> bool:
 
 def _size_of_work(leaves: list[Any]) -> float:
     """The size of the largest array, unless the arguments bring more work than that shows."""
-    if is_traced(leaves):
-        return FULL_EFFORT
     arrays = [leaf for leaf in leaves if isinstance(leaf, ARRAY_TYPES)]
     # A key is a few numbers, but can draw any amount of them, so its program is never tiny. An
     # old-style key is a plain array of uint32.
     dtypes = {array.dtype for array in arrays}
     has_key = any(not isinstance(dtype, np.dtype) or dtype == np.uint32 for dtype in dtypes)
-    return max([_LARGEST_SMALL if has_key else 0, *[array.size for array in arrays]])
+    largest = max([1, *[array.size for array in arrays]]) * lanes_of(leaves)
+    return max(largest, _LARGEST_SMALL if has_key else 0)

@@ -161,7 +161,7 @@ def _observe(best: Fit, status: jax.Array) -> tuple[HypothesisTest, jax.Array, j
 def _adjust(best: Fit, test: HypothesisTest) -> HypothesisTest:
     def of_chunk(best: Fit, test: HypothesisTest) -> HypothesisTest:
         fit = standardised(*broadcast((best, ~jnp.isnan(test.statistic))))
-        root = adjusted_root_at_zero(fit)
+        root = -adjusted_root_at_zero(fit)
         one_sided = jnp.where(fit.psi == 0, 1, ndtr(-root))
         p_value = jnp.where(fit.may_be_convex, 2 * ndtr(-jnp.abs(root)), one_sided)
         return HypothesisTest(test.statistic, jnp.where(fit.is_usable, p_value, jnp.nan))

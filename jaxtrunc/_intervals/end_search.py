@@ -1,0 +1,177 @@
+"""The search for an end of an interval: where the signed root of the likelihood ratio is a target.
+
+It is Newton's method within a bracket. The root r is nearly linear in the parameter, so a few
+steps usually do. All arrays have one shape, with an element for each end that is sought.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtrunc._base.pytree import broadcast, select
+from jaxtrunc._numerics.roots import Proposal, find_root_with_carry
+
+Start = TypeVar("Start")
+
+QUARTER_TURN = float(np.pi / 2)
+# A trial is close once its root is this near the target. One more Newton step follows.
+_TOLERANCES = {"float64": 1e-7, "float32": 2e-4}
+# No trial is made at a limit, where there may be no distribution. A step goes at most this far.
+_SHARE_TO_LIMIT = 15 / 16
+# A trial is near a limit if the gap is this small beside the standard error, and beside the step
+# that the root still needs. A root that rises without bound, as a logarithm does, never passes.
+_NEGLIGIBLE_GAP = 0.01
+# If the likelihood stays high for this many standard errors, it never falls.
+_ENDLESS = 1e8
+# After this many failures to find a constrained maximum, the end is NaN.
+_MOST_FAILURES = 30
+# In a sample of two or three, r* can be flat where r is not.
+_FACTOR_RANGE = 0.02, 5.0
+# A smaller change of the root says nothing of its slope in float32. It holds for both dtypes, so
+# that they take the same path where r* reaches the target more than once.
+_LEAST_CHANGE = 2e-3
+
+
+class Axis(NamedTuple):
+    """A parameter, or a position that rises with it and stays finite where it does not.
+
+    Attributes:
+        estimate: The position at the maximum.
+        error: Its standard error, which sets the scale of the first steps.
+        low: The least position, which may be infinite.
+        high: The greatest.
+    """
+
+    estimate: jax.Array
+    error: jax.Array
+    low: Any
+    high: Any
+
+
+class Root(NamedTuple):
+    """The signed root of the likelihood ratio at a trial position.
+
+    Attributes:
+        value: It rises with the position. NaN stands for a position outside the family.
+        slope: The derivative of r in the position, even if the value is r*.
+        is_exact: False if the search for the constrained maximum stopped short. The root is then
+            too large in size, so it can show the trial to be inside the interval but not outside.
+    """
+
+    value: jax.Array
+    slope: jax.Array
+    is_exact: jax.Array | bool = True
+
+
+class _Secant(NamedTuple):
+    """r* comes with the slope of r. The latest trials show by what factor that is off."""
+
+    position: jax.Array
+    value: jax.Array
+    slope: jax.Array
+    factor: jax.Array
+
+    def updated(self, position: jax.Array, root: Root) -> "_Secant":
+        predicted = (position - self.position) * (root.slope + self.slope) / 2
+        factor = jnp.clip((root.value - self.value) / predicted, *_FACTOR_RANGE)
+        is_clear = abs(predicted) > _LEAST_CHANGE
+        factor = jnp.where(is_clear & ~jnp.isnan(factor), factor, self.factor)
+        return _Secant(position, root.value, root.slope, factor)
+
+
+class _Progress(NamedTuple):
+    inside: jax.Array  # the latest position that was inside the interval
+    start: Any  # the constrained maximum there, from which the next one is sought
+    num_failures: jax.Array
+    secant: _Secant
+
+
+def both_sides(like: jax.Array) -> jax.Array:
+    """-1 for the lower end and 1 for the upper, on a new first axis."""
+    return jnp.asarray(np.array([-1, 1], like.dtype).reshape(2, *(1,) * like.ndim))
+
+
+def tangent(angle: jax.Array) -> jax.Array:
+    """For a position that is an angle. It is infinite at the limits, a quarter turn either way."""
+    return jnp.where(jnp.abs(angle) >= QUARTER_TURN, angle * jnp.inf, jnp.tan(angle))
+
+
+def signed_root(fall: jax.Array, rate: jax.Array, position: jax.Array, axis: Axis) -> Root:
+    """From the log-likelihood's fall below its maximum, and that fall's derivative."""
+    value = jnp.sign(position - axis.estimate) * jnp.sqrt(2 * jnp.maximum(fall, 0))
+    return Root(value, jnp.where(value == 0, 1 / axis.error, rate / value))
+
+
+def find_end(
+    root_at: Callable[[jax.Array, Start], tuple[Root, Start]],
+    axis: Axis,
+    target: jax.Array,
+    start: Start,
+    is_usable: jax.Array,
+    is_adjusted: bool = False,
+) -> jax.Array:
+    """The position at which the root is `target`, or the limit if the root stays short of that.
+
+    Args:
+        root_at: Given a position and a start, the root and the constrained maximum there.
+        axis: The parameter.
+        target: A normal deviate, which is negative for a lower end.
+        start: The maximum itself, in whatever form `root_at` takes a start.
+        is_usable: The other elements take no steps, and their result means nothing.
+        is_adjusted: Whether the root is r*. That is not zero at the estimate, so at a low level
+            both ends can lie on one side of it.
+    """
+    estimate, error, low, high, target = broadcast((*axis, target))
+    low, high, is_upper = low.astype(target.dtype), high.astype(target.dtype), target > 0
+    error = jnp.minimum(jnp.where(error > 0, error, 1), high - low)
+    precision = jnp.finfo(target.dtype)
+    tolerance = _TOLERANCES[target.dtype.name]
+    outer_limit = jnp.where(is_upper, high, low)
+    if not is_adjusted:
+        low, high = select(is_upper, (estimate, high), (low, estimate))
+
+    def is_on(limit: jax.Array, position: jax.Array) -> jax.Array:
+        return jnp.isfinite(limit) & (abs(limit - position) <= 2 * precision.eps * abs(limit))
+
+    def propose(position: jax.Array, progress: _Progress) -> tuple[Proposal, _Progress]:
+        root, maximum = root_at(position, progress.start)
+        secant = progress.secant.updated(position, root) if is_adjusted else progress.secant
+        slope = root.slope * secant.factor
+        is_undefined, excess = jnp.isnan(root.value), root.value - target
+        is_too_high = jnp.where(is_undefined, position > estimate, excess > 0)
+        is_inside = ~is_undefined & (is_too_high != is_upper)
+        is_certain = is_inside | root.is_exact
+        has_root = is_certain & ~is_undefined
+
+        limit, towards = select(is_too_high, (low, -1), (high, 1))
+        gap, travelled = abs(limit - position), abs(position - estimate)
+        newton = jnp.where(slope > 0, abs(excess) / slope, jnp.inf)
+        longest = jnp.where(jnp.isinf(limit), 3 * travelled + error, _SHARE_TO_LIMIT * gap)
+        better = position + towards.astype(gap.dtype) * jnp.minimum(newton, longest)
+        better = jnp.where(has_root, better, (position + progress.inside) / 2)
+
+        # Near a limit the end is a small gap, such as a small psi, which needs its own digits.
+        is_close = root.is_exact & (abs(excess) < tolerance * jnp.minimum(abs(target), 1))
+        is_close &= newton < tolerance**0.5 * jnp.minimum(gap, travelled + error)
+        is_near_limit = gap < _NEGLIGIBLE_GAP * jnp.minimum(error, abs(excess / slope))
+        is_endless = jnp.isinf(limit) & (travelled > _ENDLESS * error)
+        ends_at_limit = has_root & (is_near_limit | is_on(limit, position) | is_endless)
+        num_failures = progress.num_failures + (~is_certain).astype(jnp.int32)
+        gives_up = num_failures >= _MOST_FAILURES
+
+        answer = jnp.where(gives_up, jnp.nan, jnp.where(ends_at_limit, limit, better))
+        proposal = Proposal(is_too_high, answer, is_close | ends_at_limit | gives_up, is_certain)
+        inside, start = select(is_inside, (position, maximum), (progress.inside, progress.start))
+        return proposal, _Progress(inside, start, num_failures, secant)
+
+    # The first trial is the Wald interval's end, unless that is over halfway to the limit.
+    wald = jnp.minimum(abs(target) * error, abs(outer_limit - estimate) / 2)
+    starts_on_limit = is_on(outer_limit, estimate)
+    first = jnp.where(starts_on_limit, outer_limit, estimate + jnp.sign(target) * wald)
+    unknown = jnp.full_like(target, jnp.nan)
+    secant = _Secant(unknown, unknown, unknown, jnp.ones_like(target))
+    progress = _Progress(estimate, start, jnp.zeros_like(target, jnp.int32), secant)
+    return find_root_with_carry(propose, first, low, high, is_usable & ~starts_on_limit, progress)

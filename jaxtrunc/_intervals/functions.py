@@ -1,0 +1,19 @@
+"""What a user's function of a fit is given: that fit, with its estimates moved elsewhere."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxtrunc._fit.standardised import Standardised
+
+Function = Callable[[Any], Any]
+# New values for some fields of a `Fit` or a `ModelFit`, by their names.
+Estimates = dict[str, Any]
+
+
+def estimates_at(in_z: Standardised, alpha: jax.Array, psi: jax.Array) -> Estimates:
+    """The fields of a `Fit` that change if it is moved to these parameters in z."""
+    parameters = in_z.units.parameters(alpha, psi)
+    values = *parameters.natural(), *parameters.standard(), alpha, psi
+    return dict(zip(("alpha", "psi", "mu", "sigma", "_alpha_z", "_psi_z"), values, strict=True))

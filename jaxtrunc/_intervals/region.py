@@ -1,0 +1,68 @@
+"""The likelihood region of a `Fit`: where the root of the likelihood ratio is within a deviate.
+
+It is convex in the (alpha, psi) of z, so a ray from a point inside meets its edge once. The edge
+is a contour of the likelihood, and a straight piece along psi = 0 if the region reaches that far.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxtrunc._base.pytree import broadcast
+from jaxtrunc._fit.standardised import Standardised
+from jaxtrunc._intervals.end_search import Axis, Root, both_sides, find_end, signed_root
+from jaxtrunc._intervals.lines import moved
+from jaxtrunc._intervals.profile import find_position, hold_alpha, hold_psi, least_psi
+from jaxtrunc._solver.likelihood import Parameters, Point, gain, slope_along
+
+
+class Region(NamedTuple):
+    """Near the ellipse `centre + cos(angle) * across + sin(angle) * up`.
+
+    With psi held at zero the region is a segment, which is its own edge and exactly that ellipse.
+    """
+
+    fit: Standardised
+    best: Point
+    deviate: jax.Array
+    centre: Parameters
+    across: Parameters
+    up: Parameters
+
+    @classmethod
+    def of(cls, fit: Standardised, deviate: jax.Array) -> "Region":
+        best, zero = fit.best(), jnp.zeros_like(fit.psi)
+        twice, best_twice, target = broadcast((fit, best, both_sides(zero) * deviate))
+        held = (hold_alpha if fit.mode == "zero" else hold_psi)(twice, best_twice)
+        low, high = find_position(twice, best_twice, held, target)
+        middle, half = (low + high) / 2, (high - low) / 2
+        if fit.mode == "zero":
+            centre = Parameters(fit.alpha + middle, zero)
+            across, up = Parameters(half, zero), Parameters(zero, zero)
+        else:
+            # The maximum would not do for a centre, since it may lie on the edge at psi = 0.
+            centre = Parameters(fit.ridge(middle, fit.alpha, fit.is_usable), middle)
+            information = fit.at(*centre).information
+            across = Parameters(deviate * jax.lax.rsqrt(fit.n * information.variance), zero)
+            up = Parameters(-information.slope * half, half)
+        return broadcast(cls(fit, best, deviate, centre, across, up))
+
+    def edge(self, angle: jax.Array) -> Parameters:
+        """The point of the edge at this angle, which has the shape of the region's arrays."""
+        cosine, sine = jnp.cos(angle), jnp.sin(angle)
+        ray = Parameters(cosine * self.across.alpha + sine * self.up.alpha, sine * self.up.psi)
+        fit, zero = self.fit, jnp.zeros_like(angle)
+        if fit.mode == "zero":
+            return moved(self.centre, ray, zero + 1)
+        to_floor = jnp.where(ray.psi < 0, (least_psi(fit) - self.centre.psi) / ray.psi, jnp.inf)
+        axis = Axis(zero, 1 / self.deviate, zero, to_floor)
+
+        def root_at(length: jax.Array, _: None) -> tuple[Root, None]:
+            point = fit.at(*moved(self.centre, ray, length))
+            fall, rate = -fit.n * gain(self.best, point), -fit.n * slope_along(point, *ray)
+            return signed_root(fall, rate, length, axis), None
+
+        length = find_end(root_at, axis, self.deviate, None, fit.is_usable)
+        alpha, psi = moved(self.centre, ray, length)
+        return Parameters(alpha, jnp.where(length < to_floor, jnp.maximum(psi, least_psi(fit)), 0))

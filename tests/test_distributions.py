@@ -71,6 +71,28 @@ def test_probabilities_and_quantiles_match_mpmath(family):
                 assert_close(found["log" + name][i, j], log, blur / value, context)
 
 
+def test_probabilities_near_a_bound_match_mpmath_on_both_sides_of_the_series_limit():
+    shapes = [(0, 0.5), (-0.7, 0.5), (1, 0), (-1, 0.01), (0.3, -0.2), (4, 2)]
+    alpha, psi = np.array(shapes, DTYPE).T[..., None]
+    dist, x = (
+        jt.TruncatedNormal.from_natural(alpha, psi, 0, 4),
+        np.geomspace(0.01, 2, 40, dtype=DTYPE),
+    )
+    x = np.round(x * 1024)[None] / 1024  # so that 4 - x is exact
+    below, above = np.asarray(dist.cdf(x)), np.asarray(dist.sf(4 - x))
+    for i, j in np.ndindex(below.shape):
+        exact, point = Exact(float(alpha[i, 0]), float(psi[i, 0]), 0, 4), float(x[0, j])
+        assert below[i, j] == approx(float(exact.mass(0, point)), rel=200 * EPS, abs=0)
+        assert above[i, j] == approx(float(exact.mass(4 - point, 4)), rel=200 * EPS, abs=0)
+
+
+def test_the_cdf_of_a_fit_whose_mode_is_not_representable():
+    x = (0.01 / EPS + np.array([0, 1, 1.5, 2, 2.125, 3, 5])).astype(DTYPE)
+    y = (x - x[0]).astype(float)
+    expected = stats.norm.cdf(y, y.mean(), y.std())
+    np.testing.assert_allclose(jt.fit_normal(x).dist.cdf(x), expected, 500 * EPS)
+
+
 def test_log_mass_matches_mpmath():
     dist, twins = catalogue("normal")
     left = np.asarray(dist.ppf(np.array([1e-9, 0.3, 0.3, 0.999], DTYPE)))

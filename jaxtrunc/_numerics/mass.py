@@ -81,7 +81,8 @@ def share_of(span: Span, log_total: jax.Array, form: Form) -> jax.Array:
     spans share is done once.
     """
     alpha, psi, left, right, width = span
-    (concave,) = _between(alpha, psi, left, right, width, 0, "concave")
+    peak = jnp.exp(alpha * alpha / (4 * psi))  # used only by a span that holds the vertex
+    (concave,) = _between(alpha, psi, left, right, width, 0, "concave", peak)
     share = concave * jnp.exp(-log_total)
     if form != "any":
         return share
@@ -148,8 +149,9 @@ def _between(
     width: jax.Array,
     order: int,
     form: Form,
+    peak: Any = 1.0,
 ) -> list[jax.Array]:
-    long = _from_tails(slope, psi, [(1.0, to_left), (-1.0, to_right)], order)
+    long = _from_tails(slope, psi, [(1.0, to_left), (-1.0, to_right)], order, peak)
     if form == "any":
         long = cond(
             any_lane(psi < 0),
@@ -172,12 +174,13 @@ def _between(
 
 
 def _from_tails(
-    slope: jax.Array, psi: jax.Array, ends: list[tuple[Any, jax.Array]], order: int
+    slope: jax.Array, psi: jax.Array, ends: list[tuple[Any, jax.Array]], order: int, peak: Any = 1.0
 ) -> list[jax.Array]:
     """Each end, with the direction that leads inwards, has a tail that runs downhill from it.
 
     A tail that runs inwards is added and one that runs outwards is taken away. If all run
-    outwards, the peak lies between them, and they are taken from the whole bell.
+    outwards, the peak lies between them, and they are taken from the whole bell. Its height is
+    `peak`, and for an order above zero it must stand at z = 0.
     """
     root = jnp.sqrt(psi)
     totals: list[Any] = [0.0] * (order + 1)
@@ -193,7 +196,7 @@ def _from_tails(
         for k, tail in enumerate(shifted(signed, end)):
             totals[k] += jnp.where(tails[0] > 0, tail, 0)
     sigma = jnp.where(holds_peak, 0.5**0.5 / root, 0)
-    bell = (2 * np.pi) ** 0.5 * sigma
+    bell = (2 * np.pi) ** 0.5 * jnp.where(holds_peak, sigma * peak, 0)
     for k in range(0, order + 1, 2):
         totals[k] += bell
         bell *= (k + 1) * sigma * sigma

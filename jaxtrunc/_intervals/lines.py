@@ -58,7 +58,9 @@ def highest_on(fit: Standardised, line: Line, start: jax.Array) -> jax.Array:
         curvature = point.information.along(*line.direction)
         # A curvature can be nearly nil, so the size of the parameters limits the step.
         reach = (1 + jnp.abs(point.alpha) + jnp.abs(point.psi)) / jnp.hypot(*line.direction)
-        better = t + jnp.clip(slope / curvature, -reach, reach)
+        newton = jnp.clip(slope / curvature, -reach, reach)
+        # With all the mass in a spike at a far bound, the curvature is lost to rounding.
+        better = t + jnp.where(curvature > 0, newton, jnp.sign(slope) * reach)
         better = jnp.where(jnp.isnan(slope), t + reach, better)  # the domain is at a larger psi
         # The end of the line is tried when the step points past it.
         is_at_least = (t == line.least) & (slope <= 0)

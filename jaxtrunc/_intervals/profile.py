@@ -72,7 +72,7 @@ def find_position(
         maximum, motion = jax.jvp(maximum_at, (position,), (jnp.ones_like(position),))
         point = fit.at(*maximum)
         fall, rate = -fit.n * gain(best, point), -fit.n * slope_along(point, *motion)
-        root = signed_root(fall, rate, position, held.axis)._replace(is_exact=~jnp.isnan(t))
+        root = signed_root(fall, rate, position, held.axis)._replace(is_exact=jnp.isfinite(t))
         if not is_adjusted:
             return root, t
         shift = correction(fit, best, point, line.gradient, root.value)

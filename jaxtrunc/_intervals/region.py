@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtrunc._base.pytree import broadcast
 from jaxtrunc._fit.standardised import Standardised
 from jaxtrunc._intervals.end_search import Axis, Root, both_sides, find_end, signed_root
-from jaxtrunc._intervals.lines import moved
+from jaxtrunc._intervals.lines import highest_on, moved
 from jaxtrunc._intervals.profile import find_position, hold_alpha, hold_psi, least_psi
 from jaxtrunc._solver.likelihood import Parameters, Point, gain, slope_along
 
@@ -42,7 +42,8 @@ class Region(NamedTuple):
             across, up = Parameters(half, zero), Parameters(zero, zero)
         else:
             # The maximum would not do for a centre, since it may lie on the edge at psi = 0.
-            centre = Parameters(fit.ridge(middle, fit.alpha, fit.is_usable), middle)
+            line = hold_psi(fit, best).line_at(middle)
+            centre = line.at(highest_on(fit, line, zero))
             information = fit.at(*centre).information
             across = Parameters(deviate * jax.lax.rsqrt(fit.n * information.variance), zero)
             up = Parameters(-information.slope * half, half)

@@ -15,9 +15,7 @@ from jaxtrunc._model.fitting import fit_model
 from jaxtrunc._model.formula import fit_formula
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._model.rows import Intervals
-from jaxtrunc._simulation.fit_bootstrap import bootstrap
-from jaxtrunc._simulation.fit_goodness import goodness_of_fit
-from jaxtrunc._simulation.fit_power_law import power_law_test
+from jaxtrunc._simulation.procedures import bootstrap, goodness_of_fit, power_law_test
 from jaxtrunc._solver.rules import Newton, Pueyo
 from jaxtrunc._stored import register as _register_formats
 from jaxtrunc._stored.pickles import restore as _restore  # noqa: F401 (pickles call it from here)

@@ -20,7 +20,7 @@ from jaxtrunc._fit.result import Fit, check_fit, standardised
 from jaxtrunc._intervals.interval import Method, Parameter, confidence_interval
 from jaxtrunc._model.residuals import quantile_residuals
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._simulation.guards import fitted_sample
+from jaxtrunc._simulation.refusals import Data, fitted_sample
 from jaxtrunc._solver.likelihood import evaluate, gain
 from jaxtrunc._solver.problem import PsiMode
 
@@ -232,7 +232,7 @@ def estimates(
 
 
 def scan(result: LowerScan, *, num_points: int = 200, ax: Axes | None = None) -> Axes:
-    """The Kolmogorov-Smirnov distance at up to about `num_points` cut-offs, and the chosen one."""
+    """The scan's distance at up to about `num_points` cut-offs, and the chosen one."""
     candidates = result.candidates
     is_log = result.fit.family == "lognormal"
     targets = (np.geomspace if is_log else np.linspace)(candidates[0], candidates[-1], num_points)
@@ -265,7 +265,8 @@ def _check_single(fit: Fit) -> None:
 def _sorted_data(fit: Fit, data: Any, weights: Any, where: Any) -> tuple[np.ndarray, np.ndarray]:
     """The values in use, in rising order, and their weights."""
     _check_single(fit)
-    sample, _ = fitted_sample(fit, data, weights, where, "Pass the same data, weights= and where=.")
+    remedy = "Pass the same data, weights= and where=."
+    _, sample = fitted_sample(fit, Data(data, weights, where), remedy)
     sample = jax.device_get(sample)
     weights = 1.0 if sample.weights is None else sample.weights
     counts = np.broadcast_to(np.asarray(weights, float), sample.values.shape)

@@ -172,6 +172,26 @@ def test_an_interval_is_that_of_the_function_as_it_is_now(caplog, dtype, method)
     assert reference() is None
 
 
+@only_on_cpu
+def test_a_first_wald_interval_of_a_function_compiles_no_stray_operations(caplog):
+    fit = jt.fit_lognormal(X[:500], 1)
+    jax.clear_caches()
+    with compilations(caplog) as names:
+        jt.confidence_interval(fit, lambda fit: fit.dist.cdf(2.0), method="wald")
+    assert len(names) <= 6, names
+
+
+@only_on_cpu
+@pytest.mark.slow
+def test_the_test_of_a_scan_uses_the_scans_own_programs(caplog):
+    counts = np.floor(X[:500] ** 2)
+    jax.clear_caches()
+    scan = jt.scan_lower(counts, discrete=True)
+    with compilations(caplog) as names:
+        jt.goodness_of_fit(scan, counts, key=KEY, num_simulations=99)
+    assert names == ["jit(_draws_of_fold)", "jit(_next_counts)"]
+
+
 @pytest.mark.slow
 def test_the_profile_of_a_changing_function_inside_jit_and_vmap():
     fits, shift = jt.fit_lognormal(X.reshape(8, -1), 1), 0.0

@@ -22,8 +22,10 @@ import pytest
                 "test_regression",
                 "test_model_inference",
                 "test_small_samples",
+                "test_simulation",
             ],
-            "mpmath or conditions or published or binned or scipys or r_star or vanishes",
+            "mpmath or conditions or published or binned or scipys or r_star or vanishes or "
+            "resamples_take",
             marks=pytest.mark.slow,
         ),
     ],

@@ -1,4 +1,9 @@
-"""Kolmogorov-Smirnov distances of many nested tails, and the smallest without computing all."""
+"""The scan's distance for many nested tails, and the smallest without computing them all.
+
+For continuous data it is max |F(x_i) - (i - 1) / n|, as in Clauset, Shalizi and Newman (2009). That
+looks only just before each step of the sample, and so is not the Kolmogorov-Smirnov statistic of
+`goodness_of_fit`. For counts it is the largest gap between the two distribution functions.
+"""
 
 from typing import Any
 
@@ -6,36 +11,41 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._cutoff.frequency_table import Table, distributions
+from jaxtrunc._base.family import Family
+from jaxtrunc._cutoff.frequency_table import FrequencyTable
 from jaxtrunc._distributions.counts import Counts
 from jaxtrunc._distributions.families import TruncatedNormal
-from jaxtrunc._distributions.methods import repeated_probability
 from jaxtrunc._distributions.parameters import Natural
-from jaxtrunc._fit.result import Fit
-from jaxtrunc._runtime.blocks import blockwise
+from jaxtrunc._fit.estimate import Request, estimate
+from jaxtrunc._fit.result import Fit, fitted_parameters, standardised
+from jaxtrunc._runtime.blocks import blockwise, in_blocks_of
+
+# A scan and its simulations have ever other numbers of tails and of points, and so take fixed
+# blocks. Those of the tails are the ones that a bootstrap of about 1,000 uses too.
+_TAILS_PER_BLOCK, _POINTS_PER_BLOCK = 1024, 8192
 
 
-class Tails:
+class TailDistances:
     """Candidate i is the fit, with `parameters[i]`, of the table from `rows[i]` up to y = `top`.
 
-    The parameters are those of `distributions`, or just the rates of exponentials.
+    The parameters are those of `parameters_of`, or just the rates of exponentials.
     """
 
-    def __init__(self, table: Table, rows: np.ndarray, top: float, parameters: Any) -> None:
-        if (
-            isinstance(parameters, Natural)
-            and ((parameters.psi == 0) & (parameters.alpha > 0)).all()
-        ):
+    def __init__(
+        self, table: FrequencyTable, rows: np.ndarray, top: float, parameters: Any
+    ) -> None:
+        is_continuous = isinstance(parameters, Natural)
+        if is_continuous and ((parameters.psi == 0) & (parameters.alpha > 0)).all():
             parameters = parameters.alpha.astype(np.float64) / parameters.scale
         if isinstance(parameters, Counts) and top == np.inf:
             parameters = parameters._replace(core=parameters.core.replace(form="open"))
         self.table, self.rows, self.top, self.parameters = table, rows, top, parameters
 
     @classmethod
-    def of_scan(cls, table: Table, fits: Fit) -> "Tails":
-        """For one sample, whose candidates are the first rows of its table."""
-        parameters = jax.device_get(distributions(fits))
-        return cls(table, np.arange(len(fits)), upper_in_y(table, fits), parameters)
+    def of_fits(cls, table: FrequencyTable, rows: np.ndarray, fits: Fit) -> "TailDistances":
+        """For one sample, with the fit at each of these rows."""
+        parameters = parameters_of(fits)
+        return cls(table, rows, upper_in_y(table, fits), parameters)
 
     def distances(self, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The largest gap of each candidate, and the row where it is."""
@@ -47,11 +57,12 @@ class Tails:
         worst = _first_minimum(-gaps, starts)
         return gaps[worst], points[worst]
 
-    def minimise(self, live: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The best of these candidates in each sample that has any, and its distance.
+    def minimise(self, is_fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The best fitted candidate in each sample that has any, and its distance.
 
         It is exact, by branch and bound: a gap at any point bounds the distance.
         """
+        live = np.flatnonzero(is_fitted)
         ends, sample = np.unique(self.table.end[self.rows[live]], return_inverse=True)
         best, least = np.full(ends.size, -1), np.full(ends.size, np.inf)
         bound, worst, phase = np.zeros(live.size), ends - 1, 0.5
@@ -89,9 +100,8 @@ class Tails:
 
     def _above(self, candidate: np.ndarray, lower: np.ndarray, y: np.ndarray) -> np.ndarray:
         if isinstance(self.parameters, Natural):
-            columns = (
-                x.astype(self.parameters.psi.dtype) for x in (lower, np.asarray(self.top), y)
-            )
+            dtype = self.parameters.psi.dtype
+            columns = (x.astype(dtype) for x in (lower, np.asarray(self.top), y))
             return self._apply(_continuous_above, candidate, *columns)
         # The usual case needs no compiling, and a tenth of the time.
         rate = np.asarray(self.parameters)[candidate]
@@ -103,10 +113,28 @@ class Tails:
         """To each candidate's parameters and its entry of the columns."""
         candidate, *arrays = np.broadcast_arrays(candidate, *columns)
         parameters = jax.tree.map(lambda leaf: leaf[candidate], self.parameters)
-        return jax.device_get(function(parameters, *arrays))
+        with in_blocks_of(_POINTS_PER_BLOCK, "full"):
+            return jax.device_get(function(parameters, *arrays))
 
 
-def upper_in_y(table: Table, fits: Fit) -> float:
+def fit_tails(table: FrequencyTable, rows: np.ndarray, family: Family, request: Request) -> Fit:
+    """The fit from each of these rows on."""
+    with in_blocks_of(_TAILS_PER_BLOCK, "small"):
+        return estimate(table.summary(rows, family), request._replace(lower=table.x[rows]))
+
+
+def parameters_of(fits: Fit) -> Any:
+    """What `TailDistances` needs of each fit."""
+    with in_blocks_of(_TAILS_PER_BLOCK, "small"):
+        return jax.device_get(_counts(fits) if fits.discrete else fitted_parameters(fits))
+
+
+@blockwise()
+def _counts(fits: Fit) -> Counts:
+    return standardised(fits).counts()
+
+
+def upper_in_y(table: FrequencyTable, fits: Fit) -> float:
     """The upper bound that these fits of one sample share. No value's y may round beyond it."""
     upper = np.asarray(fits.upper).flat[0].astype(np.float64)
     return float(max(np.log(upper) if fits.family == "lognormal" else upper, table.y[-1]))
@@ -114,10 +142,10 @@ def upper_in_y(table: Table, fits: Fit) -> float:
 
 def _continuous_above(parameters: Natural, lower: Any, upper: Any, y: Any) -> jax.Array:
     dist = TruncatedNormal._from_parameters(parameters, lower, upper)
-    return repeated_probability(dist, y, True)
+    return dist.sf(y)
 
 
-@blockwise(is_repeated=True)
+@blockwise()
 def _count_probabilities(counts: Counts, k: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.exp(counts.log_beyond(k)), jnp.exp(counts.log_pmf(k))
 

@@ -1,17 +1,16 @@
-"""Every cut-off of one or many frequency tables, and the distribution that is fitted above each."""
+"""The distinct values of one or many samples, with the moments of the tail above each."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxtrunc._base.family import Family
+from jaxtrunc._data.arrays import cast, float_dtype
+from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.summary import Summary, from_host_moments
-from jaxtrunc._distributions.counts import Counts
-from jaxtrunc._fit.result import Fit, fitted_parameters, standardised
-from jaxtrunc._runtime.blocks import blockwise
 
 
-class Table(NamedTuple):
+class FrequencyTable(NamedTuple):
     """The distinct values of some samples, one sample after another, each in rising order."""
 
     x: np.ndarray
@@ -24,7 +23,7 @@ class Table(NamedTuple):
     variance: np.ndarray
 
     @classmethod
-    def of(cls, x: np.ndarray, counts: np.ndarray, family: Family) -> "Table":
+    def of(cls, x: np.ndarray, counts: np.ndarray, family: Family) -> "FrequencyTable":
         """From a row of values for each sample. Those with a count of zero are left out."""
         y = np.log(x, dtype=np.float64) if family == "lognormal" else x.astype(np.float64)
         x, y, counts = np.broadcast_arrays(x, y, counts.astype(np.float64))
@@ -41,10 +40,6 @@ class Table(NamedTuple):
         moments = (column[:, ::-1][used] for column in (n, mean, variance))
         return cls(x[used], y[used], counts[used], np.repeat(np.cumsum(sizes), sizes), *moments)
 
-    def candidates(self, min_tail: float) -> np.ndarray:
-        """The rows that leave enough values, not all equal."""
-        return np.flatnonzero((self.n >= min_tail) & (np.arange(1, self.n.size + 1) < self.end))
-
     def summary(self, rows: np.ndarray, family: Family) -> Summary:
         """Of the values from each of these rows on."""
         last = self.end[rows] - 1
@@ -52,11 +47,21 @@ class Table(NamedTuple):
         return from_host_moments(*moments, (self.x[rows], self.x[last]), family)
 
 
-def distributions(fits: Fit) -> Any:
-    """What `Tails` needs of each fit."""
-    return _counts(fits) if fits.discrete else fitted_parameters(fits)
+def tabulate(sample: Sample, family: Family) -> tuple[FrequencyTable, np.ndarray]:
+    """The table of one sample on the host, and the least value of each row as it was given.
 
-
-@blockwise()
-def _counts(fits: Fit) -> Counts:
-    return standardised(fits).counts()
+    The table has the fit's dtype, which may have rounded a value up, or several to one.
+    """
+    given = np.asarray(sample.values)
+    weights = np.broadcast_to(1 if sample.weights is None else sample.weights, given.shape)
+    used = (weights > 0) & (True if sample.where is None else np.asarray(sample.where))
+    if sample.weights is None:
+        distinct, counts = np.unique(given[used], return_counts=True)
+    else:
+        distinct, index = np.unique(given[used], return_inverse=True)
+        counts = np.bincount(index, weights[used], distinct.size)
+    x = np.asarray(cast(distinct, float_dtype(given)))
+    starts = np.flatnonzero(np.append(True, x[1:] != x[:-1])[: x.size])
+    table = FrequencyTable.of(x[starts][None], np.add.reduceat(counts, starts)[None], family)
+    is_exact = np.array_equal(x[starts], distinct[starts])
+    return table, table.x if is_exact else distinct[starts].astype(np.float64)

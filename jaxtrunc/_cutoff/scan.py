@@ -6,15 +6,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtrunc._base.family import Family, check_count, check_option
+from jaxtrunc._base.family import Family, check_option
 from jaxtrunc._base.pytree import common_shape, is_traced
 from jaxtrunc._base.status import FitError, Status, is_converged, warn
 from jaxtrunc._base.storable import Storable
-from jaxtrunc._cutoff.distances import Tails
-from jaxtrunc._cutoff.frequency_table import Table
-from jaxtrunc._data.arrays import cast, float_dtype
+from jaxtrunc._cutoff.candidates import Limits, candidate_rows
+from jaxtrunc._cutoff.distances import TailDistances, fit_tails
+from jaxtrunc._cutoff.frequency_table import FrequencyTable, tabulate
+from jaxtrunc._data.arrays import cast
 from jaxtrunc._data.sample import Sample, read_sample
-from jaxtrunc._fit.estimate import Request, estimate
+from jaxtrunc._fit.estimate import Request
 from jaxtrunc._fit.fitting import fit_sample, read_request
 from jaxtrunc._fit.report import describe_failures
 from jaxtrunc._fit.result import Fit
@@ -38,8 +39,8 @@ class LowerScan(Storable):
     """The result of `scan_lower`.
 
     Attributes:
-        lower: The chosen cut-off.
-        distance: Its Kolmogorov-Smirnov distance.
+        lower: The chosen cut-off, as it stands in the data: `data >= lower` selects the tail.
+        distance: How far that tail is from its fit.
         fit: The fit to the values at or above it.
         candidates: Every cut-off considered, in rising order.
         fits: The fit at each candidate.
@@ -50,13 +51,14 @@ class LowerScan(Storable):
     fit: Fit
     candidates: np.ndarray = dataclasses.field(repr=False)
     fits: Fit = dataclasses.field(repr=False)
-    _table: Table = dataclasses.field(repr=False)  # the whole sample, for simulations
-    _min_tail: float = dataclasses.field(repr=False)
+    _table: FrequencyTable = dataclasses.field(repr=False)  # the whole sample, for simulations
+    _limits: Limits = dataclasses.field(repr=False)
 
     def distances(self, index: Any = slice(None)) -> np.ndarray:
         """The distances of `candidates[index]`, each computed now by a pass over its tail."""
         chosen = np.arange(self.candidates.size)[index]
-        tails = Tails.of_scan(self._table, self.fits)
+        rows = np.searchsorted(self._table.x, self.candidates.astype(self._table.x.dtype))
+        tails = TailDistances.of_fits(self._table, rows, self.fits)
         return np.reshape([tails.distances(i)[0] for i in chosen.reshape(-1, 1)], chosen.shape)
 
 
@@ -70,6 +72,7 @@ def scan_lower(
     where: Any = None,
     weights: Any = None,
     discrete: bool | None = None,
+    between: tuple[Any, Any] | None = None,
 ) -> LowerScan:
     """Find where a power law, or with `psi="nonnegative"` a lognormal tail, begins.
 
@@ -81,7 +84,9 @@ def scan_lower(
 
     Args:
         data: One sample.
-        upper: An upper bound shared by all candidates.
+        upper: An upper bound shared by all candidates. For counts a few integers would fit too
+            well by chance, so a candidate must leave seven, or eight if psi is fitted, unless it
+            is the lowest.
         family: "lognormal" or "normal".
         psi: As for `fit_normal`.
         min_tail: The fewest values that a candidate may leave.
@@ -89,10 +94,12 @@ def scan_lower(
         weights: Frequency weights.
         discrete: Whether the data are counts. By default they are not, with a warning if they
             plainly are.
+        between: The least and the most that the cut-off may be, inclusive. Either may be None.
+            The scan's test and bootstrap keep to it too.
     """
     check_option("psi", psi, PsiMode)
-    check_count("min_tail", min_tail)
     sample = read_one_sample(data, weights, where)
+    limits = Limits.read(min_tail, between, sample.values.dtype)
     if is_traced(upper) or np.ndim(upper):
         raise (TypeError(_TRACED) if is_traced(upper) else ValueError(_BATCH))
     mode, is_discrete = "zero" if discrete else "nonnegative", discrete is not None and discrete
@@ -100,32 +107,37 @@ def scan_lower(
     whole = fit_sample(sample, family, request, remedies=_REMEDIES)  # reports bad input
     request = Request.of(whole)._replace(mode=psi, upper=np.asarray(whole.upper))
 
-    table = tabulate(sample, family)
-    rows = table.candidates(min_tail)
+    table, as_given = tabulate(sample, family)
+    rows = candidate_rows(table, as_given, limits, request)
     if rows.size == 0:
-        raise FitError(f"TOO_FEW: No cut-off leaves min_tail={min_tail} values. Lower it.")
-    fits = estimate(table.summary(rows, family), request._replace(lower=table.x[rows]))
-    converged = is_converged(np.asarray(fits.status))
+        place, remedy = (
+            ("", "") if between is None else (f" within between={between}", ", or widen that")
+        )
+        raise FitError(
+            f"TOO_FEW: No cut-off{place} leaves min_tail={min_tail} values. Lower it{remedy}."
+        )
+    fits = fit_tails(table, rows, family, request)
+    converged = np.asarray(is_converged(np.asarray(fits.status)))
     if not converged.any():
         raise FitError(describe_failures(fits.status, _REMEDIES))
     if not converged.all():
         name = Status(int(np.asarray(fits.status)[~converged][0])).name
         warn(f"Skipped {(~converged).sum()} candidates whose fit failed ({name}); see .fits.")
-    (best,), (distance,) = Tails.of_scan(table, fits).minimise(np.flatnonzero(converged))
-    lower = table.x[best]
+    (best,), (distance,) = TailDistances.of_fits(table, rows, fits).minimise(converged)
     if discrete is None and family == "lognormal" and _are_small_counts(table):
         warn(
             "The data are whole numbers with many ties, which inflate the distance and push the "
             "cut-off up. Pass discrete=True for counts, or discrete=False to keep this answer."
         )
-    values = np.asarray(cast(sample.values, table.x.dtype))
-    in_tail = (values >= lower) & (True if sample.where is None else sample.where)
-    tail, request = (
-        Sample(values, sample.weights, in_tail),
-        request._replace(lower=np.asarray(lower)),
-    )
-    fit = fit_sample(tail, family, request, remedies=_REMEDIES)
-    return LowerScan(float(lower), float(distance), fit, table.x[rows], fits, table, int(min_tail))
+    fit = _fit_tail(sample, family, request._replace(lower=np.asarray(table.x[rows[best]])))
+    candidates = as_given[rows]
+    return LowerScan(float(candidates[best]), float(distance), fit, candidates, fits, table, limits)
+
+
+def _fit_tail(sample: Sample, family: Family, request: Request) -> Fit:
+    values = np.asarray(cast(sample.values, request.lower.dtype))
+    in_tail = (values >= request.lower) & (True if sample.where is None else sample.where)
+    return fit_sample(Sample(values, sample.weights, in_tail), family, request, remedies=_REMEDIES)
 
 
 def read_one_sample(data: Any, weights: Any, where: Any) -> Sample:
@@ -138,19 +150,7 @@ def read_one_sample(data: Any, weights: Any, where: Any) -> Sample:
     return jax.device_get(sample)
 
 
-def tabulate(sample: Sample, family: Family) -> Table:
-    values = np.asarray(cast(sample.values, float_dtype(sample.values)))
-    weights = np.broadcast_to(1 if sample.weights is None else sample.weights, values.shape)
-    used = (weights > 0) & (True if sample.where is None else np.asarray(sample.where))
-    if sample.weights is None:
-        x, counts = np.unique(values[used], return_counts=True)
-    else:
-        x, index = np.unique(values[used], return_inverse=True)
-        counts = np.bincount(index, weights[used], x.size)
-    return Table.of(x[None], counts[None], family)
-
-
-def _are_small_counts(table: Table) -> bool:
+def _are_small_counts(table: FrequencyTable) -> bool:
     has_ties = table.n[0] > 2 * table.n.size
     return bool(
         has_ties

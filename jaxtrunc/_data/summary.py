@@ -144,11 +144,14 @@ def sufficient_statistics(summary: Summary) -> tuple[jax.Array, ...]:
 
 def have_same_moments(summary: Summary, other: Summary) -> jax.Array:
     """Whether two summaries have the same size, mean and spread, but for rounding."""
-    tolerance = 30 * float(np.finfo(summary.n.dtype).eps) ** 0.75
+    eps = float(np.finfo(summary.n.dtype).eps)
+    tolerance = 30 * eps**0.75
     shift = (other._origin - summary._origin) + (other._offset - summary._offset)
+    # Equal values have no spread to measure the shift by.
+    rounding = (summary._std == 0).astype(shift.dtype) * 4 * eps * abs(summary._origin)
     return (
         (abs(other.n - summary.n) <= tolerance * summary.n)
-        & (abs(shift) <= tolerance * summary._std)
+        & (abs(shift) <= tolerance * summary._std + rounding)
         & (abs(other._std - summary._std) <= tolerance * summary._std)
     )
 

@@ -19,7 +19,6 @@ from jaxtrunc._distributions.prepared import (
     in_chunks_of_points,
     pointwise_method,
     sampling_method,
-    with_form,
 )
 from jaxtrunc._distributions.quantile import open_uniform, quantile
 from jaxtrunc._numerics.mass import Form
@@ -76,8 +75,9 @@ def log_likelihood(form: Form, dist: Distribution, summary: Summary) -> jax.Arra
     return jnp.where(is_faulty, jnp.nan, jnp.where(n > 0, value, 0))
 
 
+@pointwise_method()
 @in_chunks_of_points
-def _probability(form: Form, dist: Distribution, x: jax.Array, from_above: jax.Array) -> jax.Array:
+def probability(form: Form, dist: Distribution, x: jax.Array, from_above: jax.Array) -> jax.Array:
     """P(X <= x), or `from_above` P(X > x), which is the same for the mirrored distribution."""
     prepared = Prepared(form, dist, x)
     (x,), (lower, upper) = prepared.arguments, prepared.support()
@@ -98,11 +98,6 @@ def _probability(form: Form, dist: Distribution, x: jax.Array, from_above: jax.A
     value += jax.lax.stop_gradient(jnp.where(is_one, 1 - value, 0))
     is_empty = ~is_inside & jnp.where(from_above, x >= upper, x <= lower)
     return prepared.finish(jnp.where(is_empty, 0, value), ~jnp.isnan(x))
-
-
-probability = pointwise_method()(_probability)
-# For a search that asks hundreds of times, with ever fewer points.
-repeated_probability = with_form(blockwise("form", is_repeated=True)(_probability))
 
 
 @pointwise_method()

@@ -129,13 +129,6 @@ def open_uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Arra
     return jax.random.uniform(key, shape, dtype) + jnp.finfo(dtype).eps / 2
 
 
-def draw(core: Core, purpose: Purpose, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    """Values of y, with `shape` before the distribution's own."""
-    below = open_uniform(key, shape + core.psi.shape, core.psi.dtype)
-    core = jax.tree.map(lambda leaf: jax.lax.broadcast_to_rank(leaf, below.ndim), core.recentred())
-    return quantile(core, below, 1 - below, purpose)
-
-
 def _orient(core: Core, below: jax.Array, above: jax.Array) -> tuple[jax.Array, Core, jax.Array]:
     """Mirror where needed, so that the smaller tail is on the left."""
     is_left = below <= above

@@ -5,16 +5,18 @@ bring it to where JAX can read it, pad it if it is the last, and store its resul
 full size. Calls share nothing, and Ctrl-C takes effect within a block.
 """
 
+import contextlib
+import contextvars
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from jaxtrunc._base.pytree import ARRAY_TYPES, common_shape
-from jaxtrunc._runtime.compiling import FULL_EFFORT, Program, is_inside_jit, lanes_of
+from jaxtrunc._runtime.compiling import FULL_EFFORT, Effort, Program, is_inside_jit, lanes_of
 from jaxtrunc._runtime.placement import aligned_empty, fetch, is_on_host
 from jaxtrunc._runtime.sharding import mesh_axes
 from jaxtrunc._runtime.splitting import BlockReader, Split
@@ -36,12 +38,32 @@ _OVERHANG = 1.5
 _ROWS_FOR_FULL_EFFORT = 2**16
 
 
+class _FixedBlocks(NamedTuple):
+    length: int
+    effort: Effort
+
+
+_FIXED_BLOCKS = contextvars.ContextVar[_FixedBlocks | None]("fixed_blocks", default=None)
+
+
+@contextlib.contextmanager
+def in_blocks_of(length: int, effort: Effort) -> Iterator[None]:
+    """Send batches of any size through one program, for blocks of this many rows.
+
+    That suits a search that makes hundreds of calls of different sizes.
+    """
+    token = _FIXED_BLOCKS.set(_FixedBlocks(length, effort))
+    try:
+        yield
+    finally:
+        _FIXED_BLOCKS.reset(token)
+
+
 def blockwise(
     *static: str,
     sample_axes: int = 0,
     most_elements: int = _MOST_ELEMENTS,
     broadcasts: bool = False,
-    is_repeated: bool = False,
     data_dtype: Callable[[Any], np.dtype] | None = None,
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """Compile a function that treats each element of a batch on its own.
@@ -56,8 +78,6 @@ def blockwise(
             work.
         broadcasts: Give every row its own copy of a shared argument. One program then serves
             whichever arguments are shared, but work on those is no longer done just once.
-        is_repeated: Use the largest block for every batch. That suits a function that is called
-            hundreds of times with different lengths.
         data_dtype: For a function whose arguments have bulky data as their first leaf, as a
             `Sample` does. This gives the dtype that it takes them in, block by block. A block of
             them comes as a `Window`, which the function must open.
@@ -83,11 +103,13 @@ def blockwise(
                 arrays = [x if x.shape == shape else np.broadcast_to(x, shape) for x in arrays]
             split = Split.of(arrays, shape, sample_axes)
             largest = _largest_block(split, most_elements, sample_axes)
-            length = largest if is_repeated else min(_block_length(split), largest)
-            size_of_work = length * split.row_size
-            # Sums over samples stay with a lesser effort, whose code generator vectorises them.
-            if (is_repeated or split.num_rows > _ROWS_FOR_FULL_EFFORT) and not sample_axes:
-                size_of_work = FULL_EFFORT
+            if fixed := _FIXED_BLOCKS.get():
+                length, of_block = min(fixed.length, largest), program.with_effort(fixed.effort)
+            else:
+                length = min(_block_length(split), largest)
+                # Sums over samples stay with a lesser effort, whose code generator vectorises them.
+                is_large = split.num_rows > _ROWS_FOR_FULL_EFFORT and not sample_axes
+                of_block = program.for_size(FULL_EFFORT if is_large else length * split.row_size)
 
             def reader(place: int, array: np.ndarray) -> BlockReader:
                 if data_dtype and place == 0:
@@ -95,7 +117,6 @@ def blockwise(
                 return split.reader(array, length, jax.dtypes.canonicalize_dtype(array.dtype))
 
             readers = dict(zip(places, map(reader, places, arrays), strict=True))
-            of_block = program.for_size(size_of_work)
 
             def run_block(start: int) -> T:
                 block = (readers[i](start) if i in readers else x for i, x in enumerate(leaves))

@@ -73,15 +73,15 @@ def allows_nan(function: F) -> F:
 
 
 def compiled(
-    *static: str, batch_axes: BatchAxes = no_batch, is_repeated: bool = False
+    *static: str, batch_axes: BatchAxes = no_batch, effort: Callable[..., Effort] | None = None
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """Compile a function for the shapes that it is called with. Arguments are passed by position.
 
     Args:
         static: The names of the arguments that are static under jit.
         batch_axes: If the results have a batch, how it is sharded.
-        is_repeated: Optimise the program fully however small its arguments are, since it is
-            called hundreds of times.
+        effort: From the arguments, how hard the compiler should work. Give it if their size does
+            not show how much the program does, or how often it is called.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
@@ -89,8 +89,10 @@ def compiled(
 
         @functools.wraps(function)
         def call(*arguments: Any) -> T:
-            size = FULL_EFFORT if is_repeated else _size_of_work(jax.tree.leaves(arguments))
-            return program.for_size(size)(*arguments)
+            leaves = jax.tree.leaves(arguments)
+            if effort is None or is_traced(leaves):
+                return program.for_size(_size_of_work(leaves))(*arguments)
+            return program.with_effort(effort(*arguments))(*arguments)
 
         return call
 
@@ -114,9 +116,13 @@ class Program:
 
     def for_size(self, size: float) -> Callable[..., Any]:
         """The function to call now, for work of about this many values."""
-        effort: Effort = "tiny" if size <= _LARGEST_TINY else "small"
+        if size > _LARGEST_SMALL:
+            return self.with_effort("full")
+        return self.with_effort("tiny" if size <= _LARGEST_TINY else "small")
+
+    def with_effort(self, effort: Effort) -> Callable[..., Any]:
         # A jit inside another takes no options, since it is compiled as part of the outer one.
-        if size > _LARGEST_SMALL or is_inside_jit() or not has_older_generator():
+        if effort == "full" or is_inside_jit() or not has_older_generator():
             effort = "full"
         program = self._jitted[effort]
         if jax.debug_nans.value:

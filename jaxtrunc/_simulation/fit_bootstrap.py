@@ -1,177 +1,163 @@
-"""The parametric and the resampling bootstrap."""
+"""The parametric and the resampling bootstrap of a `Fit`. The draws are values of its z."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.family import check_count
-from jaxtrunc._base.pytree import broadcast, is_traced
-from jaxtrunc._base.status import Status, is_converged, warn
-from jaxtrunc._cutoff.scan import LowerScan
+from jaxtrunc._base.pytree import broadcast, bundle, static
 from jaxtrunc._data.arrays import Array
-from jaxtrunc._data.sample import Sample, read_values
+from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.summarize import summarize_sample
 from jaxtrunc._data.summary import Summary
-from jaxtrunc._distributions.quantile import Purpose, draw
+from jaxtrunc._distributions.quantile import Purpose, open_uniform, quantile
 from jaxtrunc._fit.estimate import refit
-from jaxtrunc._fit.report import describe_failures
-from jaxtrunc._fit.result import Fit, check_fit, standardised
-from jaxtrunc._model.result import ModelFit
-from jaxtrunc._runtime.blocks import blockwise
+from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._runtime.compiling import compiled
 from jaxtrunc._runtime.derivatives import no_gradient
-from jaxtrunc._runtime.placement import numpy_views
-from jaxtrunc._runtime.precision import in_enabled_precision
-from jaxtrunc._simulation.guards import (
-    check_cost,
-    check_whole_size,
-    fitted_sample,
-    largest_of_converged,
-    with_refusals,
-)
-from jaxtrunc._simulation.models import bootstrap_model
 from jaxtrunc._simulation.multinomial import multinomial
-from jaxtrunc._simulation.order_statistics import sweep_size, sweep_summaries
-from jaxtrunc._simulation.replicates import (
+from jaxtrunc._simulation.order_statistics import cost_of_fold, folded_summaries
+from jaxtrunc._simulation.refusals import Data, fitted_sample, largest_of_converged, with_whole_size
+from jaxtrunc._simulation.replicates import Chunk, Cost, Simulation, axes_of_fit, axes_of_replicates
+from jaxtrunc._simulation.samples import (
     BLOCK,
-    Chunk,
-    axes_of_replicates,
+    for_values,
     purpose_of_draws,
-    replicate,
+    random_indices,
+    sizes_to_draw,
     summarize_draws,
 )
-from jaxtrunc._simulation.scans import resampled_scans
 
 _REMEDY = "Lower num_resamples, or resample a frequency table by passing data and weights=."
-_REPLICATE_REMEDIES = dict.fromkeys(
-    (Status.CONSTANT, Status.TOO_FEW, Status.NO_MAXIMUM, Status.COLLINEAR, Status.CONSTANT_COLUMN),
-    "Keep the replicates that are .converged.",
-)
+# A resample is drawn in blocks of at most this many values.
+_LONGEST_BLOCK = 512
 
 
-def bootstrap(
-    fit: Fit | LowerScan | ModelFit,
-    data: Any = None,
-    *,
-    key: jax.Array,
-    num_resamples: int = 1000,
-    weights: Any = None,
-    where: Any = None,
-    progress: bool = False,
-) -> Any:
-    """Refit resampled data, with the fit's own bounds, `psi` mode and solver.
-
-    Args:
-        fit: One fit or a batch; or the result of `scan_lower`, whose data are resampled and scanned
-            again, so that each replicate has its own `lower`; or a `ModelFit`, whose rows or whole
-            clusters are resampled with their covariates and bounds.
-        data: The data that were fitted, to be resampled with replacement. Without them, samples
-            are drawn from the fitted distribution.
-        key: A JAX random key.
-        num_resamples: How many replicates to fit.
-        weights: The frequency weights that were given to the fit, if `data` is given.
-        where: Likewise, the mask.
-        progress: Show a progress bar for a concrete run. Needs the `progress` extra.
-
-    Returns:
-        A `Fit`, or a `ModelFit`, of shape `fit.shape + (num_resamples,)`. A replicate that fails
-        keeps its place and its status.
-        Those of a group that did not converge have that group's status.
-
-    Examples:
-        >>> fit = jt.fit_normal(np.linspace(1, 9, 50), upper=10)
-        >>> jt.bootstrap(fit, key=jax.random.key(0), num_resamples=200).psi.shape
-        (200,)
-    """
-    check_count("num_resamples", num_resamples)
-    if data is None and (weights is not None or where is not None):
-        raise ValueError("weights= and where= describe the data, so pass the data too.")
-    fit = in_enabled_precision(fit)
-    if isinstance(fit, LowerScan):
-        return _reported(resampled_scans(fit, data, weights, where, key, num_resamples, progress))
-    if isinstance(fit, ModelFit):
-        return _reported(bootstrap_model(fit, data, weights, where, key, num_resamples, progress))
-    check_fit(fit)
-    fit, groups = no_gradient(fit), math.prod(fit.shape)
-    size: Any = largest_of_converged(fit.n, fit) if weights is None else read_values(data).shape[-1]
-    if fit.discrete and data is None:
-        size = sweep_size(fit)
-    is_slow = check_cost(size, groups, num_resamples, _REMEDY)
-    is_fractional, sample, is_other_data = check_whole_size(fit), None, False
-    if data is not None:
-        remedy = "Pass the same data, weights= and where=."
-        sample, is_other_data = fitted_sample(fit, data, weights, where, remedy)
-    status = with_refusals(
-        fit.status,
-        (is_slow, Status.TOO_MANY_DRAWS),
-        (is_fractional, Status.BAD_WEIGHTS),
-        (is_other_data, Status.WRONG_DATA),
-    )
-    arguments = (dataclasses.replace(fit, status=status), no_gradient(sample))
-    values = groups * (BLOCK if weights is None else int(size))
-    replicates = replicate(_simulate, arguments, key, num_resamples, values, progress)
-    if is_traced(status) or not is_converged(numpy_views(status)).all():
-        inherited = _inherited(numpy_views(status)[..., None], replicates.status)
-        replicates = dataclasses.replace(replicates, status=inherited)
-    return _reported(replicates)
+def bootstrap_of_a_fit(fit: Fit, data: Data | None) -> Simulation:
+    fit = with_whole_size(no_gradient(fit))
+    if data is None:
+        return _DrawnCounts(fit) if fit.discrete else _Drawn(fit, purpose_of_draws(fit))
+    fit, sample = fitted_sample(fit, data, "Pass the same data, weights= and where=.")
+    sample = _in_z(fit, no_gradient(sample))
+    return _Resampled(fit, sample.values) if sample.weights is None else _Recounted(fit, sample)
 
 
-def _reported(replicates: Fit | ModelFit) -> Any:
-    remedies = {**replicates._remedies(), **_REPLICATE_REMEDIES}
-    if not is_traced(replicates) and (problem := describe_failures(replicates.status, remedies)):
-        warn(f"In the bootstrap, {problem}")
-    return replicates
+class _OfSummaries(Simulation):
+    """A bootstrap that draws summaries, and refits them as the fit itself was."""
+
+    def refit(self, samples: Summary) -> Fit:
+        return refit(self.fit, samples)
+
+    def _cost(self, draws: Any, values_held: int) -> Cost:
+        """From the figures for one group."""
+        num_groups = math.prod(self.fit.shape)
+        return Cost(draws, num_groups, values_held * num_groups, _REMEDY)
 
 
-@blockwise()
-def _inherited(status: jax.Array, own: jax.Array) -> jax.Array:
-    """The replicates of a group that did not converge have that group's status."""
-    return jnp.where(is_converged(status), own, status)
+@bundle
+class _Drawn(_OfSummaries):
+    fit: Fit
+    purpose: Purpose = static()
+
+    def cost(self) -> Cost:
+        return self._cost(largest_of_converged(self.fit.n, self.fit), BLOCK)
+
+    def draw(self, chunk: Chunk) -> Summary:
+        return _draw(self.fit, chunk, self.purpose)
 
 
-def _simulate(fit: Fit, sample: Sample | None, chunk: Chunk) -> Fit:
-    if fit.discrete and sample is None:
-        return refit(fit, sweep_summaries(fit, chunk))
-    purpose = purpose_of_draws(fit) if sample is None else "draw"
-    return refit(fit, _summaries(fit, sample, chunk, purpose))
+@bundle
+class _DrawnCounts(_OfSummaries):
+    fit: Fit
+
+    def cost(self) -> Cost:
+        return cost_of_fold(self.fit, _REMEDY)
+
+    def draw(self, chunk: Chunk) -> Summary:
+        return folded_summaries(self.fit, chunk)
 
 
-@compiled("purpose", batch_axes=axes_of_replicates)
-def _summaries(fit: Fit, sample: Sample | None, chunk: Chunk, purpose: Purpose) -> Summary:
-    in_z, key, size = standardised(fit), chunk.key, chunk.size
-    n = jnp.where(fit.converged, jnp.round(fit.n), 0)
-    if sample is None:
-        summary = summarize_draws(
-            functools.partial(draw, in_z.distribution(), purpose), key, n, size
-        )
-        return in_z.units.summary(summary, fit.lower, fit.upper)
-    sample = broadcast(sample, (*fit.shape, sample.values.shape[-1]))
-    z = in_z.units.values_in_z(jnp.asarray(sample.values))
-    if sample.weights is None:
-        summary = summarize_draws(functools.partial(_resample, z, sample.where), key, n, size)
-    else:
-        used = fit.converged[..., None] & (True if sample.where is None else sample.where)
-        counts = multinomial(key, n, jnp.where(used, sample.weights, 0), size)
-        summary = summarize_sample(Sample(z[None], counts), "normal")
-    summary = in_z.units.summary(summary, fit.lower, fit.upper)
+@bundle
+class _Resampled(_OfSummaries):
+    """`values` has those in use first."""
+
+    fit: Fit
+    values: Array
+
+    def cost(self) -> Cost:
+        return self._cost(largest_of_converged(self.fit.n, self.fit), _block_for(self.values))
+
+    def draw(self, chunk: Chunk) -> Summary:
+        return _resample(self.fit, self.values, chunk)
+
+
+@bundle
+class _Recounted(_OfSummaries):
+    """A frequency table gets a new count for each row, and so costs its rows whatever its total."""
+
+    fit: Fit
+    table: Sample
+
+    def cost(self) -> Cost:
+        num_rows = self.table.values.shape[-1]
+        return self._cost(num_rows, num_rows)
+
+    def draw(self, chunk: Chunk) -> Summary:
+        return _recount(self.fit, self.table, chunk)
+
+
+@compiled(batch_axes=axes_of_fit)
+def _in_z(fit: Fit, sample: Sample) -> Sample:
+    """Each group's values without a mask: the others get no weight, or else are put last."""
+    values, weights, where, _ = broadcast(sample, (*fit.shape, sample.values.shape[-1]))
+    z = standardised(fit).units.values_in_z(jnp.asarray(values))
+    if where is None:
+        return Sample(z, weights)
+    if weights is not None:
+        return Sample(z, jnp.where(where, weights, 0))
+    return Sample(jax.lax.sort_key_val(~jnp.asarray(where), z)[1])
+
+
+def _in_data_units(fit: Fit, in_z: Summary) -> Summary:
+    summary = standardised(fit).units.summary(in_z, fit.lower, fit.upper)
     if not fit.discrete:
         return summary
     extremes = {"minimum": jnp.round(summary.minimum), "maximum": jnp.round(summary.maximum)}
     return dataclasses.replace(summary, **extremes)
 
 
-def _resample(
-    values: jax.Array, where: Array | None, key: jax.Array, shape: tuple[int, ...]
-) -> jax.Array:
-    """Draws of shape `shape + batch` from the values in use."""
-    batch = values.shape[:-1]
-    used = jnp.ones_like(values, bool) if where is None else jnp.asarray(where)
-    cumulative = jnp.cumsum(used, -1)
-    index = jax.random.randint(key, (*batch, shape[0] * shape[1]), 0, cumulative[..., -1:])
-    if where is not None:
-        index = jnp.vectorize(jnp.searchsorted, signature="(n),(m)->(m)")(cumulative, index + 1)
-    return jnp.moveaxis(jnp.take_along_axis(values, index, -1), -1, 0).reshape(*shape, *batch)
+@compiled("purpose", batch_axes=axes_of_replicates)
+def _draw(fit: Fit, chunk: Chunk, purpose: Purpose) -> Summary:
+    core = for_values(standardised(fit).distribution().recentred())
+
+    def draw(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+        below = open_uniform(key, shape, fit.n.dtype)
+        return quantile(core, below, 1 - below, purpose)
+
+    return _in_data_units(fit, summarize_draws(draw, chunk, sizes_to_draw(fit)))
+
+
+def _block_for(values: Array) -> int:
+    """Equal blocks that add up to a row of the data, so that no draws are wasted."""
+    length = max(values.shape[-1], 1)
+    return math.ceil(length / math.ceil(length / _LONGEST_BLOCK))
+
+
+@compiled(batch_axes=axes_of_replicates)
+def _resample(fit: Fit, values: Array, chunk: Chunk) -> Summary:
+    n = sizes_to_draw(fit)
+
+    def draw(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+        places = random_indices(key, shape, for_values(n))
+        return jnp.take_along_axis(values[None], places, -1, mode="clip")
+
+    return _in_data_units(fit, summarize_draws(draw, chunk, n, _block_for(values)))
+
+
+@compiled(batch_axes=axes_of_replicates)
+def _recount(fit: Fit, table: Sample, chunk: Chunk) -> Summary:
+    weights = jnp.where(fit.converged[..., None], jnp.asarray(table.weights), 0)
+    counts = multinomial(chunk.key, sizes_to_draw(fit), weights, chunk.size)
+    return _in_data_units(fit, summarize_sample(Sample(table.values[None], counts), "normal"))

@@ -1,122 +1,71 @@
-"""Goodness of fit, by parametric bootstrap."""
+"""The goodness-of-fit test of a `Fit`, by parametric bootstrap."""
 
-import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.family import check_count, check_option
-from jaxtrunc._base.pytree import broadcast, common_shape
-from jaxtrunc._cutoff.scan import LowerScan
-from jaxtrunc._data.sample import Sample, read_values
-from jaxtrunc._data.summarize import summarize_sample
+from jaxtrunc._base.pytree import broadcast, bundle, common_shape, select, static
+from jaxtrunc._base.status import Status, is_converged
+from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions.core import Core
-from jaxtrunc._distributions.quantile import Purpose, draw
+from jaxtrunc._distributions.quantile import Purpose
 from jaxtrunc._fit.estimate import refit
-from jaxtrunc._fit.result import Fit, check_fit, standardised
-from jaxtrunc._runtime.compiling import compiled
+from jaxtrunc._fit.result import Fit, standardised
+from jaxtrunc._runtime.compiling import Effort, compiled
 from jaxtrunc._runtime.derivatives import no_gradient
 from jaxtrunc._runtime.padding import close_standard_length, with_masked_padding
 from jaxtrunc._runtime.placement import numpy_views
-from jaxtrunc._runtime.precision import in_enabled_precision
-from jaxtrunc._runtime.sharding import mesh_axes
-from jaxtrunc._simulation.guards import (
-    check_cost,
-    fitted_sample,
-    nan_if_refused,
-    refuse_if,
-    usable_only,
+from jaxtrunc._simulation.order_statistics import (
+    Ties,
+    cost_of_fold,
+    fold_over_draws,
+    folded_summaries,
+    ranked,
+    sorted_draws,
 )
-from jaxtrunc._simulation.hypothesis import HypothesisTest, count_smaller, simulated_test
-from jaxtrunc._simulation.order_statistics import sweep_size, sweep_summaries
+from jaxtrunc._simulation.refusals import Data, fitted_sample, refused
 from jaxtrunc._simulation.replicates import (
-    BLOCK,
+    VALUES_PER_CHUNK,
     Chunk,
-    axes_of_fit,
+    Cost,
+    Simulation,
     axes_of_replicates,
-    purpose_of_draws,
-    replicate,
 )
-from jaxtrunc._simulation.scans import simulated_distances
-from jaxtrunc._simulation.statistic import Statistic, observe_cells, sweep_cells
+from jaxtrunc._simulation.samples import (
+    for_values,
+    purpose_of_draws,
+    sizes_to_draw,
+)
+from jaxtrunc._simulation.statistic import (
+    Statistic,
+    combined,
+    distribution_of,
+    observed_statistic,
+    term,
+)
+from jaxtrunc._solver.problem import Constraint, Problem, in_std_units
 from jaxtrunc._solver.rules import Newton
+from jaxtrunc._solver.solution import find_solution
 
-_COST_REMEDY = "Lower num_simulations, test fewer groups at a time, or fit counts as discrete."
+_REMEDY = "Lower num_simulations, test fewer groups at a time, or fit counts as discrete."
 
 
-def goodness_of_fit(
-    fit: Fit | LowerScan,
-    data: Any,
-    *,
-    key: jax.Array,
-    statistic: Statistic = "ks",
-    num_simulations: int = 999,
-    weights: Any = None,
-    where: Any = None,
-    groups: Any = None,
-    progress: bool = False,
-) -> HypothesisTest:
-    """Test whether the data could have come from the fitted family.
-
-    Each simulated sample is refitted, so the p-value allows for the estimated parameters. A `Fit`
-    has its bounds taken as given, and unless it is discrete, heavy rounding is rejected too.
-
-    For a `LowerScan` it also allows for the choice of cut-off, by the method of Clauset, Shalizi
-    and Newman (2009): each sample takes its body from the data and its tail from the fit, and is
-    scanned again.
-
-    Args:
-        fit: One fit, a batch, or the result of `scan_lower`.
-        data: The data that were fitted or scanned.
-        key: A JAX random key.
-        statistic: "ks" for Kolmogorov-Smirnov, or "ad" for Anderson-Darling, which weighs the
-            tails more. A value exactly on a bound would make "ad" infinite, so it counts as if
-            it had probability 1 / (2 n) beyond it. A scan takes only "ks".
-        num_simulations: The smallest p-value is 1 / (num_simulations + 1).
-        weights: Those that were given to the fit, which must be whole numbers.
-        where: Likewise, the mask.
-        groups: Likewise, the group ids.
-        progress: Show a progress bar for a concrete run. Needs the `progress` extra.
-    """
-    check_option("statistic", statistic, Statistic)
-    check_count("num_simulations", num_simulations)
-    if isinstance(fit, LowerScan):
-        if statistic != "ks" or groups is not None:
-            raise ValueError("A scan is of one sample, and is tested by its own distance, 'ks'.")
-        distances = simulated_distances(fit, data, weights, where, key, num_simulations, progress)
-        observed, smaller = (
-            np.asarray(fit.distance, fit.fit.n.dtype),
-            (distances < fit.distance).sum(),
-        )
-        return simulated_test(observed, np.asarray(smaller, np.int32), num_simulations)
-    check_fit(fit)
-    fit = no_gradient(in_enabled_precision(fit))
-    is_plain = not fit.discrete and weights is None and groups is None
-    size = read_values(data).shape[-1] if is_plain else sweep_size(fit)
-    is_slow = check_cost(size, math.prod(fit.shape), num_simulations, _COST_REMEDY)
+def goodness_of_a_fit(fit: Fit, data: Data, statistic: Statistic) -> Simulation:
     remedy = "Pass the same data, weights=, where= and groups=."
-    sample, is_other_data = fitted_sample(fit, data, weights, where, remedy, groups)
-    if not is_plain:
-        is_fractional = _has_fractional_weights(sample)
-        refuse_if(is_fractional, "The weights are frequencies here, so they must be whole numbers.")
-        fit = usable_only(fit, is_slow, is_fractional, is_other_data)
-        observed = observe_cells(fit, no_gradient(sample), statistic)
-        simulate, lanes = functools.partial(_sweep, statistic), BLOCK * math.prod(fit.shape)
-        smaller = replicate(simulate, (fit, observed), key, num_simulations, lanes, progress, True)
-        return simulated_test(observed, smaller, num_simulations)
+    fit, sample = fitted_sample(no_gradient(fit), data, remedy)
+    message = "The weights are frequencies here, so they must be whole numbers."
+    fit = refused(fit, _has_fractional_weights(sample), Status.BAD_WEIGHTS, message)
     size = common_shape(sample)[-1]
-    sample = with_masked_padding(no_gradient(sample), size, close_standard_length(size), axis=-1)
-    observed = _observe(fit, sample, statistic)
-    simulate, arguments = functools.partial(_simulate, statistic), (fit, sample.where, observed)
-    num_values = math.prod(fit.shape) * sample.values.shape[-1]
-    smaller = replicate(
-        simulate, arguments, key, num_simulations, num_values, progress, is_total=True
-    )
-    return simulated_test(nan_if_refused(observed, is_other_data), smaller, num_simulations)
+    length = close_standard_length(size)
+    sample = with_masked_padding(no_gradient(sample), size, length, axis=-1)
+    observed = observed_statistic(fit, sample, statistic)
+    if fit.discrete or sample.weights is not None or sample.groups is not None:
+        return _Folded(fit, observed, statistic)
+    return _Stored(fit, observed, size, length, statistic, purpose_of_draws(fit))
 
 
 def _has_fractional_weights(sample: Sample) -> Any:
@@ -132,77 +81,108 @@ def _has_fractional_weights(sample: Sample) -> Any:
     return (is_fractional & where).any()
 
 
-def _sweep(statistic: Statistic, fit: Fit, observed: jax.Array, chunk: Chunk) -> jax.Array:
-    refits = refit(fit, sweep_summaries(fit, chunk), solver=Newton())
-    simulated = sweep_cells(fit, refits, chunk, statistic)
-    return count_smaller(simulated, observed, refits.converged, chunk.is_wanted, fit.discrete)
+class _Refits(NamedTuple):
+    """Each replicate's own distribution, for values in the z of the fit that they came from."""
+
+    dist: Core
+    converged: jax.Array
 
 
-def _for_each_group(fit: Fit, array: Any) -> jax.Array:
-    """Values or their mask, with the fit's batch in front."""
-    return jnp.broadcast_to(array, (*fit.shape, array.shape[-1]))
+@bundle
+class _Stored(Simulation):
+    """Continuous samples that are no longer than the rows of the data, and so fit in memory.
+
+    They never leave the fit's z, so the three steps make one short program.
+    """
+
+    fit: Fit
+    observed: jax.Array
+    size: int  # of the data's rows
+    length: int = static()  # the same with its padding, which nearby sizes share
+    statistic: Statistic = static()
+    purpose: Purpose = static()
+
+    def cost(self) -> Cost:
+        num_groups = math.prod(self.fit.shape)
+        return Cost(self.size, num_groups, self.length * num_groups, _REMEDY)
+
+    def draw(self, chunk: Chunk) -> Ties:
+        z = sorted_draws(self.fit, chunk, self.length, self.purpose)
+        return ranked(z, for_values(sizes_to_draw(self.fit)))
+
+    def refit(self, samples: Ties) -> _Refits:
+        parent = broadcast(standardised(self.fit), samples.value.shape[:-1])
+        mean = (samples.number * samples.value).sum(-1) / parent.n
+        squares = (samples.number * (samples.value - mean[..., None]) ** 2).sum(-1)
+        # With psi at zero the spread plays no part, and a single value has none.
+        variance = jnp.ones_like(mean) if parent.mode == "zero" else squares / parent.n
+        is_usable, support = parent.is_usable & (variance > 0), parent.distribution()
+        mean, inverse_std = select(is_usable, (mean, jax.lax.rsqrt(variance)), (0.0, 1.0))
+        bounds = (in_std_units(end - mean, inverse_std) for end in (support.lower, support.upper))
+        problem, constraint = broadcast((Problem.between(*bounds), Constraint.of(parent.mode)))
+        found = find_solution(problem, constraint, None, Newton())
+        dist = support.replace(
+            origin=mean, inverse_scale=inverse_std, alpha=found.alpha, psi=found.psi
+        )
+        return _Refits(dist, is_usable & is_converged(found.status))
+
+    def measure(self, samples: Ties, refits: _Refits) -> jax.Array:
+        dist = jax.tree.map(lambda leaf: leaf[..., None], refits.dist)
+        terms = term(self.statistic, dist, samples, for_values(sizes_to_draw(self.fit)))
+        return jnp.where(refits.converged, combined(self.statistic, terms), jnp.nan)
+
+    def run(self, chunk: Chunk) -> jax.Array:
+        return _run_stored(self, chunk)
 
 
-def _distance(core: Core, values: jax.Array, used: jax.Array, statistic: Statistic) -> jax.Array:
-    """The statistic of each sample on the last axis."""
-    core = jax.tree.map(lambda leaf: leaf[..., None], core)
-    values = jnp.clip(jnp.sort(jnp.where(used, values, jnp.inf), -1), core.lower, core.upper)
-    n = used.sum(-1, keepdims=True).astype(values.dtype)
-    rank = jax.lax.broadcasted_iota(values.dtype, values.shape, values.ndim - 1)
-    log_total = core.log_total()
-    below = core.mass(core.lower, values).over(log_total)
-    if statistic == "ks":
-        offset = below - rank / n
-        return jnp.where(rank < n, jnp.maximum(offset, 1 / n - offset), 0).max(-1)
-    above = core.mass(values, core.upper).over(log_total)
-    below, above = (jnp.where(p == 0, 0.5 / n, p) for p in (below, above))
-    terms = (2 * rank + 1) * jnp.log(below) + (2 * (n - rank) - 1) * jnp.log(above)
-    return -jnp.where(rank < n, 1 + terms / n, 0).sum(-1)
+def _effort(simulation: _Stored, chunk: Chunk) -> Effort:
+    """One chunk takes a fraction of a second without optimising, which would take several."""
+    if chunk.size == chunk.count and chunk.size * simulation.cost().values_held <= VALUES_PER_CHUNK:
+        return "tiny"
+    return "small"
 
 
-@compiled("statistic", batch_axes=axes_of_fit)
-def _observe(fit: Fit, sample: Sample, statistic: Statistic) -> jax.Array:
-    values, used = _for_each_group(fit, sample.values), _for_each_group(fit, sample.where)
-    in_z = standardised(fit)
-    # A value on a bound must stay on it, however its z rounds.
-    z = jnp.where(values <= fit.lower[..., None], -jnp.inf, in_z.units.values_in_z(values))
-    z = jnp.where(values >= fit.upper[..., None], jnp.inf, z)
-    return jnp.where(fit.converged, _distance(in_z.distribution(), z, used, statistic), jnp.nan)
+@compiled(batch_axes=lambda simulation, _: axes_of_replicates(simulation.fit), effort=_effort)
+def _run_stored(simulation: _Stored, chunk: Chunk) -> jax.Array:
+    return Simulation.run(simulation, chunk)
 
 
-def _simulate(
-    statistic: Statistic, fit: Fit, used: jax.Array, observed: jax.Array, chunk: Chunk
-) -> jax.Array:
-    """In three programs, of which the middle one is shared with other fits."""
-    draws, summary, lower, upper = _draw(fit, used, chunk, purpose_of_draws(fit))
-    refits = refit(fit, summary, lower=lower, upper=upper, solver=Newton())
-    return _count_smaller(refits, draws, used, observed, chunk, statistic)
+class _Unstored(NamedTuple):
+    summary: Summary
+    chunk: Chunk  # which draws the same samples again
 
 
-@compiled("purpose", batch_axes=axes_of_replicates)
-def _draw(
-    fit: Fit, used: jax.Array, chunk: Chunk, purpose: Purpose
-) -> tuple[jax.Array, Summary, jax.Array, jax.Array]:
-    """Samples, each in its own z; and their summaries and bounds in the data's units."""
-    in_z, used = standardised(fit), _for_each_group(fit, used)
-    draws = jnp.moveaxis(
-        draw(in_z.distribution(), purpose, chunk.key, (chunk.size, used.shape[-1])), 1, -1
-    )
-    summary = summarize_sample(Sample(draws, where=used[None]), "normal")
-    draws = (draws - summary.mean[..., None]) * jax.lax.rsqrt(summary.variance)[..., None]
-    bounds = broadcast((fit.lower, fit.upper), summary.n.shape)
-    return draws, in_z.units.summary(summary, *bounds), *bounds
+@bundle
+class _Folded(Simulation):
+    """Samples of any size, which are drawn once to be refitted and again to be measured."""
+
+    fit: Fit
+    observed: jax.Array
+    statistic: Statistic = static()
+
+    def cost(self) -> Cost:
+        return cost_of_fold(self.fit, _REMEDY)
+
+    def draw(self, chunk: Chunk) -> _Unstored:
+        return _Unstored(folded_summaries(self.fit, chunk), chunk)
+
+    def refit(self, samples: _Unstored) -> Fit:
+        return refit(self.fit, samples.summary, solver=Newton())
+
+    def measure(self, samples: _Unstored, refits: Fit) -> jax.Array:
+        return _measure_folded(self.fit, refits, samples.chunk, self.statistic)
 
 
-@compiled("statistic", batch_axes=lambda refits, *_: mesh_axes(refits)[1:])
-def _count_smaller(
-    refits: Fit,
-    draws: jax.Array,
-    used: jax.Array,
-    observed: jax.Array,
-    chunk: Chunk,
-    statistic: Statistic,
-) -> jax.Array:
-    used = jax.lax.broadcast_to_rank(used, draws.ndim)
-    distance = _distance(standardised(refits).distribution(), draws, used, statistic)
-    return count_smaller(distance, observed, refits.converged, chunk.is_wanted, False)
+@compiled("statistic", batch_axes=axes_of_replicates)
+def _measure_folded(fit: Fit, refits: Fit, chunk: Chunk, statistic: Statistic) -> jax.Array:
+    own, parent = standardised(refits), broadcast(standardised(fit).units, refits.shape)
+    dist, units = distribution_of(own), own.units
+    shift = (parent.origin - units.origin) + (parent.offset - units.offset)
+
+    def add(total: jax.Array, ties: Ties) -> jax.Array:
+        if not fit.discrete:  # from the z of the fit to that of the refit
+            ties = ties._replace(value=(shift + parent.std * ties.value) / units.std)
+        return combined(statistic, jnp.stack([total, term(statistic, dist, ties, own.n)], -1))
+
+    found = fold_over_draws(fit, chunk, add, jnp.zeros_like(own.n))
+    return jnp.where(refits.converged, found, jnp.nan)

@@ -1,10 +1,13 @@
-"""Draw samples in rising order, one distinct value at a time.
+"""Samples that are drawn in rising order, so that no test needs to sort them.
 
-Nothing is stored, and a sample of counts costs its distinct values, whatever its size. The same key
-gives the same samples again, so a second sweep can judge them by what the first one found.
+`sorted_draws` gives all the values at once, and needs a bound on their number. `fold_over_draws`
+visits one distinct value at a time and stores none, so a sample of counts costs its distinct
+values whatever its size. The same chunk gives the same samples again, so a second visit can
+measure them against the refits from the first.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,127 +16,179 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base.pytree import broadcast, select
-from jaxtrunc._data.summary import Summary, central_moments
+from jaxtrunc._data.summary import Summary
 from jaxtrunc._data.terms import Powers
 from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.counts import Counts
-from jaxtrunc._distributions.quantile import open_uniform, quantile
+from jaxtrunc._distributions.quantile import Purpose, open_uniform, quantile
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._fit.standardised import Standardised
+from jaxtrunc._numerics.elementary import log
 from jaxtrunc._runtime.blocks import blockwise
 from jaxtrunc._runtime.compiling import compiled
 from jaxtrunc._runtime.control_flow import while_loop
-from jaxtrunc._simulation.guards import largest_of_converged
 from jaxtrunc._simulation.multinomial import binomial_quantile
-from jaxtrunc._simulation.replicates import Chunk, axes_of_replicates
+from jaxtrunc._simulation.refusals import largest_of_converged
+from jaxtrunc._simulation.replicates import Chunk, Cost, axes_of_replicates
+from jaxtrunc._simulation.samples import for_values, sizes_to_draw, summary_of_powers
 
 T = TypeVar("T")
 
-# A step costs about as much as this many plain draws.
+# A step to the next distinct value costs about as much as this many plain draws.
 DRAWS_PER_STEP = 16
 
 
-class Row(NamedTuple):
-    """The latest value of each sample: a count, or a continuous value's z."""
+class Ties(NamedTuple):
+    """Equal values of a sample.
+
+    Attributes:
+        value: A count, or a continuous value's z.
+        number: How many there are. Zero stands for no value.
+        num_larger: How many values of the sample come after them.
+    """
 
     value: jax.Array
-    ties: jax.Array  # zero once the sample is complete
-    remaining: jax.Array
+    number: jax.Array
+    num_larger: jax.Array
+
+
+class PartialSample(NamedTuple):
+    """How far a sample has been drawn."""
+
+    latest: Ties
     log_above: jax.Array  # the log of the probability of a larger value
 
     @classmethod
-    def before(cls, n: Any) -> "Row":
-        return cls(n * 0, n * 0, n, n * 0)
+    def before(cls, n: Any) -> "PartialSample":
+        return cls(Ties(n * 0, n * 0, n), n * 0)
+
+    @property
+    def is_unfinished(self) -> jax.Array:
+        return self.latest.num_larger > 0
 
 
-def source(fit: Standardised) -> Core | Counts:
-    """What `next_row` draws from, with a first axis for the replicates."""
+def ranked(values: jax.Array, n: jax.Array) -> Ties:
+    """Sorted values on a last axis, of which the first n count. n has that axis too."""
+    rank = jax.lax.broadcasted_iota(jnp.int32, values.shape, values.ndim - 1)
+    num_larger = n.astype(jnp.int32) - 1 - rank
+    return Ties(values, (num_larger >= 0).astype(values.dtype), num_larger.astype(values.dtype))
+
+
+def sorted_draws(fit: Fit, chunk: Chunk, length: int, purpose: Purpose) -> jax.Array:
+    """Values of z in the shape (chunk.size, *fit.shape, length), of which the first n count.
+
+    The running sums of n + 1 exponential spacings, over their total, are n sorted uniforms.
+    """
+    core, n = for_values((standardised(fit).distribution().recentred(), sizes_to_draw(fit)))
+    shape, eps = (chunk.size, *fit.shape, length + 1), float(jnp.finfo(n.dtype).eps)
+    spacings = -log(open_uniform(chunk.key, shape, n.dtype))
+    is_needed = jax.lax.broadcasted_iota(jnp.int32, shape, len(shape) - 1) <= n.astype(jnp.int32)
+    sums = jnp.cumsum(jnp.where(is_needed, spacings, 0), -1)
+    below = jnp.clip(sums[..., :-1] * (1 / sums[..., -1:]), eps / 2, 1 - eps / 2)
+    return quantile(core, below, 1 - below, purpose)
+
+
+def distribution_to_draw(fit: Standardised) -> Core | Counts:
+    """What `next_value` draws from, with a first axis for the replicates."""
     found = fit.distribution().recentred() if fit.problem.lattice is None else fit.counts()
     return jax.tree.map(lambda leaf: leaf[None], found)
 
 
-def next_row(dist: Core | Counts, row: Row, key: jax.Array) -> Row:
+def next_value(dist: Core | Counts, drawn: PartialSample, key: jax.Array) -> PartialSample:
     """The smallest of the values that remain, and how many of them equal it."""
-    is_open = row.remaining > 0
-    u = open_uniform(key, (2, *is_open.shape), row.value.dtype)
-    level = row.log_above + jnp.log(u[0]) / jnp.where(is_open, row.remaining, 1)
-    below, above = select(is_open, (-jnp.expm1(level), jnp.exp(level)), (0.5, 0.5))
+    (previous, _, remaining), is_unfinished = drawn.latest, drawn.is_unfinished
+    for_value, for_ties = open_uniform(key, (2, *remaining.shape), remaining.dtype)
+    # The largest of m uniforms is the m-th root of one.
+    level = drawn.log_above + jnp.log(for_value) / jnp.where(is_unfinished, remaining, 1)
+    below, above = select(is_unfinished, (-jnp.expm1(level), jnp.exp(level)), (0.5, 0.5))
     if isinstance(dist, Core):
-        new = Row(
-            quantile(dist, below, above, "draw"), jnp.ones_like(level), row.remaining - 1, level
-        )
+        value = quantile(dist, below, above, "draw")
+        new = PartialSample(Ties(value, jnp.ones_like(level), remaining - 1), level)
     else:
-        is_left, eps = below < 0.5, jnp.finfo(level.dtype).eps
-        log_tail = jnp.where(is_open, jnp.where(is_left, jnp.log(below), level), jnp.nan)
-        least = jnp.maximum(jnp.maximum(row.value + 1, row.value * (1 + eps)), dist.lattice.lower)
+        is_left, precision = below < 0.5, jnp.finfo(level.dtype)
+        log_tail = jnp.where(is_unfinished, jnp.where(is_left, jnp.log(below), level), jnp.nan)
+        after_previous = jnp.maximum(previous + 1, previous * (1 + precision.eps))
+        least = jnp.maximum(after_previous, dist.lattice.lower)
         k, beyond = dist.search(log_tail, dist.guess(below, above), is_left, least)
         up_to = jnp.minimum(jnp.exp(beyond) + jnp.exp(dist.log_pmf(k)), 1)
         log_above = jnp.minimum(jnp.where(is_left, jnp.log1p(-up_to), beyond), level)
-        is_last = k >= jnp.minimum(dist.lattice.upper, jnp.finfo(k.dtype).max)
-        change = jnp.where(is_last, -jnp.inf, log_above - level)
-        others, stays = jnp.maximum(row.remaining - 1, 0), -jnp.expm1(change)
-        fewer = binomial_quantile(u[1], others, jnp.minimum(stays, jnp.exp(change)))
-        ties, rest = select(stays < 0.5, (fewer, others - fewer), (others - fewer, fewer))
-        new = Row(k, ties + 1, rest, log_above)
-    return select(is_open, new, row._replace(ties=jnp.zeros_like(level)))
+        is_last = k >= jnp.minimum(dist.lattice.upper, precision.max)
+        log_passes = jnp.where(is_last, -jnp.inf, log_above - level)
+        num_equal, num_larger = _split(for_ties, jnp.maximum(remaining - 1, 0), log_passes)
+        new = PartialSample(Ties(k, num_equal + 1, num_larger), log_above)
+    finished = drawn._replace(latest=drawn.latest._replace(number=jnp.zeros_like(level)))
+    return select(is_unfinished, new, finished)
 
 
-def sweep(fit: Standardised, chunk: Chunk, add: Callable[[T, Row], T], total: T) -> T:
-    """Add up the rows of `chunk.size` samples of n from each usable group."""
-    dist, key = source(fit), chunk.key
+def _split(u: jax.Array, others: jax.Array, log_passes: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """How many of the other values equal this count, and how many pass it."""
+    stays = -jnp.expm1(log_passes)
+    fewer = binomial_quantile(u, others, jnp.minimum(stays, jnp.exp(log_passes)))
+    return select(stays < 0.5, (fewer, others - fewer), (others - fewer, fewer))
 
-    def step(state: tuple[jax.Array, Row, T]) -> tuple[jax.Array, Row, T]:
-        index, row, total = state
-        row = next_row(dist, row, jax.random.fold_in(key, index))
-        return index + 1, row, select(row.ties > 0, add(total, row), total)
 
-    n = jnp.where(fit.is_usable, jnp.round(fit.n), 0)
-    start = broadcast((Row.before(n[None]), total), (chunk.size, *n.shape))
-    return while_loop(lambda x: (x[1].remaining > 0).any(), step, (jnp.int32(0), *start))[2]
+class _Fold(NamedTuple):
+    num_steps: jax.Array
+    drawn: PartialSample
+    total: Any
+
+
+def fold_over_draws(fit: Fit, chunk: Chunk, add: Callable[[T, Ties], T], total: T) -> T:
+    """Add up the distinct values of `chunk.size` samples from each group."""
+    dist, key = distribution_to_draw(standardised(fit)), chunk.key
+
+    def step(state: _Fold) -> _Fold:
+        drawn = next_value(dist, state.drawn, jax.random.fold_in(key, state.num_steps))
+        total = select(drawn.latest.number > 0, add(state.total, drawn.latest), state.total)
+        return _Fold(state.num_steps + 1, drawn, total)
+
+    drawn, shape = PartialSample.before(sizes_to_draw(fit)[None]), (chunk.size, *fit.shape)
+    start = _Fold(jnp.int32(0), broadcast(drawn, shape), broadcast(total, shape))
+    return while_loop(lambda state: state.drawn.is_unfinished.any(), step, start).total
+
+
+class _Totals(NamedTuple):
+    n: jax.Array
+    sums: Powers[jax.Array]
+    smallest: jax.Array
+    largest: jax.Array
 
 
 @compiled(batch_axes=axes_of_replicates)
-def sweep_summaries(fit: Fit, chunk: Chunk) -> Summary:
-    """Of samples from the fit, on a new first axis."""
-    in_z, lattice = standardised(fit), None
-    if in_z.problem.lattice is not None:
-        lattice = jax.tree.map(lambda leaf: leaf[None], in_z.problem.lattice)
+def folded_summaries(fit: Fit, chunk: Chunk) -> Summary:
+    """Of the samples that `fold_over_draws` visits."""
+    in_z = standardised(fit)
+    lattice = jax.tree.map(lambda leaf: leaf[None], in_z.problem.lattice)
 
-    def add(total: list[jax.Array], row: Row) -> list[jax.Array]:
-        z = row.value if lattice is None else lattice.to_z(row.value)
-        sums = (total[k] + row.ties * z**k for k in range(5))
-        return [*sums, jnp.minimum(total[5], row.value), row.value]
+    def add(totals: _Totals, ties: Ties) -> _Totals:
+        z = ties.value if lattice is None else lattice.to_z(ties.value)
+        sums = Powers._make(total + ties.number * z**k for k, total in enumerate(totals.sums, 1))
+        smallest = jnp.minimum(totals.smallest, ties.value)
+        return _Totals(totals.n + ties.number, sums, smallest, ties.value)
 
     zero = jnp.zeros_like(in_z.n)[None]
-    n, *sums, smallest, largest = sweep(
-        in_z, chunk, add, [*[zero] * 5, zero + jnp.inf, zero - jnp.inf]
-    )
-    means = Powers._make(x / jnp.maximum(n, 1) for x in sums)
-    offset, *shape = central_moments(means, jnp.ones_like(n))
-    shape = [jnp.where(smallest < largest, x, 0) for x in shape]
-    faults = [jnp.zeros_like(n, jnp.int32)] * 3
-    summary = Summary(n, jnp.zeros_like(n), offset, *shape, smallest, largest, *faults, "normal")  # pyright: ignore
+    empty = _Totals(zero, Powers(zero, zero, zero, zero), zero + jnp.inf, zero - jnp.inf)
+    n, sums, smallest, largest = fold_over_draws(fit, chunk, add, empty)
+    summary = summary_of_powers(n, jnp.zeros_like(n), sums, smallest, largest)
     summary = in_z.units.summary(summary, fit.lower, fit.upper)
-    return (
-        summary
-        if lattice is None
-        else dataclasses.replace(summary, minimum=smallest, maximum=largest)
-    )
+    if lattice is None:
+        return summary
+    return dataclasses.replace(summary, minimum=smallest, maximum=largest)
 
 
-def sweep_size(fit: Fit) -> jax.Array:
-    """The cost of the longest sample, in plain draws."""
-    return largest_of_converged(_sweep_costs(fit), fit)
+def cost_of_fold(fit: Fit, remedy: str) -> Cost:
+    draws, num_groups = largest_of_converged(_draws_of_fold(fit), fit), math.prod(fit.shape)
+    return Cost(draws, num_groups, DRAWS_PER_STEP * num_groups, remedy)
 
 
 @blockwise()
-def _sweep_costs(fit: Fit) -> jax.Array:
-    steps = _distinct_values(fit) if fit.discrete else fit.n
+def _draws_of_fold(fit: Fit) -> jax.Array:
+    steps = _most_distinct_counts(fit) if fit.discrete else fit.n
     # Counting down by one must change the count.
     return jnp.where(steps * float(np.finfo(steps.dtype).eps) < 1, steps * DRAWS_PER_STEP, jnp.inf)
 
 
-def _distinct_values(fit: Fit) -> jax.Array:
+def _most_distinct_counts(fit: Fit) -> jax.Array:
     """At most the integers between two quantiles, and the values outside them."""
     in_z = standardised(fit)
     tail = (0.5 * 4.0 ** -np.arange(20)).astype(in_z.n.dtype).reshape(-1, *(1,) * in_z.n.ndim)

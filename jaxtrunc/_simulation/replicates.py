@@ -1,34 +1,42 @@
-"""Draw and refit many samples in bounded memory. All of it happens in the fit's z."""
+"""The driver of every simulation. It owns the chunks, their keys, the limits and the progress bar.
 
-import functools
+Replicates run in chunks, so that memory does not grow with their number. A chunk's draws depend on
+the key and the chunk's number alone, so chunks may run in any order, on any thread or under jit.
+"""
+
+import contextlib
+import dataclasses
 import math
-import operator
-from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base.extras import needs_extra
-from jaxtrunc._base.pytree import bundle, is_traced, static
-from jaxtrunc._data.sample import Sample
-from jaxtrunc._data.summarize import summarize_sample
-from jaxtrunc._data.summary import Summary
-from jaxtrunc._distributions.quantile import Purpose, has_closed_form
-from jaxtrunc._fit.result import Fit, standardised
+from jaxtrunc._base.pytree import bundle, is_traced, static, with_outside_fields
+from jaxtrunc._base.status import Status, is_converged
+from jaxtrunc._fit.result import Fit
 from jaxtrunc._runtime.blocks import blockwise
+from jaxtrunc._runtime.compiling import allows_nan
 from jaxtrunc._runtime.control_flow import fori_loop
 from jaxtrunc._runtime.padding import joined
-from jaxtrunc._runtime.placement import fetch, is_on_host, numpy_views
+from jaxtrunc._runtime.placement import is_on_host, numpy_views, to_device
 from jaxtrunc._runtime.sharding import MeshAxes, mesh_axes
+from jaxtrunc._runtime.workers import share
+from jaxtrunc._simulation.hypothesis import HypothesisTest
+from jaxtrunc._simulation.refusals import refused
 
 T = TypeVar("T")
 
 # Values drawn at once, unless one replicate of the whole batch is larger.
-_VALUES_PER_CHUNK = 2**20
-# A sample is drawn in blocks of this many values, since under jit its size is not known.
-BLOCK = 32
+VALUES_PER_CHUNK = 2**19
+# The values that a simulation may draw for one sample, and in all. More would take hours.
+_MOST_DRAWS_A_SAMPLE, _MOST_DRAWS = 1e10, 1e11
+# A sample's size must fit an int32, with room for padding.
+_LARGEST_SAMPLE = 2.0**30
 
 
 @bundle
@@ -50,6 +58,63 @@ class Chunk:
         return self.index * self.size + np.arange(self.size, dtype=np.int32) < self.count
 
 
+class Cost(NamedTuple):
+    """What one replicate takes.
+
+    Attributes:
+        draws: The time for its longest sample, in plain draws. Under jit this may be traced.
+        num_samples: How many samples it has.
+        values_held: How many values it holds in memory at once. This must follow from shapes
+            alone for a simulation that works under jit, since it decides the chunks.
+        remedy: What to tell a user who asks for too much.
+    """
+
+    draws: Any
+    num_samples: int
+    values_held: float
+    remedy: str
+
+
+class Simulation:
+    """How to draw, refit and measure replicates. Results have the replicates on a first axis.
+
+    A subclass is a frozen dataclass. Nothing is drawn for the groups of its `fit` that did not
+    converge, which is also how a group is refused under jit.
+    """
+
+    fit: Any
+    observed: Any  # for a test, the statistic of the data themselves
+
+    def cost(self) -> Cost:
+        raise NotImplementedError
+
+    def draw(self, chunk: Chunk) -> Any:
+        """The samples, in whatever form the next two steps need."""
+        raise NotImplementedError
+
+    def refit(self, samples: Any) -> Any:
+        raise NotImplementedError
+
+    def measure(self, samples: Any, refits: Any) -> Any:
+        """The fits for a bootstrap. For a test, each statistic, or NaN if its refit failed."""
+        return refits
+
+    def run(self, chunk: Chunk) -> Any:
+        samples = self.draw(chunk)
+        return self.measure(samples, self.refit(samples))
+
+    def count_smaller(self, chunk: Chunk) -> jax.Array:
+        """For each group, how many of the chunk's statistics are below the observed one."""
+        simulated, threshold = numpy_views((self.run(chunk), below_ties(self.observed)))
+        is_wanted = chunk.is_wanted.reshape(-1, *(1,) * threshold.ndim)
+        return ((simulated < threshold[None]) & is_wanted).sum(0, dtype=np.int32)
+
+
+def below_ties(observed: jax.Array) -> jax.Array:
+    """A statistic that ties with the observed one, as that of counts can, may round below it."""
+    return numpy_views(observed) * (1 - float(np.finfo(observed.dtype).eps) ** 0.5)
+
+
 def axes_of_fit(fit: Fit, *_: Any) -> MeshAxes:
     """The `BatchAxes` of a program that gives a result for each group of its first argument."""
     return mesh_axes(fit)
@@ -60,77 +125,129 @@ def axes_of_replicates(fit: Fit, *_: Any) -> MeshAxes:
     return (None, *mesh_axes(fit))
 
 
-def purpose_of_draws(fit: Fit) -> Purpose:
-    """A fit on the host can show that its draws need no refinement."""
-    flags = _has_closed_form(fit) if is_on_host(fit) else False
-    return "closed-form draw" if not is_traced(flags) and fetch(flags).all() else "draw"
+@allows_nan
+def replicated_fits(simulation: Simulation, key: jax.Array, count: int, progress: bool) -> Any:
+    """The refits, along a last axis of the batch. A failed group's replicates have its status."""
+    simulation, chunks = _planned(simulation, key, count)
+    parts: list[Any]
+    if is_traced(simulation, key):
+        stacked = jax.lax.map(lambda index: simulation.run(chunks.at(index)), chunks.numbers)
+        parts = [jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), stacked)]
+    else:
+        parts = [None] * chunks.numbers.size
+        _run_concrete(simulation, simulation.run, parts.__setitem__, chunks, progress)
+    fits, status = joined(parts, count, to=len(simulation.fit.shape)), simulation.fit.status
+    fits = with_outside_fields(fits, simulation.fit)
+    if not is_traced(status) and is_converged(numpy_views(status)).all():
+        return fits
+    inherited = _inherited_status(numpy_views(status)[..., None], fits.status)
+    return dataclasses.replace(fits, status=inherited)
+
+
+@allows_nan
+def simulated_test(
+    simulation: Simulation, key: jax.Array, count: int, progress: bool
+) -> HypothesisTest:
+    """The observed sample counts as one more draw, and a failed refit as one at least as large.
+
+    Both keep the p-value from being too small.
+    """
+    simulation, chunks = _planned(simulation, key, count)
+    observed = simulation.observed
+    if is_traced(simulation.fit.status):
+        observed = jnp.where(simulation.fit.converged, observed, jnp.nan)
+    count_in = simulation.count_smaller
+    num_smaller: Any
+    if is_traced(simulation, key):
+        none = jnp.zeros_like(jax.eval_shape(count_in, chunks.at(np.int32(0))))
+        stop = np.int32(chunks.numbers.size)
+        num_smaller = fori_loop(np.int32(0), stop, lambda i, x: x + count_in(chunks.at(i)), none)
+    else:
+        num_smaller = 0
+
+        def add(_: int, part: jax.Array) -> None:
+            nonlocal num_smaller
+            num_smaller = num_smaller + part
+
+        _run_concrete(simulation, count_in, add, chunks, progress)
+    observed, num_smaller = numpy_views((observed, num_smaller))
+    p_value = (count + 1 - num_smaller).astype(observed.dtype) / (count + 1)
+    zero_or_nan = observed.clip(0, 0)
+    return to_device(HypothesisTest(observed, p_value + zero_or_nan))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Chunks:
+    """All the chunks of a simulation."""
+
+    key: jax.Array
+    count: int
+    size: int
+
+    @property
+    def numbers(self) -> np.ndarray:
+        return np.arange(math.ceil(self.count / self.size), dtype=np.int32)
+
+    def at(self, index: Any) -> Chunk:
+        return Chunk(self.key, index, np.int32(self.count), self.size)
+
+
+def _planned(simulation: Any, key: jax.Array, count: int) -> tuple[Simulation, _Chunks]:
+    """Refuse a simulation that would take hours, and cut the rest into equal chunks."""
+    cost = simulation.cost()
+    draws = cost.draws if is_traced(cost.draws) else float(cost.draws)
+    total = draws * float(count * cost.num_samples)
+    is_slow = (draws >= min(_MOST_DRAWS_A_SAMPLE / count, _LARGEST_SAMPLE)) | (total >= _MOST_DRAWS)
+    if is_traced(is_slow):
+        fit = refused(simulation.fit, is_slow, Status.TOO_MANY_DRAWS)
+        simulation = dataclasses.replace(simulation, fit=fit)
+    elif is_slow:
+        raise ValueError(
+            f"This simulation would draw {total:.3g} values, which is too slow: the limits are "
+            f"{_MOST_DRAWS_A_SAMPLE:.0e} for a sample and {_MOST_DRAWS:.0e} in all. {cost.remedy}"
+        )
+    largest = max(VALUES_PER_CHUNK // max(cost.values_held, 1), 1)
+    return simulation, _Chunks(key, int(count), math.ceil(count / math.ceil(count / largest)))
+
+
+def _run_concrete(
+    simulation: Simulation,
+    run: Callable[[Chunk], T],
+    keep: Callable[[int, T], None],
+    chunks: _Chunks,
+    progress: bool,
+) -> None:
+    """Run each chunk and `keep` its result. No two calls of `keep` overlap."""
+    lock, (first, *others) = threading.Lock(), chunks.numbers
+
+    def work(numbers: Iterable[Any]) -> None:
+        for number in numbers:
+            result = jax.block_until_ready(run(chunks.at(number)))
+            with lock:
+                keep(number, result)
+                advance()
+
+    with _progress_bar(chunks.numbers.size, progress) as advance:
+        work([first])  # alone, since it compiles the programs
+        # Programs that span several devices could deadlock if two threads started them.
+        if is_on_host(simulation, chunks.key):
+            share(work, others)
+        else:
+            work(others)
+
+
+@contextlib.contextmanager
+def _progress_bar(length: int, is_shown: bool) -> Iterator[Callable[[], Any]]:
+    """Gives the function that moves it on."""
+    if not is_shown:
+        yield lambda: None
+        return
+    with needs_extra("progress", "progress=True"):
+        from tqdm.auto import tqdm
+    with tqdm(total=length, desc="Simulating", unit="chunk") as bar:
+        yield bar.update
 
 
 @blockwise()
-def _has_closed_form(fit: Fit) -> jax.Array:
-    return has_closed_form(standardised(fit).distribution().recentred())
-
-
-def summarize_draws(
-    draw: Callable[[jax.Array, tuple[int, ...]], jax.Array], key: jax.Array, n: jax.Array, size: int
-) -> Summary:
-    """Summaries of shape (size, *n.shape), each of n values. `draw` adds n's axes to a shape."""
-    dtype, n = n.dtype, jnp.round(n).astype(jnp.int32)
-    position = jnp.arange(BLOCK, dtype=n.dtype).reshape(*(1,) * n.ndim, BLOCK)
-
-    def summarize_block(block: Any) -> Summary:
-        values = jnp.moveaxis(draw(jax.random.fold_in(key, block), (size, BLOCK)), 1, -1)
-        where = (block * BLOCK + position < n[..., None])[None]
-        return summarize_sample(Sample(values, where=where), "normal")
-
-    zero = jnp.zeros((size, *n.shape), dtype)
-    empty = Summary.from_moments(0, zero, zero)
-    blocks = (n.max(initial=0) + BLOCK - 1) // BLOCK
-    return fori_loop(0, blocks, lambda i, total: total.merge(summarize_block(i)), empty)
-
-
-def replicate(
-    simulate: Callable[..., T],
-    arguments: tuple[Any, ...],
-    key: jax.Array,
-    count: int,
-    values_per_replicate: int,
-    progress: bool,
-    is_total: bool = False,
-    axis: int = -1,
-) -> T:
-    """Run `simulate(*arguments, chunk)` for `count` replicates in all.
-
-    The results are added up if `is_total`. Otherwise the replicates move from their first axis to
-    `axis`.
-    """
-    chunks = math.ceil(count / max(_VALUES_PER_CHUNK // max(values_per_replicate, 1), 1))
-    size = math.ceil(count / chunks)
-
-    def run(index: Any) -> T:
-        return simulate(*arguments, Chunk(key, index, np.int32(count), size))
-
-    if is_traced(arguments, key):
-        if not is_total:
-            stacked = jax.lax.map(run, jnp.arange(chunks, dtype=jnp.int32))
-            return joined(
-                [jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), stacked)], count, to=axis
-            )
-        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, np.int32(0)))
-        return fori_loop(np.int32(0), np.int32(chunks), lambda i, x: _add(x, run(i)), zero)
-
-    parts = (jax.block_until_ready(run(index)) for index in chunk_numbers(chunks, progress))
-    return functools.reduce(_add, parts) if is_total else joined(list(parts), count, to=axis)
-
-
-def chunk_numbers(chunks: int, progress: bool) -> Iterable[np.int32]:
-    numbers = np.arange(chunks, dtype=np.int32)
-    if not progress:
-        return numbers
-    with needs_extra("progress", "progress=True"):
-        from tqdm.auto import tqdm
-    return tqdm(numbers, desc="Simulating", unit="chunk")
-
-
-def _add(total: Any, part: Any) -> Any:
-    return jax.tree.map(operator.add, *numpy_views((total, part)))
+def _inherited_status(of_group: jax.Array, own: jax.Array) -> jax.Array:
+    return jnp.where(is_converged(of_group), own, of_group)

@@ -1,6 +1,12 @@
-"""Goodness-of-fit statistics of data with ties, weights or group ids, by their distinct values."""
+"""The Kolmogorov-Smirnov and Anderson-Darling statistics, for observed and simulated samples alike.
 
+Each is the largest or the sum of a term for each distinct value. The scan's distance has another
+definition, and is in `_cutoff`.
+"""
+
+import functools
 import math
+import operator
 from typing import Literal
 
 import jax
@@ -13,95 +19,115 @@ from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.counts import Counts
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._fit.standardised import Standardised
-from jaxtrunc._runtime.compiling import compiled
-from jaxtrunc._simulation.order_statistics import Row, sweep
-from jaxtrunc._simulation.replicates import Chunk, axes_of_fit, axes_of_replicates
+from jaxtrunc._numerics.elementary import log
+from jaxtrunc._runtime.compiling import Effort, compiled
+from jaxtrunc._simulation.order_statistics import Ties
+from jaxtrunc._simulation.replicates import axes_of_fit
 
 Statistic = Literal["ks", "ad"]
 
 
-def _distribution(fit: Standardised) -> Core | Counts:
+def term(statistic: Statistic, dist: Core | Counts, ties: Ties, n: jax.Array) -> jax.Array:
+    """What these ties add to the statistic of a sample of n; zero if there are none."""
+    if isinstance(dist, Counts):
+        above, own = jnp.exp(dist.log_beyond(ties.value)), jnp.exp(dist.log_pmf(ties.value))
+    else:
+        ties = ties._replace(value=jnp.clip(ties.value, dist.lower, dist.upper))
+        above, own = dist.mirrored().cdf(-ties.value), 0.0
+    # The sample's share above the ties, and their own.
+    share_above, own_share = ties.num_larger * (1 / n), ties.number * (1 / n)
+    middle = share_above + own_share / 2
+    if statistic == "ks":  # the gaps just after the ties and just before them
+        gap = above - share_above
+        found = jnp.maximum(jnp.abs(gap), jnp.abs(gap + (own - own_share)))
+    elif isinstance(dist, Counts):  # the squared gap at the middle of the step, over its variance
+        variance = (jnp.maximum(1 - above - own, 0) + own / 2) * (above + own / 2)
+        found = ties.number * (above + own / 2 - middle) ** 2 / variance
+    else:
+        # A value on a bound would make the statistic infinite.
+        tails = dist.cdf(ties.value), above
+        log_below, log_above = (log(jnp.where(p == 0, 0.5 / n, p)) for p in tails)
+        found = -ties.number * (1 + 2 * ((1 - middle) * log_below + middle * log_above))
+    return jnp.where(ties.number > 0, found, 0)
+
+
+def combined(statistic: Statistic, terms: jax.Array) -> jax.Array:
+    """Over the last axis."""
+    return terms.max(-1) if statistic == "ks" else terms.sum(-1)
+
+
+def distribution_of(fit: Standardised) -> Core | Counts:
+    """That of the counts, or of z."""
     return fit.distribution() if fit.problem.lattice is None else fit.counts()
 
 
-def _term(
-    statistic: Statistic,
-    dist: Core | Counts,
-    value: jax.Array,
-    larger: jax.Array,
-    count: jax.Array,
-    n: jax.Array,
-) -> jax.Array:
-    """For `count` ties at a count or a z, with `larger` of the n values above them."""
-    if isinstance(dist, Counts):
-        above, own = jnp.exp(dist.log_beyond(value)), jnp.exp(dist.log_pmf(value))
-        below = jnp.maximum(1 - above - own, 0)
-    else:
-        value, log_total = jnp.clip(value, dist.lower, dist.upper), dist.log_total()
-        below, above = (
-            dist.mass(*x).over(log_total) for x in ((dist.lower, value), (value, dist.upper))
+def _effort(fit: Fit, sample: Sample, statistic: Statistic) -> Effort:
+    """A few thousand values take milliseconds however they are compiled."""
+    return "tiny" if math.prod(fit.shape) * sample.values.shape[-1] <= 2**12 else "small"
+
+
+@compiled("statistic", batch_axes=axes_of_fit, effort=_effort)
+def observed_statistic(fit: Fit, sample: Sample, statistic: Statistic) -> jax.Array:
+    """For each group; NaN if it did not converge."""
+    # The groups of one row of data go on a last axis, which has length one if there are no ids.
+    has_ids = sample.groups is not None
+    rows = fit.shape[:-1] if has_ids else fit.shape
+    num_groups = (fit.shape or (1,))[-1] if has_ids else 1
+    sample = broadcast(sample, (*rows, sample.values.shape[-1]))
+    ids, ties = _distinct_values(sample, num_groups, fit.discrete)
+
+    def of_each_value(leaf: jax.Array) -> jax.Array:
+        leaf = leaf.reshape(*rows, num_groups)
+        return jnp.take_along_axis(leaf, ids, -1, mode="clip") if has_ids else leaf
+
+    in_z = standardised(fit)
+    parts = distribution_of(in_z), in_z.units, in_z.n, fit.lower, fit.upper
+    dist, units, n, lower, upper = jax.tree.map(of_each_value, parts)
+    if not fit.discrete:
+        x, z = ties.value, units.values_in_z(ties.value[..., None])[..., 0]
+        # A value on a bound must stay on it, however its z rounds.
+        ties = ties._replace(
+            value=jnp.where(x <= lower, -jnp.inf, jnp.where(x >= upper, jnp.inf, z))
         )
-        own = jnp.zeros_like(above)
-    if statistic == "ks":
-        return jnp.maximum(jnp.abs(above - larger / n), jnp.abs(above + own - (larger + count) / n))
-    middle = larger + count / 2
-    if isinstance(dist, Counts):
-        return count * (above + own / 2 - middle / n) ** 2 / ((below + own / 2) * (above + own / 2))
-    below, above = (jnp.log(jnp.where(p == 0, 0.5 / n, p)) for p in (below, above))
-    return -count * (1 + 2 * ((n - middle) * below + middle * above) / n)
+    terms = term(statistic, dist, ties, n)
+    if has_ids:
+        by_id = jax.ops.segment_max if statistic == "ks" else jax.ops.segment_sum
+        of_row = functools.partial(by_id, num_segments=num_groups)
+        combine = jnp.vectorize(of_row, signature="(n),(n)->(g)")
+        totals = combine(terms, ids).reshape(fit.shape)
+    else:
+        totals = combined(statistic, terms)
+    return jnp.where(fit.converged, totals, jnp.nan)
 
 
-@compiled("statistic", batch_axes=axes_of_fit)
-def observe_cells(fit: Fit, sample: Sample, statistic: Statistic) -> jax.Array:
-    """The statistic of each group. The rows of all the groups are sorted together."""
-    in_z, size = standardised(fit), math.prod(fit.shape)
-    batch = fit.shape if sample.groups is None else fit.shape[:-1]
-    sample = broadcast(sample, (*batch, sample.values.shape[-1]))
-    ids = jnp.arange(math.prod(batch), dtype=jnp.int32).reshape(*batch, 1)
-    if sample.groups is not None:
-        ids = ids * fit.shape[-1] + sample.groups.astype(jnp.int32)
-    used = is_used(sample)
+def _distinct_values(sample: Sample, num_groups: int, is_discrete: bool) -> tuple[jax.Array, Ties]:
+    """Sort each row by id and then by value. Unused values come last, with the id `num_groups`."""
+    used, dtype = is_used(sample), sample.values.dtype
+    own_ids = 0 if sample.groups is None else sample.groups.astype(jnp.int32)
     # Whole numbers, whose running sum may wrap around but never rounds.
     weights = jnp.where(used, 1 if sample.weights is None else jnp.round(sample.weights), 0)
     columns = (
-        jnp.where(used, ids, size),
+        jnp.where(used, own_ids, num_groups),
         jnp.where(used, sample.values, 1),
         weights.astype(jax.dtypes.canonicalize_dtype(jnp.uint64)),
     )
-    ids, x, weights = jax.lax.sort([jnp.ravel(column) for column in columns], num_keys=2)
-    index, total = jnp.arange(x.size, dtype=jnp.int32), jnp.cumsum(weights)
+    ids, x, weights = jax.lax.sort(broadcast(columns), num_keys=2, is_stable=False)
+    running, last_axis = jnp.cumsum(weights, -1), x.ndim - 1
 
-    def total_to_end_of_run(differs: jax.Array) -> tuple[jax.Array, jax.Array]:
-        is_last = jnp.append(differs, True)
-        return is_last, total[jax.lax.cummin(jnp.where(is_last, index, x.size), reverse=True)]
+    def ends_run(*keys: jax.Array) -> jax.Array:
+        differs = functools.reduce(operator.or_, (key != jnp.roll(key, -1, -1) for key in keys))
+        return differs.at[..., -1].set(True)
 
-    _, in_group = total_to_end_of_run(ids[1:] != ids[:-1])
-    is_last, in_cell = total_to_end_of_run((ids[1:] != ids[:-1]) | (x[1:] != x[:-1]))
-    is_first = jnp.roll(is_last, 1)  # of its cell, and the only row that counts
-    larger, count = (
-        (in_group - in_cell).astype(x.dtype),
-        (in_cell - total + weights).astype(x.dtype),
-    )
-    parts = _distribution(in_z), in_z.units, in_z.n, fit.lower, fit.upper
-    dist, units, n, lower, upper = jax.tree.map(lambda a: a.ravel().at[ids].get(mode="clip"), parts)
-    if not fit.discrete:  # a value on a bound must stay on it, however its z rounds
-        z = units.values_in_z(x[:, None])[:, 0]
-        x = jnp.where(x <= lower, -jnp.inf, jnp.where(x >= upper, jnp.inf, z))
-    terms = jnp.where(is_first, _term(statistic, dist, x, larger, count, n), 0)
-    combine = jax.ops.segment_max if statistic == "ks" else jax.ops.segment_sum
-    return jnp.where(fit.converged, combine(terms, ids, size).reshape(fit.shape), jnp.nan)
+    def running_at_next(is_last: jax.Array) -> jax.Array:
+        places = jnp.where(
+            is_last, jax.lax.broadcasted_iota(jnp.int32, x.shape, last_axis), x.shape[-1]
+        )
+        return jnp.take_along_axis(running, jax.lax.cummin(places, last_axis, reverse=True), -1)
 
-
-@compiled("statistic", batch_axes=axes_of_replicates)
-def sweep_cells(fit: Fit, refits: Fit, chunk: Chunk, statistic: Statistic) -> jax.Array:
-    """The statistic of each sample of a sweep, against its own refit."""
-    parent, own = standardised(fit), standardised(refits)
-    dist, units = _distribution(own), broadcast(parent.units, refits.shape)
-    shift = (units.origin - own.units.origin) + (units.offset - own.units.offset)
-
-    def add(total: jax.Array, row: Row) -> jax.Array:
-        value = row.value if fit.discrete else (shift + units.std * row.value) / own.units.std
-        term = _term(statistic, dist, value, row.remaining, row.ties, own.n)
-        return jnp.maximum(total, term) if statistic == "ks" else total + term
-
-    return sweep(parent, chunk, add, jnp.zeros_like(own.n))
+    of_group = running[..., -1:] if sample.groups is None else running_at_next(ends_run(ids))
+    # Equal continuous values give the same statistic apart as together, but counts do not.
+    if is_discrete:
+        is_last = ends_run(ids, x)
+        before, running = running - weights, running_at_next(is_last)
+        weights = jnp.where(jnp.roll(is_last, 1, -1), running - before, 0)  # all on the first
+    return ids, Ties(x, weights.astype(dtype), (of_group - running).astype(dtype))

@@ -8,7 +8,8 @@ import dataclasses
 from typing import Any
 
 from jaxtrunc._base.pytree import from_fields
-from jaxtrunc._cutoff.frequency_table import Table
+from jaxtrunc._cutoff.candidates import Limits
+from jaxtrunc._cutoff.frequency_table import FrequencyTable
 from jaxtrunc._cutoff.scan import LowerScan
 from jaxtrunc._data.rounding import Rounding
 from jaxtrunc._data.summary import Summary
@@ -31,7 +32,7 @@ from jaxtrunc._simulation.hypothesis import HypothesisTest
 from jaxtrunc._solver.rules import Newton, Pueyo
 from jaxtrunc._stored.arrays import with_masked_rows, without_masked_rows
 
-FORMAT = 4
+FORMAT = 5
 
 
 class Layout:
@@ -73,7 +74,9 @@ class _ScanLayout(Layout):
         return fields | {"values": table.x, "counts": table.counts}
 
     def build(self, fields: dict[str, Any]) -> Any:
-        table = Table.of(fields["values"][None], fields["counts"][None], fields["fit"].family)
+        table = FrequencyTable.of(
+            fields["values"][None], fields["counts"][None], fields["fit"].family
+        )
         return super().build(fields | {"table": table})
 
 
@@ -131,12 +134,13 @@ RESULTS = {
     "ConfidenceInterval": Layout(ConfidenceInterval, "lower upper"),
     "HypothesisTest": Layout(HypothesisTest, "statistic p_value"),
     "LowerScan": _ScanLayout(
-        LowerScan, "lower distance fit candidates fits", table="_table", min_tail="_min_tail"
+        LowerScan, "lower distance fit candidates fits", table="_table", limits="_limits"
     ),
 }
 
 # What those are made of.
 PARTS = {
+    "Limits": Layout(Limits, "min_tail least most"),
     "Standard": Layout(Standard, "mu sigma"),
     "Natural": Layout(Natural, "origin scale alpha psi"),
     "Context": Layout(Context, "coding source"),

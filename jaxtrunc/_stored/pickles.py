@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 from jaxtrunc._base.extras import needs_extra
+from jaxtrunc._cutoff.candidates import Limits
 from jaxtrunc._formula.coding import factors_of
 from jaxtrunc._stored.arrays import FetchedArray
 from jaxtrunc._stored.layouts import FORMAT, KINDS, LAYOUTS, RESULTS
@@ -71,7 +72,16 @@ def restore(stored_format: int, kind: str, fields: dict[str, Any]) -> Any:
         return getattr(pandas, kind.removeprefix("pandas."))(**fields)
     if stored_format < 4:
         fields = _from_format_3(kind, fields)
+    if stored_format < 5:
+        fields = _from_format_4(kind, fields)
     return LAYOUTS[kind].build(fields)
+
+
+def _from_format_4(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
+    """A scan had `min_tail`, and no limits on where its cut-off may lie."""
+    if kind == "LowerScan":
+        return fields | {"limits": Limits(fields["min_tail"])}
+    return fields
 
 
 def _from_format_3(kind: str, fields: dict[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,72 @@
+"""Which values may be the cut-off."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtrunc._base.family import check_count
+from jaxtrunc._base.pytree import is_traced
+from jaxtrunc._cutoff.frequency_table import FrequencyTable
+from jaxtrunc._data.arrays import cast, is_float
+from jaxtrunc._fit.estimate import Request
+
+# Below an upper bound, a tail of a few integers often fits better by chance than a long one that is
+# right. So it must span this many more than the total and the parameters take up. The manual's
+# page on power laws has the simulation behind the figure.
+_LEAST_DEGREES_OF_FREEDOM = 5
+
+
+class Limits(NamedTuple):
+    """What the user asked of a cut-off: how many values it must leave, and where it may lie."""
+
+    min_tail: float
+    least: float = -np.inf
+    most: float = np.inf
+
+    @classmethod
+    def read(cls, min_tail: Any, between: Any, dtype: np.dtype) -> "Limits":
+        """For data that came in `dtype`."""
+        check_count("min_tail", min_tail)
+        if between is None:
+            return cls(int(min_tail))
+        expected = f"between must be a pair (least, most) of numbers or None; got {between!r}."
+        if isinstance(between, str) or not hasattr(between, "__len__") or len(between) != 2:
+            raise ValueError(expected)
+        ends = [
+            limit if end is None else end
+            for end, limit in zip(between, (-np.inf, np.inf), strict=True)
+        ]
+        if is_traced(ends):
+            raise TypeError("A scan needs a concrete between=: call it outside jit, vmap and grad.")
+        if not all(np.ndim(end) == 0 and np.asarray(end).dtype.kind in "iuf" for end in ends):
+            raise ValueError(expected)
+        least, most = map(float, ends)
+        if not least <= most:
+            raise ValueError(f"between=(least, most) needs least <= most; got {between!r}.")
+        return cls(int(min_tail), least, most).rounded(dtype)
+
+    def rounded(self, dtype: np.dtype) -> "Limits":
+        """Such that a value on a limit stays on it when it is rounded to `dtype`."""
+        if not is_float(dtype):
+            return self
+        least, most = map(float, cast(np.array([self.least, self.most]), dtype))
+        return Limits(self.min_tail, least, most)
+
+
+def candidate_rows(
+    table: FrequencyTable, values: np.ndarray, limits: Limits, request: Request
+) -> np.ndarray:
+    """The rows that are within the limits, and leave values that are not all equal.
+
+    `values` are those of the table, perhaps with digits that its dtype has lost.
+    """
+    is_last = np.arange(1, values.size + 1) == table.end
+    is_within = (values >= limits.least) & (values <= limits.most) & (table.n >= limits.min_tail)
+    rows = np.flatnonzero(is_within & ~is_last)
+    if not request.is_discrete:
+        return rows
+    num_parameters = 1 if request.mode == "zero" else 2
+    degrees_of_freedom = float(request.upper) - values[rows].astype(float) - num_parameters
+    # A sample's lowest candidate is no choice among short tails, so it stays however short it is.
+    is_lowest = np.diff(table.end[rows], prepend=-1) > 0
+    return rows[is_lowest | (degrees_of_freedom >= _LEAST_DEGREES_OF_FREEDOM)]

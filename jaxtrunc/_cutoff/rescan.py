@@ -1,0 +1,64 @@
+"""Scan many samples at once, in the way in which one was scanned."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxtrunc._base.status import is_converged
+from jaxtrunc._cutoff.candidates import candidate_rows
+from jaxtrunc._cutoff.distances import TailDistances, fit_tails, parameters_of, upper_in_y
+from jaxtrunc._cutoff.frequency_table import FrequencyTable
+from jaxtrunc._cutoff.scan import LowerScan
+from jaxtrunc._data.summary import Summary
+from jaxtrunc._fit.estimate import Request
+from jaxtrunc._fit.result import Fit
+
+
+class BestTails(NamedTuple):
+    """Each sample's, on a first axis. A sample with no fitted candidate has NaN and no values."""
+
+    distance: np.ndarray
+    lower: np.ndarray
+    summary: Summary
+
+
+def rescan(scan: LowerScan, x: np.ndarray, counts: np.ndarray) -> BestTails:
+    """For a row of `counts` for each sample, of the rising values in a row of `x`."""
+    fit, request = scan.fit, Request.of(scan.fit)
+    table = FrequencyTable.of(x, counts, fit.family)
+    limits = scan._limits.rounded(table.x.dtype)
+    rows, top = candidate_rows(table, table.x, limits, request), upper_in_y(scan._table, fit)
+    best, distances = rows, np.zeros(0)
+    if rows.size:
+        is_fitted, parameters = _tail_parameters(fit, table, rows, top)
+        best, distances = TailDistances(table, rows, top, parameters).minimise(is_fitted)
+        best = rows[best]
+
+    whose = np.searchsorted(np.cumsum((counts > 0).sum(1)), table.end[best])
+
+    def for_each_sample(found: np.ndarray, missing: float) -> np.ndarray:
+        column = np.full(len(counts), missing, found.dtype)
+        column[whose] = found
+        return column
+
+    tails = jax.device_get(table.summary(best, fit.family))
+    summary = jax.tree.map(lambda leaf: for_each_sample(leaf, 0), tails)
+    lower = for_each_sample(table.x[best], scan.lower)
+    summary = dataclasses.replace(
+        summary, minimum=lower, maximum=np.maximum(summary.maximum, lower)
+    )
+    return BestTails(for_each_sample(distances, np.nan), lower, summary)
+
+
+def _tail_parameters(
+    fit: Fit, table: FrequencyTable, rows: np.ndarray, top: float
+) -> tuple[np.ndarray, Any]:
+    """Whether each has a fit, and its parameters as `TailDistances` takes them."""
+    if Request.of(fit).mode == "zero" and top == np.inf and not fit.discrete:
+        # To rank plain exponentials, their closed form will do.
+        excess = table.y[table.end[rows] - 1] - table.y[rows] + table.mean[rows]
+        return excess > 0, 1 / np.where(excess > 0, excess, 1)
+    fits = fit_tails(table, rows, fit.family, Request.of(fit))
+    return np.asarray(is_converged(np.asarray(fits.status))), parameters_of(fits)

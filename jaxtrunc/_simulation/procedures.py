@@ -1,0 +1,188 @@
+"""The public tests and the bootstrap, and the one place where they tell the kinds of fit apart."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax
+
+from jaxtrunc._base.family import check_count, check_option
+from jaxtrunc._base.pytree import is_traced
+from jaxtrunc._base.status import Status, warn
+from jaxtrunc._cutoff.scan import LowerScan
+from jaxtrunc._fit.report import describe_failures
+from jaxtrunc._fit.result import Fit
+from jaxtrunc._model.result import ModelFit
+from jaxtrunc._runtime.precision import in_enabled_precision
+from jaxtrunc._simulation.fit_bootstrap import bootstrap_of_a_fit
+from jaxtrunc._simulation.fit_goodness import goodness_of_a_fit
+from jaxtrunc._simulation.fit_power_law import power_law_test_of_a_fit
+from jaxtrunc._simulation.hypothesis import HypothesisTest
+from jaxtrunc._simulation.models import bootstrap_of_a_model, power_law_test_of_a_model
+from jaxtrunc._simulation.refusals import Data
+from jaxtrunc._simulation.replicates import Simulation, replicated_fits, simulated_test
+from jaxtrunc._simulation.scans import bootstrap_of_a_scan, goodness_of_a_scan
+from jaxtrunc._simulation.statistic import Statistic
+
+TestMethod = Literal["asymptotic", "adjusted"]
+
+_REPLICATE_REMEDIES = dict.fromkeys(
+    (Status.CONSTANT, Status.TOO_FEW, Status.NO_MAXIMUM, Status.COLLINEAR, Status.CONSTANT_COLUMN),
+    "Keep the replicates that are .converged.",
+)
+
+
+class _Procedures(NamedTuple):
+    """What one kind of fit supplies; None if it has no such test.
+
+    Attributes:
+        bootstrap: Given the fit and perhaps the data, a simulation whose results are fits.
+        goodness: Given the fit, the data and which statistic, the simulation of the null.
+        power_law: Given the fit and whether to adjust, the test without simulation, and a function
+            that gives the simulation of its null.
+    """
+
+    bootstrap: Callable[[Any, Data | None], Simulation]
+    goodness: Callable[[Any, Data, Statistic], Simulation] | None
+    power_law: Callable[[Any, bool], tuple[HypothesisTest, Callable[[], Simulation]]] | None
+
+
+_PROCEDURES = {
+    Fit: _Procedures(bootstrap_of_a_fit, goodness_of_a_fit, power_law_test_of_a_fit),
+    ModelFit: _Procedures(bootstrap_of_a_model, None, power_law_test_of_a_model),
+    LowerScan: _Procedures(bootstrap_of_a_scan, goodness_of_a_scan, None),
+}
+
+
+def _procedure(name: str, fit: Any) -> Callable[..., Any]:
+    """That field of `_Procedures`, with the fit as its first argument."""
+    offered = {kind: getattr(own, name) for kind, own in _PROCEDURES.items() if getattr(own, name)}
+    for kind, procedure in offered.items():
+        if isinstance(fit, kind):
+            return functools.partial(procedure, in_enabled_precision(fit))
+    others = " or a ".join(kind.__name__ for kind in offered if kind is not Fit)
+    raise TypeError(f"Expected a Fit, as from fit_normal, or a {others}; got {type(fit).__name__}.")
+
+
+def bootstrap(
+    fit: Fit | LowerScan | ModelFit,
+    data: Any = None,
+    *,
+    key: jax.Array,
+    num_resamples: int = 1000,
+    weights: Any = None,
+    where: Any = None,
+    progress: bool = False,
+) -> Any:
+    """Refit resampled data, with the fit's own bounds, `psi` mode and solver.
+
+    Args:
+        fit: One fit or a batch; or the result of `scan_lower`, whose data are resampled and scanned
+            again, so that each replicate has its own `lower`; or a `ModelFit`, whose rows or whole
+            clusters are resampled with their covariates and bounds.
+        data: The data that were fitted, to be resampled with replacement. Without them, samples
+            are drawn from the fitted distribution.
+        key: A JAX random key.
+        num_resamples: How many replicates to fit.
+        weights: The frequency weights that were given to the fit, if `data` is given.
+        where: Likewise, the mask.
+        progress: Show a progress bar for a concrete run. Needs the `progress` extra.
+
+    Returns:
+        A `Fit`, or a `ModelFit`, of shape `fit.shape + (num_resamples,)`. A replicate that fails
+        keeps its place and its status.
+        Those of a group that did not converge have that group's status.
+
+    Examples:
+        >>> fit = jt.fit_normal(np.linspace(1, 9, 50), upper=10)
+        >>> jt.bootstrap(fit, key=jax.random.key(0), num_resamples=200).psi.shape
+        (200,)
+    """
+    check_count("num_resamples", num_resamples)
+    if data is None and (weights is not None or where is not None):
+        raise ValueError("weights= and where= describe the data, so pass the data too.")
+    simulation = _procedure("bootstrap", fit)(None if data is None else Data(data, weights, where))
+    fits = replicated_fits(simulation, key, num_resamples, progress)
+    remedies = {**fits._remedies(), **_REPLICATE_REMEDIES}
+    if not is_traced(fits) and (problem := describe_failures(fits.status, remedies)):
+        warn(f"In the bootstrap, {problem}")
+    return fits
+
+
+def goodness_of_fit(
+    fit: Fit | LowerScan,
+    data: Any,
+    *,
+    key: jax.Array,
+    statistic: Statistic = "ks",
+    num_simulations: int = 999,
+    weights: Any = None,
+    where: Any = None,
+    groups: Any = None,
+    progress: bool = False,
+) -> HypothesisTest:
+    """Test whether the data could have come from the fitted family.
+
+    Each simulated sample is refitted, so the p-value allows for the estimated parameters. A `Fit`
+    has its bounds taken as given, and unless it is discrete, heavy rounding is rejected too.
+
+    For a `LowerScan` it also allows for the choice of cut-off, by the method of Clauset, Shalizi
+    and Newman (2009): each sample takes its body from the data and its tail from the fit, and is
+    scanned again.
+
+    Args:
+        fit: One fit, a batch, or the result of `scan_lower`.
+        data: The data that were fitted or scanned.
+        key: A JAX random key.
+        statistic: "ks" for Kolmogorov-Smirnov, or "ad" for Anderson-Darling, which weighs the
+            tails more. A value exactly on a bound would make "ad" infinite, so it counts as if
+            it had probability 1 / (2 n) beyond it. A scan takes only "ks".
+        num_simulations: The smallest p-value is 1 / (num_simulations + 1).
+        weights: Those that were given to the fit, which must be whole numbers.
+        where: Likewise, the mask.
+        groups: Likewise, the group ids.
+        progress: Show a progress bar for a concrete run. Needs the `progress` extra.
+    """
+    check_option("statistic", statistic, Statistic)
+    check_count("num_simulations", num_simulations)
+    null = _procedure("goodness", fit)(Data(data, weights, where, groups), statistic)
+    return simulated_test(null, key, num_simulations, progress)
+
+
+def power_law_test(
+    fit: Fit | ModelFit,
+    *,
+    key: jax.Array | None = None,
+    num_simulations: int = 1999,
+    progress: bool = False,
+    method: TestMethod = "asymptotic",
+) -> HypothesisTest:
+    """Test a power law against a lognormal, or an exponential against a truncated normal.
+
+    The statistic is twice the gain in log-likelihood from letting psi leave zero. A small p-value
+    rejects the power law; a large one does not show that it fits (see `goodness_of_fit`).
+
+    Args:
+        fit: One fit, a batch or a `ModelFit`, with at least one bound. With `psi="free"` and two
+            bounds the alternative is psi != 0; otherwise it is psi > 0, also for `psi="zero"`.
+        key: Without one, the p-value is asymptotic: chi-square(1) against psi != 0, and an equal
+            mixture of that and 0 against psi > 0. With one, the null is simulated. For one
+            bound and continuous data that is exact, and groups of equal n share the simulation.
+        num_simulations: The smallest simulated p-value is 1 / (num_simulations + 1).
+        progress: Show a progress bar for a concrete run. Needs the `progress` extra.
+        method: "adjusted" takes the p-value of a `Fit` from Barndorff-Nielsen's r*, which holds
+            its level in small samples and needs no key.
+
+    Examples:
+        >>> test = jt.power_law_test(jt.fit_lognormal([2, 3, 3, 4, 4, 5, 6, 8], lower=1))
+        >>> print(f"{test.statistic:.2f} {test.p_value:.4f}")
+        12.90 0.0002
+    """
+    check_option("method", method, TestMethod)
+    if method == "adjusted" and key is not None:
+        raise ValueError("method='adjusted' is for a Fit, and takes the place of key=.")
+    test, null = _procedure("power_law", fit)(method == "adjusted")
+    if key is None:
+        return test
+    check_count("num_simulations", num_simulations)
+    return simulated_test(null(), key, num_simulations, progress)

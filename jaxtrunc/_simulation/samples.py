@@ -1,0 +1,121 @@
+"""Samples of continuous values in no order, of which only the summaries are kept."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxtrunc._base.pytree import is_traced, select
+from jaxtrunc._data.summary import Summary, central_moments
+from jaxtrunc._data.terms import Powers
+from jaxtrunc._distributions.quantile import Purpose, has_closed_form
+from jaxtrunc._fit.result import Fit, standardised
+from jaxtrunc._numerics.reduction import Operation, reduce_axis
+from jaxtrunc._runtime.blocks import blockwise
+from jaxtrunc._runtime.control_flow import fori_loop
+from jaxtrunc._runtime.placement import fetch, is_on_host
+from jaxtrunc._simulation.replicates import Chunk
+
+# A sample is drawn in blocks of this many values, since under jit its size is not known.
+BLOCK = 32
+
+
+def purpose_of_draws(fit: Fit) -> Purpose:
+    """A fit on the host can show that its draws need no refinement."""
+    flags = _has_closed_form(fit) if is_on_host(fit) else False
+    return "closed-form draw" if not is_traced(flags) and fetch(flags).all() else "draw"
+
+
+@blockwise()
+def _has_closed_form(fit: Fit) -> jax.Array:
+    return has_closed_form(standardised(fit).distribution().recentred())
+
+
+def sizes_to_draw(fit: Fit) -> jax.Array:
+    """n, or 0 for a group that is not to be simulated."""
+    return jnp.where(fit.converged, jnp.round(fit.n), 0)
+
+
+def summarize_draws(
+    draw: Callable[[jax.Array, tuple[int, ...]], jax.Array],
+    chunk: Chunk,
+    n: jax.Array,
+    block: int = BLOCK,
+) -> Summary:
+    """Summaries of shape (chunk.size, *n.shape), each of n values.
+
+    `draw` is given a key and the shape (chunk.size, *n.shape, block).
+    """
+    key, shape, sizes = chunk.key, (chunk.size, *n.shape), n.astype(jnp.int32)
+    position = jnp.arange(block, dtype=jnp.int32).reshape(*(1,) * n.ndim, block)
+
+    def add_block(number: Any, total: Summary) -> Summary:
+        values = draw(jax.random.fold_in(key, number), (*shape, block))
+        where = (number * block + position < sizes[..., None])[None]
+        return total.merge(summary_of_draws(values, where))
+
+    zero = jnp.zeros(shape, n.dtype)
+    num_blocks = (sizes.max(initial=0) + block - 1) // block
+    return fori_loop(0, num_blocks, add_block, Summary.from_moments(0, zero, zero))
+
+
+def for_values(tree: Any) -> Any:
+    """Arrays of the batch's shape, with an axis for the replicates before and the values after."""
+    return jax.tree.map(lambda leaf: leaf[None, ..., None], tree)
+
+
+def random_indices(key: jax.Array, shape: tuple[int, ...], n: jax.Array) -> jax.Array:
+    """Whole numbers below n: the upper half of the product of n and 32 random bits.
+
+    That takes a fraction of the time of `jax.random.randint`. The chances of two indices differ by
+    at most n / 2**32 of themselves, and the likelier ones are spread evenly.
+    """
+    bits, n = jax.random.bits(key, shape, jnp.uint32), n.astype(jnp.uint32)
+    # In halves of 16 bits, since there is no uint64 with x64 off.
+    bits_high, bits_low, n_high, n_low = bits >> 16, bits & 0xFFFF, n >> 16, n & 0xFFFF
+    middle = bits_high * n_low + ((bits_low * n_low) >> 16)
+    other_middle = bits_low * n_high + (middle & 0xFFFF)
+    return (bits_high * n_high + (middle >> 16) + (other_middle >> 16)).astype(jnp.int32)
+
+
+def summary_of_draws(z: jax.Array, is_used: jax.Array) -> Summary:
+    """Along the last axis. Draws are sound and of order one, so they need no checks."""
+    is_used = jnp.broadcast_to(is_used, z.shape)
+    # About the first value, even two nearly equal values keep the digits of their spread.
+    origin = z[..., 0]
+    deviation = jnp.where(is_used, z - origin[..., None], 0)
+    extremes = jnp.where(is_used, z, origin[..., None])
+    terms = [is_used.astype(z.dtype), extremes, extremes, *(deviation**k for k in (1, 2, 3, 4))]
+    operations: list[Operation] = ["add", "min", "max", "add", "add", "add", "add"]
+    n, smallest, largest, *sums = reduce_axis(terms, operations, is_vectorised=True)
+    smallest, largest = select(n > 0, (smallest, largest), (jnp.inf, -jnp.inf))
+    return summary_of_powers(n, jnp.where(n > 0, origin, 0), Powers._make(sums), smallest, largest)
+
+
+def summary_of_powers(
+    n: jax.Array,
+    origin: jax.Array,
+    sums: Powers[jax.Array],
+    smallest: jax.Array,
+    largest: jax.Array,
+) -> Summary:
+    """Of draws in z, from the sums of the powers of their distances from `origin`."""
+    means = Powers._make(total / jnp.maximum(n, 1) for total in sums)
+    moments, no_faults = central_moments(means, jnp.ones_like(n)), jnp.zeros_like(n, jnp.int32)
+    spread = moments.std, moments.skewness, moments.kurtosis
+    std, skewness, kurtosis = select(smallest < largest, spread, (0.0, 0.0, 0.0))
+    return Summary(
+        n=n,
+        _origin=origin,
+        _offset=moments.offset,
+        _std=std,
+        _skewness=skewness,
+        _kurtosis=kurtosis,
+        minimum=smallest,
+        maximum=largest,
+        num_bad_values=no_faults,
+        num_bad_weights=no_faults,
+        num_bad_ids=no_faults,
+        family="normal",
+    )

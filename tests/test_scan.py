@@ -1,0 +1,136 @@
+"""Where a scan's cut-off may lie, and how it is reported."""
+
+import pickle
+
+import jax
+import numpy as np
+import pytest
+from format5 import scans as format5
+from reference import approx, clauset
+from scipy import optimize
+
+import jaxtrunc as jt
+
+KEY = jax.random.key(0)
+BLACKOUTS = clauset("blackouts")
+both_dtypes = pytest.mark.parametrize(
+    "dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)]
+)
+
+
+@both_dtypes
+@pytest.mark.parametrize(("psi", "highest"), [("zero", 14), ("nonnegative", 13)])
+def test_a_bounded_power_law_of_counts_begins_at_its_start(dtype, psi, highest):
+    k = np.arange(1, 21, dtype=dtype)
+    weights = np.round(2000 * np.arange(1, 21) ** -1.5)
+    scan = jt.scan_lower(k, 20, weights=weights, discrete=True, psi=psi)
+    assert scan.lower == 1 and scan.candidates.tolist() == list(range(1, highest + 1))
+    if psi == "zero":
+        y, mean = np.log(np.arange(1, 21)), np.average(np.log(np.arange(1, 21)), weights=weights)
+        beta = optimize.brentq(lambda b: np.average(y, weights=np.exp(-b * y)) - mean, 1, 2)
+        assert beta == approx(1.500702, abs=1e-6) and scan.fit.beta == approx(beta, rel=2e-6)
+
+
+@both_dtypes
+@pytest.mark.slow
+def test_a_jagged_table_is_rejected(dtype):
+    k, weights = np.arange(1, 11, dtype=dtype), [5, 900, 3, 700, 2, 1, 800, 4, 10, 6]
+    scan = jt.scan_lower(k, 10, weights=weights, discrete=True)
+    test = jt.goodness_of_fit(scan, k, weights=weights, key=KEY, num_simulations=99)
+    assert test.p_value == approx(0.01, rel=1e-6)
+
+
+@pytest.mark.parametrize("psi", ["zero", "nonnegative"])
+@pytest.mark.parametrize(("upper", "beta"), [(10, 1.5), (20, 1.5), (50, 0.5)])
+@pytest.mark.slow
+def test_a_bounded_power_law_seldom_gets_a_cut_off_near_the_top(psi, upper, beta):
+    k = np.arange(1.0, upper + 1)
+    tables = np.random.default_rng(0).multinomial(5000, k**-beta / (k**-beta).sum(), 100)
+    found = [jt.scan_lower(k, upper, weights=x, discrete=True, psi=psi).lower for x in tables]
+    assert np.mean(np.array(found) > 0.75 * upper) <= 0.08
+
+
+def test_the_lowest_candidate_stays_however_few_integers_it_leaves():
+    options = {"weights": [40, 30, 20, 15], "discrete": True}
+    assert jt.scan_lower([1, 2, 3, 4], 4, **options).candidates.tolist() == [1]
+    assert jt.scan_lower([1, 2, 3, 4], 4, between=(2, None), **options).lower == 2
+
+
+@pytest.mark.parametrize(
+    "x",
+    [
+        np.r_[16777219, np.round(16777219 * np.linspace(1, 0.02, 50)[1:] ** -0.7)].astype(int),
+        0.1 * np.linspace(1, 0.02, 50) ** -0.7,
+    ],
+    ids=["whole", "fraction"],
+)
+def test_the_cut_off_is_a_datum_also_where_float32_rounds_it_up(x):
+    assert np.float32(x[0]) > x[0]
+    with jax.enable_x64(False):
+        scan = jt.scan_lower(x, discrete=False, between=(x[0], x[0]))
+        assert scan.lower == x[0] and float(scan.fit.n) == (x >= scan.lower).sum() == 50
+        whole = pickle.loads(pickle.dumps(jt.scan_lower(x, discrete=False)))
+        assert whole.candidates.tolist() == x[:41].tolist()
+        np.testing.assert_array_equal(whole.fits.n, [(x >= c).sum() for c in whole.candidates])
+        assert whole.distances()[0] == approx(scan.distance, rel=1e-6)
+
+
+def distance(x, lower):
+    y = np.log(np.sort(x[x >= lower]) / lower)
+    return np.abs(-np.expm1(-y / y.mean()) - np.arange(y.size) / y.size).max()
+
+
+@pytest.mark.parametrize("between", [(50_000, 200_000), (None, 100_000), (300_000, None)])
+def test_the_best_cut_off_between_two_limits(between):
+    least, most = between[0] or 0, between[1] or np.inf
+    allowed = [x for x in np.unique(BLACKOUTS) if least <= x <= most and sum(x <= BLACKOUTS) >= 10]
+    distances = [distance(BLACKOUTS, x) for x in allowed]
+    scan = jt.scan_lower(BLACKOUTS, between=between)
+    assert scan.candidates.tolist() == allowed and scan.lower == allowed[np.argmin(distances)]
+    np.testing.assert_allclose(scan.distances(), distances, 1e-9)
+    assert float(scan.fit.n) == (scan.lower <= BLACKOUTS).sum()
+
+
+def test_limits_are_inclusive_in_the_dtype_of_the_data():
+    x = (0.1 * np.arange(1, 30)).astype(np.float32)
+    assert jt.scan_lower(x, between=(0.1, 0.3)).candidates.tolist() == x[:3].tolist()
+
+
+def test_simulations_keep_to_the_limits_also_after_storing():
+    scan = pickle.loads(pickle.dumps(jt.scan_lower(BLACKOUTS, between=(50_000, 200_000))))
+    lower = jt.bootstrap(scan, key=KEY, num_resamples=200).check().lower
+    assert lower.min() >= 50_000 and 100_000 < lower.max() <= 200_000
+    # With one candidate left the cut-off is as good as given, and the simulated distances are
+    # those of a plain exponential, where a free scan would find smaller ones.
+    x = 1 + np.random.default_rng(3).pareto(1.5, 100)
+    x[x.argmin()] = 1
+    fixed = jt.scan_lower(x, between=(None, 1.02))
+    others = 1 + np.random.default_rng(4).pareto(1.5, (2000, 100))
+    best = [min((distance(y, c) for c in y[y <= 1.02]), default=np.inf) for y in others]
+    p_value = jt.goodness_of_fit(fixed, x, key=KEY).p_value
+    assert p_value == approx(np.mean(np.array(best) >= fixed.distance), abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("between", "error", "message"),
+    [
+        (5, ValueError, "must be a pair"),
+        ((1, 2, 3), ValueError, "must be a pair"),
+        (("1", 2), ValueError, "must be a pair"),
+        ((2, 1), ValueError, "least <= most"),
+        ((np.nan, 1), ValueError, "least <= most"),
+        ((1e9, None), jt.FitError, "TOO_FEW.*within between="),
+    ],
+)
+def test_limits_that_cannot_be_met(between, error, message):
+    with pytest.raises(error, match=message):
+        jt.scan_lower(BLACKOUTS, between=between)
+
+
+def test_a_stored_scan_keeps_its_limits():
+    scan = pickle.loads((format5.HERE / "scans.pickle").read_bytes())
+    x = format5.X
+    assert scan.candidates.tolist() == x[(x >= 2) & (x <= 3)].tolist()
+    np.testing.assert_allclose(scan.distances(), [distance(x, c) for c in scan.candidates], 1e-9)
+    lower = jt.bootstrap(scan, key=KEY, num_resamples=50).lower
+    assert lower.min() >= 2 and lower.max() <= 3

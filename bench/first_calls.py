@@ -3,6 +3,7 @@
 Each workload runs in a fresh process, since compiled programs would otherwise be shared.
 """
 
+import importlib.resources
 import json
 import os
 import subprocess
@@ -34,6 +35,23 @@ def analysis():
         "goodness": lambda: jt.goodness_of_fit(state["fit"], x, key=key),
         "bootstrap": lambda: jt.bootstrap(state["fit"], key=key),
         "scan": lambda: jt.scan_lower(x).fit,
+    }
+
+
+def further_inference():
+    x = np.exp(stats.truncnorm.rvs(0, np.inf, size=500, random_state=rng))
+    words = np.loadtxt(importlib.resources.files("powerlaw") / "reference_data" / "words.txt")
+    key, state = jax.random.key(0), {}
+
+    def interval(method):
+        return jt.confidence_interval(state["fit"], lambda fit: fit.dist.ppf(0.99), method=method)
+
+    return {
+        "fit": lambda: state.setdefault("fit", jt.fit_lognormal(x, 1)),
+        "Wald of a function": lambda: interval("wald"),
+        "its profile": lambda: interval("profile"),
+        "scan of counts": lambda: state.setdefault("scan", jt.scan_lower(words, discrete=True)).fit,
+        "its test": lambda: jt.goodness_of_fit(state["scan"], words, key=key),
     }
 
 
@@ -94,3 +112,5 @@ if __name__ == "__main__":
         with first_release() as release:
             compare(analysis, release)
             compare(nearby_sizes, release)
+        costs = in_fresh_process(further_inference)
+        print_table(list(costs), [[f"{t:.2f} ({n})" for t, n in costs.values()]])

@@ -66,12 +66,3 @@ print_table(
         rejection_rates("a lognormal above mu", tails[0]),
     ],
 )
-
-tail = jt.TruncatedNormal(0, 1, lower=1).sample(KEY, (3000, 32))
-tail_fit, levels = jt.fit_normal(tail, 1), (0.05, 0.25, 0.5, 0.75)
-rows = []
-for statistic in ("ks", "ad"):
-    options = {"key": jax.random.key(1), "statistic": statistic, "num_simulations": 99}
-    p_values = jt.goodness_of_fit(tail_fit, tail, **options).p_value
-    rows.append((statistic, *(f"{np.mean(p_values <= level + 1e-9):.1%}" for level in levels)))
-print_table(("p-values under the model, at most", *map(str, levels)), rows)

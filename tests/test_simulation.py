@@ -70,6 +70,7 @@ def test_p_values_match_a_plain_parametric_bootstrap(statistic):
     np.testing.assert_allclose(found.p_value, (values[4:] >= values[:4, None]).mean(1), 0, 0.03)
 
 
+@pytest.mark.slow
 def test_a_result_does_not_depend_on_threads_or_jit(monkeypatch):
     x = draw(2, 0, INF, (40, 300))
     fits = jt.fit_normal(x, 0)
@@ -79,8 +80,9 @@ def test_a_result_does_not_depend_on_threads_or_jit(monkeypatch):
         return test.p_value, jt.bootstrap(fits, x, key=KEY, num_resamples=199).psi
 
     shared, traced = simulate(fits, x), jax.jit(simulate)(fits, x)
+    with_constants = jax.jit(lambda: simulate(fits, x))()
     monkeypatch.setattr(workers, "_MOST_THREADS", 1)
-    for other in (simulate(fits, x), traced):
+    for other in (simulate(fits, x), traced, with_constants):
         np.testing.assert_allclose(other[0], shared[0], 1e-12)
         np.testing.assert_allclose(other[1], shared[1], 0, 1e-9)
 

@@ -20,8 +20,8 @@ from jaxtrunc._fit.estimate import Request, estimate
 from jaxtrunc._fit.result import Fit, fitted_parameters, standardised
 from jaxtrunc._runtime.blocks import blockwise, in_blocks_of
 
-# A scan and its simulations have ever other numbers of tails and of points, and so take fixed
-# blocks. Those of the tails are the ones that a bootstrap of about 1,000 uses too.
+# The numbers of tails and of points differ from call to call, so a scan and its simulations take
+# fixed blocks. A bootstrap of about 1,000 replicates shares the program for the tails.
 _TAILS_PER_BLOCK, _POINTS_PER_BLOCK = 1024, 8192
 
 
@@ -44,8 +44,7 @@ class TailDistances:
     @classmethod
     def of_fits(cls, table: FrequencyTable, rows: np.ndarray, fits: Fit) -> "TailDistances":
         """For one sample, with the fit at each of these rows."""
-        parameters = parameters_of(fits)
-        return cls(table, rows, upper_in_y(table, fits), parameters)
+        return cls(table, rows, upper_in_y(table, fits), parameters_of(fits))
 
     def distances(self, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The largest gap of each candidate, and the row where it is."""

@@ -30,8 +30,6 @@ _OPTIONS: dict[Effort, dict[str, Any]] = {
 _LARGEST_SMALL, _LARGEST_TINY = 2**20, 16
 # The size to give for work that is worth the full effort, whatever its arrays.
 FULL_EFFORT = math.inf
-
-
 # How many lanes a traced array may stand for. Those of vmap are hidden, so by default any number.
 _NUM_LANES = contextvars.ContextVar("num_lanes", default=FULL_EFFORT)
 
@@ -122,7 +120,7 @@ class Program:
 
     def with_effort(self, effort: Effort) -> Callable[..., Any]:
         # A jit inside another takes no options, since it is compiled as part of the outer one.
-        if effort == "full" or is_inside_jit() or not has_older_generator():
+        if effort != "full" and (is_inside_jit() or not has_older_generator()):
             effort = "full"
         program = self._jitted[effort]
         if jax.debug_nans.value:

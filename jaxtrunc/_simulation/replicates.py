@@ -20,7 +20,7 @@ from jaxtrunc._base.pytree import bundle, is_traced, static, with_outside_fields
 from jaxtrunc._base.status import Status, is_converged
 from jaxtrunc._fit.result import Fit
 from jaxtrunc._runtime.blocks import blockwise
-from jaxtrunc._runtime.compiling import allows_nan
+from jaxtrunc._runtime.compiling import allows_nan, is_inside_jit
 from jaxtrunc._runtime.control_flow import fori_loop
 from jaxtrunc._runtime.padding import joined
 from jaxtrunc._runtime.placement import is_on_host, numpy_views, to_device
@@ -229,8 +229,9 @@ def _run_concrete(
 
     with _progress_bar(chunks.numbers.size, progress) as advance:
         work([first])  # alone, since it compiles the programs
-        # Programs that span several devices could deadlock if two threads started them.
-        if is_on_host(simulation, chunks.key):
+        # Programs that span several devices could deadlock if two threads started them, and a
+        # trace belongs to its thread.
+        if is_on_host(simulation, chunks.key) and not is_inside_jit():
             share(work, others)
         else:
             work(others)

@@ -93,6 +93,26 @@ def test_the_cdf_of_a_fit_whose_mode_is_not_representable():
     np.testing.assert_allclose(jt.fit_normal(x).dist.cdf(x), expected, 500 * EPS)
 
 
+@pytest.mark.parametrize("beta", [50, 1e5])
+def test_a_steep_power_law_far_from_one_keeps_the_digits_of_its_cdf(beta):
+    x = (2**33 * (1 + np.array([0.1, 0.9, 2, 5]) / beta)).astype(DTYPE)
+    expected = -np.expm1((1 - beta) * np.log1p(x.astype(float) / 2**33 - 1))
+    dist = jt.TruncatedLogNormal.from_natural(beta, 0, 2**33)
+    np.testing.assert_allclose(dist.cdf(x), expected, 200 * EPS)
+
+
+def test_probabilities_at_the_limits_of_float32():
+    def single(*values):
+        return map(np.float32, values)
+
+    assert jt.TruncatedNormal.from_natural(*single(-1e4, 1e-12, 1, INF)).sf(np.float32(2)) == 1
+    x = np.float32(32.7)
+    expected = stats.truncnorm.sf(float(x), 30, 33)
+    assert float(jt.TruncatedNormal(*single(0, 1, 30, 33)).sf(x)) == approx(
+        expected, rel=1e-4, abs=0
+    )
+
+
 def test_log_mass_matches_mpmath():
     dist, twins = catalogue("normal")
     left = np.asarray(dist.ppf(np.array([1e-9, 0.3, 0.3, 0.999], DTYPE)))

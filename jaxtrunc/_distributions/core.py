@@ -8,7 +8,16 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.pytree import bundle, static
 from jaxtrunc._numerics.elementary import log
-from jaxtrunc._numerics.mass import Form, Mass, Span, integrals, mass_of, moments_of, share_of
+from jaxtrunc._numerics.mass import (
+    Form,
+    Mass,
+    Span,
+    form_of_parts,
+    integrals,
+    mass_of,
+    moments_of,
+    share_of,
+)
 from jaxtrunc._numerics.parabola import fall, highest_point, rescale
 from jaxtrunc._numerics.quadrature import Moments
 
@@ -39,11 +48,12 @@ class Core:
 
     def mass(self, left: jax.Array, right: jax.Array, width: jax.Array | None = None) -> Mass:
         """The unnormalised mass in z between two points of the support."""
-        return mass_of(self._span(left, right, width), self._form_of_parts)
+        return mass_of(self._span(left, right, width), form_of_parts(self.form))
 
     def cdf(self, y: jax.Array, width: jax.Array | None = None) -> jax.Array:
-        """At a point `width` above the lower bound. The origin must lie within the mass."""
-        return share_of(self._span(self.lower, y, width), self.log_total(), self._form_of_parts)
+        """At a point of the support, which is `width` above the lower bound."""
+        whole = self._span(self.lower, self.upper, self.width)
+        return share_of(self._span(self.lower, y, width), whole, self.form)
 
     def _span(self, left: jax.Array, right: jax.Array, width: jax.Array | None) -> Span:
         width = rescale(right - left if width is None else width, self.inverse_scale)
@@ -51,14 +61,10 @@ class Core:
 
     def integrals_to(self, end: jax.Array, order: int) -> tuple[list[jax.Array], jax.Array]:
         """Those of the powers of z, from the lower bound."""
-        return integrals(self._span(self.lower, end, None), order, self._form_of_parts)
+        return integrals(self._span(self.lower, end, None), order, form_of_parts(self.form))
 
     def integrals(self, order: int) -> tuple[list[jax.Array], jax.Array]:
         return integrals(self._span(self.lower, self.upper, self.width), order, self.form)
-
-    @property
-    def _form_of_parts(self) -> Form:
-        return "any" if self.form == "any" else "concave"
 
     def total(self) -> Mass:
         return mass_of(self._span(self.lower, self.upper, self.width), self.form)

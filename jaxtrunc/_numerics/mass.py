@@ -66,31 +66,40 @@ def mass_of(span: Span, form: Form) -> Mass:
     return Mass(factor, exponent)
 
 
-def _share_jvp(form: Form, primals: Any, tangents: Any) -> Any:
-    def in_general(span: Span, log_total: jax.Array) -> jax.Array:
-        return mass_of(span, form).over(log_total)
+def _share_in_general(part: Span, whole: Span, form: Form) -> jax.Array:
+    return mass_of(part, form_of_parts(form)).over(mass_of(whole, form).log())
 
-    return jax.jvp(in_general, primals, tangents)
+
+def _share_jvp(form: Form, primals: Any, tangents: Any) -> Any:
+    return jax.jvp(functools.partial(_share_in_general, form=form), primals, tangents)
 
 
 @with_derivative(_share_jvp, static=(2,))
-def share_of(span: Span, log_total: jax.Array, form: Form) -> jax.Array:
-    """`mass_of(span).over(log_total)`, for a density whose mass is around z = 0.
+def share_of(part: Span, whole: Span, form: Form) -> jax.Array:
+    """The mass of a part of a span, over that of the whole.
 
-    Nothing then overflows, so no span needs a scale of its own, and the work for an end that many
-    spans share is done once.
+    `mass_of` measures each span from its own highest point. Here all parts are measured from that
+    of the whole, so the work for an end that they share is done once.
     """
-    alpha, psi, left, right, width = span
-    peak = jnp.exp(alpha * alpha / (4 * psi))  # used only by a span that holds the vertex
-    (concave,) = _between(alpha, psi, left, right, width, 0, "concave", peak)
-    share = concave * jnp.exp(-log_total)
+    alpha, psi, total = whole.alpha, whole.psi, mass_of(whole, form)
+    top = highest_point(alpha, psi, whole.left, whole.right, may_be_convex=False)
+    # Downhill from the top, the width is the more exact measure of how far the part reaches.
+    to_left = part.left - top
+    to_right = jnp.where(to_left >= 0, to_left + part.width, part.right - top)
+    slope, log_height = alpha + 2 * psi * top, -log(total.factor)
+    (share,) = _between(slope, psi, to_left, to_right, part.width, 0, "concave", log_height)
     if form != "any":
         return share
     return cond(
         any_lane(psi < 0),
-        lambda: jnp.where(psi < 0, mass_of(span, form).over(log_total), share),
+        lambda: jnp.where(psi < 0, mass_of(part, form).over(total.log()), share),
         lambda: share,
     )
+
+
+def form_of_parts(form: Form) -> Form:
+    """A part of a span with an infinite end need not have one."""
+    return "any" if form == "any" else "concave"
 
 
 def moments_of(span: Span, form: Form) -> Moments:
@@ -149,9 +158,10 @@ def _between(
     width: jax.Array,
     order: int,
     form: Form,
-    peak: Any = 1.0,
+    log_height: Any = 0.0,
 ) -> list[jax.Array]:
-    long = _from_tails(slope, psi, [(1.0, to_left), (-1.0, to_right)], order, peak)
+    """The ends are distances from a highest point, where the log-density is `log_height`."""
+    long = _from_tails(slope, psi, [(1.0, to_left), (-1.0, to_right)], order, log_height)
     if form == "any":
         long = cond(
             any_lane(psi < 0),
@@ -164,7 +174,7 @@ def _between(
     # Over a short fall two tails would cancel, the more so for a high order, and few nodes suffice.
     longest_fall, size = (1.0, 8) if order <= 2 else (2.5, 10 + order // 2)
     if order == 0:
-        short = [_from_series(slope, psi, to_left, width)]
+        short = [_from_series(slope, psi, to_left, width, log_height)]
     else:
         size = size if width.dtype == np.float64 else size * 2 // 3
         short = _from_nodes(slope, psi, to_left, width, size, order)
@@ -174,13 +184,16 @@ def _between(
 
 
 def _from_tails(
-    slope: jax.Array, psi: jax.Array, ends: list[tuple[Any, jax.Array]], order: int, peak: Any = 1.0
+    slope: jax.Array,
+    psi: jax.Array,
+    ends: list[tuple[Any, jax.Array]],
+    order: int,
+    log_height: Any = 0.0,
 ) -> list[jax.Array]:
     """Each end, with the direction that leads inwards, has a tail that runs downhill from it.
 
     A tail that runs inwards is added and one that runs outwards is taken away. If all run
-    outwards, the peak lies between them, and they are taken from the whole bell. Its height is
-    `peak`, and for an order above zero it must stand at z = 0.
+    outwards, the peak lies between them, and they are taken from the whole bell.
     """
     root = jnp.sqrt(psi)
     totals: list[Any] = [0.0] * (order + 1)
@@ -189,21 +202,23 @@ def _from_tails(
         its_slope = jnp.where(psi == 0, slope, slope + 2 * psi * end)
         runs_inwards = inwards * its_slope > 0
         holds_peak &= ~runs_inwards
-        height = jnp.exp(-fall(slope, psi, end))
+        height = jnp.exp(log_height - fall(slope, psi, end))
         tails = tail_integrals(jnp.abs(its_slope), psi, root, height, order)
         even = jnp.where(runs_inwards, 1.0, -1.0)
         signed = [tail * (inwards if k % 2 else even) for k, tail in enumerate(tails)]
         for k, tail in enumerate(shifted(signed, end)):
             totals[k] += jnp.where(tails[0] > 0, tail, 0)
     sigma = jnp.where(holds_peak, 0.5**0.5 / root, 0)
-    bell = (2 * np.pi) ** 0.5 * jnp.where(holds_peak, sigma * peak, 0)
+    bell = (2 * np.pi) ** 0.5 * sigma * jnp.exp(jnp.asarray(log_height, psi.dtype))
     for k in range(0, order + 1, 2):
         totals[k] += bell
         bell *= (k + 1) * sigma * sigma
     return list(map(jnp.asarray, totals))
 
 
-def _from_series(slope: jax.Array, psi: jax.Array, start: jax.Array, width: jax.Array) -> jax.Array:
+def _from_series(
+    slope: jax.Array, psi: jax.Array, start: jax.Array, width: jax.Array, log_height: Any
+) -> jax.Array:
     """The mass of a short interval, for one exponential where `_from_nodes` takes one a node.
 
     With t running from -1 to 1 across the interval, the density is its middle value times
@@ -222,7 +237,7 @@ def _from_series(slope: jax.Array, psi: jax.Array, start: jax.Array, width: jax.
         q = 1 / math.prod(range(1, 2 * j + 2, 2)) + twice_b * q
         if j < num_terms:
             total = total * half_a_squared + q * (1 / math.factorial(j))
-    return jnp.abs(width) * total * jnp.exp(-fall(slope, psi, middle) - b)
+    return jnp.abs(width) * total * jnp.exp(log_height - fall(slope, psi, middle) - b)
 
 
 def _from_nodes(

@@ -100,15 +100,26 @@ def test_simulations_keep_to_the_limits_also_after_storing():
     scan = pickle.loads(pickle.dumps(jt.scan_lower(BLACKOUTS, between=(50_000, 200_000))))
     lower = jt.bootstrap(scan, key=KEY, num_resamples=200).check().lower
     assert lower.min() >= 50_000 and 100_000 < lower.max() <= 200_000
-    # With one candidate left the cut-off is as good as given, and the simulated distances are
-    # those of a plain exponential, where a free scan would find smaller ones.
+    # A free scan of the simulated samples would find smaller distances.
     x = 1 + np.random.default_rng(3).pareto(1.5, 100)
     x[x.argmin()] = 1
     fixed = jt.scan_lower(x, between=(None, 1.02))
     others = 1 + np.random.default_rng(4).pareto(1.5, (2000, 100))
-    best = [min((distance(y, c) for c in y[y <= 1.02]), default=np.inf) for y in others]
+    best = [min(distance(y, c) for c in y[y <= max(1.02, y.min())]) for y in others]
     p_value = jt.goodness_of_fit(fixed, x, key=KEY).p_value
     assert p_value == approx(np.mean(np.array(best) >= fixed.distance), abs=0.05)
+
+
+@pytest.mark.parametrize("rank", [0, 100, 490])
+def test_limits_that_pin_the_cut_off(rank):
+    x = np.sort(np.random.default_rng(0).uniform(1, 10, 500))
+    scan = jt.scan_lower(x, between=(x[rank], x[rank]))
+    rng = np.random.default_rng(1)
+    sizes = np.maximum(rng.binomial(500, 1 - rank / 500, 2000), 2)
+    null = np.array([distance(y, y.min()) for y in (1 + rng.pareto(1, n) for n in sizes)])
+    p_value = jt.goodness_of_fit(scan, x, key=KEY).p_value
+    assert p_value == approx(np.mean(null >= scan.distance), abs=0.06 if rank == 490 else 0.002)
+    assert (jt.bootstrap(scan, key=KEY, num_resamples=50).check().lower == x[rank]).all()
 
 
 @pytest.mark.parametrize(

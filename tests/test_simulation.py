@@ -115,3 +115,9 @@ def test_a_procedure_names_the_kinds_of_fit_that_it_takes():
         jt.goodness_of_fit([1], [1], key=KEY)
     with pytest.raises(TypeError, match=r"Expected a Fit.*or a ModelFit; got float"):
         jt.power_law_test(1.0)
+
+
+def test_a_power_law_test_that_has_no_alternative_says_so():
+    with pytest.warns(jt.FitWarning, match="The test is NaN.*equal values"):
+        test = jt.power_law_test(jt.fit_normal([[3.0, 3, 3], [2, 3, 4]], lower=1, psi="zero"))
+    np.testing.assert_array_equal(np.isnan(test.p_value), [True, False])

@@ -60,9 +60,8 @@ def candidate_rows(
 
     `values` are those of the table, perhaps with digits that its dtype has lost.
     """
-    is_last = np.arange(1, values.size + 1) == table.end
     is_within = (values >= limits.least) & (values <= limits.most) & (table.n >= limits.min_tail)
-    rows = np.flatnonzero(is_within & ~is_last)
+    rows = np.flatnonzero(is_within & ~table.is_last)
     if not request.is_discrete:
         return rows
     num_parameters = 1 if request.mode == "zero" else 2
@@ -70,3 +69,14 @@ def candidate_rows(
     # A sample's lowest candidate is no choice among short tails, so it stays however short it is.
     is_lowest = np.diff(table.end[rows], prepend=-1) > 0
     return rows[is_lowest | (degrees_of_freedom >= _LEAST_DEGREES_OF_FREEDOM)]
+
+
+def with_fallback_rows(table: FrequencyTable, rows: np.ndarray, limits: Limits) -> np.ndarray:
+    """Give each sample that has no candidate its first value from `least` on.
+
+    Narrow limits often hold no value of a simulated sample. Its tail is still that above them, and
+    to leave such samples out of a test would make its p-value far too large.
+    """
+    others = np.flatnonzero((table.x >= limits.least) & ~table.is_last)
+    ends, first = np.unique(table.end[others], return_index=True)
+    return np.union1d(rows, others[first[~np.isin(ends, table.end[rows])]])

@@ -40,6 +40,11 @@ class FrequencyTable(NamedTuple):
         moments = (column[:, ::-1][used] for column in (n, mean, variance))
         return cls(x[used], y[used], counts[used], np.repeat(np.cumsum(sizes), sizes), *moments)
 
+    @property
+    def is_last(self) -> np.ndarray:
+        """Whether a row is the largest value of its sample, and so leaves a tail with no spread."""
+        return np.arange(1, self.x.size + 1) == self.end
+
     def summary(self, rows: np.ndarray, family: Family) -> Summary:
         """Of the values from each of these rows on."""
         last = self.end[rows] - 1

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxtrunc._base.status import is_converged
-from jaxtrunc._cutoff.candidates import candidate_rows
+from jaxtrunc._cutoff.candidates import candidate_rows, with_fallback_rows
 from jaxtrunc._cutoff.distances import TailDistances, fit_tails, parameters_of, upper_in_y
 from jaxtrunc._cutoff.frequency_table import FrequencyTable
 from jaxtrunc._cutoff.scan import LowerScan
@@ -29,7 +29,8 @@ def rescan(scan: LowerScan, x: np.ndarray, counts: np.ndarray) -> BestTails:
     fit, request = scan.fit, Request.of(scan.fit)
     table = FrequencyTable.of(x, counts, fit.family)
     limits = scan._limits.rounded(table.x.dtype)
-    rows, top = candidate_rows(table, table.x, limits, request), upper_in_y(scan._table, fit)
+    rows = with_fallback_rows(table, candidate_rows(table, table.x, limits, request), limits)
+    top = upper_in_y(scan._table, fit)
     best, distances = rows, np.zeros(0)
     if rows.size:
         is_fitted, parameters = _tail_parameters(fit, table, rows, top)
@@ -45,10 +46,11 @@ def rescan(scan: LowerScan, x: np.ndarray, counts: np.ndarray) -> BestTails:
 
     tails = jax.device_get(table.summary(best, fit.family))
     summary = jax.tree.map(lambda leaf: for_each_sample(leaf, 0), tails)
-    lower = for_each_sample(table.x[best], scan.lower)
-    summary = dataclasses.replace(
-        summary, minimum=lower, maximum=np.maximum(summary.maximum, lower)
-    )
+    smallest = for_each_sample(table.x[best], scan.lower)
+    extremes = {"minimum": smallest, "maximum": np.maximum(summary.maximum, smallest)}
+    summary = dataclasses.replace(summary, **extremes)
+    # Any cut-off within limits that hold no value gives the same tail.
+    lower = np.where(smallest > limits.most, smallest.dtype.type(scan.lower), smallest)
     return BestTails(for_each_sample(distances, np.nan), lower, summary)
 
 

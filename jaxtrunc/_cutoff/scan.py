@@ -1,4 +1,4 @@
-"""Choose the lower cut-off by the smallest Kolmogorov-Smirnov distance."""
+"""Choose the lower cut-off above which the sample is nearest to its fit."""
 
 import dataclasses
 from typing import Any
@@ -76,9 +76,10 @@ def scan_lower(
 ) -> LowerScan:
     """Find where a power law, or with `psi="nonnegative"` a lognormal tail, begins.
 
-    Every distinct value is a candidate. The result minimises max |F(x_i) - (i - 1) / n| over the
-    tail, as in Clauset, Shalizi and Newman (2009); ties go to the lowest. For counts it
-    minimises the largest gap between the two distribution functions. It does not work under jit.
+    The candidates are the distinct values that `min_tail`, `between` and `upper` allow. The result
+    minimises max |F(x_i) - (i - 1) / n| over the tail, as in Clauset, Shalizi and Newman (2009);
+    ties go to the lowest. For counts it minimises the largest gap between the two distribution
+    functions. It does not work under jit.
 
     Give the result itself to `goodness_of_fit` and `bootstrap`; its fit takes the cut-off as given.
 
@@ -102,9 +103,11 @@ def scan_lower(
     limits = Limits.read(min_tail, between, sample.values.dtype)
     if is_traced(upper) or np.ndim(upper):
         raise (TypeError(_TRACED) if is_traced(upper) else ValueError(_BATCH))
+    # A fit of the whole sample reports bad input. Its mode is one that sound data cannot fail: for
+    # continuous data psi='zero' would need a bound, and counts may have no maximum in psi.
     mode, is_discrete = "zero" if discrete else "nonnegative", discrete is not None and discrete
     request = read_request(sample.values, family, None, upper, mode, Newton(), discrete=is_discrete)
-    whole = fit_sample(sample, family, request, remedies=_REMEDIES)  # reports bad input
+    whole = fit_sample(sample, family, request, remedies=_REMEDIES)
     request = Request.of(whole)._replace(mode=psi, upper=np.asarray(whole.upper))
 
     table, as_given = tabulate(sample, family)

@@ -122,13 +122,21 @@ def _model_errors(fit: ModelFit) -> tuple[Any, Any, jax.Array]:
     origin, scale, alpha, psi = jax.tree.leaves(fit._parameters)
     is_normal, size, slopes = psi > 0, alpha.size, fit.scale_coef[1:]
     covariance = jnp.where(is_normal, fit.covariance_mu_sigma, fit.covariance)
+    # Row i is a unit change in public parameter i: coef or alpha, sigma or psi, or a scale slope.
     identity, centre = jnp.eye(len(covariance), dtype=psi.dtype), _centre(fit)
     vector, scalar, in_slopes = identity[:, :size], identity[:, size], identity[:, size + 1 :]
-    shift, to_centre = product(in_slopes, centre), jnp.exp(-2 * product(slopes, centre))
-    shift += jnp.where(is_normal, scalar / fit.sigma, 0)
-    standard = -2 * psi * vector / scale, jnp.zeros_like(scalar)
-    in_psi = scalar * scale * scale * to_centre
-    natural = vector * scale * to_centre + 2 * in_psi[:, None] * origin[None] / scale, in_psi
-    in_alpha, in_psi = select(is_normal, standard, natural)
-    steps = in_alpha - 2 * shift[:, None] * alpha[None], in_psi - 2 * shift * psi, in_slopes
-    return (alpha, psi, slopes), steps, covariance
+    # The private alpha and psi are in z and at the centre of the scale covariates. Both are
+    # proportional to 1 / sigma**2 there, whose log sigma changes by this much.
+    in_log_sigma = product(in_slopes, centre) + jnp.where(is_normal, scalar / fit.sigma, 0)
+    # Beside that, alpha = -2 psi (coef - origin) / scale moves with coef.
+    from_standard = -2 * psi * vector / scale, jnp.zeros_like(scalar)
+    # On the boundary they are linear in the public alpha and psi instead.
+    to_centre = jnp.exp(-2 * product(slopes, centre))
+    own_psi = scalar * scale * scale * to_centre
+    from_natural = vector * scale * to_centre + 2 * own_psi[:, None] * origin[None] / scale, own_psi
+    in_alpha, in_psi = select(is_normal, from_standard, from_natural)
+    in_alpha, in_psi = (
+        in_alpha - 2 * in_log_sigma[:, None] * alpha[None],
+        in_psi - 2 * in_log_sigma * psi,
+    )
+    return (alpha, psi, slopes), (in_alpha, in_psi, in_slopes), covariance

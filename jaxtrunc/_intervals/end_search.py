@@ -140,25 +140,28 @@ def find_end(
         root, maximum = root_at(position, progress.start)
         secant = progress.secant.updated(position, root) if is_adjusted else progress.secant
         slope = root.slope * secant.factor
+        # First, on which side of the end the trial lies, and whether that can be trusted.
         is_undefined, excess = jnp.isnan(root.value), root.value - target
         is_too_high = jnp.where(is_undefined, position > estimate, excess > 0)
         is_inside = ~is_undefined & (is_too_high != is_upper)
         is_certain = is_inside | root.is_exact
-        has_root = is_certain & ~is_undefined
+        has_usable_root = is_certain & ~is_undefined
 
+        # Then the next trial: Newton's within its reach, or with no root, a retreat.
         limit, towards = select(is_too_high, (low, -1), (high, 1))
         gap, travelled = abs(limit - position), abs(position - estimate)
         newton = jnp.where(slope > 0, abs(excess) / slope, jnp.inf)
         longest = jnp.where(jnp.isinf(limit), 3 * travelled + error, _SHARE_TO_LIMIT * gap)
         better = position + towards.astype(gap.dtype) * jnp.minimum(newton, longest)
-        better = jnp.where(has_root, better, (position + progress.inside) / 2)
+        better = jnp.where(has_usable_root, better, (position + progress.inside) / 2)
 
-        # Near a limit the end is a small gap, such as a small psi, which needs its own digits.
+        # Last, whether to stop. Near a limit the end is a small gap, such as a small psi, which
+        # needs its own digits.
         is_close = root.is_exact & (abs(excess) < tolerance * jnp.minimum(abs(target), 1))
         is_close &= newton < tolerance**0.5 * jnp.minimum(gap, travelled + error)
         is_near_limit = gap < _NEGLIGIBLE_GAP * jnp.minimum(error, abs(excess / slope))
         is_endless = jnp.isinf(limit) & (travelled > _ENDLESS * error)
-        ends_at_limit = has_root & (is_near_limit | is_on(limit, position) | is_endless)
+        ends_at_limit = has_usable_root & (is_near_limit | is_on(limit, position) | is_endless)
         num_failures = progress.num_failures + (~is_certain).astype(jnp.int32)
         gives_up = num_failures >= _MOST_FAILURES
 

@@ -8,5 +8,6 @@ hands that to the one driver in `replicates`. The simulations are in:
 - `scans`, for a `LowerScan`, whose cut-off is chosen again for each replicate.
 
 They draw with `samples`, `order_statistics` and `multinomial`. `statistic` has the statistics of
-the goodness-of-fit test, and `refusals` says what happens to a request that cannot be met.
+the goodness-of-fit test. `fitted_data` reads the data, and `refusals` says what happens to a
+request that cannot be met.
 """

@@ -17,9 +17,10 @@ from jaxtrunc._fit.estimate import refit
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._runtime.compiling import compiled
 from jaxtrunc._runtime.derivatives import no_gradient
+from jaxtrunc._simulation.fitted_data import Data, fitted_sample
 from jaxtrunc._simulation.multinomial import multinomial
 from jaxtrunc._simulation.order_statistics import cost_of_fold, folded_summaries
-from jaxtrunc._simulation.refusals import Data, fitted_sample, largest_of_converged, with_whole_size
+from jaxtrunc._simulation.refusals import largest_of_converged, with_whole_size
 from jaxtrunc._simulation.replicates import Chunk, Cost, Simulation, axes_of_fit, axes_of_replicates
 from jaxtrunc._simulation.samples import (
     BLOCK,

@@ -19,6 +19,7 @@ from jaxtrunc._runtime.compiling import Effort, compiled
 from jaxtrunc._runtime.derivatives import no_gradient
 from jaxtrunc._runtime.padding import close_standard_length, with_masked_padding
 from jaxtrunc._runtime.placement import numpy_views
+from jaxtrunc._simulation.fitted_data import Data, fitted_sample
 from jaxtrunc._simulation.order_statistics import (
     Ties,
     cost_of_fold,
@@ -27,7 +28,7 @@ from jaxtrunc._simulation.order_statistics import (
     ranked,
     sorted_draws,
 )
-from jaxtrunc._simulation.refusals import Data, fitted_sample, refused
+from jaxtrunc._simulation.refusals import refused
 from jaxtrunc._simulation.replicates import (
     VALUES_PER_CHUNK,
     Chunk,
@@ -97,17 +98,17 @@ class _Stored(Simulation):
 
     fit: Fit
     observed: jax.Array
-    size: int  # of the data's rows
-    length: int = static()  # the same with its padding, which nearby sizes share
+    row_length: int  # that of the data
+    padded_length: int = static()  # which nearby lengths share
     statistic: Statistic = static()
     purpose: Purpose = static()
 
     def cost(self) -> Cost:
         num_groups = math.prod(self.fit.shape)
-        return Cost(self.size, num_groups, self.length * num_groups, _REMEDY)
+        return Cost(self.row_length, num_groups, self.padded_length * num_groups, _REMEDY)
 
     def draw(self, chunk: Chunk) -> Ties:
-        z = sorted_draws(self.fit, chunk, self.length, self.purpose)
+        z = sorted_draws(self.fit, chunk, self.padded_length, self.purpose)
         return ranked(z, for_values(sizes_to_draw(self.fit)))
 
     def refit(self, samples: Ties) -> _Refits:

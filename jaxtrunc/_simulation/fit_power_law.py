@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc, ndtr
 
-from jaxtrunc._base.pytree import broadcast, bundle, static
-from jaxtrunc._base.status import is_converged
+from jaxtrunc._base.pytree import broadcast, bundle, is_traced, static
+from jaxtrunc._base.status import is_converged, warn
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.quantile import exponential_quantile
@@ -25,12 +25,12 @@ from jaxtrunc._runtime.chunks import in_chunks
 from jaxtrunc._runtime.compiling import compiled
 from jaxtrunc._runtime.control_flow import while_loop
 from jaxtrunc._runtime.derivatives import no_gradient
-from jaxtrunc._runtime.placement import can_fetch, fetch
+from jaxtrunc._runtime.placement import can_fetch, fetch, numpy_views
 from jaxtrunc._runtime.sharding import mesh_axes
 from jaxtrunc._simulation.hypothesis import HypothesisTest
 from jaxtrunc._simulation.order_statistics import cost_of_fold, folded_summaries
 from jaxtrunc._simulation.refusals import largest_of_converged, refuse_if, with_whole_size
-from jaxtrunc._simulation.replicates import Chunk, Cost, Simulation, below_ties
+from jaxtrunc._simulation.replicates import Chunk, Cost, Simulation, tie_threshold
 from jaxtrunc._simulation.samples import BLOCK, sizes_to_draw, summarize_draws
 from jaxtrunc._solver.exponential import ONE_SIDED_RATE
 from jaxtrunc._solver.likelihood import gain
@@ -52,6 +52,13 @@ def power_law_test_of_a_fit(
     best = fit if is_best else refit(fit, mode=mode, solver=Newton())
     test, rate, lacks_bound = _observe(best, fit.status)
     refuse_if(lacks_bound, "A power law or exponential needs at least one bound.")
+    if not is_best and not is_traced(best.status):
+        given, compared = numpy_views((fit.status, best.status))
+        if (is_converged(given) & ~is_converged(compared)).any():
+            warn(
+                "The test is NaN where the fit with psi free to leave zero failed, as it does for "
+                "equal values, or counts on two neighbouring integers."
+            )
 
     def null() -> Simulation:
         if fit.discrete:
@@ -208,4 +215,4 @@ def _count_in_shared_nulls(nulls: _SharedNulls, chunk: Chunk) -> jax.Array:
             return jax.lax.map(lambda lane: count(*lane), (all_groups, all_chunks)), True
         return count(all_groups, chunk), True  # there is one key, so the lanes can share too
 
-    return count((below_ties(nulls.observed), sizes_to_draw(nulls.fit), nulls.rate), chunk)
+    return count((tie_threshold(nulls.observed), sizes_to_draw(nulls.fit), nulls.rate), chunk)

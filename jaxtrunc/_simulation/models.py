@@ -19,9 +19,10 @@ from jaxtrunc._model.result import ModelFit
 from jaxtrunc._model.rows import Rows, at_standard_length, row_weights
 from jaxtrunc._runtime.compiling import allows_nan, compiled
 from jaxtrunc._runtime.derivatives import no_gradient
+from jaxtrunc._simulation.fitted_data import Data
 from jaxtrunc._simulation.hypothesis import HypothesisTest
 from jaxtrunc._simulation.multinomial import multinomial
-from jaxtrunc._simulation.refusals import Data, refuse_if, refused
+from jaxtrunc._simulation.refusals import refuse_if, refused
 from jaxtrunc._simulation.replicates import Chunk, Cost, Simulation
 
 # A row of a refit costs about as much as this many plain draws.
@@ -36,13 +37,13 @@ def bootstrap_of_a_model(fit: ModelFit, data: Data | None) -> Simulation:
     rows = no_gradient(at_standard_length(source.rows))
     if data is None:
         _check_drawable(rows, "Pass the data, to resample them.")
-        return _Drawn(fit, rows, source.rows.left.size, source.model)
+        return _DrawnResponses(fit, rows, source.rows.left.size, source.model)
     is_other = is_other_data(source, data.values, data.weights, data.where)
     message = "These are not the data that were fitted. Pass the same ones."
     fit = refused(fit, is_other, Status.WRONG_DATA, message)
     is_fractional = (jnp.abs(fit.n - jnp.round(fit.n)) > 1e-6 * fit.n) & (rows.clusters is None)
     message = "Resampling draws n rows, so the weights must sum to a whole number."
-    return _Resampled(
+    return _ResampledRows(
         refused(fit, is_fractional, Status.BAD_WEIGHTS, message),
         rows,
         source.rows.left.size,
@@ -81,7 +82,7 @@ def power_law_test_of_a_model(
 
 
 @bundle
-class _Drawn(Simulation):
+class _DrawnResponses(Simulation):
     """New responses from the fit, for the same covariates and bounds."""
 
     fit: ModelFit
@@ -108,7 +109,7 @@ class _Drawn(Simulation):
 
 
 @bundle
-class _Resampled(_Drawn):
+class _ResampledRows(_DrawnResponses):
     """New weights for the same rows."""
 
     def draw(self, chunk: Chunk) -> dict[str, jax.Array]:
@@ -125,7 +126,7 @@ class _Resampled(_Drawn):
 
 
 @bundle
-class _Null(_Drawn):
+class _Null(_DrawnResponses):
     """Responses from the fit with psi at zero, each fitted with and without that restriction."""
 
     observed: jax.Array

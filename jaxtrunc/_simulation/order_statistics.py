@@ -44,7 +44,8 @@ class Ties(NamedTuple):
     Attributes:
         value: A count, or a continuous value's z.
         number: How many there are. Zero stands for no value.
-        num_larger: How many values of the sample come after them.
+        num_larger: How many values of the sample come after them. Equal continuous values may be
+            given one by one, as if each were larger than the last.
     """
 
     value: jax.Array

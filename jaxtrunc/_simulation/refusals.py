@@ -1,34 +1,20 @@
 """Requests that cannot be simulated. A concrete one raises, and under jit its groups fail."""
 
 import dataclasses
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import common_shape, is_traced
+from jaxtrunc._base.pytree import is_traced
 from jaxtrunc._base.status import Status, is_converged
-from jaxtrunc._data.arrays import cast
-from jaxtrunc._data.sample import Sample, read_sample
-from jaxtrunc._data.summarize import summarize_sample
-from jaxtrunc._data.summary import Summary, have_same_moments
 from jaxtrunc._fit.estimate import Request
 from jaxtrunc._fit.result import Fit
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._runtime.placement import numpy_views
-from jaxtrunc._runtime.precision import in_enabled_precision
 
 FitType = TypeVar("FitType", Fit, ModelFit)
-
-
-class Data(NamedTuple):
-    """What a user says was fitted, as it was given."""
-
-    values: Any
-    weights: Any = None
-    where: Any = None
-    groups: Any = None
 
 
 def refuse_if(is_wrong: Any, message: str) -> None:
@@ -37,13 +23,16 @@ def refuse_if(is_wrong: Any, message: str) -> None:
         raise ValueError(message)
 
 
-def refused(fit: FitType, is_wrong: Any, status: Status, message: str = "") -> FitType:
+def refused(fit: FitType, is_wrong: Any, status: Status, message: str) -> FitType:
     """Raise if any group is wrong. Under jit, give those groups this status instead."""
     refuse_if(is_wrong, message)
-    if not is_traced(is_wrong):
-        return fit
-    marked = jnp.where(fit.converged & is_wrong, int(status), fit.status)
-    return dataclasses.replace(fit, status=marked)
+    return marked(fit, is_wrong, status) if is_traced(is_wrong) else fit
+
+
+def marked(fit: FitType, is_wrong: Any, status: Status) -> FitType:
+    """The fit, with this status for the wrong groups that had converged."""
+    statuses = jnp.where(fit.converged & is_wrong, int(status), fit.status)
+    return dataclasses.replace(fit, status=statuses)
 
 
 def with_whole_size(fit: Fit) -> Fit:
@@ -63,31 +52,3 @@ def largest_of_converged(values: jax.Array, fit: Fit) -> jax.Array:
     """The largest value of a group that converged, or 0."""
     values, status = numpy_views((values, fit.status))
     return values.max(initial=0, where=is_converged(status))
-
-
-def fitted_sample(fit: Fit, data: Data, remedy: str) -> tuple[Fit, Sample]:
-    """Read the data, and refuse the groups for which they are not what was fitted."""
-    fit, sample = in_enabled_precision(fit), read_sample(*data)
-    values, weights = (
-        x if x is None else cast(x, fit.n.dtype) for x in (sample.values, sample.weights)
-    )
-    sample = sample._replace(values=values, weights=weights)
-    num_groups = None if data.groups is None else (fit.shape or (1,))[-1]
-    batch = common_shape(sample)[:-1] + (() if num_groups is None else (num_groups,))
-    if len(batch) > len(fit.shape) or any(
-        a not in (1, b) for a, b in zip(batch[::-1], fit.shape[::-1], strict=False)
-    ):
-        raise ValueError(
-            f"Data of shape {sample.values.shape} do not line up with fits of shape {fit.shape}."
-        )
-    is_wrong = _is_other_data(fit, summarize_sample(sample, fit.family, num_groups))
-    message = f"These are not the data that were fitted. {remedy}"
-    return refused(fit, is_wrong, Status.WRONG_DATA, message), sample
-
-
-def _is_other_data(fit: Fit, given: Summary) -> jax.Array:
-    fit, given = numpy_views((fit, given))
-    shape = (1,) * (len(fit.shape) - given.n.ndim) + given.n.shape
-    given = jax.tree.map(lambda leaf: leaf.reshape(shape), given)
-    with np.errstate(all="ignore"):
-        return fit.converged & ~have_same_moments(fit.summary, given)

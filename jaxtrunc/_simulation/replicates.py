@@ -1,7 +1,7 @@
 """The driver of every simulation. It owns the chunks, their keys, the limits and the progress bar.
 
 Replicates run in chunks, so that memory does not grow with their number. A chunk's draws depend on
-the key and the chunk's number alone, so chunks may run in any order, on any thread or under jit.
+the key and on its own number and size, so chunks may run in any order, on any thread or under jit.
 """
 
 import contextlib
@@ -27,7 +27,7 @@ from jaxtrunc._runtime.placement import is_on_host, numpy_views, to_device
 from jaxtrunc._runtime.sharding import MeshAxes, mesh_axes
 from jaxtrunc._runtime.workers import share
 from jaxtrunc._simulation.hypothesis import HypothesisTest
-from jaxtrunc._simulation.refusals import refused
+from jaxtrunc._simulation.refusals import marked
 
 T = TypeVar("T")
 
@@ -105,13 +105,13 @@ class Simulation:
 
     def count_smaller(self, chunk: Chunk) -> jax.Array:
         """For each group, how many of the chunk's statistics are below the observed one."""
-        simulated, threshold = numpy_views((self.run(chunk), below_ties(self.observed)))
+        simulated, threshold = numpy_views((self.run(chunk), tie_threshold(self.observed)))
         is_wanted = chunk.is_wanted.reshape(-1, *(1,) * threshold.ndim)
         return ((simulated < threshold[None]) & is_wanted).sum(0, dtype=np.int32)
 
 
-def below_ties(observed: jax.Array) -> jax.Array:
-    """A statistic that ties with the observed one, as that of counts can, may round below it."""
+def tie_threshold(observed: jax.Array) -> jax.Array:
+    """A statistic that is smaller than the observed one only by rounding does not pass this."""
     return numpy_views(observed) * (1 - float(np.finfo(observed.dtype).eps) ** 0.5)
 
 
@@ -172,6 +172,7 @@ def simulated_test(
         _run_concrete(simulation, count_in, add, chunks, progress)
     observed, num_smaller = numpy_views((observed, num_smaller))
     p_value = (count + 1 - num_smaller).astype(observed.dtype) / (count + 1)
+    # This carries a NaN over to the p-value, for NumPy's arrays and JAX's alike.
     zero_or_nan = observed.clip(0, 0)
     return to_device(HypothesisTest(observed, p_value + zero_or_nan))
 
@@ -199,7 +200,7 @@ def _planned(simulation: Any, key: jax.Array, count: int) -> tuple[Simulation, _
     total = draws * float(count * cost.num_samples)
     is_slow = (draws >= min(_MOST_DRAWS_A_SAMPLE / count, _LARGEST_SAMPLE)) | (total >= _MOST_DRAWS)
     if is_traced(is_slow):
-        fit = refused(simulation.fit, is_slow, Status.TOO_MANY_DRAWS)
+        fit = marked(simulation.fit, is_slow, Status.TOO_MANY_DRAWS)
         simulation = dataclasses.replace(simulation, fit=fit)
     elif is_slow:
         raise ValueError(

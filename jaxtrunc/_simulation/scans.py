@@ -14,6 +14,7 @@ from jaxtrunc._fit.estimate import refit
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._runtime.compiling import compiled
 from jaxtrunc._runtime.placement import numpy_views
+from jaxtrunc._simulation.fitted_data import Data
 from jaxtrunc._simulation.order_statistics import (
     DRAWS_PER_STEP,
     PartialSample,
@@ -21,7 +22,6 @@ from jaxtrunc._simulation.order_statistics import (
     distribution_to_draw,
     next_value,
 )
-from jaxtrunc._simulation.refusals import Data
 from jaxtrunc._simulation.replicates import VALUES_PER_CHUNK, Chunk, Cost, Simulation
 from jaxtrunc._simulation.statistic import Statistic
 
@@ -30,7 +30,7 @@ _DRAWS_PER_CALL, _STEPS_PER_CALL = 2**14, 16
 # A scan holds several arrays of the length of its table.
 _VALUES_PER_ROW = 8
 # A step to the next count has a fixed cost, which up to this many samples must share.
-_SAMPLES_PER_STEP = 256
+_SAMPLES_PER_STEP, _MOST_ROWS_OF_COUNTS = 256, 2**22
 _REMEDY = "Ask for fewer simulations, or scan counts with discrete=True."
 
 
@@ -43,7 +43,7 @@ def goodness_of_a_scan(scan: LowerScan, data: Data, statistic: Statistic) -> Sim
 
 def bootstrap_of_a_scan(scan: LowerScan, data: Data | None) -> Simulation:
     _check_scanned(scan, data)
-    return _Resampled(scan.fit, scan)
+    return _ResampledScans(scan.fit, scan)
 
 
 def _check_scanned(scan: LowerScan, data: Data | None) -> None:
@@ -81,11 +81,13 @@ class _Rescanned(Simulation):
     def _cost(self, num_rows: float) -> Cost:
         held = num_rows * _VALUES_PER_ROW
         if self.fit.discrete:
-            held = max(min(held, VALUES_PER_CHUNK / _SAMPLES_PER_STEP), num_rows / _VALUES_PER_ROW)
+            # Let a chunk outgrow the usual size, up to a limit, until it has enough samples.
+            samples = min(_SAMPLES_PER_STEP, _MOST_ROWS_OF_COUNTS / num_rows)
+            held = min(held, VALUES_PER_CHUNK / samples)
         return Cost(num_rows * DRAWS_PER_STEP, 1, held, _REMEDY)
 
 
-class _Resampled(_Rescanned):
+class _ResampledScans(_Rescanned):
     """The data, drawn with replacement."""
 
     def cost(self) -> Cost:

@@ -67,7 +67,7 @@ def candidate_rows(
     num_parameters = 1 if request.mode == "zero" else 2
     degrees_of_freedom = float(request.upper) - values[rows].astype(float) - num_parameters
     # A sample's lowest candidate is no choice among short tails, so it stays however short it is.
-    is_lowest = np.diff(table.end[rows], prepend=-1) > 0
+    is_lowest = _is_first_of_its_sample(table, rows)
     return rows[is_lowest | (degrees_of_freedom >= _LEAST_DEGREES_OF_FREEDOM)]
 
 
@@ -77,6 +77,12 @@ def with_fallback_rows(table: FrequencyTable, rows: np.ndarray, limits: Limits) 
     Narrow limits often hold no value of a simulated sample. Its tail is still that above them, and
     to leave such samples out of a test would make its p-value far too large.
     """
-    others = np.flatnonzero((table.x >= limits.least) & ~table.is_last)
-    ends, first = np.unique(table.end[others], return_index=True)
-    return np.union1d(rows, others[first[~np.isin(ends, table.end[rows])]])
+    has_candidate = np.zeros(table.x.size + 1, bool)  # by the end of each sample
+    has_candidate[table.end[rows]] = True
+    others = np.flatnonzero((table.x >= limits.least) & ~table.is_last & ~has_candidate[table.end])
+    fallbacks = others[_is_first_of_its_sample(table, others)]
+    return np.insert(rows, np.searchsorted(rows, fallbacks), fallbacks)
+
+
+def _is_first_of_its_sample(table: FrequencyTable, rows: np.ndarray) -> np.ndarray:
+    return np.diff(table.end[rows], prepend=-1) > 0

@@ -5,6 +5,7 @@ looks only just before each step of the sample, and so is not the Kolmogorov-Smi
 `goodness_of_fit`. For counts it is the largest gap between the two distribution functions.
 """
 
+import contextlib
 from typing import Any
 
 import jax
@@ -23,6 +24,8 @@ from jaxtrunc._runtime.blocks import blockwise, in_blocks_of
 # The numbers of tails and of points differ from call to call, so a scan and its simulations take
 # fixed blocks. A bootstrap of about 1,000 replicates shares the program for the tails.
 _TAILS_PER_BLOCK, _POINTS_PER_BLOCK = 1024, 8192
+# More tails than this in one call are worth larger blocks, and a program of their own.
+_MANY_TAILS = 2**18
 
 
 class TailDistances:
@@ -116,15 +119,21 @@ class TailDistances:
             return jax.device_get(function(parameters, *arrays))
 
 
+def _blocks_for_tails(num_tails: int) -> contextlib.AbstractContextManager[None]:
+    if num_tails > _MANY_TAILS:
+        return in_blocks_of(_POINTS_PER_BLOCK, "full")
+    return in_blocks_of(_TAILS_PER_BLOCK, "small")
+
+
 def fit_tails(table: FrequencyTable, rows: np.ndarray, family: Family, request: Request) -> Fit:
     """The fit from each of these rows on."""
-    with in_blocks_of(_TAILS_PER_BLOCK, "small"):
+    with _blocks_for_tails(rows.size):
         return estimate(table.summary(rows, family), request._replace(lower=table.x[rows]))
 
 
 def parameters_of(fits: Fit) -> Any:
     """What `TailDistances` needs of each fit."""
-    with in_blocks_of(_TAILS_PER_BLOCK, "small"):
+    with _blocks_for_tails(fits.status.size):
         return jax.device_get(_counts(fits) if fits.discrete else fitted_parameters(fits))
 
 

@@ -12,7 +12,7 @@ from jaxtrunc._cutoff.rescan import BestTails, rescan
 from jaxtrunc._cutoff.scan import LowerScan, read_one_sample
 from jaxtrunc._fit.estimate import refit
 from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._runtime.compiling import compiled
+from jaxtrunc._runtime.compiling import Effort, compiled
 from jaxtrunc._runtime.placement import numpy_views
 from jaxtrunc._simulation.fitted_data import Data
 from jaxtrunc._simulation.order_statistics import (
@@ -31,6 +31,8 @@ _DRAWS_PER_CALL, _STEPS_PER_CALL = 2**14, 16
 _VALUES_PER_ROW = 8
 # A step to the next count has a fixed cost, which up to this many samples must share.
 _SAMPLES_PER_STEP, _MOST_ROWS_OF_COUNTS = 256, 2**22
+# A tail of more distinct counts takes longer to draw than its program to optimise fully.
+_MANY_STEPS = 4096
 _REMEDY = "Ask for fewer simulations, or scan counts with discrete=True."
 
 
@@ -154,16 +156,20 @@ def _continuous_tails(fit: Fit, generator: np.random.Generator, n: np.ndarray) -
 
 
 def _tails_of_counts(fit: Fit, generator: np.random.Generator, n: np.ndarray) -> _Tables:
+    num_steps = float(cost_of_fold(fit, _REMEDY).draws) / DRAWS_PER_STEP
+    effort: Effort = "full" if num_steps > _MANY_STEPS else "small"
     drawn, parts = PartialSample.before(n.astype(fit.n.dtype)), []
     while not parts or numpy_views(drawn).is_unfinished.any():
-        drawn, part = _next_counts(fit, drawn, _new_key(generator))
+        drawn, part = _next_counts(effort, fit, drawn, _new_key(generator))
         parts.append(part)
     x, counts = (np.concatenate(column).T for column in zip(*parts, strict=True))
     return _Tables(np.maximum(x, 1), counts)
 
 
-@compiled()
-def _next_counts(fit: Fit, drawn: PartialSample, key: jax.Array) -> tuple[PartialSample, Any]:
+@compiled("effort", effort=lambda effort, *_: effort)
+def _next_counts(
+    effort: Effort, fit: Fit, drawn: PartialSample, key: jax.Array
+) -> tuple[PartialSample, Any]:
     dist = distribution_to_draw(standardised(fit))
 
     def step(drawn: PartialSample, key: jax.Array) -> tuple[PartialSample, Any]:

@@ -118,6 +118,10 @@ def small_fits(kind, dtype):
         return jt.fit_lognormal(x.astype(dtype), 1, where=used, discrete=True)
     x = rng.gamma(rng.uniform(0.7, 6, (64, 1)), size=shape).astype(np.float32)
     lower, upper = np.tile([[0, 0, -INF, 0], [INF, 30, INF, 20]], 16)
+    if kind == "free":
+        # With a far bound r* can reach its target more than once, as the manual says.
+        near = np.ceil(5 * x.max(1, where=used, initial=0)) / 4
+        upper = np.where(upper < INF, near, INF)
     return jt.fit_normal(x.astype(dtype), lower, upper, where=used, psi=kind)
 
 

@@ -25,6 +25,7 @@ LAYERS = [
     "_solver",
     "_distributions",
     "_fit",
+    "_regression",
     "_model",
     "_cutoff",
     "_intervals",

@@ -12,7 +12,7 @@ import pytest
 from reference import finite_difference
 
 import jaxtrunc as jt
-from jaxtrunc._model.linear_algebra import eigh, inverse_cholesky
+from jaxtrunc._regression.linear_algebra import eigh, inverse_cholesky
 
 RNG = np.random.default_rng(0)
 both_dtypes = pytest.mark.parametrize("dtype", [np.float32, np.float64])

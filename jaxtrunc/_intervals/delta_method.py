@@ -14,8 +14,8 @@ from jaxtrunc._base.status import is_converged
 from jaxtrunc._fit.information import unit_errors
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._intervals.functions import Estimates, Function, estimates_at
-from jaxtrunc._model.products import product
 from jaxtrunc._model.result import ModelFit, ScaledModelFit, public_estimates
+from jaxtrunc._regression.products import product
 from jaxtrunc._runtime.compiling import FULL_EFFORT, compiled, eager_transformation
 from jaxtrunc._runtime.sharding import mesh_axes, with_automatic_sharding
 

@@ -19,13 +19,13 @@ from jaxtrunc._intervals.end_search import (
 )
 from jaxtrunc._model.context import Model
 from jaxtrunc._model.estimate import problem_in
-from jaxtrunc._model.likelihood import Evaluation, Regression, evaluate
-from jaxtrunc._model.newton import newton_step
-from jaxtrunc._model.optimiser import Maximum, Options, Start, maximise
-from jaxtrunc._model.products import product
 from jaxtrunc._model.rows import Rows
-from jaxtrunc._model.subspace import Subspace
-from jaxtrunc._model.whitening import Frame
+from jaxtrunc._regression.likelihood import Evaluation, Regression, evaluate
+from jaxtrunc._regression.newton import newton_step
+from jaxtrunc._regression.optimiser import Maximum, Options, Start, maximise
+from jaxtrunc._regression.products import product
+from jaxtrunc._regression.restriction import Subspace
+from jaxtrunc._regression.whitening import Frame
 from jaxtrunc._runtime.compiling import compiled
 
 Kind = Literal["coef", "alpha", "slope", "psi", "log_sigma"]

@@ -8,11 +8,11 @@ from jaxtrunc._base.family import Family
 from jaxtrunc._data.frames import column_names
 from jaxtrunc._data.rounding import Rounding
 from jaxtrunc._formula.coding import Coding, Equation, factors_of
-from jaxtrunc._model.optimiser import Maximum, Options
 from jaxtrunc._model.rows import Rows
 from jaxtrunc._model.selection import Selection
-from jaxtrunc._model.whitening import Frame
 from jaxtrunc._numerics.mass import Form
+from jaxtrunc._regression.optimiser import Maximum, Options
+from jaxtrunc._regression.whitening import Frame
 
 
 class Model(NamedTuple):

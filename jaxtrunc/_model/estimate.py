@@ -10,17 +10,23 @@ from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import Status, as_reported, has_estimates, is_converged
 from jaxtrunc._distributions.parameters import Natural
 from jaxtrunc._model.context import Model
-from jaxtrunc._model.errors import count_clusters, covariance_of, number_clusters, score_variance
-from jaxtrunc._model.likelihood import Regression
-from jaxtrunc._model.location import locate
-from jaxtrunc._model.observations import Observations, observe
-from jaxtrunc._model.optimiser import Maximum, as_maximum_of
-from jaxtrunc._model.products import product
 from jaxtrunc._model.result import ModelFit, ScaledModelFit, public_estimates
-from jaxtrunc._model.rows import Rows, admit_rounded
-from jaxtrunc._model.search import find_maximum
+from jaxtrunc._model.rows import Rows
 from jaxtrunc._model.standard_errors import ModelStandardErrors, ScaledStandardErrors
-from jaxtrunc._model.whitening import Frame, first_frame, in_frame, with_scale_covariates
+from jaxtrunc._regression.covariance import (
+    count_clusters,
+    covariance_of,
+    number_clusters,
+    score_variance,
+)
+from jaxtrunc._regression.likelihood import Regression
+from jaxtrunc._regression.location import locate
+from jaxtrunc._regression.observations import Observations, observe
+from jaxtrunc._regression.optimiser import Maximum, as_maximum_of
+from jaxtrunc._regression.products import product
+from jaxtrunc._regression.rows import admit_rounded
+from jaxtrunc._regression.search import find_maximum
+from jaxtrunc._regression.whitening import Frame, first_frame, in_frame, with_scale_covariates
 from jaxtrunc._runtime.compiling import compiled
 
 

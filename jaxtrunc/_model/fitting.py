@@ -16,17 +16,11 @@ from jaxtrunc._data.rounding import COARSEST_SPACING, warn_if_rounded
 from jaxtrunc._fit.report import report
 from jaxtrunc._model.context import Context, Model, Source
 from jaxtrunc._model.estimate import estimate
-from jaxtrunc._model.optimiser import Options
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._model.rows import (
-    Intervals,
-    at_standard_length,
-    bounds_form,
-    read_rows,
-    row_faults,
-    row_weights,
-)
+from jaxtrunc._model.rows import Intervals, at_standard_length, bounds_form, read_rows
 from jaxtrunc._model.selection import Selection, row_number
+from jaxtrunc._regression.optimiser import Options
+from jaxtrunc._regression.rows import row_faults, row_weights
 from jaxtrunc._runtime.placement import private_copy
 from jaxtrunc._solver.rules import check_stopping
 

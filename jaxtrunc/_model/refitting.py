@@ -11,8 +11,9 @@ from jaxtrunc._data.arrays import cast, gap_between
 from jaxtrunc._model.context import Source
 from jaxtrunc._model.estimate import estimate
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._model.rows import Rows, at_standard_length, read_clusters, read_rows, row_weights
+from jaxtrunc._model.rows import Rows, at_standard_length, read_clusters, read_rows
 from jaxtrunc._model.selection import RowUse, uses_of_given_rows
+from jaxtrunc._regression.rows import row_weights
 
 # Rounded rows may stand in for the fitted ones if no estimate moves by this many standard errors.
 _LARGEST_SHIFT = 0.1

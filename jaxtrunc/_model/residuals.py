@@ -7,7 +7,8 @@ from jax.scipy.special import ndtri
 
 from jaxtrunc._model.refitting import is_other_data, row_distributions, source_of
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._model.rows import at_standard_length, row_weights
+from jaxtrunc._model.rows import at_standard_length
+from jaxtrunc._regression.rows import row_weights
 from jaxtrunc._runtime.precision import in_enabled_precision
 
 # A weighted interval is spread over up to this many residuals in all.

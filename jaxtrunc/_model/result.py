@@ -18,9 +18,9 @@ from jaxtrunc._distributions.parameters import Natural
 from jaxtrunc._fit.outcome import Outcome
 from jaxtrunc._model.context import Context
 from jaxtrunc._model.printing import model_table
-from jaxtrunc._model.products import product
 from jaxtrunc._model.rows import read_new_rows
 from jaxtrunc._model.standard_errors import ModelStandardErrors, ScaledStandardErrors
+from jaxtrunc._regression.products import product
 from jaxtrunc._runtime.blocks import blockwise
 from jaxtrunc._runtime.precision import in_enabled_precision
 

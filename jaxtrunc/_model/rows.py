@@ -1,15 +1,14 @@
-"""The observations of a model, and what can be wrong with each."""
+"""Read the arguments of `fit_model` that have a value for each row."""
 
 import copy
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.family import Family, bounds_are_valid, no_lower_bound
+from jaxtrunc._base.family import Family, no_lower_bound
 from jaxtrunc._base.pytree import record
-from jaxtrunc._base.status import Status
 from jaxtrunc._base.storable import Storable
 from jaxtrunc._data.arrays import (
     Array,
@@ -25,6 +24,7 @@ from jaxtrunc._data.libraries import read_column
 from jaxtrunc._data.rounding import Rounding, rounding_of
 from jaxtrunc._data.sample import read_values, read_where
 from jaxtrunc._numerics.mass import Form
+from jaxtrunc._regression.rows import Rows
 from jaxtrunc._runtime.padding import LAST_DOUBLED, standard_length, with_masked_padding
 from jaxtrunc._runtime.placement import is_on_host, private_copy
 
@@ -59,21 +59,6 @@ def _copy_of(column: Any) -> Any:
         return copy.deepcopy(column)
     except TypeError:  # a view of a buffer or a file, which only NumPy can copy
         return np.array(column)
-
-
-class Rows(NamedTuple):
-    """Arrays with a row for each observation. The bounds may be scalars."""
-
-    left: Array
-    right: Array | None  # None if all values are exact
-    lower: Array
-    upper: Array
-    covariates: Array
-    weights: Array | None
-    where: Array | None
-    gap: Array | None = None  # right - left, if it was taken before a cast
-    scale_covariates: Array | None = None
-    clusters: Array | None = None
 
 
 def read_covariates(covariates: Any, name: str = "covariates") -> Array:
@@ -186,48 +171,3 @@ def at_standard_length(rows: Rows) -> Rows:
     if size > LAST_DOUBLED or not is_on_host(rows):
         return rows
     return with_masked_padding(rows, size, standard_length(size, _FEWEST_PADDED), axis=0)
-
-
-def admit_rounded(rows: Rows, rounding: Rounding) -> Rows:
-    """Move each bound out to the values that only rounding has put beyond it."""
-    if rounding == Rounding():
-        return rows
-    used = row_weights(rows) != 0
-    smallest = jnp.where(used, rows.left if rows.right is None else rows.right, jnp.inf)
-    largest = jnp.where(used, rows.left, -jnp.inf)
-    lower, upper = rounding.admit(
-        jnp.asarray(rows.lower),
-        jnp.asarray(rows.upper),
-        smallest if rows.lower.ndim else smallest.min(initial=jnp.inf),
-        largest if rows.upper.ndim else largest.max(initial=-jnp.inf),
-    )
-    return rows._replace(lower=lower, upper=upper)
-
-
-def row_weights(rows: Rows) -> jax.Array:
-    """The weights as given, but zero where masked."""
-    weights = jnp.broadcast_to(1 if rows.weights is None else rows.weights, rows.left.shape)
-    weights = weights.astype(rows.left.dtype)
-    return weights if rows.where is None else jnp.where(rows.where, weights, 0)
-
-
-def row_faults(rows: Rows, family: Family, needs_bound: bool) -> dict[Status, jax.Array]:
-    """For each way a row can be unfit, the rows that are, whether or not they are in use."""
-    left, lower, upper = (jnp.broadcast_to(x, rows.left.shape) for x in (rows.left, *rows[2:4]))
-    right = left if rows.right is None else jnp.broadcast_to(rows.right, left.shape)
-    weights = row_weights(rows)
-    is_missing = ~((left < jnp.inf) & (right > -jnp.inf))
-    for table in (rows.covariates, rows.scale_covariates, rows.clusters):
-        if table is not None:
-            is_missing |= ~jnp.isfinite(table).all(tuple(range(1, table.ndim)))
-    lacks_bound = needs_bound & (lower <= no_lower_bound(family)) & (upper == jnp.inf)
-    is_outside = (right < lower) | (left > upper)
-    only_touches = (left < right) & ((right <= lower) | (left >= upper))
-    return {
-        Status.BAD_WEIGHTS: ~((weights >= 0) & (weights < jnp.inf)),
-        Status.BAD_BOUNDS: ~bounds_are_valid(lower, upper, family) | lacks_bound,
-        Status.BAD_INTERVAL: (left > right) | (rows.gap is not None and rows.gap < 0),
-        Status.NON_FINITE: is_missing,
-        Status.NON_POSITIVE: (family == "lognormal") & (right <= 0),
-        Status.OUT_OF_BOUNDS: is_outside | only_touches,
-    }

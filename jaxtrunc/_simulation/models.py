@@ -12,11 +12,12 @@ from jax.scipy.special import erfc
 from jaxtrunc._base.pytree import bundle, is_traced, static
 from jaxtrunc._base.status import Status, warn
 from jaxtrunc._model.context import Model
-from jaxtrunc._model.errors import number_clusters
 from jaxtrunc._model.estimate import estimate
 from jaxtrunc._model.refitting import is_other_data, row_distributions, source_of
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._model.rows import Rows, at_standard_length, row_weights
+from jaxtrunc._model.rows import Rows, at_standard_length
+from jaxtrunc._regression.covariance import number_clusters
+from jaxtrunc._regression.rows import row_weights
 from jaxtrunc._runtime.compiling import allows_nan, compiled
 from jaxtrunc._runtime.derivatives import no_gradient
 from jaxtrunc._simulation.fitted_data import Data

@@ -22,12 +22,12 @@ from jaxtrunc._fit.result import Fit
 from jaxtrunc._formula.coding import Coding, ColumnKind, Equation
 from jaxtrunc._intervals.interval import ConfidenceInterval
 from jaxtrunc._model.context import Context, Model, Source
-from jaxtrunc._model.least_squares import Columns
-from jaxtrunc._model.optimiser import Maximum, Options
 from jaxtrunc._model.result import ModelFit, ScaledModelFit
 from jaxtrunc._model.rows import Intervals, Rows
 from jaxtrunc._model.standard_errors import ModelStandardErrors, ScaledStandardErrors
-from jaxtrunc._model.whitening import Frame
+from jaxtrunc._regression.least_squares import Columns
+from jaxtrunc._regression.optimiser import Maximum, Options
+from jaxtrunc._regression.whitening import Frame
 from jaxtrunc._simulation.hypothesis import HypothesisTest
 from jaxtrunc._solver.rules import Newton, Pueyo
 from jaxtrunc._stored.arrays import with_masked_rows, without_masked_rows

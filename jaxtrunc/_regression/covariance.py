@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._model.likelihood import Regression, row_terms
-from jaxtrunc._model.linear_algebra import inverse_cholesky
-from jaxtrunc._model.products import gram, product
+from jaxtrunc._regression.likelihood import Regression, row_terms
+from jaxtrunc._regression.linear_algebra import inverse_cholesky
+from jaxtrunc._regression.products import gram, product
 
 
 def score_variance(

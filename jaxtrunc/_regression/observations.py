@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtrunc._base.family import Family, no_lower_bound, y_width
 from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import first_status
-from jaxtrunc._model.rows import Rows, row_faults, row_weights
+from jaxtrunc._regression.rows import Rows, row_faults, row_weights
 
 
 class Observations(NamedTuple):

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base.status import Status, first_status
-from jaxtrunc._model.linear_algebra import inverse_cholesky
-from jaxtrunc._model.products import gram, product
 from jaxtrunc._numerics.reduction import reduce_axis
+from jaxtrunc._regression.linear_algebra import inverse_cholesky
+from jaxtrunc._regression.products import gram, product
 from jaxtrunc._runtime.batching import split_by_device
 from jaxtrunc._runtime.control_flow import while_loop
 

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jaxtrunc._base.family import Family, to_x, to_y, y_from
 from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import Status, first_status, is_converged
-from jaxtrunc._model.least_squares import Columns, least_squares
-from jaxtrunc._model.likelihood import Regression, imputed
-from jaxtrunc._model.observations import Observations
-from jaxtrunc._model.products import product
 from jaxtrunc._numerics.mass import Form
+from jaxtrunc._regression.least_squares import Columns, least_squares
+from jaxtrunc._regression.likelihood import Regression, imputed
+from jaxtrunc._regression.observations import Observations
+from jaxtrunc._regression.products import product
 from jaxtrunc._solver.input_status import is_usable_scale
 from jaxtrunc._solver.problem import in_std_units
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base.status import Status, first_status
-from jaxtrunc._model.likelihood import Evaluation, Regression
-from jaxtrunc._model.linear_algebra import eigh, inverse_cholesky, solve_factored
-from jaxtrunc._model.products import product
-from jaxtrunc._model.subspace import Subspace
 from jaxtrunc._numerics.parabola import vertex_within
+from jaxtrunc._regression.likelihood import Evaluation, Regression
+from jaxtrunc._regression.linear_algebra import eigh, inverse_cholesky, solve_factored
+from jaxtrunc._regression.products import product
+from jaxtrunc._regression.restriction import Subspace
 from jaxtrunc._runtime.batching import any_lane
 from jaxtrunc._runtime.control_flow import cond
 

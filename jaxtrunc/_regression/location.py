@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jaxtrunc._base.family import Family
 from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import Status, first_status, is_converged
-from jaxtrunc._model.observations import Observations
-from jaxtrunc._model.optimiser import Maximum, Options, Start, maximise
-from jaxtrunc._model.start import exponential_start, unit_normal
-from jaxtrunc._model.whitening import LEAST_SPREAD, Frame, in_frame, next_frame
 from jaxtrunc._numerics.mass import Form
+from jaxtrunc._regression.observations import Observations
+from jaxtrunc._regression.optimiser import Maximum, Options, Start, maximise
+from jaxtrunc._regression.starts import exponential_start, unit_normal
+from jaxtrunc._regression.whitening import LEAST_SPREAD, Frame, in_frame, next_frame
 from jaxtrunc._runtime.control_flow import while_loop
 
 # The optimiser stops for a new frame once psi has moved by this factor.

@@ -13,10 +13,10 @@ from jax.custom_derivatives import zero_from_primal
 
 from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import Status, is_converged
-from jaxtrunc._model.likelihood import Evaluation, Regression, evaluate
-from jaxtrunc._model.newton import Progress, judge, newton_step, variance_range
-from jaxtrunc._model.products import product
-from jaxtrunc._model.subspace import Subspace
+from jaxtrunc._regression.likelihood import Evaluation, Regression, evaluate
+from jaxtrunc._regression.newton import Progress, judge, newton_step, variance_range
+from jaxtrunc._regression.products import product
+from jaxtrunc._regression.restriction import Subspace
 from jaxtrunc._runtime.batching import any_lane
 from jaxtrunc._runtime.control_flow import cond, while_loop
 from jaxtrunc._runtime.derivatives import with_derivative

@@ -8,9 +8,9 @@ are linear in the parameters. The estimate only saves steps: the optimiser check
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._model.likelihood import Regression
-from jaxtrunc._model.linear_algebra import inverse_cholesky, solve_factored
-from jaxtrunc._model.products import gram, product
+from jaxtrunc._regression.likelihood import Regression
+from jaxtrunc._regression.linear_algebra import inverse_cholesky, solve_factored
+from jaxtrunc._regression.products import gram, product
 from jaxtrunc._runtime.control_flow import while_loop
 
 # The taper is at half height this far from a bound, in z. Anything from 1 to 3 does about as well.

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._model.likelihood import Evaluation, Regression, evaluate
-from jaxtrunc._model.products import product
+from jaxtrunc._regression.likelihood import Evaluation, Regression, evaluate
+from jaxtrunc._regression.products import product
 
 
 class Subspace(NamedTuple):

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import Status, is_converged
-from jaxtrunc._model.likelihood import Regression
-from jaxtrunc._model.optimiser import Maximum, Options, Start, maximise
-from jaxtrunc._model.start import default_start, exponential_start, unit_normal, with_scale
+from jaxtrunc._regression.likelihood import Regression
+from jaxtrunc._regression.optimiser import Maximum, Options, Start, maximise
+from jaxtrunc._regression.starts import default_start, exponential_start, unit_normal, with_scale
 from jaxtrunc._runtime.batching import split_by_device
 from jaxtrunc._runtime.control_flow import fori_loop
 

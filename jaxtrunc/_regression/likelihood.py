@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base.pytree import bundle, select, static
-from jaxtrunc._model.products import gram, product
 from jaxtrunc._numerics.mass import Form, Span, is_integrable, moments_of
 from jaxtrunc._numerics.parabola import fall, shifted, vertex_within
 from jaxtrunc._numerics.quadrature import Moments
+from jaxtrunc._regression.products import gram, product
 from jaxtrunc._runtime.batching import any_lane
 from jaxtrunc._runtime.control_flow import cond
 

@@ -1,0 +1,1 @@
+"""The numerical regression, on clean arrays."""

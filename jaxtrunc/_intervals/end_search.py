@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import broadcast, select
-from jaxtrunc._numerics.roots import Proposal, find_root_with_carry
+from jaxtrunc._base.pytree import broadcast, bundle, select, static
+from jaxtrunc._numerics.roots import Bracket, Proposal
+from jaxtrunc._runtime.control_flow import while_loop
 
 Start = TypeVar("Start")
 
@@ -82,7 +83,10 @@ class _Secant(NamedTuple):
         return _Secant(position, root.value, root.slope, factor)
 
 
-class _Progress(NamedTuple):
+class EndSearch(NamedTuple):
+    """The state of the search. The next position to try is `bracket.trial`."""
+
+    bracket: Bracket
     inside: jax.Array  # the latest position that was inside the interval
     start: Any  # the constrained maximum there, from which the next one is sought
     num_failures: jax.Array
@@ -105,6 +109,78 @@ def signed_root(fall: jax.Array, rate: jax.Array, position: jax.Array, axis: Axi
     return Root(value, jnp.where(value == 0, 1 / axis.error, rate / value))
 
 
+@bundle
+class Goal:
+    """What a search looks for, and its steps. `find_end` explains the fields, and runs it."""
+
+    axis: Axis  # whose limits are those of the search
+    target: jax.Array
+    is_adjusted: bool = static()
+
+    @classmethod
+    def of(cls, axis: Axis, target: jax.Array, is_adjusted: bool) -> "Goal":
+        estimate, error, low, high, target = broadcast((*axis, target))
+        low, high = low.astype(target.dtype), high.astype(target.dtype)
+        error = jnp.minimum(jnp.where(error > 0, error, 1), high - low)
+        if not is_adjusted:
+            low, high = select(target > 0, (estimate, high), (low, estimate))
+        return cls(Axis(estimate, error, low, high), target, is_adjusted)
+
+    def begin(self, start: Any, is_usable: jax.Array) -> EndSearch:
+        """The first trial is the Wald interval's end, unless that is over halfway to the limit."""
+        (estimate, error, low, high), target = self.axis, self.target
+        outer_limit = jnp.where(target > 0, high, low)
+        wald = jnp.minimum(abs(target) * error, abs(outer_limit - estimate) / 2)
+        starts_on_limit = _is_on(outer_limit, estimate)
+        first = jnp.where(starts_on_limit, outer_limit, estimate + jnp.sign(target) * wald)
+        bracket = Bracket.around(first, low, high, is_usable & ~starts_on_limit)
+        unknown = jnp.full_like(target, jnp.nan)
+        secant = _Secant(unknown, unknown, unknown, jnp.ones_like(target))
+        return EndSearch(bracket, estimate, start, jnp.zeros_like(target, jnp.int32), secant)
+
+    def advance(self, search: EndSearch, root: Root, maximum: Any) -> EndSearch:
+        """Choose the next trial, from the root and the constrained maximum at this one."""
+        (estimate, error, low, high), target = self.axis, self.target
+        position, is_upper = search.bracket.trial, target > 0
+        tolerance = _TOLERANCES[target.dtype.name]
+        secant = search.secant.updated(position, root) if self.is_adjusted else search.secant
+        slope = root.slope * secant.factor
+        # First, on which side of the end the trial lies, and whether that can be trusted.
+        is_undefined, excess = jnp.isnan(root.value), root.value - target
+        is_too_high = jnp.where(is_undefined, position > estimate, excess > 0)
+        is_inside = ~is_undefined & (is_too_high != is_upper)
+        is_certain = is_inside | root.is_exact
+        has_usable_root = is_certain & ~is_undefined
+
+        # Then the next trial: Newton's within its reach, or with no root, a retreat.
+        limit, towards = select(is_too_high, (low, -1), (high, 1))
+        gap, travelled = abs(limit - position), abs(position - estimate)
+        newton = jnp.where(slope > 0, abs(excess) / slope, jnp.inf)
+        longest = jnp.where(jnp.isinf(limit), 3 * travelled + error, _SHARE_TO_LIMIT * gap)
+        better = position + towards.astype(gap.dtype) * jnp.minimum(newton, longest)
+        better = jnp.where(has_usable_root, better, (position + search.inside) / 2)
+
+        # Last, whether to stop. Near a limit the end is a small gap, such as a small psi, which
+        # needs its own digits.
+        is_close = root.is_exact & (abs(excess) < tolerance * jnp.minimum(abs(target), 1))
+        is_close &= newton < tolerance**0.5 * jnp.minimum(gap, travelled + error)
+        is_near_limit = gap < _NEGLIGIBLE_GAP * jnp.minimum(error, abs(excess / slope))
+        is_endless = jnp.isinf(limit) & (travelled > _ENDLESS * error)
+        ends_at_limit = has_usable_root & (is_near_limit | _is_on(limit, position) | is_endless)
+        num_failures = search.num_failures + (~is_certain).astype(jnp.int32)
+        gives_up = num_failures >= _MOST_FAILURES
+
+        answer = jnp.where(gives_up, jnp.nan, jnp.where(ends_at_limit, limit, better))
+        proposal = Proposal(is_too_high, answer, is_close | ends_at_limit | gives_up, is_certain)
+        inside, start = select(is_inside, (position, maximum), (search.inside, search.start))
+        return EndSearch(search.bracket.narrowed(proposal), inside, start, num_failures, secant)
+
+
+def _is_on(limit: jax.Array, position: jax.Array) -> jax.Array:
+    rounding = 2 * jnp.finfo(position.dtype).eps * abs(limit)
+    return jnp.isfinite(limit) & (abs(limit - position) <= rounding)
+
+
 def find_end(
     root_at: Callable[[jax.Array, Start], tuple[Root, Start]],
     axis: Axis,
@@ -124,57 +200,10 @@ def find_end(
         is_adjusted: Whether the root is r*. That is not zero at the estimate, so at a low level
             both ends can lie on one side of it.
     """
-    estimate, error, low, high, target = broadcast((*axis, target))
-    low, high, is_upper = low.astype(target.dtype), high.astype(target.dtype), target > 0
-    error = jnp.minimum(jnp.where(error > 0, error, 1), high - low)
-    precision = jnp.finfo(target.dtype)
-    tolerance = _TOLERANCES[target.dtype.name]
-    outer_limit = jnp.where(is_upper, high, low)
-    if not is_adjusted:
-        low, high = select(is_upper, (estimate, high), (low, estimate))
+    goal = Goal.of(axis, target, is_adjusted)
 
-    def is_on(limit: jax.Array, position: jax.Array) -> jax.Array:
-        return jnp.isfinite(limit) & (abs(limit - position) <= 2 * precision.eps * abs(limit))
+    def step(search: EndSearch) -> EndSearch:
+        return goal.advance(search, *root_at(search.bracket.trial, search.start))
 
-    def propose(position: jax.Array, progress: _Progress) -> tuple[Proposal, _Progress]:
-        root, maximum = root_at(position, progress.start)
-        secant = progress.secant.updated(position, root) if is_adjusted else progress.secant
-        slope = root.slope * secant.factor
-        # First, on which side of the end the trial lies, and whether that can be trusted.
-        is_undefined, excess = jnp.isnan(root.value), root.value - target
-        is_too_high = jnp.where(is_undefined, position > estimate, excess > 0)
-        is_inside = ~is_undefined & (is_too_high != is_upper)
-        is_certain = is_inside | root.is_exact
-        has_usable_root = is_certain & ~is_undefined
-
-        # Then the next trial: Newton's within its reach, or with no root, a retreat.
-        limit, towards = select(is_too_high, (low, -1), (high, 1))
-        gap, travelled = abs(limit - position), abs(position - estimate)
-        newton = jnp.where(slope > 0, abs(excess) / slope, jnp.inf)
-        longest = jnp.where(jnp.isinf(limit), 3 * travelled + error, _SHARE_TO_LIMIT * gap)
-        better = position + towards.astype(gap.dtype) * jnp.minimum(newton, longest)
-        better = jnp.where(has_usable_root, better, (position + progress.inside) / 2)
-
-        # Last, whether to stop. Near a limit the end is a small gap, such as a small psi, which
-        # needs its own digits.
-        is_close = root.is_exact & (abs(excess) < tolerance * jnp.minimum(abs(target), 1))
-        is_close &= newton < tolerance**0.5 * jnp.minimum(gap, travelled + error)
-        is_near_limit = gap < _NEGLIGIBLE_GAP * jnp.minimum(error, abs(excess / slope))
-        is_endless = jnp.isinf(limit) & (travelled > _ENDLESS * error)
-        ends_at_limit = has_usable_root & (is_near_limit | is_on(limit, position) | is_endless)
-        num_failures = progress.num_failures + (~is_certain).astype(jnp.int32)
-        gives_up = num_failures >= _MOST_FAILURES
-
-        answer = jnp.where(gives_up, jnp.nan, jnp.where(ends_at_limit, limit, better))
-        proposal = Proposal(is_too_high, answer, is_close | ends_at_limit | gives_up, is_certain)
-        inside, start = select(is_inside, (position, maximum), (progress.inside, progress.start))
-        return proposal, _Progress(inside, start, num_failures, secant)
-
-    # The first trial is the Wald interval's end, unless that is over halfway to the limit.
-    wald = jnp.minimum(abs(target) * error, abs(outer_limit - estimate) / 2)
-    starts_on_limit = is_on(outer_limit, estimate)
-    first = jnp.where(starts_on_limit, outer_limit, estimate + jnp.sign(target) * wald)
-    unknown = jnp.full_like(target, jnp.nan)
-    secant = _Secant(unknown, unknown, unknown, jnp.ones_like(target))
-    progress = _Progress(estimate, start, jnp.zeros_like(target, jnp.int32), secant)
-    return find_root_with_carry(propose, first, low, high, is_usable & ~starts_on_limit, progress)
+    last = while_loop(lambda search: search.bracket.goes_on(), step, goal.begin(start, is_usable))
+    return last.bracket.root()

@@ -1,14 +1,12 @@
 """A safeguarded Newton iteration for many monotone equations at once."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxtrunc._runtime.control_flow import while_loop
-
-Carry = TypeVar("Carry")
 
 _MAX_STEPS = 300
 # By now Newton's method has either converged or is creeping, so every other step bisects.
@@ -31,13 +29,40 @@ class Proposal(NamedTuple):
     is_certain: jax.Array | bool = True
 
 
-class _State(NamedTuple):
+class Bracket(NamedTuple):
+    """The state of the iteration: each equation's next trial, and the ends that hold its root."""
+
     num_steps: jax.Array
     trial: jax.Array
     low: jax.Array
     high: jax.Array
     is_active: jax.Array
-    carry: Any
+
+    @classmethod
+    def around(cls, start: Any, low: Any, high: Any, is_active: Any) -> "Bracket":
+        return cls(jnp.asarray(0), *jnp.broadcast_arrays(start, low, high, is_active))
+
+    def goes_on(self) -> jax.Array:
+        return self.is_active.any() & (self.num_steps < _MAX_STEPS)
+
+    def narrowed(self, proposal: Proposal) -> "Bracket":
+        """After what the equations say of `trial`."""
+        x, (is_too_high, better, is_close, is_certain) = self.trial, proposal
+        low = jnp.where(~is_too_high & is_certain, x, self.low)
+        high = jnp.where(is_too_high & is_certain, x, self.high)
+        middle = low / 2 + high / 2
+        is_bracketed = jnp.isfinite(middle)
+        must_bisect = (self.num_steps > _PATIENCE) & (self.num_steps % 2 == 0) & is_bracketed
+        is_close |= (better == x) & is_certain
+        is_inside = (low < better) & (better < high) & ~must_bisect
+        new = jnp.where(is_close | is_inside, better, middle)
+        is_done = is_close | (is_bracketed & ((middle <= low) | (middle >= high))) | jnp.isnan(new)
+        trial = jnp.where(self.is_active, new, x)
+        return Bracket(self.num_steps + 1, trial, low, high, self.is_active & ~is_done)
+
+    def root(self) -> jax.Array:
+        """Once the iteration has ended; NaN if none was found."""
+        return jnp.where(self.is_active, jnp.nan, self.trial)
 
 
 def find_root(
@@ -48,37 +73,8 @@ def find_root(
     is_active: jax.Array,
 ) -> jax.Array:
     """The root in [low, high]; NaN if none is found. Inactive elements keep `start`."""
-    return find_root_with_carry(lambda x, _: (propose(x), None), start, low, high, is_active, None)
 
+    def step(bracket: Bracket) -> Bracket:
+        return bracket.narrowed(propose(bracket.trial))
 
-def find_root_with_carry(
-    propose: Callable[[jax.Array, Carry], tuple[Proposal, Carry]],
-    start: jax.Array,
-    low: jax.Array,
-    high: jax.Array,
-    is_active: jax.Array,
-    carry: Carry,
-) -> jax.Array:
-    """`find_root`, for an equation that hands something on from each trial to the next."""
-
-    def step(state: _State) -> _State:
-        x = state.trial
-        (is_too_high, better, is_close, is_certain), carry = propose(x, state.carry)
-        low = jnp.where(~is_too_high & is_certain, x, state.low)
-        high = jnp.where(is_too_high & is_certain, x, state.high)
-        middle = low / 2 + high / 2
-        is_bracketed = jnp.isfinite(middle)
-        must_bisect = (state.num_steps > _PATIENCE) & (state.num_steps % 2 == 0) & is_bracketed
-        is_close |= (better == x) & is_certain
-        is_inside = (low < better) & (better < high) & ~must_bisect
-        new = jnp.where(is_close | is_inside, better, middle)
-        is_done = is_close | (is_bracketed & ((middle <= low) | (middle >= high))) | jnp.isnan(new)
-        trial = jnp.where(state.is_active, new, x)
-        return _State(state.num_steps + 1, trial, low, high, state.is_active & ~is_done, carry)
-
-    def goes_on(state: _State) -> jax.Array:
-        return state.is_active.any() & (state.num_steps < _MAX_STEPS)
-
-    start, low, high, is_active = jnp.broadcast_arrays(start, low, high, is_active)
-    last = while_loop(goes_on, step, _State(jnp.asarray(0), start, low, high, is_active, carry))
-    return jnp.where(last.is_active, jnp.nan, last.trial)
+    return while_loop(Bracket.goes_on, step, Bracket.around(start, low, high, is_active)).root()

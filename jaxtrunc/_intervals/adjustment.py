@@ -27,23 +27,16 @@ def correction(
     fit: Standardised, best: Point, point: Point, gradient: Parameters, root: jax.Array
 ) -> jax.Array:
     """r* - r, where r is `root` and `point` is the maximum on the line across `gradient`."""
-    dtype, sign = root.dtype.name, jnp.sign(root)
     step = Parameters(point.alpha - best.alpha, point.psi - best.psi)
-    is_too_near = ~(best.information.along(*step) > _LEAST_ROOT[dtype] ** 2)
+    is_too_near = ~(best.information.along(*step) > least_root(root) ** 2)
     way = natural_gradient(fit, best, gradient)
     to_larger_psi = jnp.where(way.psi < 0, -1.0, 1.0)  # which stays within the family
-    length = to_larger_psi * _LEAST_ROOT[dtype] * jax.lax.rsqrt(dot(gradient, way))
+    length = to_larger_psi * least_root(root) * jax.lax.rsqrt(dot(gradient, way))
     least_step = Parameters(length * way.alpha, length * way.psi)
-    step, sign = select(is_too_near, (least_step, to_larger_psi), (step, sign))
+    step, sign = select(is_too_near, (least_step, to_larger_psi), (step, jnp.sign(root)))
 
     middle, end = _halfway_and_end(fit, best, step)
     at_best, at_middle = best.information.along(*step), middle.information.along(*step)
-    # Twice the fall is twice the integral of (1 - t) times the information along the step.
-    by_simpson = jnp.sqrt((at_best + 2 * at_middle) / 3)
-    is_smooth = jnp.abs(at_middle - at_best) < _LARGEST_CHANGE * at_best
-    is_small = is_too_near | (is_smooth & (by_simpson < _SMALL_ROOT[dtype]))
-    r = jnp.where(is_small, by_simpson, jnp.abs(root) * jax.lax.rsqrt(fit.n))
-
     information = best.information
     if fit.mode == "zero":
         u = jnp.sqrt(at_best)
@@ -51,8 +44,39 @@ def correction(
         along_line = end.information.along(gradient.psi, -gradient.alpha)
         determinant = information.variance * information.partial_variance
         u = jnp.abs(dot(gradient, step)) * jnp.sqrt(determinant / along_line)
-    size = jnp.log(u / r) / r * jax.lax.rsqrt(fit.n)
-    return jnp.where(jnp.isfinite(size), sign * size, 0)
+    return sign * size_of_correction(u, root, fit.n, at_best, at_middle, is_too_near)
+
+
+def least_root(like: jax.Array) -> float:
+    """The nearest to r = 0 that the correction is taken, in this array's dtype."""
+    return _LEAST_ROOT[like.dtype.name]
+
+
+def size_of_correction(
+    u: jax.Array,
+    root: jax.Array,
+    n: jax.Array,
+    at_best: jax.Array,
+    at_middle: jax.Array,
+    is_too_near: jax.Array,
+) -> jax.Array:
+    """log(u / r) / r for n observations, with u and r taken as positive; or zero if undefined.
+
+    Args:
+        u: For one observation.
+        root: r for all of them, from the fall of the log-likelihood along a step.
+        n: Their number.
+        at_best: The information along that step, at the maximum.
+        at_middle: The same, halfway.
+        is_too_near: Whether the step is a longer one than `root` belongs to.
+    """
+    # Twice the fall is twice the integral of (1 - t) times the information along the step.
+    by_simpson = jnp.sqrt((at_best + 2 * at_middle) / 3)
+    is_smooth = jnp.abs(at_middle - at_best) < _LARGEST_CHANGE * at_best
+    is_small = is_too_near | (is_smooth & (by_simpson < _SMALL_ROOT[root.dtype.name]))
+    r = jnp.where(is_small, by_simpson, jnp.abs(root) * jax.lax.rsqrt(n))
+    size = jnp.log(u / r) / r * jax.lax.rsqrt(n)
+    return jnp.where(jnp.isfinite(size), size, 0)
 
 
 def _halfway_and_end(fit: Standardised, best: Point, step: Parameters) -> tuple[Point, Point]:

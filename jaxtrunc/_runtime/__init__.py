@@ -10,10 +10,13 @@ all array work that a user's call can reach into a function with one of two deco
   if its results have a batch, or a mesh will gather them. To share the program between lengths,
   first pad its arguments with `padding.with_masked_padding`.
 
-Either chooses how hard the compiler works from the size of the arguments. A caller that knows
+A function that only calls such functions, perhaps in a loop, takes `stages.in_stages`. Its callers
+then share the programs inside it.
+
+A program chooses how hard the compiler works from the size of the arguments. A caller that knows
 better says so with `blocks.in_blocks_of` or `compiling.eager_transformation`.
 
-Both leave traced arrays, and those on an accelerator or a mesh, whole and where they are. JAX may
+All leave traced arrays, and those on an accelerator or a mesh, whole and where they are. JAX may
 then still be reading a caller's NumPy array after the call: pass a `placement.private_copy`, or
 wait for the result. A check that may raise needs no program: write it with operators, on
 `placement.numpy_views`.

@@ -129,6 +129,15 @@ def blockwise(
     return decorate
 
 
+def one_by_one(function: Callable[[np.ndarray], T], batch: np.ndarray) -> T:
+    """What `jax.vmap` would give, from blocks of one row, for which no new program is needed."""
+
+    def run_block(start: int) -> T:
+        return jax.tree.map(lambda result: np.asarray(result)[None], function(batch[start]))
+
+    return _collect(run_block, Split(batch.shape[:1], batch.shape[1:]), 1)
+
+
 def _can_split(leaves: list[Any]) -> bool:
     # NumPy has no weak types, so a weakly typed array would change the dtype of the result.
     is_weak = any(getattr(leaf, "weak_type", False) and leaf.ndim for leaf in leaves)

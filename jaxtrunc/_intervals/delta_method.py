@@ -14,8 +14,9 @@ from jaxtrunc._base.status import is_converged
 from jaxtrunc._fit.information import unit_errors
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._intervals.functions import Estimates, Function, estimates_at
-from jaxtrunc._model.result import ModelFit, ScaledModelFit, public_estimates
+from jaxtrunc._model.result import ModelFit, ScaledModelFit
 from jaxtrunc._regression.products import product
+from jaxtrunc._regression.quantities import Quantities
 from jaxtrunc._runtime.compiling import FULL_EFFORT, compiled, eager_transformation
 from jaxtrunc._runtime.sharding import mesh_axes, with_automatic_sharding
 
@@ -52,7 +53,7 @@ def wald_of_function(
 def _of_one_fit(
     function: Function, fit: Fit | ModelFit, deviate: float
 ) -> tuple[jax.Array, jax.Array]:
-    linearised = (_linearise_fit if isinstance(fit, Fit) else _linearise_model)(fit)
+    linearised = _linearise_fit(fit) if isinstance(fit, Fit) else _linearise_model(_unnamed(fit))
 
     def of_estimates(estimates: Estimates) -> jax.Array:
         return jnp.asarray(function(dataclasses.replace(fit, **estimates)))
@@ -95,6 +96,14 @@ def _linearise_fit(fit: Fit) -> _Linearised:
     return _linearise(estimates_of, (in_z.alpha, in_z.psi), steps, identity)
 
 
+def _unnamed(fit: ModelFit) -> ModelFit:
+    """Names are part of a fit's structure, so with them each model would compile again."""
+    blank: dict[str, Any] = {"names": (), "_has_column_names": False}
+    if isinstance(fit, ScaledModelFit):
+        blank |= {"_scale_names": (), "_has_scale_column_names": False}
+    return dataclasses.replace(fit, **blank)
+
+
 @compiled()
 def _linearise_model(fit: ModelFit) -> _Linearised:
     return _linearise(functools.partial(_model_estimates_at, fit), *_model_errors(fit))
@@ -104,8 +113,8 @@ def _model_estimates_at(
     fit: ModelFit, alpha: jax.Array, psi: jax.Array, slopes: jax.Array
 ) -> Estimates:
     parameters = dataclasses.replace(fit._parameters, alpha=alpha, psi=psi)
-    (alpha, psi), (coef, sigma), scale_coef = public_estimates(parameters, slopes, _centre(fit))
-    estimates = {"alpha": alpha, "psi": psi[0], "coef": coef, "sigma": sigma[0]}
+    estimates = Quantities.of(parameters, slopes, _centre(fit))._asdict()
+    scale_coef = estimates.pop("scale_coef")
     of_scale = {"_scale_coef": scale_coef} if isinstance(fit, ScaledModelFit) else {}
     return estimates | of_scale | {"_parameters": parameters}
 

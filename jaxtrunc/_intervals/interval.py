@@ -64,10 +64,11 @@ def confidence_interval(
         method: "profile" gives the values whose profile log-likelihood is within half a
             chi-square(1) quantile of the maximum. It may end at psi = 0, where mu and sigma are
             infinite, and is not differentiable. "adjusted" corrects that for small samples, for a
-            named parameter of a `Fit`. "wald" gives the estimate plus or minus a normal quantile
-            times the standard error, cut at zero for sigma and a nonnegative psi; on the boundary
-            it is NaN for mu and sigma. Only "wald" takes robust errors, a function of a
-            `ModelFit`, or a function that returns an array.
+            named parameter of a `Fit`, or of a `ModelFit` of exact values with a shared sigma.
+            "wald" gives the estimate plus or minus a normal quantile times the standard error, cut
+            at zero for sigma and a nonnegative psi; on the boundary it is NaN for mu and sigma.
+            Only "wald" takes robust errors, a function of a `ModelFit`, or a function that returns
+            an array.
 
     Examples:
         >>> fit = jt.fit_normal(range(1, 10), upper=10)
@@ -82,8 +83,8 @@ def confidence_interval(
     if not (isinstance(level, numbers.Real) and 0 < level < 1):
         raise ValueError(f"level must be a Python number between 0 and 1; got {level!r}.")
     deviate = np.asarray(statistics.NormalDist().inv_cdf((1 + level) / 2), fit.n.dtype)
-    if method == "adjusted" and (callable(parameter) or isinstance(fit, ModelFit)):
-        raise ValueError("method='adjusted' is for a named parameter of a Fit.")
+    if method == "adjusted" and callable(parameter):
+        raise ValueError("method='adjusted' is for a named parameter, and not for a function.")
     if callable(parameter):
         if method == "wald":
             return ConfidenceInterval(*wald_of_function(parameter, fit, float(deviate)))
@@ -91,7 +92,7 @@ def confidence_interval(
             raise ValueError("For a function of a ModelFit, pass method='wald'.")
         return ConfidenceInterval(*profile_of_function(parameter, no_gradient(fit), deviate))
     if isinstance(fit, ModelFit):
-        return ConfidenceInterval(*model_ends(fit, parameter, deviate, method == "wald"))
+        return ConfidenceInterval(*model_ends(fit, parameter, deviate, method))
     check_option("parameter", parameter, Parameter)
     if Request.of(fit).mode == "zero" and parameter not in ("alpha", "beta"):
         raise ValueError(f"A fit with psi='zero' does not estimate {parameter}. Refit without it.")

@@ -5,17 +5,25 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtrunc._intervals.model_adjustment import check_adjustable
 from jaxtrunc._intervals.model_profile import Kind, model_profile_ends
 from jaxtrunc._model.refitting import source_of
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._model.rows import at_standard_length
 from jaxtrunc._runtime.derivatives import no_gradient
 
+_KINDS: dict[str, Kind] = {
+    "coef": "coef",
+    "alpha": "alpha",
+    "beta": "alpha",
+    "psi": "psi",
+    "sigma": "sigma",
+}
 
-def model_ends(fit: ModelFit, name: Any, deviate: np.ndarray, is_wald: bool) -> Any:
+
+def model_ends(fit: ModelFit, name: Any, deviate: np.ndarray, method: str) -> Any:
     """The lower and the upper end."""
     field, index = _find(fit, name)
-    if is_wald:
+    if method == "wald":
         value, error = (getattr(source, field) for source in (fit, fit.stderr))
         value, error = (x if index is None else x[..., index] for x in (value, error))
         low = value - deviate * error
@@ -23,16 +31,20 @@ def model_ends(fit: ModelFit, name: Any, deviate: np.ndarray, is_wald: bool) -> 
     if fit.covariance_type != "observed":
         raise ValueError("A profile interval cannot use robust errors. Pass method='wald'.")
     source = source_of(fit, "Unlike method='wald', a profile interval")
-    kinds: dict[str, Kind] = {"coef": "coef", "alpha": "alpha", "beta": "alpha", "psi": "psi"}
-    kind = "slope" if field == "scale_coef" and index else kinds.get(field, "log_sigma")
+    if method == "adjusted":
+        check_adjustable(source)
+    kind = _KINDS[field] if field != "scale_coef" else "slope" if index else "log_sigma"
     if kind == "alpha" and len(fit.scale_names) > 1:
         raise ValueError("With psi='zero' and scale covariates, pass method='wald' for a rate.")
-    status = jnp.where(fit.converged, source.maximum.status, fit.status)
-    maximum = source.maximum._replace(status=status)
-    arrays = no_gradient((at_standard_length(source.rows), source.frame, maximum, fit.n))
+    rows, whitening, maximum = no_gradient((source.rows, source.whitening, source.maximum))
+    # The restricted maxima need the default tolerance, whatever the fit was content with.
+    model = source.model._replace(options=source.model.options._replace(tol=None))
+    regression = model.regression(rows, like=whitening)
     place = np.int32(index - (kind == "slope") if index else 0)
-    ends = model_profile_ends(*arrays, deviate, place, source.model, kind)
-    return jnp.exp(ends) if field == "sigma" else ends + float(field == "beta")
+    low, high = model_profile_ends(
+        regression, whitening, maximum, fit.status, deviate, place, kind, method == "adjusted"
+    )
+    return (low + 1, high + 1) if field == "beta" else (low, high)
 
 
 def _find(fit: ModelFit, name: Any) -> tuple[str, int | None]:

@@ -1,182 +1,200 @@
-"""Profile intervals of a model: the optimiser's maximum with one quantity held, as that moves."""
+"""Profile intervals of a model: the optimiser's maximum with one quantity held, as that moves.
 
-import dataclasses
-from collections.abc import Callable
+This runs in stages, so the restricted maxima come from the program that made the fit.
+"""
+
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxtrunc._base.family import Family
 from jaxtrunc._base.status import is_converged
-from jaxtrunc._intervals.end_search import (
-    QUARTER_TURN,
-    Axis,
-    Root,
-    both_sides,
-    find_end,
-    signed_root,
-    tangent,
-)
-from jaxtrunc._model.context import Model
-from jaxtrunc._model.estimate import problem_in
-from jaxtrunc._model.rows import Rows
-from jaxtrunc._regression.likelihood import Evaluation, Regression, evaluate
-from jaxtrunc._regression.newton import newton_step
-from jaxtrunc._regression.optimiser import Maximum, Options, Start, maximise
+from jaxtrunc._intervals.end_search import Axis, EndSearch, Goal, Root, both_sides, signed_root
+from jaxtrunc._intervals.model_adjustment import Summit, model_correction
+from jaxtrunc._intervals.model_held import HeldLinear, HeldPsi, HeldQuantity, HeldRatio
+from jaxtrunc._numerics.roots import Bracket
+from jaxtrunc._regression.climb import Maximum, Start
+from jaxtrunc._regression.likelihood import Evaluation, likelihood_at
+from jaxtrunc._regression.newton_step import newton_step
+from jaxtrunc._regression.objective import Objective, WhitenedRows
+from jaxtrunc._regression.optimiser import maximise
 from jaxtrunc._regression.products import product
-from jaxtrunc._regression.restriction import Subspace
-from jaxtrunc._regression.whitening import Frame
+from jaxtrunc._regression.regression import Regression
+from jaxtrunc._regression.whitening import Whitening, whiten
 from jaxtrunc._runtime.compiling import compiled
+from jaxtrunc._runtime.stages import in_stages, repeat_stages, stages_for_each
 
-Kind = Literal["coef", "alpha", "slope", "psi", "log_sigma"]
-
-
-class _Held(NamedTuple):
-    """A quantity, as a family of subspaces in each of which it is held.
-
-    Attributes:
-        position: Given the parameters, a number that rises with the quantity.
-        subspace: The parameters that have a position.
-        start: The maximum's coordinates in its own subspace.
-        limits: The least and the greatest position.
-        value: The quantity itself at a position.
-    """
-
-    position: Callable[[jax.Array], jax.Array]
-    subspace: Callable[[jax.Array], Subspace]
-    start: jax.Array
-    limits: tuple[Any, Any]
-    value: Callable[[jax.Array], jax.Array]
+# A coefficient of mu or of alpha, a slope of log sigma, or the spread in one of three forms.
+Kind = Literal["coef", "alpha", "slope", "psi", "sigma", "log_sigma"]
+_SPREADS = "psi", "sigma", "log_sigma"
 
 
-@compiled("model", "kind")
+class _Profile(NamedTuple):
+    """What stays the same while the ends are sought."""
+
+    held: HeldQuantity
+    top: Summit
+    axis: Axis
+    is_usable: jax.Array
+
+
+class _Trial(NamedTuple):
+    """The state of the search for one end."""
+
+    goal: Goal
+    search: EndSearch  # whose `start` holds parameters
+    start: Start  # of the climb at the next position
+    goes_on: jax.Array
+
+
+@in_stages("kind", "is_adjusted")
 def model_profile_ends(
-    rows: Rows,
-    frame: Frame,
+    regression: Regression,
+    whitening: Whitening,
     maximum: Maximum,
-    n: jax.Array,
+    status: jax.Array,
     deviate: jax.Array,
-    index: Any,
-    model: Model,
+    index: jax.Array,
     kind: Kind,
-) -> jax.Array:
-    """Both ends, for entry `index` of that kind."""
-    is_usable = is_converged(maximum.status)
-    problem = problem_in(frame, rows, model, is_usable)
-    centre, scale_basis = frame.scale_centre_and_basis()
-    best, size = maximum.parameters, len(model.names)
-    if kind in ("psi", "log_sigma"):
-        problem, best = _about_zero(problem, best, -product(centre, scale_basis))
-        held = _hold_psi(best, frame.scale)
+    is_adjusted: bool,
+) -> tuple[jax.Array, jax.Array]:
+    """Both ends, for entry `index` of that kind. `status` is the fit's."""
+    objective, n, *_ = whiten(regression, whitening, status)
+    best, options = maximum.parameters, regression.options
+    if kind in _SPREADS:
+        if objective.rows.has_scale:
+            design, best = _about_zero(objective.rows, whitening, best)
+            objective = objective.with_rows(own_scale_design=design, shares_design=False)
+        held = _hold_psi(best, whitening.scale)
     else:
-        trend, basis = frame.uncentred(model.family)
-        whole = jnp.zeros_like(best)
-        if kind == "slope":
-            held = _hold_linear(best, whole.at[size:-1].set(scale_basis[index]), model)
-        elif kind == "alpha":
-            held = _hold_linear(best, whole.at[:size].set(basis[index] / frame.scale), model)
-        else:
-            held = _hold_ratio(best, whole.at[:size].set(basis[index] * frame.scale), trend[index])
-    top = evaluate(problem, best)
-    # Rows that were rounded as they were loaded may no longer have their maximum at `best`.
-    is_usable &= jnp.abs(top.value - maximum.value) < jnp.finfo(n.dtype).eps ** 0.5 * (
-        1 + jnp.abs(top.value)
+        held = _hold_coefficient(whitening, index, kind, regression.family)
+    top = Summit(best, likelihood_at(objective, best), n, options.is_zero)
+    profile = _profile_of(held, top, maximum, objective.is_usable)
+
+    def try_position(trial: _Trial) -> _Trial:
+        found = maximise(objective, trial.start, options)
+        there = likelihood_at(objective, found.parameters)
+        root = _root(profile, trial.search.bracket.trial, found, there)
+        if is_adjusted:
+            root = _adjusted(root, objective, profile, found.parameters)
+        return _advance(profile, trial, root, found.parameters)
+
+    def find_position(side: np.int32, positions: Any) -> Any:
+        trial = _first_trial(profile, deviate, side, is_adjusted)
+        trial = repeat_stages(lambda trial: trial.goes_on, try_position, trial)
+        return _with_position(positions, side, trial.search.bracket)
+
+    positions = stages_for_each([np.int32(0), np.int32(1)], find_position, np.zeros(2, n.dtype))
+    return _ends(profile, positions, kind)
+
+
+@compiled()
+def _about_zero(
+    rows: WhitenedRows, whitening: Whitening, best: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """A scale design and parameters for which psi holds where the scale covariates are zero."""
+    centre, basis = whitening.scale_centre_and_basis()
+    zero, p = -product(centre, basis), len(rows.design)
+    r = jnp.exp(-2 * product(best[p:-1], zero))
+    return rows.designs[1] - zero[:, None], (best * r).at[p:-1].set(best[p:-1])
+
+
+@compiled()
+def _hold_psi(best: jax.Array, scale: jax.Array) -> HeldPsi:
+    return HeldPsi(jnp.where(best[-1] > 0, best[-1], 1), scale)
+
+
+@compiled("kind", "family")
+def _hold_coefficient(
+    whitening: Whitening, index: jax.Array, kind: Kind, family: Family
+) -> HeldLinear | HeldRatio:
+    (trend, basis), p = whitening.uncentred(family), whitening.trend.size
+    zeros = jnp.zeros(p + whitening.num_scale_columns + 1, trend.dtype)
+    if kind == "slope":
+        return HeldLinear.of(zeros.at[p:-1].set(whitening.scale_centre_and_basis()[1][index]))
+    if kind == "alpha":
+        return HeldLinear.of(zeros.at[:p].set(basis[index] / whitening.scale))
+    return HeldRatio(HeldLinear.of(zeros.at[:p].set(basis[index] * whitening.scale)), trend[index])
+
+
+@compiled()
+def _profile_of(held: HeldQuantity, top: Summit, fitted: Maximum, is_usable: jax.Array) -> _Profile:
+    estimate, gradient = jax.value_and_grad(held.position)(top.parameters)
+    solved = newton_step(top.evaluation.information, gradient, top.is_zero).direction
+    error = jnp.sqrt(jnp.abs(product(gradient, solved)) / top.n)
+    # Rows that were rounded as they were loaded may no longer have their maximum here.
+    value, rounding = top.evaluation.value, jnp.finfo(error.dtype).eps ** 0.5
+    is_usable &= is_converged(fitted.status)
+    is_usable &= jnp.abs(value - fitted.value) < rounding * (1 + jnp.abs(value))
+    low, high = (jnp.full_like(estimate, limit) for limit in held.limits)
+    return _Profile(held, top, Axis(estimate, error, low, high), is_usable)
+
+
+@compiled("is_adjusted")
+def _first_trial(
+    profile: _Profile, deviate: jax.Array, side: jax.Array, is_adjusted: bool
+) -> _Trial:
+    """For the lower end if `side` is 0, and for the upper if it is 1."""
+    goal = Goal.of(profile.axis, both_sides(deviate)[side] * deviate, is_adjusted)
+    return _trial_of(profile.held, goal, goal.begin(profile.top.parameters, profile.is_usable))
+
+
+@compiled()
+def _advance(profile: _Profile, trial: _Trial, root: Root, parameters: jax.Array) -> _Trial:
+    return _trial_of(profile.held, trial.goal, trial.goal.advance(trial.search, root, parameters))
+
+
+def _trial_of(held: HeldQuantity, goal: Goal, search: EndSearch) -> _Trial:
+    restriction = held.restriction(search.bracket.trial, like=search.start)
+    start = Start.at(held.coordinates(search.start), restriction)
+    return _Trial(goal, search, start, search.bracket.goes_on())
+
+
+@compiled()
+def _root(profile: _Profile, position: jax.Array, found: Maximum, there: Evaluation) -> Root:
+    """The signed root of the likelihood ratio, from the maximum that was found at a position."""
+    held, top = profile.held, profile.top
+    coordinates = held.coordinates(found.parameters)
+
+    def moved_to(position: jax.Array) -> jax.Array:
+        """To first order the restricted maximum keeps its coordinates."""
+        return held.restriction(position, like=coordinates).parameters(coordinates)
+
+    _, motion = jax.jvp(moved_to, (position,), (jnp.ones_like(position),))
+    fall = _fall(top.evaluation, there, found.parameters - top.parameters)
+    root = signed_root(
+        top.n * fall, -top.n * product(there.gradient, motion), position, profile.axis
     )
-    options = Options(None, model.options.max_steps, model.options.is_zero)
-    axis = _axis(held, best, top, n)
-
-    def root_at(position: jax.Array, start: jax.Array) -> tuple[Root, jax.Array]:
-        subspace = held.subspace(position)
-        found = maximise(problem, is_usable, options, Start(start, jnp.int32(0), subspace=subspace))
-        point, motion = jax.jvp(
-            lambda position: held.subspace(position).lift(found.parameters),
-            (position,),
-            (jnp.ones_like(position),),
-        )
-        there = evaluate(problem, point)
-        fall, rate = n * _fall(top, there, point - best), -n * product(there.gradient, motion)
-        root = signed_root(fall, rate, position, axis)
-        return root._replace(is_exact=is_converged(found.status)), found.parameters
-
-    def end_at(target: jax.Array) -> jax.Array:
-        return find_end(root_at, axis, target, held.start, is_usable)
-
-    positions = jax.lax.map(end_at, both_sides(deviate) * deviate)
-    ends = jnp.where(is_usable, held.value(positions), jnp.nan)
-    return -jnp.log(2 * ends[::-1]) / 2 if kind == "log_sigma" else ends
-
-
-def _axis(held: _Held, best: jax.Array, top: Evaluation, n: jax.Array) -> Axis:
-    estimate, gradient = jax.value_and_grad(held.position)(best)
-    solved, _ = newton_step(top.information, gradient, None, is_pinned=jnp.asarray(False))
-    return Axis(estimate, jnp.sqrt(jnp.abs(product(gradient, solved)) / n), *held.limits)
+    return root._replace(is_exact=is_converged(found.status))
 
 
 def _fall(top: Evaluation, there: Evaluation, step: jax.Array) -> jax.Array:
     """Over a short step the values are equal to rounding, so integrate the gradient."""
     first, last = (product(step, product(x.information, step)) for x in (top, there))
+    # This is the trapezium rule, with its first correction from the curvature at each end.
     integrated = -product(top.gradient + there.gradient, step) / 2 - (last - first) / 12
     is_short = jnp.maximum(jnp.abs(first), jnp.abs(last)) < 2 * jnp.finfo(step.dtype).eps ** 0.5
     return jnp.where(is_short, integrated, top.value - there.value)
 
 
-def _about_zero(
-    problem: Regression, best: jax.Array, zero: jax.Array
-) -> tuple[Regression, jax.Array]:
-    """The same model, with psi that of a row whose whitened scale covariates are `zero`."""
-    if problem.scale_design is None:
-        return problem, best
-    size = problem.design.shape[0]
-    r = jnp.exp(-2 * product(best[size:-1], zero))
-    moved = dataclasses.replace(problem, scale_design=problem.scale_design - zero[:, None])
-    return moved, (best * r).at[size:-1].set(best[size:-1])
+@compiled()
+def _adjusted(root: Root, objective: Objective, profile: _Profile, point: jax.Array) -> Root:
+    normal = jax.grad(profile.held.position)(point)
+    shift = model_correction(objective, profile.top, point, normal, root.value)
+    return root._replace(value=root.value + shift)
 
 
-def _hold_psi(best: jax.Array, scale: jax.Array) -> _Held:
-    unit = jnp.where(best[-1] > 0, best[-1], 1)
-    return _Held(
-        lambda parameters: parameters[-1] / unit,
-        lambda s: Subspace.with_psi(best, s * unit),
-        best.at[-1].set(1),
-        (0.0, jnp.inf),
-        lambda s: s * unit / scale / scale,
-    )
+@compiled()
+def _with_position(positions: jax.Array, side: jax.Array, bracket: Bracket) -> jax.Array:
+    return positions.at[side].set(bracket.root())
 
 
-def _across(normal: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """A unit normal, its length, and an orthonormal basis across it, with one column of zeros."""
-    length, place = jnp.linalg.norm(normal), jnp.abs(normal).argmax()
-    normal, identity = normal / length, jnp.eye(normal.size, dtype=normal.dtype)
-    mirror = normal + jnp.sign(normal[place]) * identity[place]
-    reflection = identity - 2 * jnp.outer(mirror, mirror) / product(mirror, mirror)
-    return normal, length, reflection.at[:, place].set(0)
-
-
-def _hold_linear(best: jax.Array, normal: jax.Array, model: Model) -> _Held:
-    normal, length, basis = _across(normal)
-    basis = basis.at[-1].set(0) if model.options.is_zero else basis
-    return _Held(
-        lambda parameters: product(normal, parameters),
-        lambda s: Subspace(basis, s * normal),
-        product(best, basis),
-        (-jnp.inf, jnp.inf),
-        lambda s: s * length,
-    )
-
-
-def _hold_ratio(best: jax.Array, normal: jax.Array, origin: jax.Array) -> _Held:
-    """`origin - normal @ parameters / (2 psi)`, by an angle, which stays finite at psi = 0."""
-    normal, length, basis = _across(normal)
-    last = jnp.zeros_like(best).at[-1].set(1)
-    radius = jnp.hypot(product(normal, best) / 2, best[-1])
-
-    def subspace(angle: jax.Array) -> Subspace:
-        return Subspace(basis.at[:, -1].set(jnp.cos(angle) * last - 2 * jnp.sin(angle) * normal))
-
-    return _Held(
-        lambda parameters: jnp.arctan2(-product(normal, parameters) / 2, parameters[-1]),
-        subspace,
-        product(best, basis).at[-1].set(radius),
-        (-QUARTER_TURN, QUARTER_TURN),
-        lambda angle: origin + length * tangent(angle),
-    )
+@compiled("kind")
+def _ends(profile: _Profile, positions: jax.Array, kind: Kind) -> tuple[jax.Array, jax.Array]:
+    ends = jnp.where(profile.is_usable, profile.held.value(positions), jnp.nan)
+    if kind in ("sigma", "log_sigma"):  # which fall as psi rises
+        ends = jax.lax.rsqrt(2 * ends[::-1])
+    low, high = jnp.log(ends) if kind == "log_sigma" else ends
+    return low, high

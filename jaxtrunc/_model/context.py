@@ -2,17 +2,20 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxtrunc._base.family import Family
 from jaxtrunc._data.frames import column_names
 from jaxtrunc._data.rounding import Rounding
 from jaxtrunc._formula.coding import Coding, Equation, factors_of
-from jaxtrunc._model.rows import Rows
 from jaxtrunc._model.selection import Selection
 from jaxtrunc._numerics.mass import Form
-from jaxtrunc._regression.optimiser import Maximum, Options
-from jaxtrunc._regression.whitening import Frame
+from jaxtrunc._regression.climb import Maximum
+from jaxtrunc._regression.padding import at_standard_size
+from jaxtrunc._regression.regression import Options, Regression
+from jaxtrunc._regression.rows import Rows
+from jaxtrunc._regression.whitening import Whitening
 
 
 class Model(NamedTuple):
@@ -28,13 +31,27 @@ class Model(NamedTuple):
     options: Options
     rounding: Rounding
 
+    def regression(self, rows: Rows, like: Whitening | None = None) -> Regression:
+        """The numerical task, without names and at a standard size, or at that of `like`."""
+        regression = Regression(
+            rows=rows,
+            num_covariates=np.int32(len(self.names) - self.has_intercept),
+            num_scale_covariates=np.int32(len(self.scale_names) - 1),
+            options=self.options.as_arrays(jax.dtypes.canonicalize_dtype(rows.left.dtype)),
+            family=self.family,
+            form=self.form,
+            has_intercept=self.has_intercept,
+            rounding=self.rounding,
+        )
+        return at_standard_size(regression, like)
+
 
 class Source(NamedTuple):
     """What a fit keeps so that it can be fitted again, with other data or a restriction."""
 
     rows: Rows  # its own copy, without padding
     model: Model
-    frame: Frame
+    whitening: Whitening  # which may have columns of padding, as the maximum then has
     maximum: Maximum
     dtype: np.dtype  # of the fit; loading a pickle without x64 rounds its JAX arrays from this
     selection: Selection  # where the rows stood in a formula's frame

@@ -14,13 +14,15 @@ from jaxtrunc._data.arrays import as_numbers
 from jaxtrunc._data.frames import column_names
 from jaxtrunc._data.rounding import COARSEST_SPACING, warn_if_rounded
 from jaxtrunc._fit.report import report
+from jaxtrunc._model.assembly import model_fit
 from jaxtrunc._model.context import Context, Model, Source
-from jaxtrunc._model.estimate import estimate
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._model.rows import Intervals, at_standard_length, bounds_form, read_rows
+from jaxtrunc._model.rows import Intervals, bounds_form, read_rows
 from jaxtrunc._model.selection import Selection, row_number
-from jaxtrunc._regression.optimiser import Options
-from jaxtrunc._regression.rows import row_faults, row_weights
+from jaxtrunc._regression.estimate import estimate
+from jaxtrunc._regression.padding import are_same
+from jaxtrunc._regression.regression import Options
+from jaxtrunc._regression.rows import Rows, row_faults, row_weights
 from jaxtrunc._runtime.placement import private_copy
 from jaxtrunc._solver.rules import check_stopping
 
@@ -123,7 +125,7 @@ def fit_selected_rows(
     rows, rounding = read_rows(
         data, lower, upper, covariates, weights, where, family, scale_covariates, clusters
     )
-    rows = jax.tree.map(private_copy, rows)  # the fit keeps them
+    rows = _own_copy(rows)
     names = ("intercept",) * bool(intercept) + _names(covariates, rows.covariates, "x")
     if not names:
         raise ValueError("A model without an intercept needs covariates.")
@@ -138,12 +140,23 @@ def fit_selected_rows(
         options=Options(None if tol is None else float(tol), int(max_steps), psi == "zero"),
         rounding=rounding,
     )
-    fit, frame, maximum, suspect, roundings = estimate(at_standard_length(rows), model)
-    source = Source(rows, model, frame, maximum, np.dtype(rows.left.dtype), selection)
+    estimates, whitening, maximum, suspect, roundings = estimate(
+        model.regression(rows), model.is_robust
+    )
+    fit = model_fit(estimates, model, covariance if clusters is None else "clustered")
+    source = Source(rows, model, whitening, maximum, np.dtype(rows.left.dtype), selection)
     if not is_traced(fit.status, fit.log_likelihood):
         _warn_if_spread_is_lost(data, fit, float(roundings))
         report(fit.status, lambda code: _evidence(code, source, fit, int(suspect)), fit._remedies())
     return dataclasses.replace(fit, _context=Context(source=source))
+
+
+def _own_copy(rows: Rows) -> Rows:
+    """For the fit to keep. Covariates that both equations have are held once."""
+    if not are_same(rows.covariates, rows.scale_covariates):
+        return jax.tree.map(private_copy, rows)
+    rows = jax.tree.map(private_copy, rows._replace(scale_covariates=None))
+    return rows._replace(scale_covariates=rows.covariates)
 
 
 def _names(given: Any, matrix: Any, prefix: str) -> tuple[str, ...]:

@@ -1,5 +1,7 @@
 """The rows of a `ModelFit`, for inference that must fit them again."""
 
+import functools
+import operator
 from typing import Any
 
 import jax
@@ -8,12 +10,14 @@ import numpy as np
 
 from jaxtrunc._base.pytree import is_traced
 from jaxtrunc._data.arrays import cast, gap_between
+from jaxtrunc._model.assembly import model_fit
 from jaxtrunc._model.context import Source
-from jaxtrunc._model.estimate import estimate
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._model.rows import Rows, at_standard_length, read_clusters, read_rows
+from jaxtrunc._model.rows import read_clusters, read_rows
 from jaxtrunc._model.selection import RowUse, uses_of_given_rows
-from jaxtrunc._regression.rows import row_weights
+from jaxtrunc._regression.estimate import estimate
+from jaxtrunc._regression.rows import Rows, row_weights
+from jaxtrunc._runtime.placement import numpy_views
 
 # Rounded rows may stand in for the fitted ones if no estimate moves by this many standard errors.
 _LARGEST_SHIFT = 0.1
@@ -33,14 +37,15 @@ def source_of(fit: ModelFit, purpose: str) -> Source:
         return source
     # Rounding the maximum would leave it beside that of the rounded rows, so fit those afresh.
     rows = _rounded(jax.device_get(source.rows), dtype)
-    again = estimate(at_standard_length(rows), source.model)
-    if not is_traced(again.fit) and fit.converged and not _agree(fit, again.fit):
+    again = estimate(source.model.regression(rows), source.model.is_robust)
+    refitted = model_fit(again.estimates, source.model, fit.covariance_type)
+    if not is_traced(refitted) and fit.converged and not _agree(fit, refitted):
         raise ValueError(
             f"{purpose} needs the rows of the fit, and float32 cannot hold them well enough. "
             "Switch x64 on again, before you load the fit if it was stored: "
             "jax.config.update('jax_enable_x64', True)."
         )
-    return source._replace(rows=rows, frame=again.frame, maximum=again.maximum, dtype=dtype)
+    return source._replace(rows=rows, whitening=again.whitening, maximum=again.maximum, dtype=dtype)
 
 
 def _rounded(rows: Rows, dtype: np.dtype) -> Rows:
@@ -63,7 +68,7 @@ def row_distributions(fit: ModelFit, rows: Rows) -> Any:
     return fit._dist_at_design(rows.covariates, rows.lower, rows.upper, rows.scale_covariates)
 
 
-def is_other_data(source: Source, data: Any, weights: Any, where: Any) -> jax.Array:
+def is_other_data(source: Source, data: Any, weights: Any, where: Any) -> Any:
     """Weights and a mask need not be given again, but must agree if they are."""
     given, _ = read_rows(data, None, None, None, weights, where, source.model.family)
     own, differs = source.rows, []
@@ -72,15 +77,13 @@ def is_other_data(source: Source, data: Any, weights: Any, where: Any) -> jax.Ar
             differs.append((given.where & (uses == RowUse.MASKED)).any())
         given = jax.tree.map(lambda x: x[uses == RowUse.FITTED] if x.ndim else x, given)
     if given.left.size != own.left.size or (given.right is None) != (own.right is None):
-        return jnp.asarray(True)
+        return np.True_
+    given, own = numpy_views((given, own))
     used = row_weights(own) != 0
-    pairs = [(given.left, own.left), (given.right, own.right)]
-    pairs += [(given.weights, row_weights(own))]
+    pairs = [(given.left, own.left), (given.right, own.right), (given.weights, row_weights(own))]
     differs += [
-        (used & (jnp.asarray(a, b.dtype) != b)).any()
-        for a, b in pairs
-        if a is not None and b is not None
+        (used & (cast(a, b.dtype) != b)).any() for a, b in pairs if a is not None and b is not None
     ]
     if given.where is not None:
         differs.append((given.where != (True if own.where is None else own.where)).any())
-    return jnp.stack(differs).any()
+    return functools.reduce(operator.or_, differs)

@@ -7,7 +7,7 @@ from jax.scipy.special import ndtri
 
 from jaxtrunc._model.refitting import is_other_data, row_distributions, source_of
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._model.rows import at_standard_length
+from jaxtrunc._regression.padding import with_standard_rows
 from jaxtrunc._regression.rows import row_weights
 from jaxtrunc._runtime.precision import in_enabled_precision
 
@@ -23,7 +23,7 @@ def quantile_residuals(
     source = source_of(fit.check(), "A plot of residuals")
     if data is not None and is_other_data(source, data, weights, where):
         raise ValueError("These are not the data that were fitted. Pass the same ones, or none.")
-    rows = at_standard_length(source.rows)
+    rows = with_standard_rows(source.rows)
     counts = np.asarray(row_weights(rows), float)
     dist, ends = (
         row_distributions(fit, rows),

@@ -1,5 +1,6 @@
 """The result of `fit_model`."""
 
+import math
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 
 from jaxtrunc._base.extras import needs_extra
 from jaxtrunc._base.family import Family
-from jaxtrunc._base.pytree import outside_tree, record, select, static
+from jaxtrunc._base.pytree import is_traced, outside_tree, record, static
 from jaxtrunc._base.status import Remedies, Status
 from jaxtrunc._base.text import plural, status_counts
 from jaxtrunc._data.frames import column_names
@@ -20,8 +21,9 @@ from jaxtrunc._model.context import Context
 from jaxtrunc._model.printing import model_table
 from jaxtrunc._model.rows import read_new_rows
 from jaxtrunc._model.standard_errors import ModelStandardErrors, ScaledStandardErrors
-from jaxtrunc._regression.products import product
+from jaxtrunc._regression.prediction import ScalePart, natural_of_rows
 from jaxtrunc._runtime.blocks import blockwise
+from jaxtrunc._runtime.compiling import eager_transformation
 from jaxtrunc._runtime.precision import in_enabled_precision
 
 _REMEDIES = {
@@ -59,22 +61,6 @@ _SCALE_REMEDIES = {
         "In float32 a very flat maximum looks the same, so try float64 too."
     )
 }
-
-
-def public_estimates(parameters: Natural, slopes: jax.Array, centre: jax.Array) -> Any:
-    """(alpha, psi) and (coef, sigma) where the scale covariates are zero, and `scale_coef`.
-
-    `parameters` hold where those covariates are at their `centre`.
-    """
-    shift = product(centre, slopes)
-    (alpha, psi), (coef, sigma) = parameters.natural(), parameters.standard()
-    is_finite = jnp.isfinite(sigma)
-    finite, limit = jnp.where(is_finite, sigma, 1), jax.lax.stop_gradient(sigma)
-    sigma, level = select(
-        is_finite, (finite * jnp.exp(-shift), jnp.log(finite) - shift), (limit, limit)
-    )
-    natural = alpha * jnp.exp(2 * shift), psi[None] * jnp.exp(2 * shift)
-    return natural, (coef, sigma[None]), jnp.concatenate([level[None], slopes])
 
 
 @record
@@ -177,7 +163,10 @@ class ModelFit(Outcome):
 
         for _ in self.shape:
             predict = jax.vmap(predict)
-        return predict(in_enabled_precision(self))
+        if not self.shape or is_traced(self):
+            return predict(in_enabled_precision(self))
+        with eager_transformation(math.prod(self.shape)):
+            return predict(in_enabled_precision(self))
 
     def _dist_at_design(
         self, covariates: Any, lower: Any, upper: Any, scale_covariates: Any
@@ -197,21 +186,14 @@ class ModelFit(Outcome):
         warn_if_misaligned(**{name: labels(value)[:1] for name, value in given.items()})
         wanted, dtype = self.names[self._has_intercept :], self.psi.dtype
         design = read_new_rows(covariates, "covariates", wanted, self._has_column_names, dtype)
-        padding = [(0, 0)] * (design.ndim - 1) + [(int(self._has_intercept), 0)]
-        design = jnp.pad(design, padding, constant_values=1)
-        origin, alpha = (
-            product(design, x) for x in (self._parameters.origin, self._parameters.alpha)
-        )
-        r = self._precision_at(covariates, scale_covariates)
-        alpha, psi = jnp.broadcast_arrays(alpha, r)[0] * r, self._parameters.psi * r
-        parameters = Natural(origin, self._parameters.scale, alpha, psi)
+        scale = self._scale_part(covariates, scale_covariates)
+        parameters = natural_of_rows(self._parameters, design, scale, self._has_intercept)
         return DISTRIBUTIONS[self.family]._from_parameters(parameters, *bounds)
 
-    def _precision_at(self, covariates: Any, scale_covariates: Any) -> jax.Array:
-        """The factor on `_parameters` for each row."""
+    def _scale_part(self, covariates: Any, scale_covariates: Any) -> ScalePart | None:
         if scale_covariates is not None:
             raise ValueError("This fit has no scale covariates.")
-        return jnp.ones((), self.psi.dtype)
+        return None
 
     def _size(self) -> tuple[int, jax.Array]:
         return len(self.names) + len(self.scale_names) - (self._mode == "zero"), self.n
@@ -246,13 +228,13 @@ class ScaledModelFit(ModelFit):
     def scale_names(self) -> tuple[str, ...]:
         return self._scale_names
 
-    def _precision_at(self, covariates: Any, scale_covariates: Any) -> jax.Array:
+    def _scale_part(self, covariates: Any, scale_covariates: Any) -> ScalePart | None:
         has_names = self._has_scale_column_names
         if scale_covariates is None and has_names and column_names(covariates):
             scale_covariates = covariates
         wanted, dtype = self.scale_names[1:], self.psi.dtype
         matrix = read_new_rows(scale_covariates, "scale_covariates", wanted, has_names, dtype)
-        return jnp.exp(-2 * product(matrix - self._scale_centre[None], self._scale_coef[1:]))
+        return ScalePart(matrix, self._scale_centre, self._scale_coef)
 
     def _remedies(self) -> Remedies:
         return {**super()._remedies(), **_SCALE_REMEDIES}

@@ -25,10 +25,7 @@ from jaxtrunc._data.rounding import Rounding, rounding_of
 from jaxtrunc._data.sample import read_values, read_where
 from jaxtrunc._numerics.mass import Form
 from jaxtrunc._regression.rows import Rows
-from jaxtrunc._runtime.padding import LAST_DOUBLED, standard_length, with_masked_padding
-from jaxtrunc._runtime.placement import is_on_host, private_copy
-
-_FEWEST_PADDED = 256
+from jaxtrunc._runtime.placement import private_copy
 
 
 @record
@@ -160,14 +157,3 @@ def bounds_form(rows: Rows, family: Family) -> Form:
         if isinstance(bound, np.ndarray) and (bound == missing).all():
             return "open"
     return "concave"
-
-
-def at_standard_length(rows: Rows) -> Rows:
-    """With masked rows added to a small table on the host, so that nearby sizes share a program.
-
-    A large one stays as it is, since the search for a start is faster without a mask.
-    """
-    size = rows.left.size
-    if size > LAST_DOUBLED or not is_on_host(rows):
-        return rows
-    return with_masked_padding(rows, size, standard_length(size, _FEWEST_PADDED), axis=0)

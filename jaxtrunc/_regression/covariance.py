@@ -5,21 +5,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._regression.likelihood import Regression, row_terms
+from jaxtrunc._regression.likelihood import row_terms
 from jaxtrunc._regression.linear_algebra import inverse_cholesky
+from jaxtrunc._regression.objective import WhitenedRows
 from jaxtrunc._regression.products import gram, product
 
 
 def score_variance(
-    problem: Regression, parameters: jax.Array, n: jax.Array, clusters: Any
+    rows: WhitenedRows, parameters: jax.Array, n: jax.Array, clusters: Any
 ) -> jax.Array:
     """The variance of the total score. A weight counts as so many independent rows."""
-    scores, weights = row_terms(problem, parameters).scores, n * problem.share
+    scores, weights = row_terms(rows, parameters).scores, n * rows.share
     if clusters is None:
         return gram(
-            problem.designs, [[weights * a * b for b in scores[i:]] for i, a in enumerate(scores)]
+            rows.designs, [[weights * a * b for b in scores[i:]] for i, a in enumerate(scores)]
         )
-    designs = *problem.designs, jnp.ones_like(weights)[None]
+    designs = *rows.designs, jnp.ones_like(weights)[None]
     table = jnp.concatenate(
         [x * (weights * score)[None] for x, score in zip(designs, scores, strict=True)]
     )

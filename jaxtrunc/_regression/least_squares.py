@@ -5,17 +5,22 @@ Gram matrix serves a usual design. For a nearly collinear one it is repeated on 
 reaches the accuracy of a QR decomposition.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import Status, first_status
 from jaxtrunc._numerics.reduction import reduce_axis
-from jaxtrunc._regression.linear_algebra import inverse_cholesky
-from jaxtrunc._regression.products import gram, product
-from jaxtrunc._runtime.batching import split_by_device
-from jaxtrunc._runtime.control_flow import while_loop
+from jaxtrunc._regression.linear_algebra import inverse_cholesky, with_unit_diagonal
+from jaxtrunc._regression.products import product
+from jaxtrunc._regression.regression import Design
+from jaxtrunc._runtime.batching import any_lane, split_by_device
+from jaxtrunc._runtime.chunks import RowChunk, reduce_rows
+from jaxtrunc._runtime.control_flow import cond, while_loop
 
 # A direction of the data smaller than this many roundings of their entries is not there.
 _ROUNDINGS = 50
@@ -55,71 +60,98 @@ class LeastSquares(NamedTuple):
 
 
 def least_squares(
-    design: jax.Array,
-    y: jax.Array,
-    share: jax.Array,
-    is_sound: jax.Array,
-    intercept: bool,
-    is_log: bool = False,
+    design: Design, y: jax.Array, share: jax.Array, is_sound: jax.Array, is_log: bool = False
 ) -> LeastSquares:
-    """The observations are on the last axis."""
-    size, precision, used = design.shape[0], jnp.finfo(y.dtype), share > 0
-    mean, smallest, largest = map(jnp.append, _survey(design, share), _survey(y[None], share))
+    """Regress y on the design, with the weights `share`. `is_log` says that y is a logarithm."""
+    p, precision, used = design.size, jnp.finfo(y.dtype), share > 0
+    # Here y counts as a last column.
+    mean, smallest, largest = _column_ranges(design, y, share)
+    is_padding = jnp.append(design.is_padding, False)
     magnitude = jnp.maximum(jnp.maximum(-smallest, largest), precision.tiny)
-    magnitude = magnitude.at[size].add(float(is_log))  # rounding x moves log x by eps
-    is_centred = (jnp.arange(size + 1) > 0) & intercept
-    is_constant = ((smallest == largest) & (is_centred | (largest == 0)))[:size]
+    magnitude = jnp.where(is_padding, 1, magnitude)
+    magnitude = magnitude.at[p].add(float(is_log))  # rounding x moves log x by eps
+    is_centred = (np.arange(p + 1) > 0) & design.has_intercept
+    is_constant = ((smallest == largest) & (is_centred | (largest == 0)) & ~is_padding)[:p]
     centre = jnp.where(is_centred, mean, 0)
-    columns = Columns(centre[:size], 1 / magnitude[:size])
+    columns = Columns(centre[:p], 1 / magnitude[:p])
+    y = jnp.where(used, (y - centre[p]) * (1 / magnitude[p]), 0)
 
-    y = jnp.where(used, (y - centre[size]) * (1 / magnitude[size]), 0)
-    inverse = _whitener(columns.rescale(design, is_sound), y, share)
-    basis, spread = inverse[:size, :size], 1 / inverse[size, size]
+    def table_of(chunk: RowChunk) -> jax.Array:
+        rescaled = columns.rescale(design.matrix(chunk), chunk.of(is_sound))
+        return jnp.concatenate([rescaled, chunk.of(y)[None]])
+
+    inverse = _whitener(table_of, share, is_padding)
+    basis, spread = inverse[:p, :p], magnitude[p] / inverse[p, p]
     is_collinear = ~(jnp.abs(basis).max(0) * precision.eps * _ROUNDINGS < 1)
     status = first_status(
-        (used.sum() <= size, Status.TOO_FEW),
+        (used.sum(dtype=jnp.int32) <= design.num_real, Status.TOO_FEW),
         (is_constant.any(), Status.CONSTANT_COLUMN),
         (is_collinear.any(), Status.COLLINEAR),
     )
-    suspect = jnp.where(is_constant.any(), is_constant, is_collinear).argmax()
-    spread *= magnitude[size]
-    trend = -inverse[:size, size] * spread
-    return LeastSquares(
-        columns, centre[size], trend, spread, magnitude[size], basis, status, suspect
-    )
+    suspect = jnp.where(is_constant.any(), is_constant, is_collinear).argmax().astype(jnp.int32)
+    trend = -inverse[:p, p] * spread
+    return LeastSquares(columns, centre[p], trend, spread, magnitude[p], basis, status, suspect)
 
 
-def _survey(table: jax.Array, share: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The mean and the extremes of each row."""
-    table, share = split_by_device(table), split_by_device(share)[None]
-    terms = [
-        jnp.where(share > 0, x, idle)
-        for x, idle in ((share * table, 0), (table, jnp.inf), (table, -jnp.inf))
-    ]
-    mean, smallest, largest = reduce_axis(terms, ["add", "min", "max"])
-    return mean.sum(-1), smallest.min(-1), largest.max(-1)
+class _Ranges(NamedTuple):
+    mean: jax.Array
+    smallest: jax.Array
+    largest: jax.Array
+
+    def joined(self, other: "_Ranges") -> "_Ranges":
+        smallest = jnp.minimum(self.smallest, other.smallest)
+        return _Ranges(self.mean + other.mean, smallest, jnp.maximum(self.largest, other.largest))
 
 
-def _whitener(design: jax.Array, y: jax.Array, share: jax.Array) -> jax.Array:
-    """An upper triangle that makes the design, with y as its last column, orthonormal."""
-    size, eps = design.shape[0], float(jnp.finfo(y.dtype).eps)
-    identity, ridge = jnp.eye(size + 1, dtype=y.dtype), _RIDGE * (size + 1) * eps
+def _column_ranges(design: Design, y: jax.Array, share: jax.Array) -> _Ranges:
+    """Of each column and then of y, over the rows that have weight."""
 
-    def improve(design: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        matrix = gram([design], [[share, share * y], [share * y * y]])
+    def of_chunk(chunk: RowChunk) -> _Ranges:
+        table = split_by_device(jnp.concatenate([design.matrix(chunk), chunk.of(y)[None]]))
+        weights = split_by_device(chunk.of_weights(share))[None]
+        terms = select(weights > 0, [weights * table, table, table], [0, jnp.inf, -jnp.inf])
+        mean, smallest, largest = reduce_axis(terms, ["add", "min", "max"])
+        return _Ranges(mean.sum(-1), smallest.min(-1), largest.max(-1))
+
+    return reduce_rows(of_chunk, share.size, _Ranges.joined)
+
+
+class _Pass(NamedTuple):
+    num_passes: jax.Array
+    inverse: jax.Array
+    is_last: jax.Array
+
+
+def _whitener(
+    table_of: Callable[[RowChunk], jax.Array], share: jax.Array, is_padding: jax.Array
+) -> jax.Array:
+    """An upper triangle that makes a table's columns orthonormal: the inverse of its QR's R."""
+    eps, identity = float(jnp.finfo(share.dtype).eps), jnp.eye(is_padding.size, dtype=share.dtype)
+    ridge = _RIDGE * eps * (~is_padding).sum(dtype=share.dtype)
+
+    def improve(state: _Pass) -> _Pass:
+        def gram_of(chunk: RowChunk) -> jax.Array:
+            table = table_of(chunk)
+            # The first pass would only multiply by the identity.
+            table = cond(
+                any_lane(state.num_passes > 0),
+                lambda: product(state.inverse.T, table),
+                lambda: table,
+            )
+            return product(table * chunk.of_weights(share)[None], table.T)
+
+        matrix = with_unit_diagonal(reduce_rows(gram_of, share.size), is_padding)
         inverse_norm = jax.lax.rsqrt(jnp.maximum(jnp.diag(matrix), eps**2))
         matrix *= inverse_norm[None] * inverse_norm[:, None]
-        inverse = inverse_cholesky(matrix + ridge * identity).T
-        is_settled = jnp.square(inverse).sum(0).max() * ridge < min(ridge**0.5, 0.01)
-        return inverse * inverse_norm[:, None], is_settled
-
-    def again(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        count, inverse, _ = state
-        residual = product(inverse[:size, size], design) + inverse[size, size] * y
-        change, is_settled = improve(product(inverse[:size, :size].T, design), residual)
+        change = inverse_cholesky(matrix + ridge * identity).T
+        # The ridge keeps the factor finite. It has done no harm if every direction is far larger.
+        is_settled = jnp.square(change).sum(0).max() * ridge < jnp.minimum(ridge**0.5, 0.01)
         # Past this a direction is absent, and would grow until it overflowed.
-        is_absent = jnp.diag(inverse).max() > 1 / eps
-        return count + 1, product(inverse, change), is_settled | is_absent
+        is_absent = jnp.diag(state.inverse).max() > 1 / eps
+        is_last = is_settled | is_absent | (state.num_passes + 1 >= _MOST_PASSES)
+        return _Pass(
+            state.num_passes + 1, product(state.inverse, change * inverse_norm[:, None]), is_last
+        )
 
-    state = jnp.int32(1), *improve(design, y)
-    return while_loop(lambda x: ~x[2] & (x[0] < _MOST_PASSES), again, state)[1]
+    first = _Pass(jnp.int32(0), identity, jnp.asarray(False))
+    return while_loop(lambda state: ~state.is_last, improve, first).inverse

@@ -1,114 +1,96 @@
-"""A model's mean log-likelihood in z, with its gradient and curvature.
+"""The mean log-likelihood of whitened rows, with its gradient and curvature."""
 
-Row i has the density exp(-r_i * (alpha_i*z + psi*z**2)) on its own bounds. alpha_i is linear in
-its covariates, and r_i is 1 or exp(-2 gamma @ its scale covariates). The parameters are alpha's
-coefficients, then gamma, then psi.
-"""
-
-import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import bundle, select, static
+from jaxtrunc._base.pytree import select
 from jaxtrunc._numerics.mass import Form, Span, is_integrable, moments_of
 from jaxtrunc._numerics.parabola import fall, shifted, vertex_within
 from jaxtrunc._numerics.quadrature import Moments
+from jaxtrunc._regression.linear_algebra import with_unit_diagonal
+from jaxtrunc._regression.objective import Objective, WhitenedRows
 from jaxtrunc._regression.products import gram, product
-from jaxtrunc._runtime.batching import any_lane
-from jaxtrunc._runtime.control_flow import cond
-
-
-@bundle
-class Regression:
-    """The observations are on the last axis, also in the designs. `share` sums to one."""
-
-    design: jax.Array
-    scale_design: jax.Array | None
-    share: jax.Array
-    anchor: jax.Array  # an exact value, or an end of an interval too narrow for z to resolve
-    interval: tuple[jax.Array, jax.Array] | None  # from the anchor; None if all rows are exact
-    lower: jax.Array
-    upper: jax.Array
-    is_exact: jax.Array
-    form: Form = static()  # of the bounds
-
-    @property
-    def designs(self) -> list[jax.Array]:
-        return [self.design] if self.scale_design is None else [self.design, self.scale_design]
-
-    def predictors(self, parameters: jax.Array) -> tuple[jax.Array, jax.Array | None]:
-        """Each row's alpha, and its log r."""
-        size = self.design.shape[0]
-        alpha = product(parameters[:size], self.design)
-        if self.scale_design is None:
-            return alpha, None
-        log_r = -2 * product(parameters[size:-1], self.scale_design)
-        return alpha, jnp.where(self.share > 0, log_r, jnp.clip(log_r, -20, 20))
+from jaxtrunc._runtime.compiling import compiled
 
 
 class Evaluation(NamedTuple):
-    """The mean log-likelihood, -inf outside the domain; its gradient; and minus its Hessian."""
+    """The likelihood at one point.
+
+    Attributes:
+        value: The mean log-likelihood, or -inf if some row has no distribution.
+        gradient: Of shape (k,).
+        information: Minus the Hessian, of shape (k, k); or None if it was not asked for.
+    """
 
     value: jax.Array
     gradient: jax.Array
-    information: jax.Array
+    information: Any
 
 
 class Terms(NamedTuple):
-    """Each row's log-likelihood, with its derivatives in the predictors and in psi."""
+    """Each row's log-likelihood, with derivatives in alpha, in -log(r) / 2 if any, and in psi."""
 
     value: jax.Array
     scores: list[jax.Array]
     curvatures: list[list[jax.Array]]  # the upper triangle, by rows
-    exists: jax.Array
+    exists: jax.Array  # whether the row has a distribution
 
 
-def evaluate(
-    problem: Regression,
-    parameters: jax.Array,
-    wants_information: Callable[[jax.Array], jax.Array] | None = None,
+@compiled()
+def likelihood_at(objective: Objective, parameters: jax.Array) -> Evaluation:
+    """`evaluate` with the information, as a stage of its own."""
+    return evaluate(objective, parameters, with_information=True)
+
+
+def evaluate(objective: Objective, parameters: jax.Array, with_information: bool) -> Evaluation:
+    """`likelihood_of` for the optimiser, in chunks of rows and without a derivative."""
+    value, gradient, information = objective.rows.reduce(
+        lambda rows: likelihood_of(rows, parameters, with_information)
+    )
+    if with_information:
+        information = with_unit_diagonal(information, objective.is_padding)
+    return Evaluation(value, gradient, information)
+
+
+def likelihood_of(
+    rows: WhitenedRows, parameters: jax.Array, with_information: bool = True
 ) -> Evaluation:
-    """The information costs the most, so the caller may decide on it once it sees the gradient."""
-    share, terms = problem.share, row_terms(problem, parameters)
+    """Sum the rows' terms, and carry their derivatives over to the parameters."""
+    share, terms = rows.share, row_terms(rows, parameters)
     *scores, in_psi = (share * score for score in terms.scores)
-    gradient = jnp.concatenate([*map(product, problem.designs, scores), in_psi.sum()[None]])
-    curvatures = jax.tree.map(lambda part: share * part, terms.curvatures)
-    total = functools.partial(gram, problem.designs, curvatures)
-    if wants_information is None:
-        information = total()
-    else:
-        is_wanted = any_lane(wants_information(gradient))
-        information = cond(is_wanted, total, lambda: jnp.diag(jnp.zeros_like(gradient)))
+    gradient = jnp.concatenate([*map(product, rows.designs, scores), in_psi.sum()[None]])
+    information = None
+    if with_information:
+        information = gram(rows.designs, jax.tree.map(lambda x: share * x, terms.curvatures))
     is_feasible = (terms.exists | (share == 0)).all()
     value = jnp.where(is_feasible, (share * terms.value).sum(), -jnp.inf)
     return Evaluation(value, gradient, information)
 
 
-def row_terms(problem: Regression, parameters: jax.Array) -> Terms:
+def row_terms(rows: WhitenedRows, parameters: jax.Array) -> Terms:
     """Each derivative is a moment over the bounds less that over the observed interval."""
-    (alpha, log_r), psi = problem.predictors(parameters), parameters[-1]
-    exists = is_integrable(alpha, psi, problem.lower, problem.upper)
-    if log_r is None:
-        value, scores, curvature = _in_natural_parameters(problem, exists, alpha, psi, 0)
+    alpha, psi = rows.alpha(parameters), parameters[-1]
+    exists = is_integrable(alpha, psi, rows.lower, rows.upper)
+    if not rows.has_scale:
+        value, scores, curvature = _in_natural_parameters(rows, exists, alpha, psi, 0)
         return Terms(value, list(scores), [list(curvature[:2]), [curvature[2]]], exists)
 
     # A row of small sigma would lose its moments about zero, so they are taken about its mode.
-    mode = jnp.where(exists, vertex_within(alpha, psi, problem.lower, problem.upper), 0)
-    r = jnp.exp(log_r)
+    mode = jnp.where(exists, vertex_within(alpha, psi, rows.lower, rows.upper), 0)
+    r = jnp.exp(rows.log_r(parameters))
     slope, psi = r * (alpha + 2 * psi * mode), r * psi
-    value, gradient, (first, mixed, second) = _in_natural_parameters(
-        problem, exists, slope, psi, mode
-    )
+    value, gradient, (first, mixed, second) = _in_natural_parameters(rows, exists, slope, psi, mode)
     # How that slope and psi move with alpha, with -log(r) / 2, and with the shared psi.
     moves = [(r, jnp.zeros_like(r)), (-2 * slope, -2 * psi), (2 * r * mode, r)]
+    # The chain rule gives m' g for each move m, and m' C n for each pair of them.
     scores = [u * gradient[0] + v * gradient[1] for u, v in moves]
     curvatures = [
         [u * (first * s + mixed * t) + v * (mixed * s + second * t) for s, t in moves[i:]]
         for i, (u, v) in enumerate(moves)
     ]
+    # The slope and psi are proportional to r, so their second derivatives add these terms.
     curvatures[0][1] += 2 * scores[0]
     curvatures[1] = [
         part + 2 * score for part, score in zip(curvatures[1], scores[1:], strict=True)
@@ -116,45 +98,45 @@ def row_terms(problem: Regression, parameters: jax.Array) -> Terms:
     return Terms(value, scores, curvatures, exists)
 
 
-def imputed(problem: Regression, parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
+def imputed(rows: WhitenedRows, parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The mean and variance of each z, given its interval, for a shared sigma."""
-    alpha, psi = problem.predictors(parameters)[0], parameters[-1]
-    exists = is_integrable(alpha, psi, problem.lower, problem.upper)
-    seen = _observed_moments(problem, exists, alpha, psi, 0)
+    alpha, psi = rows.alpha(parameters), parameters[-1]
+    exists = is_integrable(alpha, psi, rows.lower, rows.upper)
+    seen = _observed_moments(rows, exists, alpha, psi, 0)
     return seen.first, jnp.maximum(seen.variance, 0)
 
 
 def _in_natural_parameters(
-    problem: Regression,
+    rows: WhitenedRows,
     exists: jax.Array,
     alpha: jax.Array,
     psi: jax.Array,
     origin: jax.Array | int,
 ) -> tuple[jax.Array, tuple[jax.Array, jax.Array], tuple[jax.Array, ...]]:
     """A row's value, gradient and curvature, for the density of z less `origin`."""
-    bounds = problem.lower - origin, problem.upper - origin
-    model = _bounded_moments(exists, alpha, psi, *bounds, problem.form)
-    seen = _observed_moments(problem, exists, alpha, psi, origin)
+    bounds = rows.lower - origin, rows.upper - origin
+    model = _bounded_moments(exists, alpha, psi, *bounds, rows.form)
+    seen = _observed_moments(rows, exists, alpha, psi, origin)
     curvature = model.covariance
-    if problem.interval is not None:
-        lost = select(problem.is_exact | ~exists, (0.0, 0.0, 0.0), seen.covariance)
+    if rows.interval is not None:
+        lost = select(rows.is_exact | ~exists, (0.0, 0.0, 0.0), seen.covariance)
         curvature = tuple(map(jnp.subtract, curvature, lost))
     gradient = model.first - seen.first, model.second - seen.second
     return seen.log_normaliser - model.log_normaliser, gradient, curvature
 
 
 def _observed_moments(
-    problem: Regression,
+    rows: WhitenedRows,
     exists: jax.Array,
     alpha: jax.Array,
     psi: jax.Array,
     origin: jax.Array | int,
 ) -> Moments:
-    z = problem.anchor - origin
-    if problem.interval is None:
+    z = rows.anchor - origin
+    if rows.interval is None:
         return Moments(-fall(alpha, psi, z), z, z**2, z**3, z**4)
-    is_interval, interval = exists & ~problem.is_exact, problem.interval
-    if problem.scale_design is not None:  # a wide interval has no anchor of its own
+    is_interval, interval = exists & ~rows.is_exact, rows.interval
+    if rows.has_scale:  # a wide interval has no anchor of its own
         is_wide = interval[0] != 0
         interval = select(is_wide, (interval[0] + z, interval[1] + z), interval)
         z = jnp.where(is_wide, 0, z)

@@ -48,6 +48,11 @@ def solve_factored(inverse_factor: jax.Array, vector: jax.Array) -> jax.Array:
     return product(product(inverse_factor, vector), inverse_factor)
 
 
+def with_unit_diagonal(matrix: jax.Array, is_padding: jax.Array) -> jax.Array:
+    """Put a one on the diagonal of each row of padding, whose zeros could not be factored."""
+    return matrix + jnp.diag(is_padding.astype(matrix.dtype))
+
+
 def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The eigenvalues in any order, and their eigenvectors as columns. Not differentiable."""
 

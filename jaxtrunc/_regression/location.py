@@ -1,7 +1,7 @@
-"""Find the maximum together with a frame in which it is well conditioned.
+"""Find the maximum together with a whitening in which it is well conditioned.
 
-Exact values give such a frame at once. Intervals say only roughly where the values lie, so the
-spread that they suggest can be far off, and the frame must follow the estimates.
+Exact values give such a whitening at once. Intervals say only roughly where the values lie, so the
+spread that they suggest can be far off, and the whitening must follow the estimates.
 """
 
 from typing import NamedTuple
@@ -9,75 +9,109 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.family import Family
 from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import Status, first_status, is_converged
-from jaxtrunc._numerics.mass import Form
-from jaxtrunc._regression.observations import Observations
-from jaxtrunc._regression.optimiser import Maximum, Options, Start, maximise
-from jaxtrunc._regression.starts import exponential_start, unit_normal
-from jaxtrunc._regression.whitening import LEAST_SPREAD, Frame, in_frame, next_frame
-from jaxtrunc._runtime.control_flow import while_loop
+from jaxtrunc._regression.climb import Maximum, Start
+from jaxtrunc._regression.likelihood import imputed
+from jaxtrunc._regression.objective import Objective, WhitenedRows
+from jaxtrunc._regression.observations import observe
+from jaxtrunc._regression.optimiser import maximise
+from jaxtrunc._regression.preparation import LEAST_SPREAD
+from jaxtrunc._regression.products import product
+from jaxtrunc._regression.regression import Regression
+from jaxtrunc._regression.starts import shared_sigma_start
+from jaxtrunc._regression.whitening import Whitening, whiten
+from jaxtrunc._runtime.compiling import compiled
+from jaxtrunc._runtime.stages import repeat_stages
 
-# The optimiser stops for a new frame once psi has moved by this factor.
+# The optimiser stops for a new whitening once psi has moved by this factor.
 _LEEWAY = 100.0
-# A frame is good if its scale is right to within this factor.
+# A whitening is good if its scale is right to within this factor.
 _SCALE_FACTOR = 2.0
 
 
 class _Round(NamedTuple):
-    frame: Frame
-    start: Start
-    maximum: Maximum
+    whitening: Whitening
+    start: Start  # of the next climb
+    maximum: Maximum  # of the latest
     goes_on: jax.Array
 
 
 def locate(
-    observations: Observations,
-    frame: Frame,
-    is_usable: jax.Array,
-    family: Family,
-    form: Form,
-    intercept: bool,
-    options: Options,
-) -> tuple[Frame, Maximum]:
-    """The last frame, and the maximum in it, for intervals. Neither has a derivative."""
-    observations = jax.lax.stop_gradient(observations)
+    regression: Regression, first: Whitening, status: jax.Array
+) -> tuple[Whitening, Maximum]:
+    """The last whitening, and the maximum in it for a shared sigma. This runs in stages."""
+    options = regression.options
+
+    def objective_in(whitening: Whitening) -> Objective:
+        return whiten(regression, whitening, status).objective.with_shared_sigma()
+
+    def climb(state: _Round) -> _Round:
+        objective = objective_in(state.whitening)
+        maximum = maximise(objective, state.start, options)
+        return _next_round(regression, objective, state.whitening, maximum, first.scale)
+
+    state = _first_round(first, shared_sigma_start(objective_in(first), options))
+    state = repeat_stages(lambda state: state.goes_on, climb, state)
+    return state.whitening, state.maximum
+
+
+@compiled()
+def _first_round(whitening: Whitening, start: Start) -> _Round:
+    start = Start.at(start.coordinates, leeway=_LEEWAY)
+    return _Round(whitening, start, Maximum.unreached(start.coordinates), jnp.asarray(True))
+
+
+@compiled()
+def _next_round(
+    regression: Regression,
+    objective: Objective,
+    whitening: Whitening,
+    maximum: Maximum,
+    first_scale: jax.Array,
+) -> _Round:
+    """Decide whether to climb again, and whether in a new whitening."""
+    regression, objective = jax.lax.stop_gradient((regression, objective))
+    observations, options = observe(regression), regression.options
     share = observations.informative_share
-    widest = frame.scale / jnp.finfo(share.dtype).eps ** 0.5
-    fresh = Start(unit_normal(observations.design), jnp.int32(0), jnp.asarray(_LEEWAY, share.dtype))
+    better, carried = _whitening_at(maximum.parameters, whitening, objective.rows, share)
+    if regression.has_intercept:
+        better = better.raised(jnp.zeros_like(better.scale), regression.family)
 
-    def attempt(state: _Round) -> _Round:
-        frame, start = state.frame, state.start
-        problem, _ = in_frame(observations, frame, is_usable, family, form, is_weighted=True)
-        if options.is_zero:
-            first = jnp.where(start.num_steps == 0, exponential_start(problem), start.parameters)
-            start = start._replace(parameters=first)
-        maximum = maximise(problem, is_usable, options, start)
-        better, carried = next_frame(frame, problem, maximum.parameters, share, family, intercept)
-        ratio = better.scale / frame.scale
-        has_steps = is_usable & (maximum.num_steps < options.max_steps)
-        is_open = has_steps & ~is_converged(maximum.status)
-        moves = (is_open & (ratio > _SCALE_FACTOR)) | (has_steps & (ratio < 1 / _SCALE_FACTOR))
-        if options.is_zero:
-            # Exact values may then have no residuals, and their first frame allows for that.
-            moves &= ~(observations.is_exact | (share == 0)).all()
-        dead_end = first_status(
-            (moves & ~(better.roundings(observations, family) > LEAST_SPREAD), Status.CONSTANT),
-            (moves & ~(better.scale < widest), Status.NO_MAXIMUM),
-        )
-        status = jnp.where(is_converged(dead_end), maximum.status, dead_end)
-        was_stopped = is_open & (maximum.status == int(Status.MAX_STEPS))
-        goes_on = is_converged(dead_end) & (moves | was_stopped)
-        frame, parameters = select(moves & goes_on, (better, carried), (frame, maximum.parameters))
-        # Each round counts as a step, so that the rounds end.
-        start = start._replace(parameters=parameters, num_steps=maximum.num_steps + 1)
-        return _Round(frame, start, maximum._replace(status=status), goes_on)
+    ratio = better.scale / whitening.scale
+    has_steps = objective.is_usable & (maximum.num_steps < options.max_steps)
+    is_unfinished = has_steps & ~is_converged(maximum.status)
+    moves = (is_unfinished & (ratio > _SCALE_FACTOR)) | (has_steps & (ratio < 1 / _SCALE_FACTOR))
+    # With psi at zero exact values may have no residuals, which their first whitening allows for.
+    moves &= ~(options.is_zero & (observations.is_exact | (share == 0)).all())
 
-    size = fresh.parameters.size
-    nothing = Maximum(
-        fresh.parameters, share.sum(), jnp.eye(size, dtype=share.dtype), *[jnp.int32(0)] * 2
+    rescaled = better.columns.rescale(regression.design.matrix(), observations.is_sound)
+    roundings = better.roundings(product(better.trend, rescaled), observations, regression.family)
+    widest = first_scale / jnp.finfo(share.dtype).eps ** 0.5
+    dead_end = first_status(
+        (moves & ~(roundings > LEAST_SPREAD), Status.CONSTANT),
+        (moves & ~(better.scale < widest), Status.NO_MAXIMUM),
     )
-    state = _Round(frame, fresh, nothing, jnp.asarray(True))
-    state = while_loop(lambda state: state.goes_on, attempt, state)
-    return state.frame, state.maximum
+    was_stopped = is_unfinished & (maximum.status == int(Status.MAX_STEPS))
+    goes_on = is_converged(dead_end) & (moves | was_stopped)
+    whitening, parameters = select(
+        moves & goes_on, (better, carried), (whitening, maximum.parameters)
+    )
+    # Each round counts as a step, so that the rounds end.
+    start = Start.at(parameters, num_steps=maximum.num_steps + 1, leeway=_LEEWAY)
+    status = jnp.where(is_converged(dead_end), maximum.status, dead_end)
+    return _Round(whitening, start, maximum._replace(status=status), goes_on)
+
+
+def _whitening_at(
+    parameters: jax.Array, whitening: Whitening, rows: WhitenedRows, share: jax.Array
+) -> tuple[Whitening, jax.Array]:
+    """Least squares on where the values are expected to lie; and the parameters in its terms."""
+    mean, variance = imputed(rows, parameters)
+    coefficients = product(rows.design, share * mean)  # since the design is orthonormal
+    residual = mean - product(coefficients, rows.design)
+    ratio = jnp.sqrt((share * (residual**2 + variance)).sum())
+    trend = whitening.trend + whitening.scale * product(whitening.basis, coefficients)
+    alpha, psi = parameters[:-1], parameters[-1]
+    carried = ratio * jnp.append(alpha + 2 * psi * coefficients, psi * ratio)
+    return whitening._replace(trend=trend, scale=whitening.scale * ratio), carried

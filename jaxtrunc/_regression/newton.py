@@ -1,147 +1,122 @@
-"""Newton's step for a model, and the verdict on whether a point is its maximum."""
+"""The second phase: projected Newton steps, until the convergence test has a verdict.
 
-import math
+They decide whether psi = 0 binds, verify the maximum, and leave the curvature that the covariance
+needs anyway.
+"""
+
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.status import Status, first_status
 from jaxtrunc._numerics.parabola import vertex_within
-from jaxtrunc._regression.likelihood import Evaluation, Regression
-from jaxtrunc._regression.linear_algebra import eigh, inverse_cholesky, solve_factored
+from jaxtrunc._regression import tolerances
+from jaxtrunc._regression.climb import Climb
+from jaxtrunc._regression.convergence import Outlook, Verdict, convergence_test
+from jaxtrunc._regression.line_search import LineSearch
+from jaxtrunc._regression.newton_step import NewtonStep, made_positive, newton_step
+from jaxtrunc._regression.objective import WhitenedRows
 from jaxtrunc._regression.products import product
-from jaxtrunc._regression.restriction import Subspace
 from jaxtrunc._runtime.batching import any_lane
-from jaxtrunc._runtime.control_flow import cond
-
-# Where the likelihood only levels off, the gradient vanishes but Newton's step stays long. At a
-# true maximum it moves no row's alpha, nor psi, by this much.
-_LONGEST_LAST_STEP = 0.01
-# A step this short cuts the gradient by its own length, times a factor that is below the second
-# number, and so needs no check. The information is off by as much, so only many rows take more.
-_SURE_STEP, _RESIDUAL_PER_SHIFT = 1e-10, 32.0
-_MANY_ROWS, _SURE_STEP_OF_MANY = 2**15, 1e-6
-# Curvature within this many roundings of zero leaves a parameter undetermined.
-_ROUNDINGS = 100
-# Newton's method creeps along a curved valley that rises for ever, and would take thousands of
-# steps to see it level off. It is given up after this many if it is flatter than this.
-_PATIENCE, _FLAT_VALLEY = 80, 1e-7
+from jaxtrunc._runtime.control_flow import cond, while_loop
 
 
-class Progress(NamedTuple):
-    num_steps: jax.Array
-    is_stuck: jax.Array
-    tol: float | None
+class NewtonState(NamedTuple):
+    search: LineSearch
+    verdict: jax.Array  # a `Verdict` on `search.point`, as an integer
 
 
-def newton_step(
-    information: jax.Array,
-    gradient: jax.Array,
-    least_psi_step: jax.Array | None,
-    is_pinned: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
-    """The step that maximises the quadratic model within the limit, and each pivot's curvature."""
-    inverse_factor = inverse_cholesky(information[:-1, :-1])
-    coupling = solve_factored(inverse_factor, information[:-1, -1])
-    free = solve_factored(inverse_factor, gradient[:-1])
-    psi_curvature = information[-1, -1] - product(information[-1, :-1], coupling)
-    psi_slope = gradient[-1] - product(coupling, gradient[:-1])
-    psi_step = psi_slope / jnp.where(is_pinned, 1, jnp.abs(psi_curvature))
-    psi_step = jnp.where(is_pinned, 0, psi_step)
-    if least_psi_step is not None:
-        psi_step = jnp.maximum(psi_step, least_psi_step)
-    psi_pivot = jnp.where(is_pinned, jnp.inf, psi_curvature)
-    pivots = jnp.append(1 / jnp.diag(inverse_factor) ** 2, psi_pivot)
-    return jnp.append(free - coupling * psi_step, psi_step), pivots
+def newton_phase(climb: Climb, point: jax.Array, num_steps: jax.Array) -> NewtonState:
+    """Go on from a point that was reached in so many steps."""
 
-
-def judge(
-    problem: Regression, subspace: Subspace, point: jax.Array, here: Evaluation, progress: Progress
-) -> tuple[jax.Array, jax.Array]:
-    """The next direction, and the status if the search ended at this point."""
-    eps = float(jnp.finfo(point.dtype).eps)
-    tolerance = (1e-11 if eps < 1e-10 else 1e-5) if progress.tol is None else progress.tol
-    psi, (_, gradient, information) = point[-1], here
-    is_pinned = (psi == 0) & (gradient[-1] <= tolerance)
-    direction, pivots = newton_step(information, gradient, -psi, is_pinned)
-    parameters, step = subspace.lift(point), subspace.lift_step(direction)
-    if problem.scale_design is None:
-        residual = jnp.abs(gradient.at[-1].set(jnp.where(is_pinned, 0, gradient[-1]))).max()
-        shift = jnp.maximum(jnp.abs(problem.predictors(step)[0]).max(initial=0), jnp.abs(step[-1]))
-        curvature, unit = pivots.min(), psi
-        is_bent = ~problem.is_exact.all() & ~(curvature >= 0)
-        uphill, steepness = gradient.at[-1].max(-psi), residual
-    else:  # the frame cannot suit every row's sigma, so these measures have no units
-        residual = jnp.sqrt(jnp.abs(product(gradient, direction)))
-        shift = _relative_shift(problem, parameters, step)
-        curvature, unit = (pivots / jnp.abs(jnp.diag(information))).min(), 1
-        is_bent = ~(curvature > _ROUNDINGS * eps)
-        uphill = cond(
-            any_lane(is_bent),
-            lambda: newton_step(_made_positive(information), gradient, -psi, is_pinned)[0],
-            lambda: direction,
+    def goes_on(state: NewtonState) -> jax.Array:
+        return (
+            climb.objective.is_usable
+            & (state.verdict == int(Verdict.STILL_RISING))
+            & (state.search.num_steps < climb.options.max_steps)
+            & ~climb.is_beyond_leeway(state.search.point)
         )
-        steepness = jnp.sqrt(jnp.abs(product(gradient, uphill)))
-    sure = _SURE_STEP_OF_MANY if problem.share.size > _MANY_ROWS else _SURE_STEP
-    lands = (shift < sure * unit) & (_RESIDUAL_PER_SHIFT * shift * residual <= tolerance * unit)
-    is_level = (residual <= tolerance) | lands
-    is_creeping = (progress.num_steps > _PATIENCE) & (curvature < _FLAT_VALLEY)
-    is_curved = (curvature > _ROUNDINGS * eps) & ~is_creeping
-    # Only censoring and scale covariates can bend the likelihood the wrong way on the way up.
-    is_passing_through = is_bent & (steepness > eps**0.25)
-    direction = jnp.where(jnp.isfinite(direction).all(), direction, uphill)
-    # Sigma runs off if the variances are too far apart for the dtype, and still moving apart.
-    spread = variance_range(problem, parameters)
-    runs_off = (spread > -1.4 * math.log(eps)) & (
-        variance_range(problem, subspace.lift(point + direction / 16)) > spread
+
+    def step(state: NewtonState) -> NewtonState:
+        search = state.search.after_trial(climb)
+        outlook = _outlook(climb, search)
+        verdict = convergence_test(climb, search, outlook)
+        return NewtonState(search.along(climb, outlook.direction), verdict)
+
+    search = LineSearch.begin(point, num_steps, with_information=True)
+    return while_loop(goes_on, step, NewtonState(search, jnp.int32(Verdict.STILL_RISING)))
+
+
+def _outlook(climb: Climb, search: LineSearch) -> Outlook:
+    """The next step, and the measures of this point."""
+    psi, (_, gradient, information) = search.point[-1], search.here
+    # psi stays on the boundary while the gradient does not pull it inside.
+    is_pinned = (psi == 0) & (gradient[-1] <= climb.options.tol)
+    newton = newton_step(information, gradient, is_pinned, psi)
+    look = _outlook_with_scale if climb.objective.rows.has_scale else _outlook_with_shared_sigma
+    return look(climb, search, newton, is_pinned)
+
+
+def _outlook_with_shared_sigma(
+    climb: Climb, search: LineSearch, newton: NewtonStep, is_pinned: jax.Array
+) -> Outlook:
+    """The whitening suits every row, so the measures are plain sizes in its units."""
+    rows, psi, gradient = climb.objective.rows, search.point[-1], search.here.gradient
+    free_gradient = gradient.at[-1].set(jnp.where(is_pinned, 0, gradient[-1]))
+    gradient_size, curvature = jnp.abs(free_gradient).max(), newton.pivots.min()
+    step = climb.start.restriction.parameter_step(newton.direction)
+    change_of_alpha = rows.largest(lambda part: jnp.abs(part.alpha(step)))
+    return Outlook(
+        direction=_unless_undefined(newton.direction, gradient.at[-1].max(-psi)),
+        is_pinned=is_pinned,
+        gradient_size=gradient_size,
+        step_size=jnp.maximum(change_of_alpha, jnp.abs(step[-1])),
+        step_unit=psi,
+        curvature=curvature,
+        # For exact values it is concave, and only rounding can make it seem otherwise.
+        is_not_concave=~rows.is_exact.all() & ~(curvature >= 0),
+        slope=gradient_size,
     )
-    status = first_status(
-        (runs_off & ~is_level, Status.NO_MAXIMUM),
-        (progress.is_stuck & _mass_escapes(problem, parameters) & ~is_level, Status.NO_MAXIMUM),
-        (~is_curved & ~is_passing_through, Status.NO_MAXIMUM),
-        (~(is_level & is_curved & (shift < _LONGEST_LAST_STEP)), Status.MAX_STEPS),
-        (is_pinned, Status.BOUNDARY),
+
+
+def _outlook_with_scale(
+    climb: Climb, search: LineSearch, newton: NewtonStep, is_pinned: jax.Array
+) -> Outlook:
+    """No whitening can suit the sigma of every row, so the measures have no units."""
+    psi, (_, gradient, information) = search.point[-1], search.here
+    curvature = (newton.pivots / jnp.abs(jnp.diag(information))).min()
+    is_not_concave = ~(curvature > tolerances.CURVATURE_ROUNDINGS * climb.eps)
+    uphill = cond(
+        any_lane(is_not_concave),
+        lambda: newton_step(made_positive(information), gradient, is_pinned, psi).direction,
+        lambda: newton.direction,
     )
-    return direction, status
+    restriction = climb.start.restriction
+    parameters = restriction.parameters(search.point)
+    step = restriction.parameter_step(newton.direction)
+    return Outlook(
+        direction=_unless_undefined(newton.direction, uphill),
+        is_pinned=is_pinned,
+        gradient_size=jnp.sqrt(jnp.abs(product(gradient, newton.direction))),  # Newton's decrement
+        step_size=climb.objective.rows.largest(lambda part: _change(part, parameters, step)),
+        step_unit=jnp.ones_like(psi),
+        curvature=curvature,
+        is_not_concave=is_not_concave,
+        slope=jnp.sqrt(jnp.abs(product(gradient, uphill))),
+    )
 
 
-def variance_range(problem: Regression, parameters: jax.Array) -> jax.Array:
-    """The log of the ratio of the rows' largest variance to their smallest."""
-    if (log_r := problem.predictors(parameters)[1]) is None:
-        return jnp.zeros((), parameters.dtype)
-    log_r = jnp.where(problem.share > 0, log_r, 0)
-    return log_r.max() - log_r.min()
+def _unless_undefined(direction: jax.Array, fallback: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(direction).all(), direction, fallback)
 
 
-def _relative_shift(problem: Regression, parameters: jax.Array, step: jax.Array) -> jax.Array:
-    """The most that a step changes any row's log-density, over that row's own spread."""
-    (alpha, log_r), (in_alpha, in_log_r) = map(problem.predictors, (parameters, step))
-    assert log_r is not None and in_log_r is not None
-    psi, mode = parameters[-1], vertex_within(alpha, parameters[-1], problem.lower, problem.upper)
-    r, width = jnp.exp(log_r), problem.upper - problem.lower
-    spread = 1 / (r * jnp.abs(alpha + 2 * psi * mode) + jnp.sqrt(r * psi) + 1 / width)
-    change = r * spread * (jnp.abs(in_alpha + 2 * step[-1] * mode) + jnp.abs(step[-1]) * spread)
-    return jnp.where(problem.share > 0, change + jnp.abs(in_log_r), 0).max()
-
-
-def _made_positive(information: jax.Array) -> jax.Array:
-    """With the sign of each negative curvature turned."""
-    size = jnp.sqrt(jnp.abs(jnp.diag(information)))
-    size = size[None] * size[:, None]
-    values, vectors = eigh(information / size)
-    values = jnp.maximum(jnp.abs(values), jnp.finfo(values.dtype).eps ** 0.5)
-    return product(vectors * values[None], vectors.T) * size
-
-
-def _mass_escapes(problem: Regression, parameters: jax.Array) -> jax.Array:
-    """Whether psi is nil and a censored row's density does not decay towards its open end.
-
-    The likelihood then rises towards a limit that is no distribution.
-    """
-    if problem.interval is None:
-        return jnp.asarray(False)
-    nil = jnp.finfo(parameters.dtype).eps ** 0.5
-    alpha, (left, right) = problem.predictors(parameters)[0], problem.interval
-    is_open = (jnp.isinf(right) & (alpha < nil)) | (jnp.isinf(left) & (alpha > -nil))
-    return (parameters[-1] < nil) & (is_open & (problem.share > 0)).any()
+def _change(rows: WhitenedRows, parameters: jax.Array, step: jax.Array) -> jax.Array:
+    """How much a step changes each row's log-density, across that row's own spread."""
+    alpha, psi, r = rows.alpha(parameters), parameters[-1], jnp.exp(rows.log_r(parameters))
+    mode = vertex_within(alpha, psi, rows.lower, rows.upper)
+    # The spread is set by the slope at the mode, by the curvature or by the bounds.
+    slope, width = jnp.abs(alpha + 2 * psi * mode), rows.upper - rows.lower
+    spread = 1 / (r * slope + jnp.sqrt(r * psi) + 1 / width)
+    change_of_slope = jnp.abs(rows.alpha(step) + 2 * step[-1] * mode)
+    change = r * spread * (change_of_slope + jnp.abs(step[-1]) * spread)
+    return jnp.where(rows.share > 0, change + jnp.abs(rows.log_r(step)), 0)

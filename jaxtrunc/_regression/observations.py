@@ -7,19 +7,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.family import Family, no_lower_bound, y_width
+from jaxtrunc._base.family import no_lower_bound, y_width
 from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import first_status
-from jaxtrunc._regression.rows import Rows, row_faults, row_weights
+from jaxtrunc._regression.regression import Regression
+from jaxtrunc._regression.rows import admit_rounded, row_faults, row_weights
 
 
 class Observations(NamedTuple):
-    """In the data's units, with each interval cut to its bounds.
+    """Arrays of shape (n,) in the data's units, with each interval cut to its bounds."""
 
-    The observations are on the last axis, so that products with the design run along memory.
-    """
-
-    design: jax.Array
     weights: jax.Array
     left: jax.Array
     right: jax.Array
@@ -28,8 +25,8 @@ class Observations(NamedTuple):
     width: jax.Array | None  # in y; None if all rows are exact
     has_left: jax.Array  # whether the end was finite in y before it was cut
     has_right: jax.Array
-    is_sound: jax.Array
-    scale_design: jax.Array | None  # with its intercept
+    is_sound: jax.Array  # neither faulty nor masked
+    status: jax.Array  # one for all: that of the first fault among the rows in use
 
     @property
     def is_exact(self) -> jax.Array:
@@ -47,11 +44,9 @@ class Observations(NamedTuple):
         return used.any() & ~(used & self.has_left & self.has_right).any()
 
 
-def observe(
-    rows: Rows, family: Family, intercept: bool, needs_bound: bool
-) -> tuple[Observations, jax.Array]:
-    """The observations, and the status of the first fault among those in use."""
-    faults = row_faults(rows, family, needs_bound)
+def observe(regression: Regression) -> Observations:
+    rows, family = admit_rounded(regression.rows, regression.rounding), regression.family
+    faults = row_faults(rows, family, needs_bound=regression.options.is_zero)
     weights = row_weights(rows)
     status = first_status(*(((bad & (weights != 0)).any(), code) for code, bad in faults.items()))
     is_sound = ~functools.reduce(operator.or_, faults.values())
@@ -68,12 +63,7 @@ def observe(
         right = jnp.where(right > upper, upper, right)
         gap = right - left if rows.gap is None else jnp.where(is_whole, rows.gap, right - left)
         width = y_width(left, right, gap, family)
-    design = jnp.concatenate([*[jnp.ones_like(left)[None]] * intercept, rows.covariates.T])
     weights = jnp.where(is_sound, weights, 0)
-    scale_design = rows.scale_covariates
-    if scale_design is not None:
-        scale_design = jnp.concatenate([jnp.ones_like(left)[None], scale_design.T])
-    ends = left, right, lower, upper
     return Observations(
-        design, weights, *ends, width, has_left, has_right, is_sound, scale_design
-    ), status
+        weights, left, right, lower, upper, width, has_left, has_right, is_sound, status
+    )

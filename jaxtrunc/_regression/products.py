@@ -18,8 +18,7 @@ def gram(designs: list[jax.Array], weights: list[list[jax.Array]]) -> jax.Array:
     def block(i: int, j: int) -> jax.Array:
         weight = weights[i][j - i]
         if j < len(designs):
-            # Row by row: a thin matrix product is slower, and would copy the design.
-            return jax.lax.map(lambda row: product(designs[j], row * weight), designs[i])
+            return product(designs[i] * weight[None], designs[j].T)
         return product(designs[i], weight)[:, None] if i < j else weight.sum()[None, None]
 
     order = range(len(designs) + 1)

@@ -1,47 +1,43 @@
-"""Part of a model's parameters, over which the optimiser can maximise as it does over all."""
+"""A linear restriction on the parameters, under which the optimiser can maximise."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._regression.likelihood import Evaluation, Regression, evaluate
+from jaxtrunc._regression.likelihood import Evaluation
 from jaxtrunc._regression.products import product
 
 
-class Subspace(NamedTuple):
-    """The parameters `offset + matrix @ coordinates`, by default all of them.
+class Restriction(NamedTuple):
+    """The parameters `offset + matrix @ coordinates`, for a matrix of shape (k, k).
 
-    The last coordinate has the sign of psi. One whose column is zero stays as it starts.
+    The last coordinate has the sign of psi. A coordinate whose column is zero stays as it starts.
     """
 
-    matrix: jax.Array | None = None
-    offset: jax.Array | None = None
+    matrix: jax.Array
+    offset: jax.Array
 
     @classmethod
-    def with_psi(cls, like: jax.Array, psi: Any) -> "Subspace":
-        identity = jnp.eye(like.size, dtype=like.dtype)
-        return cls(identity.at[-1].set(0), identity[-1] * psi)
+    def none(cls, like: jax.Array) -> "Restriction":
+        """For parameters of this shape and dtype, which are then their own coordinates."""
+        return cls(jnp.eye(like.size, dtype=like.dtype), jnp.zeros_like(like))
 
-    def lift(self, coordinates: jax.Array) -> jax.Array:
-        moved = self.lift_step(coordinates)
-        return moved if self.offset is None else self.offset + moved
+    def holding_psi(self, holds: Any = True) -> "Restriction":
+        """With psi held at that of the offset, too."""
+        return self._replace(matrix=self.matrix.at[-1].set(jnp.where(holds, 0, self.matrix[-1])))
 
-    def lift_step(self, step: jax.Array) -> jax.Array:
-        return step if self.matrix is None else product(self.matrix, step)
+    def parameters(self, coordinates: jax.Array) -> jax.Array:
+        return self.offset + self.parameter_step(coordinates)
 
-    def evaluate(
-        self,
-        problem: Regression,
-        coordinates: jax.Array,
-        wants_information: Callable[[jax.Array], jax.Array],
-    ) -> Evaluation:
-        if (matrix := self.matrix) is None:
-            return evaluate(problem, coordinates, wants_information)
-        value, gradient, information = evaluate(
-            problem, self.lift(coordinates), lambda whole: wants_information(product(whole, matrix))
-        )
-        held = jnp.diag((matrix == 0).all(0).astype(matrix.dtype))
-        information = product(matrix.T, product(information, matrix)) + held
+    def parameter_step(self, step: jax.Array) -> jax.Array:
+        """The change of the parameters, for a change of the coordinates."""
+        return product(self.matrix, step)
+
+    def pull_back(self, evaluation: Evaluation) -> Evaluation:
+        """With derivatives in the coordinates. One that cannot move gets a curvature of one."""
+        matrix, (value, gradient, information) = self.matrix, evaluation
+        if information is not None:
+            is_held = (matrix == 0).all(0).astype(matrix.dtype)
+            information = product(matrix.T, product(information, matrix)) + jnp.diag(is_held)
         return Evaluation(value, product(gradient, matrix), information)

@@ -1,14 +1,16 @@
 """The observations of a regression, and what can be wrong with each."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtrunc._base.family import Family, bounds_are_valid, no_lower_bound
 from jaxtrunc._base.status import Status
 from jaxtrunc._data.arrays import Array
 from jaxtrunc._data.rounding import Rounding
+from jaxtrunc._runtime.placement import is_on_host
 
 
 class Rows(NamedTuple):
@@ -43,15 +45,18 @@ def admit_rounded(rows: Rows, rounding: Rounding) -> Rows:
 
 
 def row_weights(rows: Rows) -> jax.Array:
-    """The weights as given, but zero where masked."""
-    weights = jnp.broadcast_to(1 if rows.weights is None else rows.weights, rows.left.shape)
+    """Those given, but zero where masked. For NumPy rows this compiles nothing."""
+    module: Any = np if isinstance(rows.left, np.ndarray) and is_on_host(rows) else jnp
+    weights = module.broadcast_to(1 if rows.weights is None else rows.weights, rows.left.shape)
     weights = weights.astype(rows.left.dtype)
-    return weights if rows.where is None else jnp.where(rows.where, weights, 0)
+    return weights if rows.where is None else module.where(rows.where, weights, 0)
 
 
-def row_faults(rows: Rows, family: Family, needs_bound: bool) -> dict[Status, jax.Array]:
+def row_faults(rows: Rows, family: Family, needs_bound: Any) -> dict[Status, jax.Array]:
     """For each way a row can be unfit, the rows that are, whether or not they are in use."""
-    left, lower, upper = (jnp.broadcast_to(x, rows.left.shape) for x in (rows.left, *rows[2:4]))
+    left, lower, upper = (
+        jnp.broadcast_to(x, rows.left.shape) for x in (rows.left, rows.lower, rows.upper)
+    )
     right = left if rows.right is None else jnp.broadcast_to(rows.right, left.shape)
     weights = row_weights(rows)
     is_missing = ~((left < jnp.inf) & (right > -jnp.inf))

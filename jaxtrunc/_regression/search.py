@@ -1,6 +1,8 @@
-"""Which climbs the optimiser makes, and from where."""
+"""Which climbs the optimiser makes, and which of their maxima is kept."""
 
 import dataclasses
+import enum
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,82 +10,135 @@ import numpy as np
 
 from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import Status, is_converged
-from jaxtrunc._regression.likelihood import Regression
-from jaxtrunc._regression.optimiser import Maximum, Options, Start, maximise
-from jaxtrunc._regression.starts import default_start, exponential_start, unit_normal, with_scale
+from jaxtrunc._regression import tolerances
+from jaxtrunc._regression.climb import Maximum, Start
+from jaxtrunc._regression.objective import Objective
+from jaxtrunc._regression.optimiser import maximise
+from jaxtrunc._regression.regression import Options
+from jaxtrunc._regression.starts import from_shared_sigma, least_squares_start, shared_sigma_start
 from jaxtrunc._runtime.batching import split_by_device
-from jaxtrunc._runtime.control_flow import fori_loop
+from jaxtrunc._runtime.compiling import compiled
+from jaxtrunc._runtime.stages import stages_for_each
 
 # With scale covariates, so many rows serve to choose between maxima, for all of them to refine.
-_SURVEY_ROWS = 6000
+# That pays if there are at least the second number of times as many.
+_SURVEY_ROWS, _LEAST_STRIDE = 6000, 4
+# A survey that lacks a rare category may run off. Beyond this it is no guide.
+_LARGEST_SURVEYED_PARAMETER = 1e3
+
+
+class _Origin(enum.IntEnum):
+    SHARED_SIGMA = 0  # the maximum without the scale covariates
+    LEAST_SQUARES = 1
+    PREVIOUS_CLIMB = 2
+
+
+class _Attempt(NamedTuple):
+    origin: int
+    has_bounds: bool = True  # a climb that ignores the bounds only finds the next its start
+    suits_psi_zero: bool = False
+
+
+# With scale covariates a mean far beyond the bound can mimic a small sigma, which gives the
+# likelihood further maxima. Any one of these starts alone often ends at a lower one.
+_ATTEMPTS = [
+    _Attempt(_Origin.SHARED_SIGMA.value, suits_psi_zero=True),
+    _Attempt(_Origin.LEAST_SQUARES.value, has_bounds=False),
+    _Attempt(_Origin.PREVIOUS_CLIMB.value),
+    _Attempt(_Origin.LEAST_SQUARES.value),
+]
+
+
+class _Standing(NamedTuple):
+    best: Maximum
+    previous: jax.Array  # the parameters at which the latest climb ended
 
 
 def find_maximum(
-    problem: Regression,
-    is_usable: jax.Array,
-    options: Options,
-    shared: Maximum | None,
-    are_rows_alike: bool,
+    objective: Objective, options: Options, shared: Maximum | None = None, may_survey: bool = False
 ) -> Maximum:
-    """`shared` is the maximum with a shared sigma, if that is known already."""
-    if problem.scale_design is None:
-        return _shared_maximum(problem, is_usable, options) if shared is None else shared
-    stride = problem.share.size // _SURVEY_ROWS
-    if stride < 4 or not are_rows_alike or options.is_zero:
-        return _better_maximum(problem, is_usable, options, shared)
-    part = jax.tree.map(lambda x: _thin(x, stride), problem)
-    part = dataclasses.replace(part, share=part.share / part.share.sum())
-    rough = _better_maximum(part, is_usable, options._replace(tol=1e-3), shared)
-    # The part may lack a rare category, which leaves some parameters where they started.
-    plain = with_scale(problem, unit_normal(problem.design), is_zero=False)
-    start = jnp.where(jnp.abs(rough.parameters).max() < 1e3, rough.parameters, plain)
-    return maximise(problem, is_usable, options, Start(start, jnp.int32(0)))
+    """The highest maximum that is found. This runs in stages.
 
-
-def _shared_maximum(problem: Regression, is_usable: jax.Array, options: Options) -> Maximum:
-    start = exponential_start(problem) if options.is_zero else default_start(problem)
-    return maximise(problem, is_usable, options, Start(start, jnp.int32(0)))
-
-
-def _better_maximum(
-    problem: Regression, is_usable: jax.Array, options: Options, shared: Maximum | None
-) -> Maximum:
-    """Climb from the fit with a shared sigma, from the fit without bounds, and from least squares.
-
-    A mean far beyond the bound can mimic a small sigma, which gives the likelihood further
-    maxima. Any start alone often ends at a lower one.
+    Args:
+        objective: What to maximise.
+        options: As arrays.
+        shared: The maximum with a shared sigma, if that is known already.
+        may_survey: Whether a part of the rows can stand for all of them.
     """
-    if shared is None:
-        shared = _shared_maximum(
-            dataclasses.replace(problem, scale_design=None), is_usable, options
-        )
-    first = with_scale(problem, shared.parameters, options.is_zero)
-    plain = with_scale(problem, unit_normal(problem.design), is_zero=False)
+    if not objective.rows.has_scale:
+        return shared or maximise(objective, shared_sigma_start(objective, options), options)
+    if not may_survey or objective.rows.share.size < _LEAST_STRIDE * _SURVEY_ROWS:
+        return _best_of_attempts(objective, options, shared)
+    rough = _best_of_attempts(*_survey(objective, options), shared)
+    return maximise(objective, _start_after_survey(rough, objective), options)
 
-    def climb(turn: jax.Array, state: tuple[Maximum, jax.Array]) -> tuple[Maximum, jax.Array]:
-        """The second turn drops the bounds, and only finds the third its start."""
-        best, last = state
-        lower, upper = select(turn == 1, (-jnp.inf, jnp.inf), (problem.lower, problem.upper))
-        start = Start(jnp.where(turn % 2 == 1, plain, last), jnp.int32(0))
-        found = maximise(
-            dataclasses.replace(problem, lower=lower, upper=upper), is_usable, options, start
-        )
-        # Of two climbs that end level, one that is verified wins.
-        margin = jnp.finfo(first.dtype).eps ** 0.75 * jnp.where(
-            is_converged(best.status), 1.0, -1.0
-        )
-        wins = (turn == 0) | ((turn >= 2) & (found.value > best.value + margin))
-        return select(wins, found, best), found.parameters
 
-    nothing = shared._replace(parameters=first, information=jnp.diag(first))
-    best, _ = fori_loop(0, 1 if options.is_zero else 4, climb, (nothing, first))
+def _best_of_attempts(objective: Objective, options: Options, shared: Maximum | None) -> Maximum:
+    shared = find_maximum(objective.with_shared_sigma(), options, shared)
+
+    def climb(attempt: _Attempt, standing: _Standing) -> _Standing:
+        start, bounds, is_usable = _set_out(attempt, standing, shared, objective, options)
+        own = dataclasses.replace(objective.with_rows(**bounds), is_usable=is_usable)
+        return _updated(standing, attempt, maximise(own, start, options), shared)
+
+    return stages_for_each(_ATTEMPTS, climb, _no_climb_yet(objective)).best
+
+
+@compiled()
+def _no_climb_yet(objective: Objective) -> _Standing:
+    parameters = least_squares_start(objective)
+    return _Standing(Maximum.unreached(parameters), parameters)
+
+
+@compiled()
+def _set_out(
+    attempt: _Attempt, standing: _Standing, shared: Maximum, objective: Objective, options: Options
+) -> tuple[Start, dict[str, jax.Array], jax.Array]:
+    """The start of an attempt, its bounds, and whether it is made at all."""
+    origins = {
+        _Origin.SHARED_SIGMA: from_shared_sigma(objective, shared.parameters, options.is_zero),
+        _Origin.LEAST_SQUARES: least_squares_start(objective),
+        _Origin.PREVIOUS_CLIMB: standing.previous,
+    }
+    parameters = jnp.stack([origins[origin] for origin in _Origin])[attempt.origin]
+    own = {"lower": objective.rows.lower, "upper": objective.rows.upper}
+    bounds = select(attempt.has_bounds, own, {"lower": -jnp.inf, "upper": jnp.inf})
+    is_usable = objective.is_usable & (attempt.suits_psi_zero | ~options.is_zero)
+    return Start.at(parameters), bounds, is_usable
+
+
+@compiled()
+def _updated(standing: _Standing, attempt: _Attempt, found: Maximum, shared: Maximum) -> _Standing:
+    # Of two climbs that end level, one that is verified wins.
+    margin = tolerances.level_values(float(jnp.finfo(found.value.dtype).eps))
+    margin = jnp.where(is_converged(standing.best.status), margin, -margin)
+    is_higher = attempt.has_bounds & (found.value > standing.best.value + margin)
+    is_first = attempt.origin == _Origin.SHARED_SIGMA.value
+    best = select(is_first | is_higher, found, standing.best)
+    # Values that one sigma fits exactly have no spread for the scale covariates to explain.
     is_constant = shared.status == int(Status.CONSTANT)
-    return best._replace(status=jnp.where(is_constant, shared.status, best.status))
+    best = best._replace(status=jnp.where(is_constant, shared.status, best.status))
+    return _Standing(best, found.parameters)
 
 
-def _thin(array: jax.Array, stride: int) -> jax.Array:
+@compiled()
+def _survey(objective: Objective, options: Options) -> tuple[Objective, Options]:
+    """A part of the rows, and a tolerance that is enough for them."""
+    stride = objective.rows.share.size // _SURVEY_ROWS
+    rows = jax.tree.map(lambda array: _thinned(array, stride), objective.rows)
+    part = dataclasses.replace(objective, rows=rows).with_rows(share=rows.share / rows.share.sum())
+    return part, options._replace(tol=jnp.full_like(options.tol, tolerances.SURVEY_GRADIENT))
+
+
+def _thinned(array: jax.Array, stride: int) -> jax.Array:
     """One row from each stretch of so many, at varying places in case the rows run in a cycle."""
     rows = split_by_device(array)
     count = rows.shape[-1] // stride
     places = np.arange(count) * stride + np.random.default_rng(0).integers(stride, size=count)
     return rows[..., places].reshape(*array.shape[:-1], -1)
+
+
+@compiled()
+def _start_after_survey(rough: Maximum, objective: Objective) -> Start:
+    is_guide = jnp.abs(rough.parameters).max() < _LARGEST_SURVEYED_PARAMETER
+    return Start.at(jnp.where(is_guide, rough.parameters, least_squares_start(objective)))

@@ -1,21 +1,21 @@
-"""Where the climb starts: an estimate that needs no normaliser, so it has a closed form.
+"""Where a climb starts. A start only saves steps, since the optimiser checks every answer."""
 
-For a taper h(z) that vanishes at the bounds, integration by parts gives
-E (h g)' = E h g (alpha + 2 psi z). With g each column of the design, and then 2 z, these equations
-are linear in the parameters. The estimate only saves steps: the optimiser checks every answer.
-"""
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._regression.likelihood import Regression
-from jaxtrunc._regression.linear_algebra import inverse_cholesky, solve_factored
+from jaxtrunc._regression.climb import Start
+from jaxtrunc._regression.linear_algebra import inverse_cholesky, solve_factored, with_unit_diagonal
+from jaxtrunc._regression.objective import Objective, WhitenedRows
 from jaxtrunc._regression.products import gram, product
-from jaxtrunc._runtime.control_flow import while_loop
+from jaxtrunc._regression.regression import Options
+from jaxtrunc._runtime.compiling import compiled
+from jaxtrunc._runtime.control_flow import cond, while_loop
 
 # The taper is at half height this far from a bound, in z. Anything from 1 to 3 does about as well.
 _TAPER_WIDTH = 2.0
-# Nearer to psi = 0 than this, the estimate is no guide to which side the maximum is on.
+# Nearer to psi = 0 than this, an estimate is no guide to which side the maximum is on.
 _LEAST_PSI = 0.01
 # A few rows can give a wild estimate, where the likelihood is too flat to climb from.
 _LARGEST_PARAMETER = 3.0
@@ -23,56 +23,80 @@ _LARGEST_PARAMETER = 3.0
 _MOST_STEPS = 2000
 
 
-def unit_normal(design: jax.Array) -> jax.Array:
-    """The parameters of least squares."""
-    return jnp.zeros(design.shape[0] + 1, design.dtype).at[-1].set(0.5)
-
-
-def default_start(problem: Regression) -> jax.Array:
-    """That estimate, for exact values."""
-    design, share, z = problem.design, problem.share, problem.anchor
-    below, above = (
-        _TAPER_WIDTH / (_TAPER_WIDTH + gap) for gap in (z - problem.lower, problem.upper - z)
+@compiled()
+def shared_sigma_start(objective: Objective, options: Options) -> Start:
+    """For a model without scale covariates."""
+    objective = jax.lax.stop_gradient(objective)
+    usual = _moment_estimate if objective.rows.interval is None else least_squares_start
+    parameters = cond(
+        options.is_zero, lambda: _decaying_exponentials(objective.rows), lambda: usual(objective)
     )
-    taper = share * (1 - below) * (1 - above)
-    slope = share * (below**2 * (1 - above) - above**2 * (1 - below)) / _TAPER_WIDTH
-    matrix = gram([design], [[taper, 2 * z * taper], [4 * z * z * taper]])
-    target = jnp.append(product(design, slope), 2 * (z * slope + taper).sum())
+    return Start.at(parameters)
+
+
+def least_squares_start(objective: Objective) -> jax.Array:
+    """The whitening makes least squares the standard normal: psi is a half, and the rest zero."""
+    return jnp.zeros(objective.num_parameters, objective.rows.share.dtype).at[-1].set(0.5)
+
+
+def from_shared_sigma(objective: Objective, shared: jax.Array, is_zero: jax.Array) -> jax.Array:
+    """The same model, with scale coefficients of zero. Near its boundary those are ill defined."""
+    gamma = jnp.zeros(objective.num_parameters - shared.size, shared.dtype)
+    parameters = jnp.concatenate([shared[:-1], gamma, shared[-1:]])
+    return jnp.where(
+        is_zero | (shared[-1] > _LEAST_PSI), parameters, least_squares_start(objective)
+    )
+
+
+def _moment_estimate(objective: Objective) -> jax.Array:
+    """An estimate from exact values that needs no normaliser, and so has a closed form.
+
+    For a taper h(z) that vanishes at the bounds, integration by parts gives
+    E (h g)' = E h g (alpha + 2 psi z). With g each column of the design, and then 2 z, these
+    equations are linear in the parameters.
+    """
+
+    def equations(rows: WhitenedRows) -> tuple[jax.Array, jax.Array]:
+        z = rows.anchor
+        # h is (1 - below) * (1 - above), and `slope` is its derivative.
+        below = _TAPER_WIDTH / (_TAPER_WIDTH + (z - rows.lower))
+        above = _TAPER_WIDTH / (_TAPER_WIDTH + (rows.upper - z))
+        taper = rows.share * (1 - below) * (1 - above)
+        slope = rows.share * (below**2 * (1 - above) - above**2 * (1 - below)) / _TAPER_WIDTH
+        matrix = gram([rows.design], [[taper, 2 * z * taper], [4 * z * z * taper]])
+        return matrix, jnp.append(product(rows.design, slope), 2 * (z * slope + taper).sum())
+
+    matrix, target = objective.rows.reduce(equations)
+    matrix = with_unit_diagonal(matrix, objective.is_padding)
     estimate = solve_factored(inverse_cholesky(matrix), target)
     is_plausible = (estimate[-1] > _LEAST_PSI) & (jnp.abs(estimate) < _LARGEST_PARAMETER).all()
-    return jnp.where(is_plausible, estimate, unit_normal(design))
+    return jnp.where(is_plausible, estimate, least_squares_start(objective))
 
 
-def exponential_start(problem: Regression) -> jax.Array:
+class _Rates(NamedTuple):
+    num_steps: jax.Array
+    alpha: jax.Array  # the coefficients
+    rate: jax.Array  # at which each row's density falls towards its open end
+
+
+def _decaying_exponentials(rows: WhitenedRows) -> jax.Array:
     """At psi = 0, coefficients for which each row's density falls towards its open end."""
-    design, share = problem.design, problem.share
-    sign = jnp.isinf(problem.upper).astype(share.dtype) - jnp.isinf(problem.lower).astype(
-        share.dtype
-    )
-    sign = jnp.where(share > 0, sign, 0)
+    design, share = rows.design, rows.share
+    open_above, open_below = (jnp.isinf(x).astype(share.dtype) for x in (rows.upper, rows.lower))
+    side = jnp.where(share > 0, open_above - open_below, 0)
 
-    def raise_rates(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def goes_on(state: _Rates) -> jax.Array:
+        return ((state.rate <= 0) & (side != 0)).any() & (state.num_steps < _MOST_STEPS)
+
+    def raise_rates(state: _Rates) -> _Rates:
         """With an intercept and one kind of bound, the first step makes every rate 1."""
-        count, alpha, rate = state
-        alpha += product(design, share * sign * jnp.maximum(1 - rate, 0))
-        return count + 1, alpha, sign * product(alpha, design)
+        alpha = state.alpha + product(design, share * side * jnp.maximum(1 - state.rate, 0))
+        return _Rates(state.num_steps + 1, alpha, side * product(alpha, design))
 
-    _, alpha, rate = while_loop(
-        lambda state: ((state[2] <= 0) & (sign != 0)).any() & (state[0] < _MOST_STEPS),
-        raise_rates,
-        (jnp.int32(0), jnp.zeros_like(design[:, 0]), jnp.zeros_like(share)),
-    )
-    bound = jnp.where(sign > 0, problem.lower, jnp.where(sign < 0, problem.upper, 0))
-    drop = (share * rate * jnp.abs(problem.anchor - bound)).sum()
-    return jnp.append(
-        alpha * jnp.where(drop > 0, (share * sign**2).sum() / drop, 1), jnp.zeros_like(drop)
-    )
-
-
-def with_scale(problem: Regression, shared: jax.Array, is_zero: bool) -> jax.Array:
-    """From the fit with a shared sigma. Near its boundary, sigma's coefficients are ill defined."""
-    if not is_zero:
-        shared = jnp.where(shared[-1] > _LEAST_PSI, shared, unit_normal(problem.design))
-    return jnp.concatenate(
-        [shared[:-1], jnp.zeros(problem.designs[1].shape[0], shared.dtype), shared[-1:]]
-    )
+    zero = _Rates(jnp.int32(0), jnp.zeros_like(design[:, 0]), jnp.zeros_like(share))
+    _, alpha, rate = while_loop(goes_on, raise_rates, zero)
+    # The best common factor makes the log-density fall by one, on average, from bound to value.
+    bound = jnp.where(side > 0, rows.lower, jnp.where(side < 0, rows.upper, 0))
+    fall = (share * rate * jnp.abs(rows.anchor - bound)).sum()
+    factor = jnp.where(fall > 0, (share * side**2).sum() / fall, 1)
+    return jnp.append(alpha * factor, jnp.zeros_like(fall))

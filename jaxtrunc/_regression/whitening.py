@@ -1,7 +1,7 @@
 """Coordinates in which the model is well conditioned, whatever the units of the data.
 
 The design becomes orthonormal, and y becomes z, its least-squares residual over the residuals'
-spread. The family is the same in z. The frame is a free choice, so it carries no gradient.
+spread. The family is the same in z. The whitening is a free choice, so it carries no gradient.
 """
 
 from typing import NamedTuple
@@ -11,27 +11,31 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.family import Family, to_x, to_y, y_from
 from jaxtrunc._base.pytree import select
-from jaxtrunc._base.status import Status, first_status, is_converged
-from jaxtrunc._numerics.mass import Form
-from jaxtrunc._regression.least_squares import Columns, least_squares
-from jaxtrunc._regression.likelihood import Regression, imputed
-from jaxtrunc._regression.observations import Observations
+from jaxtrunc._base.status import is_converged
+from jaxtrunc._regression.least_squares import Columns
+from jaxtrunc._regression.objective import Objective, WhitenedRows
+from jaxtrunc._regression.observations import Observations, observe
 from jaxtrunc._regression.products import product
-from jaxtrunc._solver.input_status import is_usable_scale
+from jaxtrunc._regression.regression import Regression
+from jaxtrunc._runtime.compiling import compiled
 from jaxtrunc._solver.problem import in_std_units
 
-# Residuals smaller than this many roundings of the data are not there.
-LEAST_SPREAD = 4
-# With psi at zero, residuals below this share of the exponential's width are too fine a scale.
-_LEAST_SHARE_OF_WIDTH = 0.01
-# A row of weight zero this far from the others, in z or the whitened design, is padding.
-_PADDING_DISTANCE = 1e4
+# A row of weight zero this far from the others, in z or the whitened design, is left out.
+_FARTHEST_IDLE_ROW = 1e4
 
 
-class Frame(NamedTuple):
+class Whitening(NamedTuple):
     """For a row d of the rescaled design, z = (y - y of `reference` - d @ trend) / scale.
 
-    d @ basis is whitened. Centring first means that a large offset costs no digits.
+    Attributes:
+        reference: A value in the data's units. Measuring from it means that a large offset costs
+            no digits.
+        columns: How the design is rescaled.
+        trend: Of shape (p,).
+        scale: The unit of z.
+        basis: An upper triangle of shape (p, p), such that d @ basis is whitened.
+        scale_columns: The same for the scale covariates, if there are any, without their intercept.
+        scale_basis: Likewise, of shape (q, q).
     """
 
     reference: jax.Array
@@ -39,11 +43,14 @@ class Frame(NamedTuple):
     trend: jax.Array
     scale: jax.Array
     basis: jax.Array
-    # The same for the scale covariates, if there are any, without their intercept.
     scale_columns: Columns | None = None
     scale_basis: jax.Array | None = None
 
-    def raised(self, shift: jax.Array, family: Family) -> "Frame":
+    @property
+    def num_scale_columns(self) -> int:
+        return 0 if self.scale_basis is None else len(self.scale_basis)
+
+    def raised(self, shift: jax.Array, family: Family) -> "Whitening":
         """Add to the intercept, as far as possible by moving the reference."""
         shift += self.trend[0]
         if family == "normal":
@@ -65,150 +72,97 @@ class Frame(NamedTuple):
         centre, inverse_unit = self.scale_columns
         return centre, inverse_unit[:, None] * self.scale_basis
 
-    def roundings(self, observations: Observations, family: Family) -> jax.Array:
-        """The scale, in roundings of a typical value."""
-        trend = product(
-            self.trend, self.columns.rescale(observations.design, observations.is_sound)
-        )
+    def roundings(self, trend: jax.Array, observations: Observations, family: Family) -> jax.Array:
+        """The scale, in roundings of a typical value, given each row's `trend`."""
         size = jnp.where(observations.weights > 0, jnp.abs(trend), 0).max(initial=0)
         size += 1 if family == "lognormal" else jnp.abs(self.reference)
         return self.scale / (size * jnp.finfo(size.dtype).eps)
 
 
-def first_frame(
-    observations: Observations, family: Family, intercept: bool, is_psi_zero: bool
-) -> tuple[Frame, jax.Array, jax.Array]:
-    """Least squares on a typical value of each row; a status, and the column that it blames."""
-    fixed = jax.lax.stop_gradient(observations)
-    share, typical = fixed.informative_share, _typical_values(fixed, family)
-    reference = jnp.asarray(float(family == "lognormal"), share.dtype)
-    if family == "lognormal" and intercept:
-        reference = jnp.where(share.any(), _heaviest(typical, share), 1)
-    y = y_from(reference, typical, family)
-    # A line through every interval does not rule out a maximum, as one through exact values does.
-    has_exact = (fixed.is_exact & (share > 0)).any()
-    fit = least_squares(fixed.design, y, share, fixed.is_sound, intercept, family == "lognormal")
-    spread, rounding = fit.spread, LEAST_SPREAD * jnp.finfo(y.dtype).eps * fit.magnitude
-    if is_psi_zero:
-        # No spread is estimated, so a response that is fitted exactly can have a maximum. Each
-        # row's exponential is about as wide as its nearer bound is far, which sets the scale.
-        below, above = (y_from(reference, x, family) - y for x in (fixed.lower, fixed.upper))
-        distance = (share * jnp.where(share > 0, jnp.minimum(-below, above), 0)).sum()
-        is_negligible = (spread <= rounding) | (spread < _LEAST_SHARE_OF_WIDTH * distance)
-        spread = jnp.where(is_negligible, distance, spread)
-    has_spread = spread > rounding
-    scale = jnp.where(has_spread, spread, jnp.maximum(fit.magnitude, 1))
-    own = first_status(
-        (~has_spread & has_exact, Status.CONSTANT), (~is_usable_scale(scale), Status.BAD_SCALE)
+class Whitened(NamedTuple):
+    """The objective, and what else is learnt in whitening the rows.
+
+    Attributes:
+        objective: For the optimiser.
+        n: The total weight.
+        log_jacobian: The log-likelihood in z, less that of the data as given.
+        roundings: The unit of z, in roundings of a typical value.
+        are_all_censored: Whether no row has two finite ends.
+    """
+
+    objective: Objective
+    n: jax.Array
+    log_jacobian: jax.Array
+    roundings: jax.Array
+    are_all_censored: jax.Array
+
+
+@compiled()
+def whiten(regression: Regression, whitening: Whitening, status: jax.Array) -> Whitened:
+    """The rows in z. Unless the status is a success, harmless ones take their place."""
+    observations, family = observe(regression), regression.family
+    weights, inverse_scale = observations.weights, 1 / whitening.scale
+    rescaled = whitening.columns.rescale(regression.design.matrix(), observations.is_sound)
+    trend, design = product(whitening.trend, rescaled), product(whitening.basis.T, rescaled)
+    left, right, lower, upper = (
+        in_std_units(y_from(whitening.reference, x, family) - trend, inverse_scale)
+        for x in (observations.left, observations.right, observations.lower, observations.upper)
     )
-    status, suspect = jnp.where(is_converged(fit.status), own, fit.status), fit.suspect
-    harmless = 0.0, 0.0, 1.0, jnp.eye(fit.trend.size, dtype=y.dtype)
-    level, trend, scale, basis = select(
-        is_converged(status), (fit.level, fit.trend, scale, fit.basis), harmless
-    )
-    frame = Frame(reference, fit.columns, trend, scale, basis)
-    return frame.raised(level, family) if intercept else frame, status, suspect
 
-
-def with_scale_covariates(
-    frame: Frame, observations: Observations
-) -> tuple[Frame, jax.Array, jax.Array]:
-    """The frame with their part; a status, and the column that it blames."""
-    fixed = jax.lax.stop_gradient(observations)
-    assert fixed.scale_design is not None
-    share = fixed.informative_share
-    alternating = (jnp.arange(share.size) % 3).astype(share.dtype)  # any y will do
-    fit = least_squares(fixed.scale_design, alternating, share, fixed.is_sound, intercept=True)
-    has_rows = (share > 0).sum() >= fixed.design.shape[0] + fixed.scale_design.shape[0]
-    status = jnp.where(has_rows, fit.status, int(Status.TOO_FEW))
-    basis = jnp.where(is_converged(status), fit.basis, jnp.eye(len(fit.basis), dtype=share.dtype))
-    columns = Columns(fit.columns.centre[1:], fit.columns.inverse_unit[1:])
-    frame = frame._replace(scale_columns=columns, scale_basis=basis[1:, 1:])
-    return frame, status, fixed.design.shape[0] + fit.suspect
-
-
-def next_frame(
-    frame: Frame,
-    problem: Regression,
-    parameters: jax.Array,
-    share: jax.Array,
-    family: Family,
-    intercept: bool,
-) -> tuple[Frame, jax.Array]:
-    """Least squares on where the values are expected to lie; and the parameters in that frame."""
-    mean, variance = imputed(problem, parameters)
-    coefficients = product(problem.design, share * mean)
-    residual = mean - product(coefficients, problem.design)
-    ratio = jnp.sqrt((share * (residual**2 + variance)).sum())
-    trend = frame.trend + frame.scale * product(frame.basis, coefficients)
-    frame = frame._replace(trend=trend, scale=frame.scale * ratio)
-    alpha, psi = parameters[:-1], parameters[-1]
-    carried = ratio * jnp.append(alpha + 2 * psi * coefficients, psi * ratio)
-    return frame.raised(jnp.zeros_like(ratio), family) if intercept else frame, carried
-
-
-def in_frame(
-    observations: Observations,
-    frame: Frame,
-    is_usable: jax.Array,
-    family: Family,
-    form: Form,
-    is_weighted: bool,
-) -> tuple[Regression, jax.Array]:
-    """The problem in z, and its log-likelihood less that of the data as given."""
-    design, weights, *ends, width, _, _, is_sound, scale_design = observations
-    design = frame.columns.rescale(design, is_sound)
-    trend = product(frame.trend, design)
-    design = product(frame.basis.T, design)
-    ends = [in_std_units(y_from(frame.reference, x, family) - trend, 1 / frame.scale) for x in ends]
-    counts = is_usable & is_sound
-    if is_weighted:
-        is_near = (jnp.abs(design) < _PADDING_DISTANCE).all(0)
-        is_near &= (ends[0] < _PADDING_DISTANCE) & (ends[1] > -_PADDING_DISTANCE)
+    is_usable = is_converged(status)
+    counts = is_usable & observations.is_sound
+    if regression.rows.weights is not None:
+        # A row of weight zero still has a derivative in its weight, unless it is too far to use.
+        is_near = (jnp.abs(design) < _FARTHEST_IDLE_ROW).all(0)
+        is_near &= (left < _FARTHEST_IDLE_ROW) & (right > -_FARTHEST_IDLE_ROW)
         counts &= (weights > 0) | is_near
         design = jnp.where(counts[None], design, 0)
-    if scale_design is not None and frame.scale_columns and frame.scale_basis is not None:
-        rescaled = frame.scale_columns.rescale(scale_design[1:], counts)
-        scale_design = product(frame.scale_basis.T, rescaled)
-    else:
-        scale_design = None
-    left, right, lower, upper = select(counts, ends, [0.0, 0.0, -jnp.inf, jnp.inf])
+    harmless = 0.0, 0.0, -jnp.inf, jnp.inf
+    left, right, lower, upper = select(counts, (left, right, lower, upper), harmless)
+
     anchor, interval = left, None
-    if width is not None:
-        width = jnp.where(counts, in_std_units(width, 1 / frame.scale), 0)
+    if observations.width is not None:
+        width = jnp.where(counts, in_std_units(observations.width, inverse_scale), 0)
         is_narrow = width < jnp.maximum(jnp.abs(left) / 2, 1)
         anchor = jnp.where(is_narrow, left, 0)
         interval = select(is_narrow, (0.0, width), (left, right))
-    n = weights.sum()
-    share = jnp.where(counts, weights, 0) / jnp.where(n > 0, n, 1)
-    is_exact = observations.is_exact | ~counts
-    stretch = jnp.log(frame.scale)
+
+    n, is_exact = weights.sum(), observations.is_exact | ~counts
+    rows = WhitenedRows(
+        design=design,
+        own_scale_design=_own_scale_design(regression, whitening, counts),
+        share=jnp.where(counts, weights, 0) / jnp.where(n > 0, n, 1),
+        anchor=anchor,
+        interval=interval,
+        lower=lower,
+        upper=upper,
+        is_exact=is_exact,
+        form=regression.form,
+        shares_design=regression.shares_design,
+    )
+    padding = [regression.design.is_padding]
+    if rows.has_scale:
+        padding.append((regression.own_scale_design or regression.design).is_padding[1:])
+
+    log_stretch = jnp.log(whitening.scale)  # of dx / dz, which only a density has
     if family == "lognormal":
-        stretch += jnp.log(jnp.where(is_exact & counts, observations.left, 1))
-    log_jacobian = (weights * jnp.where(counts & is_exact, stretch, 0)).sum()
-    problem = Regression(
-        design, scale_design, share, anchor, interval, lower, upper, is_exact, form
+        log_stretch += jnp.log(jnp.where(is_exact & counts, observations.left, 1))
+    return Whitened(
+        objective=Objective(rows, padding, is_usable),
+        n=n,
+        log_jacobian=(weights * jnp.where(counts & is_exact, log_stretch, 0)).sum(),
+        roundings=whitening.roundings(trend, observations, family),
+        are_all_censored=observations.are_all_censored,
     )
-    return problem, log_jacobian
 
 
-def _typical_values(observations: Observations, family: Family) -> jax.Array:
-    left, right = observations.left, observations.right
-    if observations.width is None:
-        return left
-    middle = left / 2 + right / 2 if family == "normal" else jnp.sqrt(left) * jnp.sqrt(right)
-    typical = jnp.where(observations.has_right, middle, left)
-    typical = jnp.where(observations.has_left, typical, right)
-    # A unit withdrawn early says little, so it must not set the spread where exact values can.
-    exact_weights = jnp.where(observations.is_exact, observations.weights, 0)
-    nearest = jnp.clip(_heaviest(left, exact_weights), left, right)
-    return jnp.where(exact_weights.any(), nearest, typical)
-
-
-def _heaviest(values: jax.Array, weights: jax.Array) -> jax.Array:
-    """The first value of the largest weight. Indexing would gather sharded rows."""
-    index = jnp.arange(values.size)
-    first = jnp.where(weights == weights.max(initial=0), index, values.size).min(
-        initial=values.size
+def _own_scale_design(
+    regression: Regression, whitening: Whitening, counts: jax.Array
+) -> jax.Array | None:
+    if regression.rows.scale_covariates is None:
+        return None
+    assert whitening.scale_columns is not None and whitening.scale_basis is not None
+    rescaled = whitening.scale_columns.rescale(
+        jnp.asarray(regression.rows.scale_covariates).T, counts
     )
-    return jnp.where(index == first, values, 0).sum()
+    return product(whitening.scale_basis.T, rescaled)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +10,21 @@ import numpy as np
 from jax.scipy.special import erfc
 
 from jaxtrunc._base.pytree import bundle, is_traced, static
-from jaxtrunc._base.status import Status, warn
+from jaxtrunc._base.status import Status, is_converged, warn
+from jaxtrunc._intervals.model_adjustment import adjusted_p_value, check_adjustable
+from jaxtrunc._model.assembly import model_fit
 from jaxtrunc._model.context import Model
-from jaxtrunc._model.estimate import estimate
 from jaxtrunc._model.refitting import is_other_data, row_distributions, source_of
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._model.rows import Rows, at_standard_length
 from jaxtrunc._regression.covariance import number_clusters
-from jaxtrunc._regression.rows import row_weights
-from jaxtrunc._runtime.compiling import allows_nan, compiled
+from jaxtrunc._regression.estimate import estimate
+from jaxtrunc._regression.padding import with_standard_rows
+from jaxtrunc._regression.regression import Regression
+from jaxtrunc._regression.rows import Rows, row_weights
+from jaxtrunc._runtime.blocks import blockwise, one_by_one
+from jaxtrunc._runtime.compiling import allows_nan, compiled, is_inside_jit
 from jaxtrunc._runtime.derivatives import no_gradient
+from jaxtrunc._runtime.placement import fetch, is_on_host, numpy_views
 from jaxtrunc._simulation.fitted_data import Data
 from jaxtrunc._simulation.hypothesis import HypothesisTest
 from jaxtrunc._simulation.multinomial import multinomial
@@ -28,6 +33,9 @@ from jaxtrunc._simulation.replicates import Chunk, Cost, Simulation
 
 # A row of a refit costs about as much as this many plain draws.
 _DRAWS_PER_ROW = 16
+# Up to this many replicates, fitting them one by one takes less time than compiling a program for
+# a batch, though that program is several times faster on a small table.
+_MOST_ONE_BY_ONE = 5000
 
 
 def bootstrap_of_a_model(fit: ModelFit, data: Data | None) -> Simulation:
@@ -35,95 +43,121 @@ def bootstrap_of_a_model(fit: ModelFit, data: Data | None) -> Simulation:
     source = source_of(fit, "A bootstrap")
     # The replicates keep how a formula was coded, but not the rows.
     fit = dataclasses.replace(no_gradient(fit), _context=fit._context._replace(source=None))
-    rows = no_gradient(at_standard_length(source.rows))
+    rows, model = no_gradient(source.rows), source.model
     if data is None:
         _check_drawable(rows, "Pass the data, to resample them.")
-        return _DrawnResponses(fit, rows, source.rows.left.size, source.model)
+        return _DrawnResponses(fit, model.regression(rows), rows.left.size, model, _dist(fit, rows))
     is_other = is_other_data(source, data.values, data.weights, data.where)
     message = "These are not the data that were fitted. Pass the same ones."
     fit = refused(fit, is_other, Status.WRONG_DATA, message)
-    is_fractional = (jnp.abs(fit.n - jnp.round(fit.n)) > 1e-6 * fit.n) & (rows.clusters is None)
+    n = numpy_views(fit.n)
+    is_fractional = (abs(n - n.round()) > 1e-6 * n) & (rows.clusters is None)
     message = "Resampling draws n rows, so the weights must sum to a whole number."
-    return _ResampledRows(
-        refused(fit, is_fractional, Status.BAD_WEIGHTS, message),
-        rows,
-        source.rows.left.size,
-        source.model,
-    )
+    fit = refused(fit, is_fractional, Status.BAD_WEIGHTS, message)
+    return _ResampledRows(fit, model.regression(rows), rows.left.size, model)
 
 
 @allows_nan
 def power_law_test_of_a_model(
     fit: ModelFit, is_adjusted: bool
 ) -> tuple[HypothesisTest, Callable[[], Simulation]]:
-    if is_adjusted:
-        raise ValueError("method='adjusted' is for a Fit. For a ModelFit, pass key= to simulate.")
     source, fit = source_of(fit, "The test"), no_gradient(fit)
+    if is_adjusted:
+        check_adjustable(source)
     if fit.covariance_type != "observed":
         warn(
             "The likelihood ratio takes the rows as independent, and makes no use of robust errors."
         )
-    rows = no_gradient(at_standard_length(source.rows))._replace(clusters=None)
-    model = source.model._replace(is_robust=False)
-    other = estimate(rows, _with_psi_zero(model, not model.options.is_zero)).fit
-    at_zero, best = (fit, other) if model.options.is_zero else (other, fit)
-    lacks_bound = fit.converged & (at_zero.status == int(Status.BAD_BOUNDS))
+    rows, model = no_gradient(source.rows), source.model._replace(is_robust=False)
+    regression, is_zero = model.regression(rows), model.options.is_zero
+    other = estimate(regression.with_psi_zero(not is_zero), is_robust=False)
+    other_fit = model_fit(other.estimates, model, "observed")
+    at_zero, best = (fit, other_fit) if is_zero else (other_fit, fit)
+    status, status_at_zero = numpy_views((fit.status, at_zero.status))
+    lacks_bound = is_converged(status) & (status_at_zero == int(Status.BAD_BOUNDS))
     refuse_if(lacks_bound, "A power law or exponential needs a bound in every row.")
-    statistic = _statistic(at_zero, best)
-    if not is_traced(statistic) and fit.converged and np.isnan(statistic):
-        name = Status(int(other.status)).name
+    test = _likelihood_ratio_test(_Height.of(at_zero), _Height.of(best))
+    if not is_traced(test) and is_converged(status) and np.isnan(fetch(test.statistic)):
+        name = Status(int(other_fit.status)).name
         warn(f"The test is NaN, since the fit that it compares with ended as {name}.")
+    if is_adjusted:
+        free: Any = other if is_zero else source
+        whitening, maximum = no_gradient((free.whitening, free.maximum))
+        unrestricted = model.regression(rows, like=whitening).with_psi_zero(False)
+        p_value = adjusted_p_value(unrestricted, whitening, maximum, test.statistic)
+        test = HypothesisTest(test.statistic, p_value)
 
     def null() -> Simulation:
         _check_drawable(rows, "Leave out key=.")
-        return _Null(at_zero, rows, source.rows.left.size, model, statistic)
+        return _Null(
+            at_zero, regression, rows.left.size, model, _dist(at_zero, rows), test.statistic
+        )
 
-    p_value = jnp.where(statistic == 0, 1, erfc(jnp.sqrt(statistic / 2)) / 2)
-    return HypothesisTest(statistic, p_value), null
+    return test, null
 
 
 @bundle
-class _DrawnResponses(Simulation):
-    """New responses from the fit, for the same covariates and bounds."""
+class _Refits(Simulation):
+    """Replicates that each differ from the fit's rows in one column, which `draw` gives."""
 
     fit: ModelFit
-    rows: Rows
+    regression: Regression
     num_rows: int  # without their padding
     model: Model = static()
 
+    column: ClassVar[str]  # the name of that field of `Rows`
+
     def cost(self) -> Cost:
-        values = sum(np.size(column) for column in jax.tree.leaves(self.rows))
+        values = sum(np.size(column) for column in jax.tree.leaves(self.regression.rows))
         return Cost(self.num_rows * _DRAWS_PER_ROW, 1, values, "Ask for fewer replicates.")
 
-    def draw(self, chunk: Chunk) -> dict[str, jax.Array]:
-        """The fields of `Rows` that differ from one replicate to the next."""
-        return {"left": row_distributions(self.fit, self.rows).sample(chunk.key, chunk.size)}
-
-    def refit(self, samples: dict[str, jax.Array]) -> Any:
-        return self._refits(samples, self.model)
-
-    def _refits(self, samples: dict[str, jax.Array], model: Model) -> ModelFit:
-        return jax.vmap(lambda own: estimate(self.rows._replace(**own), model).fit)(samples)
-
     def run(self, chunk: Chunk) -> Any:
-        return _run_as_one_program(self, chunk)
+        samples = self.draw(chunk)
+        if is_on_host(self, samples) and not is_inside_jit() and chunk.count <= _MOST_ONE_BY_ONE:
+            return self.measure(samples, one_by_one(self.refit, np.asarray(samples)))
+        return self.measure(samples, jax.vmap(self.refit)(samples))
+
+    def refit(self, samples: jax.Array | np.ndarray) -> Any:
+        """Of one replicate."""
+        regression = self.regression.with_rows(**{self.column: samples})
+        return estimate(regression, self.model.is_robust).estimates
+
+    def measure(self, samples: Any, refits: Any) -> Any:
+        return model_fit(refits, self.model, self.fit.covariance_type)
 
 
 @bundle
-class _ResampledRows(_DrawnResponses):
+class _ResampledRows(_Refits):
     """New weights for the same rows."""
 
-    def draw(self, chunk: Chunk) -> dict[str, jax.Array]:
-        weights = jnp.where(self.fit.converged, row_weights(self.rows), 0)
-        if self.rows.clusters is None:
-            return {
-                "weights": multinomial(chunk.key, jnp.round(weights.sum()), weights, chunk.size)
-            }
-        # The draws must not depend on the labels of masked rows, which a pickle does not keep.
-        ids = number_clusters(jnp.where(weights > 0, self.rows.clusters, 0))
-        exists = (jax.ops.segment_sum(weights, ids, ids.size) > 0).astype(weights.dtype)
-        counts = multinomial(chunk.key, exists.sum(), exists, chunk.size)
-        return {"weights": counts[:, ids] * weights[None]}
+    column: ClassVar[str] = "weights"
+
+    def draw(self, chunk: Chunk) -> jax.Array:
+        return _resampled_weights(self.regression.rows, self.fit.status, chunk)
+
+
+@compiled()
+def _resampled_weights(rows: Rows, status: jax.Array, chunk: Chunk) -> jax.Array:
+    weights = jnp.where(is_converged(status), row_weights(rows), 0)
+    if rows.clusters is None:
+        return multinomial(chunk.key, jnp.round(weights.sum()), weights, chunk.size)
+    # The draws must not depend on the labels of masked rows, which a pickle does not keep.
+    ids = number_clusters(jnp.where(weights > 0, rows.clusters, 0))
+    exists = (jax.ops.segment_sum(weights, ids, ids.size) > 0).astype(weights.dtype)
+    counts = multinomial(chunk.key, exists.sum(), exists, chunk.size)
+    return counts[:, ids] * weights[None]
+
+
+@bundle
+class _DrawnResponses(_Refits):
+    """New responses from the fit, for the same covariates and bounds."""
+
+    dist: Any  # of each row
+
+    column: ClassVar[str] = "left"
+
+    def draw(self, chunk: Chunk) -> jax.Array:
+        return self.dist.sample(chunk.key, chunk.size)
 
 
 @bundle
@@ -136,27 +170,40 @@ class _Null(_DrawnResponses):
         one_fit = super().cost()
         return one_fit._replace(draws=2 * one_fit.draws)
 
-    def refit(self, samples: dict[str, jax.Array]) -> list[ModelFit]:
-        return [self._refits(samples, _with_psi_zero(self.model, x)) for x in (True, False)]
+    def refit(self, samples: jax.Array | np.ndarray) -> Any:
+        regression = self.regression.with_rows(left=samples)
+        fits = (estimate(regression.with_psi_zero(x), is_robust=False) for x in (True, False))
+        return [_Height(x.log_likelihood, x.values.psi, x.status) for x, *_ in fits]
 
-    def measure(self, samples: Any, refits: list[ModelFit]) -> jax.Array:
-        return _statistic(*refits)
-
-
-@compiled(effort=lambda *_: "full")
-def _run_as_one_program(simulation: Simulation, chunk: Chunk) -> Any:
-    return Simulation.run(simulation, chunk)
+    def measure(self, samples: Any, refits: Any) -> jax.Array:
+        return _likelihood_ratio_test(*refits).statistic
 
 
-def _statistic(null: ModelFit, best: ModelFit) -> jax.Array:
-    rise = jnp.where(
-        null.converged, jnp.maximum(best.log_likelihood - null.log_likelihood, 0), jnp.nan
+class _Height(NamedTuple):
+    """What the test needs of a fit."""
+
+    log_likelihood: jax.Array
+    psi: jax.Array
+    status: jax.Array
+
+    @classmethod
+    def of(cls, fit: ModelFit) -> "_Height":
+        return cls(fit.log_likelihood, fit.psi, fit.status)
+
+
+@blockwise()
+def _likelihood_ratio_test(null: _Height, best: _Height) -> HypothesisTest:
+    rise = jnp.maximum(best.log_likelihood - null.log_likelihood, 0)
+    statistic = jnp.where(best.psi == 0, 0, jnp.where(is_converged(null.status), 2 * rise, jnp.nan))
+    statistic = jnp.where(is_converged(best.status), statistic, jnp.nan)
+    return HypothesisTest(
+        statistic, jnp.where(statistic == 0, 1, erfc(jnp.sqrt(statistic / 2)) / 2)
     )
-    return jnp.where(best.converged, jnp.where(best.psi == 0, 0, 2 * rise), jnp.nan)
 
 
-def _with_psi_zero(model: Model, is_zero: bool) -> Model:
-    return model._replace(options=model.options._replace(is_zero=is_zero))
+def _dist(fit: ModelFit, rows: Rows) -> Any:
+    """The distribution of each row, and of each that the regression has added as padding."""
+    return row_distributions(fit, with_standard_rows(rows))
 
 
 def _check_drawable(rows: Rows, remedy: str) -> None:

@@ -170,8 +170,8 @@ def power_law_test(
             bound and continuous data that is exact, and groups of equal n share the simulation.
         num_simulations: The smallest simulated p-value is 1 / (num_simulations + 1).
         progress: Show a progress bar for a concrete run. Needs the `progress` extra.
-        method: "adjusted" takes the p-value of a `Fit` from Barndorff-Nielsen's r*, which holds
-            its level in small samples and needs no key.
+        method: "adjusted" takes the p-value from Barndorff-Nielsen's r*, which holds its level in
+            small samples and needs no key. A `ModelFit` must have exact values and a shared sigma.
 
     Examples:
         >>> test = jt.power_law_test(jt.fit_lognormal([2, 3, 3, 4, 4, 5, 6, 8], lower=1))
@@ -180,7 +180,7 @@ def power_law_test(
     """
     check_option("method", method, TestMethod)
     if method == "adjusted" and key is not None:
-        raise ValueError("method='adjusted' is for a Fit, and takes the place of key=.")
+        raise ValueError("method='adjusted' takes the place of key=, so pass only one of them.")
     test, null = _procedure("power_law", fit)(method == "adjusted")
     if key is None:
         return test

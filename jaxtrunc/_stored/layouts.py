@@ -23,16 +23,18 @@ from jaxtrunc._formula.coding import Coding, ColumnKind, Equation
 from jaxtrunc._intervals.interval import ConfidenceInterval
 from jaxtrunc._model.context import Context, Model, Source
 from jaxtrunc._model.result import ModelFit, ScaledModelFit
-from jaxtrunc._model.rows import Intervals, Rows
+from jaxtrunc._model.rows import Intervals
 from jaxtrunc._model.standard_errors import ModelStandardErrors, ScaledStandardErrors
+from jaxtrunc._regression.climb import Maximum
 from jaxtrunc._regression.least_squares import Columns
-from jaxtrunc._regression.optimiser import Maximum, Options
-from jaxtrunc._regression.whitening import Frame
+from jaxtrunc._regression.regression import Options
+from jaxtrunc._regression.rows import Rows
+from jaxtrunc._regression.whitening import Whitening
 from jaxtrunc._simulation.hypothesis import HypothesisTest
 from jaxtrunc._solver.rules import Newton, Pueyo
 from jaxtrunc._stored.arrays import with_masked_rows, without_masked_rows
 
-FORMAT = 5
+FORMAT = 6
 
 
 class Layout:
@@ -147,7 +149,7 @@ PARTS = {
     "Coding": Layout(Coding, "equations kinds levels transforms unrepeatable bounds"),
     "ColumnKind": Layout(ColumnKind, "kind levels time_dtype"),
     "Equation": Layout(Equation, "terms columns"),
-    "Source": Layout(Source, "rows model frame maximum dtype selection"),
+    "Source": Layout(Source, "rows model maximum dtype selection", frame="whitening"),
     "Rows": _RowsLayout(
         Rows, "left right lower upper covariates weights where gap scale_covariates clusters"
     ),
@@ -157,7 +159,7 @@ PARTS = {
     ),
     "Options": Layout(Options, "tol max_steps is_zero"),
     "Rounding": Layout(Rounding, "lower upper"),
-    "Frame": Layout(Frame, "reference columns trend scale basis scale_columns scale_basis"),
+    "Frame": Layout(Whitening, "reference columns trend scale basis scale_columns scale_basis"),
     "Columns": Layout(Columns, "centre inverse_unit"),
     "Maximum": Layout(Maximum, "parameters value information status num_steps"),
 }

@@ -1,0 +1,117 @@
+"""r* for a regression of exact values with a shared sigma; `adjustment` has the idea.
+
+That model is an exponential family in its parameters, and each hypothesis is a plane in them. u is
+the distance of the maximum from the plane, times the root of the information's determinant at the
+maximum over its determinant within the plane at the plane's own maximum.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+
+from jaxtrunc._base.pytree import select
+from jaxtrunc._base.status import is_converged
+from jaxtrunc._intervals.adjustment import least_root, size_of_correction
+from jaxtrunc._model.context import Source
+from jaxtrunc._regression.climb import Maximum
+from jaxtrunc._regression.likelihood import Evaluation, evaluate, likelihood_at
+from jaxtrunc._regression.linear_algebra import inverse_cholesky, solve_factored, with_unit_diagonal
+from jaxtrunc._regression.objective import Objective
+from jaxtrunc._regression.products import product
+from jaxtrunc._regression.regression import Regression
+from jaxtrunc._regression.search import find_maximum
+from jaxtrunc._regression.whitening import Whitening, whiten
+from jaxtrunc._runtime.compiling import compiled
+from jaxtrunc._runtime.stages import in_stages
+
+
+class Summit(NamedTuple):
+    """The unrestricted maximum.
+
+    Attributes:
+        parameters: Of shape (k,).
+        evaluation: The likelihood there.
+        n: The total weight.
+        is_zero: Whether psi is held at zero, and so is no parameter.
+    """
+
+    parameters: jax.Array
+    evaluation: Evaluation
+    n: jax.Array
+    is_zero: jax.Array
+
+
+def check_adjustable(source: Source) -> None:
+    """The formula needs an exponential family, whose information is the same for any data."""
+    remedy = "Leave out method='adjusted', or use bootstrap."
+    if source.rows.right is not None:
+        raise ValueError(
+            "method='adjusted' needs exact values, since a model of Intervals is no exponential "
+            f"family. {remedy}"
+        )
+    if source.rows.scale_covariates is not None:
+        raise ValueError(
+            "method='adjusted' needs a shared sigma, since with scale covariates the model is no "
+            f"exponential family in its own parameters. {remedy}"
+        )
+
+
+def model_correction(
+    objective: Objective, top: Summit, point: jax.Array, normal: jax.Array, root: jax.Array
+) -> jax.Array:
+    """r* - r, where r is `root` and `point` is the maximum in the plane across `normal`."""
+    information, step = top.evaluation.information, point - top.parameters
+    at_top = _inverse_factor(information, top.is_zero)
+    # The maximum leaves the plane fastest, for the likelihood that it loses, along this way.
+    way = solve_factored(at_top, normal)
+    to_larger_psi = jnp.where(way[-1] < 0, -1.0, 1.0)  # which stays within the family
+    least_step = to_larger_psi * least_root(root) * jax.lax.rsqrt(product(normal, way)) * way
+    is_too_near = ~(_along(information, step) > least_root(root) ** 2)
+    step, sign = select(is_too_near, (least_step, to_larger_psi), (step, jnp.sign(root)))
+
+    halfway, at_end = jax.lax.map(
+        lambda share: evaluate(objective, top.parameters + share * step, True).information,
+        np.array([0.5, 1], step.dtype),
+    )
+    # Within the plane the determinant is det(j) * normal' inv(j) normal, for a unit normal.
+    at_end = _inverse_factor(at_end, top.is_zero)
+    root_of_ratio = (jnp.diag(at_end) / jnp.diag(at_top)).prod()
+    u = jnp.abs(product(normal, step)) * root_of_ratio / jnp.linalg.norm(product(at_end, normal))
+    curvatures = _along(information, step), _along(halfway, step)
+    size = size_of_correction(u, root, top.n, *curvatures, is_too_near)
+    # On the boundary the maximum is not a stationary point, so r is left as it is.
+    return jnp.where((top.parameters[-1] > 0) | top.is_zero, sign * size, 0)
+
+
+def _along(information: jax.Array, step: jax.Array) -> jax.Array:
+    return product(step, product(information, step))
+
+
+def _inverse_factor(information: jax.Array, is_zero: jax.Array) -> jax.Array:
+    """`inverse_cholesky` of the information on the parameters that are estimated."""
+    is_held = (np.arange(len(information)) == len(information) - 1) & is_zero
+    free = jnp.where(is_held[None] | is_held[:, None], 0, information)
+    return inverse_cholesky(with_unit_diagonal(free, is_held))
+
+
+@in_stages()
+def adjusted_p_value(
+    regression: Regression, whitening: Whitening, maximum: Maximum, statistic: jax.Array
+) -> jax.Array:
+    """For psi = 0 against psi > 0, given a regression's maximum over psi >= 0."""
+    objective, n, *_ = whiten(regression, whitening, maximum.status)
+    null = find_maximum(objective, regression.with_psi_zero(True).options)
+    best = maximum.parameters
+    top = Summit(best, likelihood_at(objective, best), n, regression.options.is_zero)
+    return _p_value(objective, top, null, statistic)
+
+
+@compiled()
+def _p_value(objective: Objective, top: Summit, null: Maximum, statistic: jax.Array) -> jax.Array:
+    root, normal = -jnp.sqrt(statistic), jnp.zeros_like(top.parameters).at[-1].set(1)
+    p_value = ndtr(root + model_correction(objective, top, null.parameters, normal, root))
+    p_value = jnp.where(top.parameters[-1] == 0, 1, p_value)
+    return jnp.where(is_converged(null.status) & ~jnp.isnan(statistic), p_value, jnp.nan)

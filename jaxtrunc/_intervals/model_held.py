@@ -1,0 +1,103 @@
+"""The quantities of a model that a profile can hold, each as a family of linear restrictions.
+
+A position names one restriction. It rises with the quantity, and stays finite where that does not.
+All work on the k parameters of the whitened rows.
+"""
+
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxtrunc._base.pytree import bundle
+from jaxtrunc._intervals.end_search import QUARTER_TURN, tangent
+from jaxtrunc._regression.products import product
+from jaxtrunc._regression.restriction import Restriction
+
+
+@bundle
+class HeldPsi:
+    """The position is psi over `unit`, so that an end near zero keeps its digits."""
+
+    unit: jax.Array
+    scale: jax.Array  # the unit of z
+
+    limits: ClassVar = 0.0, math.inf
+
+    def position(self, parameters: jax.Array) -> jax.Array:
+        return parameters[-1] / self.unit
+
+    def restriction(self, position: jax.Array, like: jax.Array) -> Restriction:
+        offset = jnp.zeros_like(like).at[-1].set(position * self.unit)
+        return Restriction.none(like).holding_psi()._replace(offset=offset)
+
+    def coordinates(self, parameters: jax.Array) -> jax.Array:
+        """The last is idle. It is one so that the optimiser does not take it for the boundary."""
+        return parameters.at[-1].set(1)
+
+    def value(self, position: jax.Array) -> jax.Array:
+        return position * self.unit / self.scale / self.scale
+
+
+@bundle
+class HeldLinear:
+    """The quantity `length * normal @ parameters`, whose position leaves out the length."""
+
+    normal: jax.Array  # a unit vector, with a zero for psi
+    length: jax.Array
+    across: jax.Array  # an orthonormal basis across it, with one column of zeros
+
+    limits: ClassVar = -math.inf, math.inf
+
+    @classmethod
+    def of(cls, weights: jax.Array) -> "HeldLinear":
+        """For `weights @ parameters`. The basis is a reflection of an axis to the normal."""
+        length, axis = jnp.linalg.norm(weights), jnp.abs(weights).argmax()
+        normal, identity = weights / length, jnp.eye(weights.size, dtype=weights.dtype)
+        mirror = normal + jnp.sign(normal[axis]) * identity[axis]
+        reflection = identity - 2 * jnp.outer(mirror, mirror) / product(mirror, mirror)
+        return cls(normal, length, reflection.at[:, axis].set(0))
+
+    def position(self, parameters: jax.Array) -> jax.Array:
+        return product(self.normal, parameters)
+
+    def restriction(self, position: jax.Array, like: jax.Array) -> Restriction:
+        return Restriction(self.across, position * self.normal)
+
+    def coordinates(self, parameters: jax.Array) -> jax.Array:
+        return product(parameters, self.across)
+
+    def value(self, position: jax.Array) -> jax.Array:
+        return position * self.length
+
+
+@bundle
+class HeldRatio:
+    """A coefficient of mu, `origin - numerator / (2 psi)`.
+
+    The position is the angle of a ray in the plane of the numerator and psi, which is finite at
+    psi = 0. The last coordinate runs along that ray.
+    """
+
+    numerator: HeldLinear
+    origin: jax.Array
+
+    limits: ClassVar = -QUARTER_TURN, QUARTER_TURN
+
+    def position(self, parameters: jax.Array) -> jax.Array:
+        return jnp.arctan2(-self.numerator.position(parameters) / 2, parameters[-1])
+
+    def restriction(self, position: jax.Array, like: jax.Array) -> Restriction:
+        ray = (-2 * jnp.sin(position) * self.numerator.normal).at[-1].set(jnp.cos(position))
+        return Restriction(self.numerator.across.at[:, -1].set(ray), jnp.zeros_like(like))
+
+    def coordinates(self, parameters: jax.Array) -> jax.Array:
+        radius = jnp.hypot(self.numerator.position(parameters) / 2, parameters[-1])
+        return self.numerator.coordinates(parameters).at[-1].set(radius)
+
+    def value(self, position: jax.Array) -> jax.Array:
+        return self.origin + self.numerator.value(tangent(position))
+
+
+HeldQuantity = HeldPsi | HeldLinear | HeldRatio

@@ -1,0 +1,76 @@
+"""Give a regression's estimates their names, as a `ModelFit`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from jaxtrunc._model.context import Model
+from jaxtrunc._model.result import ModelFit, ScaledModelFit
+from jaxtrunc._model.standard_errors import ModelStandardErrors, ScaledStandardErrors
+from jaxtrunc._regression.quantities import Estimates, Quantities
+from jaxtrunc._runtime.placement import numpy_views, to_device
+
+
+def model_fit(estimates: Estimates, model: Model, covariance_type: str) -> ModelFit:
+    """For one fit or a batch. It has no context yet."""
+    values, stderr, *_ = estimates = _without_padding(estimates, model)
+    fields: dict[str, Any] = _shared_fields(values) | {
+        "log_likelihood": estimates.log_likelihood,
+        "n": estimates.n,
+        "status": estimates.status,
+        "num_steps": estimates.num_steps,
+        "covariance": estimates.covariance,
+        "covariance_mu_sigma": estimates.covariance_mu_sigma,
+        "_parameters": estimates.natural,
+        "_lower": estimates.bounds[0],
+        "_upper": estimates.bounds[1],
+        "names": model.names,
+        "family": model.family,
+        "_has_intercept": model.has_intercept,
+        "_has_column_names": model.has_column_names[0],
+        "_mode": "zero" if model.options.is_zero else "nonnegative",
+        "covariance_type": covariance_type,
+    }
+    if len(model.scale_names) == 1:
+        return ModelFit(**fields, stderr=ModelStandardErrors(**_shared_fields(stderr)))
+    return ScaledModelFit(
+        **fields,
+        stderr=ScaledStandardErrors(**stderr._asdict()),
+        _scale_coef=values.scale_coef,
+        _scale_centre=estimates.scale_centre,
+        _scale_names=model.scale_names,
+        _has_scale_column_names=model.has_column_names[1],
+    )
+
+
+def _shared_fields(quantities: Quantities) -> dict[str, jax.Array]:
+    return {name: getattr(quantities, name) for name in ("alpha", "psi", "coef", "sigma")}
+
+
+def _without_padding(estimates: Estimates, model: Model) -> Estimates:
+    p, q = len(model.names), len(model.scale_names) - 1
+
+    def first(array: jax.Array, count: int, num_axes: int = 1) -> jax.Array:
+        if array.shape[-1] == count:
+            return array
+        # On the host NumPy does the slicing, since JAX would compile a program for each shape.
+        return to_device(numpy_views(array)[(..., *[slice(count)] * num_axes)].copy())
+
+    def real(own: Quantities) -> Quantities:
+        scale_coef = first(own.scale_coef, 1 + q)
+        return own._replace(
+            alpha=first(own.alpha, p), coef=first(own.coef, p), scale_coef=scale_coef
+        )
+
+    natural = estimates.natural
+    return estimates._replace(
+        values=real(estimates.values),
+        stderr=real(estimates.stderr),
+        covariance=first(estimates.covariance, p + q + 1, num_axes=2),
+        covariance_mu_sigma=first(estimates.covariance_mu_sigma, p + q + 1, num_axes=2),
+        natural=dataclasses.replace(
+            natural, origin=first(natural.origin, p), alpha=first(natural.alpha, p)
+        ),
+        scale_centre=first(estimates.scale_centre, q),
+    )

@@ -1,0 +1,92 @@
+"""One run of the optimiser: what it is given, and what it finds."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxtrunc._base.status import Status
+from jaxtrunc._regression.likelihood import Evaluation, evaluate
+from jaxtrunc._regression.objective import Objective
+from jaxtrunc._regression.regression import Options
+from jaxtrunc._regression.restriction import Restriction
+
+
+class Start(NamedTuple):
+    """Where a climb begins.
+
+    Attributes:
+        coordinates: Of shape (k,), under the restriction.
+        restriction: What is held during the climb.
+        num_steps: How many of `max_steps` earlier climbs have taken.
+        leeway: The climb stops early once psi has changed by this factor, which may be infinite.
+    """
+
+    coordinates: jax.Array
+    restriction: Restriction
+    num_steps: jax.Array
+    leeway: jax.Array
+
+    @classmethod
+    def at(
+        cls,
+        coordinates: jax.Array,
+        restriction: Restriction | None = None,
+        num_steps: Any = 0,
+        leeway: float = math.inf,
+    ) -> "Start":
+        return cls(
+            coordinates,
+            restriction or Restriction.none(coordinates),
+            jnp.asarray(num_steps, jnp.int32),
+            jnp.asarray(leeway, coordinates.dtype),
+        )
+
+
+class Maximum(NamedTuple):
+    """Where a climb ends, which is a maximum if the status says so.
+
+    Attributes:
+        parameters: Of shape (k,).
+        value: The mean log-likelihood.
+        information: Minus its Hessian in the coordinates of the restriction, of shape (k, k).
+        status: A `Status`, as an integer.
+        num_steps: With those of the start.
+    """
+
+    parameters: jax.Array
+    value: jax.Array
+    information: jax.Array
+    status: jax.Array
+    num_steps: jax.Array
+
+    @classmethod
+    def unreached(cls, parameters: jax.Array) -> "Maximum":
+        """For a loop to hold until its first climb has ended."""
+        lowest = jnp.asarray(-jnp.inf, parameters.dtype)
+        identity = jnp.eye(parameters.size, dtype=parameters.dtype)
+        return cls(parameters, lowest, identity, jnp.int32(Status.MAX_STEPS), jnp.int32(0))
+
+
+class Climb(NamedTuple):
+    """All that stays the same during a run. Both phases work in the restriction's coordinates."""
+
+    objective: Objective
+    start: Start
+    options: Options
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.start.coordinates.dtype).eps)
+
+    def evaluate(self, coordinates: jax.Array, with_information: bool) -> Evaluation:
+        restriction = self.start.restriction
+        parameters = restriction.parameters(coordinates)
+        return restriction.pull_back(evaluate(self.objective, parameters, with_information))
+
+    def is_beyond_leeway(self, coordinates: jax.Array) -> jax.Array:
+        """Whether psi has moved so far that another whitening may be better. Zero is an answer."""
+        psi, first, leeway = coordinates[-1], self.start.coordinates[-1], self.start.leeway
+        has_risen = psi > jnp.maximum(first, 0.5) * leeway
+        return has_risen | ((psi > 0) & (psi * leeway < first))

@@ -1,0 +1,59 @@
+"""The projected Newton step: the maximum of the quadratic model, over psi >= 0."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxtrunc._regression import tolerances
+from jaxtrunc._regression.linear_algebra import eigh, inverse_cholesky, solve_factored
+from jaxtrunc._regression.products import product
+
+
+class NewtonStep(NamedTuple):
+    """The step from one point, and what solving for it has shown.
+
+    Attributes:
+        direction: Of shape (k,). NaN unless the information is positive definite at a fixed psi.
+        pivots: The curvature in each parameter once the earlier ones have adjusted to it. All are
+            positive if and only if the likelihood is concave here.
+    """
+
+    direction: jax.Array
+    pivots: jax.Array
+
+
+def newton_step(
+    information: jax.Array, gradient: jax.Array, is_pinned: Any, psi: jax.Array | None = None
+) -> NewtonStep:
+    """Solve `information @ direction = gradient`, by eliminating all parameters but psi.
+
+    Args:
+        information: Of shape (k, k).
+        gradient: Of shape (k,).
+        is_pinned: Whether psi stays where it is.
+        psi: If given, the step stops at psi = 0, and the other parameters are the best for that.
+    """
+    inverse_factor = inverse_cholesky(information[:-1, :-1])
+    at_fixed_psi = solve_factored(inverse_factor, gradient[:-1])
+    per_psi = solve_factored(inverse_factor, information[:-1, -1])
+    # What remains is an equation in psi alone, whose curvature is the Schur complement.
+    psi_curvature = information[-1, -1] - product(information[-1, :-1], per_psi)
+    psi_slope = gradient[-1] - product(per_psi, gradient[:-1])
+    # With the size of the curvature, the step runs uphill even where that is negative.
+    psi_step = psi_slope / jnp.where(is_pinned, 1, jnp.abs(psi_curvature))
+    psi_step = jnp.where(is_pinned, 0, psi_step)
+    if psi is not None:
+        psi_step = jnp.maximum(psi_step, -psi)
+    psi_pivot = jnp.where(is_pinned, jnp.inf, psi_curvature)
+    pivots = jnp.append(1 / jnp.diag(inverse_factor) ** 2, psi_pivot)
+    return NewtonStep(jnp.append(at_fixed_psi - per_psi * psi_step, psi_step), pivots)
+
+
+def made_positive(information: jax.Array) -> jax.Array:
+    """With the sign of each negative eigenvalue turned, so that Newton's step runs uphill."""
+    size = jnp.sqrt(jnp.abs(jnp.diag(information)))
+    size = size[None] * size[:, None]
+    values, vectors = eigh(information / size)
+    least = tolerances.negligible(float(jnp.finfo(values.dtype).eps))
+    return product(vectors * jnp.maximum(jnp.abs(values), least)[None], vectors.T) * size

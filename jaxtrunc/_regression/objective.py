@@ -1,0 +1,135 @@
+"""The rows in whitened coordinates, whose likelihood the optimiser maximises.
+
+Row i has the density exp(-r_i * (alpha_i*z + psi*z**2)) on its own bounds. alpha_i is linear in
+its covariates, and r_i is 1 or exp(-2 gamma @ its scale covariates). The k parameters are alpha's
+p coefficients, then the q of gamma, then psi.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtrunc._base.pytree import bundle, static
+from jaxtrunc._numerics.mass import Form
+from jaxtrunc._regression.products import product
+from jaxtrunc._runtime.chunks import RowChunk, reduce_rows
+
+T = TypeVar("T")
+
+# A row without weight may lie anywhere, so its log r is cut off here to keep its terms finite.
+_LARGEST_IDLE_LOG_R = 20
+
+
+@bundle
+class WhitenedRows:
+    """Every array has the n rows on its last axis.
+
+    Attributes:
+        design: Of shape (p, n), and orthonormal under the weights `share`.
+        own_scale_design: Of shape (q, n), without an intercept. None if sigma is the same for all
+            rows, or if it `shares_design`.
+        share: Weights that sum to one.
+        anchor: An exact value, or an end of an interval that is too narrow for z to resolve.
+        interval: The ends, measured from the anchor. None if all rows are exact.
+        lower: The bound in z.
+        upper: Likewise.
+        is_exact: Whether the row is a value and not an interval.
+        form: Whether a bound is known to be absent from every row.
+        shares_design: Whether the scale covariates are the columns of `design` after its first.
+    """
+
+    design: jax.Array
+    own_scale_design: jax.Array | None
+    share: jax.Array
+    anchor: jax.Array
+    interval: tuple[jax.Array, jax.Array] | None
+    lower: jax.Array
+    upper: jax.Array
+    is_exact: jax.Array
+    form: Form = static()
+    shares_design: bool = static()
+
+    @property
+    def has_scale(self) -> bool:
+        return self.shares_design or self.own_scale_design is not None
+
+    @property
+    def designs(self) -> list[jax.Array]:
+        """That of the mean, and that of log sigma if it has covariates."""
+        if self.shares_design:
+            return [self.design, self.design[1:]]
+        return [x for x in (self.design, self.own_scale_design) if x is not None]
+
+    def alpha(self, parameters: jax.Array) -> jax.Array:
+        return product(parameters[: len(self.design)], self.design)
+
+    def log_r(self, parameters: jax.Array) -> jax.Array:
+        """This needs scale covariates."""
+        log_r = -2 * product(parameters[len(self.design) : -1], self.designs[1])
+        limit = _LARGEST_IDLE_LOG_R
+        return jnp.where(self.share > 0, log_r, jnp.clip(log_r, -limit, limit))
+
+    def reduce(
+        self, function: Callable[["WhitenedRows"], T], combine: Callable[[T, T], T] | None = None
+    ) -> T:
+        """`function(self)`, as `reduce_rows` would give it. Its sums must weigh by `share`."""
+
+        def of_chunk(chunk: RowChunk) -> T:
+            part = jax.tree.map(chunk.of, self)
+            return function(dataclasses.replace(part, share=chunk.of_weights(self.share)))
+
+        return reduce_rows(of_chunk, self.share.size, combine)
+
+    def largest(self, function: Callable[["WhitenedRows"], T]) -> T:
+        """The maximum over the rows, of each array that `function` gives with a value for each."""
+        return self.reduce(
+            lambda part: jax.tree.map(jnp.max, function(part)),
+            functools.partial(jax.tree.map, jnp.maximum),
+        )
+
+    def log_variance_range(self, parameters: jax.Array) -> jax.Array:
+        """The log of the ratio of the rows' largest variance to their smallest."""
+
+        def both_ways(part: WhitenedRows) -> tuple[jax.Array, jax.Array]:
+            log_r = jnp.where(part.share > 0, part.log_r(parameters), 0)
+            return log_r, -log_r
+
+        highest, minus_lowest = self.largest(both_ways)
+        return highest + minus_lowest
+
+
+@bundle
+class Objective:
+    """What the optimiser is given.
+
+    Attributes:
+        rows: In whitened coordinates.
+        padding: For each of `rows.designs`, which of its columns are padding.
+        is_usable: If not, the optimiser takes no steps.
+    """
+
+    rows: WhitenedRows
+    padding: list[jax.Array]
+    is_usable: jax.Array
+
+    @property
+    def is_padding(self) -> jax.Array:
+        """For each parameter."""
+        return jnp.concatenate([*self.padding, np.zeros(1, bool)])
+
+    @property
+    def num_parameters(self) -> int:
+        return sum(map(len, self.padding)) + 1
+
+    def with_rows(self, **fields: Any) -> "Objective":
+        return dataclasses.replace(self, rows=dataclasses.replace(self.rows, **fields))
+
+    def with_shared_sigma(self) -> "Objective":
+        """The model without its scale covariates."""
+        shared = self.with_rows(own_scale_design=None, shares_design=False)
+        return dataclasses.replace(shared, padding=self.padding[:1])

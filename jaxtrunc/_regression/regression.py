@@ -1,0 +1,101 @@
+"""What is to be fitted. It has no names, so models that differ only in those share programs."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtrunc._base.family import Family
+from jaxtrunc._base.pytree import bundle, static
+from jaxtrunc._data.arrays import cast
+from jaxtrunc._data.rounding import Rounding
+from jaxtrunc._numerics.mass import Form
+from jaxtrunc._regression import tolerances
+from jaxtrunc._regression.rows import Rows
+from jaxtrunc._runtime.chunks import RowChunk
+
+
+class Options(NamedTuple):
+    """When the optimiser stops, and whether it holds psi at zero."""
+
+    tol: Any  # None for the dtype's default
+    max_steps: Any
+    is_zero: Any = False
+
+    def as_arrays(self, dtype: np.dtype) -> "Options":
+        """In the one form that the programs take, whatever the values."""
+        tol = tolerances.GRADIENT[dtype.name] if self.tol is None else self.tol
+        max_steps = min(self.max_steps, np.iinfo(np.int32).max)
+        return Options(cast(np.asarray(tol), dtype), np.int32(max_steps), np.bool_(self.is_zero))
+
+
+class Design(NamedTuple):
+    """The columns of one equation: an intercept if it has one, then its covariates."""
+
+    covariates: Any  # of shape (n, p - has_intercept)
+    num_covariates: Any  # the others are padding, and hold zeros
+    has_intercept: bool
+
+    @property
+    def size(self) -> int:
+        return self.has_intercept + self.covariates.shape[1]
+
+    @property
+    def num_real(self) -> jax.Array:
+        return int(self.has_intercept) + self.num_covariates
+
+    @property
+    def is_padding(self) -> jax.Array:
+        return jnp.arange(self.size, dtype=jnp.int32) >= self.num_real
+
+    def matrix(self, chunk: RowChunk = RowChunk()) -> jax.Array:  # noqa: B008
+        """Of shape (p, n), so that sums over the rows run along memory."""
+        covariates = chunk.of(self.covariates, axis=0).T
+        return jnp.pad(covariates, [(int(self.has_intercept), 0), (0, 0)], constant_values=1)
+
+
+@bundle
+class Regression:
+    """Rows, and how to fit them. Only the static fields and the shapes choose a program.
+
+    Attributes:
+        rows: Their covariates may end in columns of padding.
+        num_covariates: How many are real.
+        num_scale_covariates: Likewise.
+        options: As arrays.
+        family: "normal" or "lognormal".
+        form: Whether a bound is known to be absent from every row.
+        has_intercept: Whether the mean has one. log sigma always does.
+        rounding: How far a value may lie beyond a bound through rounding alone.
+        shares_design: Whether log sigma has the mean's columns, so that one design serves both.
+            The rows then hold no scale covariates.
+    """
+
+    rows: Rows
+    num_covariates: Any
+    num_scale_covariates: Any
+    options: Options
+    family: Family = static()
+    form: Form = static()
+    has_intercept: bool = static()
+    rounding: Rounding = static()
+    shares_design: bool = static(default=False)
+
+    @property
+    def design(self) -> Design:
+        return Design(self.rows.covariates, self.num_covariates, self.has_intercept)
+
+    @property
+    def own_scale_design(self) -> Design | None:
+        """That of log sigma, unless sigma is the same for all rows, or it `shares_design`."""
+        if self.rows.scale_covariates is None:
+            return None
+        return Design(self.rows.scale_covariates, self.num_scale_covariates, True)
+
+    def with_rows(self, **columns: Any) -> "Regression":
+        return dataclasses.replace(self, rows=self.rows._replace(**columns))
+
+    def with_psi_zero(self, is_zero: bool) -> "Regression":
+        return dataclasses.replace(self, options=self.options._replace(is_zero=np.bool_(is_zero)))

@@ -26,6 +26,12 @@ def plural(count: float, noun: str) -> str:
     return f"{count:,.10g} {noun}{'' if count == 1 else 's'}"
 
 
+def p_value_text(p_value: np.floating | float, digits: int) -> str:
+    """One that is too small for its dtype reads as a bound, since no p-value is zero."""
+    least = 1e-37 if isinstance(p_value, np.float32) else 1e-300
+    return f"<{least:g}" if p_value < least else f"{p_value:.{digits}g}"
+
+
 def status_counts(status: np.ndarray) -> str:
     """'98 CONVERGED, 2 CONSTANT'."""
     codes, counts = np.unique(status, return_counts=True)

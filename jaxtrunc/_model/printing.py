@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxtrunc._base.status import Remedies
-from jaxtrunc._base.text import ending, table
+from jaxtrunc._base.text import ending, p_value_text, table
 
 _ERRORS = {
     "observed": "errors from the observed information",
@@ -34,6 +34,6 @@ def _rows(heading: str, names: tuple[str, ...], values: Any, errors: Any) -> lis
     values, errors = np.asarray(values, float), np.asarray(errors, float)
     with np.errstate(all="ignore"):
         scores = values / errors
-    tests = [(f"{z:.2f}", f"{math.erfc(abs(z) / 2**0.5):.2g}") for z in scores]
+    tests = [(f"{z:.2f}", p_value_text(math.erfc(abs(z) / 2**0.5), digits=2)) for z in scores]
     lines = zip(names, values, errors, *zip(*tests, strict=True), strict=True)
     return [("", heading, "stderr", "z", "p"), *lines]

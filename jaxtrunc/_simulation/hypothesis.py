@@ -1,9 +1,15 @@
 """The result of a test."""
 
+import functools
+from typing import Any
+
 import jax
+import numpy as np
 
 from jaxtrunc._base.pytree import record
 from jaxtrunc._base.storable import Storable
+from jaxtrunc._base.text import p_value_text
+from jaxtrunc._runtime.placement import can_fetch, fetch
 
 
 @record
@@ -12,8 +18,18 @@ class HypothesisTest(Storable):
 
     Attributes:
         statistic: Larger values speak against the null hypothesis.
-        p_value: The probability under the null of a statistic at least as large.
+        p_value: The probability under the null of a statistic at least as large. It is zero if
+            it is too small for its dtype, and then prints as a bound.
     """
 
     statistic: jax.Array
     p_value: jax.Array
+
+    def __repr__(self) -> str:
+        p_value = repr(self.p_value)
+        if isinstance(self.p_value, jax.Array | np.ndarray) and can_fetch(self.p_value):
+            values = fetch(self.p_value)
+            if values.dtype.kind == "f" and (values == 0).any():
+                formats: Any = {"float_kind": functools.partial(p_value_text, digits=8)}
+                p_value = np.array2string(values, separator=", ", formatter=formats)
+        return f"{type(self).__name__}(statistic={self.statistic!r}, p_value={p_value})"

@@ -39,7 +39,9 @@ def build_design(terms: tuple[Term, ...], values: dict[str, Values], num_rows: i
     for name, count in collections.Counter(columns[start:]).items():
         if count > 1:
             raise ValueError(f"The formula makes two columns named {name!r}. Rename one's source.")
-    covariates = pd.DataFrame(np.asarray(matrix, np.float64)[:, start:], columns=columns[start:])
+    covariates = pd.DataFrame(
+        np.asarray(matrix, np.float64)[:, start:], columns=columns[start:], copy=False
+    )
     return Design(columns, covariates, levels_in(matrix.model_spec))
 
 

@@ -24,8 +24,7 @@ from jaxtrunc._regression.products import product
 from jaxtrunc._regression.regression import Regression
 from jaxtrunc._regression.search import find_maximum
 from jaxtrunc._regression.whitening import Whitening, whiten
-from jaxtrunc._runtime.compiling import compiled
-from jaxtrunc._runtime.stages import in_stages
+from jaxtrunc._runtime.stages import in_stages, stage
 
 
 class Summit(NamedTuple):
@@ -109,7 +108,7 @@ def adjusted_p_value(
     return _p_value(objective, top, null, statistic)
 
 
-@compiled()
+@stage()
 def _p_value(objective: Objective, top: Summit, null: Maximum, statistic: jax.Array) -> jax.Array:
     root, normal = -jnp.sqrt(statistic), jnp.zeros_like(top.parameters).at[-1].set(1)
     p_value = ndtr(root + model_correction(objective, top, null.parameters, normal, root))

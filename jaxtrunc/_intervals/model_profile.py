@@ -23,8 +23,7 @@ from jaxtrunc._regression.optimiser import maximise
 from jaxtrunc._regression.products import product
 from jaxtrunc._regression.regression import Regression
 from jaxtrunc._regression.whitening import Whitening, whiten
-from jaxtrunc._runtime.compiling import compiled
-from jaxtrunc._runtime.stages import in_stages, repeat_stages, stages_for_each
+from jaxtrunc._runtime.stages import in_stages, repeat_stages, stage, stages_for_each
 
 # A coefficient of mu or of alpha, a slope of log sigma, or the spread in one of three forms.
 Kind = Literal["coef", "alpha", "slope", "psi", "sigma", "log_sigma"]
@@ -90,7 +89,7 @@ def model_profile_ends(
     return _ends(profile, positions, kind)
 
 
-@compiled()
+@stage()
 def _about_zero(
     rows: WhitenedRows, whitening: Whitening, best: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
@@ -98,15 +97,15 @@ def _about_zero(
     centre, basis = whitening.scale_centre_and_basis()
     zero, p = -product(centre, basis), len(rows.design)
     r = jnp.exp(-2 * product(best[p:-1], zero))
-    return rows.designs[1] - zero[:, None], (best * r).at[p:-1].set(best[p:-1])
+    return rows.scale_design - zero[:, None], (best * r).at[p:-1].set(best[p:-1])
 
 
-@compiled()
+@stage(reads_rows=False)
 def _hold_psi(best: jax.Array, scale: jax.Array) -> HeldPsi:
     return HeldPsi(jnp.where(best[-1] > 0, best[-1], 1), scale)
 
 
-@compiled("kind", "family")
+@stage("kind", "family", reads_rows=False)
 def _hold_coefficient(
     whitening: Whitening, index: jax.Array, kind: Kind, family: Family
 ) -> HeldLinear | HeldRatio:
@@ -119,7 +118,7 @@ def _hold_coefficient(
     return HeldRatio(HeldLinear.of(zeros.at[:p].set(basis[index] * whitening.scale)), trend[index])
 
 
-@compiled()
+@stage(reads_rows=False)
 def _profile_of(held: HeldQuantity, top: Summit, fitted: Maximum, is_usable: jax.Array) -> _Profile:
     estimate, gradient = jax.value_and_grad(held.position)(top.parameters)
     solved = newton_step(top.evaluation.information, gradient, top.is_zero).direction
@@ -132,7 +131,7 @@ def _profile_of(held: HeldQuantity, top: Summit, fitted: Maximum, is_usable: jax
     return _Profile(held, top, Axis(estimate, error, low, high), is_usable)
 
 
-@compiled("is_adjusted")
+@stage("is_adjusted", reads_rows=False)
 def _first_trial(
     profile: _Profile, deviate: jax.Array, side: jax.Array, is_adjusted: bool
 ) -> _Trial:
@@ -141,7 +140,7 @@ def _first_trial(
     return _trial_of(profile.held, goal, goal.begin(profile.top.parameters, profile.is_usable))
 
 
-@compiled()
+@stage(reads_rows=False)
 def _advance(profile: _Profile, trial: _Trial, root: Root, parameters: jax.Array) -> _Trial:
     return _trial_of(profile.held, trial.goal, trial.goal.advance(trial.search, root, parameters))
 
@@ -152,7 +151,7 @@ def _trial_of(held: HeldQuantity, goal: Goal, search: EndSearch) -> _Trial:
     return _Trial(goal, search, start, search.bracket.goes_on())
 
 
-@compiled()
+@stage(reads_rows=False)
 def _root(profile: _Profile, position: jax.Array, found: Maximum, there: Evaluation) -> Root:
     """The signed root of the likelihood ratio, from the maximum that was found at a position."""
     held, top = profile.held, profile.top
@@ -179,19 +178,19 @@ def _fall(top: Evaluation, there: Evaluation, step: jax.Array) -> jax.Array:
     return jnp.where(is_short, integrated, top.value - there.value)
 
 
-@compiled()
+@stage()
 def _adjusted(root: Root, objective: Objective, profile: _Profile, point: jax.Array) -> Root:
     normal = jax.grad(profile.held.position)(point)
     shift = model_correction(objective, profile.top, point, normal, root.value)
     return root._replace(value=root.value + shift)
 
 
-@compiled()
+@stage(reads_rows=False)
 def _with_position(positions: jax.Array, side: jax.Array, bracket: Bracket) -> jax.Array:
     return positions.at[side].set(bracket.root())
 
 
-@compiled("kind")
+@stage("kind", reads_rows=False)
 def _ends(profile: _Profile, positions: jax.Array, kind: Kind) -> tuple[jax.Array, jax.Array]:
     ends = jnp.where(profile.is_usable, profile.held.value(positions), jnp.nan)
     if kind in ("sigma", "log_sigma"):  # which fall as psi rises

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtrunc._regression.likelihood import row_terms
 from jaxtrunc._regression.linear_algebra import inverse_cholesky
 from jaxtrunc._regression.objective import WhitenedRows
-from jaxtrunc._regression.products import gram, product
+from jaxtrunc._regression.products import product
 
 
 def score_variance(
@@ -17,10 +17,13 @@ def score_variance(
     """The variance of the total score. A weight counts as so many independent rows."""
     scores, weights = row_terms(rows, parameters).scores, n * rows.share
     if clusters is None:
-        return gram(
-            rows.designs, [[weights * a * b for b in scores[i:]] for i, a in enumerate(scores)]
-        )
-    designs = *rows.designs, jnp.ones_like(weights)[None]
+        pairs = [[weights * a * b for b in scores[i:]] for i, a in enumerate(scores)]
+        return rows.total_of_pairs(pairs)
+    designs = (
+        rows.design,
+        *([rows.scale_design] if rows.has_scale else []),
+        jnp.ones_like(weights)[None],
+    )
     table = jnp.concatenate(
         [x * (weights * score)[None] for x, score in zip(designs, scores, strict=True)]
     )

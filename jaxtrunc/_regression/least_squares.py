@@ -6,7 +6,7 @@ reaches the accuracy of a QR decomposition.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,8 @@ from jaxtrunc._regression.linear_algebra import inverse_cholesky, with_unit_diag
 from jaxtrunc._regression.products import product
 from jaxtrunc._regression.regression import Design
 from jaxtrunc._runtime.batching import any_lane, split_by_device
-from jaxtrunc._runtime.chunks import RowChunk, reduce_rows
 from jaxtrunc._runtime.control_flow import cond, while_loop
+from jaxtrunc._runtime.row_chunks import RowChunk, TableShape, map_rows, reduce_rows
 
 # A direction of the data smaller than this many roundings of their entries is not there.
 _ROUNDINGS = 50
@@ -39,6 +39,18 @@ class Columns(NamedTuple):
         rescaled = (design - self.centre[:, None]) * self.inverse_unit[:, None]
         is_moderate = jnp.abs(rescaled) < float(jnp.finfo(design.dtype).max) ** 0.25
         return jnp.where(is_sound[None], jnp.where(is_moderate, rescaled, 2.0**30), 0)
+
+    def combinations(
+        self, coefficients: list[jax.Array], design: Design, is_sound: jax.Array
+    ) -> list[jax.Array]:
+        """Of the rescaled columns, for each vector or matrix of coefficients. Rows come last."""
+
+        def of_chunk(chunk: RowChunk, arguments: Any) -> list[jax.Array]:
+            columns, coefficients, design, is_sound = arguments
+            rescaled = columns.rescale(design.matrix(chunk), chunk.of(is_sound))
+            return [product(own.T, rescaled) for own in coefficients]
+
+        return map_rows(of_chunk, design.shape, (self, coefficients, design, is_sound))
 
     def restore(self, coefficients: jax.Array) -> jax.Array:
         """From coefficients of the rescaled columns, on the first axis, to those as given."""
@@ -113,7 +125,7 @@ def _column_ranges(design: Design, y: jax.Array, share: jax.Array) -> _Ranges:
         mean, smallest, largest = reduce_axis(terms, ["add", "min", "max"])
         return _Ranges(mean.sum(-1), smallest.min(-1), largest.max(-1))
 
-    return reduce_rows(of_chunk, share.size, _Ranges.joined)
+    return reduce_rows(of_chunk, design.shape, _Ranges.joined)
 
 
 class _Pass(NamedTuple):
@@ -127,6 +139,7 @@ def _whitener(
 ) -> jax.Array:
     """An upper triangle that makes a table's columns orthonormal: the inverse of its QR's R."""
     eps, identity = float(jnp.finfo(share.dtype).eps), jnp.eye(is_padding.size, dtype=share.dtype)
+    shape = TableShape(is_padding.size, share.size)
     ridge = _RIDGE * eps * (~is_padding).sum(dtype=share.dtype)
 
     def improve(state: _Pass) -> _Pass:
@@ -140,7 +153,7 @@ def _whitener(
             )
             return product(table * chunk.of_weights(share)[None], table.T)
 
-        matrix = with_unit_diagonal(reduce_rows(gram_of, share.size), is_padding)
+        matrix = with_unit_diagonal(reduce_rows(gram_of, shape), is_padding)
         inverse_norm = jax.lax.rsqrt(jnp.maximum(jnp.diag(matrix), eps**2))
         matrix *= inverse_norm[None] * inverse_norm[:, None]
         change = inverse_cholesky(matrix + ridge * identity).T

@@ -11,8 +11,7 @@ from jaxtrunc._numerics.parabola import fall, shifted, vertex_within
 from jaxtrunc._numerics.quadrature import Moments
 from jaxtrunc._regression.linear_algebra import with_unit_diagonal
 from jaxtrunc._regression.objective import Objective, WhitenedRows
-from jaxtrunc._regression.products import gram, product
-from jaxtrunc._runtime.compiling import compiled
+from jaxtrunc._runtime.stages import stage
 
 
 class Evaluation(NamedTuple):
@@ -38,7 +37,7 @@ class Terms(NamedTuple):
     exists: jax.Array  # whether the row has a distribution
 
 
-@compiled()
+@stage()
 def likelihood_at(objective: Objective, parameters: jax.Array) -> Evaluation:
     """`evaluate` with the information, as a stage of its own."""
     return evaluate(objective, parameters, with_information=True)
@@ -59,11 +58,10 @@ def likelihood_of(
 ) -> Evaluation:
     """Sum the rows' terms, and carry their derivatives over to the parameters."""
     share, terms = rows.share, row_terms(rows, parameters)
-    *scores, in_psi = (share * score for score in terms.scores)
-    gradient = jnp.concatenate([*map(product, rows.designs, scores), in_psi.sum()[None]])
+    gradient = rows.total([share * score for score in terms.scores])
     information = None
     if with_information:
-        information = gram(rows.designs, jax.tree.map(lambda x: share * x, terms.curvatures))
+        information = rows.total_of_pairs(jax.tree.map(lambda x: share * x, terms.curvatures))
     is_feasible = (terms.exists | (share == 0)).all()
     value = jnp.where(is_feasible, (share * terms.value).sum(), -jnp.inf)
     return Evaluation(value, gradient, information)

@@ -21,8 +21,7 @@ from jaxtrunc._regression.products import product
 from jaxtrunc._regression.regression import Regression
 from jaxtrunc._regression.starts import shared_sigma_start
 from jaxtrunc._regression.whitening import Whitening, whiten
-from jaxtrunc._runtime.compiling import compiled
-from jaxtrunc._runtime.stages import repeat_stages
+from jaxtrunc._runtime.stages import repeat_stages, stage
 
 # The optimiser stops for a new whitening once psi has moved by this factor.
 _LEEWAY = 100.0
@@ -56,13 +55,13 @@ def locate(
     return state.whitening, state.maximum
 
 
-@compiled()
+@stage(reads_rows=False)
 def _first_round(whitening: Whitening, start: Start) -> _Round:
     start = Start.at(start.coordinates, leeway=_LEEWAY)
     return _Round(whitening, start, Maximum.unreached(start.coordinates), jnp.asarray(True))
 
 
-@compiled()
+@stage()
 def _next_round(
     regression: Regression,
     objective: Objective,
@@ -85,8 +84,8 @@ def _next_round(
     # With psi at zero exact values may have no residuals, which their first whitening allows for.
     moves &= ~(options.is_zero & (observations.is_exact | (share == 0)).all())
 
-    rescaled = better.columns.rescale(regression.design.matrix(), observations.is_sound)
-    roundings = better.roundings(product(better.trend, rescaled), observations, regression.family)
+    (trend,) = better.columns.combinations([better.trend], regression.design, observations.is_sound)
+    roundings = better.roundings(trend, observations, regression.family)
     widest = first_scale / jnp.finfo(share.dtype).eps ** 0.5
     dead_end = first_status(
         (moves & ~(roundings > LEAST_SPREAD), Status.CONSTANT),

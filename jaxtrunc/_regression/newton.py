@@ -65,7 +65,7 @@ def _outlook_with_shared_sigma(
     free_gradient = gradient.at[-1].set(jnp.where(is_pinned, 0, gradient[-1]))
     gradient_size, curvature = jnp.abs(free_gradient).max(), newton.pivots.min()
     step = climb.start.restriction.parameter_step(newton.direction)
-    change_of_alpha = rows.largest(lambda part: jnp.abs(part.alpha(step)))
+    change_of_alpha = jnp.abs(rows.alpha(step)).max(initial=0)
     return Outlook(
         direction=_unless_undefined(newton.direction, gradient.at[-1].max(-psi)),
         is_pinned=is_pinned,
@@ -98,7 +98,9 @@ def _outlook_with_scale(
         direction=_unless_undefined(newton.direction, uphill),
         is_pinned=is_pinned,
         gradient_size=jnp.sqrt(jnp.abs(product(gradient, newton.direction))),  # Newton's decrement
-        step_size=climb.objective.rows.largest(lambda part: _change(part, parameters, step)),
+        step_size=climb.objective.rows.reduce(
+            lambda part: _change(part, parameters, step).max(initial=0), jnp.maximum
+        ),
         step_unit=jnp.ones_like(psi),
         curvature=curvature,
         is_not_concave=is_not_concave,

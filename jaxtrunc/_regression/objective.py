@@ -6,7 +6,6 @@ p coefficients, then the q of gamma, then psi.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -16,8 +15,8 @@ import numpy as np
 
 from jaxtrunc._base.pytree import bundle, static
 from jaxtrunc._numerics.mass import Form
-from jaxtrunc._regression.products import product
-from jaxtrunc._runtime.chunks import RowChunk, reduce_rows
+from jaxtrunc._regression.products import gram, product
+from jaxtrunc._runtime.row_chunks import RowChunk, TableShape, reduce_rows
 
 T = TypeVar("T")
 
@@ -59,20 +58,40 @@ class WhitenedRows:
         return self.shares_design or self.own_scale_design is not None
 
     @property
-    def designs(self) -> list[jax.Array]:
-        """That of the mean, and that of log sigma if it has covariates."""
-        if self.shares_design:
-            return [self.design, self.design[1:]]
-        return [x for x in (self.design, self.own_scale_design) if x is not None]
+    def scale_design(self) -> jax.Array:
+        """Of shape (q, n), for a model that `has_scale`."""
+        return self.design[1:] if self.own_scale_design is None else self.own_scale_design
 
     def alpha(self, parameters: jax.Array) -> jax.Array:
         return product(parameters[: len(self.design)], self.design)
 
     def log_r(self, parameters: jax.Array) -> jax.Array:
         """This needs scale covariates."""
-        log_r = -2 * product(parameters[len(self.design) : -1], self.designs[1])
+        gamma = parameters[len(self.design) : -1]
+        log_r = -2 * product(jnp.pad(gamma, (int(self.shares_design), 0)), self._stored_designs[1])
         limit = _LARGEST_IDLE_LOG_R
         return jnp.where(self.share > 0, log_r, jnp.clip(log_r, -limit, limit))
+
+    def total(self, scores: list[jax.Array]) -> jax.Array:
+        """Sum each row's derivatives in its predictors and in psi, to those in the k parameters."""
+        *in_predictors, in_psi = scores
+        totals = [*map(product, self._stored_designs, in_predictors), in_psi.sum()[None]]
+        return self._without_second_intercept(jnp.concatenate(totals))
+
+    def total_of_pairs(self, weights: list[list[jax.Array]]) -> jax.Array:
+        """Likewise from the upper triangle of each row's symmetric matrix, to a (k, k) one."""
+        matrix = self._without_second_intercept(gram(self._stored_designs, weights))
+        return self._without_second_intercept(matrix.T)
+
+    @property
+    def _stored_designs(self) -> list[jax.Array]:
+        """One for each equation. A shared one keeps its intercept, as a slice would be a copy."""
+        of_scale = self.design if self.shares_design else self.own_scale_design
+        return [self.design] if of_scale is None else [self.design, of_scale]
+
+    def _without_second_intercept(self, totals: jax.Array) -> jax.Array:
+        p = len(self.design)
+        return jnp.concatenate([totals[:p], totals[p + 1 :]]) if self.shares_design else totals
 
     def reduce(
         self, function: Callable[["WhitenedRows"], T], combine: Callable[[T, T], T] | None = None
@@ -83,24 +102,12 @@ class WhitenedRows:
             part = jax.tree.map(chunk.of, self)
             return function(dataclasses.replace(part, share=chunk.of_weights(self.share)))
 
-        return reduce_rows(of_chunk, self.share.size, combine)
-
-    def largest(self, function: Callable[["WhitenedRows"], T]) -> T:
-        """The maximum over the rows, of each array that `function` gives with a value for each."""
-        return self.reduce(
-            lambda part: jax.tree.map(jnp.max, function(part)),
-            functools.partial(jax.tree.map, jnp.maximum),
-        )
+        return reduce_rows(of_chunk, TableShape(*self.design.shape), combine)
 
     def log_variance_range(self, parameters: jax.Array) -> jax.Array:
         """The log of the ratio of the rows' largest variance to their smallest."""
-
-        def both_ways(part: WhitenedRows) -> tuple[jax.Array, jax.Array]:
-            log_r = jnp.where(part.share > 0, part.log_r(parameters), 0)
-            return log_r, -log_r
-
-        highest, minus_lowest = self.largest(both_ways)
-        return highest + minus_lowest
+        log_r = jnp.where(self.share > 0, self.log_r(parameters), 0)
+        return log_r.max() - log_r.min()
 
 
 @bundle
@@ -109,7 +116,7 @@ class Objective:
 
     Attributes:
         rows: In whitened coordinates.
-        padding: For each of `rows.designs`, which of its columns are padding.
+        padding: Which columns are padding, in the design and in any scale design.
         is_usable: If not, the optimiser takes no steps.
     """
 

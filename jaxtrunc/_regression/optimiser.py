@@ -18,10 +18,10 @@ from jaxtrunc._regression.newton import newton_phase
 from jaxtrunc._regression.objective import Objective
 from jaxtrunc._regression.products import product
 from jaxtrunc._regression.regression import Options
-from jaxtrunc._runtime.compiling import compiled
+from jaxtrunc._runtime.stages import stage
 
 
-@compiled()
+@stage()
 def maximise(objective: Objective, start: Start, options: Options) -> Maximum:
     """The local maximum that is reached from this start. It has no derivative."""
     objective, start = jax.lax.stop_gradient((objective, start))

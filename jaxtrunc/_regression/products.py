@@ -3,10 +3,23 @@
 import jax
 import jax.numpy as jnp
 
+# Up to this many columns, products with one vector at a time are as fast as a matrix product.
+_WIDEST_BY_VECTORS = 24
+
 
 def product(left: jax.Array, right: jax.Array) -> jax.Array:
     """A matrix product in full precision, which is not the default on a GPU."""
     return jnp.matmul(left, right, precision="highest")
+
+
+def weighted_products(left: jax.Array, weight: jax.Array, right: jax.Array) -> jax.Array:
+    """`left @ diag(weight) @ right.T`.
+
+    It loops over the rows of `left`, or for a wide design over its halves, which are matrix
+    products. Without a loop XLA would compute the weight again for every row of `left`.
+    """
+    batch_size = len(left) // 2 if len(left) > _WIDEST_BY_VECTORS else None
+    return jax.lax.map(lambda row: product(right, row * weight), left, batch_size=batch_size)
 
 
 def gram(designs: list[jax.Array], weights: list[list[jax.Array]]) -> jax.Array:
@@ -18,7 +31,7 @@ def gram(designs: list[jax.Array], weights: list[list[jax.Array]]) -> jax.Array:
     def block(i: int, j: int) -> jax.Array:
         weight = weights[i][j - i]
         if j < len(designs):
-            return product(designs[i] * weight[None], designs[j].T)
+            return weighted_products(designs[i], weight, designs[j])
         return product(designs[i], weight)[:, None] if i < j else weight.sum()[None, None]
 
     order = range(len(designs) + 1)

@@ -19,7 +19,7 @@ from jaxtrunc._regression.preparation import Prepared
 from jaxtrunc._regression.products import product
 from jaxtrunc._regression.regression import Options
 from jaxtrunc._regression.whitening import Whitened, Whitening
-from jaxtrunc._runtime.compiling import compiled
+from jaxtrunc._runtime.stages import stage
 
 
 class Quantities(NamedTuple):
@@ -79,7 +79,7 @@ class Estimates(NamedTuple):
     num_steps: jax.Array
 
 
-@compiled("family", "is_robust")
+@stage("family", "is_robust")
 def estimates_at(
     maximum: Maximum,
     whitened: Whitened,

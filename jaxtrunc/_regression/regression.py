@@ -14,7 +14,7 @@ from jaxtrunc._data.rounding import Rounding
 from jaxtrunc._numerics.mass import Form
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.rows import Rows
-from jaxtrunc._runtime.chunks import RowChunk
+from jaxtrunc._runtime.row_chunks import RowChunk, TableShape
 
 
 class Options(NamedTuple):
@@ -31,16 +31,21 @@ class Options(NamedTuple):
         return Options(cast(np.asarray(tol), dtype), np.int32(max_steps), np.bool_(self.is_zero))
 
 
-class Design(NamedTuple):
+@bundle
+class Design:
     """The columns of one equation: an intercept if it has one, then its covariates."""
 
     covariates: Any  # of shape (n, p - has_intercept)
     num_covariates: Any  # the others are padding, and hold zeros
-    has_intercept: bool
+    has_intercept: bool = static()
 
     @property
     def size(self) -> int:
         return self.has_intercept + self.covariates.shape[1]
+
+    @property
+    def shape(self) -> TableShape:
+        return TableShape(self.size, len(self.covariates))
 
     @property
     def num_real(self) -> jax.Array:
@@ -50,7 +55,7 @@ class Design(NamedTuple):
     def is_padding(self) -> jax.Array:
         return jnp.arange(self.size, dtype=jnp.int32) >= self.num_real
 
-    def matrix(self, chunk: RowChunk = RowChunk()) -> jax.Array:  # noqa: B008
+    def matrix(self, chunk: RowChunk) -> jax.Array:
         """Of shape (p, n), so that sums over the rows run along memory."""
         covariates = chunk.of(self.covariates, axis=0).T
         return jnp.pad(covariates, [(int(self.has_intercept), 0), (0, 0)], constant_values=1)

@@ -17,8 +17,7 @@ from jaxtrunc._regression.optimiser import maximise
 from jaxtrunc._regression.regression import Options
 from jaxtrunc._regression.starts import from_shared_sigma, least_squares_start, shared_sigma_start
 from jaxtrunc._runtime.batching import split_by_device
-from jaxtrunc._runtime.compiling import compiled
-from jaxtrunc._runtime.stages import stages_for_each
+from jaxtrunc._runtime.stages import stage, stages_for_each
 
 # With scale covariates, so many rows serve to choose between maxima, for all of them to refine.
 # That pays if there are at least the second number of times as many.
@@ -84,13 +83,13 @@ def _best_of_attempts(objective: Objective, options: Options, shared: Maximum | 
     return stages_for_each(_ATTEMPTS, climb, _no_climb_yet(objective)).best
 
 
-@compiled()
+@stage(reads_rows=False)
 def _no_climb_yet(objective: Objective) -> _Standing:
     parameters = least_squares_start(objective)
     return _Standing(Maximum.unreached(parameters), parameters)
 
 
-@compiled()
+@stage()
 def _set_out(
     attempt: _Attempt, standing: _Standing, shared: Maximum, objective: Objective, options: Options
 ) -> tuple[Start, dict[str, jax.Array], jax.Array]:
@@ -107,7 +106,7 @@ def _set_out(
     return Start.at(parameters), bounds, is_usable
 
 
-@compiled()
+@stage(reads_rows=False)
 def _updated(standing: _Standing, attempt: _Attempt, found: Maximum, shared: Maximum) -> _Standing:
     # Of two climbs that end level, one that is verified wins.
     margin = tolerances.level_values(float(jnp.finfo(found.value.dtype).eps))
@@ -121,7 +120,7 @@ def _updated(standing: _Standing, attempt: _Attempt, found: Maximum, shared: Max
     return _Standing(best, found.parameters)
 
 
-@compiled()
+@stage()
 def _survey(objective: Objective, options: Options) -> tuple[Objective, Options]:
     """A part of the rows, and a tolerance that is enough for them."""
     stride = objective.rows.share.size // _SURVEY_ROWS
@@ -138,7 +137,7 @@ def _thinned(array: jax.Array, stride: int) -> jax.Array:
     return rows[..., places].reshape(*array.shape[:-1], -1)
 
 
-@compiled()
+@stage(reads_rows=False)
 def _start_after_survey(rough: Maximum, objective: Objective) -> Start:
     is_guide = jnp.abs(rough.parameters).max() < _LARGEST_SURVEYED_PARAMETER
     return Start.at(jnp.where(is_guide, rough.parameters, least_squares_start(objective)))

@@ -10,8 +10,8 @@ from jaxtrunc._regression.linear_algebra import inverse_cholesky, solve_factored
 from jaxtrunc._regression.objective import Objective, WhitenedRows
 from jaxtrunc._regression.products import gram, product
 from jaxtrunc._regression.regression import Options
-from jaxtrunc._runtime.compiling import compiled
 from jaxtrunc._runtime.control_flow import cond, while_loop
+from jaxtrunc._runtime.stages import stage
 
 # The taper is at half height this far from a bound, in z. Anything from 1 to 3 does about as well.
 _TAPER_WIDTH = 2.0
@@ -23,7 +23,7 @@ _LARGEST_PARAMETER = 3.0
 _MOST_STEPS = 2000
 
 
-@compiled()
+@stage()
 def shared_sigma_start(objective: Objective, options: Options) -> Start:
     """For a model without scale covariates."""
     objective = jax.lax.stop_gradient(objective)

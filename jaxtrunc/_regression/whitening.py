@@ -15,9 +15,8 @@ from jaxtrunc._base.status import is_converged
 from jaxtrunc._regression.least_squares import Columns
 from jaxtrunc._regression.objective import Objective, WhitenedRows
 from jaxtrunc._regression.observations import Observations, observe
-from jaxtrunc._regression.products import product
-from jaxtrunc._regression.regression import Regression
-from jaxtrunc._runtime.compiling import compiled
+from jaxtrunc._regression.regression import Design, Regression
+from jaxtrunc._runtime.stages import stage
 from jaxtrunc._solver.problem import in_std_units
 
 # A row of weight zero this far from the others, in z or the whitened design, is left out.
@@ -97,13 +96,14 @@ class Whitened(NamedTuple):
     are_all_censored: jax.Array
 
 
-@compiled()
+@stage()
 def whiten(regression: Regression, whitening: Whitening, status: jax.Array) -> Whitened:
     """The rows in z. Unless the status is a success, harmless ones take their place."""
     observations, family = observe(regression), regression.family
     weights, inverse_scale = observations.weights, 1 / whitening.scale
-    rescaled = whitening.columns.rescale(regression.design.matrix(), observations.is_sound)
-    trend, design = product(whitening.trend, rescaled), product(whitening.basis.T, rescaled)
+    trend, design = whitening.columns.combinations(
+        [whitening.trend, whitening.basis], regression.design, observations.is_sound
+    )
     left, right, lower, upper = (
         in_std_units(y_from(whitening.reference, x, family) - trend, inverse_scale)
         for x in (observations.left, observations.right, observations.lower, observations.upper)
@@ -162,7 +162,5 @@ def _own_scale_design(
     if regression.rows.scale_covariates is None:
         return None
     assert whitening.scale_columns is not None and whitening.scale_basis is not None
-    rescaled = whitening.scale_columns.rescale(
-        jnp.asarray(regression.rows.scale_covariates).T, counts
-    )
-    return product(whitening.scale_basis.T, rescaled)
+    design = Design(regression.rows.scale_covariates, regression.num_scale_covariates, False)
+    return whitening.scale_columns.combinations([whitening.scale_basis], design, counts)[0]

@@ -10,17 +10,17 @@ all array work that a user's call can reach into a function with one of two deco
   if its results have a batch, or a mesh will gather them. To share the program between lengths,
   first pad its arguments with `padding.with_masked_padding`.
 
-A function that only calls such functions, perhaps in a loop, takes `stages.in_stages`. Its callers
-then share the programs inside it.
-
-A program chooses how hard the compiler works from the size of the arguments. A caller that knows
+Either chooses how hard the compiler works from the size of the arguments. A caller that knows
 better says so with `blocks.in_blocks_of` or `compiling.eager_transformation`.
 
-All leave traced arrays, and those on an accelerator or a mesh, whole and where they are. JAX may
+Both leave traced arrays, and those on an accelerator or a mesh, whole and where they are. JAX may
 then still be reading a caller's NumPy array after the call: pass a `placement.private_copy`, or
 wait for the result. A check that may raise needs no program: write it with operators, on
 `placement.numpy_views`.
 
-Inside a program, use `chunks` to keep large scratch arrays in a CPU's cache, `control_flow` for
-loops and branches, and `derivatives` to give a function its derivative by formula.
+Work that several calls should share is cut into `stages`, each a program of its own.
+
+Inside a program, use `chunks` or `row_chunks` to keep large scratch arrays in a CPU's cache,
+`control_flow` for loops and branches, and `derivatives` to give a function its derivative by
+formula.
 """

@@ -1,4 +1,4 @@
-"""Run elementwise work and sums on large arrays in chunks that stay in a CPU's cache.
+"""Run elementwise work on large arrays in chunks that stay in a CPU's cache.
 
 Scratch memory is then that of one chunk, and a loop in the work waits only for the slowest element
 of its chunk. vmap adds to the batch, and so takes the same path. An accelerator gets the whole.
@@ -7,7 +7,7 @@ of its chunk. vmap adds to the batch, and so takes the same path. An accelerator
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 import jax
 import jax.custom_batching
@@ -15,16 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxtrunc._base.pytree import broadcast, common_shape, select
+from jaxtrunc._base.pytree import broadcast, common_shape
 from jaxtrunc._runtime.control_flow import while_loop
 from jaxtrunc._runtime.derivatives import with_derivative
 
 Function = Callable[..., Any]
-T = TypeVar("T")
-
-# A table of up to the first number of rows stays in cache, and a longer one is reduced in chunks
-# of the second.
-_MOST_UNCHUNKED_ROWS, _ROWS_PER_REDUCTION = 2**14, 2**12
 
 
 def in_chunks(function: Function, size: int, reduces_last: bool = False) -> Function:
@@ -166,63 +161,3 @@ def _map_chunks(function: Function, shape: tuple[int, ...], steps: int, *argumen
     )
     _, results = while_loop(goes_on, store_next, (first, empty))
     return jax.tree.map(lambda x: x.reshape(shape), results)
-
-
-class RowChunk(NamedTuple):
-    """Some rows of a table: `width` of them from `start` in each of its shards. By default, all."""
-
-    start: jax.Array | None = None
-    width: int = 0
-    num_shards: int = 1
-
-    def of(self, array: jax.Array, axis: int = -1) -> jax.Array:
-        """The part of an array that has the table's rows on this axis."""
-        if self.start is None:
-            return array
-        axis %= array.ndim
-        before, length, after = array.shape[:axis], array.shape[axis], array.shape[axis + 1 :]
-        by_shard = array.reshape(*before, self.num_shards, length // self.num_shards, *after)
-        part = jax.lax.dynamic_slice_in_dim(by_shard, self.start, self.width, axis + 1)
-        return part.reshape(*before, self.num_shards * self.width, *after)
-
-    def of_weights(self, weights: jax.Array) -> jax.Array:
-        """The last chunk is moved back to fit, so the rows that it repeats get a weight of zero."""
-        if self.start is None:
-            return weights
-        num_repeated = self.start + self.width - weights.size // self.num_shards
-        is_new = np.tile(np.arange(self.width, dtype=np.int32), self.num_shards) >= num_repeated
-        return jnp.where(is_new, self.of(weights), 0)
-
-
-def reduce_rows(
-    function: Callable[[RowChunk], T], num_rows: int, combine: Callable[[T, T], T] | None = None
-) -> T:
-    """Sums, or extremes, over the rows of a table. Not differentiable.
-
-    Args:
-        function: Gives them for one chunk. A sum must weigh its rows by `RowChunk.of_weights`.
-        num_rows: The length of the table.
-        combine: Joins the results of two chunks. By default it adds them.
-    """
-    if num_rows <= _MOST_UNCHUNKED_ROWS:
-        return function(RowChunk())
-    join = combine or functools.partial(jax.tree.map, jnp.add)
-    num_shards = math.gcd(num_rows, jax.device_count())
-    shard_length = num_rows // num_shards
-    width = math.ceil(shard_length / math.ceil(num_rows / _ROWS_PER_REDUCTION))
-
-    @jax.jit  # traced once, for the dtypes and for the loop
-    def of_chunk(start: jax.Array) -> T:
-        return function(RowChunk(start, width, num_shards))
-
-    def add_next(state: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
-        start, total = state
-        part = of_chunk(start)
-        return start + width, select(start == 0, part, join(total, part))
-
-    def by_chunks() -> T:
-        first = jnp.int32(0)
-        empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), of_chunk.eval_shape(first))
-        return while_loop(lambda state: state[0] < shard_length, add_next, (first, empty))[1]
-
-    return jax.lax.platform_dependent(cpu=by_chunks, default=lambda: function(RowChunk()))

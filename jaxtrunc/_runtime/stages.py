@@ -12,15 +12,25 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._runtime.compiling import compiled, is_inside_jit
+from jaxtrunc._runtime.compiling import Effort, compiled, is_inside_jit
 from jaxtrunc._runtime.control_flow import fori_loop, while_loop
 from jaxtrunc._runtime.placement import fetch, is_on_host
 
 T = TypeVar("T")
 
 
+def stage(*static: str, reads_rows: bool = True) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Compile one stage, as `compiled` does.
+
+    It never gets the compiler's full effort. Even for a million rows that would take many times
+    as long as it saved. A stage that only works on a few parameters is not optimised at all.
+    """
+    effort: Effort = "small" if reads_rows else "tiny"
+    return compiled(*static, effort=lambda *_: effort)
+
+
 def in_stages(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """For a function that only calls `compiled` functions. Arguments are passed by position.
+    """For a function that only calls stages. Arguments are passed by position.
 
     With arrays that are traced, or on an accelerator or a mesh, it is compiled as one program.
 

@@ -6,6 +6,7 @@ import weakref
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from reference import INF, draw
 
@@ -205,3 +206,44 @@ def test_the_profile_of_a_changing_function_inside_jit_and_vmap():
     np.testing.assert_allclose(jax.jit(jax.vmap(interval))(fits).T, expected + 1, 1e-7)
     scaled = jax.vmap(lambda factor: interval(fits, factor))(np.array([1.0, 2.0]))
     np.testing.assert_allclose(scaled[1], 2 * expected + 1, 1e-7)
+
+
+def study(frame, terms):
+    """All that people do with a model."""
+    fit = jt.fit_formula(f"y ~ {' + '.join(terms)}", frame, 0)
+    str(fit), jt.confidence_interval(fit, terms[-1]), jt.power_law_test(fit)
+    jt.bootstrap(fit, frame.y, key=KEY, num_resamples=20)
+
+
+def table(names, num_rows=200):
+    columns = np.random.default_rng(0).normal(size=(len(names), num_rows))
+    return pd.DataFrame(dict(zip(names, columns, strict=True)) | {names[0]: X[:num_rows] ** 0.5})
+
+
+@only_on_cpu
+def test_a_study_compiles_one_optimiser_and_its_other_models_nothing(caplog):
+    jax.clear_caches()
+    with compilations(caplog) as names:
+        study(table("yabcdefg"), "a")
+    assert names.count("jit(maximise)") == 1 and len(names) <= 18, names
+    with compilations(caplog) as names:
+        for count in range(2, 8):
+            study(table("yabcdefg", 200 + count), "abcdefg"[:count])
+    assert not names
+
+
+@only_on_cpu
+@pytest.mark.parametrize("scale", ["", pytest.param(" | {}", marks=pytest.mark.slow)])
+def test_other_column_names_compile_nothing(caplog, scale):
+    def analyse(response, first, second):
+        frame = table([response, first, second])
+        fit = jt.fit_formula(f"{response} ~ {first} + {second}{scale.format(first)}", frame, 0)
+        str(fit), jt.confidence_interval(fit, first), jt.power_law_test(fit)
+        jt.confidence_interval(fit, lambda x: x.dist_at(frame[:2]).mean(), method="wald")
+        jt.bootstrap(fit, key=KEY, num_resamples=20).dist_at(frame).mean()
+        return fit.names
+
+    analyse("y", "a", "b")
+    with compilations(caplog) as names:
+        assert analyse("hours", "age", "wage") == ("intercept", "age", "wage")
+    assert not names

@@ -20,6 +20,8 @@ from format1 import contents as format1
 from format2 import contents as format2
 from format3 import formulas as format3
 from format4 import formulas as format4
+from format6 import models as format6
+from scipy import optimize, stats
 
 import jaxtrunc as jt
 
@@ -256,3 +258,16 @@ tests.test_an_exported_function_of_format_2_returns_whole_records()
 
 def renamed_outside_strings(match):
     return match[1] or f"{match[2]}Renamed"
+
+
+def test_a_model_with_padded_columns_can_still_be_profiled():
+    fit = pickle.loads((format6.HERE / "models.pickle").read_bytes())
+    x, y = format6.X, format6.Y
+
+    def loss(rest, slope):
+        normal = stats.norm(rest[0] + slope * x, np.exp(rest[1] + rest[2] * x))
+        return (normal.logsf(1) - normal.logpdf(y)).sum()
+
+    for end in jt.confidence_interval(fit, "x0"):
+        lowest = optimize.minimize(loss, [3, 0, 0], args=(float(end),)).fun
+        assert 2 * (fit.log_likelihood + lowest) == pytest.approx(stats.chi2.ppf(0.95, 1), rel=1e-6)

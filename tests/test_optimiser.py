@@ -1,0 +1,67 @@
+"""The regression's optimiser on its own: each verdict, and a maximum under a restriction."""
+
+import jax
+import numpy as np
+import pytest
+from reference import INF, approx
+
+from jaxtrunc._regression.climb import Climb, Start
+from jaxtrunc._regression.convergence import Verdict
+from jaxtrunc._regression.newton import newton_phase
+from jaxtrunc._regression.objective import Objective, WhitenedRows
+from jaxtrunc._regression.optimiser import maximise
+from jaxtrunc._regression.regression import Options
+from jaxtrunc._regression.restriction import Restriction
+
+N = 40
+RNG = np.random.default_rng(0)
+NORMAL, OVERSPREAD = RNG.normal(size=N), RNG.gamma(0.5, size=N)
+IS_LATE = np.arange(N) >= N // 2
+DESIGN = np.stack([np.ones(N), 2.0 * IS_LATE - 1])
+
+
+def objective(z, lower=-INF, censored=None, has_scale=False):
+    """Two halves, each with its own alpha. A censored value is at least its z."""
+    is_exact = np.ones(N, bool) if censored is None else ~censored
+    interval = None if censored is None else (np.zeros(N), np.where(censored, INF, 0))
+    scale_design, bounds = DESIGN[1:] if has_scale else None, np.full((2, N), [[lower], [INF]])
+    rows = WhitenedRows(
+        DESIGN, scale_design, np.full(N, 1 / N), z, interval, *bounds, is_exact, "open", False
+    )
+    return Objective(rows, [np.zeros(2, bool), *[np.zeros(1, bool)] * has_scale], np.True_)
+
+
+@jax.jit
+def verdict_of(objective, point, options):
+    start = Start.at(point)
+    return newton_phase(Climb(objective, start, options), point, start.num_steps).verdict
+
+
+CASES = {
+    Verdict.MAXIMUM: (objective(NORMAL), [0, 0, 0.5], 100),
+    Verdict.STILL_RISING: (objective(NORMAL), [3, 0, 0.5], 1),
+    Verdict.MAXIMUM_ON_BOUNDARY: (objective(OVERSPREAD, lower=0), [0, 0, 0.5], 100),
+    # A density that rises for ever is no distribution.
+    Verdict.NO_LIKELIHOOD: (objective(OVERSPREAD, lower=0), [-1, 0, 0], 100),
+    # A half whose values are all on the bound is likelier the steeper its density is.
+    Verdict.LEVELS_OFF: (objective(abs(NORMAL) * IS_LATE, lower=0), [0, 0, 0.5], 200),
+    # A half whose values are all equal is likelier the smaller its sigma is.
+    Verdict.SIGMA_RUNS_OFF: (objective(NORMAL * IS_LATE, has_scale=True), [0, 0, 0, 0.5], 200),
+    # One half wants psi = 0, and there the other, which is all censored, wants no decay.
+    Verdict.MASS_ESCAPES: (objective(OVERSPREAD, 0, censored=IS_LATE), [0, 0, 0.5], 200),
+}
+
+
+@pytest.mark.parametrize("verdict", Verdict, ids=lambda verdict: verdict.name)
+def test_each_verdict_is_reached(verdict):
+    problem, point, max_steps = CASES[verdict]
+    options = Options(None, max_steps).as_arrays(np.dtype(float))
+    assert Verdict(int(verdict_of(problem, np.array(point, float), options))) == verdict
+
+
+def test_a_restricted_maximum_is_the_pooled_normal():
+    """With the halves' difference held at zero, there is one mean and one variance."""
+    z = NORMAL + IS_LATE
+    start = Start.at(np.array([0, 0, 0.5]), Restriction(np.diag([1.0, 0, 1]), np.zeros(3)))
+    found = maximise(objective(z), start, Options(None, 100).as_arrays(np.dtype(float)))
+    assert found.parameters.tolist() == approx([-z.mean() / z.var(), 0, 0.5 / z.var()], rel=1e-12)

@@ -51,7 +51,8 @@ def compare(name, *shape, in_raw_units=False, has_scale=False):
     y, covariates = simulate(*shape, has_scale=has_scale)
     if in_raw_units:  # uncentred and on many scales, like ages beside incomes
         y, covariates = 1000 * y, (covariates + 3) * np.geomspace(1, 1e4, shape[-1])
-    ours = Compiled(jax.vmap(fit) if y.ndim > 1 else fit, jnp.array(y), jnp.array(covariates))
+    whole = jax.vmap(fit) if y.ndim > 1 else fit
+    ours = Compiled(whole, jnp.array(y), jnp.array(covariates))
 
     def theirs(gtol):
         problems = (
@@ -68,16 +69,25 @@ def compare(name, *shape, in_raw_units=False, has_scale=False):
             break
     else:
         raise AssertionError(f"{name}: the likelihoods differ")
-    times = best_times({"ours": ours, "scipy": lambda: theirs(gtol)}, 5 if y.size < 10**6 else 1)
+    calls = {"ours": ours, "plain": lambda: whole(y, covariates), "scipy": lambda: theirs(gtol)}
+    times = best_times(calls, 5 if y.size < 10**6 else 2)
     times["scipy"] *= len(y) / LOOPED if y.ndim > 1 else 1
     costs = ours.compile_seconds, ours.peak_bytes / 1e6
-    return name, 1e3 * times["ours"], 1e3 * times["scipy"], times["scipy"] / times["ours"], *costs
+    return name, *(1e3 * time for time in times.values()), times["scipy"] / times["ours"], *costs
 
 
 if __name__ == "__main__":
     print_machine()
     print_table(
-        ("", "jaxtrunc, ms", "scipy, ms", "times faster", "compile, s", "extra MB"),
+        (
+            "",
+            "under jit, ms",
+            "from NumPy, ms",
+            "scipy, ms",
+            "times faster",
+            "compile, s",
+            "extra MB",
+        ),
         [
             compare("100,000 rows by 10", 100_000, 10),
             compare("the same in raw units", 100_000, 10, in_raw_units=True),

@@ -26,11 +26,15 @@ def size(n, upper):
     return f"[0, {upper}]", n, *(f"{np.mean(test.p_value <= 0.05):.1%}" for test in tests)
 
 
-def misses(fits, name, truth, method):
+def tails(low, high, truth):
     """How often the interval lies wholly below the truth, and wholly above it."""
+    return f"{100 * np.mean(high < truth):.1f} / {100 * np.mean(low > truth):.1f}"
+
+
+def misses(fits, name, truth, method):
     low, high = np.asarray(jt.confidence_interval(fits, name, method=method))
     assert method == "wald" or (low <= high).all()
-    return f"{100 * np.mean(high < truth):.1f} / {100 * np.mean(low > truth):.1f}"
+    return tails(low, high, truth)
 
 
 def coverage(n, lower, upper):
@@ -47,6 +51,38 @@ def coverage(n, lower, upper):
         *cells,
         misses(fits, "sigma", 1, "wald"),
     )
+
+
+def of_regressions(function, samples, covariates):
+    """In parts, which bounds the memory."""
+    of_part = jax.jit(jax.vmap(lambda y: function(jt.fit_model(y, 0, covariates=covariates))))
+    parts = [of_part(part) for part in np.split(samples, 10)]
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+
+def regression_coverage(covariates, intercept):
+    """sigma is 1, and the slopes are 0.5, -0.5, 0.25 and 0."""
+    mu = intercept + covariates @ [0.5, -0.5, 0.25, 0]
+    samples = stats.truncnorm.rvs(-mu, np.inf, mu, size=(SAMPLES, mu.size), random_state=rng)
+    truths = {"sigma": 1, "x0": 0.5, "intercept": intercept}
+    cases = [(name, method) for name in truths for method in METHODS[:2]]
+
+    def intervals(fit):
+        return fit.psi, [jt.confidence_interval(fit, name, method=method) for name, method in cases]
+
+    psi, found = of_regressions(intervals, samples, covariates)
+    assert all((low <= high).all() for low, high in found)
+    cells = [tails(*ends, truths[name]) for (name, _), ends in zip(cases, found, strict=True)]
+    return intercept, f"{np.mean(stats.norm.cdf(-mu)):.0%}", f"{np.mean(psi == 0):.0%}", *cells
+
+
+def regression_size(covariates):
+    samples = rng.exponential(size=(SAMPLES, len(covariates))) / (1 + 0.2 * covariates[:, 0])
+
+    def p_values(fit):
+        return [jt.power_law_test(fit, method=x).p_value for x in ("adjusted", "asymptotic")]
+
+    return [f"{np.mean(p <= 0.05):.1%}" for p in of_regressions(p_values, samples, covariates)]
 
 
 def cost(name, fits):
@@ -82,3 +118,11 @@ if __name__ == "__main__":
         ("µs a group", *METHODS[:2], "ratio"),
         [cost(name, fits) for name in ("sigma", "mu", "alpha")],
     )
+    covariates = np.random.default_rng(1).normal(size=(30, 4))
+    names = ("sigma", "first slope", "intercept")
+    columns = [f"{name}, {method}" for name in names for method in METHODS[:2]]
+    print_table(
+        ("intercept", "cut off", "at psi = 0", *columns),
+        [regression_coverage(covariates, intercept) for intercept in (3, 1.5, 0)],
+    )
+    print_table(("adjusted", "asymptotic"), [regression_size(covariates)])

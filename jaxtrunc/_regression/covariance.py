@@ -19,11 +19,9 @@ def score_variance(
     if clusters is None:
         pairs = [[weights * a * b for b in scores[i:]] for i, a in enumerate(scores)]
         return rows.total_of_pairs(pairs)
-    designs = (
-        rows.design,
-        *([rows.scale_design] if rows.has_scale else []),
-        jnp.ones_like(weights)[None],
-    )
+    designs = [rows.design, rows.scale_design] if rows.has_scale else [rows.design]
+    designs.append(jnp.ones_like(weights)[None])  # that of psi
+    # Each row's gradient in the k parameters, of shape (k, n).
     table = jnp.concatenate(
         [x * (weights * score)[None] for x, score in zip(designs, scores, strict=True)]
     )
@@ -43,21 +41,30 @@ def count_clusters(clusters: jax.Array, weights: jax.Array) -> jax.Array:
 def covariance_of(
     jacobian: jax.Array, information: jax.Array, variance: jax.Array | None, is_defined: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """With the standard errors, for estimates that have this Jacobian in the parameters."""
+    """The covariance of m estimates, and their standard errors.
+
+    It is J H^-1 J', or for the sandwich J H^-1 V H^-1 J'. With W H W' = I, the loadings J W' give
+    the estimates in terms of uncorrelated errors.
+
+    Args:
+        jacobian: J, of the estimates in the parameters, with shape (m, k).
+        information: H, of shape (k, k).
+        variance: V, that of the total score; or None for the observed information alone.
+        is_defined: Which estimates have an error. The rows of the others are NaN.
+    """
     inverse_factor = inverse_cholesky(information)
 
-    def whiten(matrix: jax.Array) -> jax.Array:
+    def whitened(matrix: jax.Array) -> jax.Array:
         return product(matrix, inverse_factor.T)
 
-    loadings = whiten(jacobian)
-    # Scaled, since psi's variance can overflow where its standard error does not.
+    loadings = whitened(jacobian)
+    # Each row is scaled, since psi's variance can overflow where its standard error does not.
     size = jax.lax.stop_gradient(jnp.abs(loadings).max(-1))
     unit = loadings * (1 / jnp.where(size > 0, size, 1))[:, None]
-    mixed = unit if variance is None else product(unit, whiten(whiten(variance).T))
+    mixed = unit if variance is None else product(unit, whitened(whitened(variance).T))
     squares = (mixed * unit).sum(-1)
     stderr = size * jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
     covariance = product(mixed * size[:, None], loadings.T)
     is_defined &= jnp.isfinite(size)
-    return jnp.where(is_defined[:, None], covariance, jnp.nan), jnp.where(
-        is_defined, stderr, jnp.nan
-    )
+    covariance = jnp.where(is_defined[:, None], covariance, jnp.nan)
+    return covariance, jnp.where(is_defined, stderr, jnp.nan)

@@ -5,6 +5,7 @@ parameters have no gradient and a curvature of one, so they stay at zero and tou
 """
 
 import dataclasses
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -25,8 +26,8 @@ from jaxtrunc._runtime.placement import is_on_host, numpy_views
 # A table of up to this many rows fits in a millisecond or two, however it is padded.
 _SMALL_TABLE = 2**12
 _FEWEST_ROWS = 256
-# The covariates are padded to a multiple of the first number in a small table, and else the second.
-_COLUMN_STEPS = 16, 8
+# The covariates are padded to a multiple of these.
+_COLUMNS_OF_SMALL_TABLE, _COLUMNS_OF_LONGER_TABLE = 16, 8
 
 
 def at_standard_size(regression: Regression, like: Whitening | None = None) -> Regression:
@@ -38,24 +39,24 @@ def at_standard_size(regression: Regression, like: Whitening | None = None) -> R
     """
     rows, size = regression.rows, regression.rows.left.size
     is_padded = size <= LAST_DOUBLED and is_on_host(rows)
-    widths = [x.shape[1] for x in (rows.covariates, rows.scale_covariates) if x is not None]
-    own_widths = widths
     if like is not None:
-        widths = [like.trend.size - regression.has_intercept, like.num_scale_columns]
+        rows = _widened(rows, like.trend.size - regression.has_intercept, like.num_scale_columns)
     elif is_padded:
-        step = _COLUMN_STEPS[size > _SMALL_TABLE]
-        widths = [close_standard_length(max(width + -width % step, step)) for width in widths]
-    if not is_padded and widths[: len(own_widths)] == own_widths:
-        return _with_shared_design(regression)
-
-    rows = rows._replace(covariates=_widened(rows.covariates, widths[0]))
-    if rows.scale_covariates is not None:
-        rows = rows._replace(scale_covariates=_widened(rows.scale_covariates, widths[1]))
+        counts = regression.num_covariates, regression.num_scale_covariates
+        rows = _widened(rows, *(_standard_width(int(count), size) for count in counts))
+    regression = dataclasses.replace(regression, rows=rows)
     if is_padded:
         if rows.weights is None:  # so that a resample, which has weights, takes the same programs
             rows = rows._replace(weights=np.ones(size, rows.left.dtype))
-        rows = with_standard_rows(rows)
-    return dataclasses.replace(regression, rows=rows)
+        return dataclasses.replace(regression, rows=with_standard_rows(rows))
+    # One design for both equations saves memory and passes over it, but needs programs of its own.
+    if (
+        regression.has_intercept
+        and are_same(rows.covariates, rows.scale_covariates)
+        and _may_serve_both(like)
+    ):
+        return dataclasses.replace(regression.with_rows(scale_covariates=None), shares_design=True)
+    return regression
 
 
 def with_standard_rows(rows: Rows) -> Rows:
@@ -66,22 +67,32 @@ def with_standard_rows(rows: Rows) -> Rows:
     return with_masked_padding(rows, size, standard_length(size, _FEWEST_ROWS), axis=0)
 
 
-def _widened(matrix: Array, width: int) -> Array:
-    matrix = numpy_views(matrix)
-    module: Any = np if isinstance(matrix, np.ndarray) else jnp
-    zeros = module.zeros((len(matrix), width - matrix.shape[1]), matrix.dtype)
-    return module.concatenate([matrix, zeros], axis=1)
+def _standard_width(num_covariates: int, num_rows: int) -> int:
+    step = _COLUMNS_OF_SMALL_TABLE if num_rows <= _SMALL_TABLE else _COLUMNS_OF_LONGER_TABLE
+    return close_standard_length(step * max(math.ceil(num_covariates / step), 1))
 
 
-def _with_shared_design(regression: Regression) -> Regression:
-    """Let one design serve both equations if they have the same columns.
+def _widened(rows: Rows, width: int, scale_width: int) -> Rows:
+    def widen(matrix: Any, width: int) -> Any:
+        if matrix is None or matrix.shape[1] == width:
+            return matrix
+        matrix = numpy_views(matrix)
+        module: Any = np if isinstance(matrix, np.ndarray) else jnp
+        zeros = module.zeros((len(matrix), width - matrix.shape[1]), matrix.dtype)
+        return module.concatenate([matrix, zeros], axis=1)
 
-    That saves memory and passes over it, but needs programs of its own, so a padded table does not.
-    """
-    rows = regression.rows
-    if not (regression.has_intercept and are_same(rows.covariates, rows.scale_covariates)):
-        return regression
-    return dataclasses.replace(regression.with_rows(scale_covariates=None), shares_design=True)
+    return rows._replace(
+        covariates=widen(rows.covariates, width),
+        scale_covariates=widen(rows.scale_covariates, scale_width),
+    )
+
+
+def _may_serve_both(whitening: Whitening | None) -> bool:
+    """One that was loaded from an older pickle whitens each equation's columns in its own way."""
+    if whitening is None or not is_on_host(whitening):
+        return True
+    basis, scale_basis = np.asarray(whitening.basis), np.asarray(whitening.scale_basis)
+    return not basis[0, 1:].any() and np.array_equal(basis[1:, 1:], scale_basis)
 
 
 def are_same(matrix: Array, other: Array | None) -> bool:

@@ -25,7 +25,13 @@ Effort = Literal["full", "small", "tiny"]
 _OPTIONS: dict[Effort, dict[str, Any]] = {
     "full": {},
     "small": {"xla_cpu_use_fusion_emitters": False},
-    "tiny": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
+    "tiny": {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 0,
+        # XLA divides a program's code among threads. Without optimising, the dividing takes about
+        # as long as the work that it shares out.
+        "xla_cpu_parallel_codegen_split_count": 1,
+    },
 }
 _LARGEST_SMALL, _LARGEST_TINY = 2**20, 16
 # The size to give for work that is worth the full effort, whatever its arrays.

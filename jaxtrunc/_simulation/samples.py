@@ -1,7 +1,7 @@
 """Samples of continuous values in no order, of which only the summaries are kept."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,14 +50,42 @@ def summarize_draws(
     key, shape, sizes = chunk.key, (chunk.size, *n.shape), n.astype(jnp.int32)
     position = jnp.arange(block, dtype=jnp.int32).reshape(*(1,) * n.ndim, block)
 
-    def add_block(number: Any, total: Summary) -> Summary:
-        values = draw(jax.random.fold_in(key, number), (*shape, block))
-        where = (number * block + position < sizes[..., None])[None]
-        return total.merge(summary_of_draws(values, where))
+    def add_block(number: Any, totals: _Totals) -> _Totals:
+        z = draw(jax.random.fold_in(key, number), (*shape, block))
+        is_used = (number * block + position < sizes[..., None])[None]
+        # About the first value, even two nearly equal values keep the digits of their spread.
+        origin = jnp.where(number == 0, z[..., 0], totals.origin)
+        return _with_draws(totals._replace(origin=origin), z, is_used)
 
     zero = jnp.zeros(shape, n.dtype)
-    num_blocks = (sizes.max(initial=0) + block - 1) // block
-    return fori_loop(0, num_blocks, add_block, Summary.from_moments(0, zero, zero))
+    empty = _Totals(zero, Powers(zero, zero, zero, zero), zero + jnp.inf, zero - jnp.inf)
+    totals = fori_loop(0, (sizes.max(initial=0) + block - 1) // block, add_block, empty)
+    return summary_of_powers(zero + n[None], *select(n[None] > 0, totals, empty))
+
+
+class _Totals(NamedTuple):
+    """The sums of the powers of the draws' distances from `origin`, and the extreme draws."""
+
+    origin: jax.Array
+    sums: Powers[jax.Array]
+    smallest: jax.Array
+    largest: jax.Array
+
+
+def _with_draws(totals: _Totals, z: jax.Array, is_used: jax.Array) -> _Totals:
+    """Add those along the last axis. Draws are sound and of order one, so they need no checks."""
+    origin = totals.origin[..., None]
+    # The origin is one of the draws, so in place of an unused value it changes none of the totals.
+    z = jnp.where(is_used, z, origin)
+    terms = [z, z, *((z - origin) ** k for k in (1, 2, 3, 4))]
+    operations: list[Operation] = ["min", "max", "add", "add", "add", "add"]
+    smallest, largest, *sums = reduce_axis(terms, operations, is_vectorised=True)
+    return _Totals(
+        totals.origin,
+        Powers._make(map(jnp.add, totals.sums, sums)),
+        jnp.minimum(totals.smallest, smallest),
+        jnp.maximum(totals.largest, largest),
+    )
 
 
 def for_values(tree: Any) -> Any:
@@ -77,20 +105,6 @@ def random_indices(key: jax.Array, shape: tuple[int, ...], n: jax.Array) -> jax.
     middle = bits_high * n_low + ((bits_low * n_low) >> 16)
     other_middle = bits_low * n_high + (middle & 0xFFFF)
     return (bits_high * n_high + (middle >> 16) + (other_middle >> 16)).astype(jnp.int32)
-
-
-def summary_of_draws(z: jax.Array, is_used: jax.Array) -> Summary:
-    """Along the last axis. Draws are sound and of order one, so they need no checks."""
-    is_used = jnp.broadcast_to(is_used, z.shape)
-    # About the first value, even two nearly equal values keep the digits of their spread.
-    origin = z[..., 0]
-    deviation = jnp.where(is_used, z - origin[..., None], 0)
-    extremes = jnp.where(is_used, z, origin[..., None])
-    terms = [is_used.astype(z.dtype), extremes, extremes, *(deviation**k for k in (1, 2, 3, 4))]
-    operations: list[Operation] = ["add", "min", "max", "add", "add", "add", "add"]
-    n, smallest, largest, *sums = reduce_axis(terms, operations, is_vectorised=True)
-    smallest, largest = select(n > 0, (smallest, largest), (jnp.inf, -jnp.inf))
-    return summary_of_powers(n, jnp.where(n > 0, origin, 0), Powers._make(sums), smallest, largest)
 
 
 def summary_of_powers(

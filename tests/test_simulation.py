@@ -11,7 +11,7 @@ import jaxtrunc as jt
 from jaxtrunc._runtime import workers
 from jaxtrunc._simulation.order_statistics import sorted_draws
 from jaxtrunc._simulation.replicates import Chunk
-from jaxtrunc._simulation.samples import random_indices
+from jaxtrunc._simulation.samples import Sampler, random_indices
 
 KEY = jax.random.key(0)
 
@@ -29,7 +29,7 @@ def test_sorted_draws_are_order_statistics(dtype):
     x = np.tile([0.1, 0.9, -0.2, 0.4, 1.3, 0.0, -0.6, 0.5, 0.3], (2, 1)).astype(dtype)
     fit = jt.fit_normal(x, -1, 2, where=np.arange(9) < np.array([[9], [4]]))
     chunk = Chunk(KEY, np.int32(0), np.int32(4000), 4000)
-    z = np.asarray(jax.jit(sorted_draws, static_argnums=(2, 3))(fit, chunk, 10, "draw"), float)
+    z = np.asarray(jax.jit(sorted_draws, static_argnums=3)(fit, Sampler.of(fit), chunk, 10), float)
     for group, n in enumerate((9, 4)):
         own = jax.tree.map(float, fit[group])
         y = x[group, :n].mean() + x[group, :n].std() * z[:, group, :n]

@@ -21,8 +21,7 @@ _ORDINARY_WIDTH = 1 / 16
 # The median of a log-concave density lies within this many units of z from its mode.
 _MEDIAN_REACH = 8.0
 
-# The last is a draw for which `has_closed_form` is known to hold. It compiles in far less time.
-Purpose = Literal["quantile", "draw", "closed-form draw"]
+Purpose = Literal["quantile", "draw"]
 
 
 def _quantile_jvp(purpose: Purpose, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
@@ -42,7 +41,7 @@ def _quantile_jvp(purpose: Purpose, primals: Any, tangents: Any) -> tuple[jax.Ar
         step = jnp.where(below <= above, tangents[1], -tangents[2])
         moved += step * (core.total().over(log_density) / core.inverse_scale)
     else:
-        is_ordinary = _Bell.of(core).is_ordinary
+        is_ordinary = Bell.of(core).is_ordinary
         usual = _rates_by_parts(core, y, in_lower, in_upper, is_ordinary)
 
         def mixed() -> tuple[jax.Array, jax.Array]:
@@ -87,24 +86,22 @@ def quantile(core: Core, below: jax.Array, above: jax.Array, purpose: Purpose) -
     A random draw needs accuracy only on the distribution's scale, so it skips the refinement
     wherever a closed form gives that. The core must be held about its mode.
     """
-    bell = _Bell.of(core)
+    bell = Bell.of(core)
     guess = bell.quantile(core, below, above)
-
-    def closed_form() -> jax.Array:
-        return jnp.where(bell.is_ordinary, guess, exponential_quantile(core, below, above))
 
     def with_far_tails() -> jax.Array:
         return jnp.where(bell.is_ordinary, guess, far_tail.quantile(core, below, above))
 
     def refined() -> jax.Array:
-        is_exact = has_closed_form(core) & (purpose != "quantile")
+        is_exact = has_closed_form(core, bell) & (purpose != "quantile")
         sign, oriented, tail = _orient(core, below, above)
-        return sign * _refine(oriented, core.log_total(), tail, sign * closed_form(), ~is_exact)
+        start = jnp.where(bell.is_ordinary, guess, exponential_quantile(core, below, above))
+        return sign * _refine(oriented, core.log_total(), tail, sign * start, ~is_exact)
 
     if purpose == "quantile":
         return refined()
     if core.form != "open":
-        otherwise = refined if purpose == "draw" else closed_form
+        otherwise = refined
     elif core.psi.size < guess.size:  # draws that share parameters are usually all ordinary
         otherwise = with_far_tails
     else:
@@ -114,14 +111,24 @@ def quantile(core: Core, below: jax.Array, above: jax.Array, purpose: Purpose) -
 
 def rough_quantile(core: Core, below: jax.Array, above: jax.Array) -> jax.Array:
     """Exact for an ordinary bell and for psi = 0, and otherwise a start."""
-    bell = _Bell.of(core)
+    bell = Bell.of(core)
     closed_forms = bell.quantile(core, below, above), exponential_quantile(core, below, above)
     return jnp.where(bell.is_ordinary, *closed_forms)
 
 
-def has_closed_form(core: Core) -> jax.Array:
+def has_closed_form(core: Core, bell: "Bell") -> jax.Array:
     """Whether draws need no refinement."""
-    return _Bell.of(core).is_ordinary | (core.psi == 0)
+    return bell.is_ordinary | (core.psi == 0)
+
+
+def closed_form_draws(core: Core, bell: "Bell", below: jax.Array, above: jax.Array) -> jax.Array:
+    """What `quantile` draws if `has_closed_form` holds throughout. It compiles far sooner."""
+    ordinary = bell.quantile(core, below, above)
+
+    def with_exponentials() -> jax.Array:
+        return jnp.where(bell.is_ordinary, ordinary, exponential_quantile(core, below, above))
+
+    return cond(any_lane(~bell.is_ordinary), with_exponentials, lambda: ordinary)
 
 
 def open_uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
@@ -136,7 +143,7 @@ def _orient(core: Core, below: jax.Array, above: jax.Array) -> tuple[jax.Array, 
     return jnp.where(is_left, 1.0, -1.0), oriented, jnp.where(is_left, below, above)
 
 
-class _Bell(NamedTuple):
+class Bell(NamedTuple):
     """The untruncated normal in z, with its probability before, within and after the bounds."""
 
     mu: jax.Array
@@ -147,7 +154,7 @@ class _Bell(NamedTuple):
     is_ordinary: jax.Array
 
     @classmethod
-    def of(cls, core: Core) -> "_Bell":
+    def of(cls, core: Core) -> "Bell":
         alpha, psi, lower, upper = core.in_z
         sigma = jax.lax.rsqrt(2 * psi)
         mu = -alpha * sigma**2

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import broadcast, bundle, static
+from jaxtrunc._base.pytree import broadcast, bundle
 from jaxtrunc._data.arrays import Array
 from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.summarize import summarize_sample
 from jaxtrunc._data.summary import Summary
-from jaxtrunc._distributions.quantile import Purpose, open_uniform, quantile
+from jaxtrunc._distributions.quantile import open_uniform
 from jaxtrunc._fit.estimate import refit
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._runtime.compiling import compiled
@@ -24,8 +24,8 @@ from jaxtrunc._simulation.refusals import largest_of_converged, with_whole_size
 from jaxtrunc._simulation.replicates import Chunk, Cost, Simulation, axes_of_fit, axes_of_replicates
 from jaxtrunc._simulation.samples import (
     BLOCK,
+    Sampler,
     for_values,
-    purpose_of_draws,
     random_indices,
     sizes_to_draw,
     summarize_draws,
@@ -39,7 +39,7 @@ _LONGEST_BLOCK = 512
 def bootstrap_of_a_fit(fit: Fit, data: Data | None) -> Simulation:
     fit = with_whole_size(no_gradient(fit))
     if data is None:
-        return _DrawnCounts(fit) if fit.discrete else _Drawn(fit, purpose_of_draws(fit))
+        return _DrawnCounts(fit) if fit.discrete else _Drawn(fit, Sampler.of(fit))
     fit, sample = fitted_sample(fit, data, "Pass the same data, weights= and where=.")
     sample = _in_z(fit, no_gradient(sample))
     return _Resampled(fit, sample.values) if sample.weights is None else _Recounted(fit, sample)
@@ -60,13 +60,13 @@ class _OfSummaries(Simulation):
 @bundle
 class _Drawn(_OfSummaries):
     fit: Fit
-    purpose: Purpose = static()
+    sampler: Sampler
 
     def cost(self) -> Cost:
         return self._cost(largest_of_converged(self.fit.n, self.fit), BLOCK)
 
     def draw(self, chunk: Chunk) -> Summary:
-        return _draw(self.fit, chunk, self.purpose)
+        return _draw(self.fit, self.sampler, chunk)
 
 
 @bundle
@@ -129,13 +129,10 @@ def _in_data_units(fit: Fit, in_z: Summary) -> Summary:
     return dataclasses.replace(summary, **extremes)
 
 
-@compiled("purpose", batch_axes=axes_of_replicates)
-def _draw(fit: Fit, chunk: Chunk, purpose: Purpose) -> Summary:
-    core = for_values(standardised(fit).distribution().recentred())
-
+@compiled(batch_axes=axes_of_replicates)
+def _draw(fit: Fit, sampler: Sampler, chunk: Chunk) -> Summary:
     def draw(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-        below = open_uniform(key, shape, fit.n.dtype)
-        return quantile(core, below, 1 - below, purpose)
+        return sampler.values(open_uniform(key, shape, fit.n.dtype))
 
     return _in_data_units(fit, summarize_draws(draw, chunk, sizes_to_draw(fit)))
 

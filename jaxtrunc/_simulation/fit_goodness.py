@@ -12,7 +12,6 @@ from jaxtrunc._base.status import Status, is_converged
 from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions.core import Core
-from jaxtrunc._distributions.quantile import Purpose
 from jaxtrunc._fit.estimate import refit
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._runtime.compiling import Effort, compiled
@@ -36,11 +35,7 @@ from jaxtrunc._simulation.replicates import (
     Simulation,
     axes_of_replicates,
 )
-from jaxtrunc._simulation.samples import (
-    for_values,
-    purpose_of_draws,
-    sizes_to_draw,
-)
+from jaxtrunc._simulation.samples import Sampler, for_values, sizes_to_draw
 from jaxtrunc._simulation.statistic import (
     Statistic,
     combined,
@@ -66,7 +61,7 @@ def goodness_of_a_fit(fit: Fit, data: Data, statistic: Statistic) -> Simulation:
     observed = observed_statistic(fit, sample, statistic)
     if fit.discrete or sample.weights is not None or sample.groups is not None:
         return _Folded(fit, observed, statistic)
-    return _Stored(fit, observed, size, length, statistic, purpose_of_draws(fit))
+    return _Stored(fit, observed, Sampler.of(fit), size, length, statistic)
 
 
 def _has_fractional_weights(sample: Sample) -> Any:
@@ -98,17 +93,17 @@ class _Stored(Simulation):
 
     fit: Fit
     observed: jax.Array
+    sampler: Sampler
     row_length: int  # that of the data
     padded_length: int = static()  # which nearby lengths share
     statistic: Statistic = static()
-    purpose: Purpose = static()
 
     def cost(self) -> Cost:
         num_groups = math.prod(self.fit.shape)
         return Cost(self.row_length, num_groups, self.padded_length * num_groups, _REMEDY)
 
     def draw(self, chunk: Chunk) -> Ties:
-        z = sorted_draws(self.fit, chunk, self.padded_length, self.purpose)
+        z = sorted_draws(self.fit, self.sampler, chunk, self.padded_length)
         return ranked(z, for_values(sizes_to_draw(self.fit)))
 
     def refit(self, samples: Ties) -> _Refits:

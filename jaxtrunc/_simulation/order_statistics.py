@@ -20,7 +20,7 @@ from jaxtrunc._data.summary import Summary
 from jaxtrunc._data.terms import Powers
 from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.counts import Counts
-from jaxtrunc._distributions.quantile import Purpose, open_uniform, quantile
+from jaxtrunc._distributions.quantile import open_uniform, quantile
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._fit.standardised import Standardised
 from jaxtrunc._numerics.elementary import log
@@ -30,7 +30,7 @@ from jaxtrunc._runtime.control_flow import while_loop
 from jaxtrunc._simulation.multinomial import binomial_quantile
 from jaxtrunc._simulation.refusals import largest_of_converged
 from jaxtrunc._simulation.replicates import Chunk, Cost, axes_of_replicates
-from jaxtrunc._simulation.samples import for_values, sizes_to_draw, summary_of_powers
+from jaxtrunc._simulation.samples import Sampler, for_values, sizes_to_draw, summary_of_powers
 
 T = TypeVar("T")
 
@@ -75,18 +75,18 @@ def ranked(values: jax.Array, n: jax.Array) -> Ties:
     return Ties(values, (num_larger >= 0).astype(values.dtype), num_larger.astype(values.dtype))
 
 
-def sorted_draws(fit: Fit, chunk: Chunk, length: int, purpose: Purpose) -> jax.Array:
+def sorted_draws(fit: Fit, sampler: Sampler, chunk: Chunk, length: int) -> jax.Array:
     """Values of z in the shape (chunk.size, *fit.shape, length), of which the first n count.
 
     The running sums of n + 1 exponential spacings, over their total, are n sorted uniforms.
     """
-    core, n = for_values((standardised(fit).distribution().recentred(), sizes_to_draw(fit)))
+    n = for_values(sizes_to_draw(fit))
     shape, eps = (chunk.size, *fit.shape, length + 1), float(jnp.finfo(n.dtype).eps)
     spacings = -log(open_uniform(chunk.key, shape, n.dtype))
     is_needed = jax.lax.broadcasted_iota(jnp.int32, shape, len(shape) - 1) <= n.astype(jnp.int32)
     sums = jnp.cumsum(jnp.where(is_needed, spacings, 0), -1)
     below = jnp.clip(sums[..., :-1] * (1 / sums[..., -1:]), eps / 2, 1 - eps / 2)
-    return quantile(core, below, 1 - below, purpose)
+    return sampler.values(below)
 
 
 def distribution_to_draw(fit: Standardised) -> Core | Counts:

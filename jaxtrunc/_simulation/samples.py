@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import is_traced, select
+from jaxtrunc._base.pytree import select
 from jaxtrunc._data.summary import Summary, central_moments
 from jaxtrunc._data.terms import Powers
-from jaxtrunc._distributions.quantile import Purpose, has_closed_form
+from jaxtrunc._distributions.core import Core
+from jaxtrunc._distributions.quantile import Bell, closed_form_draws, has_closed_form, quantile
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._numerics.reduction import Operation, reduce_axis
 from jaxtrunc._runtime.blocks import blockwise
@@ -21,15 +22,39 @@ from jaxtrunc._simulation.replicates import Chunk
 BLOCK = 32
 
 
-def purpose_of_draws(fit: Fit) -> Purpose:
-    """A fit on the host can show that its draws need no refinement."""
-    flags = _has_closed_form(fit) if is_on_host(fit) else False
-    return "closed-form draw" if not is_traced(flags) and fetch(flags).all() else "draw"
+class Sampler(NamedTuple):
+    """What turns uniform numbers into values of each group's z.
+
+    A small program of its own works this out, so that the programs that draw, which may be
+    compiled with more effort, hold only the work on each value.
+
+    Attributes:
+        core: The distribution of z, held about its mode.
+        bell: Its normal, if every group is known to have draws in closed form; otherwise None.
+    """
+
+    core: Core
+    bell: Bell | None
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Sampler":
+        """A fit on the host can show that its draws need no refinement."""
+        core, bell, is_closed = _prepare_draws(fit)
+        return cls(core, bell if is_on_host(is_closed) and fetch(is_closed).all() else None)
+
+    def values(self, below: jax.Array) -> jax.Array:
+        """At probabilities of shape (replicates, *batch, values)."""
+        core, bell = for_values(self)
+        if bell is None:
+            return quantile(core, below, 1 - below, "draw")
+        return closed_form_draws(core, bell, below, 1 - below)
 
 
 @blockwise()
-def _has_closed_form(fit: Fit) -> jax.Array:
-    return has_closed_form(standardised(fit).distribution().recentred())
+def _prepare_draws(fit: Fit) -> tuple[Core, Bell, jax.Array]:
+    core = standardised(fit).distribution().recentred()
+    bell = Bell.of(core)
+    return core, bell, has_closed_form(core, bell)
 
 
 def sizes_to_draw(fit: Fit) -> jax.Array:

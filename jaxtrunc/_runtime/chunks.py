@@ -44,7 +44,8 @@ def in_chunks(function: Function, size: int, reduces_last: bool = False) -> Func
 
     @jax.custom_batching.custom_vmap
     def chunked(*arguments: Any) -> Any:
-        return apply(*arguments)
+        # JAX traces this again to lower it, which under jit is one operation instead of hundreds.
+        return jax.jit(apply)(*arguments)
 
     @chunked.def_vmap
     def chunked_batch(num_lanes: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:

@@ -17,13 +17,13 @@ from jaxtrunc._cutoff.frequency_table import FrequencyTable
 from jaxtrunc._distributions.counts import Counts
 from jaxtrunc._distributions.families import TruncatedNormal
 from jaxtrunc._distributions.parameters import Natural
-from jaxtrunc._fit.estimate import Request, estimate
+from jaxtrunc._fit.estimate import FEW_FITS, Request, are_few_and_quick, estimate
 from jaxtrunc._fit.result import Fit, fitted_parameters, standardised
 from jaxtrunc._runtime.blocks import blockwise, in_blocks_of
 
 # The numbers of tails and of points differ from call to call, so a scan and its simulations take
 # fixed blocks. A bootstrap of about 1,000 replicates shares the program for the tails.
-_TAILS_PER_BLOCK, _POINTS_PER_BLOCK = 1024, 8192
+_TAILS_PER_BLOCK, _POINTS_PER_BLOCK = FEW_FITS, 8192
 # More tails than this in one call are worth larger blocks, and a program of their own.
 _MANY_TAILS = 2**18
 
@@ -119,21 +119,22 @@ class TailDistances:
             return jax.device_get(function(parameters, *arrays))
 
 
-def _blocks_for_tails(num_tails: int) -> contextlib.AbstractContextManager[None]:
+def _blocks_for_tails(num_tails: int, request: Request) -> contextlib.AbstractContextManager[None]:
     if num_tails > _MANY_TAILS:
         return in_blocks_of(_POINTS_PER_BLOCK, "full")
-    return in_blocks_of(_TAILS_PER_BLOCK, "small")
+    effort = "tiny" if are_few_and_quick(num_tails, request) else "small"
+    return in_blocks_of(_TAILS_PER_BLOCK, effort)
 
 
 def fit_tails(table: FrequencyTable, rows: np.ndarray, family: Family, request: Request) -> Fit:
     """The fit from each of these rows on."""
-    with _blocks_for_tails(rows.size):
+    with _blocks_for_tails(rows.size, request):
         return estimate(table.summary(rows, family), request._replace(lower=table.x[rows]))
 
 
 def parameters_of(fits: Fit) -> Any:
     """What `TailDistances` needs of each fit."""
-    with _blocks_for_tails(fits.status.size):
+    with _blocks_for_tails(fits.status.size, Request.of(fits)):
         return jax.device_get(_counts(fits) if fits.discrete else fitted_parameters(fits))
 
 

@@ -18,13 +18,17 @@ from jaxtrunc._data.summary import Summary
 from jaxtrunc._fit.result import Fit
 from jaxtrunc._fit.standardised import Units
 from jaxtrunc._numerics.lattice import integers_within
-from jaxtrunc._runtime.blocks import blockwise
+from jaxtrunc._runtime.blocks import blockwise, in_blocks_of
 from jaxtrunc._runtime.compiling import compiled
 from jaxtrunc._solver.implicit import solve
 from jaxtrunc._solver.input_status import count_status, input_status
 from jaxtrunc._solver.likelihood import Parameters
 from jaxtrunc._solver.problem import Constraint, PsiMode, standardise
-from jaxtrunc._solver.rules import Solver
+from jaxtrunc._solver.rules import Newton, Solver
+
+# Optimising the solver takes over half a second, and saves a millisecond on this many fits. That is
+# little beside the rest of a test, a bootstrap or a scan, so for no more than these it is left out.
+FEW_FITS = 1024
 
 
 class Request(NamedTuple):
@@ -101,10 +105,20 @@ def _summarize_and_estimate(
 
 
 def refit(fit: Fit, summary: Summary | None = None, **changes: Any) -> Fit:
-    """Fit again, with another summary or some of the `Request` changed."""
-    return estimate(
-        fit.summary if summary is None else summary, Request.of(fit)._replace(**changes)
-    )
+    """Fit again, with the summaries of replicates or some of the `Request` changed."""
+    request = Request.of(fit)._replace(**changes)
+    if summary is None:
+        return estimate(fit.summary, request)
+    if not are_few_and_quick(summary.n.size, request):
+        return estimate(summary, request)
+    with in_blocks_of(FEW_FITS, "tiny"):
+        return estimate(summary, request)
+
+
+def are_few_and_quick(num_fits: int, request: Request) -> bool:
+    """Whether replicates or tails should share the unoptimised program for `FEW_FITS`."""
+    # The paper's rule takes many more steps, and a step for counts takes far longer.
+    return num_fits <= FEW_FITS and isinstance(request.solver, Newton) and not request.is_discrete
 
 
 @blockwise(broadcasts=True)

@@ -49,6 +49,22 @@ def test_a_first_analysis_compiles_each_part_once_and_a_second_nothing(caplog):
 
 
 @only_on_cpu
+def test_a_bootstrap_and_a_scan_use_the_programs_of_a_goodness_test(caplog):
+    fit = jt.fit_lognormal(X[:500], 1)
+    jax.clear_caches()
+    with compilations(caplog) as names:
+        jt.goodness_of_fit(fit, X[:500], key=KEY)
+    assert names.count("jit(_prepare_draws)") == names.count("jit(_estimate)") == 1
+    with compilations(caplog) as names:
+        jt.bootstrap(fit, key=KEY), jt.bootstrap(fit, key=KEY, num_resamples=200)
+    assert names == ["jit(_draw)"] * 2
+    jt.fit_lognormal(X[:500], 1)  # a scan begins with a fit of the whole sample
+    with compilations(caplog) as names:
+        jt.scan_lower(X[:500])
+    assert names == ["jit(fitted_parameters)"]
+
+
+@only_on_cpu
 @pytest.mark.parametrize(
     "call",
     [

@@ -1,5 +1,6 @@
 """The goodness-of-fit test of a `Fit`, by parametric bootstrap."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -7,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import broadcast, bundle, common_shape, select, static
-from jaxtrunc._base.status import Status, is_converged
+from jaxtrunc._base.pytree import broadcast, bundle, common_shape, static
+from jaxtrunc._base.status import Status
 from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.summary import Summary
-from jaxtrunc._distributions.core import Core
-from jaxtrunc._fit.estimate import refit
+from jaxtrunc._fit.estimate import FEW_FITS, refit
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._runtime.compiling import Effort, compiled
 from jaxtrunc._runtime.derivatives import no_gradient
 from jaxtrunc._runtime.padding import close_standard_length, with_masked_padding
 from jaxtrunc._runtime.placement import numpy_views
+from jaxtrunc._runtime.sharding import MeshAxes
 from jaxtrunc._simulation.fitted_data import Data, fitted_sample
 from jaxtrunc._simulation.order_statistics import (
     Ties,
@@ -28,14 +29,8 @@ from jaxtrunc._simulation.order_statistics import (
     sorted_draws,
 )
 from jaxtrunc._simulation.refusals import refused
-from jaxtrunc._simulation.replicates import (
-    VALUES_PER_CHUNK,
-    Chunk,
-    Cost,
-    Simulation,
-    axes_of_replicates,
-)
-from jaxtrunc._simulation.samples import Sampler, for_values, sizes_to_draw
+from jaxtrunc._simulation.replicates import Chunk, Cost, Simulation, axes_of_replicates
+from jaxtrunc._simulation.samples import Sampler, effort_of_draws, for_values, sizes_to_draw
 from jaxtrunc._simulation.statistic import (
     Statistic,
     combined,
@@ -43,9 +38,7 @@ from jaxtrunc._simulation.statistic import (
     observed_statistic,
     term,
 )
-from jaxtrunc._solver.problem import Constraint, Problem, in_std_units
 from jaxtrunc._solver.rules import Newton
-from jaxtrunc._solver.solution import find_solution
 
 _REMEDY = "Lower num_simulations, test fewer groups at a time, or fit counts as discrete."
 
@@ -77,19 +70,17 @@ def _has_fractional_weights(sample: Sample) -> Any:
     return (is_fractional & where).any()
 
 
-class _Refits(NamedTuple):
-    """Each replicate's own distribution, for values in the z of the fit that they came from."""
+class _Sorted(NamedTuple):
+    """Samples in the z of the fit that they came from, and their summaries in its data's units."""
 
-    dist: Core
-    converged: jax.Array
+    z: jax.Array
+    mean: jax.Array
+    summary: Summary
 
 
 @bundle
 class _Stored(Simulation):
-    """Continuous samples that are no longer than the rows of the data, and so fit in memory.
-
-    They never leave the fit's z, so the three steps make one short program.
-    """
+    """Continuous samples that are no longer than the rows of the data, and so fit in memory."""
 
     fit: Fit
     observed: jax.Array
@@ -102,45 +93,70 @@ class _Stored(Simulation):
         num_groups = math.prod(self.fit.shape)
         return Cost(self.row_length, num_groups, self.padded_length * num_groups, _REMEDY)
 
-    def draw(self, chunk: Chunk) -> Ties:
-        z = sorted_draws(self.fit, self.sampler, chunk, self.padded_length)
-        return ranked(z, for_values(sizes_to_draw(self.fit)))
+    def draw(self, chunk: Chunk) -> _Sorted:
+        return _draw_stored(self, chunk)
 
-    def refit(self, samples: Ties) -> _Refits:
-        parent = broadcast(standardised(self.fit), samples.value.shape[:-1])
-        mean = (samples.number * samples.value).sum(-1) / parent.n
-        squares = (samples.number * (samples.value - mean[..., None]) ** 2).sum(-1)
-        # With psi at zero the spread plays no part, and a single value has none.
-        variance = jnp.ones_like(mean) if parent.mode == "zero" else squares / parent.n
-        is_usable, support = parent.is_usable & (variance > 0), parent.distribution()
-        mean, inverse_std = select(is_usable, (mean, jax.lax.rsqrt(variance)), (0.0, 1.0))
-        bounds = (in_std_units(end - mean, inverse_std) for end in (support.lower, support.upper))
-        problem, constraint = broadcast((Problem.between(*bounds), Constraint.of(parent.mode)))
-        found = find_solution(problem, constraint, None, Newton())
-        dist = support.replace(
-            origin=mean, inverse_scale=inverse_std, alpha=found.alpha, psi=found.psi
-        )
-        return _Refits(dist, is_usable & is_converged(found.status))
+    def refit(self, samples: _Sorted) -> Fit:
+        return refit(self.fit, samples.summary, solver=Newton())
 
-    def measure(self, samples: Ties, refits: _Refits) -> jax.Array:
-        dist = jax.tree.map(lambda leaf: leaf[..., None], refits.dist)
-        terms = term(self.statistic, dist, samples, for_values(sizes_to_draw(self.fit)))
-        return jnp.where(refits.converged, combined(self.statistic, terms), jnp.nan)
+    def measure(self, samples: _Sorted, refits: Fit) -> jax.Array:
+        return _measure_stored(self, samples.z, samples.mean, refits)
 
     def run(self, chunk: Chunk) -> jax.Array:
+        # Step by step, the refits share their program with a bootstrap and a scan. A longer
+        # simulation gains more from having all the steps in one program.
+        if _effort(self, chunk) == "tiny" and chunk.size * math.prod(self.fit.shape) <= FEW_FITS:
+            return Simulation.run(self, chunk)
         return _run_stored(self, chunk)
 
 
 def _effort(simulation: _Stored, chunk: Chunk) -> Effort:
-    """One chunk takes a fraction of a second without optimising, which would take several."""
-    if chunk.size == chunk.count and chunk.size * simulation.cost().values_held <= VALUES_PER_CHUNK:
-        return "tiny"
-    return "small"
+    return effort_of_draws(chunk, simulation.cost().values_held)
 
 
-@compiled(batch_axes=lambda simulation, _: axes_of_replicates(simulation.fit), effort=_effort)
+def _axes(simulation: _Stored, *_: Any) -> MeshAxes:
+    return axes_of_replicates(simulation.fit)
+
+
+@compiled(batch_axes=_axes, effort=_effort)
 def _run_stored(simulation: _Stored, chunk: Chunk) -> jax.Array:
     return Simulation.run(simulation, chunk)
+
+
+# On their own, the two steps below run only in a simulation that is not worth optimising.
+@compiled(batch_axes=_axes, effort=lambda *_: "tiny")
+def _draw_stored(simulation: _Stored, chunk: Chunk) -> _Sorted:
+    fit, n = simulation.fit, sizes_to_draw(simulation.fit)
+    z = sorted_draws(fit, simulation.sampler, chunk, simulation.padded_length)
+    is_used, divisor = ranked(z, for_values(n)).number, jnp.maximum(n, 1)[None]
+    mean = (is_used * z).sum(-1) / divisor
+    variance = (is_used * (z - mean[..., None]) ** 2).sum(-1) / divisor
+    # Newton's method needs no higher moments, and draws need no check against the bounds.
+    units, unknown = broadcast(standardised(fit).units, mean.shape), jnp.full_like(mean, jnp.nan)
+    summary = dataclasses.replace(
+        broadcast(fit.summary, mean.shape),
+        n=jnp.broadcast_to(n, mean.shape),
+        _origin=units.origin,
+        _offset=units.offset + units.std * mean,
+        _std=units.std * jnp.sqrt(variance),
+        _skewness=unknown,
+        _kurtosis=unknown,
+        minimum=jnp.full_like(mean, jnp.inf),
+        maximum=jnp.full_like(mean, -jnp.inf),
+    )
+    return _Sorted(z, mean, summary)
+
+
+@compiled(batch_axes=_axes, effort=lambda *_: "tiny")
+def _measure_stored(simulation: _Stored, z: jax.Array, mean: jax.Array, refits: Fit) -> jax.Array:
+    parent, own = broadcast(standardised(simulation.fit), mean.shape), standardised(refits)
+    # Each replicate's distribution is put in the z of the fit, so the values need no conversion.
+    dist = parent.distribution().replace(
+        origin=mean, inverse_scale=parent.units.std / own.units.std, alpha=own.alpha, psi=own.psi
+    )
+    dist, n = jax.tree.map(lambda x: x[..., None], dist), for_values(sizes_to_draw(simulation.fit))
+    terms = term(simulation.statistic, dist, ranked(z, n), n)
+    return jnp.where(refits.converged, combined(simulation.statistic, terms), jnp.nan)
 
 
 class _Unstored(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import select
+from jaxtrunc._base.pytree import is_traced, select
 from jaxtrunc._data.summary import Summary, central_moments
 from jaxtrunc._data.terms import Powers
 from jaxtrunc._distributions.core import Core
@@ -14,9 +14,10 @@ from jaxtrunc._distributions.quantile import Bell, closed_form_draws, has_closed
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._numerics.reduction import Operation, reduce_axis
 from jaxtrunc._runtime.blocks import blockwise
+from jaxtrunc._runtime.compiling import Effort
 from jaxtrunc._runtime.control_flow import fori_loop
 from jaxtrunc._runtime.placement import fetch, is_on_host
-from jaxtrunc._simulation.replicates import Chunk
+from jaxtrunc._simulation.replicates import VALUES_PER_CHUNK, Chunk
 
 # A sample is drawn in blocks of this many values, since under jit its size is not known.
 BLOCK = 32
@@ -55,6 +56,12 @@ def _prepare_draws(fit: Fit) -> tuple[Core, Bell, jax.Array]:
     core = standardised(fit).distribution().recentred()
     bell = Bell.of(core)
     return core, bell, has_closed_form(core, bell)
+
+
+def effort_of_draws(chunk: Chunk, values_per_replicate: float) -> Effort:
+    """Optimising takes a second or more, and saves at most a tenth of one on a single chunk."""
+    is_whole = not is_traced(chunk) and chunk.size == chunk.count
+    return "tiny" if is_whole and chunk.size * values_per_replicate <= VALUES_PER_CHUNK else "small"
 
 
 def sizes_to_draw(fit: Fit) -> jax.Array:

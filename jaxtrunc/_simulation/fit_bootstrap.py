@@ -15,8 +15,9 @@ from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions.quantile import open_uniform
 from jaxtrunc._fit.estimate import refit
 from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._runtime.compiling import compiled
+from jaxtrunc._runtime.compiling import Effort, compiled
 from jaxtrunc._runtime.derivatives import no_gradient
+from jaxtrunc._runtime.placement import is_on_host
 from jaxtrunc._simulation.fitted_data import Data, fitted_sample
 from jaxtrunc._simulation.multinomial import multinomial
 from jaxtrunc._simulation.order_statistics import cost_of_fold, folded_summaries
@@ -25,6 +26,7 @@ from jaxtrunc._simulation.replicates import Chunk, Cost, Simulation, axes_of_fit
 from jaxtrunc._simulation.samples import (
     BLOCK,
     Sampler,
+    effort_of_draws,
     for_values,
     random_indices,
     sizes_to_draw,
@@ -129,7 +131,15 @@ def _in_data_units(fit: Fit, in_z: Summary) -> Summary:
     return dataclasses.replace(summary, **extremes)
 
 
-@compiled(batch_axes=axes_of_replicates)
+def _effort(fit: Fit, sampler: Sampler, chunk: Chunk) -> Effort:
+    """Only a size on the host can be read without waiting for a device."""
+    if not is_on_host(fit):
+        return "small"
+    longest = max(float(largest_of_converged(fit.n, fit)), BLOCK)
+    return effort_of_draws(chunk, longest * math.prod(fit.shape))
+
+
+@compiled(batch_axes=axes_of_replicates, effort=_effort)
 def _draw(fit: Fit, sampler: Sampler, chunk: Chunk) -> Summary:
     def draw(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
         return sampler.values(open_uniform(key, shape, fit.n.dtype))

@@ -20,6 +20,8 @@ from jaxtrunc._runtime.derivatives import with_derivative
 _BALANCE = 5.0
 
 
+# Under jit the long polynomial is traced once for both ends of an interval.
+@functools.partial(jax.jit, static_argnames="order")
 def tail_integrals(
     slope: jax.Array, psi: jax.Array, root_psi: jax.Array, height: jax.Array, order: int
 ) -> list[jax.Array]:

@@ -1,5 +1,6 @@
 """Standardise a summary to z = (y - mean) / std, or to another unit where `unit_of_z` says so."""
 
+import functools
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -90,6 +91,8 @@ def _from_mean(summary: Summary, bound: jax.Array) -> jax.Array:
     return (to_y(bound, summary.family) - summary._origin) - summary._offset
 
 
+# Under jit this and `standardise` are traced once, though nearly every program calls both.
+@jax.jit
 def unit_of_z(
     summary: Summary, lower: jax.Array, upper: jax.Array, constraint: Constraint
 ) -> jax.Array:
@@ -113,6 +116,7 @@ def unit_of_z(
     return jnp.where(constraint.is_zero & has_no_spread & is_off_bounds, distance, summary._std)
 
 
+@functools.partial(jax.jit, static_argnames="is_discrete")
 def standardise(
     summary: Summary,
     lower: jax.Array,

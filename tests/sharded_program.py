@@ -29,13 +29,18 @@ def fit(x, ids=None):
     return jt.fit_normal(x, 0, groups=ids, num_groups=None if ids is None else 3)
 
 
-def check(axis_type, spec, *arrays, function=fit):
+def regression(x, covariate):
+    """So many rows are taken in chunks."""
+    return jt.fit_model(x, 0, covariates=covariate)
+
+
+def check(axis_type, spec, *arrays, function=fit, reference=fit):
     mesh = jax.make_mesh((jax.device_count(),), ("d",), (axis_type,))
     sharded = [
         jax.make_array_from_callback(x.shape, NamedSharding(mesh, spec), x.__getitem__)
         for x in arrays
     ]
-    expected = np.asarray(fit(*arrays).psi)
+    expected = np.asarray(reference(*arrays).psi)
     if is_distributed:
         found = fit(*sharded).check().psi
     else:
@@ -55,4 +60,5 @@ check(AxisType.Explicit, P("d"), long)
 if not is_distributed:
     check(AxisType.Explicit, P("d"), many, function=jax.vmap(fit))
     check(AxisType.Explicit, P("d"), long, ids)
+    check(AxisType.Explicit, P("d"), long, 1.0 * ids, function=regression, reference=regression)
 print("same answers")

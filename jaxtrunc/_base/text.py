@@ -28,7 +28,7 @@ def plural(count: float, noun: str) -> str:
 
 def p_value_text(p_value: np.floating | float, digits: int) -> str:
     """One that is too small for its dtype reads as a bound, since no p-value is zero."""
-    least = 1e-37 if isinstance(p_value, np.float32) else 1e-300
+    least = 1e-37 if np.result_type(p_value) == np.float32 else 1e-300
     return f"<{least:g}" if p_value < least else f"{p_value:.{digits}g}"
 
 

@@ -22,7 +22,7 @@ from jaxtrunc._regression.linear_algebra import inverse_cholesky, solve_factored
 from jaxtrunc._regression.objective import Objective
 from jaxtrunc._regression.products import product
 from jaxtrunc._regression.regression import Regression
-from jaxtrunc._regression.search import find_maximum
+from jaxtrunc._regression.search import Plan, find_maximum
 from jaxtrunc._regression.whitening import Whitening, whiten
 from jaxtrunc._runtime.stages import in_stages, stage
 
@@ -102,7 +102,7 @@ def adjusted_p_value(
 ) -> jax.Array:
     """For psi = 0 against psi > 0, given a regression's maximum over psi >= 0."""
     objective, n, *_ = whiten(regression, whitening, maximum.status)
-    null = find_maximum(objective, regression.with_psi_zero(True).options)
+    null = find_maximum(objective, regression.with_psi_zero(True).options, Plan(is_zero=True))
     best = maximum.parameters
     top = Summit(best, likelihood_at(objective, best), n, regression.options.is_zero)
     return _p_value(objective, top, null, statistic)

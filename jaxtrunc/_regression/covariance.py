@@ -5,16 +5,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxtrunc._base.status import is_converged
+from jaxtrunc._regression.climb import Maximum
+from jaxtrunc._regression.implicit import as_maximum_of
 from jaxtrunc._regression.likelihood import row_terms
 from jaxtrunc._regression.linear_algebra import inverse_cholesky
-from jaxtrunc._regression.objective import WhitenedRows
 from jaxtrunc._regression.products import product
+from jaxtrunc._regression.whitening import Whitened
+from jaxtrunc._runtime.stages import stage
 
 
-def score_variance(
-    rows: WhitenedRows, parameters: jax.Array, n: jax.Array, clusters: Any
-) -> jax.Array:
+@stage()
+def score_variance(whitened: Whitened, maximum: Maximum, clusters: Any) -> jax.Array:
     """The variance of the total score. A weight counts as so many independent rows."""
+    rows, n = whitened.objective.rows, whitened.n
+    found = as_maximum_of(rows, maximum).parameters
+    parameters = jnp.where(is_converged(maximum.status), found, jnp.zeros_like(found).at[-1].set(1))
     scores, weights = row_terms(rows, parameters).scores, n * rows.share
     if clusters is None:
         pairs = [[weights * a * b for b in scores[i:]] for i, a in enumerate(scores)]

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import select
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.climb import Climb
 from jaxtrunc._regression.line_search import LineSearch
-from jaxtrunc._runtime.control_flow import while_loop
+from jaxtrunc._runtime.control_flow import cond, while_loop
 
 _MEMORY_SIZE = 5
 
@@ -26,14 +25,19 @@ def lbfgs_phase(climb: Climb) -> LineSearch:
 
     lbfgs, start = optax.scale_by_lbfgs(memory_size=_MEMORY_SIZE), climb.start
 
-    def step(state: _State) -> _State:
-        search = state.search.after_trial(climb)
+    def turn(search: LineSearch, memory: Any) -> tuple[LineSearch, Any]:
         with jax.numpy_dtype_promotion("standard"):  # optax mixes its counters' dtypes
-            descent, memory = lbfgs.update(-search.here.gradient, state.memory, search.point)
-        turned = search.along(climb, _short_of_boundary(-jnp.asarray(descent), search.point))
+            descent, memory = lbfgs.update(-search.here.gradient, memory, search.point)
+        return search.along(climb, _short_of_boundary(-jnp.asarray(descent), search.point)), memory
+
+    def step(state: _State) -> _State:
+        search, memory = state.search.after_trial(climb), state.memory
+        is_done = _is_time_for_newton(climb, search)
         # After a failed trial the search keeps its direction, and L-BFGS has learnt nothing.
-        search, memory = select(search.has_failed, (search, state.memory), (turned, memory))
-        return _State(search, memory, _is_time_for_newton(climb, search))
+        keeps_direction = search.has_failed | is_done
+        return _State(
+            *cond(keeps_direction, lambda: (search, memory), lambda: turn(search, memory)), is_done
+        )
 
     search = LineSearch.begin(start.coordinates, start.num_steps, with_information=False)
     is_skipped = ~climb.objective.is_usable | _is_near_boundary(start.coordinates)
@@ -53,7 +57,9 @@ def _is_near_boundary(point: jax.Array) -> jax.Array:
 
 def _is_time_for_newton(climb: Climb, search: LineSearch) -> jax.Array:
     rows = climb.objective.rows
-    small = tolerances.gradient_for_newton(climb.eps, rows.interval is not None, rows.has_scale)
+    small = tolerances.gradient_for_newton(
+        climb.eps, rows.interval is not None, rows.is_wide, rows.has_scale
+    )
     # A start that has no likelihood keeps the zero gradient of `LineSearch.begin`, so it ends here.
     is_near_maximum = jnp.abs(search.here.gradient).max() <= small
     last_step = climb.options.max_steps // 2  # the other half is Newton's

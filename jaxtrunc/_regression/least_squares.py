@@ -5,6 +5,7 @@ Gram matrix serves a usual design. For a nearly collinear one it is repeated on 
 reaches the accuracy of a QR decomposition.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,11 +17,12 @@ from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import Status, first_status
 from jaxtrunc._numerics.reduction import reduce_axis
 from jaxtrunc._regression.linear_algebra import inverse_cholesky, with_unit_diagonal
-from jaxtrunc._regression.products import product
+from jaxtrunc._regression.products import gram, product
 from jaxtrunc._regression.regression import Design
 from jaxtrunc._runtime.batching import any_lane, split_by_device
 from jaxtrunc._runtime.control_flow import cond, while_loop
-from jaxtrunc._runtime.row_chunks import RowChunk, TableShape, map_rows, reduce_rows
+from jaxtrunc._runtime.row_chunks import map_rows, reduce_rows
+from jaxtrunc._runtime.slices import Slice
 
 # A direction of the data smaller than this many roundings of their entries is not there.
 _ROUNDINGS = 50
@@ -45,7 +47,7 @@ class Columns(NamedTuple):
     ) -> list[jax.Array]:
         """Of the rescaled columns, for each vector or matrix of coefficients. Rows come last."""
 
-        def of_chunk(chunk: RowChunk, arguments: Any) -> list[jax.Array]:
+        def of_chunk(chunk: Slice, arguments: Any) -> list[jax.Array]:
             columns, coefficients, design, is_sound = arguments
             rescaled = columns.rescale(design.matrix(chunk), chunk.of(is_sound))
             return [product(own.T, rescaled) for own in coefficients]
@@ -88,11 +90,26 @@ def least_squares(
     columns = Columns(centre[:p], 1 / magnitude[:p])
     y = jnp.where(used, (y - centre[p]) * (1 / magnitude[p]), 0)
 
-    def table_of(chunk: RowChunk) -> jax.Array:
-        rescaled = columns.rescale(design.matrix(chunk), chunk.of(is_sound))
-        return jnp.concatenate([rescaled, chunk.of(y)[None]])
+    def gram_of(state: _Pass, chunk: Slice) -> jax.Array:
+        """That of the rescaled design and y, as far as the passes have whitened them."""
 
-    inverse = _whitener(table_of, share, is_padding)
+        def as_rescaled() -> tuple[jax.Array, jax.Array]:
+            return columns.rescale(design.matrix(chunk), chunk.of(is_sound)), chunk.of(y)
+
+        def as_whitened() -> tuple[jax.Array, jax.Array]:
+            (x, own_y), triangle = as_rescaled(), state.inverse
+            residual = product(triangle[:p, p], x) + triangle[p, p] * own_y
+            return product(triangle[:p, :p].T, x), residual
+
+        # The first pass, which is usually the only one, would multiply by the identity.
+        x, own_y = cond(any_lane(state.num_passes > 0), as_whitened, as_rescaled)
+        weights = chunk.of_weights(share)
+        return gram([x], [[weights, weights * own_y], [weights * own_y * own_y]])
+
+    def gram_after(state: _Pass) -> jax.Array:
+        return reduce_rows(functools.partial(gram_of, state), design.shape)
+
+    inverse = _whitener(gram_after, is_padding, y.dtype)
     basis, spread = inverse[:p, :p], magnitude[p] / inverse[p, p]
     is_collinear = ~(jnp.abs(basis).max(0) * precision.eps * _ROUNDINGS < 1)
     status = first_status(
@@ -118,14 +135,17 @@ class _Ranges(NamedTuple):
 def _column_ranges(design: Design, y: jax.Array, share: jax.Array) -> _Ranges:
     """Of each column and then of y, over the rows that have weight."""
 
-    def of_chunk(chunk: RowChunk) -> _Ranges:
-        table = split_by_device(jnp.concatenate([design.matrix(chunk), chunk.of(y)[None]]))
-        weights = split_by_device(chunk.of_weights(share))[None]
+    def of_table(table: jax.Array, weights: jax.Array) -> _Ranges:
+        table, weights = split_by_device(table), split_by_device(weights)[None]
         terms = select(weights > 0, [weights * table, table, table], [0, jnp.inf, -jnp.inf])
         mean, smallest, largest = reduce_axis(terms, ["add", "min", "max"])
         return _Ranges(mean.sum(-1), smallest.min(-1), largest.max(-1))
 
-    return reduce_rows(of_chunk, design.shape, _Ranges.joined)
+    def of_chunk(chunk: Slice) -> _Ranges:
+        return of_table(design.matrix(chunk), chunk.of_weights(share))
+
+    of_design = reduce_rows(of_chunk, design.shape, _Ranges.joined)
+    return jax.tree.map(jnp.append, of_design, of_table(y[None], share))
 
 
 class _Pass(NamedTuple):
@@ -135,25 +155,17 @@ class _Pass(NamedTuple):
 
 
 def _whitener(
-    table_of: Callable[[RowChunk], jax.Array], share: jax.Array, is_padding: jax.Array
+    gram_after: Callable[[_Pass], jax.Array], is_padding: jax.Array, dtype: Any
 ) -> jax.Array:
-    """An upper triangle that makes a table's columns orthonormal: the inverse of its QR's R."""
-    eps, identity = float(jnp.finfo(share.dtype).eps), jnp.eye(is_padding.size, dtype=share.dtype)
-    shape = TableShape(is_padding.size, share.size)
-    ridge = _RIDGE * eps * (~is_padding).sum(dtype=share.dtype)
+    """An upper triangle that makes a table's columns orthonormal: the inverse of its QR's R.
+
+    `gram_after` gives the Gram matrix of the table times the latest pass's triangle.
+    """
+    eps, identity = float(jnp.finfo(dtype).eps), jnp.eye(is_padding.size, dtype=dtype)
+    ridge = _RIDGE * eps * (~is_padding).sum(dtype=dtype)
 
     def improve(state: _Pass) -> _Pass:
-        def gram_of(chunk: RowChunk) -> jax.Array:
-            table = table_of(chunk)
-            # The first pass would only multiply by the identity.
-            table = cond(
-                any_lane(state.num_passes > 0),
-                lambda: product(state.inverse.T, table),
-                lambda: table,
-            )
-            return product(table * chunk.of_weights(share)[None], table.T)
-
-        matrix = with_unit_diagonal(reduce_rows(gram_of, shape), is_padding)
+        matrix = with_unit_diagonal(gram_after(state), is_padding)
         inverse_norm = jax.lax.rsqrt(jnp.maximum(jnp.diag(matrix), eps**2))
         matrix *= inverse_norm[None] * inverse_norm[:, None]
         change = inverse_cholesky(matrix + ridge * identity).T

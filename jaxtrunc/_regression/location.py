@@ -37,7 +37,7 @@ class _Round(NamedTuple):
 
 
 def locate(
-    regression: Regression, first: Whitening, status: jax.Array
+    regression: Regression, first: Whitening, status: jax.Array, is_zero: bool
 ) -> tuple[Whitening, Maximum]:
     """The last whitening, and the maximum in it for a shared sigma. This runs in stages."""
     options = regression.options
@@ -50,7 +50,7 @@ def locate(
         maximum = maximise(objective, state.start, options)
         return _next_round(regression, objective, state.whitening, maximum, first.scale)
 
-    state = _first_round(first, shared_sigma_start(objective_in(first), options))
+    state = _first_round(first, shared_sigma_start(objective_in(first), is_zero))
     state = repeat_stages(lambda state: state.goes_on, climb, state)
     return state.whitening, state.maximum
 

@@ -16,12 +16,15 @@ import numpy as np
 from jaxtrunc._base.pytree import bundle, static
 from jaxtrunc._numerics.mass import Form
 from jaxtrunc._regression.products import gram, product
-from jaxtrunc._runtime.row_chunks import RowChunk, TableShape, reduce_rows
+from jaxtrunc._runtime.row_chunks import TableShape, reduce_rows
+from jaxtrunc._runtime.slices import Slice
 
 T = TypeVar("T")
 
 # A row without weight may lie anywhere, so its log r is cut off here to keep its terms finite.
 _LARGEST_IDLE_LOG_R = 20
+# With more columns than this, a sum over their pairs costs as much as several gradients.
+_WIDEST_NARROW_DESIGN = 128
 
 
 @bundle
@@ -56,6 +59,10 @@ class WhitenedRows:
     @property
     def has_scale(self) -> bool:
         return self.shares_design or self.own_scale_design is not None
+
+    @property
+    def is_wide(self) -> bool:
+        return len(self.design) > _WIDEST_NARROW_DESIGN
 
     @property
     def scale_design(self) -> jax.Array:
@@ -98,7 +105,7 @@ class WhitenedRows:
     ) -> T:
         """`function(self)`, as `reduce_rows` would give it. Its sums must weigh by `share`."""
 
-        def of_chunk(chunk: RowChunk) -> T:
+        def of_chunk(chunk: Slice) -> T:
             part = jax.tree.map(chunk.of, self)
             return function(dataclasses.replace(part, share=chunk.of_weights(self.share)))
 

@@ -12,7 +12,7 @@ from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import Status, as_reported, has_estimates, is_converged
 from jaxtrunc._distributions.parameters import Natural
 from jaxtrunc._regression.climb import Maximum
-from jaxtrunc._regression.covariance import covariance_of, score_variance
+from jaxtrunc._regression.covariance import covariance_of
 from jaxtrunc._regression.implicit import as_maximum_of
 from jaxtrunc._regression.objective import Objective
 from jaxtrunc._regression.preparation import Prepared
@@ -79,17 +79,17 @@ class Estimates(NamedTuple):
     num_steps: jax.Array
 
 
-@stage("family", "is_robust")
+@stage("family", reads_rows=False)
 def estimates_at(
     maximum: Maximum,
+    variance: jax.Array | None,
     whitened: Whitened,
     whitening: Whitening,
     prepared: Prepared,
     options: Options,
     family: Family,
-    is_robust: bool,
 ) -> Estimates:
-    """They are differentiable in the whitened rows."""
+    """They are differentiable in the whitened rows. With the score's variance they are robust."""
     objective, n = whitened.objective, whitened.n
     maximum = as_maximum_of(objective.rows, maximum)
     status = _final_status(prepared.status, maximum.status, whitened.are_all_censored)
@@ -105,17 +105,12 @@ def estimates_at(
         return Quantities.of(natural_at(parameters), slopes, centre).as_vector()
 
     identity = jnp.eye(k, dtype=n.dtype)
-    harmless = identity[-1]
-    parameters = jnp.where(has_estimates(status), maximum.parameters, harmless)
+    parameters = jnp.where(has_estimates(status), maximum.parameters, identity[-1])
     # A psi that is held has no error, and passes none on to the other estimates.
     is_free = (np.arange(k) < k - 1) | ~options.is_zero
     jacobian = jnp.where(is_free[None], jax.jacfwd(vector_at)(parameters), 0)
     is_known = converged & is_free[None] & is_free[:, None]
     information = jnp.where(is_known, n * maximum.information, identity)
-    variance = None
-    if is_robust:
-        at = jnp.where(converged, parameters, harmless)
-        variance = score_variance(objective.rows, at, n, prepared.clusters)
     # On the boundary only the natural parameters have errors.
     is_defined = converged & ((np.arange(2 * k + 1) < k) | (parameters[-1] > 0))
     covariance, stderr = covariance_of(jacobian, information, variance, is_defined)

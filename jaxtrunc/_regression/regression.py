@@ -14,7 +14,8 @@ from jaxtrunc._data.rounding import Rounding
 from jaxtrunc._numerics.mass import Form
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.rows import Rows
-from jaxtrunc._runtime.row_chunks import RowChunk, TableShape
+from jaxtrunc._runtime.row_chunks import TableShape
+from jaxtrunc._runtime.slices import Slice
 
 
 class Options(NamedTuple):
@@ -55,10 +56,11 @@ class Design:
     def is_padding(self) -> jax.Array:
         return jnp.arange(self.size, dtype=jnp.int32) >= self.num_real
 
-    def matrix(self, chunk: RowChunk) -> jax.Array:
+    def matrix(self, chunk: Slice) -> jax.Array:
         """Of shape (p, n), so that sums over the rows run along memory."""
         covariates = chunk.of(self.covariates, axis=0).T
-        return jnp.pad(covariates, [(int(self.has_intercept), 0), (0, 0)], constant_values=1)
+        ones = jnp.ones((int(self.has_intercept), covariates.shape[1]), covariates.dtype)
+        return jnp.concatenate([ones, covariates])
 
 
 @bundle

@@ -35,17 +35,29 @@ class _Origin(enum.IntEnum):
 class _Attempt(NamedTuple):
     origin: int
     has_bounds: bool = True  # a climb that ignores the bounds only finds the next its start
-    suits_psi_zero: bool = False
 
 
 # With scale covariates a mean far beyond the bound can mimic a small sigma, which gives the
-# likelihood further maxima. Any one of these starts alone often ends at a lower one.
+# likelihood further maxima. Any one of these starts alone often ends at a lower one. Only the first
+# can have psi at zero.
 _ATTEMPTS = [
-    _Attempt(_Origin.SHARED_SIGMA.value, suits_psi_zero=True),
+    _Attempt(_Origin.SHARED_SIGMA.value),
     _Attempt(_Origin.LEAST_SQUARES.value, has_bounds=False),
     _Attempt(_Origin.PREVIOUS_CLIMB.value),
     _Attempt(_Origin.LEAST_SQUARES.value),
 ]
+
+
+class Plan(NamedTuple):
+    """The choices that decide which programs a search runs, and so are static.
+
+    Attributes:
+        is_zero: As in the `Options`. psi = 0 needs another start.
+        may_survey: Whether a part of the rows can stand for all of them.
+    """
+
+    is_zero: bool
+    may_survey: bool = False
 
 
 class _Standing(NamedTuple):
@@ -54,33 +66,37 @@ class _Standing(NamedTuple):
 
 
 def find_maximum(
-    objective: Objective, options: Options, shared: Maximum | None = None, may_survey: bool = False
+    objective: Objective, options: Options, plan: Plan, shared: Maximum | None = None
 ) -> Maximum:
     """The highest maximum that is found. This runs in stages.
 
     Args:
         objective: What to maximise.
         options: As arrays.
+        plan: Which way to search.
         shared: The maximum with a shared sigma, if that is known already.
-        may_survey: Whether a part of the rows can stand for all of them.
     """
     if not objective.rows.has_scale:
-        return shared or maximise(objective, shared_sigma_start(objective, options), options)
-    if not may_survey or objective.rows.share.size < _LEAST_STRIDE * _SURVEY_ROWS:
-        return _best_of_attempts(objective, options, shared)
-    rough = _best_of_attempts(*_survey(objective, options), shared)
+        return shared or maximise(objective, shared_sigma_start(objective, plan.is_zero), options)
+    if not plan.may_survey or objective.rows.share.size < _LEAST_STRIDE * _SURVEY_ROWS:
+        return _best_of_attempts(objective, options, plan, shared)
+    rough = _best_of_attempts(*_survey(objective, options), plan, shared)
     return maximise(objective, _start_after_survey(rough, objective), options)
 
 
-def _best_of_attempts(objective: Objective, options: Options, shared: Maximum | None) -> Maximum:
-    shared = find_maximum(objective.with_shared_sigma(), options, shared)
+def _best_of_attempts(
+    objective: Objective, options: Options, plan: Plan, shared: Maximum | None
+) -> Maximum:
+    shared = find_maximum(objective.with_shared_sigma(), options, plan, shared)
 
     def climb(attempt: _Attempt, standing: _Standing) -> _Standing:
-        start, bounds, is_usable = _set_out(attempt, standing, shared, objective, options)
-        own = dataclasses.replace(objective.with_rows(**bounds), is_usable=is_usable)
-        return _updated(standing, attempt, maximise(own, start, options), shared)
+        start, bounds = _set_out(attempt, standing, shared, objective, options)
+        found = maximise(objective.with_rows(**bounds), start, options)
+        return _updated(standing, attempt, found, shared)
 
-    return stages_for_each(_ATTEMPTS, climb, _no_climb_yet(objective)).best
+    return stages_for_each(
+        _ATTEMPTS[:1] if plan.is_zero else _ATTEMPTS, climb, _no_climb_yet(objective)
+    ).best
 
 
 @stage(reads_rows=False)
@@ -92,8 +108,8 @@ def _no_climb_yet(objective: Objective) -> _Standing:
 @stage()
 def _set_out(
     attempt: _Attempt, standing: _Standing, shared: Maximum, objective: Objective, options: Options
-) -> tuple[Start, dict[str, jax.Array], jax.Array]:
-    """The start of an attempt, its bounds, and whether it is made at all."""
+) -> tuple[Start, dict[str, jax.Array]]:
+    """The start of an attempt, and its bounds."""
     origins = {
         _Origin.SHARED_SIGMA: from_shared_sigma(objective, shared.parameters, options.is_zero),
         _Origin.LEAST_SQUARES: least_squares_start(objective),
@@ -102,8 +118,7 @@ def _set_out(
     parameters = jnp.stack([origins[origin] for origin in _Origin])[attempt.origin]
     own = {"lower": objective.rows.lower, "upper": objective.rows.upper}
     bounds = select(attempt.has_bounds, own, {"lower": -jnp.inf, "upper": jnp.inf})
-    is_usable = objective.is_usable & (attempt.suits_psi_zero | ~options.is_zero)
-    return Start.at(parameters), bounds, is_usable
+    return Start.at(parameters), bounds
 
 
 @stage(reads_rows=False)

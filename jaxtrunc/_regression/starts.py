@@ -9,8 +9,7 @@ from jaxtrunc._regression.climb import Start
 from jaxtrunc._regression.linear_algebra import inverse_cholesky, solve_factored, with_unit_diagonal
 from jaxtrunc._regression.objective import Objective, WhitenedRows
 from jaxtrunc._regression.products import gram, product
-from jaxtrunc._regression.regression import Options
-from jaxtrunc._runtime.control_flow import cond, while_loop
+from jaxtrunc._runtime.control_flow import while_loop
 from jaxtrunc._runtime.stages import stage
 
 # The taper is at half height this far from a bound, in z. Anything from 1 to 3 does about as well.
@@ -23,15 +22,16 @@ _LARGEST_PARAMETER = 3.0
 _MOST_STEPS = 2000
 
 
-@stage()
-def shared_sigma_start(objective: Objective, options: Options) -> Start:
-    """For a model without scale covariates."""
+@stage("is_zero")
+def shared_sigma_start(objective: Objective, is_zero: bool) -> Start:
+    """For a model without scale covariates, and with psi held at zero or not."""
     objective = jax.lax.stop_gradient(objective)
-    usual = _moment_estimate if objective.rows.interval is None else least_squares_start
-    parameters = cond(
-        options.is_zero, lambda: _decaying_exponentials(objective.rows), lambda: usual(objective)
-    )
-    return Start.at(parameters)
+    if is_zero:
+        return Start.at(_decaying_exponentials(objective.rows))
+    # For a wide design the moment estimate would cost more than the steps that it saves.
+    if objective.rows.interval is not None or objective.rows.is_wide:
+        return Start.at(least_squares_start(objective))
+    return Start.at(_moment_estimate(objective))
 
 
 def least_squares_start(objective: Objective) -> jax.Array:

@@ -26,13 +26,14 @@ LEAST_PSI_FOR_LBFGS = 1e-3
 MOST_LBFGS_STEPS_WITH_SCALE = 8
 
 
-def gradient_for_newton(eps: float, has_intervals: bool, has_scale: bool) -> float:
+def gradient_for_newton(eps: float, has_intervals: bool, is_wide: bool, has_scale: bool) -> float:
     """The gradient at which Newton's method takes over.
 
-    That is early, since it then needs only about three steps. With intervals the likelihood need
-    not be concave until near its maximum, so L-BFGS goes on until one step will do.
+    That is early, since it then needs only about three steps. But with intervals the likelihood
+    need not be concave until near its maximum, and for a wide design each of those steps is costly.
+    L-BFGS then goes on until one will do.
     """
-    if has_intervals:
+    if has_intervals or is_wide:
         return eps**0.37
     return 0.2 if has_scale else 0.05
 

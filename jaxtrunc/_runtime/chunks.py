@@ -16,8 +16,8 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxtrunc._base.pytree import broadcast, common_shape
-from jaxtrunc._runtime.control_flow import while_loop
 from jaxtrunc._runtime.derivatives import with_derivative
+from jaxtrunc._runtime.slices import Slice, fill_by_slices
 
 Function = Callable[..., Any]
 
@@ -125,40 +125,11 @@ def _is_float(array: jax.Array) -> bool:
 def _map_chunks(function: Function, shape: tuple[int, ...], steps: int, *arguments: Any) -> Any:
     """Loop over about `steps` slices of one axis of `shape`, filling in the results."""
     axis = next((i for i, length in enumerate(shape) if length >= steps), int(np.argmax(shape)))
-    # The axis is split as `split_by_device` would, so that slices of it need no communication.
-    num_shards = math.gcd(shape[axis], jax.device_count())
-    shard_length = shape[axis] // num_shards
-    width = math.ceil(shard_length / steps)
 
-    def split(own: tuple[int, ...]) -> tuple[int, ...]:
-        by_shard = (num_shards, shard_length) if own[axis] > 1 else (1, 1)
-        return (*own[:axis], *by_shard, *own[axis + 1 :])
-
-    arguments = jax.tree.map(lambda x: x.reshape(split(x.shape)), arguments)
-
-    @jax.jit  # traced once, for the dtypes and for the loop
-    def of_chunk(start: jax.Array, arguments: Any) -> Any:
+    def of_chunk(chunk: Slice) -> Any:
         def take(x: jax.Array) -> jax.Array:
-            # A slice that would overrun is moved back, so the last chunk needs no padding.
-            is_whole = x.shape[axis + 1] == 1
-            return x if is_whole else jax.lax.dynamic_slice_in_dim(x, start, width, axis + 1)
+            return x if x.shape[axis] == 1 else chunk.of(x, axis)
 
         return function(*jax.tree.map(take, arguments))
 
-    def goes_on(state: Any) -> jax.Array:
-        start, _ = state
-        return start < shard_length
-
-    def store_next(state: Any) -> Any:
-        start, results = state
-        put = functools.partial(
-            jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=axis + 1
-        )
-        return start + width, jax.tree.map(put, results, of_chunk(start, arguments))
-
-    first = np.int32(0)
-    empty = jax.tree.map(
-        lambda part: jnp.zeros_like(part, shape=split(shape)), of_chunk.eval_shape(first, arguments)
-    )
-    _, results = while_loop(goes_on, store_next, (first, empty))
-    return jax.tree.map(lambda x: x.reshape(shape), results)
+    return fill_by_slices(of_chunk, shape[axis], steps, axis)

@@ -18,7 +18,6 @@ T = TypeVar("T")
 ALIGNMENT = 64
 # JAX copies this many bytes in less time than it takes to find such an address.
 _MOST_COPIED = 2**13
-_ROWS_TURNED_AT_ONCE = 512
 
 
 def is_on_host(*trees: Any) -> bool:
@@ -89,11 +88,5 @@ def private_copy(array: jax.Array | np.ndarray) -> jax.Array | np.ndarray:
     if isinstance(array, jax.Array):
         return array
     copy = aligned_empty(array.shape, array.dtype)
-    if array.ndim == 2 and not array.flags.c_contiguous:
-        # A frame's columns each lie together. Turning them is far faster within the cache.
-        for start in range(0, len(array), _ROWS_TURNED_AT_ONCE):
-            rows = slice(start, start + _ROWS_TURNED_AT_ONCE)
-            copy[rows] = array[rows]
-    else:
-        copy[...] = array
+    copy[...] = array
     return copy

@@ -59,7 +59,9 @@ def test_any_number_of_columns_in_a_padded_table(p, q):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("n", "p", "q"), [(140_001, 2, 2), (140_001, 2, 1), (35_003, 48, 0)])
+@pytest.mark.parametrize(
+    ("n", "p", "q"), [(140_001, 2, 2), (140_001, 2, 1), (35_003, 48, 0), (17_000, 140, 0)]
+)
 def test_a_table_that_is_taken_in_chunks(n, p, q):
     assert TableShape(p + 1, n).is_chunked
     y, x = simulate(n, p, has_scale=q > 0)

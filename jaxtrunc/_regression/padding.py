@@ -67,6 +67,15 @@ def with_standard_rows(rows: Rows) -> Rows:
     return with_masked_padding(rows, size, standard_length(size, _FEWEST_ROWS), axis=0)
 
 
+def without_added_columns(regression: Regression, width: int, scale_width: int) -> Regression:
+    """Given how many covariates of each kind are real."""
+    of_mean, of_scale = regression.rows.covariates, regression.rows.scale_covariates
+    return regression.with_rows(
+        covariates=of_mean[:, :width],
+        scale_covariates=None if of_scale is None else of_scale[:, :scale_width],
+    )
+
+
 def _standard_width(num_covariates: int, num_rows: int) -> int:
     step = _COLUMNS_OF_SMALL_TABLE if num_rows <= _SMALL_TABLE else _COLUMNS_OF_LONGER_TABLE
     return close_standard_length(step * max(math.ceil(num_covariates / step), 1))

@@ -18,7 +18,7 @@ from jaxtrunc._model.refitting import is_other_data, row_distributions, source_o
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._regression.covariance import number_clusters
 from jaxtrunc._regression.estimate import estimate
-from jaxtrunc._regression.padding import with_standard_rows
+from jaxtrunc._regression.padding import with_standard_rows, without_added_columns
 from jaxtrunc._regression.regression import Regression
 from jaxtrunc._regression.rows import Rows, row_weights
 from jaxtrunc._runtime.blocks import blockwise, one_by_one
@@ -115,7 +115,12 @@ class _Refits(Simulation):
         samples = self.draw(chunk)
         if is_on_host(self, samples) and not is_inside_jit() and chunk.count <= _MOST_ONE_BY_ONE:
             return self.measure(samples, one_by_one(self.refit, np.asarray(samples)))
-        return self.measure(samples, jax.vmap(self.refit)(samples))
+        # A batch has a program of its own, which added columns would only slow down.
+        counts = len(self.model.names) - self.model.has_intercept, len(self.model.scale_names) - 1
+        narrow = dataclasses.replace(
+            self, regression=without_added_columns(self.regression, *counts)
+        )
+        return self.measure(samples, jax.vmap(narrow.refit)(samples))
 
     def refit(self, samples: jax.Array | np.ndarray) -> Any:
         """Of one replicate."""

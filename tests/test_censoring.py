@@ -141,3 +141,15 @@ def test_inspections_are_refused_only_without_a_maximum(dtype):
             continue  # the manual's limit: so flat a maximum is within float32's rounding of none
         assert status == jt.Status.CONVERGED, (bad, good)
         assert 1 / sigma == approx(expected, rel=1e-4, abs=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_rounding_never_passes_for_the_maximum_of_a_censored_category(dtype):
+    """The likelihood rises for ever with the last six rows' mean, though by less than rounding."""
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        covariates = np.c_[rng.normal(size=30), np.arange(30) >= 24]
+        left = np.r_[rng.integers(0, 3, 24), [2] * 6].astype(dtype)
+        data = jt.Intervals(left, np.where(left == 2, INF, left + 1).astype(dtype))
+        with pytest.raises(jt.FitError, match="NO_MAXIMUM"):
+            jt.fit_model(data, 0, covariates=covariates)

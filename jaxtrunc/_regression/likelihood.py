@@ -9,6 +9,7 @@ from jaxtrunc._base.pytree import select
 from jaxtrunc._numerics.mass import Form, Span, is_integrable, moments_of
 from jaxtrunc._numerics.parabola import fall, shifted, vertex_within
 from jaxtrunc._numerics.quadrature import Moments
+from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.linear_algebra import with_unit_diagonal
 from jaxtrunc._regression.objective import Objective, WhitenedRows
 from jaxtrunc._runtime.stages import stage
@@ -115,12 +116,17 @@ def _in_natural_parameters(
     bounds = rows.lower - origin, rows.upper - origin
     model = _bounded_moments(exists, alpha, psi, *bounds, rows.form)
     seen = _observed_moments(rows, exists, alpha, psi, origin)
-    curvature = model.covariance
-    if rows.interval is not None:
-        lost = select(rows.is_exact | ~exists, (0.0, 0.0, 0.0), seen.covariance)
-        curvature = tuple(map(jnp.subtract, curvature, lost))
-    gradient = model.first - seen.first, model.second - seen.second
-    return seen.log_normaliser - model.log_normaliser, gradient, curvature
+    value = seen.log_normaliser - model.log_normaliser
+    gradient, curvature = (model.first - seen.first, model.second - seen.second), model.covariance
+    if rows.interval is None:
+        return value, gradient, curvature
+    lost = select(rows.is_exact | ~exists, (0.0, 0.0, 0.0), seen.covariance)
+    curvature = tuple(map(jnp.subtract, curvature, lost))
+    # An interval that holds all of a row's probability says nothing. Its derivatives would be the
+    # rounding of large moments, and could pass for a maximum where the likelihood only levels off.
+    rounding = jnp.finfo(value.dtype).eps * (1 + jnp.abs(model.log_normaliser))
+    is_certain = ~rows.is_exact & (value > -tolerances.CERTAIN_ROUNDINGS * rounding)
+    return value, *jax.tree.map(lambda x: jnp.where(is_certain, 0, x), (gradient, curvature))
 
 
 def _observed_moments(
@@ -135,9 +141,9 @@ def _observed_moments(
         return Moments(-fall(alpha, psi, z), z, z**2, z**3, z**4)
     is_interval, interval = exists & ~rows.is_exact, rows.interval
     if rows.has_scale:  # a wide interval has no anchor of its own
-        is_wide = interval[0] != 0
-        interval = select(is_wide, (interval[0] + z, interval[1] + z), interval)
-        z = jnp.where(is_wide, 0, z)
+        is_unanchored = interval[0] != 0
+        interval = select(is_unanchored, (interval[0] + z, interval[1] + z), interval)
+        z = jnp.where(is_unanchored, 0, z)
     inside = _bounded_moments(
         is_interval, alpha + 2 * psi * z, psi, interval[0], interval[1], "concave"
     )

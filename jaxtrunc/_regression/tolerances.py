@@ -45,6 +45,9 @@ GRADIENT = {"float64": 1e-11, "float32": 1e-5}
 # Where the likelihood only levels off, the gradient vanishes but Newton's step stays long. At a
 # true maximum it changes no row's log-density by this much.
 LONGEST_LAST_STEP = 0.01
+# That needs a gradient that is more than rounding. So an interval whose log-probability is within
+# this many roundings of zero is given none, and no curvature.
+CERTAIN_ROUNDINGS = 4
 # A short Newton step multiplies the gradient by its own length, times a factor below this. So the
 # gradient after it is known to be small enough, which saves an evaluation.
 QUADRATIC_FACTOR = 32.0

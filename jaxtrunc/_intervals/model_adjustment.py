@@ -19,15 +19,15 @@ from jaxtrunc._model.context import Source
 from jaxtrunc._regression.climb import Maximum
 from jaxtrunc._regression.likelihood import Evaluation, evaluate, likelihood_at
 from jaxtrunc._regression.linear_algebra import inverse_cholesky, solve_factored, with_unit_diagonal
+from jaxtrunc._regression.multistart import Plan, find_maximum
 from jaxtrunc._regression.objective import Objective
 from jaxtrunc._regression.products import product
 from jaxtrunc._regression.regression import Regression
-from jaxtrunc._regression.search import Plan, find_maximum
 from jaxtrunc._regression.whitening import Whitening, whiten
 from jaxtrunc._runtime.stages import in_stages, stage
 
 
-class Summit(NamedTuple):
+class Unrestricted(NamedTuple):
     """The unrestricted maximum.
 
     Attributes:
@@ -59,7 +59,7 @@ def check_adjustable(source: Source) -> None:
 
 
 def model_correction(
-    objective: Objective, top: Summit, point: jax.Array, normal: jax.Array, root: jax.Array
+    objective: Objective, top: Unrestricted, point: jax.Array, normal: jax.Array, root: jax.Array
 ) -> jax.Array:
     """r* - r, where r is `root` and `point` is the maximum in the plane across `normal`."""
     information, step = top.evaluation.information, point - top.parameters
@@ -104,12 +104,14 @@ def adjusted_p_value(
     objective, n, *_ = whiten(regression, whitening, maximum.status)
     null = find_maximum(objective, regression.with_psi_zero(True).options, Plan(is_zero=True))
     best = maximum.parameters
-    top = Summit(best, likelihood_at(objective, best), n, regression.options.is_zero)
+    top = Unrestricted(best, likelihood_at(objective, best), n, regression.options.is_zero)
     return _p_value(objective, top, null, statistic)
 
 
 @stage()
-def _p_value(objective: Objective, top: Summit, null: Maximum, statistic: jax.Array) -> jax.Array:
+def _p_value(
+    objective: Objective, top: Unrestricted, null: Maximum, statistic: jax.Array
+) -> jax.Array:
     root, normal = -jnp.sqrt(statistic), jnp.zeros_like(top.parameters).at[-1].set(1)
     p_value = ndtr(root + model_correction(objective, top, null.parameters, normal, root))
     p_value = jnp.where(top.parameters[-1] == 0, 1, p_value)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtrunc._base.family import Family
 from jaxtrunc._base.status import is_converged
 from jaxtrunc._intervals.end_search import Axis, EndSearch, Goal, Root, both_sides, signed_root
-from jaxtrunc._intervals.model_adjustment import Summit, model_correction
+from jaxtrunc._intervals.model_adjustment import Unrestricted, model_correction
 from jaxtrunc._intervals.model_held import HeldLinear, HeldPsi, HeldQuantity, HeldRatio
 from jaxtrunc._numerics.roots import Bracket
 from jaxtrunc._regression.climb import Maximum, Start
@@ -34,7 +34,7 @@ class _Profile(NamedTuple):
     """What stays the same while the ends are sought."""
 
     held: HeldQuantity
-    top: Summit
+    top: Unrestricted
     axis: Axis
     is_usable: jax.Array
 
@@ -69,7 +69,7 @@ def model_profile_ends(
         held = _hold_psi(best, whitening.scale)
     else:
         held = _hold_coefficient(whitening, index, kind, regression.family)
-    top = Summit(best, likelihood_at(objective, best), n, options.is_zero)
+    top = Unrestricted(best, likelihood_at(objective, best), n, options.is_zero)
     profile = _profile_of(held, top, maximum, objective.is_usable)
 
     def try_position(trial: _Trial) -> _Trial:
@@ -119,7 +119,9 @@ def _hold_coefficient(
 
 
 @stage(reads_rows=False)
-def _profile_of(held: HeldQuantity, top: Summit, fitted: Maximum, is_usable: jax.Array) -> _Profile:
+def _profile_of(
+    held: HeldQuantity, top: Unrestricted, fitted: Maximum, is_usable: jax.Array
+) -> _Profile:
     estimate, gradient = jax.value_and_grad(held.position)(top.parameters)
     solved = newton_step(top.evaluation.information, gradient, top.is_zero).direction
     error = jnp.sqrt(jnp.abs(product(gradient, solved)) / top.n)

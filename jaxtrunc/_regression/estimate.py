@@ -7,10 +7,10 @@ import jax
 from jaxtrunc._regression.climb import Maximum
 from jaxtrunc._regression.covariance import score_variance
 from jaxtrunc._regression.location import locate
+from jaxtrunc._regression.multistart import Plan, find_maximum
 from jaxtrunc._regression.preparation import prepare
 from jaxtrunc._regression.quantities import Estimates, estimates_at
 from jaxtrunc._regression.regression import Regression
-from jaxtrunc._regression.search import Plan, find_maximum
 from jaxtrunc._regression.whitening import Whitening, whiten
 from jaxtrunc._runtime.stages import in_stages
 

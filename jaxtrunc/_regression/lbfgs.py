@@ -34,7 +34,7 @@ def lbfgs_phase(climb: Climb) -> LineSearch:
         search, memory = state.search.after_trial(climb), state.memory
         is_done = _is_time_for_newton(climb, search)
         # After a failed trial the search keeps its direction, and L-BFGS has learnt nothing.
-        keeps_direction = search.has_failed | is_done
+        keeps_direction = search.was_rejected | is_done
         return _State(
             *cond(keeps_direction, lambda: (search, memory), lambda: turn(search, memory)), is_done
         )

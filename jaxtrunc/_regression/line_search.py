@@ -45,7 +45,7 @@ class LineSearch(NamedTuple):
         return cls(point, unknown, zero, jnp.ones_like(point, shape=()), num_steps - 1)
 
     @property
-    def has_failed(self) -> jax.Array:
+    def was_rejected(self) -> jax.Array:
         """Whether the latest trial did."""
         return self.fraction < 1
 

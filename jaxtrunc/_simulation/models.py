@@ -76,7 +76,7 @@ def power_law_test_of_a_model(
     status, status_at_zero = numpy_views((fit.status, at_zero.status))
     lacks_bound = is_converged(status) & (status_at_zero == int(Status.BAD_BOUNDS))
     refuse_if(lacks_bound, "A power law or exponential needs a bound in every row.")
-    test = _likelihood_ratio_test(_Height.of(at_zero), _Height.of(best))
+    test = _likelihood_ratio_test(_Compared.of(at_zero), _Compared.of(best))
     if not is_traced(test) and is_converged(status) and np.isnan(fetch(test.statistic)):
         name = Status(int(other_fit.status)).name
         warn(f"The test is NaN, since the fit that it compares with ended as {name}.")
@@ -178,13 +178,13 @@ class _Null(_DrawnResponses):
     def refit(self, samples: jax.Array | np.ndarray) -> Any:
         regression = self.regression.with_rows(left=samples)
         fits = (estimate(regression.with_psi_zero(x), is_robust=False) for x in (True, False))
-        return [_Height(x.log_likelihood, x.values.psi, x.status) for x, *_ in fits]
+        return [_Compared(x.log_likelihood, x.values.psi, x.status) for x, *_ in fits]
 
     def measure(self, samples: Any, refits: Any) -> jax.Array:
         return _likelihood_ratio_test(*refits).statistic
 
 
-class _Height(NamedTuple):
+class _Compared(NamedTuple):
     """What the test needs of a fit."""
 
     log_likelihood: jax.Array
@@ -192,12 +192,12 @@ class _Height(NamedTuple):
     status: jax.Array
 
     @classmethod
-    def of(cls, fit: ModelFit) -> "_Height":
+    def of(cls, fit: ModelFit) -> "_Compared":
         return cls(fit.log_likelihood, fit.psi, fit.status)
 
 
 @blockwise()
-def _likelihood_ratio_test(null: _Height, best: _Height) -> HypothesisTest:
+def _likelihood_ratio_test(null: _Compared, best: _Compared) -> HypothesisTest:
     rise = jnp.maximum(best.log_likelihood - null.log_likelihood, 0)
     statistic = jnp.where(best.psi == 0, 0, jnp.where(is_converged(null.status), 2 * rise, jnp.nan))
     statistic = jnp.where(is_converged(best.status), statistic, jnp.nan)

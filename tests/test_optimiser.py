@@ -4,7 +4,9 @@ import jax
 import numpy as np
 import pytest
 from reference import INF, approx
+from regression_cases import STRUCTURES, make_case
 
+import jaxtrunc as jt
 from jaxtrunc._regression.climb import Climb, Start
 from jaxtrunc._regression.convergence import Verdict
 from jaxtrunc._regression.newton import newton_phase
@@ -18,15 +20,16 @@ RNG = np.random.default_rng(0)
 NORMAL, OVERSPREAD = RNG.normal(size=N), RNG.gamma(0.5, size=N)
 IS_LATE = np.arange(N) >= N // 2
 DESIGN = np.stack([np.ones(N), 2.0 * IS_LATE - 1])
+TREND, IS_LAST = np.stack([np.ones(N), np.linspace(-2, 2, N)]), np.arange(N) >= 30
 
 
-def objective(z, lower=-INF, censored=None, has_scale=False):
-    """Two halves, each with its own alpha. A censored value is at least its z."""
+def objective(z, lower=-INF, censored=None, has_scale=False, design=DESIGN):
+    """By default two halves, each with its own alpha. A censored value is at least its z."""
     is_exact = np.ones(N, bool) if censored is None else ~censored
     interval = None if censored is None else (np.zeros(N), np.where(censored, INF, 0))
     scale_design, bounds = DESIGN[1:] if has_scale else None, np.full((2, N), [[lower], [INF]])
     rows = WhitenedRows(
-        DESIGN, scale_design, np.full(N, 1 / N), z, interval, *bounds, is_exact, "open", False
+        design, scale_design, np.full(N, 1 / N), z, interval, *bounds, is_exact, "open", False
     )
     return Objective(rows, [np.zeros(2, bool), *[np.zeros(1, bool)] * has_scale], np.True_)
 
@@ -47,8 +50,12 @@ CASES = {
     Verdict.LEVELS_OFF: (objective(abs(NORMAL) * IS_LATE, lower=0), [0, 0, 0.5], 200),
     # A half whose values are all equal is likelier the smaller its sigma is.
     Verdict.SIGMA_RUNS_OFF: (objective(NORMAL * IS_LATE, has_scale=True), [0, 0, 0, 0.5], 200),
-    # One half wants psi = 0, and there the other, which is all censored, wants no decay.
-    Verdict.MASS_ESCAPES: (objective(OVERSPREAD, 0, censored=IS_LATE), [0, 0, 0.5], 200),
+    # The exact values want psi = 0, and there the last rows, all censored, want no decay.
+    Verdict.MASS_ESCAPES: (
+        objective(OVERSPREAD + 3 * IS_LAST, 0, censored=IS_LAST, design=TREND),
+        [0, 0, 0.5],
+        200,
+    ),
 }
 
 
@@ -57,6 +64,13 @@ def test_each_verdict_is_reached(verdict):
     problem, point, max_steps = CASES[verdict]
     options = Options(None, max_steps).as_arrays(np.dtype(float))
     assert Verdict(int(verdict_of(problem, np.array(point, float), options))) == verdict
+
+
+@pytest.mark.slow
+def test_a_climb_that_halves_psi_for_ever_is_given_up():
+    (structure,) = (x for x in STRUCTURES if x.name == "normal-float64-2x-row_lower-censored-2z")
+    with pytest.raises(jt.FitError, match="ALL_CENSORED"):
+        jt.fit_model(**make_case(structure, seed=55).arguments(jt.Intervals))
 
 
 def test_a_restricted_maximum_is_the_pooled_normal():

@@ -43,8 +43,6 @@ _STATUSES = {
     Verdict.MAXIMUM_ON_BOUNDARY: Status.BOUNDARY,
     Verdict.MAXIMUM: Status.CONVERGED,
 }
-# Whether the variances are moving apart is seen this far along the next step.
-_GLANCE_AHEAD = 1 / 16
 
 
 class Outlook(NamedTuple):
@@ -54,7 +52,8 @@ class Outlook(NamedTuple):
         direction: The next step: Newton's, or if there is none, another that runs uphill.
         is_pinned: Whether psi is zero and stays there.
         gradient_size: In the parameters that are free to move.
-        step_size: The most that Newton's step changes any row's log-density.
+        step_size: The most that Newton's step changes any row's log-density, over a unit of z or,
+            with scale covariates, over the row's own spread.
         step_unit: The size of step over which the quadratic model holds.
         curvature: The least pivot of the information.
         is_not_concave: Whether the likelihood bends the wrong way, as it can on the way up with
@@ -81,7 +80,7 @@ def convergence_test(climb: Climb, search: LineSearch, outlook: Outlook) -> jax.
     holds = {
         Verdict.NO_LIKELIHOOD: ~jnp.isfinite(search.here.value),
         Verdict.SIGMA_RUNS_OFF: ~is_stationary & _sigma_runs_off(climb, search, outlook),
-        Verdict.MASS_ESCAPES: ~is_stationary & search.is_stuck & _mass_escapes(climb, search),
+        Verdict.MASS_ESCAPES: ~is_stationary & _mass_escapes(climb, search, outlook),
         Verdict.LEVELS_OFF: ~is_curved & ~(outlook.is_not_concave & is_steep),
         Verdict.STILL_RISING: ~(is_stationary & is_curved & is_step_short),
         Verdict.MAXIMUM_ON_BOUNDARY: outlook.is_pinned,
@@ -121,19 +120,20 @@ def _sigma_runs_off(climb: Climb, search: LineSearch, outlook: Outlook) -> Any:
 
     now = range_at(search.point)
     is_too_wide = now > tolerances.widest_log_variance_range(climb.eps)
-    ahead = search.point + _GLANCE_AHEAD * outlook.direction
+    ahead = search.point + tolerances.GLANCE_AHEAD * outlook.direction
     return is_too_wide & (cond(any_lane(is_too_wide), lambda: range_at(ahead), lambda: now) > now)
 
 
-def _mass_escapes(climb: Climb, search: LineSearch) -> Any:
-    """Whether psi is nil, and a censored row's density does not decay towards its open end."""
+def _mass_escapes(climb: Climb, search: LineSearch, outlook: Outlook) -> Any:
+    """Whether the climb is held up near psi = 0, where a censored row has no distribution."""
     rows = climb.objective.rows
     if rows.interval is None:
         return False
-    parameters, nil = (
-        climb.start.restriction.parameters(search.point),
-        tolerances.negligible(climb.eps),
-    )
+    parameters = climb.start.restriction.parameters(search.point)
+    psi, nil = parameters[-1], tolerances.negligible(climb.eps)
     alpha, (left, right) = rows.alpha(parameters), rows.interval
-    is_open = (jnp.isinf(right) & (alpha < nil)) | (jnp.isinf(left) & (alpha > -nil))
-    return (parameters[-1] < nil) & (is_open & (rows.share > 0)).any()
+    does_not_decay = (jnp.isinf(right) & (alpha < nil)) | (jnp.isinf(left) & (alpha > -nil))
+    # If each step to psi = 0 is rejected and its half is taken, the search is never stuck.
+    halves_for_ever = search.was_rejected & (psi < climb.eps) & (outlook.direction[-1] < 0)
+    is_held_up = (search.is_stuck & (psi < nil)) | halves_for_ever
+    return is_held_up & (does_not_decay & (rows.share > 0)).any()

@@ -1,4 +1,4 @@
-"""Every threshold of the optimiser, with its reason.
+"""The thresholds by which a climb steps and stops, with their reasons.
 
 They apply to the mean log-likelihood in whitened coordinates, where a usual curvature is about one.
 Those that depend on the dtype are functions of its machine epsilon.
@@ -24,6 +24,8 @@ SHARE_TO_BOUNDARY = 0.9
 LEAST_PSI_FOR_LBFGS = 1e-3
 # With scale covariates it can crawl along a valley, so it gets no more steps than this.
 MOST_LBFGS_STEPS_WITH_SCALE = 8
+# With more columns than this a design is wide: its information costs as much as several gradients.
+WIDEST_NARROW_DESIGN = 128
 
 
 def gradient_for_newton(eps: float, has_intervals: bool, is_wide: bool, has_scale: bool) -> float:
@@ -31,7 +33,7 @@ def gradient_for_newton(eps: float, has_intervals: bool, is_wide: bool, has_scal
 
     That is early, since it then needs only about three steps. But with intervals the likelihood
     need not be concave until near its maximum, and for a wide design each of those steps is costly.
-    L-BFGS then goes on until one will do.
+    L-BFGS then goes on to a little above the root of eps, which one Newton step squares.
     """
     if has_intervals or is_wide:
         return eps**0.37
@@ -57,6 +59,8 @@ CURVATURE_ROUNDINGS = 100
 # steps to see it level off. It is given up after this many, if it is flatter than this.
 PATIENCE = 80
 FLAT_VALLEY = 1e-7
+# Whether the rows' variances are moving apart is seen this short way along the next step.
+GLANCE_AHEAD = 1 / 16
 
 
 def longest_unchecked_step(num_rows: int) -> float:
@@ -73,7 +77,10 @@ def least_slope_to_go_on(eps: float) -> float:
 
 
 def widest_log_variance_range(eps: float) -> float:
-    """Once two rows' variances differ by more, the dtype cannot weigh one against the other."""
+    """Once two rows' variances differ by more, the dtype cannot weigh one against the other.
+
+    The smaller sigma is then eps**0.7 of the larger, so z holds under a third of its digits.
+    """
     return -1.4 * math.log(eps)
 
 

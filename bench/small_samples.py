@@ -61,19 +61,19 @@ def of_regressions(function, samples, covariates):
 
 
 def regression_coverage(covariates, intercept):
-    """sigma is 1, and the slopes are 0.5, -0.5, 0.25 and 0."""
+    """sigma is 1, and the slope that is reported is the first."""
     mu = intercept + covariates @ [0.5, -0.5, 0.25, 0]
     samples = stats.truncnorm.rvs(-mu, np.inf, mu, size=(SAMPLES, mu.size), random_state=rng)
     truths = {"sigma": 1, "x0": 0.5, "intercept": intercept}
     cases = [(name, method) for name in truths for method in METHODS[:2]]
 
     def intervals(fit):
-        return fit.psi, [jt.confidence_interval(fit, name, method=method) for name, method in cases]
+        return [jt.confidence_interval(fit, name, method=method) for name, method in cases]
 
-    psi, found = of_regressions(intervals, samples, covariates)
+    found = of_regressions(intervals, samples, covariates)
     assert all((low <= high).all() for low, high in found)
     cells = [tails(*ends, truths[name]) for (name, _), ends in zip(cases, found, strict=True)]
-    return intercept, f"{np.mean(stats.norm.cdf(-mu)):.0%}", f"{np.mean(psi == 0):.0%}", *cells
+    return intercept, f"{np.mean(stats.norm.cdf(-mu)):.0%}", *cells
 
 
 def regression_size(covariates):
@@ -119,10 +119,10 @@ if __name__ == "__main__":
         [cost(name, fits) for name in ("sigma", "mu", "alpha")],
     )
     covariates = np.random.default_rng(1).normal(size=(30, 4))
-    names = ("sigma", "first slope", "intercept")
+    names = ("sigma", "slope", "intercept")
     columns = [f"{name}, {method}" for name in names for method in METHODS[:2]]
     print_table(
-        ("intercept", "cut off", "at psi = 0", *columns),
+        ("intercept", "mass cut off", *columns),
         [regression_coverage(covariates, intercept) for intercept in (3, 1.5, 0)],
     )
     print_table(("adjusted", "asymptotic"), [regression_size(covariates)])

@@ -29,8 +29,8 @@ def model_ends(fit: ModelFit, name: Any, deviate: np.ndarray, method: str) -> An
         low = value - deviate * error
         return jnp.maximum(low, 0) if index is None else low, value + deviate * error
     if fit.covariance_type != "observed":
-        raise ValueError("A profile interval cannot use robust errors. Pass method='wald'.")
-    source = source_of(fit, "Unlike method='wald', a profile interval")
+        raise ValueError(f"method={method!r} cannot use robust errors. Pass method='wald'.")
+    source = source_of(fit, f"Unlike method='wald', method={method!r}")
     if method == "adjusted":
         check_adjustable(source)
     kind = _KINDS[field] if field != "scale_coef" else "slope" if index else "log_sigma"

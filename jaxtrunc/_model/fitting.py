@@ -175,8 +175,10 @@ def _warn_if_spread_is_lost(data: Any, fit: ModelFit, roundings: float) -> None:
 def _evidence(code: Status, source: Source, fit: ModelFit, suspect: int) -> str:
     rows = source.rows
     if code in (Status.COLLINEAR, Status.CONSTANT_COLUMN):
-        kind = "column" if suspect < len(fit.names) else "scale covariate"
-        return f"Look at the {kind} {(*fit.names, *fit.scale_names)[suspect]!r}."
+        name = (*fit.names, *fit.scale_names)[suspect]
+        if suspect < len(fit.names):
+            return f"Look at the column {name!r}."
+        return f"Look at the scale covariate {name!r}; log sigma always has its own intercept."
     used = np.asarray(row_weights(rows)) != 0
     faults = row_faults(rows, fit.family, fit._mode == "zero")
     if code not in faults:

@@ -1,13 +1,17 @@
 """Truncated regression on clean arrays. Nothing here knows a column's name, or `ModelFit`.
 
-`estimate.py` runs these stages, each of them a program that other calls share:
+A `regression` says what is to be fitted, and `padding` brings it to a standard size. `estimate`
+then runs these steps. Their programs are stages, which profiles, tests and resamples share.
 
-    regression     what is to be fitted; `padding` brings it to a standard size
-    whitening      coordinates in which it is well conditioned, from `least_squares`
-    objective      the rows in those coordinates, and their `likelihood`
-    search         which of the `starts` to climb from; for intervals, `location` comes first
-    optimiser      one climb: `lbfgs`, then `newton`, on one `line_search`, until `convergence`
-    quantities     the estimates in the data's units, with their `covariance`
+    preparation   checks the `observations`, and finds a whitening by `least_squares`
+    location      for intervals only, climbs and whitens again until the two agree
+    whitening     gives the `objective`: the rows in well-conditioned coordinates
+    multistart    calls the optimiser from one or more `starts`, and keeps the best
+    optimiser     makes one `climb` of the `likelihood` under a `restriction`: first `lbfgs` and
+                  then `newton`, both on one `line_search`, until `convergence` has a verdict
+    quantities    gives the estimates in the data's units, with their `covariance`
+
+No derivative passes through the optimiser. A fit's comes from `implicit`, in the last step.
 
 Shapes are given for n rows, p coefficients of the mean, q scale covariates, and k = p + q + 1
 parameters. Each count includes padding.

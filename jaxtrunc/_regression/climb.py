@@ -70,7 +70,11 @@ class Maximum(NamedTuple):
 
 
 class Climb(NamedTuple):
-    """All that stays the same during a run. Both phases work in the restriction's coordinates."""
+    """All that stays the same during a run.
+
+    Both phases work in the restriction's coordinates, and call the last one psi. Under a
+    restriction it may only stand in for psi: it is never negative, and is zero on the boundary.
+    """
 
     objective: Objective
     start: Start
@@ -88,5 +92,6 @@ class Climb(NamedTuple):
     def is_beyond_leeway(self, coordinates: jax.Array) -> jax.Array:
         """Whether psi has moved so far that another whitening may be better. Zero is an answer."""
         psi, first, leeway = coordinates[-1], self.start.coordinates[-1], self.start.leeway
+        # From a start near the boundary, a rise counts from a half, the psi of least squares.
         has_risen = psi > jnp.maximum(first, 0.5) * leeway
         return has_risen | ((psi > 0) & (psi * leeway < first))

@@ -46,7 +46,7 @@ class LineSearch(NamedTuple):
 
     @property
     def was_rejected(self) -> jax.Array:
-        """Whether the latest trial did."""
+        """Whether the latest trial was."""
         return self.fraction < 1
 
     @property

@@ -45,13 +45,13 @@ def locate(
     def objective_in(whitening: Whitening) -> Objective:
         return whiten(regression, whitening, status).objective.with_shared_sigma()
 
-    def climb(state: _Round) -> _Round:
+    def one_round(state: _Round) -> _Round:
         objective = objective_in(state.whitening)
         maximum = maximise(objective, state.start, options)
         return _next_round(regression, objective, state.whitening, maximum, first.scale)
 
     state = _first_round(first, shared_sigma_start(objective_in(first), is_zero))
-    state = repeat_stages(lambda state: state.goes_on, climb, state)
+    state = repeat_stages(lambda state: state.goes_on, one_round, state)
     return state.whitening, state.maximum
 
 

@@ -38,8 +38,8 @@ class _Attempt(NamedTuple):
 
 
 # With scale covariates a mean far beyond the bound can mimic a small sigma, which gives the
-# likelihood further maxima. Any one of these starts alone often ends at a lower one. Only the first
-# can have psi at zero.
+# likelihood further maxima. Any one start alone often ends at a lower one. There are three, of
+# which the second takes two climbs. With psi held at zero, only the first is made.
 _ATTEMPTS = [
     _Attempt(_Origin.SHARED_SIGMA.value),
     _Attempt(_Origin.LEAST_SQUARES.value, has_bounds=False),
@@ -52,7 +52,7 @@ class Plan(NamedTuple):
     """The choices that decide which programs a search runs, and so are static.
 
     Attributes:
-        is_zero: As in the `Options`. psi = 0 needs another start.
+        is_zero: Whether psi is held at zero, as in the `Options`. That needs another start.
         may_survey: Whether a part of the rows can stand for all of them.
     """
 
@@ -89,13 +89,13 @@ def _best_of_attempts(
 ) -> Maximum:
     shared = find_maximum(objective.with_shared_sigma(), options, plan, shared)
 
-    def climb(attempt: _Attempt, standing: _Standing) -> _Standing:
+    def make(attempt: _Attempt, standing: _Standing) -> _Standing:
         start, bounds = _set_out(attempt, standing, shared, objective, options)
         found = maximise(objective.with_rows(**bounds), start, options)
         return _updated(standing, attempt, found, shared)
 
     return stages_for_each(
-        _ATTEMPTS[:1] if plan.is_zero else _ATTEMPTS, climb, _no_climb_yet(objective)
+        _ATTEMPTS[:1] if plan.is_zero else _ATTEMPTS, make, _no_climb_yet(objective)
     ).best
 
 

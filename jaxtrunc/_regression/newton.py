@@ -66,8 +66,10 @@ def _outlook_with_shared_sigma(
     gradient_size, curvature = jnp.abs(free_gradient).max(), newton.pivots.min()
     step = climb.start.restriction.parameter_step(newton.direction)
     change_of_alpha = jnp.abs(rows.alpha(step)).max(initial=0)
+    # Where Newton's step is undefined, the climb follows the gradient as far as psi = 0.
+    uphill = gradient.at[-1].max(-psi)
     return Outlook(
-        direction=_unless_undefined(newton.direction, gradient.at[-1].max(-psi)),
+        direction=_unless_undefined(newton.direction, uphill),
         is_pinned=is_pinned,
         gradient_size=gradient_size,
         step_size=jnp.maximum(change_of_alpha, jnp.abs(step[-1])),

@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxtrunc._base.pytree import bundle, static
 from jaxtrunc._numerics.mass import Form
+from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.products import gram, product
 from jaxtrunc._runtime.row_chunks import TableShape, reduce_rows
 from jaxtrunc._runtime.slices import Slice
@@ -23,8 +24,6 @@ T = TypeVar("T")
 
 # A row without weight may lie anywhere, so its log r is cut off here to keep its terms finite.
 _LARGEST_IDLE_LOG_R = 20
-# With more columns than this, a sum over their pairs costs as much as several gradients.
-_WIDEST_NARROW_DESIGN = 128
 
 
 @bundle
@@ -62,7 +61,7 @@ class WhitenedRows:
 
     @property
     def is_wide(self) -> bool:
-        return len(self.design) > _WIDEST_NARROW_DESIGN
+        return len(self.design) > tolerances.WIDEST_NARROW_DESIGN
 
     @property
     def scale_design(self) -> jax.Array:

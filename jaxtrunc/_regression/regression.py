@@ -19,11 +19,11 @@ from jaxtrunc._runtime.slices import Slice
 
 
 class Options(NamedTuple):
-    """When the optimiser stops, and whether it holds psi at zero."""
+    """How the optimiser runs."""
 
     tol: Any  # None for the dtype's default
     max_steps: Any
-    is_zero: Any = False
+    is_zero: Any = False  # whether psi is held at zero
 
     def as_arrays(self, dtype: np.dtype) -> "Options":
         """In the one form that the programs take, whatever the values."""

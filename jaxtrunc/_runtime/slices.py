@@ -37,6 +37,7 @@ class Slice(NamedTuple):
         """This part of a vector, with zeros in the places that an earlier slice has had."""
         if self.start is None:
             return weights
+        # Slicing moves the last slice back by this many places. For the others it is negative.
         num_repeated = self.start + self.width - weights.size // self.num_shards
         is_new = np.tile(np.arange(self.width, dtype=np.int32), self.num_shards) >= num_repeated
         return jnp.where(is_new, self.of(weights), 0)

@@ -2,7 +2,7 @@
 
 A fit, a profile interval and a resample all call one optimiser. Were each compiled whole, each
 would compile its own copy. So on the host the code between the programs, its loops included, runs
-as plain Python. That code must do no array work, or each of its operations would compile.
+as plain Python. That code must do no work in JAX, where each of its operations would compile.
 """
 
 import functools

@@ -28,9 +28,9 @@ _OPTIONS: dict[Effort, dict[str, Any]] = {
     "tiny": {
         "xla_cpu_use_fusion_emitters": False,
         "xla_backend_optimization_level": 0,
-        # XLA divides a program's code among threads. Without optimising, the dividing takes about
-        # as long as the work that it shares out.
-        "xla_cpu_parallel_codegen_split_count": 1,
+        # XLA divides a program's code among threads. Without optimising, dividing it into many
+        # parts takes about as long as the work that it shares out.
+        "xla_cpu_parallel_codegen_split_count": 2,
     },
 }
 _LARGEST_SMALL, _LARGEST_TINY = 2**20, 16

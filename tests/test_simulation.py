@@ -99,7 +99,7 @@ def test_resamples_take_each_value_in_use_equally_often(length):
         assert (summary.n[group] == values.size).all()
         # The values pass through z and back, which rounds them on the scale of their range.
         assert (summary.minimum[group].min(), summary.maximum[group].max()) == approx(
-            values[[0, -1]], abs=np.finfo(summary.n.dtype).eps * length
+            values[[0, -1]], abs=float(np.finfo(summary.n.dtype).eps) * length
         )
         assert stats.kstest(means, stats.norm(values.mean(), error).cdf).pvalue > 1e-3
 

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxtrunc._base.pytree import select
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.climb import Climb
 from jaxtrunc._regression.line_search import LineSearch
-from jaxtrunc._runtime.control_flow import cond, while_loop
+from jaxtrunc._runtime.control_flow import while_loop
 
 _MEMORY_SIZE = 5
 
@@ -31,13 +32,11 @@ def lbfgs_phase(climb: Climb) -> LineSearch:
         return search.along(climb, _short_of_boundary(-jnp.asarray(descent), search.point)), memory
 
     def step(state: _State) -> _State:
-        search, memory = state.search.after_trial(climb), state.memory
-        is_done = _is_time_for_newton(climb, search)
-        # After a failed trial the search keeps its direction, and L-BFGS has learnt nothing.
-        keeps_direction = search.was_rejected | is_done
-        return _State(
-            *cond(keeps_direction, lambda: (search, memory), lambda: turn(search, memory)), is_done
-        )
+        search = state.search.after_trial(climb)
+        # After a rejected trial the search keeps its direction, and L-BFGS has learnt nothing.
+        kept = search, state.memory
+        search, memory = select(search.was_rejected, kept, turn(*kept))
+        return _State(search, memory, _is_time_for_newton(climb, search))
 
     search = LineSearch.begin(start.coordinates, start.num_steps, with_information=False)
     is_skipped = ~climb.objective.is_usable | _is_near_boundary(start.coordinates)

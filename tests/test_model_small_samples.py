@@ -97,6 +97,7 @@ def test_the_p_value_is_that_of_r_star(psi):
 
 @pytest.mark.parametrize("level", [0.95, 0.2, 1e-6])
 @pytest.mark.parametrize("y", [Y, Y[:8], Y**3 / 20], ids=["interior", "few", "boundary"])
+@pytest.mark.slow
 def test_without_covariates_it_agrees_with_a_fit(y, level):
     model, fit = jt.fit_model(y, 0), jt.fit_normal(y, 0)
     for name, same in {"intercept": "mu", "sigma": "sigma"}.items():
@@ -108,6 +109,7 @@ def test_without_covariates_it_agrees_with_a_fit(y, level):
     assert found == approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_other_models_say_why_they_have_none():
     others = {
         "exact values": jt.fit_model(jt.Intervals(Y, Y + 0.1), 0, covariates=X),

@@ -27,7 +27,7 @@ from jaxtrunc._solver.problem import PsiMode
 with needs_extra("plot", "jaxtrunc.plot"):
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
-    from matplotlib.ticker import LogLocator
+    from matplotlib.ticker import LogFormatterSciNotation, LogLocator, MaxNLocator, NullFormatter
 
 __all__ = ["density", "estimates", "likelihood", "qq", "scan", "survival"]
 
@@ -245,13 +245,30 @@ def scan(result: LowerScan, *, num_points: int = 200, ax: Axes | None = None) ->
     return ax
 
 
+class _SparseLogLocator(LogLocator):
+    """Ticks at powers of ten or, if fewer than two of those are in view, at a few round numbers."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        low, high = self.nonsingular(vmin, vmax)
+        decades = 10 ** np.arange(np.floor(np.log10(low)), np.ceil(np.log10(high)) + 1)
+        for multiples in ([1], [1, 3], [1, 2, 5]):
+            ticks = np.outer(decades, multiples).ravel()
+            if np.sum((low <= ticks) & (ticks <= high)) >= 2:
+                # Matplotlib's own locator skips powers of ten where there are too many.
+                return super().tick_values(low, high) if multiples == [1] else ticks
+        return MaxNLocator(3).tick_values(low, high)
+
+
 def _axes(ax: Axes | None, xlabel: str, ylabel: str, is_log: bool = False) -> Axes:
     ax = plt.subplots(layout="constrained")[1] if ax is None else ax
     assert isinstance(ax, Axes)
     ax.set(xlabel=xlabel, ylabel=ylabel)
     if is_log:
         ax.set(xscale="log", yscale="log")
-        ax.xaxis.set_minor_locator(LogLocator(subs=(2, 5)))  # more labels would collide
+        # Matplotlib labels the minor ticks of a short log axis, and those labels collide.
+        ax.xaxis.set_minor_formatter(NullFormatter())
+        ax.xaxis.set_major_locator(_SparseLogLocator())
+        ax.xaxis.set_major_formatter(LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf)))
     return ax
 
 
@@ -302,4 +319,4 @@ def _name(fit: Fit) -> str:
     limit = "power law" if fit.family == "lognormal" else "exponential"
     if Request.of(fit).mode == "zero":
         return limit
-    return f"{fit.family} (at its {limit} limit)" if fit.psi == 0 else fit.family
+    return f"{fit.family}, psi = 0" if fit.psi == 0 else fit.family

@@ -1,81 +1,129 @@
-"""The plain call on NumPy data, outside jit: uv run --group bench bench/calls.py"""
+"""Fits of data in many shapes, as plain calls and under jit: uv run bench/calls.py"""
 
+import functools
 import json
-import subprocess
 import sys
 import tempfile
 import threading
+import warnings
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-import peers
-from scipy import stats
-from timing import best_times, count_compilations, print_machine, print_table, seconds
+from timing import (
+    COLD_REPEATS,
+    Compiled,
+    count_compilations,
+    first_times,
+    in_fresh_process,
+    print_machine,
+    print_table,
+    seconds,
+    warm_times,
+)
+from workloads import GROUPS, LOWER, UPPER, N, normal_samples, regression_rows
 
 import jaxtrunc as jt
 
 jax.config.update("jax_enable_x64", True)
-GROUPS, N, LOWER, UPPER = 100_000, 100, -0.5, 2.5
-
-
-def draw(shape):
-    u = np.random.default_rng(0).uniform(stats.norm.sf(UPPER), stats.norm.sf(LOWER), shape)
-    return stats.norm.isf(u)
 
 
 def fit(x, **options):
     return jt.fit_normal(x, LOWER, UPPER, **options)
 
 
-def compare_times(x):
-    by_columns, on_device, jitted = np.asfortranarray(x), jax.device_put(x), jax.jit(fit)
-    positive, bounds = np.exp(x), (np.exp(LOWER), np.exp(UPPER))
-    ids, few = np.repeat(np.arange(GROUPS, dtype=np.int32), N), x[:20]
-    times = best_times(
-        {
-            "Numba": lambda: peers.numba_fit(x, LOWER, UPPER),
-            "Numba with logs": lambda: peers.numba_lognormal_fit(positive, *bounds),
-            "the first row": lambda: fit(x),
-            "Fortran": lambda: fit(by_columns),
-            "lognormal": lambda: jt.fit_lognormal(positive, *bounds),
-            "JAX": lambda: fit(on_device),
-            "jit": lambda: jitted(on_device),
-            "ragged": lambda: fit(x.ravel(), groups=ids),
-            "long": lambda: fit(x.ravel()),
-            "small": lambda: [fit(row).mu for row in few],
-            "scipy": lambda: [peers.scipy_fit(row, LOWER, UPPER) for row in few],
-        },
-        rounds=12,
+def fit_ragged(x, ids):
+    return fit(x, groups=ids, num_groups=GROUPS)
+
+
+def fit_counts(x):
+    return jt.fit_lognormal(x, 1, discrete=True)
+
+
+def compare_shapes(x):
+    rng = np.random.default_rng(0)
+    ids, order = np.repeat(np.arange(GROUPS, dtype=np.int32), N), rng.permutation(x.size)
+    spoiled = x.copy()
+    spoiled[::200, 0], spoiled[1::200] = np.nan, 1
+    # Each case is a function and its arguments.
+    cases = {
+        "the batch": (fit, x),
+        "with one bound": (lambda x: jt.fit_normal(x, LOWER), x),
+        "on [2, inf), boundary and interior mixed": (
+            lambda x: jt.fit_normal(x, 2),
+            normal_samples(lower=2, upper=np.inf),
+        ),
+        "with 1% bad groups": (fit, spoiled),
+        "as one sample of 10 million": (fit, x.ravel()),
+        "as `groups=`, sorted ids": (fit_ragged, x.ravel(), ids),
+        "as `groups=`, shuffled ids": (fit_ragged, x.ravel()[order], ids[order]),
+        "counts, a power law from 1": (fit_counts, rng.zipf(2, x.shape).astype(float)),
+        "counts, a lognormal": (fit_counts, np.ceil(rng.lognormal(2, 1, x.shape))),
+    }
+    runs = {}
+    for name, (function, *arguments) in cases.items():
+        runs[name, "plain"] = functools.partial(function, *arguments)
+        runs[name, "jit"] = Compiled(function, *map(jnp.array, arguments))
+    on_device = jnp.array(x)
+    runs["in Fortran order", "plain"] = functools.partial(fit, np.asfortranarray(x))
+    runs["as a JAX array", "plain"] = functools.partial(fit, on_device)
+    runs["through `jax.vmap`", "jit"] = Compiled(jax.vmap(fit), on_device)
+    runs["gradient in the data", "jit"] = Compiled(jax.grad(lambda x: fit(x).psi.sum()), on_device)
+    with warnings.catch_warnings(action="ignore", category=jt.FitWarning):
+        times = {case: 1e3 * time for case, time in warm_times(runs).items()}
+    print_table(
+        ("10 million values", "plain call, ms", "under jit, ms"),
+        [
+            (name, times.get((name, "plain"), ""), times.get((name, "jit"), ""))
+            for name in dict.fromkeys(name for name, _ in runs)
+        ],
     )
-    times |= {name: times[name] / len(few) for name in ("small", "scipy")}
-    table = [
-        ("100,000 groups of 100, report included", "the first row", "Numba"),
-        ("in Fortran order", "Fortran", "the first row"),
-        ("as a lognormal", "lognormal", "Numba with logs"),
-        ("as a JAX array", "JAX", "Numba"),
-        ("as a JAX array under jit", "jit", "Numba"),
-        ("as `groups=`, sorted ids", "ragged", "the first row"),
-        ("as one sample of 10 million", "long", "the first row"),
-        ("one sample of 100", "small", "scipy"),
-    ]
-    rows = [(work, 1e3 * times[a], times[a] / times[b], b) for work, a, b in table]
-    print_table(("work", "ms", "ratio", "to"), rows)
 
 
 def compare_compilations(x):
-    dist, rows = jt.TruncatedNormal(0, 1, LOWER, UPPER), []
-    for least in (1000, 99_000):
-        sizes = range(least, least + 100, 10)
-        for work, call in {
-            "groups": lambda size: fit(x[:size]),
-            "points of `cdf`": lambda size: dist.cdf(x.ravel()[:size]),
-        }.items():
-            jax.clear_caches()
-            with count_compilations() as compiled:
-                took = seconds(lambda call=call, sizes=sizes: [call(size) for size in sizes])
-            rows.append((f"{sizes[0]:,} to {sizes[-1]:,} {work}", len(compiled), took))
-    print_table(("ten calls, from cold", "programs", "seconds"), rows)
+    dist, rng = jt.TruncatedNormal(0, 1, LOWER, UPPER), np.random.default_rng(0)
+    values, (y, covariates) = x.ravel(), regression_rows(1090, 3)
+    few, many = range(1000, 1100, 10), range(99_000, 99_100, 10)
+    cases = {
+        "1,000 to 1,090 groups": (few, lambda n: fit(x[:n])),
+        "99,000 to 99,090 groups": (many, lambda n: fit(x[:n])),
+        "`groups=` of 1,000 to 1,090 values": (
+            few,
+            lambda n: fit(values[:n], groups=np.arange(n) % (n // 25)),
+        ),
+        "`cdf` of 99,000 to 99,090 points": (many, lambda n: dist.cdf(values[:n])),
+        "regressions of 1,000 to 1,090 rows": (
+            few,
+            lambda n: jt.fit_model(y[:n], 0, covariates=covariates[:n]),
+        ),
+        "samples of 20 to 1,019 values": (
+            rng.permutation(np.arange(20, 1020)),
+            lambda n: fit(values[:n]).mu,
+        ),
+    }
+    rows = []
+    for name, (sizes, call) in cases.items():
+        with count_compilations() as compiled:
+            took = first_times(lambda call=call, sizes=sizes: [call(size) for size in sizes])
+        rows.append((name, f"{len(sizes):,}", len(compiled) // COLD_REPEATS, took))
+    print_table(("from cold", "calls", "programs", "seconds in all"), rows)
+
+
+def compare_scratch():
+    x = jax.ShapeDtypeStruct((10**6, N), float)
+    fits = jax.eval_shape(fit, x)
+    runs = {
+        "the fit": Compiled(fit, x),
+        "`stderr`": Compiled(lambda fits: fits.stderr, fits),
+        "profile interval of sigma": Compiled(lambda f: jt.confidence_interval(f, "sigma"), fits),
+        "profile interval of mu": Compiled(lambda f: jt.confidence_interval(f, "mu"), fits),
+        "gradient in the data": Compiled(jax.grad(lambda x: fit(x).psi.sum()), x),
+    }
+    print_table(
+        ("a million groups of 100", *runs),
+        [("scratch, MB", *(run.scratch_bytes / 1e6 for run in runs.values()))],
+    )
 
 
 def private_bytes():
@@ -110,7 +158,7 @@ def compare_mapped(x):
         mapped = np.lib.format.open_memmap(path, "w+", x.dtype, (20 * GROUPS, N))
         mapped.reshape(20, GROUPS, N)[:] = x
         mapped.flush()
-        figures = json.loads(subprocess.check_output([sys.executable, __file__, path]))
+        figures = np.transpose([in_fresh_process(__file__, path) for _ in range(COLD_REPEATS)])
     print_table(
         ("a mapped file, once compiled", "seconds", "result, MB", "beside that, MB"),
         [(f"2 million groups of 100, {mapped.nbytes / 1e6:,.0f} MB", *figures)],
@@ -121,7 +169,8 @@ if __name__ == "__main__" and len(sys.argv) > 1:
     print(json.dumps(measure_mapped(sys.argv[1])))
 elif __name__ == "__main__":
     print_machine()
-    data = draw((GROUPS, N))
-    compare_times(data)
+    data = normal_samples()
+    compare_shapes(data)
+    compare_scratch()
     compare_compilations(data)
     compare_mapped(data)

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from timing import Compiled, best_times, print_machine, print_table
+from timing import Compiled, print_machine, print_table, warm_times
 
 import jaxtrunc as jt
 
@@ -32,7 +32,7 @@ for dtype in ("float64", "float32"):
             "ours": Compiled(ours, jt.TruncatedNormal(*parameters), argument),
             "JAX": Compiled(theirs, argument, *parameters),
         }
-        times = best_times(runs, 50)
+        times = warm_times(runs, 15)
         rows.append(
             (name, dtype, 1e3 * times["ours"], 1e3 * times["JAX"], times["ours"] / times["JAX"])
         )

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 import polars as pl
-from timing import best_times, print_machine, print_table, seconds
+from timing import as_text, first_times, print_machine, print_table, warm_times
 
 import jaxtrunc as jt
 
@@ -37,9 +37,8 @@ def compare(frame, tenth, keys):
         "own": lambda: own_statistics(frame, keys),
         "tenth": lambda: jt.fit_by(tenth, "y", keys, lower=0),
     }
-    jax.clear_caches()
-    first = seconds(runs["fit_by"])
-    times = best_times(runs, rounds=2)
+    first = first_times(runs["fit_by"])
+    times = warm_times(runs, rounds=3)
     ours = times["fit_by"]
     return first, ours, times["own"], ours / times["own"], ours / times["tenth"]
 
@@ -55,8 +54,8 @@ def refuse_ids(frame):
 if __name__ == "__main__":
     print_machine()
     ids = table(50_000).assign(id=[f"person-{number}" for number in range(50_000)])
-    first, again = (seconds(lambda: refuse_ids(ids)) for _ in range(2))
-    print(f"Refusing 50,000 ids takes {again:.2f} s, and {first:.2f} s if it imports formulaic.\n")
+    refusal = warm_times({"refuse": lambda: refuse_ids(ids)})["refuse"]
+    print(f"Refusing 50,000 ids takes {as_text(refusal)} s.")
     frames = table(10**7), table(10**6)
     libraries = {"pandas": frames, "polars": [pl.from_pandas(frame) for frame in frames]}
     cases = {"integers": ["integer"], "strings": ["string"], "two integers": ["region", "site"]}

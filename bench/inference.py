@@ -1,12 +1,13 @@
-"""The scan and the power-law test beside the powerlaw package: uv run bench/inference.py"""
+"""The time of scans, tests, bootstraps and intervals: uv run bench/inference.py"""
 
 import warnings
 
 import jax
 import numpy as np
 import powerlaw
-from scipy import stats
-from timing import print_machine, print_table, seconds
+from scipy import special
+from timing import Compiled, first_times, print_machine, print_table, warm_times
+from workloads import LOWER, UPPER, clauset, normal_samples
 
 import jaxtrunc as jt
 
@@ -14,55 +15,112 @@ jax.config.update("jax_enable_x64", True)
 warnings.filterwarnings("ignore", module="powerlaw")
 rng = np.random.default_rng(0)
 KEY = jax.random.key(0)
+FEW = 20  # A NumPy baseline takes this many replicates, and its time is scaled up.
 
 
-def body_and_tail(size):
-    return np.r_[rng.uniform(1, 5, size // 2), 5 * (1 + rng.pareto(1.5, size // 2))]
+def row(name, ours, baseline=None, scale=1.0):
+    first = first_times(ours)
+    calls = {"ours": ours} if baseline is None else {"ours": ours, "baseline": baseline}
+    times = warm_times(calls, 3, warm_up=False)
+    if baseline is None:
+        return name, first, 1e3 * times["ours"], "", ""
+    theirs = scale * times["baseline"]
+    return name, first, 1e3 * times["ours"], 1e3 * theirs, times["ours"] / theirs
 
 
-def first_and_warm(function):
-    return seconds(function), min(seconds(function) for _ in range(2))
+def scans():
+    def body_and_tail(size):
+        return np.r_[rng.uniform(1, 5, size // 2), 5 * (1 + rng.pareto(1.5, size // 2))]
+
+    def powerlaw_scan():
+        assert powerlaw.Fit(small, verbose=0).xmin == chosen
+
+    small, large = body_and_tail(20_000), body_and_tail(10**6)
+    chosen = jt.scan_lower(small).lower
+    yield row("scan of 20,000 distinct values", lambda: jt.scan_lower(small), powerlaw_scan)
+    yield row("scan of a million", lambda: jt.scan_lower(large))
+
+    degree, count = clauset("weblinks.hist", skiprows=1).T
+    table = {"weights": count, "where": degree > 0}
+    scan = jt.scan_lower(degree, discrete=True, **table)
+    yield row(
+        f"scan of a table of {degree.size:,} rows and {count.sum() / 1e6:.0f} million counts",
+        lambda: jt.scan_lower(degree, discrete=True, **table).fit,
+    )
+    yield row(
+        "its test, with 19 simulations",
+        lambda: jt.goodness_of_fit(scan, degree, key=KEY, num_simulations=19, **table),
+    )
 
 
-def vuong_rejects(x):
-    fit = powerlaw.Fit(x, xmin=1, verbose=0)
-    ratio, p_value = fit.distribution_compare("power_law", "lognormal", normalized_ratio=True)
-    return ratio < 0 and p_value < 0.05
+def one_sample():
+    x = normal_samples(500)
+    fit = jt.fit_normal(x, LOWER, UPPER)
+    yield row("`goodness_of_fit`, one sample of 500", lambda: jt.goodness_of_fit(fit, x, key=KEY))
+    yield row("`bootstrap(fit)`, the same", lambda: jt.bootstrap(fit, key=KEY))
 
 
-def rejection_rates(name, x):
-    fit = jt.fit_lognormal(x, 1)
-    tests = jt.power_law_test(fit, key=KEY, num_simulations=99_999), jt.power_law_test(fit)
-    rates = [np.mean(test.p_value <= 0.05) for test in tests]
-    rates.append(np.mean([vuong_rejects(row) for row in x[:1000]]))
-    return name, *(f"{rate:.1%}" for rate in rates)
+def many_groups():
+    x = normal_samples((1000, 100))
+    fits = jt.fit_normal(x, LOWER, UPPER)
+    # The baselines have no boundary, so they take the true parameters for a group that is near it.
+    mu = np.where(fits.psi > 0.05, fits.mu, 0)[:, None]
+    sigma = np.where(fits.psi > 0.05, fits.sigma, 1)[:, None]
+    before, up_to = (special.ndtr((bound - mu) / sigma) for bound in (LOWER, UPPER))
+
+    def plain_cdf(x):
+        """This loses its digits in the tails and near a bound."""
+        return (special.ndtr((x - mu) / sigma) - before) / (up_to - before)
+
+    def plain_goodness():
+        """This draws, sorts and measures, but refits nothing."""
+        for _ in range(FEW):
+            draws = mu + sigma * special.ndtri(rng.uniform(before, up_to, x.shape))
+            gaps = plain_cdf(np.sort(draws)) - np.arange(100) / 100
+            np.maximum(gaps, 0.01 - gaps).max(1)
+
+    def plain_bootstrap():
+        """This resamples and takes two moments, but refits nothing."""
+        for _ in range(FEW):
+            resample = np.take_along_axis(x, rng.integers(100, size=x.shape), 1)
+            resample.mean(1), resample.var(1)
+
+    yield row(
+        "`goodness_of_fit`, 1,000 groups of 100",
+        lambda: jt.goodness_of_fit(fits, x, key=KEY),
+        plain_goodness,
+        999 / FEW,
+    )
+    yield row(
+        "`bootstrap(fit, data)`, the same",
+        lambda: jt.bootstrap(fits, x, key=KEY),
+        plain_bootstrap,
+        1000 / FEW,
+    )
+    dist = fits[:, None].dist
+    yield row("`cdf`, the same", lambda: dist.cdf(x), lambda: plain_cdf(x))
+    null = jt.fit_lognormal(1 + rng.pareto(1.5, (20_000, 30)), 1)
+    yield row(
+        "simulated `power_law_test`, 20,000 groups of 30", lambda: jt.power_law_test(null, key=KEY)
+    )
 
 
-print_machine()
-small, large = body_and_tail(20_000), body_and_tail(10**6)
-null = 1 + rng.pareto(1.5, (20_000, 30))
-null_fit = jt.fit_lognormal(null, 1)
-print_table(
-    ("", "first call, s", "warm, s"),
-    [
-        ("`scan_lower`, 20,000 distinct values", *first_and_warm(lambda: jt.scan_lower(small))),
-        ("`powerlaw.Fit`, the same", seconds(lambda: powerlaw.Fit(small, verbose=0).xmin), ""),
-        ("`scan_lower`, a million distinct values", *first_and_warm(lambda: jt.scan_lower(large))),
-        (
-            "simulated `power_law_test`, 20,000 groups of 30",
-            *first_and_warm(lambda: jt.power_law_test(null_fit, key=KEY)),
-        ),
-    ],
-)
-assert jt.scan_lower(small).lower == powerlaw.Fit(small, verbose=0).xmin
-tails = {
-    a: np.exp(stats.truncnorm.rvs(a, np.inf, size=null.shape, random_state=rng) - a) for a in (1, 0)
-}
-print_table(
-    ("rejections at 0.05, n = 30", "simulated", "asymptotic", "Vuong (powerlaw)"),
-    [
-        rejection_rates("a power law (size)", null),
-        rejection_rates("a lognormal above mu + sigma", tails[1]),
-        rejection_rates("a lognormal above mu", tails[0]),
-    ],
-)
+def interval_costs(name, fits):
+    runs = {
+        method: Compiled(lambda x, m=method: jt.confidence_interval(x, name, method=m), fits)
+        for method in ("profile", "adjusted")
+    }
+    return name, *(1e6 * time / len(fits) for time in warm_times(runs, 5).values())
+
+
+if __name__ == "__main__":
+    print_machine()
+    print_table(
+        ("", "first call, s", "warm, ms", "peer, ms", "ratio"),
+        [*scans(), *one_sample(), *many_groups()],
+    )
+    small_groups = jt.fit_normal(normal_samples((20_000, 10), 0, np.inf), 0)
+    print_table(
+        ("µs a group", "profile", "adjusted"),
+        [interval_costs(name, small_groups) for name in ("sigma", "mu", "alpha")],
+    )

@@ -1,4 +1,4 @@
-"""Other ways to fit a truncated normal. Each returns the maximised log-likelihood."""
+"""Other ways to fit truncated data. Each returns the maximised log-likelihood."""
 
 import math
 import warnings
@@ -9,7 +9,7 @@ import jax.scipy.optimize
 import numba
 import numpy as np
 import powerlaw
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 
 def scipy_fit(x, lower, upper):
@@ -20,6 +20,28 @@ def scipy_fit(x, lower, upper):
         ).sum()
 
     return -optimize.minimize(loss, [x.mean(), math.log(x.std())], method="L-BFGS-B").fun
+
+
+def scipy_regression(y, covariates, gtol=1e-5, has_scale=False):
+    """BFGS in the coefficients of mu and log sigma, from the least-squares start, above 0."""
+    design = np.column_stack([np.ones(y.size), covariates])
+    size = design.shape[1]
+
+    def loss(parameters):
+        log_sigma = design @ parameters[size:] if has_scale else parameters[-1]
+        sigma = np.exp(log_sigma)
+        height = design @ parameters[:size] / sigma
+        residual, log_mass = y / sigma - height, special.log_ndtr(height)
+        hazard = np.exp(-(height**2) / 2 - log_mass) / np.sqrt(2 * np.pi)
+        value = np.mean(residual**2 / 2 + log_mass) + np.mean(log_sigma) + np.log(2 * np.pi) / 2
+        in_scale = 1 - residual**2 - hazard * height
+        in_scale = in_scale @ design if has_scale else in_scale.sum()
+        return value, np.append((hazard - residual) / sigma @ design, in_scale) / y.size
+
+    coef = np.linalg.lstsq(design, y)[0]
+    start = np.r_[coef, np.log(np.std(y - design @ coef)), np.zeros((size - 1) * has_scale)]
+    result = optimize.minimize(loss, start, jac=True, method="BFGS", options={"gtol": gtol})
+    return -y.size * result.fun
 
 
 def bfgs_fit(x, lower, upper):
@@ -43,7 +65,8 @@ def powerlaw_fit(x, lower):
 
 
 @numba.njit(fastmath=True, error_model="numpy")
-def _newton(x, lower, upper):
+def numba_newton(x, lower, upper):
+    """Newton's method on closed-form moments, with no checks and no boundary."""
     mean = x.mean()
     variance = 0.0
     for value in x:
@@ -76,18 +99,18 @@ def _newton(x, lower, upper):
 
 @numba.njit(parallel=True)
 def numba_fit(rows, lower, upper):
-    """Newton's method on closed-form moments, with no checks and no boundary."""
+    """`numba_newton` for each row, on all cores."""
     result = np.empty(rows.shape[0])
     for i in numba.prange(rows.shape[0]):
-        result[i] = _newton(rows[i], lower, upper)
+        result[i] = numba_newton(rows[i], lower, upper)
     return result
 
 
 @numba.njit(parallel=True, fastmath=True)
 def numba_lognormal_fit(rows, lower, upper):
-    """The same for log x."""
+    """`numba_fit` for log x."""
     result = np.empty(rows.shape[0])
     for i in numba.prange(rows.shape[0]):
         y = np.log(rows[i])
-        result[i] = _newton(y, math.log(lower), math.log(upper)) - y.sum()
+        result[i] = numba_newton(y, math.log(lower), math.log(upper)) - y.sum()
     return result

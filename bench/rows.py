@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions
 from numpyro.infer.util import log_density
-from timing import Compiled, best_times, print_machine, print_table
+from timing import Compiled, print_machine, print_table, warm_times
 
 import jaxtrunc as jt
 
@@ -49,7 +49,7 @@ def compiled(function, arguments, is_mapped):
         function = jax.vmap(function)
         arguments = [*(x.reshape(1000, -1) for x in arguments[:3]), jax.random.split(KEY, 1000)]
     gradient = jax.value_and_grad(lambda *x: function(*x).sum(), (0, 1))
-    return min((Compiled(gradient, *arguments) for _ in range(2)), key=lambda x: x.compile_seconds)
+    return Compiled(gradient, *arguments)
 
 
 def compare(name, dtype, is_mapped):
@@ -58,7 +58,7 @@ def compare(name, dtype, is_mapped):
     columns = mu, rng.uniform(0.5, 2, ROWS), rng.uniform(0, 2, ROWS)
     arguments = [*(jnp.array(x, dtype) for x in columns), KEY]
     ours, peer = (compiled(function, arguments, is_mapped) for function in WORK[name])
-    times = best_times({"ours": ours, "NumPyro": peer}, 2)
+    times = warm_times({"ours": ours, "NumPyro": peer}, 5)
     return (
         name + ", under vmap" * is_mapped,
         dtype,
@@ -89,10 +89,10 @@ def compare_pooled(groups=200, size=5000):
     runs = {"summary": Compiled(gradient, point, jt.summarize(x.T))}
     runs["observations"] = Compiled(gradient, point, x)
     np.testing.assert_allclose(*(run()["mu"] for run in runs.values()), atol=1e-6)
-    times = best_times(runs)
-    ratio = times["observations"] / times["summary"]
-    print(
-        f"A gradient for {groups} groups of {size}, in seconds: {times}; {ratio:.0f} times faster"
+    times = warm_times(runs)
+    print_table(
+        (f"a gradient for {groups} groups of {size:,}", "ms"),
+        [(name, 1e3 * time) for name, time in times.items()],
     )
 
 

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 from scipy import stats
-from timing import Compiled, best_times, print_machine, print_table
+from timing import print_machine, print_table
 
 import jaxtrunc as jt
 
@@ -85,19 +85,6 @@ def regression_size(covariates):
     return [f"{np.mean(p <= 0.05):.1%}" for p in of_regressions(p_values, samples, covariates)]
 
 
-def cost(name, fits):
-    runs = {
-        method: Compiled(lambda x, m=method: jt.confidence_interval(x, name, method=m), fits)
-        for method in METHODS[:2]
-    }
-    times = best_times(runs, 1)
-    return (
-        name,
-        *(1e6 * times[method] / SAMPLES for method in runs),
-        times["adjusted"] / times["profile"],
-    )
-
-
 if __name__ == "__main__":
     print_machine()
     print_table(
@@ -112,11 +99,6 @@ if __name__ == "__main__":
             for bounds in ((-2, np.inf), (0, np.inf), (2, np.inf), (-2, 2), (-0.5, 2.5))
             for n in (10, 30)
         ],
-    )
-    fits = fits_of(10, 0, np.inf)
-    print_table(
-        ("µs a group", *METHODS[:2], "ratio"),
-        [cost(name, fits) for name in ("sigma", "mu", "alpha")],
     )
     covariates = np.random.default_rng(1).normal(size=(30, 4))
     names = ("sigma", "slope", "intercept")

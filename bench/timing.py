@@ -1,29 +1,25 @@
-"""Clocks and tables that the benchmarks share."""
+"""Clocks and tables that the benchmarks share.
+
+A time is an array with one entry for each repeat, and a table shows its median and spread.
+"""
 
 import contextlib
+import functools
+import json
 import os
 import platform
 import subprocess
-import tempfile
+import sys
 import time
 import tracemalloc
-from pathlib import Path
 
 import jax
+import numpy as np
 
 # Some benchmarks start further processes, which must find room on a GPU if there is one.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-FIRST_RELEASE = "ed71b23"
-
-
-@contextlib.contextmanager
-def first_release():
-    """A folder with that commit's package, for a process to put on its PYTHONPATH."""
-    command = ["git", "archive", FIRST_RELEASE, "jaxtrunc"]
-    archive = subprocess.check_output(command, cwd=Path(__file__).parents[1])
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        yield folder
+COLD_REPEATS = 3
+SHORTEST_TURN = 0.1  # seconds
 
 
 def seconds(function):
@@ -32,28 +28,59 @@ def seconds(function):
     return time.perf_counter() - start
 
 
-def best_times(functions, rounds=8):
-    """Each function's best time, taking turns so that a busy spell hits them all alike."""
-    best = dict.fromkeys(functions, float("inf"))
-    for _ in range(rounds):
+def warm_times(functions, rounds=9, *, warm_up=True):
+    """Each function's time in every round.
+
+    They take turns, so that a busy spell hits all alike, and a ratio is one within a round. A
+    short call is repeated to fill its turn, and its time is the mean.
+    """
+    if warm_up:
+        for function in functions.values():
+            seconds(function)
+    times = {name: np.empty(rounds) for name in functions}
+    for turn in range(rounds):
         for name, function in functions.items():
-            time.sleep(0.15)  # until the previous function's threads stop spinning
-            best[name] = min(best[name], seconds(function), seconds(function), seconds(function))
-    return best
+            time.sleep(0.15)  # The previous function's threads must first stop spinning.
+            calls = [seconds(function)]
+            while sum(calls) < SHORTEST_TURN:
+                calls.append(seconds(function))
+            times[name][turn] = np.mean(calls)
+    return times
+
+
+def first_times(function):
+    """The times of calls that each find JAX's caches empty."""
+    times = []
+    for _ in range(COLD_REPEATS):
+        jax.clear_caches()
+        times.append(seconds(function))
+    return np.array(times)
+
+
+def in_fresh_process(script, argument, **environment):
+    """What the script prints as JSON. It inherits no persistent cache of programs."""
+    inherited = {name: x for name, x in os.environ.items() if "COMPILATION_CACHE" not in name}
+    command = [sys.executable, script, argument]
+    return json.loads(subprocess.check_output(command, env=inherited | environment))
 
 
 class Compiled:
-    """A JAX function compiled from cold caches, with its arguments."""
+    """A JAX function under jit, with its arguments."""
 
     def __init__(self, function, *arguments):
-        jax.clear_caches()
-        start = time.perf_counter()
-        self.executable = jax.jit(function).lower(*arguments).compile()
-        self.compile_seconds = time.perf_counter() - start
-        self.arguments = arguments
+        self.function, self.arguments = function, arguments
+        self.executable = self._compile()
         memory = self.executable.memory_analysis()
         self.scratch_bytes = memory.temp_size_in_bytes
         self.peak_bytes = memory.temp_size_in_bytes + memory.output_size_in_bytes
+
+    def _compile(self):
+        return jax.jit(self.function).lower(*self.arguments).compile()
+
+    @functools.cached_property
+    def compile_seconds(self):
+        """Tracing counts too."""
+        return first_times(self._compile)
 
     def __call__(self):
         return self.executable(*self.arguments)
@@ -88,12 +115,20 @@ def print_machine():
     )
 
 
+def as_text(cell):
+    """Repeats show as their median, with their 10th and 90th percentiles in brackets."""
+    if isinstance(cell, np.ndarray) and cell.size > 1:
+        low, median, high = np.quantile(cell, [0.1, 0.5, 0.9])
+        decimals = max(0, 1 - int(np.floor(np.log10(median))))  # two significant digits
+        return f"{median:,.{decimals}f} ({low:,.{decimals}f}-{high:,.{decimals}f})"
+    if isinstance(cell, float):
+        return f"{cell:,.0f}" if cell >= 100 else f"{cell:.3g}"
+    return str(cell)
+
+
 def print_table(header, rows):
-    """Markdown, ready for docs/performance.md."""
+    """Print Markdown that is ready for the manual."""
     print()
     for row in (header, ["---"] * len(header), *rows):
-        cells = (f"{x:,.0f}" if isinstance(x, float) and x >= 100 else x for x in row)
-        print(
-            "| " + " | ".join(f"{x:.3g}" if isinstance(x, float) else str(x) for x in cells) + " |"
-        )
+        print("| " + " | ".join(map(as_text, row)) + " |")
     print(flush=True)

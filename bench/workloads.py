@@ -1,0 +1,30 @@
+"""The data that several benchmarks fit."""
+
+import importlib.resources
+
+import numpy as np
+from scipy import special, stats
+
+GROUPS, N, LOWER, UPPER = 100_000, 100, -0.5, 2.5
+POSITIVE_BOUNDS = np.exp(LOWER), np.exp(UPPER)
+
+
+def normal_samples(shape=(GROUPS, N), lower=LOWER, upper=UPPER):
+    """Draws of a standard normal between the bounds."""
+    rng = np.random.default_rng(0)
+    return stats.norm.isf(rng.uniform(stats.norm.sf(upper), stats.norm.sf(lower), shape))
+
+
+def regression_rows(*shape, has_scale=False):
+    """Responses above 0, and standard normal covariates of this shape."""
+    rng = np.random.default_rng(0)
+    covariates, slopes = rng.normal(size=shape), np.linspace(-0.5, 0.5, shape[-1])
+    mu, sigma = 0.5 + covariates @ slopes, np.exp(covariates @ np.roll(slopes, 3) * 0.3 * has_scale)
+    log_tail = np.log(rng.uniform(size=mu.shape)) + special.log_ndtr(mu / sigma)
+    return np.maximum(mu - sigma * special.ndtri_exp(log_tail), 0), covariates
+
+
+def clauset(file_name, **options):
+    """A data set of Clauset, Shalizi and Newman (2009), as the powerlaw package ships it."""
+    folder = importlib.resources.files("powerlaw") / "reference_data"
+    return np.loadtxt(folder / file_name, **options)

@@ -4,6 +4,7 @@ nav:
   - Guide: index.md
   - Many groups: groups.md
   - Distributions and gradients: distributions.md
+  - Inside larger models: embedding.md
   - Inference and plots: inference.md
   - Counts and power laws: power_laws.md
   - Regression and censoring: models.md
@@ -12,8 +13,10 @@ nav:
   - Method: method.md
   - Accuracy: accuracy.md
   - Performance: performance.md
+  - On a GPU: gpu.md
   - Coming from other tools: migrating.md
   - API reference: api.md
+  - Architecture: architecture.md
   - Contributing: contributing.md
 plugins:
   - search

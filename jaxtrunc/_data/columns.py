@@ -12,14 +12,14 @@ from jaxtrunc._data.arrays import NotNumericError, as_mask, as_numbers, is_null
 
 # What a column holds, whatever its dtype. A "category" declares its levels, and an "ordered" one
 # also lets them be compared. "mixed" is Python objects that are not all of one of the other kinds.
-Kind = Literal[
+ValueKind = Literal[
     "number", "integer", "boolean", "text", "category", "ordered", "time", "mixed", "other"
 ]
 
 NUMERIC_KINDS = ("number", "integer", "boolean")
 DECLARED_KINDS = ("category", "ordered")
 
-KINDS_OF_NUMPY: dict[str, Kind] = {
+KINDS_OF_NUMPY: dict[str, ValueKind] = {
     "f": "number",
     "i": "integer",
     "u": "integer",
@@ -59,7 +59,7 @@ class Column(abc.ABC):
         self.label = label
 
     @abc.abstractmethod
-    def kind(self) -> Kind: ...
+    def kind(self) -> ValueKind: ...
 
     @abc.abstractmethod
     def take(self, rows: np.ndarray) -> "Column":
@@ -103,7 +103,7 @@ class Column(abc.ABC):
         return self.values.dtype
 
 
-def kind_of_objects(objects: Any) -> Kind:
+def kind_of_objects(objects: Any) -> ValueKind:
     present = [item for item in objects if not is_null(item)]
     types = set(map(type, present))
 
@@ -139,7 +139,7 @@ def reordered(codes: np.ndarray, order: np.ndarray, count: int) -> np.ndarray:
 
 
 class NumpyColumn(Column):
-    def kind(self) -> Kind:
+    def kind(self) -> ValueKind:
         if self.values.dtype == object:
             return kind_of_objects(self.values)
         # JAX's own floats, such as bfloat16, have no letter in NumPy.

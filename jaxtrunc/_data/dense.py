@@ -17,13 +17,13 @@ from jaxtrunc._base.pytree import broadcast, select
 from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.terms import (
     Centring,
+    GroupTotals,
     Powers,
-    Totals,
     extreme_terms,
     fault_terms,
-    in_unit,
     is_used,
     power_terms,
+    sums_of_d,
     unchecked_y,
     weight_term,
 )
@@ -31,11 +31,11 @@ from jaxtrunc._numerics.reduction import Operation, reduce_axis
 from jaxtrunc._runtime.batching import any_lane, split_by_device
 from jaxtrunc._runtime.chunks import in_chunks
 from jaxtrunc._runtime.control_flow import while_loop
-from jaxtrunc._runtime.windows import opened
+from jaxtrunc._runtime.flat_blocks import with_block_arrays
 
 # Given part of a sample and arrays with an entry for each of its groups, an array to combine for
 # each operation.
-Terms = Callable[..., Sequence[jax.Array]]
+TermsFunction = Callable[..., Sequence[jax.Array]]
 
 # A long row is summed in segments of at most this length, which bounds float32's rounding error.
 _LONGEST_SEGMENT = 1024
@@ -61,13 +61,13 @@ class _Passes(NamedTuple):
     """The state of the loop over passes."""
 
     num_passes: jax.Array
-    totals: Totals
+    totals: GroupTotals
     next_centring: Centring
     needs_another: jax.Array
 
 
 class Dense(NamedTuple):
-    """The layout in which each row of the last axis is a group.
+    """The grouping in which each row of the last axis is a group.
 
     Attributes:
         is_vectorised: As for `reduce_axis`. It changes only the speed.
@@ -83,8 +83,8 @@ class Dense(NamedTuple):
         """A sum that is linear to autodiff."""
         return term.sum(-1)
 
-    def totals(self, sample: Sample, family: Family) -> Totals:
-        """Not differentiable. The arrays need only broadcast, and the values may be a `Window`."""
+    def totals(self, sample: Sample, family: Family) -> GroupTotals:
+        """Not differentiable."""
 
         def next_pass(state: _Passes) -> _Passes:
             totals = self._one_pass(sample, family, state.next_centring)
@@ -96,21 +96,23 @@ class Dense(NamedTuple):
         def goes_on(state: _Passes) -> jax.Array:
             return any_lane(state.needs_another) & (state.num_passes < _MOST_PASSES)
 
-        centring = _about_first_value(broadcast(opened(sample)), family)
+        centring = _about_first_value(broadcast(with_block_arrays(sample)), family)
         zero = jnp.zeros_like(centring.origin)
-        no_totals = Totals(zero, centring, Powers(zero, zero, zero, zero), zero, zero, zero, zero)
+        no_totals = GroupTotals(
+            zero, centring, Powers(zero, zero, zero, zero), zero, zero, zero, zero
+        )
         start = _Passes(jnp.int32(0), no_totals, centring, needs_another=zero == 0)
         return while_loop(goes_on, next_pass, start).totals
 
-    def _one_pass(self, sample: Sample, family: Family, centring: Centring) -> Totals:
+    def _one_pass(self, sample: Sample, family: Family, centring: Centring) -> GroupTotals:
         # Without the barrier, XLA would store the terms that are the same in every pass.
         sample, per_group = jax.lax.optimization_barrier(
             (sample, (centring.origin, 1 / centring.unit))
         )
-        sample = broadcast(opened(sample))
+        sample = broadcast(with_block_arrays(sample))
         zero = jnp.zeros_like(centring.origin)
 
-        # Totals that are known beforehand would only slow the pass.
+        # GroupTotals that are known beforehand would only slow the pass.
         known = {} if sample.weights is not None else {"num_bad_weights": zero}
         if sample.weights is None and sample.where is None:
             known["n"] = zero + sample.values.shape[-1]
@@ -125,8 +127,8 @@ class Dense(NamedTuple):
         operations, takes_logs = list(to_find.values()), family != "normal"
         results = self.reduce(terms, operations, sample, per_group, takes_logs)
         found = known | dict(zip(to_find, results, strict=True))
-        sums = in_unit(sample, [found.pop(name) for name in Powers._fields], centring)
-        return Totals(centring=centring, sums=sums, **found)
+        sums = sums_of_d(sample, [found.pop(name) for name in Powers._fields], centring)
+        return GroupTotals(centring=centring, sums=sums, **found)
 
     def _terms(
         self, part: Sample, family: Family, origin: jax.Array, inverse_unit: jax.Array
@@ -150,7 +152,7 @@ class Dense(NamedTuple):
 
     def reduce(
         self,
-        terms: Terms,
+        terms: TermsFunction,
         operations: Sequence[Operation],
         sample: Sample,
         per_group: Sequence[jax.Array] = (),
@@ -200,13 +202,13 @@ def _about_first_value(sample: Sample, family: Family) -> Centring:
     return Centring(origin, jnp.ones_like(origin))
 
 
-def _about_mean(totals: Totals, family: Family) -> Centring:
+def _about_mean(totals: GroupTotals, family: Family) -> Centring:
     origin, unit = totals.centring
     mean = jnp.nan_to_num(origin + totals.sums.first / totals.n * unit)
     return Centring.within(mean, totals.minimum, totals.maximum, family)
 
 
-def _needs_another_pass(totals: Totals) -> jax.Array:
+def _needs_another_pass(totals: GroupTotals) -> jax.Array:
     """Whether a better centring would give a group more digits than it has."""
     precision = jnp.finfo(totals.n.dtype)
     eps, tiny, huge = float(precision.eps), float(precision.tiny), float(precision.max)

@@ -14,9 +14,9 @@ from jaxtrunc._data.columns import (
     KINDS_OF_NUMPY,
     Categories,
     Column,
-    Kind,
     NumpyColumn,
     Times,
+    ValueKind,
     categories_of_objects,
     is_zoned,
     kind_of_objects,
@@ -61,7 +61,7 @@ def is_instance(value: Any, library: str, *classes: str) -> bool:
 
 
 class _PandasColumn(Column):
-    def kind(self) -> Kind:
+    def kind(self) -> ValueKind:
         dtype = self.values.dtype
         if is_instance(dtype, "pandas", "CategoricalDtype"):
             return "ordered" if dtype.ordered else "category"
@@ -99,7 +99,7 @@ class _PandasColumn(Column):
 
 
 class _PolarsColumn(Column):
-    def kind(self) -> Kind:
+    def kind(self) -> ValueKind:
         polars, dtype = sys.modules["polars"], self.values.dtype
         if dtype.is_integer() or (dtype.is_decimal() and dtype.scale == 0):
             return "integer"
@@ -108,7 +108,7 @@ class _PolarsColumn(Column):
         if dtype.is_temporal():
             return "time"
         # A polars Categorical is only a compact way to store text. An Enum has levels of its own.
-        kinds: dict[Any, Kind] = {
+        kinds: dict[Any, ValueKind] = {
             polars.Boolean: "boolean",
             polars.String: "text",
             polars.Binary: "text",
@@ -158,7 +158,7 @@ class _PolarsColumn(Column):
 
 
 class _ArrowColumn(Column):
-    def kind(self) -> Kind:
+    def kind(self) -> ValueKind:
         types, dtype = sys.modules["pyarrow"].types, self.values.type
         if types.is_dictionary(dtype):
             # Unordered text is only stored compactly, as in a polars Categorical.

@@ -15,31 +15,31 @@ from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.summary import Summary, central_moments
 from jaxtrunc._data.terms import (
     Centring,
+    GroupTotals,
     Powers,
-    Totals,
     has_bad_weight,
-    in_unit,
     is_unmasked,
     power_terms,
+    sums_of_d,
     unchecked_y,
     weight_term,
 )
 from jaxtrunc._runtime.derivatives import with_derivative
-from jaxtrunc._runtime.windows import opened
+from jaxtrunc._runtime.flat_blocks import with_block_arrays
 
 # How the values of a sample fall into groups.
-Layout = Dense | Ragged
+Grouping = Dense | Ragged
 
 # Only an unused value can be this many ranges from the mean: it is padding.
 _PADDING_DISTANCE = 1e6
 
 
-def summary_of(sample: Sample, family: Family, layout: Layout) -> Summary:
-    """With the batch's shape, and for a `Ragged` layout a further axis of groups."""
-    if isinstance(layout, Dense):
-        return _from_totals(sample, family, layout)
-    sample = broadcast(opened(sample))
-    of_one_sample = functools.partial(_of_ragged, family=family, num_groups=layout.num_groups)
+def summary_of(sample: Sample, family: Family, grouping: Grouping) -> Summary:
+    """With the batch's shape, and for a `Ragged` grouping a further axis of groups."""
+    if isinstance(grouping, Dense):
+        return _from_totals(sample, family, grouping)
+    sample = broadcast(with_block_arrays(sample))
+    of_one_sample = functools.partial(_of_ragged, family=family, num_groups=grouping.num_groups)
     for _ in sample.values.shape[:-1]:
         of_one_sample = jax.vmap(of_one_sample)
     return of_one_sample(sample)
@@ -62,13 +62,13 @@ def _of_ragged(sample: Sample, family: Family, num_groups: int) -> Summary:
     return jax.tree.map(lambda leaf: leaf[:num_groups], broadcast(summary))
 
 
-def _from_totals(sample: Sample, family: Family, layout: Layout) -> Summary:
-    totals = layout.totals(jax.lax.stop_gradient(sample), family)
-    n, sums = _differentiable_sums(family, layout, broadcast(opened(sample)), totals)
+def _from_totals(sample: Sample, family: Family, grouping: Grouping) -> Summary:
+    totals = grouping.totals(jax.lax.stop_gradient(sample), family)
+    n, sums = _differentiable_sums(family, grouping, broadcast(with_block_arrays(sample)), totals)
     # Bad values are dropped here, group by group: masking each value would cost more.
-    is_sound = (totals.num_bad_values == 0) & jnp.isfinite(sums.fourth + sums.first)
+    is_valid = (totals.num_bad_values == 0) & jnp.isfinite(sums.fourth + sums.first)
     inverse_n = 1 / jnp.where(n > 0, n, 1)
-    means = Powers._make(jnp.where(is_sound, total, 0) * inverse_n for total in sums)
+    means = Powers._make(jnp.where(is_valid, total, 0) * inverse_n for total in sums)
     moments = central_moments(means, totals.centring.unit)
     # The origin moves to the rounded mean, and the offset keeps what that rounding loses.
     origin = jax.lax.stop_gradient(totals.centring.origin + moments.offset)
@@ -89,13 +89,13 @@ def _from_totals(sample: Sample, family: Family, layout: Layout) -> Summary:
     )
 
 
-def _sums_jvp(family: Family, layout: Layout, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _sums_jvp(family: Family, grouping: Grouping, primals: Any, tangents: Any) -> tuple[Any, Any]:
     """Differentiate plain sums, with the centring that the passes found held fixed."""
     (sample, totals), (change, _) = primals, tangents
     centring = totals.centring
     extent = Centring.within(centring.origin, totals.minimum, totals.maximum, family).unit
     origin, inverse_unit, reach = (
-        layout.for_each_value(sample, per_group)
+        grouping.for_each_value(sample, per_group)
         for per_group in (centring.origin, 1 / centring.unit, _PADDING_DISTANCE * extent)
     )
     # A weight of zero has a derivative too. Bad values and far-off padding have none.
@@ -106,18 +106,18 @@ def _sums_jvp(family: Family, layout: Layout, primals: Any, tangents: Any) -> tu
         moved = sample._replace(values=values, weights=weights)
         deviation = unchecked_y(jnp.where(is_counted, values, 1), family) - origin
         terms = power_terms(moved, deviation, inverse_unit, is_counted)
-        n = layout.plain_sum(sample, weight_term(moved, is_counted))
-        return n, in_unit(sample, [layout.plain_sum(sample, term) for term in terms], centring)
+        n = grouping.plain_sum(sample, weight_term(moved, is_counted))
+        return n, sums_of_d(sample, [grouping.plain_sum(sample, term) for term in terms], centring)
 
     _, changes = jax.jvp(
         plain_sums, (sample.values, sample.weights), (change.values, change.weights)
     )
-    return _differentiable_sums(family, layout, sample, totals), changes
+    return _differentiable_sums(family, grouping, sample, totals), changes
 
 
 @with_derivative(_sums_jvp, static=(0, 1))
 def _differentiable_sums(
-    family: Family, layout: Layout, sample: Sample, totals: Totals
+    family: Family, grouping: Grouping, sample: Sample, totals: GroupTotals
 ) -> tuple[jax.Array, Powers[jax.Array]]:
     """n and the sums of the powers, with the derivative that they have in the sample."""
     return totals.n, totals.sums

@@ -13,14 +13,14 @@ from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.scatter import look_up, reduce_by_group, scatter
 from jaxtrunc._data.terms import (
     Centring,
+    GroupTotals,
     Powers,
-    Totals,
     extreme_terms,
     fault_terms,
     has_bad_weight,
-    in_unit,
     is_used,
     power_terms,
+    sums_of_d,
     unchecked_y,
     weight_term,
 )
@@ -29,7 +29,7 @@ from jaxtrunc._runtime.control_flow import cond
 
 
 class Ragged(NamedTuple):
-    """The layout of a one-dimensional sample with ids. An id out of range adds to no group."""
+    """The grouping of a one-dimensional sample with ids. An id out of range adds to no group."""
 
     num_groups: int
 
@@ -41,7 +41,7 @@ class Ragged(NamedTuple):
         """A sum that is linear to autodiff."""
         return scatter("add", jnp.zeros(self.num_groups, term.dtype), sample.groups, term)
 
-    def totals(self, sample: Sample, family: Family) -> Totals:
+    def totals(self, sample: Sample, family: Family) -> GroupTotals:
         """Not differentiable."""
 
         def for_centring(part: Sample) -> list[jax.Array]:
@@ -71,10 +71,10 @@ class Ragged(NamedTuple):
         centring = Centring.within(sum_of_y / n, minimum, maximum, family)
         per_group = centring.origin, 1 / centring.unit
         sums = reduce_by_group(powers, ("add",) * 4, sample, self.num_groups, per_group)
-        return Totals(
+        return GroupTotals(
             n,
             centring,
-            in_unit(sample, sums, centring),
+            sums_of_d(sample, sums, centring),
             minimum,
             maximum,
             num_bad_values,

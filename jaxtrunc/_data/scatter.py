@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._data.dense import Terms
+from jaxtrunc._data.dense import TermsFunction
 from jaxtrunc._data.sample import Sample
 from jaxtrunc._numerics.reduction import IDENTITY, Operation, reduce_axis
 from jaxtrunc._runtime.batching import split_by_device
@@ -44,7 +44,7 @@ def scatter(operation: Operation, total: jax.Array, ids: Any, term: jax.Array) -
 
 
 def reduce_by_group(
-    terms: Terms,
+    terms: TermsFunction,
     operations: Sequence[Operation],
     sample: Sample,
     num_groups: int,
@@ -61,7 +61,7 @@ def reduce_by_group(
 
 
 def _at_once(
-    terms: Terms,
+    terms: TermsFunction,
     operations: Sequence[Operation],
     num_groups: int,
     sample: Sample,
@@ -96,7 +96,7 @@ def _slots(ids: jax.Array, num_groups: int) -> tuple[jax.Array, jax.Array]:
 
 
 def _in_chunks(
-    terms: Terms,
+    terms: TermsFunction,
     operations: Sequence[Operation],
     num_groups: int,
     sample: Sample,
@@ -150,7 +150,7 @@ def _accumulate(operation: Operation, total: jax.Array, ids: Any, term: jax.Arra
 
 
 def _reduce_stretches(
-    terms_of: Terms, operations: Sequence[Operation], chunk: Sample
+    terms_of: TermsFunction, operations: Sequence[Operation], chunk: Sample
 ) -> tuple[jax.Array, list[jax.Array]]:
     """The first and last id of each stretch, and the totals of those two groups within it."""
     chunk = jax.tree.map(lambda x: x.reshape(-1, _STRETCH), chunk)

@@ -11,7 +11,7 @@ from jaxtrunc._base.pytree import common_shape, is_traced
 from jaxtrunc._data.arrays import cast, float_dtype
 from jaxtrunc._data.dense import Dense
 from jaxtrunc._data.group_ids import check_groups
-from jaxtrunc._data.moments import Layout, summary_of
+from jaxtrunc._data.moments import Grouping, summary_of
 from jaxtrunc._data.ragged import Ragged
 from jaxtrunc._data.rounding import warn_if_spread_is_lost
 from jaxtrunc._data.sample import Sample, read_sample
@@ -66,8 +66,8 @@ def summarize_sample(sample: Sample, family: Family, num_groups: int | None = No
     if is_on_host(sample) and 0 not in shape[:-1] and not is_inside_jit():
         summary = _summarize_on_host(numpy_views(sample), shape, family, num_groups)
     else:
-        layout = Dense() if num_groups is None else Ragged(num_groups)
-        summary = _summarize(_in_floats(sample), family, layout)
+        grouping = Dense() if num_groups is None else Ragged(num_groups)
+        summary = _summarize(_in_floats(sample), family, grouping)
     warn_if_spread_is_lost(sample, summary)
     return summary
 
@@ -87,21 +87,21 @@ def _summarize_on_host(
 ) -> Summary:
     *batch, size = shape
     if num_groups is None:
-        layout = Dense(is_vectorised=has_older_generator())
+        grouping = Dense(is_vectorised=has_older_generator())
         if batch and 0 < size <= MOST_VALUES:
             # The rows of a batch keep their length, since a mask would slow the pass over them.
-            return _summarize(sample, family, layout)
+            return _summarize(sample, family, grouping)
         longest = max(MOST_VALUES // math.prod(batch), _SHORTEST_PIECE)
-        return _summarize_in_pieces(sample, size, longest, family, layout)
-    layout = Ragged(standard_length(num_groups))
-    longest = max(MOST_VALUES, _VALUES_PER_GROUP * layout.num_groups)
-    summary = _summarize_in_pieces(sample, size, longest, family, layout)
+        return _summarize_in_pieces(sample, size, longest, family, grouping)
+    grouping = Ragged(standard_length(num_groups))
+    longest = max(MOST_VALUES, _VALUES_PER_GROUP * grouping.num_groups)
+    summary = _summarize_in_pieces(sample, size, longest, family, grouping)
     # Joining one part only drops the groups that are padding.
     return joined([summary], num_groups, along=-1, to=-1)
 
 
 def _summarize_in_pieces(
-    sample: Sample, size: int, longest: int, family: Family, layout: Layout
+    sample: Sample, size: int, longest: int, family: Family, grouping: Grouping
 ) -> Summary:
     """Cut the last axis into pieces of one standard length, and merge their summaries."""
     num_pieces = max(math.ceil(size / longest), 1)
@@ -113,7 +113,7 @@ def _summarize_in_pieces(
 
         piece = _in_floats(sample if num_pieces == 1 else jax.tree.map(cut, sample))
         piece = with_masked_padding(piece, min(length, size - start), length, axis=-1)
-        return _summarize(piece, family, layout)
+        return _summarize(piece, family, grouping)
 
     total = summarize_piece(0)
     for start in range(length, size, length):
@@ -127,6 +127,6 @@ def _in_floats(sample: Sample) -> Sample:
     return sample._replace(values=cast(sample.values, float_dtype(sample.values)))
 
 
-@blockwise("family", "layout", sample_axes=1, data_dtype=float_dtype)
-def _summarize(sample: Sample, family: Family, layout: Layout) -> Summary:
-    return summary_of(sample, family, layout)
+@blockwise("family", "grouping", sample_axes=1, data_dtype=float_dtype)
+def _summarize(sample: Sample, family: Family, grouping: Grouping) -> Summary:
+    return summary_of(sample, family, grouping)

@@ -225,13 +225,13 @@ def _merge(left: Summary, right: Summary) -> Summary:
         for part, other in ((left, right), (right, left))
     )
     origin = jax.lax.stop_gradient(left._origin + right_share * (right._origin - left._origin))
-    left_gap, right_gap = ((part._origin - origin) + part._offset for part in (left, right))
-    unit = jax.lax.stop_gradient(left._std + right._std + jnp.abs(left_gap - right_gap))
+    left_offset, right_offset = ((part._origin - origin) + part._offset for part in (left, right))
+    unit = jax.lax.stop_gradient(left._std + right._std + jnp.abs(left_offset - right_offset))
     unit = jnp.where(unit > 0, unit, 1)
 
-    def power_means(part: Summary, gap: jax.Array) -> Powers[jax.Array]:
+    def power_means(part: Summary, offset: jax.Array) -> Powers[jax.Array]:
         """The means of (d + e)**k, for the side's own mean d and its deviations e."""
-        d, std = gap / unit, part._std / unit
+        d, std = offset / unit, part._std / unit
         third, fourth = _times(part._skewness, std**3), _times(part._kurtosis, std**4)
         return Powers(
             d,
@@ -240,7 +240,7 @@ def _merge(left: Summary, right: Summary) -> Summary:
             d**4 + 6 * d**2 * std**2 + _times(third, 4 * d) + fourth,
         )
 
-    pairs = zip(power_means(left, left_gap), power_means(right, right_gap), strict=True)
+    pairs = zip(power_means(left, left_offset), power_means(right, right_offset), strict=True)
     moments = central_moments(Powers(*(left_share * a + right_share * b for a, b in pairs)), unit)
     minimum = jnp.minimum(left.minimum, right.minimum)
     maximum = jnp.maximum(left.maximum, right.maximum)

@@ -40,7 +40,7 @@ class Powers(NamedTuple, Generic[T]):
     fourth: T
 
 
-class Totals(NamedTuple):
+class GroupTotals(NamedTuple):
     """What the passes over the data find. Each array has an entry for every group."""
 
     n: jax.Array
@@ -86,7 +86,7 @@ def weight_term(sample: Sample, is_counted: jax.Array) -> jax.Array:
 def power_terms(
     sample: Sample, deviation: jax.Array, inverse_unit: Any, is_counted: jax.Array
 ) -> Powers[jax.Array]:
-    """For the sums of weight * d**k, where d = deviation / unit. Finish those with `in_unit`.
+    """For the sums of weight * d**k, where d = deviation / unit. Finish those with `sums_of_d`.
 
     Without weights the odd powers keep one factor in the data's units. With d itself in all four
     terms, XLA's GPU compiler would store it, in an array as large as the data. Times a weight,
@@ -101,7 +101,7 @@ def power_terms(
     return Powers(first, first * d, first * d * d, first * d * d * d)
 
 
-def in_unit(sample: Sample, sums: Sequence[jax.Array], centring: Centring) -> Powers[jax.Array]:
+def sums_of_d(sample: Sample, sums: Sequence[jax.Array], centring: Centring) -> Powers[jax.Array]:
     """The sums of the powers of d, from the sums of `power_terms`."""
     first, second, third, fourth = sums
     if sample.weights is not None:

@@ -98,15 +98,15 @@ def fit_by(
     sample = read_sample(values, weights, where, groups.ids)
     bounds = {"lower": lower, "upper": upper}
     lowers, uppers = (
-        _per_group(reader, bound, name, groups.ids, groups.examples)
+        _per_group(reader, bound, name, groups.ids, groups.example_rows)
         for name, bound in bounds.items()
     )
     request = read_request(sample.values, family, lowers, uppers, psi, solver, discrete=discrete)
-    fit = fit_sample(sample, family, request, groups.examples.size, _REMEDIES)
+    fit = fit_sample(sample, family, request, groups.example_rows.size, _REMEDIES)
 
     results = {
         "n": np.asarray(fit.n).astype(np.int64) if weights is None else fit.n,
-        "n_missing": np.bincount(groups.ids[is_missing], minlength=groups.examples.size),
+        "n_missing": np.bincount(groups.ids[is_missing], minlength=groups.example_rows.size),
     }
     for name, bound in bounds.items():
         is_a_key = isinstance(bound, str) and bound == name and name in keys
@@ -126,7 +126,7 @@ def _per_row(reader: FrameReader, given: Any, argument: str) -> Column:
 
 
 def _per_group(
-    reader: FrameReader, bound: Any, name: str, ids: np.ndarray, examples: np.ndarray
+    reader: FrameReader, bound: Any, name: str, ids: np.ndarray, example_rows: np.ndarray
 ) -> Any:
     """One bound as it was given, or the value that a column has in each group."""
     if not isinstance(bound, str):
@@ -135,9 +135,9 @@ def _per_group(
         if np.shape(bound) != ids.shape:
             raise ValueError("In fit_by, a bound is one number, or a column or its name.")
     values = reader.per_row(bound, name).numbers()
-    if not np.array_equal(values, values[examples][ids], equal_nan=True):
+    if not np.array_equal(values, values[example_rows][ids], equal_nan=True):
         raise ValueError(
             f"The {name} bound varies within a group. Add it to by=, or use fit_model for a bound "
             "per observation."
         )
-    return values[examples]
+    return values[example_rows]

@@ -15,7 +15,7 @@ class GroupedFrame:
 
     Attributes:
         ids: The group of each row.
-        examples: The position of one row of each group.
+        example_rows: The position of one row of each group.
     """
 
     def __init__(self, reader: FrameReader, keys: list[Any]) -> None:
@@ -28,8 +28,8 @@ class GroupedFrame:
             pairs = ids.astype(np.int64) * inner_count + inner_ids
             ids, count = self._numbered_pairs(pairs, count * inner_count)
         self.ids = ids
-        self.examples = np.empty(count, np.intp)
-        self.examples[ids] = np.arange(ids.size)
+        self.example_rows = np.empty(count, np.intp)
+        self.example_rows[ids] = np.arange(ids.size)
 
     def _numbered_pairs(self, pairs: np.ndarray, num_possible: int) -> tuple[np.ndarray, int]:
         """As `_numbered`, for integers from 0 up to `num_possible`."""
@@ -53,10 +53,10 @@ class GroupedFrame:
         native = self._reader.native(key)
         if is_instance(native, "pyarrow", "ChunkedArray"):  # narwhals cannot index a string_view
             return nw.from_native(
-                read_column(native, "by").take(self.examples).values, series_only=True
+                read_column(native, "by").take(self.example_rows).values, series_only=True
             )
         column = nw.from_native(native, series_only=True)
-        return nw.maybe_reset_index(column[self.examples])
+        return nw.maybe_reset_index(column[self.example_rows])
 
 
 def _numbered(column: Column) -> tuple[np.ndarray, int]:

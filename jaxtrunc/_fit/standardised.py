@@ -104,7 +104,7 @@ class Standardised:
     def best(self) -> Point:
         return self.at(self.alpha, self.psi)
 
-    def ridge(self, psi: jax.Array, start: jax.Array, is_active: jax.Array) -> jax.Array:
+    def best_alpha(self, psi: jax.Array, start: jax.Array, is_active: jax.Array) -> jax.Array:
         """The best alpha for a fixed psi."""
 
         def propose(alpha: jax.Array) -> Proposal:
@@ -124,7 +124,7 @@ class Standardised:
         alpha = fit_exponential(self.problem.lower, self.problem.upper).alpha
         if self.problem.lattice is None:
             return alpha
-        return self.ridge(jnp.zeros_like(alpha), alpha, self.is_usable)
+        return self.best_alpha(jnp.zeros_like(alpha), alpha, self.is_usable)
 
     def distribution(self) -> Core:
         """That of z."""

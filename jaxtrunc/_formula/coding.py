@@ -2,12 +2,12 @@
 
 from typing import Any, Literal, NamedTuple
 
-from jaxtrunc._data.columns import Kind
+from jaxtrunc._data.columns import ValueKind
 
 # How a factor gets its values: from a column, from an expression, or as a constant number.
-Method = Literal["lookup", "python", "literal"]
+EvalMethod = Literal["lookup", "python", "literal"]
 # A term is a product of factors, and each factor is its text and its method.
-Term = tuple[tuple[str, Method], ...]
+Term = tuple[tuple[str, EvalMethod], ...]
 
 
 class Equation(NamedTuple):
@@ -25,7 +25,7 @@ class ColumnKind(NamedTuple):
     """What a column held in the fitted rows. The same column of new rows is brought to it."""
 
     # A narrow float is a kind of its own, since it is compared in its own precision.
-    kind: Kind | Literal["float16", "float32"]
+    kind: ValueKind | Literal["float16", "float32"]
     levels: tuple[Any, ...] | None = None  # if the column declared them
     time_dtype: str | None = None  # pandas' name for the unit and the zone of dates or times
 
@@ -44,7 +44,7 @@ class Coding(NamedTuple):
     bounds: tuple[str | None, str | None]  # the names of the columns that held them
 
 
-def factors_of(*sides: tuple[Term, ...]) -> dict[str, Method]:
+def factors_of(*sides: tuple[Term, ...]) -> dict[str, EvalMethod]:
     """The factors of these terms that have a value for each row, in the order of the formula."""
     factors = (factor for terms in sides for term in terms for factor in term)
     return {text: method for text, method in factors if method != "literal"}

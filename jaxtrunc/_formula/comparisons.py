@@ -15,7 +15,7 @@ import pandas as pd
 from jaxtrunc._formula.variables import NARROW_FLOATS
 
 # Each costs one more evaluation. This allows ten comparisons with missing values.
-_MOST_POSSIBILITIES = 2**10
+_MOST_COMBINATIONS = 2**10
 
 
 class TooManyComparisons(ValueError):
@@ -29,21 +29,21 @@ class Undecided(NamedTuple):
     num_outcomes: int  # two, or the number of bins of np.digitize
 
 
-def rows_that_depend(
+def rows_without_value(
     undecided: dict[int, Undecided], differs_if: Callable[[dict[int, int]], np.ndarray]
 ) -> np.ndarray:
     """`differs_if` takes an outcome for each comparison, and gives the rows that then change."""
     outcomes = [range(comparison.num_outcomes) for comparison in undecided.values()]
-    if math.prod(map(len, outcomes)) > _MOST_POSSIBILITIES:
+    if math.prod(map(len, outcomes)) > _MOST_COMBINATIONS:
         raise TooManyComparisons(
             "The term compares missing values in too many places to tell which rows have a "
             "value. Compute it as a column of the frame."
         )
-    is_touched = np.logical_or.reduce([comparison.rows for comparison in undecided.values()])
-    differs = np.zeros_like(is_touched)
-    for possibility in itertools.product(*outcomes):
-        differs |= differs_if(dict(zip(undecided, possibility, strict=True)))
-    return is_touched & differs
+    is_undecided = np.logical_or.reduce([comparison.rows for comparison in undecided.values()])
+    differs = np.zeros_like(is_undecided)
+    for combination in itertools.product(*outcomes):
+        differs |= differs_if(dict(zip(undecided, combination, strict=True)))
+    return is_undecided & differs
 
 
 class Comparisons:
@@ -111,7 +111,7 @@ class Comparisons:
         self.assumed, self.undecided = {}, {}
         value, rows = operand(), np.zeros(self.num_rows, bool)
         if self.undecided and self._is_per_row(value):
-            rows = rows_that_depend(dict(self.undecided), differs_if)
+            rows = rows_without_value(dict(self.undecided), differs_if)
         self.assumed, self.undecided = outer
         return value, rows
 

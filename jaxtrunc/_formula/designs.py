@@ -18,16 +18,16 @@ from jaxtrunc._formula.coding import Term, factors_of, has_intercept
 from jaxtrunc._formula.factors import CategoricalValues, NumericValues, Values
 
 
-class Design(NamedTuple):
+class CodedTerms(NamedTuple):
     columns: tuple[str, ...]  # with the intercept, if there is one
     covariates: pd.DataFrame  # without it
     levels: dict[str, tuple[Any, ...] | None]  # of each categorical factor, as in `Coding`
 
 
-def build_design(terms: tuple[Term, ...], values: dict[str, Values], num_rows: int) -> Design:
+def build_design(terms: tuple[Term, ...], values: dict[str, Values], num_rows: int) -> CodedTerms:
     """The factors are evaluated already, so formulaic only has to look each one up by its text."""
     if not terms:
-        return Design((), pd.DataFrame(index=pd.RangeIndex(num_rows)), {})
+        return CodedTerms((), pd.DataFrame(index=pd.RangeIndex(num_rows)), {})
     formula: Any = formulaic.SimpleFormula(map(_as_lookups, terms), _ordering="none")  # pyright: ignore
     spec = formulaic.ModelSpec(formula, na_action=NAAction.IGNORE, output="numpy")
     context = {text: _for_formulaic(text, values[text]) for text in factors_of(terms)}
@@ -42,7 +42,7 @@ def build_design(terms: tuple[Term, ...], values: dict[str, Values], num_rows: i
     covariates = pd.DataFrame(
         np.asarray(matrix, np.float64)[:, start:], columns=columns[start:], copy=False
     )
-    return Design(columns, covariates, levels_in(matrix.model_spec))
+    return CodedTerms(columns, covariates, levels_in(matrix.model_spec))
 
 
 def levels_in(spec: Any) -> dict[str, tuple[Any, ...] | None]:

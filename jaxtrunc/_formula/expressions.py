@@ -20,10 +20,10 @@ from jaxtrunc._formula.comparisons import Comparisons, Undecided
 from jaxtrunc._formula.operands import Role, called_name, number_comparisons, roles_in
 from jaxtrunc._formula.operations import (
     calculate,
+    call_parts,
     is_arithmetic,
     is_product,
     map_labels,
-    operation_in,
 )
 from jaxtrunc._formula.variables import NARROW_FLOATS, Variable, non_nullable
 
@@ -61,7 +61,7 @@ def names_in_expression(text: str) -> list[str]:
     return [name for name in names if name is not None]
 
 
-def evaluate(
+def evaluate_expression(
     text: str,
     variables: dict[str, Variable],
     num_rows: int,
@@ -72,12 +72,12 @@ def evaluate(
 
     `assumed` has what some comparisons, by their number, give where they meet a missing value.
     """
-    program = functools.partial(_Program, text, variables, num_rows, state, assumed)
+    evaluator = functools.partial(_Evaluator, text, variables, num_rows, state, assumed)
     try:
-        return program(keeps_integers=False).run()
+        return evaluator(keeps_integers=False).run()
     except (TypeError, IndexError):
         # Some expressions need integers, as np.choose(k, ...) and k & 1 do. They get int64.
-        return program(keeps_integers=True).run()
+        return evaluator(keeps_integers=True).run()
 
 
 def _parse(text: str) -> tuple[ast.Expression, dict[str, str]]:
@@ -117,7 +117,7 @@ class _AllMissing(Exception):
     """A column has no value in any row, so nothing can stand in for the missing ones."""
 
 
-class _Program(ast.NodeTransformer):
+class _Evaluator(ast.NodeTransformer):
     """Rewrites an expression to call back here, and holds what its evaluation finds."""
 
     def __init__(
@@ -158,23 +158,23 @@ class _Program(ast.NodeTransformer):
     def visit(self, node: ast.AST) -> Any:
         role, name = self.roles.get(node, Role()), _name_in(node, self.quoted)
         # This is decided first, since the rewriting below takes the names out of calls.
-        mend = self._mended_form(node, role)
+        replacement = self._replacement_for(node, role)
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             self._bind_function(node)
         new: Any = self.generic_visit(node)
         if name in self.variables:
             column = functools.partial(self._column, name, role)
             return ast.Call(self._reference_to(column), [new], [])
-        if mend is None or (operation := operation_in(new)) is None:
+        if replacement is None or (call := call_parts(new)) is None:
             return new
         if (position := _FILLED_OPERAND.get(called_name(node))) is not None:
             # It may have to be evaluated more than once, so it is passed as a function.
             no_arguments = ast.arguments([], [], None, [], [], None, [])
-            operation.operands[position] = ast.Lambda(no_arguments, operation.operands[position])
-        function = self._reference_to(functools.partial(mend, operation.function))
-        return ast.Call(function, operation.operands, operation.keywords)
+            call.operands[position] = ast.Lambda(no_arguments, call.operands[position])
+        function = self._reference_to(functools.partial(replacement, call.function))
+        return ast.Call(function, call.operands, call.keywords)
 
-    def _mended_form(self, node: ast.AST, role: Role) -> Callable[..., Any] | None:
+    def _replacement_for(self, node: ast.AST, role: Role) -> Callable[..., Any] | None:
         """What to call, with the node's own function and its operands, in place of the node."""
         if node in self.comparison_numbers:
             return functools.partial(self.comparisons.compare, self.comparison_numbers[node])

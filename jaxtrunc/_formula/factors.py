@@ -12,9 +12,9 @@ from formulaic.utils.cast import as_columns
 from jaxtrunc._data.arrays import NotNumericError
 from jaxtrunc._data.columns import NUMERIC_KINDS, Categories
 from jaxtrunc._data.libraries import read_column
-from jaxtrunc._formula.coding import Method
-from jaxtrunc._formula.comparisons import TooManyComparisons, rows_that_depend
-from jaxtrunc._formula.expressions import RawFactor, evaluate
+from jaxtrunc._formula.coding import EvalMethod
+from jaxtrunc._formula.comparisons import TooManyComparisons, rows_without_value
+from jaxtrunc._formula.expressions import RawFactor, evaluate_expression
 from jaxtrunc._formula.levels import codes_among
 from jaxtrunc._formula.variables import Variable
 
@@ -66,7 +66,7 @@ class EvaluatedFactor(NamedTuple):
 
 def evaluate_factor(
     text: str,
-    method: Method,
+    method: EvalMethod,
     variables: dict[str, Variable],
     num_rows: int,
     state: dict[str, Any],
@@ -91,7 +91,7 @@ def evaluate_factor(
 
     if result.undecided:
         try:
-            values = values.with_gaps(rows_that_depend(result.undecided, differs_if))
+            values = values.with_gaps(rows_without_value(result.undecided, differs_if))
         except TooManyComparisons as error:
             raise FactorError(f"Cannot evaluate {text!r}. {error}") from None
     return EvaluatedFactor(values, result.state, result.column_gaps)
@@ -105,7 +105,7 @@ def _evaluate_or_explain(
     assumed: dict[int, int],
 ) -> RawFactor:
     try:
-        return evaluate(text, variables, num_rows, state, assumed)
+        return evaluate_expression(text, variables, num_rows, state, assumed)
     except NameError as error:
         raise FactorError(
             f"{text!r} needs {error.name!r}, which is no column of the frame. A formula can also "

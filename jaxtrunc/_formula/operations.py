@@ -36,7 +36,7 @@ _NARROW_INTEGERS = np.int8, np.int16, np.int32, np.uint8, np.uint16, np.uint32
 _INT64_LIMIT = 2.0**63
 
 
-class Operation(NamedTuple):
+class CallParts(NamedTuple):
     """An operator, a function or a method, written as a call of `function`."""
 
     function: Callable[..., Any]
@@ -44,21 +44,21 @@ class Operation(NamedTuple):
     keywords: list[ast.keyword]
 
 
-def operation_in(node: ast.AST) -> Operation | None:
+def call_parts(node: ast.AST) -> CallParts | None:
     match node:
         case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
             function = _OPERATORS.get(type(op))
-            return function and Operation(function, [left, right], [])
+            return function and CallParts(function, [left, right], [])
         case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-            return Operation(_OPERATORS[type(op)], [operand], [])
+            return CallParts(_OPERATORS[type(op)], [operand], [])
         case ast.Call(ast.Attribute(owner, name), arguments, keywords):
 
             def call_method(instance: Any, /, *options: Any, **named: Any) -> Any:
                 return getattr(instance, name)(*options, **named)
 
-            return Operation(call_method, [owner, *arguments], keywords)
+            return CallParts(call_method, [owner, *arguments], keywords)
         case ast.Call(function, arguments, keywords):
-            return Operation(operator.call, [function, *arguments], keywords)
+            return CallParts(operator.call, [function, *arguments], keywords)
     return None
 
 

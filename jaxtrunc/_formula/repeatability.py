@@ -28,7 +28,7 @@ def is_repeatable(
 ) -> bool:
     """For an expression, and the variables that it reads."""
     is_categorical = isinstance(factor.values, CategoricalValues)
-    for row in _telling_rows(factor.values, variables, num_rows):
+    for row in _rows_to_check(factor.values, variables, num_rows):
         rows = np.array([row])
         alone = {name: variable.take(rows) for name, variable in variables.items()}
         try:
@@ -41,7 +41,7 @@ def is_repeatable(
     return True
 
 
-def _telling_rows(values: Values, variables: dict[str, Variable], num_rows: int) -> set[int]:
+def _rows_to_check(values: Values, variables: dict[str, Variable], num_rows: int) -> set[int]:
     """A factor such as x.clip(upper=x.quantile(0.99)) differs only at an extreme, or in a gap."""
     is_numeric = isinstance(values, NumericValues)
     keys = [values.matrix.sum(1) if is_numeric else values.categories.codes]

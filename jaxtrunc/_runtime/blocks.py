@@ -19,7 +19,7 @@ from jaxtrunc._base.pytree import ARRAY_TYPES, common_shape
 from jaxtrunc._runtime.compiling import FULL_EFFORT, Effort, Program, is_inside_jit, lanes_of
 from jaxtrunc._runtime.placement import aligned_empty, fetch, is_on_host
 from jaxtrunc._runtime.sharding import mesh_axes
-from jaxtrunc._runtime.splitting import BlockReader, Split
+from jaxtrunc._runtime.splitting import BatchRows, BlockReader
 from jaxtrunc._runtime.workers import share
 
 T = TypeVar("T")
@@ -33,7 +33,7 @@ MOST_VALUES = 3 * 2**18
 _FREE_ROWS, _FREE_VALUES = 16, 2**12
 # A batch may be this many times as long as a block before it takes the next larger one. Round
 # numbers of rows lie near powers of two, and so their neighbours on both sides share a program.
-_OVERHANG = 1.5
+_MOST_SHORT_BLOCKS = 1.5
 # A batch of more rows than this is worth the compiler's full effort, whatever its blocks.
 _ROWS_FOR_FULL_EFFORT = 2**16
 
@@ -80,7 +80,7 @@ def blockwise(
             whichever arguments are shared, but work on those is no longer done just once.
         data_dtype: For a function whose arguments have bulky data as their first leaf, as a
             `Sample` does. This gives the dtype that it takes them in, block by block. A block of
-            them comes as a `Window`, which the function must open.
+            them comes as a `FlatBlock`, which the function must open.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
@@ -101,20 +101,22 @@ def blockwise(
             arrays = [np.asarray(leaves[place]) for place in places]
             if broadcasts:
                 arrays = [x if x.shape == shape else np.broadcast_to(x, shape) for x in arrays]
-            split = Split.of(arrays, shape, sample_axes)
-            largest = _largest_block(split, most_elements, sample_axes)
+            batch_rows = BatchRows.of(arrays, shape, sample_axes)
+            largest = _largest_block(batch_rows, most_elements, sample_axes)
             if fixed := _FIXED_BLOCKS.get():
                 length, of_block = min(fixed.length, largest), program.with_effort(fixed.effort)
             else:
-                length = min(_block_length(split), largest)
+                length = min(_block_length(batch_rows), largest)
                 # Sums over samples stay with a lesser effort, whose code generator vectorises them.
-                is_large = split.num_rows > _ROWS_FOR_FULL_EFFORT and not sample_axes
-                of_block = program.for_size(FULL_EFFORT if is_large else length * split.row_size)
+                is_large = batch_rows.num_rows > _ROWS_FOR_FULL_EFFORT and not sample_axes
+                of_block = program.for_size(
+                    FULL_EFFORT if is_large else length * batch_rows.row_size
+                )
 
             def reader(place: int, array: np.ndarray) -> BlockReader:
                 if data_dtype and place == 0:
-                    return split.reader(array, length, data_dtype(array), as_window=True)
-                return split.reader(array, length, jax.dtypes.canonicalize_dtype(array.dtype))
+                    return batch_rows.reader(array, length, data_dtype(array), as_flat=True)
+                return batch_rows.reader(array, length, jax.dtypes.canonicalize_dtype(array.dtype))
 
             readers = dict(zip(places, map(reader, places, arrays), strict=True))
 
@@ -122,7 +124,7 @@ def blockwise(
                 block = (readers[i](start) if i in readers else x for i, x in enumerate(leaves))
                 return of_block(*structure.unflatten(block))
 
-            return _collect(run_block, split, length)
+            return _collect(run_block, batch_rows, length)
 
         return call
 
@@ -135,7 +137,7 @@ def one_by_one(function: Callable[[np.ndarray], T], batch: np.ndarray) -> T:
     def run_block(start: int) -> T:
         return jax.tree.map(lambda result: np.asarray(result)[None], function(batch[start]))
 
-    return _collect(run_block, Split(batch.shape[:1], batch.shape[1:]), 1)
+    return _collect(run_block, BatchRows(batch.shape[:1], batch.shape[1:]), 1)
 
 
 def _can_split(leaves: list[Any]) -> bool:
@@ -148,28 +150,28 @@ def _is_to_split(leaf: Any, broadcasts: bool) -> bool:
     return isinstance(leaf, ARRAY_TYPES) and (broadcasts or leaf.ndim > 0)
 
 
-def _largest_block(split: Split, most_elements: int, sample_axes: int) -> int:
+def _largest_block(batch_rows: BatchRows, most_elements: int, sample_axes: int) -> int:
     """In rows, of which each may hold many elements, such as the points of one distribution."""
-    elements_in_row = math.prod(split.row[: -sample_axes or None])
+    elements_in_row = math.prod(batch_rows.row[: -sample_axes or None])
     most_rows = most_elements
     if elements_in_row > 1:  # a power of two leaves little padding after a round number of rows
         most_rows = 2 ** (max(most_elements // elements_in_row, 1).bit_length() - 1)
-    return min(most_rows, max(MOST_VALUES // split.row_size, 1))
+    return min(most_rows, max(MOST_VALUES // batch_rows.row_size, 1))
 
 
-def _block_length(split: Split) -> int:
+def _block_length(batch_rows: BatchRows) -> int:
     """The power of four that suits the batch."""
     length = 1
-    while length < _FREE_ROWS and 4 * length * split.row_size <= _FREE_VALUES:
+    while length < _FREE_ROWS and 4 * length * batch_rows.row_size <= _FREE_VALUES:
         length *= 4
-    while _OVERHANG * length < split.num_rows:
+    while _MOST_SHORT_BLOCKS * length < batch_rows.num_rows:
         length *= 4
     return length
 
 
-def _collect(run_block: Callable[[int], T], split: Split, length: int) -> T:
+def _collect(run_block: Callable[[int], T], batch_rows: BatchRows, length: int) -> T:
     """Run the block at each start, and put the results together without their padding."""
-    num_rows = split.num_rows
+    num_rows = batch_rows.num_rows
     # The first block compiles the program, and shows the results' types.
     first, structure = jax.tree.flatten(run_block(0))
     wholes = [aligned_empty((num_rows, *part.shape[1:]), part.dtype) for part in first]
@@ -192,5 +194,5 @@ def _collect(run_block: Callable[[int], T], split: Split, length: int) -> T:
             store(*running)
 
     share(work, list(range(0, num_rows, length)))
-    shaped = [whole.reshape(*split.leading, *whole.shape[1:]) for whole in wholes]
+    shaped = [whole.reshape(*batch_rows.leading, *whole.shape[1:]) for whole in wholes]
     return structure.unflatten(jax.device_put(shaped))

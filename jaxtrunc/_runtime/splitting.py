@@ -8,23 +8,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtrunc._runtime.flat_blocks import FlatBlock
 from jaxtrunc._runtime.padding import padded
 from jaxtrunc._runtime.placement import is_aligned
-from jaxtrunc._runtime.windows import Window
 
 Shape = tuple[int, ...]
 # From the number of a block's first row, one array's part of that block.
 BlockReader = Callable[[int], Any]
 
 
-class Split(NamedTuple):
+class BatchRows(NamedTuple):
     """A batch seen as rows: the `leading` axes number them, and each has the shape `row`."""
 
     leading: Shape
     row: Shape
 
     @classmethod
-    def of(cls, arrays: list[np.ndarray], shape: Shape, sample_axes: int) -> "Split":
+    def of(cls, arrays: list[np.ndarray], shape: Shape, sample_axes: int) -> "BatchRows":
         """With as many leading axes as can be flattened without repeating the values of an array.
 
         So the parameters of a distribution are not repeated for each of its points.
@@ -44,7 +44,7 @@ class Split(NamedTuple):
         return math.prod(self.row)
 
     def reader(
-        self, array: np.ndarray, length: int, dtype: np.dtype, as_window: bool = False
+        self, array: np.ndarray, length: int, dtype: np.dtype, as_flat: bool = False
     ) -> BlockReader:
         """For blocks of `length` rows in `dtype`. A shared array gives its one row."""
         rank = len(self.leading)
@@ -53,14 +53,14 @@ class Split(NamedTuple):
             shared = padded(array.reshape(1, *shape[rank:]), 1, dtype)[0, ...]
             return lambda start: shared
         array = array.reshape(shape)
-        bring = Window.copied if as_window else padded
+        bring = FlatBlock.copied if as_flat else padded
         if not self._can_flatten(array):
             return lambda start: bring(self._gather(array, start, length), length, dtype)
         rows = array.reshape(self.num_rows, *shape[rank:])
         if rows.strides[0] == 0:  # a broadcast array, whose blocks are all the same
             repeated = bring(rows[:1], length, dtype)
             return lambda start: repeated
-        return functools.partial(_window if as_window else _block, rows, length, dtype)
+        return functools.partial(_flat_block if as_flat else _block, rows, length, dtype)
 
     def _can_flatten(self, array: np.ndarray) -> bool:
         """Whether the leading axes reshape to one without a copy of the whole array."""
@@ -83,6 +83,6 @@ def _block(rows: np.ndarray, length: int, dtype: np.dtype, start: int) -> np.nda
     return part if is_ready else padded(part, length, dtype)
 
 
-def _window(rows: np.ndarray, length: int, dtype: np.dtype, start: int) -> Window:
-    in_place = Window.in_place(rows, start, length) if rows.dtype == dtype else None
-    return in_place or Window.copied(rows[start : start + length], length, dtype)
+def _flat_block(rows: np.ndarray, length: int, dtype: np.dtype, start: int) -> FlatBlock:
+    in_place = FlatBlock.in_place(rows, start, length) if rows.dtype == dtype else None
+    return in_place or FlatBlock.copied(rows[start : start + length], length, dtype)

@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 
 @bundle
-class Window:
+class FlatBlock:
     """An array of this `shape`, which lies in the flat `values` from the position `skip` on."""
 
     values: Any
@@ -27,42 +27,42 @@ class Window:
     shape: tuple[int, ...] = static()
 
     @classmethod
-    def in_place(cls, rows: np.ndarray, start: int, length: int) -> "Window | None":
+    def in_place(cls, rows: np.ndarray, start: int, length: int) -> "FlatBlock | None":
         """`length` of the rows from `start`, unless they are not contiguous or lie near an end."""
         if not (rows.flags.c_contiguous and rows.flags.aligned):
             return None
         shape = (length, *rows.shape[1:])
         skip = rows[start:].ctypes.data % ALIGNMENT // rows.itemsize
         first = start * math.prod(shape[1:]) - skip
-        stop = first + _size_of_window(shape, rows.dtype)
+        stop = first + _flat_size(shape, rows.dtype)
         if first < 0 or stop > rows.size:
             return None
         return cls(rows.reshape(-1)[first:stop], np.int32(skip), shape)
 
     @classmethod
-    def copied(cls, rows: np.ndarray, length: int, dtype: np.dtype) -> "Window":
+    def copied(cls, rows: np.ndarray, length: int, dtype: np.dtype) -> "FlatBlock":
         """These rows, padded to `length`, in a form that the same program takes."""
         shape = (length, *rows.shape[1:])
-        values, size = aligned_empty((_size_of_window(shape, dtype),), dtype), math.prod(shape)
+        values, size = aligned_empty((_flat_size(shape, dtype),), dtype), math.prod(shape)
         fill_padded(values[:size].reshape(shape), rows)
         values[size:] = 0
         return cls(values, np.int32(0), shape)
 
 
-def _size_of_window(shape: tuple[int, ...], dtype: np.dtype) -> int:
+def _flat_size(shape: tuple[int, ...], dtype: np.dtype) -> int:
     return math.prod(shape) + ALIGNMENT // dtype.itemsize
 
 
-def opened(tree: T) -> T:
-    """The tree with the array of each `Window` in its place.
+def with_block_arrays(tree: T) -> T:
+    """The tree with the array of each `FlatBlock` in its place.
 
     XLA fuses this with the work on the array, except across a loop, so call it inside the loop.
     """
 
     def array_of(leaf: Any) -> Any:
-        if not isinstance(leaf, Window):
+        if not isinstance(leaf, FlatBlock):
             return leaf
         values = jax.lax.dynamic_slice_in_dim(leaf.values, leaf.skip, math.prod(leaf.shape))
         return values.reshape(leaf.shape)
 
-    return jax.tree.map(array_of, tree, is_leaf=lambda leaf: isinstance(leaf, Window))
+    return jax.tree.map(array_of, tree, is_leaf=lambda leaf: isinstance(leaf, FlatBlock))

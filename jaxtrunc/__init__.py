@@ -49,7 +49,8 @@ __all__ = [
 ]
 
 _public = {name: globals()[name] for name in __all__}
-# Tracebacks then name the public path, as does the pickle of a function or a class.
+# Each public object claims this module as its own, so that tracebacks and the pickles of functions
+# and classes name the public path, and not a private one that may move.
 for _member in _public.values():
     _member.__module__ = __name__
 _register_formats(_public)

@@ -8,6 +8,9 @@ import jax.numpy as jnp
 
 Family = Literal["normal", "lognormal"]
 
+# An x within this factor of a reference is near it.
+_NEAR_FACTOR = 16
+
 
 def check_option(name: str, value: Any, options: Any) -> None:
     """Raise unless `value` is one of the strings of the Literal type `options`."""
@@ -17,17 +20,21 @@ def check_option(name: str, value: Any, options: Any) -> None:
 
 
 def check_count(name: str, count: Any) -> None:
+    """Raise unless `count` is a positive integer. `name` is the argument's, for the error."""
     if not isinstance(count, numbers.Integral) or int(count) < 1:
         raise ValueError(f"{name} must be a positive Python integer; got {count!r}.")
 
 
 def no_lower_bound(family: Family) -> float:
-    """The lower end of the untruncated support."""
+    """Return the lower end of the untruncated support, in x."""
     return 0.0 if family == "lognormal" else -jnp.inf
 
 
 def to_y(x: jax.Array, family: Family) -> jax.Array:
-    """Map to the normal's scale. x <= 0 gives -inf, and neither it nor inf has a gradient."""
+    """Return y for each x.
+
+    For a lognormal, x <= 0 gives -inf, and neither such an x nor inf has a gradient.
+    """
     if family == "normal":
         return x
     regular = (x > 0) & (x < jnp.inf)
@@ -36,7 +43,7 @@ def to_y(x: jax.Array, family: Family) -> jax.Array:
 
 
 def to_x(y: jax.Array, family: Family) -> jax.Array:
-    """Map back to the data's scale. A result that overflows has no gradient."""
+    """Return x for each y. A result that overflows has no gradient."""
     if family == "normal":
         return y
     plain = jnp.exp(jax.lax.stop_gradient(y))
@@ -45,7 +52,7 @@ def to_x(y: jax.Array, family: Family) -> jax.Array:
 
 
 def bounds_are_valid(lower: jax.Array, upper: jax.Array, family: Family) -> jax.Array:
-    """Whether the bounds, in the data's units, enclose part of the family's support."""
+    """Return whether the bounds, in x, enclose part of the family's support."""
     ordered = lower < upper
     if family == "normal":
         return ordered
@@ -53,7 +60,7 @@ def bounds_are_valid(lower: jax.Array, upper: jax.Array, family: Family) -> jax.
 
 
 def y_width(left: jax.Array, right: jax.Array, gap: jax.Array, family: Family) -> jax.Array:
-    """The length in y of [left, right], whose length in x is `gap`.
+    """Return the length in y of the interval [left, right], whose length in x is `gap`.
 
     The difference of two logarithms would lose a narrow interval's width.
     """
@@ -64,17 +71,20 @@ def y_width(left: jax.Array, right: jax.Array, gap: jax.Array, family: Family) -
 
 
 def refined_log_width(rough: jax.Array, left: jax.Array, gap: jax.Array) -> jax.Array:
-    """log((left + gap) / left), given its `rough` value as a difference of two logarithms."""
+    """Return log((left + gap) / left), accurately for a narrow interval too.
+
+    `rough` is the same quantity as a difference of two logarithms, which serves for a wide one.
+    """
     is_narrow = gap < left
     narrow = jnp.log1p(jnp.where(is_narrow, gap, 0) / jnp.where(is_narrow, left, 1))
     return jnp.where(is_narrow, narrow, rough)
 
 
 def y_from(reference: jax.Array, x: jax.Array, family: Family) -> jax.Array:
-    """y less the reference's y, which keeps its digits for an x near the reference."""
+    """Return y(x) - y(reference), without losing digits for an x near the reference."""
     if family == "normal":
         return x - reference
     # Near the reference this is log(x / reference). Further off, that ratio could overflow.
-    is_near = (x > reference / 16) & (x / 16 < reference)
+    is_near = (x > reference / _NEAR_FACTOR) & (x / _NEAR_FACTOR < reference)
     divisor = jnp.where(is_near, reference, 1)
     return to_y(x / divisor, family) - jnp.where(is_near, 0, jnp.log(reference))

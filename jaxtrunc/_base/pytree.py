@@ -1,4 +1,9 @@
-"""Immutable records that pass through jit and vmap, and helpers for trees of arrays."""
+"""Frozen dataclasses that pass through jit and vmap, and helpers for trees of arrays.
+
+Three decorators make such a class: `record` for a result that users hold, `broadcasting_record` for
+a distribution, whose arrays may differ in shape, and `bundle` for a value that stays inside the
+package. A field holds arrays, unless it is declared with `static` or `outside_tree`.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -13,17 +18,17 @@ from jaxtrunc._base.stacking import LeafShapes
 
 T = TypeVar("T")
 
-# NumPy's comes first, since a failed test for JAX's is slow.
+# NumPy's type comes first, since `isinstance(x, jax.Array)` is slow when it is false.
 ARRAY_TYPES = (np.ndarray, jax.Array)
 
 
 def static(**kwargs: Any) -> Any:
-    """A field that is part of the tree's structure, not an array."""
+    """Declare a field that is part of the tree's structure, and not an array."""
     return dataclasses.field(metadata={"role": "static"}, **kwargs)
 
 
 def outside_tree(**kwargs: Any) -> Any:
-    """A field that is neither an array nor structure. JAX rebuilds a record with its default.
+    """Declare a field that is neither an array nor structure, which JAX resets to its default.
 
     As structure it would be compared and hashed, so that results that differ only in this field
     could not be stacked, nor passed to one exported function.
@@ -32,7 +37,7 @@ def outside_tree(**kwargs: Any) -> Any:
 
 
 def field_names(cls: Any, role: str = "array") -> list[str]:
-    """The names of a record's "array", "static" or "outside" fields, in their order."""
+    """Return the names of a record's "array", "static" or "outside" fields, in their order."""
     return [x.name for x in dataclasses.fields(cls) if x.metadata.get("role", "array") == role]
 
 
@@ -60,15 +65,18 @@ def record(cls: type[T]) -> type[T]:
         fields = vars(node)
         return [fields[name] for name in arrays], tuple([fields[name] for name in statics])
 
-    def unflatten(values: tuple[Any, ...], children: Sequence[Any]) -> T:
-        return from_fields(cls, dict(zip(names, (*children, *values), strict=True)))
+    def unflatten(static_values: tuple[Any, ...], children: Sequence[Any]) -> T:
+        return from_fields(cls, dict(zip(names, (*children, *static_values), strict=True)))
 
     return _register(cls, flatten, unflatten)
 
 
 @dataclass_transform(frozen_default=True)
 def broadcasting_record(cls: type[T]) -> type[T]:
-    """A `record` of arrays that broadcast against each other, and still pair once stacked."""
+    """Make a `record` whose arrays broadcast against each other, even once vmap has stacked them.
+
+    All of its fields hold arrays. `stacking` explains how their shapes are kept compatible.
+    """
     cls = _frozen_dataclass(cls)
     names = field_names(cls)
 
@@ -90,11 +98,12 @@ def bundle(cls: type[T]) -> type[T]:
 
 
 def _frozen_dataclass(cls: type[T]) -> type[T]:
-    """It gets the usual `repr` only if it has none of its own, and inherits none."""
+    """Make a frozen dataclass, with the usual `repr` only if it neither has nor inherits one."""
     return dataclasses.dataclass(frozen=True, eq=False, repr=cls.__repr__ is object.__repr__)(cls)
 
 
 def _register(cls: type[T], flatten: Callable[..., Any], unflatten: Callable[..., T]) -> type[T]:
+    """Register a pytree whose children are its array fields, keyed by their names."""
     keys = [jax.tree_util.GetAttrKey(name) for name in field_names(cls)]
 
     def flatten_with_keys(node: T) -> tuple[list[Any], Any]:
@@ -106,18 +115,18 @@ def _register(cls: type[T], flatten: Callable[..., Any], unflatten: Callable[...
 
 
 def is_traced(*trees: Any) -> bool:
-    """Whether any leaf is under jit, vmap or grad."""
+    """Return whether any leaf is being traced by jit, vmap or grad."""
     kinds = set(map(type, jax.tree.leaves(trees)))
     return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def select(condition: Any, when_true: Any, when_false: Any) -> Any:
-    """`jnp.where` on every leaf."""
+    """Apply `jnp.where` to each pair of leaves of two trees."""
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), when_true, when_false)
 
 
 def common_shape(tree: Any) -> tuple[int, ...]:
-    """The shape that the arrays among the leaves broadcast to."""
+    """Return the shape that the arrays among the leaves broadcast to."""
     shapes = {leaf.shape for leaf in jax.tree.leaves(tree) if isinstance(leaf, ARRAY_TYPES)}
     if len(shapes) > 1:
         shapes.discard(())

@@ -33,6 +33,7 @@ class LeafShapes:
 
     @classmethod
     def of(cls, children: Any) -> "LeafShapes":
+        """Note the shapes of the leaves of a tree."""
         return cls([getattr(leaf, "shape", None) for leaf in jax.tree.leaves(children)])
 
     def __eq__(self, other: object) -> bool:
@@ -45,7 +46,7 @@ class LeafShapes:
         return "None"  # as JAX prints a node that has no static data
 
     def paired(self, children: T) -> T:
-        """The children of the rebuilt record, in shapes that pair as the old ones did."""
+        """Return the children of the rebuilt record, with unit axes if they have been stacked."""
         shapes = _array_shapes(children)
         if not shapes or len(shapes) != len(self.shapes) or None in self.shapes:
             return children
@@ -55,7 +56,10 @@ class LeafShapes:
 
 
 def with_unit_axes(stack: T, lane_ranks: Sequence[int]) -> T:
-    """Put axes of length one between the stacked axes and each lane's own."""
+    """Put axes of length one between the stacked axes and each lane's own.
+
+    `lane_ranks` has, for each leaf of `stack`, the number of axes that it has in one lane.
+    """
     leaves, structure = jax.tree.flatten(stack)
     num_stacked = leaves[0].ndim - lane_ranks[0]
 
@@ -68,14 +72,17 @@ def with_unit_axes(stack: T, lane_ranks: Sequence[int]) -> T:
 
 
 def _is_stack(shapes: list[Shape], of: list[Shape]) -> bool:
-    """Whether each shape is its counterpart with the same axes in front."""
+    """Return whether each shape is its counterpart in `of`, with the same axes added in front."""
     num_stacked = len(shapes[0]) - len(of[0])
     stacked = shapes[0][:num_stacked]
     return num_stacked > 0 and shapes == [(*stacked, *shape) for shape in of]
 
 
 def _array_shapes(tree: Any) -> list[Shape]:
-    """Empty unless every leaf is an array, since JAX also builds trees around placeholders."""
+    """Return the shapes of the leaves, or an empty list unless every leaf is an array.
+
+    JAX also builds trees around placeholders, which have no shape.
+    """
     leaves = jax.tree.leaves(tree)
     are_arrays = all(isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in leaves)
     return [leaf.shape for leaf in leaves] if are_arrays else []

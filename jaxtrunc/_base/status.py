@@ -13,11 +13,19 @@ import jax.numpy as jnp
 
 
 class FitError(ValueError):
-    """The input cannot be fitted, or a fit that had to converge did not."""
+    """The input cannot be fitted, or a fit that had to converge did not.
+
+    It is a `ValueError`. A fit of one sample raises it, and so does `fit.check()`. A batch gives a
+    `FitWarning` instead, and under jit, vmap or grad a failure only sets `fit.status`.
+    """
 
 
 class FitWarning(UserWarning):
-    """Some groups did not converge, or precision was lost on the way in."""
+    """A result was returned, but it needs a second look.
+
+    For example, some groups did not converge, rounding to float32 lost the spread of the data, or
+    the pandas indexes of two arguments differ.
+    """
 
 
 def warn(message: str) -> None:
@@ -29,16 +37,18 @@ def warn(message: str) -> None:
 
 
 class Status(enum.IntEnum):
-    """The outcome for one group. `fit.status` holds these as integers, which never change.
+    """How the fit of one group ended. `fit.status` holds these as integers, which never change.
 
-    `CONVERGED` and `BOUNDARY` are answers. `MAX_STEPS` keeps the last iterate. With any other
-    status the estimates are NaN.
+    With `CONVERGED` or `BOUNDARY` the estimates maximise the likelihood, and `BOUNDARY` says that
+    the maximum is at psi = 0. With `MAX_STEPS` they are the solver's last iterate. With any other
+    status they are NaN, and `message` says why.
 
     Examples:
         >>> jt.Status(1)
         <Status.BOUNDARY: 1>
     """
 
+    # `is_converged` and `has_estimates` rely on the order of the first three.
     CONVERGED = 0
     BOUNDARY = 1
     MAX_STEPS = 2
@@ -62,20 +72,22 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """The cause and the remedy."""
+        """What this status means, and what to do about it."""
         return explain(self, {})
 
 
-# What a call advises in place of the usual remedy, where its arguments differ from `fit_normal`'s.
+# The usual remedies name the arguments of `fit_normal`. A call that has other arguments gives its
+# own advice for some statuses, in a mapping of this type.
 Remedies = Mapping[Status, str]
 
 
 def explain(status: Status, remedies: Remedies) -> str:
-    """The cause, and a remedy that the call has."""
+    """Return the cause of a status, and its remedy from `remedies` or else the usual one."""
     cause, usual = _MESSAGES[status]
     return f"{cause} {remedies.get(status, usual)}".rstrip()
 
 
+# For each status, its cause and its usual remedy.
 _MESSAGES = {
     Status.CONVERGED: ("The estimates maximise the likelihood.", ""),
     Status.BOUNDARY: (
@@ -158,23 +170,26 @@ _MESSAGES = {
 
 
 def is_converged(status: Any) -> jax.Array:
-    """Whether the status is an answer."""
+    """Return whether each status is `CONVERGED` or `BOUNDARY`."""
     return status <= int(Status.BOUNDARY)
 
 
 def has_estimates(status: jax.Array) -> jax.Array:
-    """Whether the input was fit to be fitted, whatever the solver then did."""
+    """Return whether each status comes with estimates: it converged, or is `MAX_STEPS`."""
     return status <= int(Status.MAX_STEPS)
 
 
 def as_reported(estimate: jax.Array, status: jax.Array) -> jax.Array:
-    """NaN for unfit input, and no gradient short of the maximum."""
+    """Return the estimate as a user gets it, which depends on the status.
+
+    It is NaN if the status has no estimates, and has a gradient only if the fit converged.
+    """
     failed = jnp.where(has_estimates(status), jax.lax.stop_gradient(estimate), jnp.nan)
     return jnp.where(is_converged(status), estimate, failed)
 
 
 def first_status(*checks: tuple[jax.Array | bool, Status]) -> jax.Array:
-    """The status of the first check that holds, elementwise, or else CONVERGED."""
+    """Return, for each element, the status of the first check that holds, or else `CONVERGED`."""
     shape = jnp.shape(functools.reduce(operator.or_, (holds for holds, _ in checks)))
     status = jnp.full(shape, int(Status.CONVERGED), jnp.int32)
     for holds, code in reversed(checks):

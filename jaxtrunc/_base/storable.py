@@ -1,4 +1,8 @@
-"""What a class needs so that `_stored`, which comes last, can decide how it is pickled."""
+"""The base class of results that users may pickle.
+
+`_stored` decides how they are pickled. It imports their classes, so they cannot import it, and it
+registers its upgrades with `current_attributes` instead.
+"""
 
 import copy
 import functools
@@ -9,7 +13,10 @@ from jaxtrunc._base.pytree import from_fields
 
 @functools.singledispatch
 def current_attributes(blank: Any, pickled: dict[str, Any]) -> dict[str, Any]:
-    """The attributes of an instance, from those in a pickle. `_stored` registers the cases."""
+    """Return the attributes that an instance should have, given those in a pickle.
+
+    `blank` is the empty instance that pickle has made. `_stored` registers a case for its class.
+    """
     return pickled
 
 
@@ -17,7 +24,7 @@ class Storable:
     """The base of each dataclass whose instances users may pickle."""
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
-        """For a pickle that holds raw attributes, as `_stored` itself never writes."""
+        """Load a pickle that holds raw attributes: an old one, or one of a user's subclass."""
         self.__dict__.update(current_attributes(self, pickled))
 
     # By default a copy is made as a pickle is, which would fetch every array to the host.

@@ -24,12 +24,15 @@ class RaggedError(ValueError):
 
 
 def default_float() -> np.dtype:
-    """float64 if the user has switched on x64, else float32."""
+    """Return float64 if the user has switched on x64, and otherwise float32."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
 def as_numbers(value: Any, name: str) -> Array:
-    """A real array. Host data stay on the host, and missing or masked entries become NaN."""
+    """Return `value` as an array of real numbers. `name` is the argument's, for an error.
+
+    Host data stay on the host, and missing or masked entries become NaN.
+    """
     if type(value) is np.ndarray and value.dtype.kind == "f" and value.dtype.isnative:
         return value
     if isinstance(value, jax.Array):
@@ -45,12 +48,15 @@ def as_numbers(value: Any, name: str) -> Array:
 
 
 def mask_of(value: Any) -> np.ndarray | None:
-    """Which entries a NumPy masked array, or a list of them, leaves in use."""
+    """Return which entries a NumPy masked array, or a list of them, leaves in use.
+
+    For any other value the result is None.
+    """
     return ~np.ma.getmaskarray(np.ma.asarray(value)) if _is_masked(value) else None
 
 
 def as_mask(value: Any, name: str) -> Array:
-    """A boolean array; on the host, zeros and ones will do.
+    """Return `value` as a boolean array. A concrete one may also be given as zeros and ones.
 
     A masked or null entry selects nothing, as in NumPy, pandas and polars.
     """
@@ -69,18 +75,25 @@ def as_mask(value: Any, name: str) -> Array:
 
 
 def is_float(dtype: np.dtype) -> bool:
-    """bfloat16 and its like are floats too, which only JAX's slower test knows."""
+    """Return whether a dtype is a float, including bfloat16 and others that only JAX knows.
+
+    JAX's test is the slower, so it comes second.
+    """
     return dtype.kind == "f" or jnp.issubdtype(dtype, jnp.floating)
 
 
 def float_dtype(*arrays: Array) -> np.dtype:
-    """The dtype to compute in: the widest float among the arrays, and at least float32."""
+    """Return the dtype to compute in.
+
+    It is float32 if there are floats among the arrays and none is wider than that. Otherwise it is
+    the `default_float`.
+    """
     sizes = [array.dtype.itemsize for array in arrays if is_float(array.dtype)]
     return np.dtype(np.float32) if sizes and max(sizes) <= 4 else default_float()
 
 
 def cast(array: Array, dtype: np.dtype) -> Array:
-    """Convert; a value too large for `dtype` becomes infinite, which later checks report."""
+    """Return the array in `dtype`. A value too large for it becomes inf, to be reported later."""
     if array.dtype == dtype:
         return array
     with np.errstate(over="ignore"):
@@ -88,14 +101,18 @@ def cast(array: Array, dtype: np.dtype) -> Array:
 
 
 def as_bound(value: Any, name: str, missing: float, dtype: np.dtype) -> Array:
-    """A bound in `dtype`, with None made explicit."""
+    """Return a bound as an array in `dtype`. None becomes the value `missing`."""
     if value is None or (type(value) is float and dtype == np.float64):
         return np.asarray(missing if value is None else value, dtype)
     return cast(as_numbers(value, name), dtype)
 
 
 def gap_between(left: Array, right: Array, dtype: np.dtype) -> Array | None:
-    """right - left of host arrays that are finer than `dtype`, where a cast could lose it."""
+    """Return right - left in `dtype`, subtracting in float64 so that the cast cannot lose it.
+
+    The result is None unless `dtype` is float32 and both ends are NumPy arrays of integers or of
+    wider floats.
+    """
     for end in (left, right):
         is_finer = end.dtype.kind in "iu" or end.dtype.itemsize > dtype.itemsize
         if not (isinstance(end, np.ndarray) and is_finer and dtype == np.float32):
@@ -106,7 +123,7 @@ def gap_between(left: Array, right: Array, dtype: np.dtype) -> Array | None:
 
 
 def check_broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:
-    """The common shape, or an error that names the arguments."""
+    """Return the shape that these broadcast to, or raise an error that names each argument."""
     if len(distinct := set(shapes.values())) == 1:
         return distinct.pop()
     try:
@@ -117,13 +134,14 @@ def check_broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def is_null(item: Any) -> bool:
-    """None, pandas.NA, or a NaN or NaT of any type, without importing pandas."""
+    """Return whether an item is None, pandas.NA, or any NaN or NaT, without importing pandas."""
     if item is None or type(item).__name__ in ("NAType", "NaTType"):
         return True
     return isinstance(item, float | np.generic | decimal.Decimal) and bool(item != item)
 
 
 def _holds_tracer(values: list[Any] | tuple[Any, ...]) -> bool:
+    """Return whether any item is traced. A list of plain numbers needs no search of its tree."""
     return not set(map(type, values)) <= {float, int} and is_traced(values)
 
 
@@ -134,6 +152,7 @@ def _is_masked(value: Any) -> bool:
 
 
 def _host_array(value: Any, name: str) -> np.ndarray:
+    """Convert to a NumPy array of native byte order, with NaN for masked entries and nulls."""
     try:
         array = np.ma.asarray(value) if _is_masked(value) else np.asarray(value)
     except ValueError:
@@ -148,6 +167,7 @@ def _host_array(value: Any, name: str) -> np.ndarray:
 
 
 def _number(item: Any, name: str) -> float:
+    """Convert one item of an array of Python objects to a float."""
     if isinstance(item, numbers.Real | decimal.Decimal | np.bool_):
         return float(item)
     if is_null(item):

@@ -33,9 +33,9 @@ KINDS_OF_NUMPY: dict[str, ValueKind] = {
 
 
 class Categories(NamedTuple):
-    """The distinct values that a column holds, and which of them each row has."""
+    """The distinct values, or levels, that a column holds, and which of them each row has."""
 
-    codes: np.ndarray  # positions in `levels`, and -1 for a missing value
+    codes: np.ndarray  # (rows,): positions in `levels`, and -1 for a missing value
     levels: list[Any]  # in their declared order if they have one, and otherwise sorted
 
 
@@ -59,33 +59,38 @@ class Column(abc.ABC):
         self.label = label
 
     @abc.abstractmethod
-    def kind(self) -> ValueKind: ...
+    def kind(self) -> ValueKind:
+        """Return what the column holds."""
 
     @abc.abstractmethod
     def take(self, rows: np.ndarray) -> "Column":
-        """The rows at these positions."""
+        """Return a column of the rows at these positions."""
 
     @abc.abstractmethod
-    def categories(self) -> Categories: ...
+    def categories(self) -> Categories:
+        """Return the levels that occur in the column, and each row's code."""
 
     @abc.abstractmethod
     def objects(self) -> list[Any]:
-        """The values as Python objects."""
+        """Return the values as Python objects."""
 
     def declared_levels(self) -> list[Any]:
-        """Those of `categories`, and any others that the dtype lists although no row has them."""
+        """Return the levels, including any that the dtype lists although no row has them."""
         return self.categories().levels
 
     def times(self) -> Times | None:
-        """For a polars or Arrow dtype with a unit of time, which Python's objects would lose."""
+        """Return the values of a polars or Arrow dtype with a unit of time, and otherwise None.
+
+        Converting such a column to Python objects would lose its unit.
+        """
         return None
 
     def _for_numpy(self) -> Any:
-        """The values, cast to floats if NumPy would otherwise make a slow object of each."""
+        """Return the values, cast to floats if NumPy would otherwise make a slow object of each."""
         return self.values
 
     def numbers(self) -> np.ndarray:
-        """Real numbers, with NaN for the missing ones. Floats keep their precision."""
+        """Return real numbers, with NaN for the missing ones. Floats keep their precision."""
         if (kind := self.kind()) in ("time", "other"):
             held = "dates or times" if kind == "time" else f"dtype {self._dtype()}"
             raise NotNumericError(
@@ -94,7 +99,7 @@ class Column(abc.ABC):
         return np.asarray(as_numbers(self._for_numpy(), self.label))
 
     def mask(self) -> np.ndarray:
-        """Booleans, of which a missing one selects nothing."""
+        """Return the values as booleans, with False for the missing ones."""
         if self.kind() == "boolean":
             return self.numbers() == 1
         return np.asarray(as_mask(self.values, self.label))
@@ -104,6 +109,7 @@ class Column(abc.ABC):
 
 
 def kind_of_objects(objects: Any) -> ValueKind:
+    """Return the narrowest kind that describes all of the objects that are not missing."""
     present = [item for item in objects if not is_null(item)]
     types = set(map(type, present))
 
@@ -126,19 +132,25 @@ def kind_of_objects(objects: Any) -> ValueKind:
 
 
 def recoded(codes: np.ndarray, new_codes: Any) -> np.ndarray:
-    """Each row's new code, given that of each level. A missing value stays missing."""
-    # The spare last entry is where the code of a missing value, -1, leads.
+    """Return each row's new code, given that of each level. A missing value stays missing."""
+    # The code of a missing value is -1, which indexes the entry that is appended here.
     return np.append(new_codes, -1).astype(np.int32)[codes]
 
 
 def reordered(codes: np.ndarray, order: np.ndarray, count: int) -> np.ndarray:
-    """New codes for `count` levels, once they stand in this order. Those left out are missing."""
+    """Return each row's code once the levels have been put in another order.
+
+    There are `count` levels, and `order` lists their old codes in the new order. The rows of a
+    level that it leaves out become missing.
+    """
     new_codes = np.full(count, -1)
     new_codes[order] = np.arange(order.size)
     return recoded(codes, new_codes)
 
 
 class NumpyColumn(Column):
+    """A column that is a NumPy vector, which may be masked or hold Python objects."""
+
     def kind(self) -> ValueKind:
         if self.values.dtype == object:
             return kind_of_objects(self.values)
@@ -152,7 +164,7 @@ class NumpyColumn(Column):
         if self.values.dtype == object or np.ma.is_masked(self.values):
             return categories_of_objects(self.objects(), self.label)
         levels, codes = np.unique(np.asarray(self.values), return_inverse=True)
-        present = np.flatnonzero(levels == levels)
+        present = np.flatnonzero(levels == levels)  # NaN and NaT do not equal themselves.
         return Categories(reordered(codes, present, levels.size), levels[present].tolist())
 
     def objects(self) -> list[Any]:
@@ -160,11 +172,15 @@ class NumpyColumn(Column):
 
 
 def is_zoned(item: Any) -> bool:
+    """Return whether an item is a datetime with a time zone."""
     return isinstance(item, datetime.datetime) and item.tzinfo is not None
 
 
 def categories_of_objects(objects: list[Any], label: str, sort: bool = True) -> Categories:
-    """Unless they are sorted, the levels are in the order in which they first appear."""
+    """Return the categories of Python objects. `label` names their column in an error.
+
+    With `sort=False` the levels are in the order in which they first appear.
+    """
     # To Python the two times 02:30 of the night when clocks go back are equal. In UTC they differ.
     keys = (item.astimezone(datetime.UTC) if is_zoned(item) else item for item in objects)
     seen: dict[Any, int] = {}
@@ -174,7 +190,7 @@ def categories_of_objects(objects: list[Any], label: str, sort: bool = True) -> 
         raise TypeError(f"{label} holds neither numbers nor labels: {error}.") from None
     present = [key for key in seen if not is_null(key)]
     order = np.array([seen[key] for key in (_sorted(present) if sort else present)], np.intp)
-    # Codes are given in order, so the largest so far rises at the first row of each.
+    # Codes were given out in order, so their running maximum rises at the first row of each level.
     first_rows = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
     levels = [objects[row] for row in first_rows[order]]
     return Categories(reordered(codes, order, len(seen)), levels)

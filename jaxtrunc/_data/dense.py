@@ -5,7 +5,7 @@ powers leave the dtype's range, the pass is repeated about the mean that it foun
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -19,6 +19,7 @@ from jaxtrunc._data.terms import (
     Centring,
     GroupTotals,
     Powers,
+    TermsFunction,
     extreme_terms,
     fault_terms,
     is_used,
@@ -33,16 +34,16 @@ from jaxtrunc._runtime.chunks import in_chunks
 from jaxtrunc._runtime.control_flow import while_loop
 from jaxtrunc._runtime.flat_blocks import with_block_arrays
 
-# Given part of a sample and arrays with an entry for each of its groups, an array to combine for
-# each operation.
-TermsFunction = Callable[..., Sequence[jax.Array]]
-
 # A long row is summed in segments of at most this length, which bounds float32's rounding error.
 _LONGEST_SEGMENT = 1024
 # Logarithms are taken for this many values at a time, so that they are never all in memory.
 _LOGS_PER_CHUNK = 2**18
 # The second pass has the mean. A third is needed only if the first overflowed.
 _MOST_PASSES = 3
+# Without a further pass, the variance may have this many times the rounding error of a pass about
+# the mean.
+_MOST_LOSS_IN_FLOAT64, _MOST_LOSS_IN_FLOAT32 = 256, 32
+# How each total is reduced. The names are those of the fields of `GroupTotals` and `Powers`.
 _OPERATIONS: dict[str, Operation] = {
     "n": "add",
     "first": "add",
@@ -63,7 +64,7 @@ class _Passes(NamedTuple):
     num_passes: jax.Array
     totals: GroupTotals
     next_centring: Centring
-    needs_another: jax.Array
+    needs_another: jax.Array  # for each group, whether `next_centring` would give it more digits
 
 
 class Dense(NamedTuple):
@@ -76,15 +77,18 @@ class Dense(NamedTuple):
     is_vectorised: bool = False
 
     def for_each_value(self, sample: Sample, per_group: jax.Array) -> jax.Array:
-        """Each value's entry of `per_group`."""
+        """Return `per_group` in a shape that gives each value its group's entry."""
         return per_group[..., None]
 
     def plain_sum(self, sample: Sample, term: jax.Array) -> jax.Array:
-        """A sum that is linear to autodiff."""
+        """Return the sum of a term in each group, by an operation that JAX can differentiate."""
         return term.sum(-1)
 
     def totals(self, sample: Sample, family: Family) -> GroupTotals:
-        """Not differentiable."""
+        """Return the totals of each group. They are not differentiable.
+
+        The sample's arrays need only broadcast together, and its values may be a `FlatBlock`.
+        """
 
         def next_pass(state: _Passes) -> _Passes:
             totals = self._one_pass(sample, family, state.next_centring)
@@ -99,12 +103,19 @@ class Dense(NamedTuple):
         centring = _about_first_value(broadcast(with_block_arrays(sample)), family)
         zero = jnp.zeros_like(centring.origin)
         no_totals = GroupTotals(
-            zero, centring, Powers(zero, zero, zero, zero), zero, zero, zero, zero
+            n=zero,
+            centring=centring,
+            sums=Powers(zero, zero, zero, zero),
+            minimum=zero,
+            maximum=zero,
+            num_bad_values=zero,
+            num_bad_weights=zero,
         )
         start = _Passes(jnp.int32(0), no_totals, centring, needs_another=zero == 0)
         return while_loop(goes_on, next_pass, start).totals
 
     def _one_pass(self, sample: Sample, family: Family, centring: Centring) -> GroupTotals:
+        """Return the totals about this centring, from one pass over the values."""
         # Without the barrier, XLA would store the terms that are the same in every pass.
         sample, per_group = jax.lax.optimization_barrier(
             (sample, (centring.origin, 1 / centring.unit))
@@ -133,7 +144,7 @@ class Dense(NamedTuple):
     def _terms(
         self, part: Sample, family: Family, origin: jax.Array, inverse_unit: jax.Array
     ) -> dict[str, jax.Array]:
-        """What each value adds to each of the `_OPERATIONS`."""
+        """Return the term of each total, by its name in `_OPERATIONS`."""
         y, used = unchecked_y(part.values, family), is_used(part)
         if self.is_vectorised:
             # LLVM would fold a constant infinity into a branch, which it cannot vectorise.
@@ -158,7 +169,15 @@ class Dense(NamedTuple):
         per_group: Sequence[jax.Array] = (),
         takes_logs: bool = False,
     ) -> list[jax.Array]:
-        """Combine each of the terms along the last axis, by its operation."""
+        """Reduce each term along the last axis, and return an array of the batch's shape for each.
+
+        Args:
+            terms: Computes the terms, from a part of the sample and from `per_group`.
+            operations: The reduction to apply to each term.
+            sample: Its arrays all have the shape (*batch, values).
+            per_group: Arrays of the batch's shape that `terms` needs.
+            takes_logs: Whether `terms` takes logarithms, which may then be done in chunks.
+        """
 
         def reduce_part(part: Sample, *per_group: jax.Array) -> list[jax.Array]:
             return reduce_axis(
@@ -180,7 +199,11 @@ class Dense(NamedTuple):
 
 
 def _in_segments(sample: Sample) -> list[Sample]:
-    """The last axis as (device, segment, value): the whole segments, and then any remainder."""
+    """Return the sample as one or two parts of shape (*batch, devices, segments, values).
+
+    The first has the segments of equal length. The second, if any values remain, has one segment of
+    those.
+    """
     by_device = jax.tree.map(split_by_device, sample)
     length = by_device.values.shape[-1]
     # A segment that divides the length leaves no remainder, which would copy the data to slice off.
@@ -195,6 +218,7 @@ def _in_segments(sample: Sample) -> list[Sample]:
 
 
 def _about_first_value(sample: Sample, family: Family) -> Centring:
+    """Return the centring of the first pass: each row's first y, or 0 if that is not usable."""
     first = jax.tree.map(lambda x: x[..., :1], sample)
     y = unchecked_y(first.values, family)
     # The sum is over that one value, or over none if the rows are empty.
@@ -203,18 +227,19 @@ def _about_first_value(sample: Sample, family: Family) -> Centring:
 
 
 def _about_mean(totals: GroupTotals, family: Family) -> Centring:
+    """Return the centring of a further pass, about the mean that these totals give."""
     origin, unit = totals.centring
     mean = jnp.nan_to_num(origin + totals.sums.first / totals.n * unit)
     return Centring.within(mean, totals.minimum, totals.maximum, family)
 
 
 def _needs_another_pass(totals: GroupTotals) -> jax.Array:
-    """Whether a better centring would give a group more digits than it has."""
+    """Return whether a better centring would give each group more digits than it has."""
     precision = jnp.finfo(totals.n.dtype)
     eps, tiny, huge = float(precision.eps), float(precision.tiny), float(precision.max)
     means = Powers._make(total / totals.n for total in totals.sums)
-    # The variance may have this many times the rounding error of a pass about the mean.
-    most_loss = 256 if precision.dtype == np.float64 else 32
+    most_loss = _MOST_LOSS_IN_FLOAT64 if precision.dtype == np.float64 else _MOST_LOSS_IN_FLOAT32
+    # Var d = E d**2 - (E d)**2, in which cancellation magnifies errors by E d**2 / Var d.
     keeps_digits = means.second <= most_loss * (means.second - means.first**2)
     is_in_range = (means.fourth > tiny / eps) & (means.fourth < huge * eps)
     can_be_fitted = (totals.num_bad_values == 0) & (totals.minimum < totals.maximum)

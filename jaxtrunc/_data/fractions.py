@@ -12,11 +12,16 @@ from jaxtrunc._numerics.reduction import reduce_axis
 from jaxtrunc._runtime.blocks import blockwise
 from jaxtrunc._runtime.placement import is_on_host
 
+# NumPy tests this many values at a time, so that it makes no scratch array as large as the data.
 _VALUES_PER_TEST = 2**16
 
 
 def find_fractions(sample: Sample, shape: tuple[int, ...]) -> Array:
-    """A flag for each group of a batch of this shape, or one False for them all."""
+    """Return whether each group uses a value that is not whole.
+
+    The result broadcasts to `shape`, which is that of the sample's summary. It may be a single
+    False.
+    """
     values = sample.values
     if values.dtype.kind in "iub":
         return np.asarray(False)
@@ -34,7 +39,7 @@ def find_fractions(sample: Sample, shape: tuple[int, ...]) -> Array:
 
 @blockwise("num_groups", sample_axes=1)
 def _find_fractions(sample: Sample, num_groups: int) -> jax.Array:
-    """The sample holds either the values, or whether each is a fraction."""
+    """Return the flag of each group. The sample holds the values, or a flag for each value."""
     sample = broadcast(sample)
     values = sample.values
     is_fraction = values if values.dtype == bool else jnp.floor(values) < values

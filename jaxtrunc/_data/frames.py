@@ -15,7 +15,7 @@ class FrameReader:
 
     Attributes:
         frame: The table itself.
-        names: Those of its columns, which in pandas need not be strings.
+        names: The names of its columns, which in pandas need not be strings.
         num_rows: How many rows it has.
         index: Its pandas index, or None.
     """
@@ -33,12 +33,12 @@ class FrameReader:
         self.index = frame.index if is_instance(frame, "pandas", "DataFrame") else None
 
     def __contains__(self, name: Any) -> bool:
-        """A named level of a pandas index counts as a column."""
+        """Return whether there is such a column. A named level of a pandas index counts as one."""
         is_level = self.index is not None and name is not None and name in self.index.names
         return is_level or name in self.names
 
     def native(self, name: Any) -> Any:
-        """The column as its own library holds it."""
+        """Return the named column as its own library holds it."""
         if name not in self:
             raise ValueError(f"The frame has no column {name!r}; it has {self.names}.")
         if self.names.count(name) > 1:
@@ -55,10 +55,14 @@ class FrameReader:
         return self.frame[self.names[position]]
 
     def column(self, name: Any) -> Column:
+        """Return the named column as a `Column`."""
         return read_column(self.native(name), f"Column {name!r}")
 
     def per_row(self, given: Any, argument: str) -> Column:
-        """An argument that is the name of a column, a value for each row, or one for all."""
+        """Read an argument that is the name of a column, a value for each row, or one for all.
+
+        `argument` is its name, for an error.
+        """
         if isinstance(given, str):
             return self.column(given)
         if np.shape(given) in ((), (1,)):
@@ -70,7 +74,7 @@ class FrameReader:
         return read_column(given, argument)
 
     def matrix(self, names: list[Any] | None = None) -> np.ndarray:
-        """These columns, or all of them, side by side as numbers."""
+        """Return the named columns, or all of them, as numbers of shape (rows, columns)."""
         if names is None:
             natives = [(name, self._native_at(i)) for i, name in enumerate(self.names)]
         else:
@@ -83,7 +87,7 @@ class FrameReader:
 
 
 def column_names(frame: Any) -> list[Any] | None:
-    """Those of a data frame, and None for anything else."""
+    """Return the names of a data frame's columns, or None if `frame` is not a data frame."""
     if hasattr(type(frame), "collect"):
         raise TypeError(
             f"A {type(frame).__name__} has no rows yet. Call .collect() on it, and pass the result."

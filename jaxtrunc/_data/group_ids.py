@@ -17,7 +17,10 @@ _MOST_EMPTY_GROUPS = 10**6
 
 
 def check_groups(sample: Sample, num_groups: int | None) -> tuple[Sample, int | None]:
-    """Check the ids that are in use, if they are concrete, and count the groups if need be."""
+    """Return the sample with its ids checked, and the number of groups, or None without ids.
+
+    Traced ids cannot be checked here. The summary counts those that are out of range.
+    """
     ids = sample.groups
     if ids is None:
         if num_groups is not None:
@@ -41,9 +44,11 @@ def check_groups(sample: Sample, num_groups: int | None) -> tuple[Sample, int | 
 
 
 def _count_groups(ids: Array) -> int:
+    """Return one more than the largest id, unless nearly all of those groups would be empty."""
     if is_traced(ids):
         raise ValueError("Under jit or vmap, pass num_groups as a Python integer.")
-    count = max(_extremes(ids)[1] + 1, 0) if ids.size else 0
+    _, largest = _extremes(ids)
+    count = max(largest + 1, 0)
     if count > ids.size + _MOST_EMPTY_GROUPS:
         raise FitError(
             f"The largest group id is {count - 1:,}, so {plural(ids.size, 'value')} would make "
@@ -55,7 +60,8 @@ def _count_groups(ids: Array) -> int:
 
 
 def _check_concrete_ids(ids: Array, where: Array | None, limit: int) -> None:
-    smallest, largest = _extremes(ids) if ids.size else (0, -1)
+    """Raise if the id of an unmasked value is outside [0, limit)."""
+    smallest, largest = _extremes(ids)
     if smallest < 0 or largest >= limit:
         ids = fetch(ids)
         is_bad = ((ids < 0) | (ids >= limit)) & (True if where is None else fetch(where))
@@ -68,7 +74,12 @@ def _check_concrete_ids(ids: Array, where: Array | None, limit: int) -> None:
 
 
 def _extremes(ids: Array) -> tuple[int, int]:
-    """Found where the ids are, so that only two numbers leave an accelerator."""
+    """Return the smallest and the largest id, or (0, -1) if there are none.
+
+    They are found on the device that holds the ids, so that only two numbers leave an accelerator.
+    """
+    if not ids.size:
+        return 0, -1
     ids = numpy_views(ids)
     with jax.ensure_compile_time_eval():  # inside jit, JAX would trace even a constant's minimum
         return int(fetch(ids.min())), int(fetch(ids.max()))

@@ -1,4 +1,4 @@
-"""What a frame's labels and column types say, which is lost once it is an array."""
+"""Warnings about what is lost when a frame becomes an array: its indexes and its dtypes."""
 
 import itertools
 import sys
@@ -6,24 +6,27 @@ from typing import Any
 
 from jaxtrunc._base.status import warn
 
-# An index, or None, for each axis. Like shapes, these line up from the last.
+# A pandas index, or None, for each axis of an argument. Like shapes, they align at the last axis.
 Labels = tuple[Any, ...]
 
 
 def labels(value: Any) -> Labels:
-    """The axes of a pandas Series or DataFrame; nothing for other input."""
+    """Return the index of each axis of a pandas Series or DataFrame, and () for other input."""
     return tuple(value.axes) if any_is_labelled(value) else ()
 
 
 def any_is_labelled(*values: Any) -> bool:
-    """Whether there is a pandas Series or DataFrame among these."""
+    """Return whether there is a pandas Series or DataFrame among the values."""
     pandas = sys.modules.get("pandas")
     kinds = () if pandas is None else (pandas.Series, pandas.DataFrame)
     return any(issubclass(kind, kinds) for kind in set(map(type, values)))
 
 
 def warn_if_misaligned(**arguments: Labels) -> None:
-    """Arguments are matched by position, which is seldom meant if their indexes differ."""
+    """Warn if two arguments have different pandas indexes on an axis that they share.
+
+    Arguments are matched by position, which is then seldom what the user means.
+    """
     labelled = [(name, axes) for name, axes in arguments.items() if axes]
     for (name, axes), (other_name, other_axes) in itertools.combinations(labelled, 2):
         for index, other in zip(axes[::-1], other_axes[::-1], strict=False):
@@ -38,12 +41,12 @@ def warn_if_misaligned(**arguments: Labels) -> None:
 
 
 def warn_if_labels_differ(**arguments: Any) -> None:
-    """`warn_if_misaligned` for arguments that simply broadcast together."""
+    """Apply `warn_if_misaligned` to the labels of arguments that simply broadcast together."""
     warn_if_misaligned(**{name: labels(value) for name, value in arguments.items()})
 
 
 def warn_if_categorical(value: Any, name: str) -> None:
-    """For input that converted to numbers, though its type says that they are only labels."""
+    """Warn if input that was converted to numbers has a categorical dtype, or such a column."""
     if _is_arrow(value):
         fields = value.schema if hasattr(value, "schema") else None
         types = [(name, value.type)] if fields is None else [(x.name, x.type) for x in fields]

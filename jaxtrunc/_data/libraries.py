@@ -26,7 +26,10 @@ from jaxtrunc._data.columns import (
 
 
 def read_column(values: Any, label: str) -> Column:
-    """For a column of one of these libraries, or anything that NumPy makes a vector of."""
+    """Wrap a column of one of these libraries, or anything that NumPy makes a vector of.
+
+    `label` is what an error will call the column.
+    """
     if is_instance(values, "pandas", "Index", "Categorical"):
         values = sys.modules["pandas"].Series(values)
     if is_instance(values, "pandas", "Series"):
@@ -46,7 +49,7 @@ def read_column(values: Any, label: str) -> Column:
 
 
 def is_column(value: Any) -> bool:
-    """Whether this is a column of one of these libraries."""
+    """Return whether `value` is a column of pandas, polars or pyarrow."""
     return (
         is_instance(value, "pandas", "Series")
         or is_instance(value, "polars", "Series")
@@ -55,12 +58,14 @@ def is_column(value: Any) -> bool:
 
 
 def is_instance(value: Any, library: str, *classes: str) -> bool:
-    """`isinstance` for classes of a library that need not be installed."""
+    """Return whether `value` is of one of a library's named classes, without importing it."""
     module = sys.modules.get(library)
     return module is not None and isinstance(value, tuple(getattr(module, x) for x in classes))
 
 
 class _PandasColumn(Column):
+    """A pandas Series whose dtype is not one of Arrow's."""
+
     def kind(self) -> ValueKind:
         dtype = self.values.dtype
         if is_instance(dtype, "pandas", "CategoricalDtype"):
@@ -99,6 +104,8 @@ class _PandasColumn(Column):
 
 
 class _PolarsColumn(Column):
+    """A polars Series that does not hold Python objects."""
+
     def kind(self) -> ValueKind:
         polars, dtype = sys.modules["polars"], self.values.dtype
         if dtype.is_integer() or (dtype.is_decimal() and dtype.scale == 0):
@@ -158,6 +165,8 @@ class _PolarsColumn(Column):
 
 
 class _ArrowColumn(Column):
+    """A pyarrow array, which may also be the contents of a pandas Series."""
+
     def kind(self) -> ValueKind:
         types, dtype = sys.modules["pyarrow"].types, self.values.type
         if types.is_dictionary(dtype):
@@ -177,7 +186,7 @@ class _ArrowColumn(Column):
 
     def take(self, rows: np.ndarray) -> Column:
         values = self.values
-        if str(values.type) == "string_view":  # which pyarrow cannot take rows of
+        if str(values.type) == "string_view":  # pyarrow cannot take rows of this type.
             values = values.cast("large_string")
         return _ArrowColumn(values.take(rows), self.label)
 

@@ -30,12 +30,13 @@ from jaxtrunc._runtime.flat_blocks import with_block_arrays
 # How the values of a sample fall into groups.
 Grouping = Dense | Ragged
 
-# Only an unused value can be this many ranges from the mean: it is padding.
+# A value that lies this many times its group's range from the mean cannot be in use. It is taken
+# for padding, and gets no derivative.
 _PADDING_DISTANCE = 1e6
 
 
 def summary_of(sample: Sample, family: Family, grouping: Grouping) -> Summary:
-    """With the batch's shape, and for a `Ragged` grouping a further axis of groups."""
+    """Return the summary, of shape (*batch,) if `Dense`, and (*batch, groups) if `Ragged`."""
     if isinstance(grouping, Dense):
         return _from_totals(sample, family, grouping)
     sample = broadcast(with_block_arrays(sample))
@@ -46,6 +47,7 @@ def summary_of(sample: Sample, family: Family, grouping: Grouping) -> Summary:
 
 
 def _of_ragged(sample: Sample, family: Family, num_groups: int) -> Summary:
+    """Return the summary, of shape (num_groups,), of one sample with ids."""
     ids = jnp.asarray(sample.groups)
     if ids.dtype != jnp.int32:  # a plain cast could wrap a bad id into range
         ids = jnp.clip(ids.astype(int), -1, num_groups).astype(jnp.int32)
@@ -63,6 +65,7 @@ def _of_ragged(sample: Sample, family: Family, num_groups: int) -> Summary:
 
 
 def _from_totals(sample: Sample, family: Family, grouping: Grouping) -> Summary:
+    """Find the totals of each group, and turn them into central moments."""
     totals = grouping.totals(jax.lax.stop_gradient(sample), family)
     n, sums = _differentiable_sums(family, grouping, broadcast(with_block_arrays(sample)), totals)
     # Bad values are dropped here, group by group: masking each value would cost more.
@@ -90,7 +93,10 @@ def _from_totals(sample: Sample, family: Family, grouping: Grouping) -> Summary:
 
 
 def _sums_jvp(family: Family, grouping: Grouping, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """Differentiate plain sums, with the centring that the passes found held fixed."""
+    """Return `_differentiable_sums` and its tangents, by differentiating plain sums.
+
+    The centring that the passes found is held fixed, since the moments do not depend on it.
+    """
     (sample, totals), (change, _) = primals, tangents
     centring = totals.centring
     extent = Centring.within(centring.origin, totals.minimum, totals.maximum, family).unit
@@ -119,5 +125,5 @@ def _sums_jvp(family: Family, grouping: Grouping, primals: Any, tangents: Any) -
 def _differentiable_sums(
     family: Family, grouping: Grouping, sample: Sample, totals: GroupTotals
 ) -> tuple[jax.Array, Powers[jax.Array]]:
-    """n and the sums of the powers, with the derivative that they have in the sample."""
+    """Return the totals' n and sums of powers, attaching their derivative in the sample."""
     return totals.n, totals.sums

@@ -29,20 +29,23 @@ from jaxtrunc._runtime.control_flow import cond
 
 
 class Ragged(NamedTuple):
-    """The grouping of a one-dimensional sample with ids. An id out of range adds to no group."""
+    """The grouping of a sample of shape (values,) by its ids.
+
+    A value whose id is out of range adds to no group.
+    """
 
     num_groups: int
 
     def for_each_value(self, sample: Sample, per_group: jax.Array) -> jax.Array:
-        """Each value's entry of `per_group`."""
+        """Return, for each value, its group's entry of `per_group`."""
         return look_up(per_group, sample.groups)
 
     def plain_sum(self, sample: Sample, term: jax.Array) -> jax.Array:
-        """A sum that is linear to autodiff."""
+        """Return the sum of a term in each group, by an operation that JAX can differentiate."""
         return scatter("add", jnp.zeros(self.num_groups, term.dtype), sample.groups, term)
 
     def totals(self, sample: Sample, family: Family) -> GroupTotals:
-        """Not differentiable."""
+        """Return the totals, each of shape (num_groups,). They are not differentiable."""
 
         def for_centring(part: Sample) -> list[jax.Array]:
             used = is_used(part)
@@ -62,7 +65,8 @@ class Ragged(NamedTuple):
         n, sum_of_y, minimum, maximum = reduce_by_group(
             for_centring, ["add", "add", "min", "max"], sample, self.num_groups
         )
-        # Any fault spoils its group's sum, so clean data need no pass to count them.
+        # A bad value or weight makes its group's sum of y NaN or infinite. So if every sum is
+        # finite, the pass that counts them can be skipped.
         num_bad_values, num_bad_weights = cond(
             any_lane(~jnp.isfinite(sum_of_y)),
             lambda: reduce_by_group(faults, ["add", "add"], sample, self.num_groups),

@@ -17,7 +17,11 @@ COARSEST_SPACING = 0.05
 
 
 class Rounding(NamedTuple):
-    """For each bound, the coarser float that it or the data came in, if there was one."""
+    """How coarsely each bound, or the data beside it, had been rounded before the call.
+
+    Each field is the coarsest float that the bound or the data came in, or None if neither was
+    coarser than the dtype of the fit.
+    """
 
     lower: np.dtype | None = None
     upper: np.dtype | None = None
@@ -25,12 +29,12 @@ class Rounding(NamedTuple):
     def admit(
         self, lower: jax.Array, upper: jax.Array, smallest: jax.Array, largest: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        """Move each bound out to a value that only rounding has put beyond it."""
+        """Return the bounds, each moved out to an extreme that only rounding has put beyond it."""
         return _admit(lower, smallest, -1, self.lower), _admit(upper, largest, 1, self.upper)
 
 
 def rounding_of(values: Array, lower: Any, upper: Any) -> Rounding:
-    """From the arguments as they came in."""
+    """Return the `Rounding` of data and bounds that still have the dtypes they came in."""
     size = float_dtype(values).itemsize
 
     def coarsest(bound: Any) -> np.dtype | None:
@@ -44,7 +48,10 @@ def rounding_of(values: Array, lower: Any, upper: Any) -> Rounding:
 
 
 def _admit(bound: jax.Array, extreme: jax.Array, outward: int, dtype: np.dtype | None) -> jax.Array:
-    """`outward` is -1 for a lower bound, and 1 for an upper."""
+    """Return the bound, or the extreme if that is beyond it by under half a spacing of `dtype`.
+
+    `outward` is -1 for a lower bound, and 1 for an upper.
+    """
     if dtype is None:
         return bound
     precision = jnp.finfo(dtype)
@@ -62,19 +69,25 @@ def warn_if_spread_is_lost(sample: Sample, summary: Summary) -> None:
     if not can_fetch(summary):
         return
     n, origin, std = map(fetch, (summary.n, summary._origin, summary._std))
+    # The rounding of x moves log x by about eps, however small log x is.
     spacing = np.finfo(np.float32).eps * np.maximum(np.abs(origin), is_log)
     is_coarse = (spacing > COARSEST_SPACING * std) & (n > 1) & (fetch(summary.num_bad_values) == 0)
     if is_coarse.any():
         values = fetch(sample.values)
         if sample.groups is None and values.shape[:-1] == is_coarse.shape:
-            values = values[is_coarse]  # the other rows may be far too many to copy
+            values = values[is_coarse]  # The other rows may be far too many to copy.
         warn_if_rounded(values, bool((std[is_coarse] == 0).all()), is_log)
 
 
 def warn_if_rounded(values: Array, is_constant: bool, took_log: bool = False) -> None:
-    """For values whose spread is near float32's spacing.
+    """Warn that float32 destroys the spread of these values, which is near its spacing.
 
-    Those that were constant to begin with, or that float32 holds exactly, lose nothing.
+    There is no warning for values that were constant to begin with, or that float32 holds exactly.
+
+    Args:
+        values: The values as the user gave them.
+        is_constant: Whether their spread in float32 came out as zero.
+        took_log: Whether the spread is that of their logarithms, which are always rounded.
     """
     exact = fetch(values).astype(np.float64)
     rounded = np.asarray(cast(exact, np.dtype(np.float32)))

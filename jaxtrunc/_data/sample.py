@@ -19,11 +19,19 @@ from jaxtrunc._data.arrays import (
 from jaxtrunc._data.labels import any_is_labelled, labels, warn_if_categorical, warn_if_misaligned
 from jaxtrunc._data.libraries import is_column, read_column
 
+# What a user calls each field of a `Sample`.
 _ARGUMENTS = ("data", "weights", "where", "groups")
 
 
 class Sample(NamedTuple):
-    """Arrays whose last axes run over the observations. None stands for the default."""
+    """The data of a call, as arrays that broadcast to (*batch, values).
+
+    Attributes:
+        values: The observations, in x.
+        weights: Their frequency weights, or None if each counts once.
+        where: A mask that is False for the values to ignore, or None if all are used.
+        groups: Each value's group id, or None if each row of the last axis is one group.
+    """
 
     values: Array
     weights: Array | None = None
@@ -32,7 +40,7 @@ class Sample(NamedTuple):
 
 
 def read_values(data: Any, name: str = "data") -> Array:
-    """Numbers with the observations on the last axis, in the dtype they came in."""
+    """Return the data as numbers of shape (*batch, values), in the dtype that they came in."""
     if isinstance(data, ARRAY_TYPES):
         values = as_numbers(data, name)
     else:
@@ -49,7 +57,7 @@ def read_values(data: Any, name: str = "data") -> Array:
 
 
 def read_where(where: Any, *masked: Any) -> Array | None:
-    """Combine `where` with the masks of any NumPy masked arrays."""
+    """Return `where` combined with the masks of any NumPy masked arrays, or None for no mask."""
     combined = None if where is None else as_mask(where, "where")
     for mask in map(mask_of, masked):
         if mask is not None and combined is not None:
@@ -68,13 +76,16 @@ def read_sample(
     lower: Any = None,
     upper: Any = None,
 ) -> Sample:
-    """Convert the arguments, and check that they line up. The values keep their dtype."""
+    """Convert the arguments, and check that they line up. The values keep their dtype.
+
+    The bounds are only needed to compare their pandas indexes with those of the other arguments.
+    """
     try:
         values = read_values(data)
     except RaggedError as error:
         remedy = "Concatenate them, and pass groups= to fit_normal, fit_lognormal or summarize."
         raise ValueError(f"{error} {remedy}") from None
-    _warn_if_misaligned((data, weights, where, groups), lower, upper)
+    _warn_if_misaligned(data, weights, where, groups, lower, upper)
     sample = Sample(
         values,
         None if weights is None else cast(as_numbers(weights, "weights"), float_dtype(values)),
@@ -86,13 +97,16 @@ def read_sample(
     return sample
 
 
-def _warn_if_misaligned(arguments: tuple[Any, ...], lower: Any, upper: Any) -> None:
-    """`arguments` are those with an entry for each value."""
+def _warn_if_misaligned(
+    data: Any, weights: Any, where: Any, groups: Any, lower: Any, upper: Any
+) -> None:
+    """Warn if arguments that are matched by position have different pandas indexes."""
+    arguments = data, weights, where, groups
     if not any_is_labelled(*arguments, lower, upper):
         return
     per_value = dict(zip(_ARGUMENTS, map(labels, arguments), strict=True))
     per_group = {"lower": labels(lower), "upper": labels(upper)}
-    if arguments[_ARGUMENTS.index("groups")] is None:
+    if groups is None:
         # The bounds line up with the batch, so they lack the last axis.
         per_row = {name: axes and (*axes, None) for name, axes in per_group.items()}
         warn_if_misaligned(**per_value, **per_row)
@@ -102,9 +116,11 @@ def _warn_if_misaligned(arguments: tuple[Any, ...], lower: Any, upper: Any) -> N
 
 
 def _check_shapes(sample: Sample) -> None:
+    """Raise unless the arrays broadcast together, and any ids cover the whole last axis."""
     values = sample.values
     shapes = {name: x.shape for name, x in zip(_ARGUMENTS, sample, strict=True) if x is not None}
     for name, shape in shapes.items():
+        # A column (n, 1) would broadcast against n values, and silently make n samples of them.
         if shape and shape[-1] == 1 and np.prod(shape) == values.size == values.shape[-1] > 1:
             raise ValueError(f"{name} is a column of shape {shape}. Flatten it, with np.ravel.")
     check_broadcast(**shapes)

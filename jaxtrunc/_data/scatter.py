@@ -12,34 +12,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._data.dense import TermsFunction
 from jaxtrunc._data.sample import Sample
+from jaxtrunc._data.terms import TermsFunction
 from jaxtrunc._numerics.reduction import IDENTITY, Operation, reduce_axis
 from jaxtrunc._runtime.batching import split_by_device
 from jaxtrunc._runtime.control_flow import fori_loop
 
 # The values that a CPU scatters at once, so that their terms stay in cache.
 _VALUES_PER_CHUNK = 2**16
-# Where each stretch of this many values holds at most two groups, as with sorted ids, a CPU reduces
-# it first and scatters it once.
+# A stretch is this many consecutive values. Where each holds at most two groups, as with sorted
+# ids, a CPU reduces it first, and scatters only its two results.
 _STRETCH = 32
-# On an accelerator, about this many values of a group share a running sum in float32.
+# In float32 an accelerator keeps several running sums, or slots, for a large group. About this many
+# values share one.
 _VALUES_PER_SLOT = 2**12
 # 2**32 over the golden ratio. Multiples of it spread evenly, even if taken at a regular stride.
 _FIBONACCI_HASH = np.uint32(2654435769)
 
-# An array over the groups for each operation.
+# For each operation, an array of shape (groups,).
 Accumulators = list[jax.Array]
+# A function that returns the accumulators once a chunk of the sample has been added to them.
 AddChunk = Callable[[Accumulators, Sample], Accumulators]
 
 
 def look_up(per_group: jax.Array, ids: Any) -> jax.Array:
-    """The entry for each id; any entry for an id out of range."""
+    """Return the entry of `per_group` for each id. An id out of range gets an arbitrary entry."""
     return per_group.at[ids].get(mode="clip", wrap_negative_indices=False)
 
 
 def scatter(operation: Operation, total: jax.Array, ids: Any, term: jax.Array) -> jax.Array:
-    """Combine each term with its group's total, and drop those whose id is out of range."""
+    """Return `total` with each term combined into its group's entry. Bad ids are dropped."""
     return getattr(total.at[ids], operation)(term, mode="drop", wrap_negative_indices=False)
 
 
@@ -50,9 +52,14 @@ def reduce_by_group(
     num_groups: int,
     per_group: Sequence[jax.Array] = (),
 ) -> Accumulators:
-    """Combine each of the terms by its operation, to an array of `num_groups`.
+    """Reduce each term within each group, and return an array of shape (num_groups,) for each.
 
-    The sums must come first, and be even in number. `per_group` is a pair of arrays or none.
+    Args:
+        terms: Computes the terms, from a part of the sample and each value's entry of `per_group`.
+        operations: The reduction of each term. The sums must come first, and be even in number.
+        sample: Its arrays, which include the ids, all have the shape (values,).
+        num_groups: The number of groups.
+        per_group: Either two arrays of shape (num_groups,) that `terms` needs, or none.
     """
     in_chunks, at_once = (
         functools.partial(way, terms, operations, num_groups) for way in (_in_chunks, _at_once)
@@ -67,9 +74,11 @@ def _at_once(
     sample: Sample,
     per_group: Sequence[jax.Array],
 ) -> Accumulators:
+    """Do `reduce_by_group` on an accelerator, with all the values in one scatter."""
     ids, dtype = jnp.asarray(sample.groups), sample.values.dtype
     all_terms = terms(sample, *(look_up(x, ids) for x in per_group))
-    # Each step sends the entries to their places in a shorter array.
+    # The terms are scattered straight into their groups, or first into slots and then into groups.
+    # Each step is given as the place of every entry, and the length of the array that they go to.
     steps = [(ids, num_groups)]
     if dtype != np.float64 and ids.size > _VALUES_PER_SLOT:
         slots, owners = _slots(ids, num_groups)
@@ -84,7 +93,10 @@ def _at_once(
 
 
 def _slots(ids: jax.Array, num_groups: int) -> tuple[jax.Array, jax.Array]:
-    """Give each group slots in proportion to its size: each value's slot, and each slot's group."""
+    """Give each group slots in proportion to its size, and spread its values among them.
+
+    Return the slot of each value, which is -1 for a bad id, and the group that owns each slot.
+    """
     sizes = scatter("add", jnp.zeros(num_groups, ids.dtype), ids, jnp.ones_like(ids))
     num_slots = sizes // _VALUES_PER_SLOT + 1
     first_slots = jnp.cumsum(num_slots, dtype=ids.dtype) - num_slots
@@ -102,8 +114,9 @@ def _in_chunks(
     sample: Sample,
     per_group: Sequence[jax.Array],
 ) -> Accumulators:
+    """Do `reduce_by_group` on a CPU, one chunk of the values at a time."""
     # The cost of a scatter or a look-up is in finding the place. So each pair of sums, and the pair
-    # `per_group`, travels as one complex number.
+    # `per_group`, is packed into one complex number.
     num_sums, dtype = operations.count("add"), sample.values.dtype
     num_pairs = num_sums // 2
     packed_operations: list[Operation] = [*operations[:num_pairs], *operations[num_sums:]]
@@ -138,21 +151,26 @@ def _in_chunks(
 
 
 def _unpack(pairs: Sequence[jax.Array]) -> list[jax.Array]:
+    """Return the real and the imaginary part of each packed pair, in one flat list."""
     return [part for pair in pairs for part in (pair.real, pair.imag)]
 
 
 def _accumulate(operation: Operation, total: jax.Array, ids: Any, term: jax.Array) -> jax.Array:
-    is_float32_sum = term.dtype == np.complex64  # since sums travel in pairs
+    """Do `scatter`, except that a float32 sum starts from zero and is then added to `total`."""
+    is_float32_sum = term.dtype == np.complex64  # Sums are packed in pairs.
     if not is_float32_sum:
         return scatter(operation, total, ids, term)
-    # A long running sum loses digits, and without the barrier XLA would make this one again.
+    # A long running sum loses digits. Without the barrier XLA would scatter into `total` after all.
     return total + jax.lax.optimization_barrier(scatter("add", jnp.zeros_like(total), ids, term))
 
 
 def _reduce_stretches(
     terms_of: TermsFunction, operations: Sequence[Operation], chunk: Sample
 ) -> tuple[jax.Array, list[jax.Array]]:
-    """The first and last id of each stretch, and the totals of those two groups within it."""
+    """Return the first and last id of each stretch, and those two groups' totals within it.
+
+    The ids, and the totals of each operation, have the shape (stretches, 2).
+    """
     chunk = jax.tree.map(lambda x: x.reshape(-1, _STRETCH), chunk)
     ids = jnp.asarray(chunk.groups)
     first_id, last_id = ids[:, :1], ids[:, -1:]
@@ -183,7 +201,7 @@ def _add_chunks(
     if num_chunks:
         suits = jax.lax.map(lambda index: _suits_stretches(chunk(index)), jnp.arange(num_chunks))
         order, num_suited = jnp.argsort(~suits), suits.sum()
-        # Two loops, because a branch inside one would copy every group's totals for each chunk.
+        # There are two loops, since a branch inside one would copy all the totals for each chunk.
         totals = fori_loop(0, num_suited, lambda i, x: by_stretches(x, chunk(order[i])), totals)
         totals = fori_loop(
             num_suited, num_chunks, lambda i, x: by_values(x, chunk(order[i])), totals
@@ -192,7 +210,7 @@ def _add_chunks(
 
 
 def _suits_stretches(chunk: Sample) -> jax.Array:
-    """Whether each id equals the first or the last of its stretch."""
+    """Return whether every id of the chunk equals the first or the last id of its stretch."""
     ids = jnp.reshape(jnp.asarray(chunk.groups), (-1, _STRETCH))
     matches = [(ids == end).astype(jnp.int32) for end in (ids[:, :1], ids[:, -1:])]
     num_first, num_last = reduce_axis(matches, ["add", "add"])

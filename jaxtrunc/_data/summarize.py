@@ -1,4 +1,7 @@
-"""Data -> Summary: read the arguments, and take them through the program in standard shapes."""
+"""`summarize`: read the arguments, and run the program of `moments` on standard shapes.
+
+A long NumPy sample is cut along its last axis into pieces, whose summaries are then merged.
+"""
 
 import math
 from typing import Any
@@ -21,6 +24,7 @@ from jaxtrunc._runtime.compiling import has_older_generator, is_inside_jit
 from jaxtrunc._runtime.padding import joined, standard_length, with_masked_padding
 from jaxtrunc._runtime.placement import is_on_host, numpy_views
 
+# Every shorter sample is padded to this length, so that they all share one program.
 _SHORTEST_PADDED = 256
 # A piece holds part of every row, and must be long enough to be worth a merge.
 _SHORTEST_PIECE = 2**12
@@ -38,10 +42,22 @@ def summarize(
     groups: Any = None,
     num_groups: int | None = None,
 ) -> Summary:
-    """Reduce data to the `Summary` that a fit needs. The arguments are those of `fit_normal`.
+    """Reduce data to the `Summary` that a fit needs, which `fit_summary` then fits.
 
-    Summaries of chunks merge, so data of any size fit in constant memory. Bad values do not
+    Summaries of chunks can be merged, so data of any size fit in constant memory. Bad values do not
     raise here: they are counted, and `fit_summary` reports them.
+
+    Args:
+        data: The values. The last axis is the sample, and any leading axes are a batch.
+        family: "normal" takes the moments of the data, and "lognormal" those of their logarithms.
+        weights: Frequency weights, which broadcast against the data.
+        where: A mask that is False for the values to ignore.
+        groups: An integer id in [0, num_groups) for each value. The groups add a last batch axis.
+        num_groups: The number of groups, by default one more than the largest id. Give it under
+            jit, and for chunks that are to be merged.
+
+    Returns:
+        A `Summary` whose arrays have the shape of the batch.
 
     Examples:
         >>> total = jt.summarize([])
@@ -59,7 +75,7 @@ def summarize(
 
 
 def summarize_sample(sample: Sample, family: Family, num_groups: int | None = None) -> Summary:
-    """`summarize` for arguments that are already arrays."""
+    """Return the summary of a sample whose arguments have been read already."""
     check_option("family", family, Family)
     sample, num_groups = check_groups(sample, num_groups)
     shape = common_shape(sample)
@@ -73,7 +89,10 @@ def summarize_sample(sample: Sample, family: Family, num_groups: int | None = No
 
 
 def padded_if_short(sample: Sample) -> Sample | None:
-    """One short NumPy sample without ids as `summarize_sample` would pad it, or else None."""
+    """Pad one short NumPy sample without ids, as `summarize_sample` would.
+
+    For any other sample the result is None.
+    """
     arrays = [array for array in sample if array is not None]
     is_one_sample = all(type(array) is np.ndarray and array.ndim <= 1 for array in arrays)
     size = sample.values.size
@@ -85,6 +104,7 @@ def padded_if_short(sample: Sample) -> Sample | None:
 def _summarize_on_host(
     sample: Sample, shape: tuple[int, ...], family: Family, num_groups: int | None
 ) -> Summary:
+    """Return the summary of NumPy arrays that broadcast to `shape`, from programs of few shapes."""
     *batch, size = shape
     if num_groups is None:
         grouping = Dense(is_vectorised=has_older_generator())
@@ -103,7 +123,10 @@ def _summarize_on_host(
 def _summarize_in_pieces(
     sample: Sample, size: int, longest: int, family: Family, grouping: Grouping
 ) -> Summary:
-    """Cut the last axis into pieces of one standard length, and merge their summaries."""
+    """Cut the last axis into pieces of one standard length, and merge their summaries.
+
+    `size` is the length of that axis, and `longest` the most values of it that a piece may take.
+    """
     num_pieces = max(math.ceil(size / longest), 1)
     length = standard_length(math.ceil(size / num_pieces), _SHORTEST_PADDED)
 
@@ -124,6 +147,7 @@ def _summarize_in_pieces(
 
 
 def _in_floats(sample: Sample) -> Sample:
+    """Return the sample with its values in the dtype that they are fitted in."""
     return sample._replace(values=cast(sample.values, float_dtype(sample.values)))
 
 

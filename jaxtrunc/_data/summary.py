@@ -21,8 +21,9 @@ from jaxtrunc._runtime.placement import private_copy
 class Summary(Storable):
     """The moments of y for each group, where y is the data, or their log for a lognormal.
 
-    Make one with `summarize` or `Summary.from_moments`. Bad values and bad weights are counted,
-    and a fit then reports them.
+    Make one with `summarize` or `Summary.from_moments`, and fit it with `fit_summary`. It is an
+    immutable pytree whose arrays have the shape of the batch. Bad values and bad weights are
+    counted, and a fit then reports them.
 
     Attributes:
         n: The total weight, which is the number of values if they are unweighted.
@@ -35,7 +36,8 @@ class Summary(Storable):
     """
 
     n: jax.Array
-    # The mean is their sum. Kept apart, a large offset costs no digits of the spread.
+    # The mean is `_origin + _offset`. The offset is small, and keeps the digits that one float
+    # would lose when the mean is large beside the spread.
     _origin: jax.Array
     _offset: jax.Array
     _std: jax.Array
@@ -55,14 +57,17 @@ class Summary(Storable):
 
     @property
     def variance(self) -> jax.Array:
-        """The variance of y, dividing by n; NaN where the mean is."""
+        """The variance of y, dividing by n; NaN if the group is empty or holds bad input."""
         return self._if_defined(self._std**2)
 
     def _if_defined(self, moment: jax.Array) -> jax.Array:
         return jnp.where((self.n > 0) & ~has_faults(self), moment, jnp.nan)
 
     def merge(self, other: "Summary") -> "Summary":
-        """The summary of both samples together, group by group.
+        """Return the summary of both samples together, group by group.
+
+        Args:
+            other: A summary of the same family and the same shape.
 
         Examples:
             >>> both = jt.summarize([1.0, 2.0]).merge(jt.summarize([6.0]))
@@ -96,18 +101,20 @@ class Summary(Storable):
         minimum: Any = None,
         maximum: Any = None,
     ) -> "Summary":
-        """A summary from published or precomputed figures.
+        """Make a summary from published or precomputed figures.
+
+        The figures may be arrays that broadcast together, which gives a batch.
 
         Args:
             n: The number of values.
             mean: The mean of y, which is log x for a lognormal.
             variance: The variance of y, dividing by n, not n - 1.
             family: "normal" or "lognormal".
-            skewness: Only `Pueyo` and `check_jacobian` use it. Without it `Pueyo` takes the
-                exact Jacobian, and the sample Jacobian is NaN.
-            kurtosis: As `skewness`; 3 for a normal.
+            skewness: The skewness of y, which only `Pueyo` and `check_jacobian` use. Without it
+                `Pueyo` takes the exact Jacobian, and the sample Jacobian is NaN.
+            kurtosis: The kurtosis of y, which is 3 for a normal. It is used as `skewness` is.
             minimum: The smallest value in the data's units, to be checked against the bounds.
-            maximum: The largest value.
+            maximum: The largest value, which is checked in the same way.
 
         Examples:
             >>> summary = jt.Summary.from_moments(9, 5.0, 60 / 9)
@@ -132,20 +139,20 @@ class Summary(Storable):
 
 
 def has_faults(summary: Summary) -> jax.Array:
-    """Whether a group had a bad value or weight, or the sample a bad id."""
+    """Return whether each group had a bad value or weight, or the sample had a bad id."""
     return summary.num_bad_values + summary.num_bad_weights + summary.num_bad_ids > 0
 
 
 def sufficient_statistics(summary: Summary) -> tuple[jax.Array, ...]:
-    """All that a likelihood needs: n, the two parts of the mean, the std, and the extremes."""
+    """Return all that a likelihood needs: n, origin, offset, std, minimum and maximum."""
     moments = summary.n, summary._origin, summary._offset, summary._std
     return *moments, summary.minimum, summary.maximum
 
 
 def have_same_moments(summary: Summary, other: Summary) -> jax.Array:
-    """Whether two summaries have the same size, mean and spread, but for rounding."""
+    """Return whether two summaries have the same size, mean and spread, but for rounding."""
     eps = float(np.finfo(summary.n.dtype).eps)
-    tolerance = 30 * eps**0.75
+    tolerance = 30 * eps**0.75  # relative: about 5e-11 in float64, and 2e-4 in float32
     shift = (other._origin - summary._origin) + (other._offset - summary._offset)
     # Equal values have no spread to measure the shift by.
     rounding = (summary._std == 0).astype(shift.dtype) * 4 * eps * abs(summary._origin)
@@ -163,9 +170,14 @@ def from_host_moments(
     extremes: tuple[np.ndarray, Any],
     family: Family,
 ) -> Summary:
-    """A summary in the extremes' dtype, from float64 moments of sound data.
+    """Return a summary in the dtype of the extremes, from float64 moments of data without faults.
 
-    The mean is given as a large part and a small one, whose sum it is.
+    Args:
+        n: The total weight of each group. The other arrays broadcast to its shape.
+        mean: The mean of y, as a large part and a small one whose sum it is.
+        variance: The variance of y, dividing by n.
+        extremes: The minimum and the maximum, in x.
+        family: The family whose y these moments describe.
     """
     (large, small), (minimum, maximum) = mean, extremes
     origin, no_faults = np.asarray(large + small, minimum.dtype), np.zeros(n.shape, np.int32)
@@ -190,7 +202,7 @@ def from_host_moments(
 
 
 class CentralMoments(NamedTuple):
-    """Of y. The last three are 0 for constant values."""
+    """The moments of y in each group. For constant values all but the offset are 0."""
 
     offset: jax.Array  # of the mean from the origin
     std: jax.Array
@@ -199,7 +211,10 @@ class CentralMoments(NamedTuple):
 
 
 def central_moments(means: Powers[jax.Array], unit: jax.Array) -> CentralMoments:
-    """From the means of the powers of d = (y - origin) / unit, by expanding (d - mean d)**k."""
+    """Return the central moments, given the means of the powers of d = (y - origin) / unit.
+
+    Each follows from the binomial expansion of E (d - E d)**k.
+    """
     first, second, third, fourth = means
     variance = second - first**2
     central_third = third - first * (3 * second - 2 * first**2)
@@ -230,7 +245,11 @@ def _merge(left: Summary, right: Summary) -> Summary:
     unit = jnp.where(unit > 0, unit, 1)
 
     def power_means(part: Summary, offset: jax.Array) -> Powers[jax.Array]:
-        """The means of (d + e)**k, for the side's own mean d and its deviations e."""
+        """Return one side's means of the powers of (y - origin) / unit.
+
+        That deviation is d + e, where d is its mean on this side and e has mean zero. These are the
+        binomial expansions of E (d + e)**k.
+        """
         d, std = offset / unit, part._std / unit
         third, fourth = _times(part._skewness, std**3), _times(part._kurtosis, std**4)
         return Powers(
@@ -263,12 +282,12 @@ def _merge(left: Summary, right: Summary) -> Summary:
 
 
 def _knows_extremes(summary: Summary) -> jax.Array:
-    """One from published moments may not."""
+    """Return whether each group has its extremes. One made from moments may lack them."""
     return summary.minimum <= summary.maximum
 
 
 def _times(moment: jax.Array, factor: jax.Array) -> jax.Array:
-    """The product, such that an unknown (NaN) moment stays out of the factor's gradient."""
+    """Return moment * factor, keeping an unknown (NaN) moment out of the factor's gradient."""
     return jnp.where(jnp.isnan(moment), jnp.nan, jnp.nan_to_num(moment) * factor)
 
 
@@ -283,6 +302,7 @@ def _from_moments(
     maximum: jax.Array,
     family: Family,
 ) -> Summary:
+    """Do the work of `Summary.from_moments`. A group with bad figures is empty, with one fault."""
     bad_weights = ~(jnp.isfinite(n) & (n >= 0))
     bad_values = ~(jnp.isfinite(mean) & jnp.isfinite(variance) & (variance >= 0)) & (n != 0)
     usable = ~bad_weights & ~bad_values & (n > 0)
@@ -292,7 +312,7 @@ def _from_moments(
     summary = Summary(
         n=jnp.where(usable, n, 0),
         _origin=origin,
-        _offset=mean - origin,  # which is zero, and carries the mean's derivative
+        _offset=mean - origin,  # This is zero, but it carries the mean's derivative.
         _std=jnp.where(varies, jnp.sqrt(jnp.where(varies, variance, 1)), 0),
         _skewness=jnp.where(varies, skewness, 0),
         _kurtosis=jnp.where(varies, kurtosis, 0),

@@ -1,6 +1,11 @@
-"""What each value adds to the totals of its group."""
+"""What each value adds to the totals of its group.
 
-from collections.abc import Sequence
+A term is an array with an entry for each value of a sample, which a sum, a minimum or a maximum
+then reduces to an entry for each group. A value that is not counted has the identity of that
+reduction as its term.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -13,9 +18,16 @@ from jaxtrunc._numerics.elementary import log
 
 T = TypeVar("T")
 
+# A function that returns one term for each of several reductions. Its arguments are a part of a
+# sample, and then any arrays over the groups, arranged so that they broadcast against that part.
+TermsFunction = Callable[..., Sequence[jax.Array]]
+
 
 class Centring(NamedTuple):
-    """Powers are taken of d = (y - origin) / unit, so that they neither cancel nor overflow."""
+    """Each group's origin and unit in y, which define the deviation d = (y - origin) / unit.
+
+    Powers are taken of d and not of y, so that they neither cancel nor overflow.
+    """
 
     origin: jax.Array
     unit: jax.Array
@@ -24,7 +36,11 @@ class Centring(NamedTuple):
     def within(
         cls, mean: jax.Array, minimum: jax.Array, maximum: jax.Array, family: Family
     ) -> "Centring":
-        """An origin among the values and their range as the unit, so that |d| is at most 1."""
+        """Return a centring about `mean` with the range of y as its unit, so that |d| <= 1.
+
+        `mean` is in y, and the extremes are in x. An origin or a unit that would be unusable, as in
+        an empty group, is replaced by 0 or 1.
+        """
         smallest, largest = to_y(minimum, family), to_y(maximum, family)
         origin, unit = jnp.clip(mean, smallest, largest), largest - smallest
         is_usable = (unit > 0) & (unit < jnp.inf)
@@ -32,7 +48,7 @@ class Centring(NamedTuple):
 
 
 class Powers(NamedTuple, Generic[T]):
-    """Something for each of d to d**4: its weighted value, the sum of those, or their mean."""
+    """One quantity for each of d, d**2, d**3 and d**4, such as its terms, its sum or its mean."""
 
     first: T
     second: T
@@ -43,41 +59,41 @@ class Powers(NamedTuple, Generic[T]):
 class GroupTotals(NamedTuple):
     """What the passes over the data find. Each array has an entry for every group."""
 
-    n: jax.Array
+    n: jax.Array  # the total weight
     centring: Centring
-    sums: Powers[jax.Array]
-    minimum: jax.Array
+    sums: Powers[jax.Array]  # of weight * d**k
+    minimum: jax.Array  # in x
     maximum: jax.Array
     num_bad_values: jax.Array
     num_bad_weights: jax.Array
 
 
 def is_unmasked(sample: Sample) -> jax.Array:
-    """Which values `where` keeps."""
+    """Return which values `where` keeps."""
     return jnp.ones_like(sample.values, bool) if sample.where is None else jnp.asarray(sample.where)
 
 
 def has_bad_weight(sample: Sample) -> jax.Array:
-    """Which unmasked values have a weight that is negative, NaN or infinite."""
+    """Return which unmasked values have a weight that is negative, NaN or infinite."""
     if sample.weights is None:
         return jnp.zeros_like(sample.values, bool)
     return is_unmasked(sample) & ~((sample.weights >= 0) & (sample.weights < jnp.inf))
 
 
 def is_used(sample: Sample) -> jax.Array:
-    """Which values are unmasked, and have a positive and finite weight."""
+    """Return which values are unmasked, and have a positive and finite weight."""
     if sample.weights is None:
         return is_unmasked(sample)
     return is_unmasked(sample) & (sample.weights > 0) & (sample.weights < jnp.inf)
 
 
 def unchecked_y(x: Array, family: Family) -> jax.Array:
-    """y, or something that is not finite if x has none. Unlike `to_y`, it guards no gradient."""
+    """Return y, which is not finite if x has none. Unlike `to_y`, this guards no gradient."""
     return jnp.asarray(x) if family == "normal" else log(jnp.asarray(x))
 
 
 def weight_term(sample: Sample, is_counted: jax.Array) -> jax.Array:
-    """For the total weight, n."""
+    """Return the term whose sum is the total weight, n."""
     if sample.weights is None:
         return is_counted.astype(sample.values.dtype)
     return jnp.where(is_counted, sample.weights, 0)
@@ -86,11 +102,12 @@ def weight_term(sample: Sample, is_counted: jax.Array) -> jax.Array:
 def power_terms(
     sample: Sample, deviation: jax.Array, inverse_unit: Any, is_counted: jax.Array
 ) -> Powers[jax.Array]:
-    """For the sums of weight * d**k, where d = deviation / unit. Finish those with `sums_of_d`.
+    """Return the terms for the sums of weight * d**k, where d = deviation * inverse_unit.
 
-    Without weights the odd powers keep one factor in the data's units. With d itself in all four
-    terms, XLA's GPU compiler would store it, in an array as large as the data. Times a weight,
-    though, that factor could leave the dtype's range.
+    Their sums must be passed through `sums_of_d`, because without weights the odd powers keep one
+    factor in the units of y. With d itself in all four terms, XLA's GPU compiler would store it, in
+    an array as large as the data. Times a weight, though, that factor could leave the dtype's
+    range.
     """
     deviation = jnp.where(is_counted, deviation, 0)
     d = deviation * inverse_unit
@@ -102,7 +119,7 @@ def power_terms(
 
 
 def sums_of_d(sample: Sample, sums: Sequence[jax.Array], centring: Centring) -> Powers[jax.Array]:
-    """The sums of the powers of d, from the sums of `power_terms`."""
+    """Return the sums of weight * d**k, given the sums of the `power_terms`."""
     first, second, third, fourth = sums
     if sample.weights is not None:
         return Powers(first, second, third, fourth)
@@ -113,12 +130,12 @@ def sums_of_d(sample: Sample, sums: Sequence[jax.Array], centring: Centring) -> 
 def extreme_terms(
     sample: Sample, is_counted: jax.Array, infinity: jax.Array | float = jnp.inf
 ) -> tuple[jax.Array, jax.Array]:
-    """For the minimum and the maximum."""
+    """Return the terms for the minimum and the maximum of x."""
     values = sample.values
     return jnp.where(is_counted, values, infinity), jnp.where(is_counted, values, -infinity)
 
 
 def fault_terms(sample: Sample, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """For the counts of bad values and of bad weights."""
+    """Return the terms whose sums count the bad values and the bad weights."""
     is_bad_value = is_used(sample) & ~jnp.isfinite(y)
     return is_bad_value.astype(y.dtype), has_bad_weight(sample).astype(y.dtype)

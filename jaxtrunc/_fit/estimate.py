@@ -1,4 +1,7 @@
-"""Summary -> standardised problem -> solver -> Fit."""
+"""The core of a fit: standardise a `Summary`, call the solver, and build the `Fit`.
+
+A group that fails here only gets a status. `report` is what raises or warns.
+"""
 
 from typing import Any, NamedTuple
 
@@ -26,13 +29,23 @@ from jaxtrunc._solver.likelihood import Parameters
 from jaxtrunc._solver.problem import Constraint, PsiMode, standardise
 from jaxtrunc._solver.rules import Newton, Solver
 
-# Optimising the solver takes over half a second, and saves a millisecond on this many fits. That is
-# little beside the rest of a test, a bootstrap or a scan, so for no more than these it is left out.
+# A test, a bootstrap or a scan of no more than this many fits uses a solver that XLA has not
+# optimised. Optimising it would take over half a second, and save only a millisecond on these.
 FEW_FITS = 1024
 
 
 class Request(NamedTuple):
-    """The arguments of a fit other than its data, read and checked."""
+    """The arguments of a fit other than its data, once they have been read and checked.
+
+    Attributes:
+        lower: The lower bound in x, which broadcasts against the batch.
+        upper: The upper bound in x.
+        mode: The user's `psi=`, which says what values psi may take.
+        solver: The update rule, and when to stop.
+        init: The user's starting (alpha, psi), or (beta, psi) for a lognormal, if there is one.
+        rounding: How coarsely the data and the bounds had been rounded.
+        is_discrete: Whether the data are counts.
+    """
 
     lower: Array
     upper: Array
@@ -44,7 +57,7 @@ class Request(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit) -> "Request":
-        """What was asked of this fit."""
+        """Return the request that gave this fit, but for `init` and `rounding`."""
         return cls(fit.lower, fit.upper, fit._mode, fit._solver, is_discrete=fit.discrete)
 
     def check_shapes(self, batch: tuple[int, ...]) -> None:
@@ -54,7 +67,10 @@ class Request(NamedTuple):
 
 
 def estimate(summary: Summary, request: Request, has_fractions: Array | None = None) -> Fit:
-    """Fit, leaving any failure to the status."""
+    """Fit a summary. A failure only sets the status.
+
+    For counts, `has_fractions` flags the groups in which a value was not whole, if that is known.
+    """
     lower, upper, mode, solver, init, rounding, is_discrete = request
     flags = np.asarray(False) if has_fractions is None else has_fractions
     fields = _estimate(
@@ -67,7 +83,7 @@ def estimate(summary: Summary, request: Request, has_fractions: Array | None = N
         solver,
         rounding,
     )
-    # The summary goes round the compiled call, where each output array costs microseconds.
+    # The summary is not among the compiled call's results, since each of those costs microseconds.
     if fields["status"].shape != summary.n.shape:
         summary = _broadcast_like(summary, fields["status"])
     return Fit(**fields, summary=summary, _mode=mode, _solver=solver, discrete=is_discrete)
@@ -76,7 +92,7 @@ def estimate(summary: Summary, request: Request, has_fractions: Array | None = N
 def estimate_sample(
     sample: Sample, family: Family, request: Request, num_groups: int | None
 ) -> Fit:
-    """Summarise and fit, leaving any failure to the status."""
+    """Summarise a sample and fit it. A failure only sets the status."""
     is_plain = not (request.lower.ndim or request.upper.ndim or request.init or request.is_discrete)
     if is_plain and num_groups is None and (short := padded_if_short(sample)):
         options = request.mode, request.solver, request.rounding
@@ -99,13 +115,16 @@ def _summarize_and_estimate(
     solver: Solver,
     rounding: Rounding,
 ) -> Fit:
-    """Both in one program, since for a short sample a call takes longer than its work."""
+    """Summarise and fit in one program, as for a short sample a call costs more than its work."""
     request = Request(lower, upper, mode, solver, rounding=rounding)
     return estimate(summarize_sample(sample, family), request)
 
 
 def refit(fit: Fit, summary: Summary | None = None, **changes: Any) -> Fit:
-    """Fit again, with the summaries of replicates or some of the `Request` changed."""
+    """Fit again as `fit` was fitted, but to another summary or with another request.
+
+    `summary` may be that of many replicates. `changes` replaces fields of the `Request`.
+    """
     request = Request.of(fit)._replace(**changes)
     if summary is None:
         return estimate(fit.summary, request)
@@ -116,13 +135,14 @@ def refit(fit: Fit, summary: Summary | None = None, **changes: Any) -> Fit:
 
 
 def are_few_and_quick(num_fits: int, request: Request) -> bool:
-    """Whether replicates or tails should share the unoptimised program for `FEW_FITS`."""
+    """Return whether these fits should use the unoptimised program for `FEW_FITS` at a time."""
     # The paper's rule takes many more steps, and a step for counts takes far longer.
     return num_fits <= FEW_FITS and isinstance(request.solver, Newton) and not request.is_discrete
 
 
 @blockwise(broadcasts=True)
 def _broadcast_like(summary: Summary, like: Array) -> Summary:
+    """Broadcast a summary to the shape of a fit whose bounds or start have enlarged the batch."""
     return broadcast(summary, like.shape)
 
 
@@ -137,10 +157,13 @@ def _estimate(
     solver: Solver,
     rounding: Rounding,
 ) -> dict[str, jax.Array]:
+    """Return the array fields of a `Fit`, by name, except for its summary."""
     shape = common_shape((summary, lower, upper, constraint, init))
     summary, lower, upper, constraint, init = broadcast(
         (summary, lower, upper, constraint, init), shape
     )
+
+    # Settle the bounds, and find the groups whose input can be fitted.
     lower, upper = rounding.admit(lower, upper, summary.minimum, summary.maximum)
     is_discrete = has_fractions is not None
     if is_discrete:
@@ -148,16 +171,19 @@ def _estimate(
     status = input_status(summary, lower, upper, constraint, is_discrete)
     if is_discrete:
         status = count_status(status, summary, jnp.broadcast_to(has_fractions, shape), constraint)
-    is_usable = is_converged(status)
+    is_usable = is_converged(status)  # The status of valid input is CONVERGED at this point.
+
+    # Solve in z.
     units = Units.of(summary, lower, upper, constraint, is_usable)
     start = None
     if init is not None:
-        alpha = init[0] - float(summary.family == "lognormal")
-        start = Parameters(*jax.lax.stop_gradient(units.parameters_in_z(alpha, init[1])))
-
+        alpha_or_beta, psi = init
+        alpha = alpha_or_beta - float(summary.family == "lognormal")
+        start = Parameters(*jax.lax.stop_gradient(units.parameters_in_z(alpha, psi)))
     problem = standardise(summary, lower, upper, constraint, is_usable, is_discrete)
     solution = solve(problem, constraint, start, solver)
 
+    # Convert the solution to the data's units. Only a maximum has a derivative.
     status = jnp.where(is_usable, solution.status, status)
     alpha_z, psi_z = select(
         is_converged(status), solution.parameters, jax.lax.stop_gradient(solution.parameters)

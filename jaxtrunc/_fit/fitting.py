@@ -41,24 +41,38 @@ def fit_normal(
     solver: Solver = DEFAULT_SOLVER,
     init: tuple[Any, Any] | None = None,
 ) -> Fit:
-    """Fit the density proportional to exp(-alpha*x - psi*x**2) on [lower, upper].
+    """Fit a truncated normal distribution by maximum likelihood.
 
-    Unfit input raises `FitError` for one sample and warns for a batch. Under jit, vmap or grad it
-    only sets `fit.status`. The fit is differentiable in the data, the weights and the bounds.
+    The density is proportional to `exp(-alpha*x - psi*x**2)` on [lower, upper]. For psi > 0 that is
+    a normal with mean mu and standard deviation sigma before truncation, and for psi = 0 it is an
+    exponential. The fit is differentiable in the data, the weights and the bounds.
 
     Args:
-        data: The last axis is the sample; leading axes are a batch. The fit has its dtype.
-        lower: An inclusive bound that broadcasts against the batch; None or -inf for none.
-        upper: Likewise.
-        weights: Frequency weights. A value of weight zero is ignored, whatever it holds.
+        data: The values. The last axis is the sample, and any leading axes are a batch of samples.
+            The fit is computed in their float dtype, but in at least float32.
+        lower: The inclusive lower bound, or None or -inf for none. An array of bounds broadcasts
+            against the batch.
+        upper: The inclusive upper bound, or None or inf for none. It broadcasts in the same way.
+        weights: Frequency weights, which broadcast against the data. A value of weight zero is
+            ignored, whatever it holds.
         where: A mask that is False for the values to ignore.
-        groups: Integer ids in [0, num_groups), in any order, which add a last batch axis. An id
-            out of range raises; under jit it gives every group `Status.BAD_GROUP_IDS`.
-        num_groups: Needed under jit; otherwise one more than the largest id.
-        psi: "nonnegative" returns the exponential, with `Status.BOUNDARY`, if that fits best.
-            "free" allows psi < 0 where both bounds are finite. "zero" fits the exponential.
-        solver: `Newton()` or `Pueyo()`.
+        groups: An integer id in [0, num_groups) for each value, in any order. Each group gets its
+            own fit, on a last batch axis. An id out of range raises, or under jit gives every
+            group `Status.BAD_GROUP_IDS`.
+        num_groups: The number of groups, by default one more than the largest id. It must be
+            given under jit.
+        psi: The values that psi may take. "nonnegative" returns the exponential, with
+            `Status.BOUNDARY`, if that fits best. "free" allows psi < 0 where both bounds are
+            finite. "zero" fits the exponential.
+        solver: `Newton()`, or `Pueyo()` for the paper's own update.
         init: A starting (alpha, psi). An exponential is solved directly and ignores it.
+
+    Returns:
+        A `Fit`, whose arrays have the shape of the batch.
+
+    Raises:
+        FitError: If a single sample cannot be fitted. A batch gives a `FitWarning` instead, and
+            NaN for the groups concerned. Under jit, vmap or grad only `fit.status` shows a failure.
 
     Examples:
         >>> fit = jt.fit_normal([1, 2, 3, 4, 5, 6, 7, 8, 9], upper=10)
@@ -84,13 +98,28 @@ def fit_lognormal(
     init: tuple[Any, Any] | None = None,
     discrete: bool = False,
 ) -> Fit:
-    """Fit the density proportional to x**-beta * exp(-psi * log(x)**2) on [lower, upper].
+    """Fit a truncated lognormal distribution by maximum likelihood.
 
-    The arguments are those of `fit_normal`. Data and bounds are in x, a lower bound of 0 means
-    none, and `init` is (beta, psi). At psi = 0 the fit is a power law.
+    The density is proportional to `x**-beta * exp(-psi * log(x)**2)` on [lower, upper]. For psi > 0
+    that is a lognormal, whose log x has mean mu and standard deviation sigma before truncation, and
+    for psi = 0 it is a power law. Batches and failures are handled as in `fit_normal`.
 
-    With `discrete=True` the data are counts, and the formula gives the probability of each positive
-    integer within the bounds. Such a fit is differentiable in the weights.
+    Args:
+        data: The positive values themselves, not their logarithms. The last axis is the sample.
+        lower: The inclusive lower bound, in the data's units, or None or 0 for none.
+        upper: The inclusive upper bound, in the data's units, or None or inf for none.
+        weights: Frequency weights, as for `fit_normal`.
+        where: A mask that is False for the values to ignore.
+        groups: An integer id for each value, as for `fit_normal`.
+        num_groups: The number of groups, as for `fit_normal`.
+        psi: "nonnegative", "free" or "zero", as for `fit_normal`. "zero" fits the power law.
+        solver: `Newton()`, or `Pueyo()` for the paper's own update.
+        init: A starting (beta, psi).
+        discrete: Whether the data are counts. The formula then gives the probability of each
+            positive integer within the bounds, and the fit is differentiable in the weights.
+
+    Returns:
+        A `Fit`, whose arrays have the shape of the batch.
 
     Examples:
         >>> fit = jt.fit_lognormal([1, 1.1, 1.3, 2, 90], lower=1)
@@ -112,9 +141,22 @@ def fit_summary(
     init: tuple[Any, Any] | None = None,
     discrete: bool = False,
 ) -> Fit:
-    """Fit a `Summary` in its own family. The other arguments are those of `fit_lognormal`.
+    """Fit the data that a `Summary` describes, as a normal or a lognormal according to its family.
 
-    A summary keeps no values but its extremes, so `discrete=True` can check only those.
+    Failures are handled as in `fit_normal`.
+
+    Args:
+        summary: The result of `summarize`, `Summary.merge` or `Summary.from_moments`.
+        lower: The inclusive lower bound, in the data's units, or None for none.
+        upper: The inclusive upper bound, in the data's units, or None for none.
+        psi: "nonnegative", "free" or "zero", as for `fit_normal`.
+        solver: `Newton()`, or `Pueyo()` for the paper's own update.
+        init: A starting (alpha, psi), or (beta, psi) for a lognormal.
+        discrete: Whether the data are counts, as for `fit_lognormal`. A summary keeps no values
+            but its extremes, so only those are checked to be whole numbers.
+
+    Returns:
+        A `Fit`, whose arrays have the shape that the summary and the bounds broadcast to.
     """
     if not isinstance(summary, Summary):
         raise TypeError(f"Expected a Summary, from summarize; got {type(summary).__name__}.")
@@ -134,7 +176,7 @@ def read_request(
     init: Any = None,
     discrete: Any = False,
 ) -> Request:
-    """Check the options, and convert the arrays to the dtype in which `values` are fitted."""
+    """Check the options, and return them with arrays in the dtype that `values` are fitted in."""
     check_option("family", family, Family)
     check_option("psi", psi, PsiMode)
     if not isinstance(solver, Solver):
@@ -166,11 +208,15 @@ def fit_sample(
     num_groups: int | None = None,
     remedies: Remedies | None = None,
 ) -> Fit:
-    """Summarise, fit and report."""
+    """Summarise and fit a sample, and raise or warn if that fails.
+
+    `remedies` replaces the usual advice for some statuses.
+    """
     return _reported(estimate_sample(sample, family, request, num_groups), sample, remedies or {})
 
 
 def _reported(fit: Fit, sample: Sample | None, remedies: Remedies) -> Fit:
+    """Return the fit, after raising or warning if it is concrete and some group has failed."""
     if not is_traced(fit.status, fit.log_likelihood) and not all_converged(fit.status):
         report(
             fit.status,

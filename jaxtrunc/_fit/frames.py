@@ -37,23 +37,26 @@ def fit_by(
     discrete: bool = False,
     add: Additions | None = None,
 ) -> Any:
-    """Fit `column` for each group of a data frame. Needs the `frames` extra.
+    """Fit one column of a data frame separately for each group of its rows.
+
+    This needs the `frames` extra. A group that cannot be fitted gives a `FitWarning`, and its row
+    of the result has NaN estimates and a status that says why.
 
     Args:
         frame: A pandas, polars or pyarrow table.
-        column: The column to fit.
+        column: The name of the column to fit.
         by: The key column or columns, or levels of a pandas index. Rows with a missing key
             form a group of their own.
-        lower: A number; or a column that is constant within each group, as a Series or by a name
-            that is a string.
-        upper: Likewise.
+        lower: The inclusive lower bound, or None for none. It is either one number, or a column
+            that is constant within each group, given as a Series or by a name that is a string.
+        upper: The inclusive upper bound, given in the same way.
         family: "normal" or "lognormal".
         weights: Frequency weights, as the name of a column or one for each row.
         where: The rows to fit, as a mask or the name of a boolean column.
-        drop_missing: Leave out missing values. Otherwise their group gets `NON_FINITE`.
-        psi: As for `fit_normal`.
-        solver: As for `fit_normal`.
-        discrete: As for `fit_lognormal`.
+        drop_missing: Whether to leave out missing values. Otherwise their group gets `NON_FINITE`.
+        psi: "nonnegative", "free" or "zero", as for `fit_normal`.
+        solver: `Newton()`, or `Pueyo()` for the paper's own update.
+        discrete: Whether the values are counts, as for `fit_lognormal`.
         add: More columns, as a name and a function for each. The function is called once, with
             the `Fit` of all the groups in the order of the result. It returns a value for each
             group; or an interval or a test, which gives a column for each of its fields, such as
@@ -119,7 +122,7 @@ def fit_by(
 
 
 def _per_row(reader: FrameReader, given: Any, argument: str) -> Column:
-    """For weights or a mask, where an integer is the name of a pandas column."""
+    """Read the weights or the mask. For these an integer is the name of a pandas column."""
     if isinstance(given, numbers.Integral) and not isinstance(given, bool):
         return reader.column(given)
     return reader.per_row(given, argument)
@@ -128,7 +131,10 @@ def _per_row(reader: FrameReader, given: Any, argument: str) -> Column:
 def _per_group(
     reader: FrameReader, bound: Any, name: str, ids: np.ndarray, example_rows: np.ndarray
 ) -> Any:
-    """One bound as it was given, or the value that a column has in each group."""
+    """Return a single bound as it was given, or else the value that its column has in each group.
+
+    `ids` and `example_rows` are the attributes of a `GroupedFrame`.
+    """
     if not isinstance(bound, str):
         if np.ndim(bound) == 0:
             return bound

@@ -17,7 +17,7 @@ _ESTIMATES = ("alpha", "beta", "psi", "mu", "sigma")
 
 
 def estimate_columns(fit: Fit) -> dict[str, Any]:
-    """The estimates, their standard errors, and how each fit ended."""
+    """Return, by name, the columns of the estimates, their standard errors and the status."""
     fit = jax.device_get(fit)
     stderr = fit.stderr
     return {
@@ -30,6 +30,7 @@ def estimate_columns(fit: Fit) -> dict[str, Any]:
 
 
 def check_additions(add: Any) -> None:
+    """Raise unless `add` maps names to functions."""
     if not isinstance(add, Mapping) or not all(
         isinstance(name, str) and callable(function) for name, function in add.items()
     ):
@@ -40,7 +41,7 @@ def check_additions(add: Any) -> None:
 
 
 def added_columns(fit: Fit, add: Additions, taken: list[Any]) -> dict[str, np.ndarray]:
-    """Call each function once. No column may get a name that is taken."""
+    """Return the columns of `add`, calling each function once. None may have a `taken` name."""
     columns = {}
     for name, function in add.items():
         for column, values in _by_field(name, function(fit)).items():
@@ -56,7 +57,11 @@ def added_columns(fit: Fit, add: Additions, taken: list[Any]) -> dict[str, np.nd
 
 
 def _by_field(name: str, result: Any) -> dict[str, Any]:
-    """An interval is a named tuple, and a test is a dataclass. Anything else is one column."""
+    """Return the columns, by name, that one result of an `add` function makes.
+
+    An interval is a named tuple and a test is a dataclass, and these give a column for each field.
+    Anything else is one column.
+    """
     if dataclasses.is_dataclass(result):
         fields = [field.name for field in dataclasses.fields(result)]
     elif isinstance(result, tuple) and hasattr(result, "_fields"):

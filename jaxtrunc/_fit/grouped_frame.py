@@ -11,11 +11,13 @@ from jaxtrunc._data.libraries import is_instance, read_column
 
 
 class GroupedFrame:
-    """The groups are numbered in the order of their keys, in which a missing key comes last.
+    """The rows of a frame, grouped by the values of some key columns.
+
+    The groups are numbered in the order of their keys, in which a missing key comes last.
 
     Attributes:
-        ids: The group of each row.
-        example_rows: The position of one row of each group.
+        ids: The group of each row, of shape (rows,).
+        example_rows: The position of one row of each group, of shape (groups,).
     """
 
     def __init__(self, reader: FrameReader, keys: list[Any]) -> None:
@@ -32,7 +34,7 @@ class GroupedFrame:
         self.example_rows[ids] = np.arange(ids.size)
 
     def _numbered_pairs(self, pairs: np.ndarray, num_possible: int) -> tuple[np.ndarray, int]:
-        """As `_numbered`, for integers from 0 up to `num_possible`."""
+        """Return what `_numbered` does, for an array of integers in [0, num_possible)."""
         if num_possible <= pairs.size:  # A count of every possible pair then takes little memory.
             present = np.flatnonzero(np.bincount(pairs, minlength=num_possible))
             return reordered(pairs, present, num_possible), present.size
@@ -41,7 +43,10 @@ class GroupedFrame:
         return _numbered(read_column(column, "by"))
 
     def with_results(self, results: dict[str, np.ndarray]) -> Any:
-        """A native frame of the keys, in their own dtypes, and then these columns."""
+        """Return a frame of the user's library, with a row for each group.
+
+        It has the keys, in their own dtypes, and then the columns of `results`.
+        """
         # narwhals builds frames from string names alone, which pandas' keys need not have.
         names = {str(position): name for position, name in enumerate([*self._keys, *results])}
         columns = [self._distinct(key) for key in self._keys]
@@ -50,6 +55,7 @@ class GroupedFrame:
         return table.rename(names).to_native()
 
     def _distinct(self, key: Any) -> Any:
+        """Return each group's value of a key, as a narwhals Series."""
         native = self._reader.native(key)
         if is_instance(native, "pyarrow", "ChunkedArray"):  # narwhals cannot index a string_view
             return nw.from_native(
@@ -60,7 +66,7 @@ class GroupedFrame:
 
 
 def _numbered(column: Column) -> tuple[np.ndarray, int]:
-    """An id for each row and the number of ids, with one more for the missing values, if any."""
+    """Return an id for each row, and the number of ids. Missing values, if any, share the last."""
     codes, levels = column.categories()
     if column.kind() in DECLARED_KINDS:
         # Groups are sorted by value, not in a declared order, so every dtype gives the same rows.

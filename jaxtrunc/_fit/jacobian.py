@@ -1,4 +1,6 @@
-"""How good is the paper's approximation of the Jacobian?"""
+"""`check_jacobian`, which compares the paper's approximate Jacobian with the exact one."""
+
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +8,9 @@ import jax.numpy as jnp
 from jaxtrunc._base.pytree import record, select
 from jaxtrunc._base.status import has_estimates
 from jaxtrunc._base.storable import Storable
+from jaxtrunc._fit.information import matrix_of
 from jaxtrunc._fit.result import Fit, standardised
+from jaxtrunc._fit.standardised import Standardised
 from jaxtrunc._runtime.blocks import blockwise
 from jaxtrunc._solver.likelihood import evaluate
 from jaxtrunc._solver.rules import sample_jacobian_is_regular
@@ -17,8 +21,9 @@ class JacobianCheck(Storable):
     """The result of `check_jacobian`.
 
     Attributes:
-        sample: d(E y, E y**2) / d(alpha, psi) from the sample's moments, on two last axes.
-        autodiff: The same, by differentiating the quadrature at the estimates.
+        sample: The Jacobian `d(E y, E y**2) / d(alpha, psi)` as the paper estimates it from the
+            sample's moments, of shape `(*batch, 2, 2)`.
+        autodiff: The exact Jacobian, found by differentiating the quadrature at the estimates.
         relative_error: The Frobenius norm of their difference over that of `autodiff`. It is
             taken for the standardised data, so their units and origin do not matter.
         max_stable_eta: The paper's iteration converges near the maximum for any smaller eta.
@@ -32,7 +37,15 @@ class JacobianCheck(Storable):
 
 
 def check_jacobian(fit: Fit) -> JacobianCheck:
-    """Compare the paper's sample-moment Jacobian with the exact one. NaN for unfit input.
+    """Compare the paper's Jacobian, which comes from the sample's moments, with the exact one.
+
+    This shows how large a step `Pueyo` can take on these data.
+
+    Args:
+        fit: A fit, or a batch of fits, by either solver.
+
+    Returns:
+        Both Jacobians and how they differ. All are NaN for a group that has no estimates.
 
     Examples:
         >>> check = jt.check_jacobian(jt.fit_normal(range(1, 10), upper=10))
@@ -44,44 +57,57 @@ def check_jacobian(fit: Fit) -> JacobianCheck:
 
 @blockwise()
 def _check(fit: Fit) -> JacobianCheck:
+    """Compare the two Jacobians in z, and convert them to y. Matrices are (*batch, 2, 2)."""
     is_usable = has_estimates(fit.status)
     in_z = standardised(fit, is_usable)
-    problem, point = in_z.problem, (in_z.alpha, in_z.psi)
     zero, one = jnp.zeros_like(in_z.psi), jnp.ones_like(in_z.psi)
+    exact = _exact_jacobian(in_z, directions=((one, zero), (zero, one)))
 
-    def expectations(alpha: jax.Array, psi: jax.Array) -> jax.Array:
-        return jnp.stack(evaluate(problem, alpha, psi).model[1:3], -1)
-
-    columns = [jax.jvp(expectations, point, unit)[1] for unit in ((one, zero), (zero, one))]
-    exact = jnp.stack(columns, -1)
-    skewness, kurtosis = problem.skewness, problem.kurtosis
-    # Values that are as good as equal have another unit than their std, and no covariance in it.
+    # The sample's Jacobian is minus its covariance matrix of (z, z**2). Where the values are as
+    # good as equal, the unit of z is not their std, and that matrix is zero.
+    skewness, kurtosis = in_z.problem.skewness, in_z.problem.kurtosis
     varies = fit.summary._std > in_z.units.std / 2
     entries = select(varies, (one, skewness, skewness, kurtosis - 1), (0.0,) * 4)
-    sample = -_matrix(*entries)
+    sample = -matrix_of(*entries)
     error = jnp.sqrt(((sample - exact) ** 2).sum((-2, -1)) / (exact**2).sum((-2, -1)))
 
-    # An error e becomes (I - eta * inverse(sample) @ exact) @ e. Whitening by the sample's
-    # Cholesky factor makes that product symmetric, so its largest eigenvalue is stable to find.
+    # One step turns an error e into (I - eta * inverse(sample) @ exact) @ e, which shrinks if eta
+    # is below 2 over the product's largest eigenvalue. Whitening by the inverse of the sample's
+    # Cholesky factor gives a symmetric matrix with the same eigenvalues, which are stable to find.
     inverse_pivot = jax.lax.rsqrt(kurtosis - 1 - skewness**2)
-    whitened = _congruence(_matrix(one, zero, -skewness * inverse_pivot, inverse_pivot), -exact)
-    first, mixed, second = whitened[..., 0, 0], whitened[..., 0, 1], whitened[..., 1, 1]
-    largest = (first + second) / 2 + jnp.hypot((first - second) / 2, mixed)
-    is_regular = varies & (sample_jacobian_is_regular(problem) | jnp.isnan(skewness))
+    inverse_factor = matrix_of(one, zero, -skewness * inverse_pivot, inverse_pivot)
+    largest = _largest_eigenvalue(_congruence(inverse_factor, -exact))
+    is_regular = varies & (sample_jacobian_is_regular(in_z.problem) | jnp.isnan(skewness))
     eta = jnp.where(is_regular, 2 / largest, 0)
 
     mean, std = in_z.units.mean, in_z.units.std
-    to_paper = _matrix(std, zero, 2 * mean * std, std**2)  # d(y, y**2) / d(z, z**2)
-    matrices = (_congruence(to_paper, sample), _congruence(to_paper, exact))
+    z_to_y = matrix_of(std, zero, 2 * mean * std, std**2)  # d(y, y**2) / d(z, z**2)
+    matrices = (_congruence(z_to_y, sample), _congruence(z_to_y, exact))
     return JacobianCheck(
         *select(is_usable[..., None, None], matrices, (jnp.nan, jnp.nan)),
         *select(is_usable, (error, eta), (jnp.nan, jnp.nan)),
     )
 
 
-def _matrix(*entries: jax.Array) -> jax.Array:
-    return jnp.stack(entries, -1).reshape(*entries[0].shape, 2, 2)
+def _exact_jacobian(
+    fit: Standardised, directions: Sequence[tuple[jax.Array, jax.Array]]
+) -> jax.Array:
+    """Return the derivative of (E z, E z**2), with a column for each direction in (alpha, psi)."""
+
+    def expectations(alpha: jax.Array, psi: jax.Array) -> jax.Array:
+        model = evaluate(fit.problem, alpha, psi).model
+        return jnp.stack((model.first, model.second), -1)
+
+    results = [jax.jvp(expectations, (fit.alpha, fit.psi), direction) for direction in directions]
+    return jnp.stack([column for _, column in results], -1)
+
+
+def _largest_eigenvalue(symmetric: jax.Array) -> jax.Array:
+    """Return the larger eigenvalue of each symmetric 2 x 2 matrix."""
+    first, mixed, second = symmetric[..., 0, 0], symmetric[..., 0, 1], symmetric[..., 1, 1]
+    return (first + second) / 2 + jnp.hypot((first - second) / 2, mixed)
 
 
 def _congruence(transform: jax.Array, matrix: jax.Array) -> jax.Array:
+    """Return transform @ matrix @ transform.T for each pair of matrices."""
     return jnp.einsum("...ij,...jk,...lk->...il", transform, matrix, transform, precision="highest")

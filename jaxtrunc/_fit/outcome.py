@@ -17,19 +17,21 @@ from jaxtrunc._runtime.sharding import MeshAxes, indexed, mesh_axes, with_automa
 
 
 class Outcome(Storable):
-    """A batch of maximised likelihoods, with a status each."""
+    """The base of `Fit` and `ModelFit`: a batch of maximised likelihoods, each with a status."""
 
     status: jax.Array
     log_likelihood: jax.Array
 
     def _size(self) -> tuple[int, jax.Array]:
-        """The number of estimated parameters, and of observations."""
+        """Return the number of estimated parameters, and each group's number of observations."""
         raise NotImplementedError
 
     def _remedies(self) -> Remedies:
+        """Return the advice for failures that suits the call that made this fit."""
         raise NotImplementedError
 
     def _table(self) -> str:
+        """Return the text that printing a concrete fit shows."""
         raise NotImplementedError
 
     @property
@@ -39,22 +41,34 @@ class Outcome(Storable):
 
     @property
     def converged(self) -> jax.Array:
-        """Whether the status is `CONVERGED` or `BOUNDARY`."""
+        """Whether each group's status is `CONVERGED` or `BOUNDARY`."""
         return is_converged(self.status)
 
     @property
     def aic(self) -> jax.Array:
-        """2 k - 2 log_likelihood, for k estimated parameters. A psi estimated as 0 counts."""
-        return 2 * self._size()[0] - 2 * self.log_likelihood
+        """Akaike's information criterion, `2 * k - 2 * log_likelihood`.
+
+        Here k is the number of estimated parameters, which includes a psi that was estimated as 0.
+        """
+        num_parameters, _ = self._size()
+        return 2 * num_parameters - 2 * self.log_likelihood
 
     @property
     def bic(self) -> jax.Array:
-        """k log(n) - 2 log_likelihood."""
+        """The Bayesian information criterion, `k * log(n) - 2 * log_likelihood`.
+
+        Here k is the number of estimated parameters, as for `aic`.
+        """
         num_parameters, n = self._size()
         return num_parameters * jnp.log(jnp.where(n > 0, n, 1)) - 2 * self.log_likelihood
 
     def check(self) -> Self:
-        """Raise `FitError` unless every group converged; otherwise return the fit."""
+        """Return the fit itself if every group converged, and otherwise raise.
+
+        Raises:
+            FitError: If some group did not converge. The message counts the groups by cause.
+            TypeError: Under jit or vmap, where the status is not known. Use `converged` there.
+        """
         if is_traced(self.status):
             raise TypeError("check() needs a concrete fit. Under jit or vmap, use fit.converged.")
         if problem := describe_failures(self.status, self._remedies()):
@@ -63,10 +77,12 @@ class Outcome(Storable):
 
     @allows_nan
     def __getitem__(self, index: Any) -> Self:
-        """Some groups of a batch, by any NumPy index."""
+        """Return the fits of some groups of a batch, chosen by any NumPy index."""
         if not is_traced(index):
-            np.broadcast_to(False, self.shape)[index]  # raises IndexError, where JAX would clamp
-        # JAX takes no list, and may read a NumPy index after this call has returned.
+            # NumPy raises IndexError for an index out of range, which JAX would clamp.
+            np.broadcast_to(False, self.shape)[index]
+        # Lists and arrays are copied, since JAX takes no list as an index, and may read a NumPy
+        # array after this call has returned.
         parts = [
             np.array(part) if isinstance(part, list | np.ndarray) else part
             for part in (index if isinstance(index, tuple) else (index,))
@@ -88,7 +104,7 @@ class Outcome(Storable):
         return map(self.__getitem__, range(len(self)))
 
     def __bool__(self) -> bool:
-        return True  # otherwise Python would ask one fit for its length
+        return True  # Python would otherwise ask for the length, which one fit does not have.
 
     def __repr__(self) -> str:
         if not (isinstance(self.status, jax.Array | np.ndarray) and can_fetch(self)):

@@ -15,7 +15,10 @@ from jaxtrunc._runtime.placement import can_fetch, fetch, is_on_host
 
 
 def all_converged(status: jax.Array) -> bool:
-    """For a concrete status. Of one on an accelerator or a mesh, only this answer is fetched."""
+    """Return whether every group of a concrete status converged.
+
+    If the status is on an accelerator or a mesh, only this one answer is fetched.
+    """
     if not is_on_host(status):
         with jax.ensure_compile_time_eval():  # a concrete fit may be checked inside jit
             return bool(fetch(_all_converged(status)))
@@ -29,7 +32,7 @@ def _all_converged(status: jax.Array) -> jax.Array:
 
 
 def describe_failures(status: jax.Array, remedies: Remedies) -> str:
-    """The groups that did not converge, counted by cause; empty if there are none."""
+    """Return a text that counts the groups that did not converge, by cause, or "" if all did."""
     if all_converged(status):
         return ""
     if can_fetch(status):
@@ -45,7 +48,10 @@ def describe_failures(status: jax.Array, remedies: Remedies) -> str:
 
 
 def report(status: jax.Array, evidence: Callable[[Status], str], remedies: Remedies) -> None:
-    """Raise for one unfit sample, and warn of any other failure."""
+    """Raise `FitError` if a single fit has no estimates, and warn of any other failure.
+
+    `evidence` returns, for the error, a sentence on what in the input caused the status.
+    """
     if not (problem := describe_failures(status, remedies)):
         return
     if status.ndim == 0 and (code := Status(int(fetch(status)))) != Status.MAX_STEPS:
@@ -54,7 +60,10 @@ def report(status: jax.Array, evidence: Callable[[Status], str], remedies: Remed
 
 
 def count_offenders(values: np.ndarray, offends: np.ndarray, noun: str, fault: str) -> str:
-    """'Found 2 values below 0, such as -1.5 at index 7.'"""
+    """Return a sentence such as 'Found 2 values below 0, such as -1.5 at index 7.'
+
+    `offends` is a mask over the vector `values`.
+    """
     where = np.flatnonzero(offends)
     example = f", such as {values[where[0]]} at index {where[0]}" if where.size else ""
     return f"Found {plural(where.size, noun)} {fault}{example}."
@@ -63,9 +72,13 @@ def count_offenders(values: np.ndarray, offends: np.ndarray, noun: str, fault: s
 def sample_evidence(
     code: Status, summary: Summary, lower: jax.Array, upper: jax.Array, sample: Sample | None
 ) -> str:
-    """The count and an offending value, from the data if they are at hand."""
+    """Return a sentence on what caused a single fit's status.
+
+    If the data are at hand it counts the offending values and shows one. Otherwise it describes the
+    summary.
+    """
     summary, lower, upper = jax.tree.map(fetch, (summary, lower, upper))
-    bounds = f"[{lower!s}, {upper!s}]"
+    bounds = _bounds_text(lower, upper)
     if code == Status.BAD_BOUNDS:
         return f"The bounds are {bounds}."
     if code == Status.BAD_GROUP_IDS:
@@ -75,27 +88,9 @@ def sample_evidence(
     if sample is None and code == Status.NON_FINITE:
         return f"Found {plural(int(summary.num_bad_values), 'bad value')}."
     if sample is not None and can_fetch(sample):
-        sample = Sample._make(jax.tree.map(fetch, sample))
-        with np.errstate(over="ignore"):
-            values = np.asarray(sample.values).astype(summary.n.dtype)
-        weights = np.broadcast_to(1 if sample.weights is None else sample.weights, values.shape)
-        used = np.broadcast_to(True if sample.where is None else sample.where, values.shape)
-        if code == Status.BAD_WEIGHTS:
-            offends = used & ~(np.isfinite(weights) & (weights >= 0))
-            return count_offenders(weights, offends, "weight", "negative or not finite")
-        faults = {
-            Status.NON_FINITE: (~np.isfinite(values), f"not finite in {values.dtype}"),
-            Status.NON_POSITIVE: (values <= 0, "not positive"),
-            Status.NOT_WHOLE: (np.floor(sample.values) < np.asarray(sample.values), "not whole"),
-            Status.OUT_OF_BOUNDS: (
-                (values < np.asarray(lower)) | (values > np.asarray(upper)),
-                f"outside {bounds}",
-            ),
-        }
-        if code in faults:
-            offends, fault = faults[code]
-            shown = np.asarray(sample.values)
-            return count_offenders(shown, offends & used & (weights > 0), "value", fault)
+        offenders = _offenders_in(sample, code, summary.n.dtype, lower, upper)
+        if offenders is not None:
+            return offenders
     found = f"Found {plural(float(summary.n), 'value')}"
     if summary.minimum <= summary.maximum:
         found += f" from {summary.minimum!s} to {summary.maximum!s}"
@@ -103,3 +98,38 @@ def sample_evidence(
         mean, variance = summary._origin + summary._offset, summary._std**2
         found += f" with mean {mean!s} and variance {variance!s}"
     return f"{found}, with bounds {bounds}."
+
+
+def _offenders_in(
+    sample: Sample, code: Status, dtype: np.dtype, lower: jax.Array, upper: jax.Array
+) -> str | None:
+    """Describe the values or weights that caused this status, or return None if none can have.
+
+    Values are judged in `dtype`, as the fit saw them, but are shown as the user gave them.
+    """
+    sample = Sample._make(jax.tree.map(fetch, sample))
+    given = np.asarray(sample.values)
+    with np.errstate(over="ignore"):
+        values = given.astype(dtype)
+    weights = np.broadcast_to(1 if sample.weights is None else sample.weights, values.shape)
+    is_unmasked = np.broadcast_to(True if sample.where is None else sample.where, values.shape)
+    if code == Status.BAD_WEIGHTS:
+        offends = is_unmasked & ~(np.isfinite(weights) & (weights >= 0))
+        return count_offenders(weights, offends, "weight", "negative or not finite")
+    faults = {
+        Status.NON_FINITE: (~np.isfinite(values), f"not finite in {values.dtype}"),
+        Status.NON_POSITIVE: (values <= 0, "not positive"),
+        Status.NOT_WHOLE: (np.floor(given) < given, "not whole"),
+        Status.OUT_OF_BOUNDS: (
+            (values < np.asarray(lower)) | (values > np.asarray(upper)),
+            f"outside {_bounds_text(lower, upper)}",
+        ),
+    }
+    if code not in faults:
+        return None
+    offends, fault = faults[code]
+    return count_offenders(given, offends & is_unmasked & (weights > 0), "value", fault)
+
+
+def _bounds_text(lower: jax.Array, upper: jax.Array) -> str:
+    return f"[{lower!s}, {upper!s}]"

@@ -14,7 +14,13 @@ from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions.discrete import DiscreteLogNormal
 from jaxtrunc._distributions.families import DISTRIBUTIONS, TruncatedLogNormal, TruncatedNormal
 from jaxtrunc._distributions.parameters import Natural
-from jaxtrunc._fit.information import StandardErrors, covariances, standard_errors
+from jaxtrunc._fit.information import (
+    Covariances,
+    StandardErrors,
+    covariances,
+    matrix_of,
+    standard_errors,
+)
 from jaxtrunc._fit.outcome import Outcome
 from jaxtrunc._fit.standardised import Standardised, Units
 from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK
@@ -24,6 +30,10 @@ from jaxtrunc._runtime.placement import fetch
 from jaxtrunc._solver.problem import Constraint, PsiMode, standardise
 from jaxtrunc._solver.rules import Pueyo, Solver
 
+# For a group that is not usable, `standardise` poses the problem on [-0.5, inf). This (alpha, psi)
+# solves it, since an exponential of rate 2 has its mean 0.5 above its bound.
+_PLACEHOLDER_SOLUTION = (2.0, 0.0)
+# A printed batch lists this many of its groups.
 _GROUPS_SHOWN = 6
 _COUNT_REMEDIES = {
     Status.NO_MAXIMUM: (
@@ -41,20 +51,24 @@ _ZERO_PSI_REMEDIES = {
 
 @record
 class Fit(Outcome):
-    """Maximum-likelihood estimates: an immutable pytree whose arrays have the batch's shape.
+    """The maximum-likelihood estimates for one sample, or for each of a batch of samples.
 
-    The density of y (the data, or their log) is proportional to exp(-alpha*y - psi*y**2).
+    The density of y (the data, or their log) is proportional to `exp(-alpha*y - psi*y**2)`. A fit
+    is an immutable pytree whose arrays have the shape of the batch. Index a batch, as in `fit[0]`,
+    to get some of its groups, and print a fit to see its estimates with their standard errors.
 
     Attributes:
-        alpha: The linear coefficient; the exponential's rate when psi is 0.
+        alpha: The linear coefficient, which is the exponential's rate when psi is 0.
         psi: The quadratic coefficient, which measures the distance from a power law.
-        mu: -alpha / (2 psi). It is infinite when psi is 0, and NaN when psi is negative.
-        sigma: 1 / sqrt(2 psi), likewise.
-        log_likelihood: Of the data as given, so in x for a lognormal.
+        mu: The mean of y before truncation, `-alpha / (2 * psi)`. It is infinite when psi is 0,
+            and NaN when psi is negative.
+        sigma: The standard deviation of y before truncation, `1 / sqrt(2 * psi)`. It is infinite
+            when psi is 0, and NaN when psi is negative.
+        log_likelihood: The log-likelihood of the data as given, so of x for a lognormal.
         status: A `Status` for each group, as an integer.
         num_steps: How many steps the solver tried.
-        lower: The lower bound; -inf for none, or 0 for a lognormal.
-        upper: The upper bound; inf for none.
+        lower: The lower bound. Without one it is -inf, or 0 for a lognormal.
+        upper: The upper bound. Without one it is inf.
         summary: The `Summary` that was fitted.
         discrete: Whether the data were fitted as counts. The bounds are then whole numbers.
     """
@@ -78,7 +92,7 @@ class Fit(Outcome):
 
     @property
     def beta(self) -> jax.Array:
-        """alpha + 1: for a lognormal, the power law's exponent when psi is 0."""
+        """`alpha + 1`, which for a lognormal with psi = 0 is the exponent of the power law."""
         return self.alpha + 1
 
     @property
@@ -93,23 +107,24 @@ class Fit(Outcome):
 
     @property
     def dist(self) -> TruncatedNormal | TruncatedLogNormal | DiscreteLogNormal:
-        """The fitted distribution, on the boundary too."""
+        """The fitted distribution. It also exists at psi = 0, where mu and sigma do not."""
         kind = DiscreteLogNormal if self.discrete else DISTRIBUTIONS[self.family]
         return kind._from_parameters(fitted_parameters(self), self.lower, self.upper)
 
     @property
     def covariance(self) -> jax.Array:
-        """The inverse Fisher information of (alpha, psi) or (beta, psi), on two last axes.
+        """The covariance matrix of (alpha, psi), or equally (beta, psi), of shape `(*batch, 2, 2)`.
 
-        On the boundary it is that of an estimate free to cross it, so it gives the scale of the
-        error but no normal interval. With `psi="zero"` psi's entries are 0. NaN if not converged.
+        It is the inverse of the Fisher information, and NaN for a group that did not converge. On
+        the boundary it is that of an estimate free to cross it, so it gives the scale of the error
+        but no normal interval. With `psi="zero"` psi's entries are 0.
         """
-        return _covariances(self)[0]
+        return _covariances(self).alpha_psi
 
     @property
     def covariance_mu_sigma(self) -> jax.Array:
-        """The same for (mu, sigma); NaN unless psi > 0."""
-        return _covariances(self)[1]
+        """The covariance matrix of (mu, sigma), of shape `(*batch, 2, 2)`; NaN unless psi > 0."""
+        return _covariances(self).mu_sigma
 
     @property
     def stderr(self) -> StandardErrors:
@@ -131,14 +146,15 @@ class Fit(Outcome):
 
 
 def check_fit(fit: Any) -> None:
+    """Raise unless a user's argument is a `Fit`."""
     if not isinstance(fit, Fit):
         raise TypeError(f"Expected a Fit, as from fit_normal; got {type(fit).__name__}.")
 
 
 def standardised(fit: Fit, is_usable: jax.Array | None = None) -> Standardised:
-    """The fit in z. By default the groups that converged are usable."""
+    """Return the fit in z. By default the usable groups are those that converged."""
     is_usable = fit.converged if is_usable is None else is_usable
-    alpha, psi = select(is_usable, (fit._alpha_z, fit._psi_z), (2.0, 0.0))
+    alpha, psi = select(is_usable, (fit._alpha_z, fit._psi_z), _PLACEHOLDER_SOLUTION)
     constraint = Constraint.of(fit._mode)
     return Standardised(
         standardise(fit.summary, fit.lower, fit.upper, constraint, is_usable, fit.discrete),
@@ -153,7 +169,7 @@ def standardised(fit: Fit, is_usable: jax.Array | None = None) -> Standardised:
 
 @blockwise()
 def fitted_parameters(fit: Fit) -> Natural:
-    """In y; NaN for unfit input."""
+    """Return the parameters of the fitted distribution of y, or NaN if there are no estimates."""
     is_usable = has_estimates(fit.status)
     units = Units.of(fit.summary, fit.lower, fit.upper, Constraint.of(fit._mode), is_usable)
     parameters = units.parameters(fit._alpha_z, fit._psi_z)
@@ -166,9 +182,9 @@ def _standard_errors(fit: Fit) -> StandardErrors:
 
 
 @blockwise()
-def _covariances(fit: Fit) -> list[jax.Array]:
+def _covariances(fit: Fit) -> Covariances[jax.Array]:
     matrices = elementwise(lambda part: covariances(standardised(part)), ROWS_PER_CHUNK)(fit)
-    return [jnp.stack(entries, -1).reshape(*fit.shape, 2, 2) for entries in matrices]
+    return Covariances(*(matrix_of(*entries) for entries in matrices))
 
 
 def _kind(fit: Fit) -> str:
@@ -176,6 +192,7 @@ def _kind(fit: Fit) -> str:
 
 
 def _single_table(fit: Fit, names: list[str]) -> str:
+    """Return the text of one fit, with a row for each of the named estimates."""
     stderr, fit = jax.device_get((fit.stderr, fit))
     rows = [[name, float(getattr(fit, name)), float(getattr(stderr, name))] for name in names]
     lines = [
@@ -187,6 +204,7 @@ def _single_table(fit: Fit, names: list[str]) -> str:
 
 
 def _batch_table(fit: Fit, names: list[str]) -> str:
+    """Return the text of a batch, with a row for each of its first groups."""
     size = fit.status.size
     head = jax.tree.map(lambda leaf: fetch(leaf).ravel()[:_GROUPS_SHOWN], fit)
     columns = {"n": [f"{n:.10g}" for n in head.n]}

@@ -1,4 +1,7 @@
-"""A fit in z = (y - mean) / std, where all work on it is done, and the way back to the data."""
+"""A fit in z = (y - mean) / std, and the conversions between z and the data's units.
+
+Standard errors, intervals and tests all work in z.
+"""
 
 import dataclasses
 
@@ -20,7 +23,14 @@ from jaxtrunc._solver.problem import Constraint, Problem, PsiMode, unit_of_z
 
 @bundle
 class Units:
-    """y = origin + offset + std * z, where `std` is the `unit_of_z`, and so never zero."""
+    """The map y = origin + offset + std * z of each group.
+
+    Attributes:
+        origin: The large part of the mean of y, as in a `Summary`.
+        offset: The small part of that mean.
+        std: The `unit_of_z`, which is usually the standard deviation of y, and never zero.
+        family: The family, which relates y to x.
+    """
 
     origin: jax.Array
     offset: jax.Array
@@ -36,7 +46,7 @@ class Units:
         constraint: Constraint,
         is_usable: jax.Array,
     ) -> "Units":
-        """A group that is not usable keeps y itself."""
+        """Return the units of a summary. For a group that is not usable, z is y itself."""
         values = summary._origin, summary._offset, unit_of_z(summary, lower, upper, constraint)
         origin, offset, std = select(is_usable, values, (0.0, 0.0, 1.0))
         return cls(origin, offset, std, summary.family)
@@ -47,23 +57,31 @@ class Units:
 
     @property
     def log_jacobian(self) -> jax.Array:
-        """The mean log-likelihood in z less that of the data as given."""
+        """The sample's mean of log(dx / dz): the mean log-likelihood in z less that in x."""
         return log(self.std) + (self.mean if self.family == "lognormal" else 0)
 
     def parameters(self, alpha: jax.Array, psi: jax.Array) -> Natural:
-        """In y, expanded about the origin, since the mean itself may not be representable."""
+        """Return the parameters of the distribution of y, given alpha and psi in z.
+
+        They are expanded about the origin, since the mean itself may not be representable.
+        """
         return Natural(self.origin, self.std, alpha - 2 * psi * (self.offset / self.std), psi)
 
     def parameters_in_z(self, alpha: jax.Array, psi: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return alpha and psi in z, given those in y."""
         return (alpha + 2 * psi * self.mean) * self.std, psi * self.std * self.std
 
     def values_in_z(self, x: jax.Array) -> jax.Array:
-        """For a sample of each group, on a last axis."""
+        """Return the z of values x, of shape (*batch, values)."""
         origin, offset, std = (a[..., None] for a in (self.origin, self.offset, self.std))
         return ((to_y(x, self.family) - origin) - offset) / std
 
     def summary(self, in_z: Summary, lower: jax.Array, upper: jax.Array) -> Summary:
-        """The summary of data whose z have this one. It may have further leading axes."""
+        """Return the summary of data whose z have the summary `in_z`.
+
+        `in_z` may have further leading axes. The extremes are clipped to the bounds, which are in
+        x.
+        """
         units, lower, upper = broadcast((self, lower, upper), in_z.n.shape)
 
         def to_data(z: jax.Array) -> jax.Array:
@@ -83,7 +101,19 @@ class Units:
 
 @bundle
 class Standardised:
-    """A fit's problem and solution. A harmless one stands in for a group that is not usable."""
+    """A fit's problem and its solution, in z.
+
+    A group that is not usable holds a placeholder problem and solution, on which any work is safe.
+
+    Attributes:
+        problem: The bounds and the sample's higher moments, in z.
+        alpha: The estimate of alpha in z.
+        psi: The estimate of psi in z.
+        units: The map from z to y.
+        n: The total weight, or 1 for a placeholder.
+        is_usable: Whether the group holds its own fit.
+        mode: What values psi may take.
+    """
 
     problem: Problem
     alpha: jax.Array
@@ -95,44 +125,54 @@ class Standardised:
 
     @property
     def may_be_convex(self) -> jax.Array:
+        """Whether psi may be negative in each group."""
         return Constraint.of(self.mode).allows_convex(self.problem)
 
     def at(self, alpha: jax.Array, psi: jax.Array) -> Point:
-        """The likelihood at other parameters."""
+        """Return the model's moments and the mean log-likelihood at these parameters in z."""
         return evaluate(self.problem, alpha, psi, may_be_convex=self.mode == "free")
 
     def best(self) -> Point:
+        """Return the model's moments and the mean log-likelihood at the estimates."""
         return self.at(self.alpha, self.psi)
 
     def best_alpha(self, psi: jax.Array, start: jax.Array, is_active: jax.Array) -> jax.Array:
-        """The best alpha for a fixed psi."""
+        """Return the alpha that maximises the likelihood for a fixed psi.
+
+        Newton's method solves E z = 0 from `start`, in the groups where `is_active` holds.
+        """
 
         def propose(alpha: jax.Array) -> Proposal:
             model = self.at(alpha, psi).model
             is_close = model.first**2 < float(jnp.finfo(psi.dtype).eps) * model.variance
-            # The mean's own scale limits the step, since a variance can be nearly nil.
+            # Newton's step is E z / Var z. It is limited, since that variance can be nearly zero.
             reach = 1 + jnp.abs(alpha)
             step = jnp.clip(model.first / model.variance, -reach, reach)
-            return Proposal(model.first < 0, alpha + step, is_close)
+            return Proposal(model.first < 0, alpha + step, is_close)  # E z falls as alpha rises.
 
         infinity = jnp.full_like(psi, jnp.inf)
-        diverges = (psi == 0) & (self.problem.upper == jnp.inf)
-        return find_root(propose, start, jnp.where(diverges, 0, -infinity), infinity, is_active)
+        # An exponential without an upper bound is a distribution only for alpha > 0.
+        must_be_positive = (psi == 0) & (self.problem.upper == jnp.inf)
+        lowest = jnp.where(must_be_positive, 0, -infinity)
+        return find_root(propose, start, lowest, infinity, is_active)
 
     def exponential(self) -> jax.Array:
-        """The best alpha at psi = 0."""
+        """Return the alpha that maximises the likelihood at psi = 0.
+
+        For counts, the continuous solution is only the start of a search.
+        """
         alpha = fit_exponential(self.problem.lower, self.problem.upper).alpha
         if self.problem.lattice is None:
             return alpha
         return self.best_alpha(jnp.zeros_like(alpha), alpha, self.is_usable)
 
     def distribution(self) -> Core:
-        """That of z."""
+        """Return the fitted distribution of z, as a continuous one."""
         lower, upper, zero = self.problem.lower, self.problem.upper, jnp.zeros_like(self.psi)
         form = "any" if self.mode == "free" else "concave"
         return Core(zero, zero + 1, self.alpha, self.psi, lower, upper, upper - lower, form)
 
     def counts(self) -> Counts:
-        """The distribution of a discrete fit."""
+        """Return the fitted distribution of a discrete fit."""
         assert self.problem.lattice is not None
         return Counts.of(self.distribution(), self.problem.lattice)

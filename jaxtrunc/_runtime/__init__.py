@@ -23,4 +23,16 @@ Work that several calls should share is cut into `stages`, each a program of its
 Inside a program, use `chunks` or `row_chunks` to keep large scratch arrays in a CPU's cache,
 `control_flow` for loops and branches, and `derivatives` to give a function its derivative by
 formula.
+
+The words used here:
+
+    program   a function that XLA has compiled for one set of shapes
+    effort    how hard XLA optimises a program: "full", "small" or "tiny"
+    host      the CPU's memory. An array is on the host if NumPy can read it without a copy.
+    block     some rows of a batch, which Python passes to one call of a program
+    chunk     a part of an array that a loop inside a program works on at one time
+
+The other modules serve those above. `blocks` cuts arrays with `splitting` and `flat_blocks`, and
+runs them on the threads of `workers`. `slices` is the loop over chunks. `batching` helps with vmap,
+`sharding` with meshes, and `precision` with results that outlive x64.
 """

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 
 def split_by_device(array: jax.Array) -> jax.Array:
-    """Split the last axis in two, such that a device that shards it holds whole rows.
+    """Reshape the last axis to (shards, values), so that each device holds whole shards.
 
     Slices along the new last axis then need no communication.
     """
@@ -19,7 +19,10 @@ def split_by_device(array: jax.Array) -> jax.Array:
 
 
 def broadcast_unbatched(size: int, batched: Any, arguments: Any) -> Any:
-    """In a vmap rule, give the leading axis to the arguments that lack it."""
+    """In a vmap rule, give a leading axis of length `size` to the arguments that lack it.
+
+    `batched` is the rule's tree of flags, which say which arguments have that axis.
+    """
     return jax.tree.map(
         lambda has_axis, leaf: leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape)),
         batched,
@@ -29,7 +32,11 @@ def broadcast_unbatched(size: int, batched: Any, arguments: Any) -> Any:
 
 @jax.custom_batching.custom_vmap
 def any_lane(flags: jax.Array) -> jax.Array:
-    """`any`, over vmap's lanes too, so that a `cond` on it stays a branch and skips its work."""
+    """Return whether any flag is set, in any lane of vmap too.
+
+    The result is the same in every lane, so a `cond` on it stays a branch and can skip its work. On
+    a batched condition vmap would run both branches.
+    """
     return flags.any()
 
 

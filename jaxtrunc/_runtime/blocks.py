@@ -24,12 +24,14 @@ from jaxtrunc._runtime.workers import share
 
 T = TypeVar("T")
 
-# Enough that the cost of a call is small beside their work, and few enough to stay in cache.
-# It is a multiple of 64, so that the blocks of an aligned array are aligned too.
+# By default a block holds at most this many elements of a batch. That is enough for the cost of a
+# call to be small beside their work, and few enough to stay in cache. It is a multiple of 64, so
+# that the blocks of an aligned array are aligned too.
 _MOST_ELEMENTS = 12_544
 # A block of long rows has fewer of them, so that it holds no more values than this.
 MOST_VALUES = 3 * 2**18
-# Padding is taken to be free up to this many rows, if they hold no more than that many values.
+# A block of up to `_FREE_ROWS` rows and `_FREE_VALUES` values is taken to cost no more than one
+# row, so the smallest batches are all padded to that.
 _FREE_ROWS, _FREE_VALUES = 16, 2**12
 # A batch may be this many times as long as a block before it takes the next larger one. Round
 # numbers of rows lie near powers of two, and so their neighbours on both sides share a program.
@@ -39,6 +41,8 @@ _ROWS_FOR_FULL_EFFORT = 2**16
 
 
 class _FixedBlocks(NamedTuple):
+    """The number of rows in a block, and the effort, that `in_blocks_of` has asked for."""
+
     length: int
     effort: Effort
 
@@ -80,7 +84,7 @@ def blockwise(
             whichever arguments are shared, but work on those is no longer done just once.
         data_dtype: For a function whose arguments have bulky data as their first leaf, as a
             `Sample` does. This gives the dtype that it takes them in, block by block. A block of
-            them comes as a `FlatBlock`, which the function must open.
+            them comes as a `FlatBlock`, so the function must call `with_block_arrays`.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
@@ -97,21 +101,13 @@ def blockwise(
                 size_of_work = max(math.prod(shape), 1) * lanes_of(leaves)
                 return program.for_size(size_of_work)(*arguments)
 
+            # These leaves are cut into blocks. Every block gets the others as they are.
             places = [i for i, leaf in enumerate(leaves) if _is_to_split(leaf, broadcasts)]
             arrays = [np.asarray(leaves[place]) for place in places]
             if broadcasts:
                 arrays = [x if x.shape == shape else np.broadcast_to(x, shape) for x in arrays]
             batch_rows = BatchRows.of(arrays, shape, sample_axes)
-            largest = _largest_block(batch_rows, most_elements, sample_axes)
-            if fixed := _FIXED_BLOCKS.get():
-                length, of_block = min(fixed.length, largest), program.with_effort(fixed.effort)
-            else:
-                length = min(_block_length(batch_rows), largest)
-                # Sums over samples stay with a lesser effort, whose code generator vectorises them.
-                is_large = batch_rows.num_rows > _ROWS_FOR_FULL_EFFORT and not sample_axes
-                of_block = program.for_size(
-                    FULL_EFFORT if is_large else length * batch_rows.row_size
-                )
+            length, of_block = _choose_blocks(program, batch_rows, most_elements, sample_axes)
 
             def reader(place: int, array: np.ndarray) -> BlockReader:
                 if data_dtype and place == 0:
@@ -132,7 +128,10 @@ def blockwise(
 
 
 def one_by_one(function: Callable[[np.ndarray], T], batch: np.ndarray) -> T:
-    """What `jax.vmap` would give, from blocks of one row, for which no new program is needed."""
+    """Return what `jax.vmap(function)(batch)` would, by calling the function on each row.
+
+    That needs no program beyond those that the function has for one row.
+    """
 
     def run_block(start: int) -> T:
         return jax.tree.map(lambda result: np.asarray(result)[None], function(batch[start]))
@@ -141,6 +140,7 @@ def one_by_one(function: Callable[[np.ndarray], T], batch: np.ndarray) -> T:
 
 
 def _can_split(leaves: list[Any]) -> bool:
+    """Return whether NumPy may cut these arguments into blocks."""
     # NumPy has no weak types, so a weakly typed array would change the dtype of the result.
     is_weak = any(getattr(leaf, "weak_type", False) and leaf.ndim for leaf in leaves)
     return is_on_host(leaves) and not is_weak and not is_inside_jit()
@@ -150,8 +150,24 @@ def _is_to_split(leaf: Any, broadcasts: bool) -> bool:
     return isinstance(leaf, ARRAY_TYPES) and (broadcasts or leaf.ndim > 0)
 
 
+def _choose_blocks(
+    program: Program, batch_rows: BatchRows, most_elements: int, sample_axes: int
+) -> tuple[int, Callable[..., Any]]:
+    """Return the number of rows in a block, and the function to call on each block."""
+    largest = _largest_block(batch_rows, most_elements, sample_axes)
+    if fixed := _FIXED_BLOCKS.get():
+        return min(fixed.length, largest), program.with_effort(fixed.effort)
+    length = min(_block_length(batch_rows), largest)
+    # Sums over samples stay with a lesser effort, whose code generator vectorises them.
+    is_large = batch_rows.num_rows > _ROWS_FOR_FULL_EFFORT and not sample_axes
+    return length, program.for_size(FULL_EFFORT if is_large else length * batch_rows.row_size)
+
+
 def _largest_block(batch_rows: BatchRows, most_elements: int, sample_axes: int) -> int:
-    """In rows, of which each may hold many elements, such as the points of one distribution."""
+    """Return the most rows that a block may have.
+
+    A row may hold many elements of the batch, such as the points of one distribution.
+    """
     elements_in_row = math.prod(batch_rows.row[: -sample_axes or None])
     most_rows = most_elements
     if elements_in_row > 1:  # a power of two leaves little padding after a round number of rows
@@ -160,7 +176,7 @@ def _largest_block(batch_rows: BatchRows, most_elements: int, sample_axes: int) 
 
 
 def _block_length(batch_rows: BatchRows) -> int:
-    """The power of four that suits the batch."""
+    """Return the number of rows, a power of four, that suits a block of this batch."""
     length = 1
     while length < _FREE_ROWS and 4 * length * batch_rows.row_size <= _FREE_VALUES:
         length *= 4

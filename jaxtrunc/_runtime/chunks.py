@@ -23,9 +23,10 @@ Function = Callable[..., Any]
 
 
 def in_chunks(function: Function, size: int, reduces_last: bool = False) -> Function:
-    """For arrays that broadcast together, `size` elements at a time. Not differentiable.
+    """Return a version of `function` that works on about `size` elements at a time.
 
-    The results have the common shape, less its last axis if the function reduces that.
+    Its arguments must broadcast together. Its results have their common shape, less the last axis
+    if the function `reduces_last`. It is not differentiable.
     """
 
     def batch_shape(arguments: Any) -> tuple[int, ...]:
@@ -63,7 +64,7 @@ def in_chunks(function: Function, size: int, reduces_last: bool = False) -> Func
 
 
 def elementwise(function: Function, size: int) -> Function:
-    """`in_chunks`, differentiable to any order.
+    """Return a version of `function` as `in_chunks` does, but differentiable to any order.
 
     Each chunk gives its partial derivatives, so reverse mode stores those and nothing else.
     """
@@ -75,26 +76,30 @@ def elementwise(function: Function, size: int) -> Function:
             return function(*jax.tree.unflatten(structure, leaves))
 
         def rule(primals: Any, tangents: Any) -> Any:
+            """Give each result the tangent sum(partial * tangent), over the leaves that move."""
             moving = [i for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)]
-            with_rates = functools.partial(_with_rates, flat, moving)
-            results, rates = elementwise(with_rates, size)(*primals)
+            with_partials = functools.partial(_with_partials, flat, moving)
+            results, partials = elementwise(with_partials, size)(*primals)
             steps = broadcast([tangents[i] for i in moving], common_shape(primals))
 
-            def change(result: jax.Array, its_rates: Any) -> Any:
+            def change(result: jax.Array, its_partials: Any) -> Any:
                 if not _is_float(result):
                     return zero_from_primal(result)
-                return functools.reduce(jnp.add, map(jnp.multiply, its_rates, steps))
+                return functools.reduce(jnp.add, map(jnp.multiply, its_partials, steps))
 
             outputs, tree = jax.tree.flatten(results)
-            return results, jax.tree.unflatten(tree, list(map(change, outputs, rates)))
+            return results, jax.tree.unflatten(tree, list(map(change, outputs, partials)))
 
         return with_derivative(rule, symbolic_zeros=True)(in_chunks(flat, size))(*leaves)
 
     return apply
 
 
-def _with_rates(function: Function, moving: list[int], *leaves: jax.Array) -> tuple[Any, Any]:
-    """The results, and for each its partial derivatives in the leaves that move."""
+def _with_partials(function: Function, moving: list[int], *leaves: jax.Array) -> tuple[Any, Any]:
+    """Return the results, and for each of their leaves its partial derivatives.
+
+    `moving` lists the positions of the leaves that have a tangent. The derivatives are in those.
+    """
     shape = common_shape(leaves)
 
     def of_moving(*moved: jax.Array) -> Any:
@@ -115,7 +120,7 @@ def _with_rates(function: Function, moving: list[int], *leaves: jax.Array) -> tu
         for i in range(len(moved))
     ]
     rows = zip(jax.tree.leaves(results), *columns, strict=True)
-    return results, [rates if _is_float(result) else () for result, *rates in rows]
+    return results, [partials if _is_float(result) else () for result, *partials in rows]
 
 
 def _is_float(array: jax.Array) -> bool:

@@ -33,6 +33,7 @@ _OPTIONS: dict[Effort, dict[str, Any]] = {
         "xla_cpu_parallel_codegen_split_count": 2,
     },
 }
+# The most values that a program may work on and still get each of the lesser efforts.
 _LARGEST_SMALL, _LARGEST_TINY = 2**20, 16
 # The size to give for work that is worth the full effort, whatever its arrays.
 FULL_EFFORT = math.inf
@@ -55,7 +56,7 @@ def eager_transformation(num_lanes: float) -> Iterator[None]:
 
 
 def lanes_of(leaves: list[Any]) -> float:
-    """The factor by which the work on these arrays may exceed what their shapes show."""
+    """Return the factor by which the work on these arrays may exceed what their shapes show."""
     return _NUM_LANES.get() if is_traced(leaves) else 1
 
 
@@ -83,9 +84,9 @@ def compiled(
 
     Args:
         static: The names of the arguments that are static under jit.
-        batch_axes: If the results have a batch, how it is sharded.
-        effort: From the arguments, how hard the compiler should work. Give it if their size does
-            not show how much the program does, or how often it is called.
+        batch_axes: A function of the arguments that says how the results' batch is sharded.
+        effort: A function of the arguments that says how hard the compiler should work. Give it if
+            their size does not show how much the program does, or how often it is called.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
@@ -119,12 +120,16 @@ class Program:
         }
 
     def for_size(self, size: float) -> Callable[..., Any]:
-        """The function to call now, for work of about this many values."""
+        """Return the function to call for work on about this many values."""
         if size > _LARGEST_SMALL:
             return self.with_effort("full")
         return self.with_effort("tiny" if size <= _LARGEST_TINY else "small")
 
     def with_effort(self, effort: Effort) -> Callable[..., Any]:
+        """Return the function to call for this effort.
+
+        The choice depends on JAX's current state, so the result must not be kept for later calls.
+        """
         # A jit inside another takes no options, since it is compiled as part of the outer one.
         if effort != "full" and (is_inside_jit() or not has_older_generator()):
             effort = "full"
@@ -148,13 +153,13 @@ def _forbids_implicit_transfers() -> bool:
 
 
 def is_inside_jit() -> bool:
-    """Whether JAX is building a program, in which even an operation on a constant is traced."""
+    """Return whether JAX is building a program, where even an operation on a constant is traced."""
     return isinstance(jax.lax.stop_gradient_p.bind(0.0), jax.core.Tracer)
 
 
 @functools.cache
 def has_older_generator() -> bool:
-    """Whether a lesser effort can be asked for. XLA's options come and go between its versions."""
+    """Return whether XLA takes the options of the lesser efforts, which vary between versions."""
     try:
         with jax.log_compiles(False):  # it is no part of the work that a user is watching
             jax.jit(lambda: None, compiler_options=_OPTIONS["tiny"]).lower().compile()
@@ -164,7 +169,7 @@ def has_older_generator() -> bool:
 
 
 def _size_of_work(leaves: list[Any]) -> float:
-    """The size of the largest array, unless the arguments bring more work than that shows."""
+    """Return the size of the largest array, or more if the work may be larger than that shows."""
     arrays = [leaf for leaf in leaves if isinstance(leaf, ARRAY_TYPES)]
     # A key is a few numbers, but can draw any amount of them, so its program is never tiny. An
     # old-style key is a plain array of uint32.

@@ -16,25 +16,28 @@ T = TypeVar("T")
 
 
 def while_loop(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
-    """`lax.while_loop`."""
+    """Run `lax.while_loop`, with a state that keeps its type inside `shard_map`."""
     vary = _varying_as(step, state)
     return jax.lax.while_loop(goes_on, lambda x: vary(step(x)), vary(state))
 
 
 def fori_loop(start: Any, stop: Any, step: Callable[[Any, T], T], state: T) -> T:
-    """`lax.fori_loop`."""
+    """Run `lax.fori_loop`, with a state that keeps its type inside `shard_map`."""
     vary = _varying_as(functools.partial(step, jnp.asarray(start)), state)
     return jax.lax.fori_loop(start, stop, lambda i, x: vary(step(i, x)), vary(state))
 
 
 def cond(holds: jax.Array, when_true: Callable[[], T], when_false: Callable[[], T]) -> T:
-    """`lax.cond`."""
+    """Run `lax.cond`, with branches whose results have the same type inside `shard_map`."""
     vary = _varying_as(lambda _: (when_true(), when_false()), holds)
     return jax.lax.cond(holds, lambda: vary(when_true()), lambda: vary(when_false()))
 
 
 def _varying_as(function: Callable[[Any], Any], argument: Any) -> Callable[[T], T]:
-    """An identity whose result varies wherever the argument or the function's result does."""
+    """Return an identity function that changes only the types of a tree's arrays.
+
+    They then vary along every mesh axis along which `argument` or `function(argument)` does.
+    """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return lambda tree: tree
     # Only the types of these values are used, so the compiler drops the call.

@@ -14,7 +14,9 @@ T = TypeVar("T")
 def with_derivative(
     rule: Callable[..., Any], static: tuple[int, ...] = (), symbolic_zeros: bool = False
 ) -> Callable[[F], F]:
-    """`jax.custom_jvp`, but to any order inside `lax.scan` too.
+    """Give a function a `jax.custom_jvp` rule that holds to any order, inside `lax.scan` too.
+
+    `static` has the positions of the arguments that are not arrays.
 
     When JAX differentiates a scan it moves invariant work out of the loop, and in doing so strips
     the rule from each call. The next derivative would then go through the solver's loop. A
@@ -43,5 +45,8 @@ def _undifferentiable(tree: T) -> T:
 
 
 def no_gradient(tree: T) -> T:
-    """The identity, for inputs of a result whose derivative would otherwise be silently wrong."""
+    """Return the tree unchanged, but raise if anything is differentiated through it.
+
+    Use it on the inputs of a result whose derivative would otherwise be silently wrong.
+    """
     return _undifferentiable(tree) if is_traced(tree) else tree

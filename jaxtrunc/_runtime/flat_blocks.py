@@ -20,7 +20,10 @@ T = TypeVar("T")
 
 @bundle
 class FlatBlock:
-    """An array of this `shape`, which lies in the flat `values` from the position `skip` on."""
+    """An array of this `shape`, which lies in the vector `values` from the position `skip` on.
+
+    `values` is `ALIGNMENT` bytes longer than the array, so that one program serves for any `skip`.
+    """
 
     values: Any
     skip: Any
@@ -28,7 +31,10 @@ class FlatBlock:
 
     @classmethod
     def in_place(cls, rows: np.ndarray, start: int, length: int) -> "FlatBlock | None":
-        """`length` of the rows from `start`, unless they are not contiguous or lie near an end."""
+        """Return a view of `length` rows from `start`.
+
+        The result is None if the rows are not contiguous, or if the view would pass an end of them.
+        """
         if not (rows.flags.c_contiguous and rows.flags.aligned):
             return None
         shape = (length, *rows.shape[1:])
@@ -41,7 +47,7 @@ class FlatBlock:
 
     @classmethod
     def copied(cls, rows: np.ndarray, length: int, dtype: np.dtype) -> "FlatBlock":
-        """These rows, padded to `length`, in a form that the same program takes."""
+        """Return a copy of these rows, padded to `length`, that the same program can take."""
         shape = (length, *rows.shape[1:])
         values, size = aligned_empty((_flat_size(shape, dtype),), dtype), math.prod(shape)
         fill_padded(values[:size].reshape(shape), rows)
@@ -54,7 +60,7 @@ def _flat_size(shape: tuple[int, ...], dtype: np.dtype) -> int:
 
 
 def with_block_arrays(tree: T) -> T:
-    """The tree with the array of each `FlatBlock` in its place.
+    """Return the tree with each `FlatBlock` replaced by the array that it holds.
 
     XLA fuses this with the work on the array, except across a loop, so call it inside the loop.
     """

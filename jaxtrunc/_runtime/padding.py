@@ -11,13 +11,13 @@ from jaxtrunc._runtime.placement import aligned_empty, is_on_host, numpy_views, 
 
 T = TypeVar("T")
 
-# The standard lengths rise by a factor of four up to the first of these, and of two up to the
-# second. The steps shrink where the padding would cost more than a user waits to compile.
+# The standard lengths rise by a factor of four up to `_LAST_QUADRUPLED`, and of two up to
+# `LAST_DOUBLED`. The steps shrink where the padding would cost more than a user waits to compile.
 _LAST_QUADRUPLED, LAST_DOUBLED = 2**12, 2**15
 
 
 def standard_length(length: int, shortest: int = 16) -> int:
-    """The standard length that holds `length` entries, so that nearby lengths share a program."""
+    """Return the standard length that holds `length` entries, which nearby lengths share."""
     if length > LAST_DOUBLED:
         return close_standard_length(length)
     while shortest < length:
@@ -26,13 +26,16 @@ def standard_length(length: int, shortest: int = 16) -> int:
 
 
 def close_standard_length(length: int) -> int:
-    """One that is at most a quarter longer, for work in which every entry is costly."""
+    """Return a standard length at most a quarter longer, for work in which every entry is costly.
+
+    This rounds `length` up to three significant bits.
+    """
     step = 2 ** max(length.bit_length() - 3, 0)
     return length + -length % step
 
 
 def padded(array: np.ndarray, length: int, dtype: np.dtype) -> np.ndarray:
-    """A copy in `dtype` that JAX reads in place, with its first axis lengthened."""
+    """Return a copy in `dtype`, with its first axis padded to `length`, that JAX reads in place."""
     longer = aligned_empty((length, *array.shape[1:]), dtype)
     fill_padded(longer, array)
     return longer
@@ -86,7 +89,11 @@ def with_masked_padding(table: Any, size: int, length: int, axis: int) -> Any:
 
 
 def joined(parts: Sequence[T], length: int, along: int = 0, to: int = 0) -> T:
-    """Concatenate trees of arrays `along` an axis, drop the padding, and move that axis `to`."""
+    """Concatenate trees of arrays, and drop the padding at their end.
+
+    Each leaf is joined on the axis `along`, which is cut to `length` and moved to the position
+    `to`.
+    """
     module: Any = np if is_on_host(parts) else jnp
 
     def join(*arrays: Any) -> Any:

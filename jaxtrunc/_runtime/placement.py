@@ -16,12 +16,12 @@ T = TypeVar("T")
 
 # On a CPU, JAX reads a NumPy array in place if it starts at a multiple of this many bytes.
 ALIGNMENT = 64
-# JAX copies this many bytes in less time than it takes to find such an address.
+# JAX copies an array of this many bytes in less time than it takes to align one.
 _MOST_COPIED = 2**13
 
 
 def is_on_host(*trees: Any) -> bool:
-    """Whether NumPy can read every array without a copy, and a result may go to any device.
+    """Return whether NumPy can read every array without a copy, and a result may go anywhere.
 
     That is not so for an array that is traced, on an accelerator, or committed to its devices.
     """
@@ -38,7 +38,7 @@ def _is_host_leaf(leaf: Any) -> bool:
 
 
 def numpy_views(tree: T) -> T:
-    """The tree with NumPy's views of its arrays if all are on the host, and otherwise as it is.
+    """Return the tree with NumPy views of its arrays if all are on the host, or else unchanged.
 
     Operators and methods such as `.any()` work on the result either way, and on the host they
     compile nothing.
@@ -50,23 +50,23 @@ def numpy_views(tree: T) -> T:
 
 
 def can_fetch(*trees: Any) -> bool:
-    """Whether the arrays are concrete, and this process holds all of their shards."""
+    """Return whether the arrays are concrete, and this process holds all of their shards."""
     leaves = jax.tree.leaves(trees)
     return not is_traced(leaves) and all(getattr(x, "is_fully_addressable", True) for x in leaves)
 
 
 def fetch(array: Any) -> np.ndarray:
-    """The values of a concrete array, for a report or for the choice of a program."""
+    """Return a concrete array as a NumPy array, for a report or for the choice of a program."""
     return np.asarray(array if _is_host_leaf(array) else jax.device_get(array))
 
 
 def to_device(tree: T) -> T:
-    """The tree with JAX arrays. They may share the memory of its NumPy arrays."""
+    """Return the tree with JAX arrays. They may share the memory of its NumPy arrays."""
     return tree if is_traced(tree) else jax.device_put(tree)
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Like `np.empty`, at an address from which JAX reads without a costly copy."""
+    """Return an uninitialised array, at an address from which JAX reads without a costly copy."""
     num_bytes = math.prod(shape) * dtype.itemsize
     if num_bytes <= _MOST_COPIED:
         return np.empty(shape, dtype)
@@ -75,12 +75,12 @@ def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 def is_aligned(array: np.ndarray) -> bool:
-    """Whether JAX would read this array in place."""
+    """Return whether JAX would read this array in place."""
     return array.flags.c_contiguous and array.ctypes.data % ALIGNMENT == 0
 
 
 def private_copy(array: jax.Array | np.ndarray) -> jax.Array | np.ndarray:
-    """The array as it is now, whatever its owner does to it later. A JAX array cannot change.
+    """Return a copy that the array's owner cannot change. A JAX array is immutable, and needs none.
 
     `jax.device_put` is no substitute, since it may share the memory of a NumPy array. This copy is
     aligned so that JAX does share it, and the values are copied only once.

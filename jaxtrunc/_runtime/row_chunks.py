@@ -20,13 +20,16 @@ T = TypeVar("T")
 
 # A table of no more chunks than this stays in cache as it is.
 _MOST_UNCHUNKED = 8
-# A chunk holds about this many, which is enough to share among cores. But a matrix product needs
-# the first of these numbers of rows to be fast, and each row has some dozens of scratch values.
+# A chunk holds about this many values, which is enough to share among cores.
 _VALUES_PER_CHUNK = 3 * 2**16
+# A matrix product is only fast with at least `_FEWEST_ROWS`. However narrow the table, a chunk has
+# at most `_MOST_ROWS`, since each row also has some dozens of scratch values.
 _FEWEST_ROWS, _MOST_ROWS = 2**11, 2**14
 
 
 class TableShape(NamedTuple):
+    """The size of a table, which decides whether and how it is cut into chunks."""
+
     num_columns: int
     num_rows: int
 
@@ -46,11 +49,12 @@ class TableShape(NamedTuple):
 def reduce_rows(
     function: Callable[[Slice], T], shape: TableShape, combine: Callable[[T, T], T] | None = None
 ) -> T:
-    """Sums, or extremes, over the rows of a table. Not differentiable.
+    """Return sums, or extremes, over all the rows of a table. They are not differentiable.
 
     Args:
-        function: Gives them for one chunk. A sum must weigh its rows by `Slice.of_weights`.
-        shape: That of the table.
+        function: Returns them for one chunk. Chunks may overlap, so a sum must weight its rows by
+            `Slice.of_weights`.
+        shape: The shape of the table.
         combine: Joins the results of two chunks. By default it adds them.
     """
     if not shape.is_chunked:
@@ -58,6 +62,7 @@ def reduce_rows(
     join = combine or functools.partial(jax.tree.map, jnp.add)
 
     def add(total: T, chunk: Slice, part: T) -> T:
+        # The loop starts from zeros, which are not the identity of a minimum or a maximum.
         return select(chunk.start == 0, part, join(total, part))
 
     def by_chunks() -> T:
@@ -67,9 +72,10 @@ def reduce_rows(
 
 
 def map_rows(function: Callable[[Slice, Any], T], shape: TableShape, arguments: Any) -> T:
-    """`function(Slice(), arguments)`, whose results have the rows on their last axis.
+    """Return `function(Slice(), arguments)`, computed chunk by chunk.
 
-    It is differentiable in the arguments, which must hold every array that the function reads.
+    The results must have the rows on their last axis. They are differentiable in the arguments,
+    which must hold every array that the function reads.
     """
     whole = functools.partial(function, Slice())
     if not shape.is_chunked:

@@ -14,12 +14,12 @@ T = TypeVar("T")
 
 # For each axis of an array, the explicit mesh axes that shard it, or None.
 MeshAxes = tuple[Any, ...]
-# From a function's arguments, the `MeshAxes` of the axes that all its results begin with.
+# Given a function's arguments, this returns the `MeshAxes` of the axes that its results begin with.
 BatchAxes = Callable[..., MeshAxes]
 
 
 def mesh_axes(tree: Any) -> MeshAxes:
-    """Those of the shape that the arrays of the tree broadcast to."""
+    """Return the `MeshAxes` of the shape that the arrays of the tree broadcast to."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array | np.ndarray)]
     axes: list[Any] = [None] * max((array.ndim for array in arrays), default=0)
     taken: set[Any] = set()
@@ -35,12 +35,12 @@ def mesh_axes(tree: Any) -> MeshAxes:
 
 
 def no_batch(*arguments: Any) -> MeshAxes:
-    """The `BatchAxes` of a function whose results every device holds whole."""
+    """Return no `MeshAxes`, for a function whose results every device holds whole."""
     return ()
 
 
 def indexed(axes: MeshAxes, index: Sequence[Any]) -> MeshAxes:
-    """The `MeshAxes` after a NumPy index. Only an axis that is taken whole stays sharded."""
+    """Return the `MeshAxes` after a NumPy index. Only an axis that is taken whole stays sharded."""
     if any(np.ndim(part) or isinstance(part, bool | np.bool_) for part in index):
         return ()
     remaining, result = list(axes), []

@@ -1,12 +1,13 @@
 """The one loop over slices of an axis, inside a program. `chunks` and `row_chunks` run on it.
 
-The axis is split as `split_by_device` would, and a slice takes the same places of each shard, so
-it needs no communication. One that would overrun is moved back, so the last needs no padding.
+The axis is seen as (shards, places), as in `split_by_device`. A slice takes the same places of each
+shard, so it needs no communication. If the last slice would overrun the end it is moved back, and
+so overlaps the one before it and needs no padding.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +26,7 @@ class Slice(NamedTuple):
     num_shards: int = 1
 
     def of(self, array: jax.Array, axis: int = -1) -> jax.Array:
-        """This part of an array."""
+        """Return this slice of an array, whose `axis` then has the length num_shards * width."""
         if self.start is None:
             return array
         axis %= array.ndim
@@ -34,13 +35,20 @@ class Slice(NamedTuple):
         return _joined(part, axis)
 
     def of_weights(self, weights: jax.Array) -> jax.Array:
-        """This part of a vector, with zeros in the places that an earlier slice has had."""
+        """Return this slice of a vector, with zeros where it overlaps the slice before it."""
         if self.start is None:
             return weights
         # Slicing moves the last slice back by this many places. For the others it is negative.
         num_repeated = self.start + self.width - weights.size // self.num_shards
         is_new = np.tile(np.arange(self.width, dtype=np.int32), self.num_shards) >= num_repeated
         return jnp.where(is_new, self.of(weights), 0)
+
+
+class _Fold(NamedTuple, Generic[T]):
+    """The state of the loop over slices."""
+
+    start: Any  # of the next slice
+    results: T
 
 
 def fold_slices(
@@ -50,14 +58,14 @@ def fold_slices(
     shape_of_result: Callable[[Any], tuple[int, ...]],
     take_in: Callable[[T, Slice, T], T],
 ) -> T:
-    """Begin with zeros, and take in what the function gives for each of about `steps` slices.
+    """Apply a function to each slice of an axis, and accumulate its results, starting from zeros.
 
     Args:
-        function: Gives a tree of arrays for one slice.
-        length: That of the axis.
-        steps: How many slices to make, or fewer.
-        shape_of_result: From one of those arrays, the shape of what gathers it.
-        take_in: From the results so far, a slice and its arrays, the new results.
+        function: Returns a tree of arrays for one slice.
+        length: The length of the axis.
+        steps: The most slices to make.
+        shape_of_result: Given one of those arrays, returns the shape of its accumulator.
+        take_in: Given the accumulators, a slice and its arrays, returns the new accumulators.
     """
     num_shards = _num_shards(length)
     shard_length = length // num_shards
@@ -67,23 +75,22 @@ def fold_slices(
     def of_slice(start: jax.Array) -> T:
         return function(Slice(start, width, num_shards))
 
-    def goes_on(state: tuple[Any, T]) -> jax.Array:
-        start, _ = state
-        return start < shard_length
+    def goes_on(state: _Fold[T]) -> jax.Array:
+        return state.start < shard_length
 
-    def take_in_next(state: tuple[Any, T]) -> tuple[Any, T]:
+    def take_in_next(state: _Fold[T]) -> _Fold[T]:
         start, results = state
-        return start + width, take_in(results, Slice(start, width, num_shards), of_slice(start))
+        current = Slice(start, width, num_shards)
+        return _Fold(start + width, take_in(results, current, of_slice(start)))
 
     first = np.int32(0)
     parts = of_slice.eval_shape(first)
     zeros = jax.tree.map(lambda part: jnp.zeros_like(part, shape=shape_of_result(part)), parts)
-    _, results = while_loop(goes_on, take_in_next, (first, zeros))
-    return results
+    return while_loop(goes_on, take_in_next, _Fold(first, zeros)).results
 
 
 def fill_by_slices(function: Callable[[Slice], T], length: int, steps: int, axis: int) -> T:
-    """Put together arrays that the function gives slice by slice, along this axis of each."""
+    """Return whole arrays, `length` long on `axis`, that the function gives slice by slice."""
     num_shards = _num_shards(length)
 
     def shape_of_result(part: Any) -> tuple[int, ...]:
@@ -106,8 +113,10 @@ def _num_shards(length: int) -> int:
 
 
 def _split(shape: tuple[int, ...], axis: int, length: int, num_shards: int) -> tuple[int, ...]:
+    """Return the shape with `axis` replaced by (shards, places), whose product is `length`."""
     return (*shape[:axis], num_shards, length // num_shards, *shape[axis + 1 :])
 
 
 def _joined(array: jax.Array, axis: int) -> jax.Array:
+    """Merge the axes (shards, places), of which the first is `axis`, back into one."""
     return jax.lax.collapse(array, axis, axis + 2)

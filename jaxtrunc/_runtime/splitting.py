@@ -13,7 +13,7 @@ from jaxtrunc._runtime.padding import padded
 from jaxtrunc._runtime.placement import is_aligned
 
 Shape = tuple[int, ...]
-# From the number of a block's first row, one array's part of that block.
+# Given the number of a block's first row, this returns one array's part of that block.
 BlockReader = Callable[[int], Any]
 
 
@@ -25,9 +25,10 @@ class BatchRows(NamedTuple):
 
     @classmethod
     def of(cls, arrays: list[np.ndarray], shape: Shape, sample_axes: int) -> "BatchRows":
-        """With as many leading axes as can be flattened without repeating the values of an array.
+        """Return the view with the most leading axes that flatten without repeating any array.
 
-        So the parameters of a distribution are not repeated for each of its points.
+        Each array must either have all of those axes or none of them. So the parameters of a
+        distribution are not repeated for each of its points.
         """
         shapes = {_with_rank(array.shape, len(shape)) for array in arrays}
         rank = len(shape) - sample_axes
@@ -46,7 +47,11 @@ class BatchRows(NamedTuple):
     def reader(
         self, array: np.ndarray, length: int, dtype: np.dtype, as_flat: bool = False
     ) -> BlockReader:
-        """For blocks of `length` rows in `dtype`. A shared array gives its one row."""
+        """Return the function that reads blocks of `length` rows of an array, in `dtype`.
+
+        An array that all rows share gives its one row. With `as_flat`, any other gives a
+        `FlatBlock`.
+        """
         rank = len(self.leading)
         shape = _with_rank(array.shape, rank + len(self.row))
         if array.ndim <= len(self.row) or shape[:rank] != self.leading:
@@ -63,12 +68,13 @@ class BatchRows(NamedTuple):
         return functools.partial(_flat_block if as_flat else _block, rows, length, dtype)
 
     def _can_flatten(self, array: np.ndarray) -> bool:
-        """Whether the leading axes reshape to one without a copy of the whole array."""
+        """Return whether the leading axes reshape to one without a copy of the whole array."""
         axes = zip(self.leading, array.strides, strict=False)
         pairs = itertools.pairwise((size, stride) for size, stride in axes if size > 1)
         return all(outer == size * inner for (_, outer), (size, inner) in pairs)
 
     def _gather(self, array: np.ndarray, start: int, length: int) -> np.ndarray:
+        """Return a copy of up to `length` rows, of an array whose leading axes do not flatten."""
         numbers = np.arange(start, min(start + length, self.num_rows))
         return array[np.unravel_index(numbers, self.leading)]
 
@@ -78,11 +84,13 @@ def _with_rank(shape: Shape, rank: int) -> Shape:
 
 
 def _block(rows: np.ndarray, length: int, dtype: np.dtype, start: int) -> np.ndarray:
+    """Return the block from `start`: a view if JAX can read it in place, or else a padded copy."""
     part = rows[start : start + length]
     is_ready = len(part) == length and part.dtype == dtype and is_aligned(part)
     return part if is_ready else padded(part, length, dtype)
 
 
 def _flat_block(rows: np.ndarray, length: int, dtype: np.dtype, start: int) -> FlatBlock:
+    """Return the block from `start` as a `FlatBlock`, which is a view wherever that is possible."""
     in_place = FlatBlock.in_place(rows, start, length) if rows.dtype == dtype else None
     return in_place or FlatBlock.copied(rows[start : start + length], length, dtype)

@@ -22,15 +22,16 @@ T = TypeVar("T")
 def stage(*static: str, reads_rows: bool = True) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """Compile one stage, as `compiled` does.
 
-    It never gets the compiler's full effort. Even for a million rows that would take many times
-    as long as it saved. A stage that only works on a few parameters is not optimised at all.
+    A stage never gets the compiler's full effort. Even for a million rows that would take many
+    times as long as it saved. With `reads_rows=False`, for a stage that only works on a few
+    parameters, it is not optimised at all.
     """
     effort: Effort = "small" if reads_rows else "tiny"
     return compiled(*static, effort=lambda *_: effort)
 
 
 def in_stages(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """For a function that only calls stages. Arguments are passed by position.
+    """Decorate a function that only calls stages. Its arguments are passed by position.
 
     With arrays that are traced, or on an accelerator or a mesh, it is compiled as one program.
 
@@ -52,7 +53,7 @@ def in_stages(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
 
 
 def repeat_stages(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
-    """`while_loop` for an `in_stages` function. `goes_on` may only pick a field of the state."""
+    """Run a `while_loop` in an `in_stages` function. `goes_on` may only pick a state's field."""
     if is_inside_jit():
         return while_loop(goes_on, step, state)
     while fetch(goes_on(state)):
@@ -61,7 +62,10 @@ def repeat_stages(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T)
 
 
 def stages_for_each(items: Sequence[Any], step: Callable[[Any, T], T], state: T) -> T:
-    """`state = step(item, state)` for each item. Within one program the step compiles once."""
+    """Return the state after `state = step(item, state)` for each item in turn.
+
+    Inside a program the items are stacked and looped over, so that the step is compiled once.
+    """
     if is_inside_jit():
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *items)
 

@@ -34,8 +34,8 @@ def share(work: Callable[[Iterator[T]], None], tasks: list[T]) -> None:
             pending.close()
 
     def help_out() -> None:
-        # A block such as `with jax.enable_x64()` applies only to the thread that entered it.
-        # The caller then does all the work itself.
+        # A setting such as `with jax.enable_x64()` applies only to the thread that made it. If the
+        # calling thread has one, it does all the work itself.
         if _jax_settings() == settings:
             work_until_done()
 
@@ -64,7 +64,7 @@ class _Pending(Iterator[T]):
 
 
 def _jax_settings() -> Any:
-    """All that may differ between threads."""
+    """Return the settings of JAX that may differ between threads."""
     return jax.config.values, jax.sharding.get_abstract_mesh()
 
 

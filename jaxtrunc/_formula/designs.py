@@ -1,4 +1,4 @@
-"""Evaluated factors -> a design. formulaic chooses the contrasts and multiplies the terms out."""
+"""Build a design from evaluated factors. formulaic chooses the contrasts and multiplies out."""
 
 import collections
 import warnings
@@ -19,13 +19,18 @@ from jaxtrunc._formula.factors import CategoricalValues, NumericValues, Values
 
 
 class CodedTerms(NamedTuple):
-    columns: tuple[str, ...]  # with the intercept, if there is one
-    covariates: pd.DataFrame  # without it
+    """The design that some terms give."""
+
+    columns: tuple[str, ...]  # the names of its columns, with any intercept first
+    covariates: pd.DataFrame  # its float64 values, without the intercept
     levels: dict[str, tuple[Any, ...] | None]  # of each categorical factor, as in `Coding`
 
 
 def build_design(terms: tuple[Term, ...], values: dict[str, Values], num_rows: int) -> CodedTerms:
-    """The factors are evaluated already, so formulaic only has to look each one up by its text."""
+    """Return the design of these terms, given the `values` of each factor by its text.
+
+    The factors are evaluated already, so formulaic only has to look each one up.
+    """
     if not terms:
         return CodedTerms((), pd.DataFrame(index=pd.RangeIndex(num_rows)), {})
     formula: Any = formulaic.SimpleFormula(map(_as_lookups, terms), _ordering="none")  # pyright: ignore
@@ -46,7 +51,7 @@ def build_design(terms: tuple[Term, ...], values: dict[str, Values], num_rows: i
 
 
 def levels_in(spec: Any) -> dict[str, tuple[Any, ...] | None]:
-    """Those that formulaic has noted in a `ModelSpec`."""
+    """Return the levels of each categorical factor, as formulaic noted them in a `ModelSpec`."""
     return {
         str(text): tuple(state["categories"]) if "categories" in state else None
         for text, (kind, state) in spec.encoder_state.items()
@@ -55,6 +60,7 @@ def levels_in(spec: Any) -> dict[str, tuple[Any, ...] | None]:
 
 
 def _as_lookups(term: Term) -> types.Term:
+    """Return formulaic's form of a term, in which no factor is an expression to evaluate."""
     return types.Term(
         types.Factor(text, eval_method="literal" if method == "literal" else "lookup")
         for text, method in term
@@ -62,6 +68,7 @@ def _as_lookups(term: Term) -> types.Term:
 
 
 def _for_formulaic(text: str, values: Values) -> FactorValues:
+    """Return a factor's values in the form that formulaic's own evaluation would give."""
     if isinstance(values, NumericValues):
         columns = values.matrix.T
         named = None if values.fields is None else dict(zip(values.fields, columns, strict=True))
@@ -75,7 +82,7 @@ def _for_formulaic(text: str, values: Values) -> FactorValues:
 
 
 def _encoder(text: str, values: CategoricalValues) -> Any:
-    """formulaic's own encoder of categories, kept from losing a level."""
+    """Return formulaic's encoder of categories, wrapped so that it cannot silently lose a level."""
     encode = values.metadata.encoder or C(None).__formulaic_metadata__.encoder
 
     def encode_every_level(*arguments: Any, **keywords: Any) -> FactorValues:
@@ -83,7 +90,8 @@ def _encoder(text: str, values: CategoricalValues) -> Any:
             try:
                 encoded: Any = as_columns(encode(*arguments, **keywords))  # pyright: ignore
             except DataMismatchWarning as warning:
-                # Its own remedy, to go on as if they were the first level, is left out.
+                # The warning goes on to say that such values are coded as the first level. That is
+                # not so here, so only its first sentence is kept.
                 reason = str(warning).split(". They")[0]
                 raise ValueError(f"{text!r} does not list every level. {reason}.") from None
         # formulaic takes a column whose name is a str with two leading underscores for a note of

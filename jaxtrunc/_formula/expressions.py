@@ -16,7 +16,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from jaxtrunc._formula.coding import Term, factors_of
-from jaxtrunc._formula.comparisons import Comparisons, Undecided
+from jaxtrunc._formula.comparisons import Comparisons, Outcomes, Undecided
 from jaxtrunc._formula.operands import Role, called_name, number_comparisons, roles_in
 from jaxtrunc._formula.operations import (
     calculate,
@@ -28,16 +28,20 @@ from jaxtrunc._formula.operations import (
 from jaxtrunc._formula.variables import NARROW_FLOATS, Variable, non_nullable
 
 _FUNCTIONS = TRANSFORMS | {"Intervals": lambda left, right: {"left": left, "right": right}}
-# Which operand each of these fills. The first of np.nan_to_num(x) is np.
+# For each function that fills gaps, the position in `CallParts.operands` of what it fills. The
+# owner of a method comes first, so the operands of np.nan_to_num(x) are np and x.
 _FILLED_OPERAND = {"fillna": 0, "combine_first": 0, "nan_to_num": 1}
-# These can take Python objects. apply cannot, since it hands np.sqrt the whole column.
+# These functions can take a column of Python objects. `apply` is not among them, since
+# x.apply(np.sqrt) hands np.sqrt the whole column.
 _READ_EACH_LABEL = {"C", "hashed", "astype", "map"}
 
-# A string, which is left as it is, or a name in backticks.
-_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+# This matches a name in backticks, or else a string literal, within which backticks mean nothing.
+_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`(?P<name>[^`]*)`""")
 
 
 class RawFactor(NamedTuple):
+    """What one evaluation of an expression found."""
+
     value: Any  # whatever the expression gave
     state: dict[str, Any]  # what each call such as center(x) has learnt, by its text
     # For each column, the rows that it lacks. The value in those rows means nothing.
@@ -47,7 +51,7 @@ class RawFactor(NamedTuple):
 
 
 def names_read_in(*sides: tuple[Term, ...]) -> list[str]:
-    """The names in these terms that stand for columns, if the frame has them."""
+    """Return the names in these terms that stand for columns, if the frame has them."""
     names = []
     for text, method in factors_of(*sides).items():
         names += [text] if method == "lookup" else names_in_expression(text)
@@ -55,6 +59,7 @@ def names_read_in(*sides: tuple[Term, ...]) -> list[str]:
 
 
 def names_in_expression(text: str) -> list[str]:
+    """Return the names in an expression, other than those of the functions that it calls."""
     tree, quoted = _parse(text)
     functions = {node.func for node in ast.walk(tree) if isinstance(node, ast.Call)}
     names = (_name_in(node, quoted) for node in ast.walk(tree) if node not in functions)
@@ -66,11 +71,17 @@ def evaluate_expression(
     variables: dict[str, Variable],
     num_rows: int,
     state: dict[str, Any],
-    assumed: dict[int, int],
+    assumed: Outcomes,
 ) -> RawFactor:
-    """A transform uses what `state` holds for it, and otherwise learns from these rows.
+    """Evaluate the Python expression `text`.
 
-    `assumed` has what some comparisons, by their number, give where they meet a missing value.
+    Args:
+        text: The expression, in which names may be quoted in backticks.
+        variables: The columns that it may read, by name.
+        num_rows: The length of each column.
+        state: What each transform has learnt, by the text of its call. One that finds nothing here
+            learns from these rows. The argument itself is not changed.
+        assumed: The outcomes that some comparisons are to give where they are undecided.
     """
     evaluator = functools.partial(_Evaluator, text, variables, num_rows, state, assumed)
     try:
@@ -81,7 +92,7 @@ def evaluate_expression(
 
 
 def _parse(text: str) -> tuple[ast.Expression, dict[str, str]]:
-    """The syntax tree, and the quoted name that each made-up identifier in it stands for.
+    """Return the syntax tree, and the quoted name that each made-up identifier in it stands for.
 
     They are made up as formulaic does it, since stored fits have them in the keys of their state.
     """
@@ -89,8 +100,8 @@ def _parse(text: str) -> tuple[ast.Expression, dict[str, str]]:
     identifiers: dict[str, str] = {}
 
     def replace(match: re.Match[str]) -> str:
-        if (name := match[2]) is None:
-            return match[0]
+        if (name := match["name"]) is None:
+            return match.group()
         if name not in identifiers:
             identifier = re.sub(r"\W|^(?=\d)", "_", name)
             while identifier in taken:
@@ -104,7 +115,7 @@ def _parse(text: str) -> tuple[ast.Expression, dict[str, str]]:
 
 
 def _name_in(node: ast.AST, quoted: dict[str, str]) -> str | None:
-    """The name that a node refers to, if it is a plain name, a quoted one, or Q("name")."""
+    """Return the name that a node refers to, if it is a plain name, a quoted one, or Q("name")."""
     if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Load):
         return quoted.get(node.id, node.id)
     match node:
@@ -118,7 +129,12 @@ class _AllMissing(Exception):
 
 
 class _Evaluator(ast.NodeTransformer):
-    """Rewrites an expression to call back here, and holds what its evaluation finds."""
+    """One evaluation of an expression.
+
+    `visit` rewrites the syntax tree, so that each column is read through `_column`, and each
+    comparison, fill or arithmetic operation goes through its replacement. `run` then evaluates the
+    tree, and returns its value with what those calls have noted.
+    """
 
     def __init__(
         self,
@@ -126,7 +142,7 @@ class _Evaluator(ast.NodeTransformer):
         variables: dict[str, Variable],
         num_rows: int,
         state: dict[str, Any],
-        assumed: dict[int, int],
+        assumed: Outcomes,
         keeps_integers: bool,
     ) -> None:
         self.tree, self.quoted = _parse(text)
@@ -156,6 +172,7 @@ class _Evaluator(ast.NodeTransformer):
         return RawFactor(value, self.state, self.column_gaps, self.comparisons.undecided)
 
     def visit(self, node: ast.AST) -> Any:
+        """Return the rewritten form of a node, after rewriting its children."""
         role, name = self.roles.get(node, Role()), _name_in(node, self.quoted)
         # This is decided first, since the rewriting below takes the names out of calls.
         replacement = self._replacement_for(node, role)
@@ -168,14 +185,17 @@ class _Evaluator(ast.NodeTransformer):
         if replacement is None or (call := call_parts(new)) is None:
             return new
         if (position := _FILLED_OPERAND.get(called_name(node))) is not None:
-            # It may have to be evaluated more than once, so it is passed as a function.
+            # The operand to fill may be evaluated several times, so it is wrapped in a lambda.
             no_arguments = ast.arguments([], [], None, [], [], None, [])
             call.operands[position] = ast.Lambda(no_arguments, call.operands[position])
         function = self._reference_to(functools.partial(replacement, call.function))
         return ast.Call(function, call.operands, call.keywords)
 
     def _replacement_for(self, node: ast.AST, role: Role) -> Callable[..., Any] | None:
-        """What to call, with the node's own function and its operands, in place of the node."""
+        """Return the function to call in place of a node, or None if the node can stay.
+
+        It is passed the node's own function, and then the node's operands.
+        """
         if node in self.comparison_numbers:
             return functools.partial(self.comparisons.compare, self.comparison_numbers[node])
         position = _FILLED_OPERAND.get(called_name(node))
@@ -190,7 +210,10 @@ class _Evaluator(ast.NodeTransformer):
         return None
 
     def _bind_function(self, call: ast.Call) -> None:
-        """Give a transform its state. No column of the same name can then hide it."""
+        """Bind a call to the function of that name, with its state if it is a transform.
+
+        A column of the same name can then no longer hide the function.
+        """
         if (function := self.functions.get(called_name(call))) is None:
             return
         if getattr(function, "__is_stateful_transform__", False):
@@ -199,12 +222,16 @@ class _Evaluator(ast.NodeTransformer):
         call.func = self._reference_to(function)
 
     def _reference_to(self, function: Callable[..., Any]) -> ast.Name:
+        """Put a function into the namespace under a new name, and return a node for that name."""
         identifier = f"__function_{len(self.namespace)}"
         self.namespace[identifier] = function
         return ast.Name(identifier, ast.Load())
 
     def _column(self, name: str, role: Role, value: Any) -> Any:
-        """The column as this place in the expression takes it."""
+        """Return a column in the form that its `role` asks for, and note its gaps if they count.
+
+        `value` is what the name evaluated to at this place in the expression.
+        """
         variable = self.variables[name]
         if value is not variable.values:  # a lambda's own argument, with the name of a column
             return value
@@ -229,7 +256,10 @@ class _Evaluator(ast.NodeTransformer):
 def _apply_transform(
     transform: Callable[..., Any], state: dict[str, Any], /, data: Any, *options: Any, **named: Any
 ) -> Any:
-    """It learns from the finite values, or one NaN or infinity would spoil all of center(x)."""
+    """Apply a transform such as center(x), which first learns from the finite values alone.
+
+    Otherwise one NaN or infinity would spoil the result in every row.
+    """
     if not state and np.ndim(data) == 1:
         is_unusable = pd.isna(data) | pd.Series(data).isin([-np.inf, np.inf]).to_numpy()
         if 0 < is_unusable.sum() < len(data):

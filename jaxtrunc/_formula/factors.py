@@ -13,7 +13,7 @@ from jaxtrunc._data.arrays import NotNumericError
 from jaxtrunc._data.columns import NUMERIC_KINDS, Categories
 from jaxtrunc._data.libraries import read_column
 from jaxtrunc._formula.coding import EvalMethod
-from jaxtrunc._formula.comparisons import TooManyComparisons, rows_without_value
+from jaxtrunc._formula.comparisons import Outcomes, TooManyComparisons, rows_without_value
 from jaxtrunc._formula.expressions import RawFactor, evaluate_expression
 from jaxtrunc._formula.levels import codes_among
 from jaxtrunc._formula.variables import Variable
@@ -24,23 +24,30 @@ class FactorError(FactorEvaluationError, ValueError):
 
 
 class NumericValues(NamedTuple):
+    """The values of a numeric factor, which may have several columns, as poly(x, 2) does."""
+
     matrix: np.ndarray  # of shape (rows, columns)
     fields: tuple[Any, ...] | None  # the names of the columns, unless it is one plain column
     metadata: Any  # formulaic's notes on how to code the factor
 
     def is_missing(self) -> np.ndarray:
+        """Return a mask of the rows that lack a value."""
         return np.asarray(np.isnan(self.matrix).any(1))
 
     def with_gaps(self, rows: np.ndarray) -> "NumericValues":
+        """Return these values, with the rows of this mask made missing."""
         return self._replace(matrix=np.where(rows[:, None], np.nan, self.matrix))
 
     def differs_from(self, other: Any) -> np.ndarray:
+        """Return a mask of the rows in which another evaluation of the factor differs."""
         if other.fields != self.fields:
             return np.ones(len(self.matrix), bool)
         return np.any(self.matrix != other.matrix, 1)
 
 
 class CategoricalValues(NamedTuple):
+    """The values of a categorical factor. Its methods are those of `NumericValues`."""
+
     categories: Categories
     metadata: Any
 
@@ -52,13 +59,16 @@ class CategoricalValues(NamedTuple):
         return self._replace(categories=Categories(np.where(rows, -1, codes), levels))
 
     def differs_from(self, other: Any) -> np.ndarray:
-        return codes_among(other.categories, self.categories.levels)[0] != self.categories.codes
+        other_codes, _ = codes_among(other.categories, self.categories.levels)
+        return other_codes != self.categories.codes
 
 
 Values = NumericValues | CategoricalValues
 
 
 class EvaluatedFactor(NamedTuple):
+    """A factor's values, and what was found while evaluating it."""
+
     values: Values
     state: dict[str, Any]  # what its transforms have learnt
     column_gaps: dict[str, np.ndarray]  # the rows that each of its columns lacks
@@ -72,7 +82,16 @@ def evaluate_factor(
     state: dict[str, Any],
     is_categorical: bool | None = None,
 ) -> EvaluatedFactor:
-    """The values decide whether the factor is categorical, unless the fit has decided that."""
+    """Evaluate one factor, leaving gaps where an undecided comparison would change its value.
+
+    Args:
+        text: The name of a column, or an expression.
+        method: Which of the two it is.
+        variables: The columns that it may read, by name.
+        num_rows: The length of each column.
+        state: What its transforms learnt from the fitted rows, or nothing if these are those rows.
+        is_categorical: What the fit decided. With None, the values decide.
+    """
     if method == "lookup":
         if text not in variables:
             raise FactorError(f"The frame has no column {text!r}.")
@@ -82,7 +101,7 @@ def evaluate_factor(
     result = _evaluate_or_explain(text, variables, num_rows, state, assumed={})
     values = _as_values(FactorValues(result.value), repr(text), num_rows, is_categorical)
 
-    def differs_if(assumed: dict[int, int]) -> np.ndarray:
+    def differs_if(assumed: Outcomes) -> np.ndarray:
         other = _evaluate_or_explain(text, variables, num_rows, result.state, assumed).value
         as_categories = isinstance(values, CategoricalValues)
         return values.differs_from(
@@ -102,8 +121,9 @@ def _evaluate_or_explain(
     variables: dict[str, Variable],
     num_rows: int,
     state: dict[str, Any],
-    assumed: dict[int, int],
+    assumed: Outcomes,
 ) -> RawFactor:
+    """Evaluate an expression, and turn any failure into a `FactorError` that names it."""
     try:
         return evaluate_expression(text, variables, num_rows, state, assumed)
     except NameError as error:
@@ -117,6 +137,7 @@ def _evaluate_or_explain(
 
 
 def _as_values(result: Any, label: str, num_rows: int, is_categorical: bool | None) -> Values:
+    """Convert formulaic's `FactorValues` to numbers or categories. `label` is for an error."""
     metadata, columns = result.__formulaic_metadata__, as_columns(result).__wrapped__
     numerical = metadata.replace(kind=Factor.Kind.NUMERICAL)
     if isinstance(columns, dict):
@@ -141,6 +162,7 @@ def _as_values(result: Any, label: str, num_rows: int, is_categorical: bool | No
 
 
 def _as_column(value: Any, label: str, num_rows: int) -> Any:
+    """Return a value as a `Column` of `num_rows`. A scalar is repeated for every row."""
     values = pd.Series([value] * num_rows if np.isscalar(value) else value)
     if len(values) != num_rows:
         raise FactorError(f"{label} has {len(values):,} values, but there are {num_rows:,} rows.")

@@ -26,10 +26,12 @@ class Evaluation(NamedTuple):
     factors: dict[str, EvaluatedFactor]
 
     def variables_among(self, names: list[str]) -> dict[str, Variable]:
+        """Return the variables of those names that are columns of the frame."""
         return {name: self.variables[name] for name in names if name in self.variables}
 
 
 def evaluate_formula(formula: ParsedFormula, reader: FrameReader, rows: np.ndarray) -> Evaluation:
+    """Evaluate every factor in the rows at these positions, learning from those rows."""
     sides = formula.response, *formula.equations
     variables = read_variables(reader, names_read_in(*sides), rows, fitted=None)
     factors = {
@@ -40,7 +42,10 @@ def evaluate_formula(formula: ParsedFormula, reader: FrameReader, rows: np.ndarr
 
 
 def evaluate_again(formula: ParsedFormula, reader: FrameReader, rows: np.ndarray) -> Evaluation:
-    """In the rows that had no gap, so that levels and transforms are learnt from those alone."""
+    """Evaluate the formula in the rows that had no gap, and raise if it has new gaps there.
+
+    Levels and transforms are then learnt from the rows that are fitted, and from no others.
+    """
     again = evaluate_formula(formula, reader, rows)
     for text, factor in again.factors.items():
         if factor.values.is_missing().any():
@@ -53,7 +58,7 @@ def evaluate_again(formula: ParsedFormula, reader: FrameReader, rows: np.ndarray
 
 
 def code_response(evaluation: Evaluation) -> list[np.ndarray]:
-    """The exact values, or the two ends of the intervals."""
+    """Return the response: one vector of exact values, or two for the ends of intervals."""
     terms = evaluation.formula.response
     values = {text: evaluation.factors[text].values for text in factors_of(terms)}
     for text, factor in values.items():
@@ -72,7 +77,10 @@ def code_response(evaluation: Evaluation) -> list[np.ndarray]:
 
 
 def _in_given_precision(response: np.ndarray, evaluation: Evaluation) -> np.ndarray:
-    """A fit has the dtype of its data, so a response from float32 columns is float32 again."""
+    """Return the float64 response in the float dtype of the columns that it came from.
+
+    A fit has the dtype of its data, so a response from float32 columns is float32 again.
+    """
     variables = evaluation.variables_among(names_read_in(evaluation.formula.response))
     dtypes = [variable.dtype for variable in variables.values()]
     if not dtypes or not all(x is not None and x.kind == "f" for x in dtypes):
@@ -87,18 +95,18 @@ def _in_given_precision(response: np.ndarray, evaluation: Evaluation) -> np.ndar
 def code_equations(
     evaluation: Evaluation, bounds: tuple[str | None, str | None]
 ) -> tuple[list[pd.DataFrame], Coding]:
-    """The covariates of each equation, and the coding that gives them for new rows."""
+    """Return the covariates of each equation, and the coding that gives them for new rows.
+
+    `bounds` has the names of the columns that hold the bounds, which the coding keeps.
+    """
     equations, num_rows = evaluation.formula.equations, evaluation.rows.size
     methods = factors_of(*equations)
     variables = evaluation.variables_among(names_read_in(*equations))
     factors = {text: evaluation.factors[text] for text in methods}
     values = {text: factor.values for text, factor in factors.items()}
     for text, factor in values.items():
-        is_text = methods[text] == "lookup" and variables[text].description.kind in (
-            "text",
-            "mixed",
-        )
-        if is_text and isinstance(factor, CategoricalValues):
+        kind = variables[text].description.kind if methods[text] == "lookup" else None
+        if kind in ("text", "mixed") and isinstance(factor, CategoricalValues):
             warn_if_numbers(text, factor.categories.levels)
     for terms in equations:
         check_size(terms, values, num_rows)

@@ -1,4 +1,4 @@
-"""Which rows lack a value, and what to blame for it."""
+"""Which rows lack a value, and which column or factor is the cause."""
 
 import numpy as np
 
@@ -11,6 +11,7 @@ Gaps = dict[str, np.ndarray]
 
 
 def gaps_in(factors: dict[str, EvaluatedFactor]) -> Gaps:
+    """Return the gaps of these factors. A factor is named only where its columns had values."""
     gaps: Gaps = {}
     for text, factor in factors.items():
         is_explained = np.any([*factor.column_gaps.values()], 0)
@@ -21,7 +22,10 @@ def gaps_in(factors: dict[str, EvaluatedFactor]) -> Gaps:
 
 
 def describe_gaps(gaps: Gaps, rows: np.ndarray, reader: FrameReader) -> str:
-    """`rows` has the position in the frame of each row that the masks cover."""
+    """Return a sentence that counts the gaps by their cause, and names the first row.
+
+    `rows` has the position in the frame of each row that the masks cover.
+    """
     places = {str(name): place for place, name in enumerate(reader.names)}
     in_order = sorted(gaps, key=lambda blamed: places.get(blamed, len(places)))
     counts = ", ".join(f"{gaps[blamed].sum():,} in {blamed!r}" for blamed in in_order)

@@ -1,4 +1,4 @@
-"""The levels of a categorical factor: finding them again in new rows, and doubting them."""
+"""The levels of a categorical factor: match them in new rows, and warn if they seem numbers."""
 
 import datetime
 import decimal
@@ -24,7 +24,10 @@ _NUMBER_WITH_SEPARATOR = re.compile(_NUMBER.format(f"{_DECIMAL_COMMA}|{_THOUSAND
 
 
 def codes_among(categories: Categories, levels: Sequence[Any]) -> tuple[np.ndarray, list[Any]]:
-    """Each row's position in `levels`; and the levels that are not there, which come after them."""
+    """Return each row's position in `levels`, and a list of the levels that are not among them.
+
+    Those new levels are given the positions that follow the known ones.
+    """
     positions = {_comparable(level): position for position, level in enumerate(levels)}
     new_levels = [level for level in categories.levels if _comparable(level) not in positions]
     positions |= {_comparable(level): len(levels) + i for i, level in enumerate(new_levels)}
@@ -33,13 +36,17 @@ def codes_among(categories: Categories, levels: Sequence[Any]) -> tuple[np.ndarr
 
 
 def _comparable(level: Any) -> Any:
-    """The same for one value in any of its types. Integers and floats are equal as they are."""
+    """Return a key that is equal for one value in any of its types.
+
+    Integers and floats are equal as they are, but decimals and dates need converting.
+    """
     if isinstance(level, decimal.Decimal):
         return int(level) if level == level.to_integral_value() else float(level)
     return pd.Timestamp(level) if isinstance(level, datetime.date) else level
 
 
 def refuse_new_levels(label: str, new_levels: list[Any]) -> None:
+    """Raise if there are any new levels. `label` names their column or factor."""
     if new_levels:
         shown = ", ".join(map(repr, new_levels[:_MOST_LEVELS_SHOWN]))
         more = ", ..." if len(new_levels) > _MOST_LEVELS_SHOWN else ""
@@ -47,7 +54,7 @@ def refuse_new_levels(label: str, new_levels: list[Any]) -> None:
 
 
 def warn_if_numbers(name: str, levels: list[Any]) -> None:
-    """For text that was meant as numbers, but that a file's reader could not parse.
+    """Warn of text that was meant as numbers, but that a file's reader could not parse.
 
     Text such as "10" would have been parsed, so someone has kept it as a label. A few levels may
     be words that stand for a missing value, such as "n/a".

@@ -26,7 +26,11 @@ class NewRows(NamedTuple):
 
 
 def code_new_rows(coding: Coding, given: NewRows) -> NewRows:
-    """Log sigma's terms are read from `scale_covariates`, if that is a frame."""
+    """Return the arguments with their frames coded as designs, and any named bounds read.
+
+    The terms of log sigma are read from `scale_covariates` if that is a frame, and by default from
+    `covariates`.
+    """
     if column_names(given.covariates) is None:
         raise TypeError("A fit from a formula takes a data frame.")
     if coding.unrepeatable:
@@ -37,11 +41,12 @@ def code_new_rows(coding: Coding, given: NewRows) -> NewRows:
         )
     reader = FrameReader(given.covariates)
     mean, *others = coding.equations
+    log_sigma = others[0] if others else None
     scale_covariates = given.scale_covariates
     is_frame = column_names(scale_covariates) is not None
-    if others and others[0].covariates and (scale_covariates is None or is_frame):
+    if log_sigma and log_sigma.covariates and (scale_covariates is None or is_frame):
         scale_reader = FrameReader(scale_covariates) if is_frame else reader
-        scale_covariates = _code_equation(coding, others[0], scale_reader)
+        scale_covariates = _code_equation(coding, log_sigma, scale_reader)
     elif is_frame:
         scale_covariates = None  # log sigma has no terms to read from it
     lower, upper = (
@@ -52,19 +57,21 @@ def code_new_rows(coding: Coding, given: NewRows) -> NewRows:
 
 
 def _bound(reader: FrameReader, given: Any, fitted_column: str | None) -> Any:
+    """Return a bound of the new rows. By default it is the column that the fit used, if present."""
     if given is None and fitted_column in reader:
         given = fitted_column
     return reader.column(given).numbers() if isinstance(given, str) else given
 
 
 def _code_equation(coding: Coding, equation: Equation, reader: FrameReader) -> pd.DataFrame:
+    """Return one equation's covariates for the rows of a frame, or raise if any has a gap."""
     rows = np.arange(reader.num_rows)
     variables = read_variables(reader, names_read_in(equation.terms), rows, coding.kinds)
     factors = {}
     for text, method in factors_of(equation.terms).items():
         state = coding.transforms.get(text, {})
         factor = evaluate_factor(text, method, variables, rows.size, state, text in coding.levels)
-        # A transform that misses what it learnt before has silently learnt from these rows.
+        # A transform that did not find its stored state has silently learnt from the new rows.
         if any(set(learnt) - set(state.get(call, ())) for call, learnt in factor.state.items()):
             raise _not_as_fitted(text)
         factors[text] = factor
@@ -78,6 +85,7 @@ def _code_equation(coding: Coding, equation: Equation, reader: FrameReader) -> p
 
 
 def _with_fitted_levels(coding: Coding, text: str, values: Values) -> Values:
+    """Return a categorical factor's values with the fit's levels, or raise if it has others."""
     levels = coding.levels.get(text)
     if levels is None or not isinstance(values, CategoricalValues):
         return values

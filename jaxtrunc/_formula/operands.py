@@ -4,6 +4,8 @@ import ast
 from collections.abc import Callable
 from typing import NamedTuple
 
+# Each set below holds the names of functions and methods.
+
 # Whoever writes r.fillna(np.inf) or x.isna() has dealt with the gaps in that column.
 _TEST_GAPS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
 _FILL_GAPS = {
@@ -21,6 +23,8 @@ _TAKE_LABELS = {"C", "hashed", "astype", "map", "apply"}
 
 
 class Role(NamedTuple):
+    """How a column is to be passed at one place in an expression."""
+
     # Whether a column here is passed with its gaps, and only the factor's value decides what is
     # missing. Otherwise every row that the column lacks is a missing row.
     keeps_gaps: bool = False
@@ -32,7 +36,7 @@ class Role(NamedTuple):
 
 
 def called_name(node: ast.AST) -> str:
-    """That of the function or method, if the node is a call."""
+    """Return the name of the function or method if the node is a call, and otherwise ""."""
     match node:
         case ast.Call(func=ast.Name(id=name) | ast.Attribute(attr=name)):
             return name
@@ -46,10 +50,11 @@ def is_comparison(node: ast.AST) -> bool:
 def number_comparisons(
     tree: ast.Expression, name_in: Callable[[ast.AST], str | None]
 ) -> dict[ast.AST, int]:
-    """Those of a column that the term tests for gaps share the number 0.
+    """Return a number for each comparison in the tree. Those that share one share their outcome.
 
-    Their gaps have most likely been dealt with, as in np.select([x.isna(), x < 1, x < 2], ...), so
-    they are tried all at once, and not in every combination.
+    Comparisons of a column that the expression tests for gaps all get the number 0. Their gaps have
+    most likely been dealt with, as in np.select([x.isna(), x < 1, x < 2], ...), so they are tried
+    all at once, and not in every combination.
     """
     tested = _names_in_calls(tree, _TEST_GAPS, name_in)
     return {
@@ -61,6 +66,7 @@ def number_comparisons(
 def _names_in_calls(
     tree: ast.Expression, functions: set[str], name_in: Callable[[ast.AST], str | None]
 ) -> set[str | None]:
+    """Return the names that occur anywhere within a call of one of these functions."""
     calls = [node for node in ast.walk(tree) if called_name(node) in functions]
     return {name_in(node) for call in calls for node in ast.walk(call)} - {None, "np"}
 
@@ -68,7 +74,7 @@ def _names_in_calls(
 def roles_in(
     tree: ast.Expression, name_in: Callable[[ast.AST], str | None], keeps_integers: bool
 ) -> dict[ast.AST, Role]:
-    """The role of each node. `name_in` gives the column that a node refers to, if any."""
+    """Return the role of each node. `name_in` gives the column that a node refers to, if any."""
     # A column that is tested in one place keeps its gaps in all, as in x.notna() & (x > 3).
     tested = _names_in_calls(tree, _TEST_GAPS | _FILL_GAPS, name_in)
     roles: dict[ast.AST, Role] = {}
@@ -84,7 +90,10 @@ def roles_in(
 
 
 def _role_of(child: ast.AST, parent: ast.AST, inherited: Role) -> Role:
-    """`keeps_gaps` follows the nearest call that bears on it. The other flags stay on once set."""
+    """Return the role of a child, given the role that it `inherited` from its parent.
+
+    `keeps_gaps` follows the nearest call that bears on it. The other flags stay on once set.
+    """
     function = called_name(parent)
     is_condition = isinstance(parent, ast.Call) and function in _CHOOSE and child in parent.args[:1]
     hides_gaps = is_comparison(parent) or is_condition

@@ -1,4 +1,4 @@
-"""The operations in an expression that NumPy would get wrong for a formula, and their mended forms.
+"""Replacements for the operations in an expression that NumPy would get wrong for a formula.
 
 In NumPy True + True is True, and integers overflow.
 """
@@ -45,6 +45,10 @@ class CallParts(NamedTuple):
 
 
 def call_parts(node: ast.AST) -> CallParts | None:
+    """Return an operator or a call as a function and its operands, or None for any other node.
+
+    The first operand of a method is its owner, and that of a plain call is the function called.
+    """
     match node:
         case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
             function = _OPERATORS.get(type(op))
@@ -63,6 +67,7 @@ def call_parts(node: ast.AST) -> CallParts | None:
 
 
 def is_arithmetic(node: ast.AST) -> bool:
+    """Return whether a node is an operator or a call that should treat booleans as numbers."""
     if isinstance(node, ast.BinOp | ast.UnaryOp):
         return type(node.op) in _OPERATORS
     name = called_name(node)
@@ -80,7 +85,10 @@ def is_product(node: ast.AST) -> bool:
 def calculate(
     booleans_as: type, function: Callable[..., Any], /, *operands: Any, **named: Any
 ) -> Any:
-    """Arithmetic on numbers. Integers stay integers, unless the result is too large for them."""
+    """Call an arithmetic function, with booleans converted to `booleans_as` and integers widened.
+
+    Integers stay integers, unless the result is too large for int64.
+    """
     result = function(*(_widened(operand, booleans_as) for operand in operands), **named)
     if not _is_array_of(result, "i"):
         return result
@@ -93,7 +101,7 @@ def calculate(
 
 
 def map_labels(function: Callable[..., Any], /, *operands: Any, **named: Any) -> Any:
-    """Labels that are mapped to numbers are numbers, although pandas keeps a Categorical one."""
+    """Call `map` or `apply`, and return numbers where pandas would keep them as a Categorical."""
     result = function(*operands, **named)
     dtype = getattr(result, "dtype", None)
     if isinstance(dtype, pd.CategoricalDtype) and dtype.categories.dtype.kind in "biuf":
@@ -102,10 +110,12 @@ def map_labels(function: Callable[..., Any], /, *operands: Any, **named: Any) ->
 
 
 def _is_array_of(value: Any, kinds: str) -> bool:
+    """Return whether a value is an array whose dtype has one of these NumPy kind letters."""
     return isinstance(value, pd.Series | np.ndarray) and value.dtype.kind in kinds
 
 
 def _widened(value: Any, booleans_as: type) -> Any:
+    """Return an operand with booleans as `booleans_as`, and narrow integers as int64."""
     if _is_array_of(value, "b") and booleans_as is not bool:
         is_nullable = not isinstance(value.dtype, np.dtype)
         return value.astype(np.float64 if is_nullable else booleans_as)

@@ -1,4 +1,4 @@
-"""The text of a formula -> its terms. formulaic parses it, unless it would misread it."""
+"""Turn the text of a formula into its terms. formulaic parses it, unless it would misread it."""
 
 from typing import Any, NamedTuple
 
@@ -13,12 +13,17 @@ _FORM = "The formula must be 'response ~ terms' or 'response ~ terms | terms of 
 
 
 class ParsedFormula(NamedTuple):
+    """The terms on each side of a formula."""
+
     response: tuple[Term, ...]
     equations: tuple[tuple[Term, ...], ...]  # that of mu, and perhaps that of log sigma
 
 
 def parse_formula(formula: Any, column_names: list[str]) -> ParsedFormula:
-    """A `.` stands for those of the columns that the response does not read."""
+    """Return the terms of a formula, given as text or as an object of formulaic's.
+
+    A `.` stands for those of the columns that the response does not read.
+    """
     if isinstance(formula, str):
         left, right = _split(formula)
         try:
@@ -42,7 +47,7 @@ def parse_formula(formula: Any, column_names: list[str]) -> ParsedFormula:
 
 
 def plain_terms(terms: Any) -> tuple[Term, ...]:
-    """From formulaic's own objects."""
+    """Return formulaic's terms as plain tuples."""
     return tuple(
         tuple((str(factor.expr), factor.eval_method.value) for factor in term.factors)
         for term in terms
@@ -50,7 +55,7 @@ def plain_terms(terms: Any) -> tuple[Term, ...]:
 
 
 def _split(formula: str) -> tuple[str, str]:
-    """The two sides. A tilde inside a call or a quoted name does not count."""
+    """Return the text on each side of the tilde, ignoring any inside a call or a quoted name."""
     for token in tokenize(formula):
         if token.kind is Token.Kind.OPERATOR and "~" in token.token:
             tilde = formula.index("~", token.source_start)
@@ -74,6 +79,7 @@ def _parse_response(text: str) -> tuple[Term, ...]:
 def _parse_equations(
     text: str, response: tuple[Term, ...], column_names: list[str]
 ) -> tuple[tuple[Term, ...], ...]:
+    """Return the terms of each equation in the text of a right-hand side."""
     # formulaic would leave the response's columns out of `.` itself, but it cuts a name at a dot.
     in_response = names_read_in(response)
     others = [name for name in column_names if name not in in_response]
@@ -88,4 +94,5 @@ def _parse_equations(
 
 
 def _parts(right_side: Any) -> tuple[tuple[Term, ...], ...]:
+    """Return the terms of each part of formulaic's right-hand side, which `|` divides."""
     return tuple(map(plain_terms, right_side if isinstance(right_side, tuple) else [right_side]))

@@ -20,13 +20,17 @@ from jaxtrunc._formula.variables import Variable
 # Vectorised functions may round differently for one row than for many. This is relative to the
 # largest value of the factor.
 _TOLERANCE = 1e-12
+# This many rows are checked besides those at the extremes.
 _EVENLY_SPACED_ROWS = 4
 
 
 def is_repeatable(
     text: str, factor: EvaluatedFactor, variables: dict[str, Variable], num_rows: int
 ) -> bool:
-    """For an expression, and the variables that it reads."""
+    """Return whether an expression gives some fitted rows the same values when each is alone.
+
+    `factor` is its evaluation in all the rows, and `variables` are the columns that it reads.
+    """
     is_categorical = isinstance(factor.values, CategoricalValues)
     for row in _rows_to_check(factor.values, variables, num_rows):
         rows = np.array([row])
@@ -42,7 +46,10 @@ def is_repeatable(
 
 
 def _rows_to_check(values: Values, variables: dict[str, Variable], num_rows: int) -> set[int]:
-    """A factor such as x.clip(upper=x.quantile(0.99)) differs only at an extreme, or in a gap."""
+    """Return a few evenly spaced rows, and those with an extreme or a missing value.
+
+    A factor such as x.clip(upper=x.quantile(0.99)) differs only at an extreme.
+    """
     is_numeric = isinstance(values, NumericValues)
     keys = [values.matrix.sum(1) if is_numeric else values.categories.codes]
     for variable in variables.values():
@@ -54,6 +61,7 @@ def _rows_to_check(values: Values, variables: dict[str, Variable], num_rows: int
 
 
 def _agrees_in_row(fitted: Values, row: int, alone: Values) -> bool:
+    """Return whether the values of a single row, `alone`, match that row of the fitted values."""
     if isinstance(fitted, CategoricalValues) and isinstance(alone, CategoricalValues):
         codes, levels = fitted.categories
         return alone.categories.levels == [levels[codes[row]]]

@@ -10,12 +10,13 @@ from jaxtrunc._formula.factors import CategoricalValues, Values
 
 # A design is dense, and the time of a fit grows with the cube of its columns.
 MOST_COLUMNS = 2_000
-# A narrow design is about as large as the frame that it came from. A wide one may not fit in
-# memory, where a fit needs several copies of it.
+# A design of up to `WIDE` columns is about as large as the frame that it came from. A wider one may
+# not fit in memory, where a fit needs several copies of it, so its entries are limited too.
 WIDE, MOST_ENTRIES_IF_WIDE = 100, 250_000_000
 
 
 def check_size(terms: tuple[Term, ...], values: dict[str, Values], num_rows: int) -> None:
+    """Raise `FitError` if the design would have too few rows for its columns, or be too large."""
     count = count_columns(terms, values)
     found = f"The formula makes {plural(count, 'column')} for {plural(num_rows, 'row')}."
     widest = max(factors_of(terms), key=lambda text: _width(values[text]), default=None)
@@ -34,7 +35,7 @@ def check_size(terms: tuple[Term, ...], values: dict[str, Values], num_rows: int
 
 
 def count_columns(terms: tuple[Term, ...], values: dict[str, Values]) -> int:
-    """As formulaic will make them, unless a factor lists levels or contrasts of its own.
+    """Return how many columns formulaic will make, unless a factor has its own levels or contrasts.
 
     A factor with k levels spans the intercept and k - 1 contrasts. So a term spans one product of
     contrasts for each subset of such factors, and the design has each distinct product once.
@@ -53,5 +54,6 @@ def count_columns(terms: tuple[Term, ...], values: dict[str, Values]) -> int:
 
 
 def _width(values: Values) -> int:
+    """Return the number of a factor's levels, or of its columns if it is numeric."""
     is_categorical = isinstance(values, CategoricalValues)
     return len(values.categories.levels) if is_categorical else values.matrix.shape[1]

@@ -37,6 +37,7 @@ class Variable(NamedTuple):
     dtype: np.dtype | None = None  # the one that numbers came in, or the narrow one of the fit
 
     def take(self, rows: np.ndarray) -> "Variable":
+        """Return the variable in the rows at these positions."""
         integers = None if self.integers is None else non_nullable(self.integers.iloc[rows])
         return self._replace(values=non_nullable(self.values.iloc[rows]), integers=integers)
 
@@ -47,7 +48,10 @@ def read_variables(
     rows: np.ndarray,
     fitted: dict[str, ColumnKind] | None,
 ) -> dict[str, Variable]:
-    """These rows of each name that is a column. New rows are brought to the `fitted` kinds."""
+    """Return a `Variable` of these rows for each of the names that is a column of the frame.
+
+    For new rows, `fitted` has the kinds that their columns are converted to. Otherwise it is None.
+    """
     index = (pd.RangeIndex(reader.num_rows) if reader.index is None else reader.index)[rows]
     as_written = {str(name): name for name in reader.names}
     variables = {}
@@ -65,12 +69,13 @@ def read_variables(
 
 
 def non_nullable(values: Any) -> Any:
-    """Nullable integers and booleans in NumPy's own dtypes, if none of them is missing."""
+    """Return nullable integers or booleans in NumPy's own dtype, if none of them is missing."""
     dtype = getattr(values.dtype, "numpy_dtype", None)
     return values if dtype is None or values.hasnans else values.astype(dtype)
 
 
 def _describe(column: Column, is_new: bool) -> ColumnKind:
+    """Return the kind of a column. `is_new` says that its rows are not the fitted ones."""
     kind = column.kind()
     if kind in DECLARED_KINDS:
         # A level that no row has still has its place in an order, as in I(grade >= 'B'). Otherwise
@@ -84,6 +89,8 @@ def _describe(column: Column, is_new: bool) -> ColumnKind:
 
 
 def _as_variable(column: Column, description: ColumnKind, index: pd.Index) -> Variable:
+    """Convert a column to the kind in `description`, as Series with this index."""
+
     def series(values: Any) -> pd.Series:
         return non_nullable(pd.Series(values, index, dtype=values.dtype))
 
@@ -112,7 +119,10 @@ def _as_variable(column: Column, description: ColumnKind, index: pd.Index) -> Va
 
 
 def _refuse_other_values(column: Column, description: ColumnKind) -> None:
-    """A number is never equal to a text, so I(g == '10') would silently be false."""
+    """Raise if a column of new rows holds another sort of value than the fitted one did.
+
+    A number is never equal to a text, so I(g == '10') would silently be false.
+    """
     fitted_kind, kind = description.kind, column.kind()
     if description.levels:
         fitted_kind = kind_of_objects(description.levels)
@@ -126,18 +136,22 @@ def _refuse_other_values(column: Column, description: ColumnKind) -> None:
 
 
 def _integers(column: Column, floats: np.ndarray) -> Any:
+    """Return a column's integers, as Python objects if its `floats` may have rounded some."""
     if not (np.abs(floats) >= _LARGEST_EXACT).any():
         return pd.array(floats, "Int64")
     return np.array([None if is_null(x) else int(x) for x in column.objects()], object)
 
 
 def _objects(categories: Categories) -> np.ndarray:
-    """Each row's level. The last entry is for the code of a missing value, -1."""
+    """Return each row's level as an object, with NaN for a missing value, whose code is -1."""
     return np.fromiter([*categories.levels, np.nan], object)[categories.codes]
 
 
 def _declared_categories(column: Column, description: ColumnKind) -> pd.Categorical:
-    """With the fitted levels in their order. A new level has no place in an order."""
+    """Return a Categorical with the fitted levels in their order, followed by any new ones.
+
+    If the levels are ordered a new one raises, since it has no place in that order.
+    """
     categories, levels = column.categories(), list(description.levels or ())
     is_ordered = description.kind == "ordered"
     codes, new_levels = codes_among(categories, levels)
@@ -148,7 +162,7 @@ def _declared_categories(column: Column, description: ColumnKind) -> pd.Categori
 
 
 def _times(column: Column) -> pd.Series:
-    """In the column's own unit, since that is what t.astype('int64') counts in."""
+    """Return dates or times in the column's own unit, which is what t.astype('int64') counts in."""
     if isinstance(column.values, pd.Series) and column.values.dtype.kind in "Mm":
         return column.values
     if (held := column.times()) is not None:
@@ -162,6 +176,7 @@ def _times(column: Column) -> pd.Series:
 
 
 def _times_as_fitted(column: Column, description: ColumnKind) -> pd.Series:
+    """Return dates or times in the unit and the zone that the fitted rows had."""
     times, dtype = _times(column), description.time_dtype
     try:
         return times if str(times.dtype) == dtype else times.astype(dtype)

@@ -24,7 +24,7 @@ from jaxtrunc._runtime.compiling import has_older_generator, is_inside_jit
 from jaxtrunc._runtime.padding import joined, standard_length, with_masked_padding
 from jaxtrunc._runtime.placement import is_on_host, numpy_views
 
-# Every shorter sample is padded to this length, so that they all share one program.
+# A single sample is padded to at least this length, so that all short ones share a program.
 _SHORTEST_PADDED = 256
 # A piece holds part of every row, and must be long enough to be worth a merge.
 _SHORTEST_PIECE = 2**12

@@ -302,7 +302,7 @@ def _from_moments(
     maximum: jax.Array,
     family: Family,
 ) -> Summary:
-    """Do the work of `Summary.from_moments`. A group with bad figures is empty, with one fault."""
+    """Do the work of `Summary.from_moments`. Bad figures are counted as bad values or weights."""
     bad_weights = ~(jnp.isfinite(n) & (n >= 0))
     bad_values = ~(jnp.isfinite(mean) & jnp.isfinite(variance) & (variance >= 0)) & (n != 0)
     usable = ~bad_weights & ~bad_values & (n > 0)

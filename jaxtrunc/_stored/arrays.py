@@ -8,7 +8,12 @@ import numpy as np
 
 
 class FetchedArray(NamedTuple):
-    """A JAX array on the host. A weakly typed one takes the dtype of what it is combined with."""
+    """A JAX array that has been brought to the host.
+
+    Attributes:
+        values: Its values.
+        is_weak: Whether it was weakly typed, and so took the dtype of what it was combined with.
+    """
 
     values: np.ndarray
     is_weak: bool
@@ -18,6 +23,7 @@ class FetchedArray(NamedTuple):
         return cls(np.asarray(array), array.weak_type)
 
     def to_jax(self) -> jax.Array:
+        """Return the JAX array again, with its own copy of the values and the same weak type."""
         # An array that pickle protocol 5 loads may still be a view of the caller's buffer.
         values = np.array(self.values)
         if not self.is_weak:
@@ -30,7 +36,10 @@ class FetchedArray(NamedTuple):
 
 
 def without_masked_rows(columns: dict[str, Any]) -> dict[str, Any]:
-    """For the columns of a model's rows. The mask itself stays whole."""
+    """Return the fields of a model's `Rows` without the rows that `where` masks out.
+
+    The mask itself stays whole, so that `with_masked_rows` can put the others back in their places.
+    """
     if np.ndim(columns["where"]) == 0:
         return columns
     is_used = np.asarray(columns["where"])
@@ -43,7 +52,7 @@ def without_masked_rows(columns: dict[str, Any]) -> dict[str, Any]:
 
 
 def with_masked_rows(columns: dict[str, Any]) -> dict[str, Any]:
-    """Put zeros where those rows were, so that the others keep their places."""
+    """Undo `without_masked_rows`, with zeros in the rows that were left out."""
     if np.ndim(columns["where"]) == 0:
         return columns
     is_used = np.asarray(columns["where"])
@@ -57,5 +66,5 @@ def with_masked_rows(columns: dict[str, Any]) -> dict[str, Any]:
 
 
 def names_of_masked_columns(columns: dict[str, Any]) -> list[str]:
-    """The columns that have a value for each row, and not one that all rows share."""
+    """Return the names of the fields, other than the mask, that have a value for each row."""
     return [name for name, column in columns.items() if name != "where" and np.ndim(column)]

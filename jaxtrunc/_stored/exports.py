@@ -18,6 +18,8 @@ from jaxtrunc._base.pytree import field_names, from_fields
 from jaxtrunc._base.stacking import LeafShapes
 from jaxtrunc._stored.layouts import KINDS, LAYOUTS
 
+# These are kinds in `LAYOUTS`. A record's structure is its static fields, and a distribution's is
+# its `LeafShapes`.
 _RECORDS = (
     "Summary Standard Natural Fit StandardErrors JacobianCheck Intervals ModelFit ScaledModelFit "
     "ModelStandardErrors ScaledStandardErrors HypothesisTest"
@@ -26,6 +28,7 @@ _DISTRIBUTIONS = "TruncatedNormal TruncatedLogNormal DiscreteLogNormal"
 
 
 def register_exporting() -> None:
+    """Tell `jax.export` how to serialise the structure of every record and distribution."""
     for kind in _RECORDS.split():
         cls = LAYOUTS[kind].cls
         jax.export.register_pytree_node_serialization(
@@ -49,6 +52,8 @@ def register_exporting() -> None:
 
 
 def _write_statics(values: tuple[Any, ...]) -> bytes:
+    """Return a record's static fields as JSON. A solver is the only one that is not plain data."""
+
     def solver_as_dict(solver: Any) -> dict[str, Any]:
         kind = KINDS[type(solver)]
         return {"type": kind, **LAYOUTS[kind].fields_of(solver)}
@@ -57,7 +62,10 @@ def _write_statics(values: tuple[Any, ...]) -> bytes:
 
 
 def _read_statics(cls: Any, text: bytes) -> tuple[Any, ...]:
-    """Formats 1 and 2 may leave out the last static fields, which then have their defaults."""
+    """Return a record's static fields from JSON.
+
+    Formats 1 and 2 may leave out the last of them, which then have their defaults.
+    """
     values = json.loads(text, object_hook=lambda fields: LAYOUTS[fields["type"]].build(fields))
     defaults = {field.name: field.default for field in dataclasses.fields(cls)}
     absent = field_names(cls, "static")[len(values) :]
@@ -65,6 +73,7 @@ def _read_statics(cls: Any, text: bytes) -> tuple[Any, ...]:
 
 
 def _as_tuples(value: Any) -> Any:
+    """Turn JSON's lists back into tuples, at any depth, since static fields must be hashable."""
     return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
 
 
@@ -74,25 +83,26 @@ def _as_tuples(value: Any) -> Any:
 
 
 class _AnyLength:
-    """The length of an axis of that lane, which was not stored, and so matches any."""
+    """The length of an axis of one lane. It was not stored, and so it equals any length."""
 
     def __eq__(self, other: object) -> bool:
         return True
 
 
 def _read_lane_ranks(text: bytes) -> LeafShapes:
+    """Return the shapes of one lane's arrays, of which only the ranks are known."""
     return LeafShapes([(_AnyLength(),) * rank for rank in json.loads(text)])
 
 
 def _write_lane_ranks(lane: LeafShapes) -> bytes:
-    """The list of ranks is empty, unless a function of format 2 is being serialised again."""
+    """Return the ranks as JSON. There are none, unless a format 2 function is serialised again."""
     shapes = [shape or () for shape in lane.shapes]
     is_unpaired = any(isinstance(length, _AnyLength) for shape in shapes for length in shape)
     return json.dumps([len(shape) for shape in shapes] if is_unpaired else []).encode()
 
 
 def _placeholder_distribution(cls: type, aux_data: Any, children: Sequence[Any]) -> Any:
-    """A distribution without arrays, which JAX flattens to learn a stored tree's structure.
+    """Return a distribution without arrays, which JAX flattens to learn a stored structure.
 
     Flattening notes the shapes of the leaves, so stand-ins with those shapes carry any stored ranks
     into the structure.

@@ -38,27 +38,31 @@ FORMAT = 6
 
 
 class Layout:
-    """How the instances of a dataclass or a named tuple are taken apart, and built again."""
+    """How the instances of a dataclass or a named tuple are taken apart, and built again.
+
+    Args:
+        cls: The class.
+        plain: The attributes that are stored under their own names, separated by spaces.
+        renamed: For each other stored name, the name of its attribute.
+    """
 
     def __init__(self, cls: type, plain: str, **renamed: str) -> None:
-        """`plain` lists the attributes that are stored under their own names.
-
-        Each keyword is a stored name, and its value is the attribute's.
-        """
         self.cls = cls
         self.attributes = {name: name for name in plain.split()} | renamed
 
     def fields_of(self, instance: Any) -> dict[str, Any]:
+        """Return the values to store, by their stored names."""
         return {name: getattr(instance, attribute) for name, attribute in self.attributes.items()}
 
     def build(self, fields: dict[str, Any]) -> Any:
+        """Return an instance from its stored fields. A dataclass's constructor is not run."""
         values = {attribute: fields[name] for name, attribute in self.attributes.items()}
         is_dataclass = dataclasses.is_dataclass(self.cls)
         return from_fields(self.cls, values) if is_dataclass else self.cls(**values)
 
 
 class _RowsLayout(Layout):
-    """The rows that `where` masks out may be private, so they are left out."""
+    """The layout of a model's rows. It leaves out the masked ones, which may be private."""
 
     def fields_of(self, instance: Any) -> dict[str, Any]:
         return without_masked_rows(super().fields_of(instance))
@@ -68,7 +72,7 @@ class _RowsLayout(Layout):
 
 
 class _ScanLayout(Layout):
-    """Of the sample's table only the distinct values and their counts are stored."""
+    """The layout of a scan. Of its frequency table, only the values and counts are stored."""
 
     def fields_of(self, instance: Any) -> dict[str, Any]:
         fields = super().fields_of(instance)
@@ -95,7 +99,7 @@ _MODEL_FIT = {
     "context": "_context",
 }
 
-# What users hold, and so may pickle on its own.
+# These are the objects that users hold, each of which may be pickled on its own.
 RESULTS = {
     "Summary": Layout(
         Summary,
@@ -140,7 +144,7 @@ RESULTS = {
     ),
 }
 
-# What those are made of.
+# These are only stored inside one of the `RESULTS`.
 PARTS = {
     "Limits": Layout(Limits, "min_tail least most"),
     "Standard": Layout(Standard, "mu sigma"),

@@ -29,23 +29,26 @@ _TUPLES = {
     "Maximum": "parameters value information status num_steps",
     "Table": "x y counts end n mean variance",
 }
-# The kind of each field of those that is a named tuple itself.
+# Some fields of those tuples are named tuples themselves. This gives the kind of each.
 _NESTED = {
     "options": "Options",
     "rounding": "Rounding",
     "columns": "Columns",
     "scale_columns": "Columns",
 }
+# Format 1 did not store a scan's `min_tail`. It is taken to be as near this default as it can be.
 _DEFAULT_MIN_TAIL = 10
 
 
 def register_old_formats() -> None:
+    """Make each result upgrade the attributes that an old pickle hands to it."""
     for layout in RESULTS.values():
         if issubclass(layout.cls, Storable):
             current_attributes.register(layout.cls, _upgraded_attributes)
 
 
 def _upgraded_attributes(blank: Any, pickled: Fields) -> Fields:
+    """Return the current attributes of the instance `blank`, from those in an old pickle."""
     if (kind := KINDS.get(type(blank))) is None:  # a user's subclass, which pickles its attributes
         return pickled
     fields = {name.removeprefix("_"): value for name, value in pickled.items()}
@@ -55,17 +58,20 @@ def _upgraded_attributes(blank: Any, pickled: Fields) -> Fields:
 
 
 def _restore(kind: str, fields: Fields) -> Any:
-    """The upgrades here always give format 3, and `restore` takes that on to the current one."""
+    """Build an object from fields of format 3, which is what every upgrade here gives."""
     return restore(3, kind, fields)
 
 
 def _fit(fields: Fields) -> Fields:
-    """Format 1 had no discrete fits, and format 2 may leave out a default."""
+    """Upgrade a `Fit`. Format 1 had no discrete fits, and format 2 may leave out a default."""
     return {"discrete": False} | fields
 
 
 def _distribution(fields: Fields) -> Fields:
-    """Format 2 kept a stack without its unit axes, and noted the ranks of one lane instead."""
+    """Upgrade a distribution.
+
+    Format 2 kept a stack without its unit axes, and noted the ranks of one lane instead.
+    """
     arrays = _parameters(fields["parameters"]), fields["lower"], fields["upper"]
     if (lane_ranks := fields.get("lane_ranks")) is not None:
         arrays = with_unit_axes(arrays, lane_ranks)
@@ -73,7 +79,10 @@ def _distribution(fields: Fields) -> Fields:
 
 
 def _model_fit(fields: Fields) -> Fields:
-    """Format 1 had no context and fewer options. Format 2 had the context's two parts apart."""
+    """Upgrade a `ModelFit`.
+
+    Format 1 had no context and fewer options. Format 2 had the context's two parts apart.
+    """
     coding, source = fields.get("coding"), fields.get("source")
     context = {
         "coding": None if coding is None else _coding(*coding),
@@ -88,7 +97,10 @@ def _model_fit(fields: Fields) -> Fields:
 
 
 def _scan(fields: Fields) -> Fields:
-    """The sample was in a helper object, whose other attributes follow from the fits."""
+    """Upgrade a `LowerScan`.
+
+    Its sample was in an object of its own, `tails`, whose other attributes follow from the fits.
+    """
     tails, candidates, fit = vars(fields["tails"]), fields["candidates"], fields["fit"]
     # Format 2 has the sample in a table. Format 1 has y and counts on the helper itself, and no x.
     old_table = _tuple_fields("Table", tails["table"]) if "table" in tails else tails
@@ -118,11 +130,15 @@ _UPGRADES = {
 
 
 def _parameters(old: Any) -> Any:
+    """Upgrade the parameters of a distribution, in whichever of the two forms they are."""
     return _restore("Standard" if "mu" in vars(old) else "Natural", vars(old))
 
 
 def _coding(specs: list[Any], bounds: tuple[Any, Any]) -> Any:
-    """Format 2 held formulaic's own objects, so pickle has imported that extra already."""
+    """Upgrade a formula's coding.
+
+    Format 2 held formulaic's own objects, so pickle has imported that extra already.
+    """
     from jaxtrunc._formula.designs import levels_in
     from jaxtrunc._formula.parsing import plain_terms
 
@@ -138,7 +154,7 @@ def _coding(specs: list[Any], bounds: tuple[Any, Any]) -> Any:
 
 
 def _source(old: Any) -> Any:
-    """Format 2 held the rows with their padding, and with the masked ones."""
+    """Upgrade a model's `Source`. Format 2 held its rows with the padding and the masked ones."""
     source = _tuple_fields("Source", old)
     rows = {
         name: column[: source["size"]] if np.ndim(column) else column
@@ -158,10 +174,12 @@ def _source(old: Any) -> Any:
 
 
 def _tuple_fields(kind: str, old: Any) -> Fields:
+    """Return the values of one of format 2's named tuples, by name."""
     return dict(zip(_TUPLES[kind].split(), old, strict=True))
 
 
 def _from_tuple(kind: str, old: Any) -> Any:
+    """Build the current object from one of format 2's named tuples, and any nested in it."""
     fields = _tuple_fields(kind, old)
     for name in fields.keys() & _NESTED.keys():
         if fields[name] is not None:

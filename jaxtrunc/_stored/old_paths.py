@@ -49,14 +49,17 @@ OLD_PATHS = {
 
 
 class OldPart(tuple):
-    """Takes what a pickle gives it: the values of a named tuple, or the attributes of an object."""
+    """A stand-in for a class of an old pickle, which only keeps what the pickle gives it.
+
+    That is either the values of a named tuple, or the attributes of an object.
+    """
 
     def __new__(cls, *values: Any) -> "OldPart":
         return super().__new__(cls, values)
 
 
 def register_old_paths(public: dict[str, Any]) -> None:
-    """Fill in each path that leads nowhere.
+    """Make every old path importable, by adding the modules and names that are not there.
 
     A part's path may still lead to a class of its name. That does as well as an `OldPart`, since
     `old_formats` reads only the raw values. But a named tuple that gains or loses a field can no
@@ -71,6 +74,7 @@ def register_old_paths(public: dict[str, Any]) -> None:
 
 
 def _import_or_make(path: str) -> types.ModuleType:
+    """Return the module at this path, after making an empty one if there is none."""
     try:
         return importlib.import_module(path)
     except ModuleNotFoundError:

@@ -13,6 +13,7 @@ from jaxtrunc._formula.coding import factors_of
 from jaxtrunc._stored.arrays import FetchedArray
 from jaxtrunc._stored.layouts import FORMAT, KINDS, LAYOUTS, RESULTS
 
+# The stored kind of a JAX array.
 _JAX_ARRAY = "jax.Array"
 
 # A factor's levels may be pandas scalars, as from pandas.cut. Their own pickles name pandas'
@@ -27,7 +28,7 @@ _PANDAS_ARGUMENTS = {
 
 @dataclasses.dataclass
 class _Entry:
-    """Stands for an object while it is being pickled, and loads as that object."""
+    """A stand-in for an object while it is being pickled, which loads as that object."""
 
     kind: str
     fields: dict[str, Any]
@@ -37,7 +38,7 @@ class _Entry:
 
 
 def _plain(value: Any) -> Any:
-    """The value, with an `_Entry` for each object that is not plain data.
+    """Return the value with an `_Entry` in place of each object that is not plain data.
 
     Anything unknown is the user's own, such as a list in `Intervals`, and pickles in its own way.
     """
@@ -78,15 +79,16 @@ def restore(stored_format: int, kind: str, fields: dict[str, Any]) -> Any:
 
 
 def _from_format_4(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
-    """A scan had `min_tail`, and no limits on where its cut-off may lie."""
+    """Upgrade fields to format 5. Before it a scan had `min_tail`, but no other limits."""
     if kind == "LowerScan":
         return fields | {"limits": Limits(fields["min_tail"])}
     return fields
 
 
 def _from_format_3(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
-    """It had neither the kinds of a formula's columns nor the places of its rows in the frame.
+    """Upgrade fields to format 4.
 
+    Format 3 had neither the kinds of a formula's columns nor the places of its rows in the frame.
     So such a fit reads each column of new rows as what it then is, and takes all its factors to be
     repeatable. Its factors shared one state, in which each still finds its own calls.
     """
@@ -104,10 +106,11 @@ restore.__module__, restore.__qualname__ = "jaxtrunc", "_restore"
 
 
 def _reduce(result: Any) -> tuple[Any, ...]:
-    """What `__reduce__` would return for a result: the same as for its `_Entry`."""
+    """Return what `__reduce__` would for a result, which is the same as for its `_Entry`."""
     return _plain(result).__reduce__()
 
 
 def register_pickling() -> None:
+    """Make pickle store each of the `RESULTS` as a call of `restore`."""
     for layout in RESULTS.values():
         copyreg.pickle(layout.cls, _reduce)

@@ -6,8 +6,6 @@ at its two ends. Those are finite differences, and so just a few more weighted p
 """
 
 import functools
-import math
-from fractions import Fraction
 from typing import Any, NamedTuple
 
 import jax
@@ -16,30 +14,13 @@ import numpy as np
 
 from jaxtrunc._base.family import y_width
 from jaxtrunc._numerics.elementary import log
+from jaxtrunc._numerics.euler_maclaurin import END_RULES, point_tables
 from jaxtrunc._numerics.mass import Form, Span, integrals
 from jaxtrunc._numerics.parabola import fall, highest_point, reach, rescale
 from jaxtrunc._runtime.batching import any_lane
 from jaxtrunc._runtime.control_flow import cond, fori_loop
 from jaxtrunc._runtime.derivatives import with_derivative
 
-# Closer than the integers, the points of a difference also resolve a peak two integers wide.
-_SPACING = Fraction(3, 10)
-
-
-class _Rule(NamedTuple):
-    """The points at one end."""
-
-    terms: int
-    pairs: int  # of points in the correction
-
-    @property
-    def size(self) -> int:
-        return self.terms + 2 * self.pairs
-
-
-# For a gentle curve, and for one whose peak may be too narrow for the corrections, and must then
-# lie among the exact terms. Only an array that has such a row pays for the second.
-_RULES = {"float64": (_Rule(8, 5), _Rule(22, 7)), "float32": (_Rule(6, 3), _Rule(12, 3))}
 _LARGEST_GENTLE_PSI, _POINTS_AT_ONCE = 1.0, 6
 # The mass begins where the log of a term comes within this of the largest.
 _DROP = {"float64": 34.0, "float32": 20.0}
@@ -92,7 +73,7 @@ def integers_within(lower: jax.Array, upper: jax.Array) -> tuple[jax.Array, jax.
 def split(alpha: jax.Array, psi: jax.Array, lattice: Lattice) -> Split:
     """The sum does not depend on it, so it carries no gradient."""
     alpha, psi, lattice = jax.lax.stop_gradient((alpha, psi, lattice))
-    (short, long), precision = _RULES[psi.dtype.name], jnp.finfo(psi.dtype)
+    (short, long), precision = END_RULES[psi.dtype.name], jnp.finfo(psi.dtype)
     lower, upper, origin, offset, inverse_scale = lattice
 
     def integer_below(z: jax.Array) -> jax.Array:
@@ -149,7 +130,7 @@ def sums(
     else:
         middle, exponent = cond(has_end, lambda: integrate(form), lambda: integrate("open"))
 
-    short, long = (rule.size // _POINTS_AT_ONCE for rule in _RULES[psi.dtype.name])
+    short, long = (rule.size // _POINTS_AT_ONCE for rule in END_RULES[psi.dtype.name])
     blocks = jnp.where(any_lane(~parts.is_gentle), long, short)
 
     def add(step: jax.Array, totals: list[jax.Array]) -> list[jax.Array]:
@@ -176,7 +157,7 @@ def points(
 ) -> tuple[jax.Array, jax.Array]:
     """z and its signed term, over exp(parts.exponent), for some of one end's points."""
     alpha, psi, lattice, parts = jax.tree.map(lambda x: x[None], (alpha, psi, lattice, parts))
-    tables = jnp.asarray(_tables(psi.dtype.name))[..., index]
+    tables = jnp.asarray(point_tables(psi.dtype.name))[..., index]
     tables = tables.reshape(*tables.shape, *(1,) * (psi.ndim - 1))
     steps, weights, is_exact = (jnp.where(parts.is_gentle, *pair) for pair in tables)
     x = jnp.where(is_last, lattice.upper - steps, parts.start + steps)
@@ -188,35 +169,4 @@ def points(
 
 
 def all_points(dtype: np.dtype) -> np.ndarray:
-    return np.arange(_RULES[dtype.name][1].size)
-
-
-@functools.cache
-def _tables(dtype: str) -> np.ndarray:
-    """The steps from the end, the weights, and which points are exact terms, for both rules."""
-    tables = np.zeros((3, 2, _RULES[dtype][1].size), dtype)
-    for i, (terms, pairs) in enumerate(_RULES[dtype]):
-        shifts, weights = _correction(pairs)
-        tables[:, i, :terms] = np.arange(terms), np.ones(terms), np.ones(terms)
-        tables[:2, i, terms : terms + 2 * pairs] = terms - 0.5 + shifts, weights
-    return tables
-
-
-def _correction(pairs: int) -> tuple[np.ndarray, np.ndarray]:
-    """Shifts and weights that give f(1/2) + f(3/2) + ... less the integral of f from 0.
-
-    That is the operator 1/D - 1/(2 sinh(D/2)), whose series is matched in exact arithmetic.
-    """
-    series = [Fraction(1)]  # of D / (2 sinh(D/2)), in D**2
-    for n in range(1, pairs + 1):
-        later = (series[n - k] / (4**k * math.factorial(2 * k + 1)) for k in range(1, n + 1))
-        series.append(-sum(later, Fraction(0)))
-    wanted = [-series[n + 1] * math.factorial(2 * n + 1) for n in range(pairs)]
-    shifts, weights = [_SPACING * (i + 1) for i in range(pairs)], []
-    for shift in shifts:
-        lagrange = np.array([1 / (2 * shift)])  # the odd polynomial that is 1/2 at this shift alone
-        for other in set(shifts) - {shift}:
-            lagrange = np.convolve(lagrange, np.array([-(other**2), 1])) / (shift**2 - other**2)
-        weights.append(lagrange @ np.array(wanted))
-    shifts, weights = np.array(shifts, float), np.array(weights, float)
-    return np.r_[shifts, -shifts], np.r_[weights, -weights]
+    return np.arange(END_RULES[dtype.name][1].size)

@@ -5,7 +5,6 @@ infinite bounds, far tails, psi = 0 and psi < 0 alike. Autodiff through it is ac
 window's cut ends hold no mass.
 """
 
-import decimal
 import functools
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base.pytree import select
+from jaxtrunc._numerics.gauss_legendre import unit_nodes
 from jaxtrunc._numerics.parabola import fall, highest_point, reach, shifted, vertex_within
 
 # Rows integrated at once: their nodes stay in cache, and there are enough to share among cores.
@@ -70,23 +70,6 @@ def rule_for_steps(dtype: np.dtype, may_be_convex: bool) -> Rule:
     if dtype == np.float64 and not may_be_convex:
         return Rule(40, 38.0, windows=1)
     return rule_for(dtype, may_be_convex=may_be_convex)
-
-
-@functools.cache
-def unit_nodes(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre nodes and weights on [0, 1]."""
-    # NumPy's outermost weights are off by 1e-13, just where a steep density has its mass. One
-    # Newton step on the Legendre polynomial in extended precision mends them.
-    with decimal.localcontext(decimal.Context(prec=40)):
-        x = np.array([decimal.Decimal(x) for x in np.polynomial.legendre.leggauss(size)[0]])
-        slope = x
-        for _ in range(2):
-            previous, value = 1, x
-            for k in range(2, size + 1):
-                previous, value = value, ((2 * k - 1) * x * value - (k - 1) * previous) / k
-            slope = size * (previous - x * value) / (1 - x**2)
-            x = x - value / slope
-        return ((x + 1) / 2).astype(float), (1 / ((1 - x**2) * slope**2)).astype(float)
 
 
 class _Grid(NamedTuple):

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._numerics.elementary import polynomial
-from jaxtrunc._numerics.quadrature import unit_nodes
+from jaxtrunc._numerics.gauss_legendre import unit_nodes
 from jaxtrunc._runtime.derivatives import with_derivative
 
 # The unit is 1 / (slope + _BALANCE * sqrt(psi)). This value needs the fewest terms.

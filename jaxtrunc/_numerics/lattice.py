@@ -1,8 +1,13 @@
-"""Sums of z**k * exp(-alpha*z - psi*z**2) / x over the integers x, where z is linear in log x.
+"""Sums over the integers x that take the place of the kernel's integrals, for counts.
 
-A fixed number of terms are added exactly: from where the mass begins, and up to the upper bound.
-Between them the terms change slowly, so their sum is an integral with Euler-Maclaurin corrections
-at its two ends. Those are finite differences, and so just a few more weighted points.
+With z linear in y = log x, the term of order k at x is z**k * exp(-alpha*z - psi*z**2) * dz/dx.
+
+A sum is split in three. A fixed number of terms are added exactly at its first end, where the mass
+begins, and as many at its last end, the upper bound. Between them the terms change slowly, so their
+sum is an integral with a correction at each end. "The points" of an end are its exact terms and
+those of its correction: see `euler_maclaurin`.
+
+alpha, psi and the arrays of a `Lattice` have one shape, called `batch` here.
 """
 
 import functools
@@ -14,26 +19,35 @@ import numpy as np
 
 from jaxtrunc._base.family import y_width
 from jaxtrunc._numerics.elementary import log
-from jaxtrunc._numerics.euler_maclaurin import END_RULES, point_tables
-from jaxtrunc._numerics.mass import Form, Span, integrals
-from jaxtrunc._numerics.parabola import fall, highest_point, reach, rescale
+from jaxtrunc._numerics.euler_maclaurin import END_RULES, point_table
+from jaxtrunc._numerics.mass import Form, Integrals, Span, integrals
+from jaxtrunc._numerics.parabola import distance_to_fall, fall, highest_point, rescale, slope_at
 from jaxtrunc._runtime.batching import any_lane
 from jaxtrunc._runtime.control_flow import cond, fori_loop
 from jaxtrunc._runtime.derivatives import with_derivative
 
-_LARGEST_GENTLE_PSI, _POINTS_AT_ONCE = 1.0, 6
-# The mass begins where the log of a term comes within this of the largest.
-_DROP = {"float64": 34.0, "float32": 20.0}
+# Up to this |psi|, in the units of y, a sum takes the wide rule, which has fewer points.
+_LARGEST_WIDE_PSI = 1.0
+# The mass begins where the log of a term comes within this of the largest. The terms before that
+# are left out: exp(-34) is 2e-15, and exp(-20) is 2e-9.
+_MAX_FALL = {"float64": 34.0, "float32": 20.0}
+# One step of the loop over the points takes this many. It must divide every rule's `num_points`.
+_POINTS_PER_STEP = 6
+# Arrays of integers with more elements than this take the vectorised logarithm.
+_LARGEST_PLAIN_LOG = 1024
 
 
-def _log(x: jax.Array) -> jax.Array:
-    return log(jax.lax.stop_gradient(x), least_size=1024)
+def _log_of_integer(x: jax.Array) -> jax.Array:
+    """Return y = log x, with no gradient, since the integers do not move."""
+    return log(jax.lax.stop_gradient(x), least_size=_LARGEST_PLAIN_LOG)
 
 
 class Lattice(NamedTuple):
-    """The integers from `lower` to `upper`, at z = (log x - origin - offset) * inverse_scale.
+    """The integers x from `lower` to `upper`, at z = (log x - origin - offset) * inverse_scale.
 
-    Each has the weight inverse_scale / x, which is its share of the length in z.
+    `upper` may be infinite. The y at which z = 0 is held in two parts, `origin` and `offset`, which
+    are subtracted in turn so that a small offset keeps its digits. Each integer stands for the
+    length dz/dx = inverse_scale / x.
     """
 
     lower: jax.Array
@@ -43,130 +57,213 @@ class Lattice(NamedTuple):
     inverse_scale: jax.Array
 
     def to_z(self, x: jax.Array) -> jax.Array:
-        y = _log(x)
-        return rescale((y - self.origin) - self.offset, self.inverse_scale)
+        """Return the z of x, which may be infinite."""
+        return rescale(self._centred(_log_of_integer(x)), self.inverse_scale)
+
+    def to_x(self, z: jax.Array) -> jax.Array:
+        """Return the x of z, which is not rounded to an integer."""
+        return jnp.exp(self.origin + (self.offset + z / self.inverse_scale))
 
     def log_term(self, alpha: jax.Array, psi: jax.Array, x: jax.Array) -> jax.Array:
-        """For a finite x; without the factor inverse_scale."""
-        y = _log(x)
-        return -fall(alpha, psi, ((y - self.origin) - self.offset) * self.inverse_scale) - y
+        """Return the log of the kernel over x, for a finite x.
 
+        That is the term of order 0 without its factor `inverse_scale`.
+        """
+        _, log_term = self._z_and_log_term(alpha, psi, x)
+        return log_term
 
-class Split(NamedTuple):
-    """The exact terms' start, and the stretch that is left to an integral, if there is one."""
+    def _z_and_log_term(
+        self, alpha: jax.Array, psi: jax.Array, x: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        y = _log_of_integer(x)
+        z = self._centred(y) * self.inverse_scale
+        return z, -fall(alpha, psi, z) - y
 
-    start: jax.Array
-    is_gentle: jax.Array
-    left: jax.Array
-    right: jax.Array
-    has_integral: jax.Array
-    exponent: jax.Array  # the log of the largest term
+    def _centred(self, y: jax.Array) -> jax.Array:
+        return (y - self.origin) - self.offset
 
 
 def integers_within(lower: jax.Array, upper: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The first and last positive integer. A negative bound is kept, to be found invalid."""
+    """Return the first and last positive integer within the bounds, with no gradient.
+
+    A lower bound of 0 or -inf means none. Any other negative one is kept, to be found invalid.
+    """
     lower, upper = jax.lax.stop_gradient((lower, upper))
-    is_none = (lower == 0) | (lower == -jnp.inf)
-    return jnp.where(is_none, 1, jnp.where(lower < 0, lower, jnp.ceil(lower))), jnp.floor(upper)
+    is_unbounded = (lower == 0) | (lower == -jnp.inf)
+    first = jnp.where(is_unbounded, 1, jnp.where(lower < 0, lower, jnp.ceil(lower)))
+    return first, jnp.floor(upper)
+
+
+class Split(NamedTuple):
+    """How a sum is divided into exact terms and an integral. Each array is (*batch).
+
+    Attributes:
+        start: The first integer that is added exactly.
+        is_wide: Whether the wide rule serves, and not the narrow one.
+        left: The x at which the integral begins, halfway between two integers.
+        right: The x at which it ends. If there is no integral, this is a harmless `left + 1`.
+        has_integral: Whether any integers remain between the exact terms of the two ends.
+        exponent: The `Lattice.log_term` of the largest term.
+    """
+
+    start: jax.Array
+    is_wide: jax.Array
+    left: jax.Array
+    right: jax.Array
+    has_integral: jax.Array
+    exponent: jax.Array
 
 
 def split(alpha: jax.Array, psi: jax.Array, lattice: Lattice) -> Split:
-    """The sum does not depend on it, so it carries no gradient."""
+    """Return how the sum is divided. The sum does not depend on that, so it has no gradient."""
     alpha, psi, lattice = jax.lax.stop_gradient((alpha, psi, lattice))
-    (short, long), precision = END_RULES[psi.dtype.name], jnp.finfo(psi.dtype)
-    lower, upper, origin, offset, inverse_scale = lattice
+    lower, upper, inverse_scale = lattice.lower, lattice.upper, lattice.inverse_scale
+    rules, precision = END_RULES[psi.dtype.name], jnp.finfo(psi.dtype)
 
     def integer_below(z: jax.Array) -> jax.Array:
-        x = jnp.floor(jnp.exp(origin + (offset + z / inverse_scale)))
-        return jnp.clip(jnp.minimum(x, precision.max), lower, upper)
+        return jnp.clip(jnp.minimum(jnp.floor(lattice.to_x(z)), precision.max), lower, upper)
 
-    slope = alpha + 1 / inverse_scale
-    peak = highest_point(slope, psi, lattice.to_z(lower), lattice.to_z(upper))
-    start = integer_below(peak - reach(slope + 2 * psi * peak, psi, _DROP[psi.dtype.name]))
-    start = jnp.where(psi < 0, lower, jnp.maximum(lower, jnp.minimum(start, 1 / precision.eps)))
-    mode = integer_below(peak)
-    heights = (lattice.log_term(alpha, psi, x) for x in (mode, jnp.minimum(mode + 1, upper)))
-    is_gentle = jnp.abs(psi) * inverse_scale * inverse_scale <= _LARGEST_GENTLE_PSI
-    margin = jnp.where(is_gentle, short.terms - 0.5, long.terms - 0.5)
+    # The factor 1 / x is exponential in z, so the terms follow a kernel with a larger alpha.
+    alpha_of_terms = alpha + 1 / inverse_scale
+    mode = highest_point(alpha_of_terms, psi, lattice.to_z(lower), lattice.to_z(upper))
+    below_mode = integer_below(mode)
+    beside_mode = below_mode, jnp.minimum(below_mode + 1, upper)
+    exponent = jnp.maximum(*(lattice.log_term(alpha, psi, x) for x in beside_mode))
+
+    radius = distance_to_fall(slope_at(alpha_of_terms, psi, mode), psi, _MAX_FALL[psi.dtype.name])
+    # Beyond 1 / eps the dtype cannot hold the half-integer at which the integral begins.
+    start = jnp.maximum(lower, jnp.minimum(integer_below(mode - radius), 1 / precision.eps))
+    # With psi < 0 there may be mass at the lower bound, wherever the mode is.
+    start = jnp.where(psi < 0, lower, start)
+
+    is_wide = jnp.abs(psi) * inverse_scale * inverse_scale <= _LARGEST_WIDE_PSI
+    margin = jnp.where(is_wide, rules.wide.num_exact - 0.5, rules.narrow.num_exact - 0.5)
     left, right = start + margin, upper - margin
     has_integral = left < right
     right = jnp.where(has_integral, right, left + 1)
-    return Split(start, is_gentle, left, right, has_integral, jnp.maximum(*heights))
+    return Split(start, is_wide, left, right, has_integral, exponent)
 
 
-def _sums_jvp(order: int, form: Form, primals: Any, tangents: Any) -> Any:
-    (alpha, psi, lattice), (in_alpha, in_psi, moved) = primals, tangents
-    powers, exponent = sums(*primals, order + 2, form)
-    shift = (moved.origin + moved.offset) * lattice.inverse_scale
-    stretch = moved.inverse_scale / lattice.inverse_scale
-
-    def slope(k: int) -> jax.Array:
-        """The sum of the derivative in z of the terms of order k."""
-        return (k * powers[k - 1] if k else 0) - alpha * powers[k] - 2 * psi * powers[k + 1]
-
-    changes = [
-        stretch * slope(k + 1)
-        - shift * slope(k)
-        - powers[k + 1] * in_alpha
-        - powers[k + 2] * in_psi
-        for k in range(order + 1)
-    ]
-    return (powers[: order + 1], exponent), (changes, jnp.zeros_like(exponent))
-
-
-@with_derivative(_sums_jvp, static=(3, 4))
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def sums(
-    alpha: jax.Array, psi: jax.Array, lattice: Lattice, order: int, form: Form
-) -> tuple[list[jax.Array], jax.Array]:
-    """Those of z**0 to z**order, over exp(exponent); and that exponent. All have one shape."""
-    parts, has_end = split(alpha, psi, lattice), any_lane(lattice.upper < jnp.inf)
-    left, right = lattice.to_z(parts.left), lattice.to_z(parts.right)
-    width = y_width(parts.left, parts.right, parts.right - parts.left, "lognormal")
-    span = Span(alpha, psi, left, right, width * lattice.inverse_scale)
-    integrate = functools.partial(integrals, span, order)
-    if form == "open":
-        middle, exponent = integrate(form)
-    else:
-        middle, exponent = cond(has_end, lambda: integrate(form), lambda: integrate("open"))
-
-    short, long = (rule.size // _POINTS_AT_ONCE for rule in END_RULES[psi.dtype.name])
-    blocks = jnp.where(any_lane(~parts.is_gentle), long, short)
-
-    def add(step: jax.Array, totals: list[jax.Array]) -> list[jax.Array]:
-        index = step % blocks * _POINTS_AT_ONCE + np.arange(_POINTS_AT_ONCE)
-        z, term = jax.lax.optimization_barrier(
-            points(alpha, psi, lattice, parts, index, step >= blocks)
-        )
-        # Row by row, since a reduction over so short an axis is not vectorised.
-        return [sum(term * z**k, total) for k, total in enumerate(totals)]
-
-    ends = fori_loop(
-        0, jnp.where(has_end, 2 * blocks, blocks), add, [jnp.zeros_like(psi)] * (order + 1)
-    )
-    own = parts.exponent + log(lattice.inverse_scale)
-    exponent = jnp.where(parts.has_integral, exponent, -jnp.inf)
-    largest = jnp.maximum(own, exponent)
-    share, rest = jnp.exp(own - largest), jnp.exp(exponent - largest)
-    pairs = zip(ends, middle, strict=True)
-    return [share * a + rest * jnp.where(rest == 0, 0, b) for a, b in pairs], largest
+def all_points(dtype: np.dtype) -> np.ndarray:
+    """Return the `index` for which `points` gives all of an end's points, under either rule."""
+    return np.arange(END_RULES[dtype.name].narrow.num_points)
 
 
 def points(
     alpha: jax.Array, psi: jax.Array, lattice: Lattice, parts: Split, index: Any, is_last: Any
 ) -> tuple[jax.Array, jax.Array]:
-    """z and its signed term, over exp(parts.exponent), for some of one end's points."""
+    """Return z and the weighted term of order 0 at some points, each as (len(index), *batch).
+
+    `index` numbers the points of the last end if `is_last`, and else of the first. The terms are in
+    units of `inverse_scale * exp(parts.exponent)`. Those of the correction may be negative, and a
+    point that a sum does not use has the term 0.
+    """
+    batch_ndim = psi.ndim
     alpha, psi, lattice, parts = jax.tree.map(lambda x: x[None], (alpha, psi, lattice, parts))
-    tables = jnp.asarray(point_tables(psi.dtype.name))[..., index]
-    tables = tables.reshape(*tables.shape, *(1,) * (psi.ndim - 1))
-    steps, weights, is_exact = (jnp.where(parts.is_gentle, *pair) for pair in tables)
-    x = jnp.where(is_last, lattice.upper - steps, parts.start + steps)
-    is_own = jnp.where(is_last, x > parts.left, x <= lattice.upper)
-    exists = jnp.where(is_exact > 0, is_own, parts.has_integral) & (x < jnp.inf)
-    y = _log(jnp.where(exists, x, parts.start))
-    z = ((y - lattice.origin) - lattice.offset) * lattice.inverse_scale
-    return z, jnp.where(exists, weights, 0) * jnp.exp(-fall(alpha, psi, z) - y - parts.exponent)
+    table = jnp.asarray(point_table(psi.dtype.name))[..., index]
+    table = table.reshape(*table.shape, *(1,) * batch_ndim)
+    distance, weight, is_exact = (jnp.where(parts.is_wide, wide, narrow) for wide, narrow in table)
+
+    x = jnp.where(is_last, lattice.upper - distance, parts.start + distance)
+    # In a short sum the exact terms of the two ends overlap, and the first end keeps those.
+    belongs_to_end = jnp.where(is_last, x > parts.left, x <= lattice.upper)
+    is_used = jnp.where(is_exact > 0, belongs_to_end, parts.has_integral) & (x < jnp.inf)
+    z, log_term = lattice._z_and_log_term(alpha, psi, jnp.where(is_used, x, parts.start))
+    return z, jnp.where(is_used, weight, 0) * jnp.exp(log_term - parts.exponent)
 
 
-def all_points(dtype: np.dtype) -> np.ndarray:
-    return np.arange(END_RULES[dtype.name][1].size)
+def _sums_jvp(order: int, form: Form, primals: Any, tangents: Any) -> Any:
+    (alpha, psi, lattice), (alpha_change, psi_change, lattice_change) = primals, tangents
+    factors, exponent = sums(alpha, psi, lattice, order + 2, form)
+    # Each z changes by stretch * z - shift, and each dz/dx by stretch times itself. So with
+    # f_k = z**k * kernel, the summand f_k changes by stretch * f_(k+1)' - shift * f_k'.
+    shift = (lattice_change.origin + lattice_change.offset) * lattice.inverse_scale
+    stretch = lattice_change.inverse_scale / lattice.inverse_scale
+
+    def sum_of_derivative(k: int) -> jax.Array:
+        """Return the sum of f_k' = k * f_(k-1) - alpha * f_k - 2 * psi * f_(k+1)."""
+        return (k * factors[k - 1] if k else 0) - alpha * factors[k] - 2 * psi * factors[k + 1]
+
+    changes = [
+        stretch * sum_of_derivative(k + 1)
+        - shift * sum_of_derivative(k)
+        - factors[k + 1] * alpha_change
+        - factors[k + 2] * psi_change
+        for k in range(order + 1)
+    ]
+    return Integrals(factors[: order + 1], exponent), Integrals(changes, jnp.zeros_like(exponent))
+
+
+@with_derivative(_sums_jvp, static=(3, 4))
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def sums(alpha: jax.Array, psi: jax.Array, lattice: Lattice, order: int, form: Form) -> Integrals:
+    """Return the sums of orders 0 to `order`. The form "open" means that `upper` is infinite."""
+    parts = split(alpha, psi, lattice)
+    any_is_bounded = any_lane(lattice.upper < jnp.inf)
+    middle = _integrals_of_middle(alpha, psi, lattice, parts, any_is_bounded, order, form)
+    ends = _sums_of_points(alpha, psi, lattice, parts, any_is_bounded, order)
+
+    # The two are added on the scale of the larger.
+    middle_exponent = jnp.where(parts.has_integral, middle.exponent, -jnp.inf)
+    exponent = jnp.maximum(ends.exponent, middle_exponent)
+    ends_scale = jnp.exp(ends.exponent - exponent)
+    middle_scale = jnp.exp(middle_exponent - exponent)
+    # A middle that counts for nothing is masked, since zero times a non-finite factor is NaN.
+    factors = [
+        ends_scale * of_ends + middle_scale * jnp.where(middle_scale == 0, 0, of_middle)
+        for of_ends, of_middle in zip(ends.factors, middle.factors, strict=True)
+    ]
+    return Integrals(factors, exponent)
+
+
+def _integrals_of_middle(
+    alpha: jax.Array,
+    psi: jax.Array,
+    lattice: Lattice,
+    parts: Split,
+    any_is_bounded: jax.Array,
+    order: int,
+    form: Form,
+) -> Integrals:
+    """Return the integrals that stand for the terms between the two ends."""
+    left, right = lattice.to_z(parts.left), lattice.to_z(parts.right)
+    width_in_y = y_width(parts.left, parts.right, parts.right - parts.left, "lognormal")
+    span = Span(alpha, psi, left, right, width_in_y * lattice.inverse_scale)
+    integrate = functools.partial(integrals, span, order)
+    if form == "open":
+        return integrate("open")
+    # If no row turns out to have an upper bound, the cheaper form serves them all.
+    return cond(any_is_bounded, lambda: integrate(form), lambda: integrate("open"))
+
+
+def _sums_of_points(
+    alpha: jax.Array,
+    psi: jax.Array,
+    lattice: Lattice,
+    parts: Split,
+    any_is_bounded: jax.Array,
+    order: int,
+) -> Integrals:
+    """Return the sums over the points of both ends.
+
+    A batch pays for the narrow rule, and for the last end, only if one of its rows needs it.
+    """
+    rules = END_RULES[psi.dtype.name]
+    steps_per_end = jnp.where(
+        any_lane(~parts.is_wide),
+        rules.narrow.num_points // _POINTS_PER_STEP,
+        rules.wide.num_points // _POINTS_PER_STEP,
+    )
+
+    def add_points(step: jax.Array, totals: list[jax.Array]) -> list[jax.Array]:
+        index = step % steps_per_end * _POINTS_PER_STEP + np.arange(_POINTS_PER_STEP)
+        is_last = step >= steps_per_end
+        # The barrier tells XLA not to fuse the work for the points into the sum of each order.
+        z, terms = jax.lax.optimization_barrier(points(alpha, psi, lattice, parts, index, is_last))
+        # Python's `sum` adds one point at a time, since XLA does not vectorise a reduction over so
+        # short an axis.
+        return [sum(terms * z**k, total) for k, total in enumerate(totals)]
+
+    num_steps = jnp.where(any_is_bounded, 2 * steps_per_end, steps_per_end)
+    totals = fori_loop(0, num_steps, add_points, [jnp.zeros_like(psi)] * (order + 1))
+    return Integrals(totals, parts.exponent + log(lattice.inverse_scale))

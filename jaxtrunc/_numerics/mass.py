@@ -1,8 +1,10 @@
-"""The integrals of z**k * exp(-alpha*z - psi*z**2) between two points, in closed form.
+"""The kernel's integrals between two points, in closed form, with their derivative rules.
 
 This serves work with an integral for each row, where the quadrature's nodes would cost too much.
 The derivatives of each integral are those of the next two orders, so they are as accurate as the
-values, in the far tails and through psi = 0.
+values, far from the vertex and through psi = 0. The formulas themselves are in `closed_form`.
+
+Everything is elementwise: the arrays of a `Span` broadcast to the shape of each result.
 """
 
 import functools
@@ -11,21 +13,34 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._numerics.closed_form import from_tails, integrals_about_mode
+from jaxtrunc._numerics.closed_form import End, integrals_between, integrals_by_tails
 from jaxtrunc._numerics.elementary import log
-from jaxtrunc._numerics.parabola import fall, highest_point, shifted
+from jaxtrunc._numerics.parabola import (
+    change_with_parameters,
+    fall,
+    highest_point,
+    shifted,
+    slope_at,
+)
 from jaxtrunc._numerics.quadrature import Moments
 from jaxtrunc._runtime.batching import any_lane
 from jaxtrunc._runtime.control_flow import cond
 from jaxtrunc._runtime.derivatives import with_derivative
 
-# What is known of every row before it is compiled, so that work can be left out: that one end is
-# infinite, that psi >= 0, or nothing.
+# A form is what the caller promises of every row, so that the other cases need not be compiled:
+#   "open"     psi >= 0, and at least one end is infinite
+#   "concave"  psi >= 0
+#   "any"      nothing
 Form = Literal["open", "concave", "any"]
 
 
+def form_of_parts(form: Form) -> Form:
+    """Return the form that holds for any subinterval, which need not have an infinite end."""
+    return "any" if form == "any" else "concave"
+
+
 class Span(NamedTuple):
-    """A density and an interval over which its integral exists."""
+    """The kernel exp(-alpha*z - psi*z**2) with an interval of z over which it is integrable."""
 
     alpha: jax.Array
     psi: jax.Array
@@ -35,113 +50,142 @@ class Span(NamedTuple):
 
 
 class Mass(NamedTuple):
-    """The number `factor * exp(exponent)`, which neither overflows nor underflows."""
+    """An integral of order 0, held as `factor * exp(exponent)` against overflow and underflow."""
 
     factor: jax.Array
     exponent: jax.Array
 
     def log(self) -> jax.Array:
+        """Return the log of the mass, which is -inf for an empty interval."""
         is_empty = self.factor <= 0
-        return jnp.where(
-            is_empty, -jnp.inf, self.exponent + log(jnp.where(is_empty, 1, self.factor))
-        )
+        log_factor = log(jnp.where(is_empty, 1, self.factor))
+        return jnp.where(is_empty, -jnp.inf, self.exponent + log_factor)
 
     def over(self, log_total: jax.Array) -> jax.Array:
+        """Return the mass divided by exp(log_total)."""
         return self.factor * jnp.exp(self.exponent - log_total)
 
 
+class Integrals(NamedTuple):
+    """The integrals of orders 0, 1, ...: that of order k is `factors[k] * exp(exponent)`.
+
+    The exponent only sets a scale, so it has no derivative, and the factors carry all of it.
+    """
+
+    factors: list[jax.Array]
+    exponent: jax.Array
+
+    def moments(self) -> Moments:
+        """Return the moments, for which these must be the orders 0 to 4."""
+        return Moments.from_integrals(self.factors, self.exponent, log)
+
+
 def is_integrable(alpha: jax.Array, psi: jax.Array, left: jax.Array, right: jax.Array) -> jax.Array:
-    """Whether the density decays towards each infinite end."""
+    """Return whether the kernel decays towards each infinite end."""
     decays_left = (psi > 0) | ((psi == 0) & (alpha < 0))
     decays_right = (psi > 0) | ((psi == 0) & (alpha > 0))
     return (jnp.isfinite(left) | decays_left) & (jnp.isfinite(right) | decays_right)
 
 
 def mass_of(span: Span, form: Form) -> Mass:
-    """The integral of the density."""
+    """Return the integral of the kernel over the span."""
     (factor,), exponent = integrals(span, 0, form)
     return Mass(factor, exponent)
 
 
-def _share_in_general(part: Span, whole: Span, form: Form) -> jax.Array:
-    return mass_of(part, form_of_parts(form)).over(mass_of(whole, form).log())
-
-
-def _share_jvp(form: Form, primals: Any, tangents: Any) -> Any:
-    return jax.jvp(functools.partial(_share_in_general, form=form), primals, tangents)
-
-
-@with_derivative(_share_jvp, static=(2,))
-def share_of(part: Span, whole: Span, form: Form) -> jax.Array:
-    """The mass of a part of a span, over that of the whole.
-
-    `mass_of` measures each span from its own highest point. Here all parts are measured from that
-    of the whole, so the work for an end that they share is done once.
-    """
-    alpha, psi, total = whole.alpha, whole.psi, mass_of(whole, form)
-    top = highest_point(alpha, psi, whole.left, whole.right, may_be_convex=False)
-    # Downhill from the top, the width is the more exact measure of how far the part reaches.
-    to_left = part.left - top
-    to_right = jnp.where(to_left >= 0, to_left + part.width, part.right - top)
-    slope, log_height = alpha + 2 * psi * top, -log(total.factor)
-    (share,) = integrals_about_mode(slope, psi, to_left, to_right, part.width, 0, False, log_height)
-    if form != "any":
-        return share
-    return cond(
-        any_lane(psi < 0),
-        lambda: jnp.where(psi < 0, mass_of(part, form).over(total.log()), share),
-        lambda: share,
-    )
-
-
-def form_of_parts(form: Form) -> Form:
-    """A part of a span with an infinite end need not have one."""
-    return "any" if form == "any" else "concave"
-
-
 def moments_of(span: Span, form: Form) -> Moments:
-    """The moments about z = 0, which should lie within the mass."""
-    return normalised(*integrals(span, 4, form))
-
-
-def normalised(powers: list[jax.Array], exponent: jax.Array) -> Moments:
-    inverse = 1 / powers[0]
-    return Moments(exponent + log(powers[0]), *(value * inverse for value in powers[1:]))
+    """Return the moments about z = 0. Central ones cancel unless that lies within the mass."""
+    return integrals(span, 4, form).moments()
 
 
 def _integrals_jvp(order: int, form: Form, primals: Any, tangents: Any) -> Any:
     (span,), (change,) = primals, tangents
-    powers, exponent = integrals(span, order + 2, form)
-    changes = [-powers[k + 1] * change.alpha - powers[k + 2] * change.psi for k in range(order + 1)]
-    for end, outward in ((span.left, -change.left), (span.right, change.right)):
-        exists = _matters(exponent) & jnp.isfinite(end)
-        z = jnp.where(exists, end, 0)
-        term = jnp.exp(jnp.where(exists, -fall(span.alpha, span.psi, z) - exponent, -jnp.inf))
+    factors, exponent = integrals(span, order + 2, form)
+    changes = change_with_parameters(factors, change.alpha, change.psi)
+    # By Leibniz's rule, moving an end outwards adds the integrand there: z**k times the kernel.
+    for end, outward_change in ((span.left, -change.left), (span.right, change.right)):
+        contributes = _is_within_range(exponent) & jnp.isfinite(end)
+        z = jnp.where(contributes, end, 0)
+        log_kernel = -fall(span.alpha, span.psi, z)
+        integrand = jnp.exp(jnp.where(contributes, log_kernel - exponent, -jnp.inf))
         for k in range(order + 1):
-            changes[k] += term * outward
-            term *= z
-    return (powers[: order + 1], exponent), (changes, jnp.zeros_like(exponent))
-
-
-def _matters(exponent: jax.Array) -> jax.Array:
-    """Any farther out, the mass is nothing and its moments would overflow."""
-    return exponent > -(float(jnp.finfo(exponent.dtype).max) ** 0.3)
+            changes[k] += integrand * outward_change
+            integrand *= z
+    return Integrals(factors[: order + 1], exponent), Integrals(changes, jnp.zeros_like(exponent))
 
 
 @with_derivative(_integrals_jvp, static=(1, 2))
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def integrals(span: Span, order: int, form: Form) -> tuple[list[jax.Array], jax.Array]:
-    """Those of z**0 to z**order, over exp(exponent); and that exponent, the highest log-density."""
+def integrals(span: Span, order: int, form: Form) -> Integrals:
+    """Return the integrals of orders 0 to `order`. The exponent is the log-kernel at the mode."""
     alpha, psi, left, right, width = jnp.broadcast_arrays(*span)
-    top = highest_point(alpha, psi, left, right, form == "any")
-    exponent, slope = -fall(alpha, psi, top), alpha + 2 * psi * top
+    mode = highest_point(alpha, psi, left, right, may_be_convex=form == "any")
+    exponent, slope = -fall(alpha, psi, mode), slope_at(alpha, psi, mode)
     if form == "open":
-        sign = jnp.where(right == jnp.inf, 1, -1).astype(psi.dtype)
-        end = jnp.where(right == jnp.inf, left, right) - top
-        about_top = from_tails(slope, psi, [(sign, end)], order)
+        inwards = jnp.where(right == jnp.inf, 1, -1).astype(psi.dtype)
+        only_end = End(jnp.where(right == jnp.inf, left, right) - mode, inwards)
+        about_mode = integrals_by_tails(slope, psi, [only_end], order)
     else:
-        is_rising = (top == right) & ((top > left) | (slope < 0))
-        to_left = jnp.where(is_rising, -width, left - top)
-        to_right = jnp.where(is_rising, 0, jnp.where(top == left, width, right - top))
-        about_top = integrals_about_mode(slope, psi, to_left, to_right, width, order, form == "any")
-    return shifted(about_top, jnp.where(_matters(exponent), top, 0)), exponent
+        # If the mode is at one end, `width` is the more exact distance to the other. The ends of a
+        # narrow span may round to one number, and then the slope says at which the mode is.
+        mode_is_right = (mode == right) & ((mode > left) | (slope < 0))
+        to_left = jnp.where(mode_is_right, -width, left - mode)
+        to_right = jnp.where(mode_is_right, 0, jnp.where(mode == left, width, right - mode))
+        about_mode = integrals_between(
+            slope, psi, to_left, to_right, width, order, may_be_convex=form == "any"
+        )
+    about_zero = shifted(about_mode, jnp.where(_is_within_range(exponent), mode, 0))
+    return Integrals(about_zero, exponent)
+
+
+def _is_within_range(exponent: jax.Array) -> jax.Array:
+    """Return False for a span so far out that its mass is nothing and its powers of z overflow.
+
+    With psi near 1, the limit keeps |z| below the largest float to the power 0.15. So z**6, which
+    the derivative of the fourth moment needs, is finite.
+    """
+    return exponent > -(float(jnp.finfo(exponent.dtype).max) ** 0.3)
+
+
+def _quotient(part: Span, total: Mass, form: Form) -> jax.Array:
+    """Return `share_of` by its definition, given the mass of the whole."""
+    return mass_of(part, form_of_parts(form)).over(total.log())
+
+
+def _share_of_jvp(form: Form, primals: Any, tangents: Any) -> Any:
+    def by_definition(part: Span, whole: Span) -> jax.Array:
+        return _quotient(part, mass_of(whole, form), form)
+
+    return jax.jvp(by_definition, primals, tangents)
+
+
+@with_derivative(_share_of_jvp, static=(2,))
+def share_of(part: Span, whole: Span, form: Form) -> jax.Array:
+    """Return the mass of `part` over that of `whole`, a span of the same kernel that contains it.
+
+    `form` is that of the whole. `mass_of` would measure each part from its own mode. Here all are
+    measured from the mode of the whole, so the work for an end that they share is done once. That
+    holds only for psi >= 0, so any other row takes the quotient of two masses.
+    """
+    alpha, psi, total = whole.alpha, whole.psi, mass_of(whole, form)
+    mode = highest_point(alpha, psi, whole.left, whole.right, may_be_convex=False)
+    to_left = part.left - mode
+    # For a part to the right of the mode, its width gives the more exact distance to its far end.
+    to_right = jnp.where(to_left >= 0, to_left + part.width, part.right - mode)
+    (share,) = integrals_between(
+        slope_at(alpha, psi, mode),
+        psi,
+        to_left,
+        to_right,
+        part.width,
+        order=0,
+        may_be_convex=False,
+        log_height=-log(total.factor),  # the normalised log-density at the mode
+    )
+    if form != "any":
+        return share
+    return cond(
+        any_lane(psi < 0),
+        lambda: jnp.where(psi < 0, _quotient(part, total, form), share),
+        lambda: share,
+    )

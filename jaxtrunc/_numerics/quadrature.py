@@ -1,11 +1,15 @@
-"""Moments of exp(-alpha*z - psi*z**2) on [lower, upper], by a fixed grid in a moving window.
+"""The moments of the kernel on [lower, upper], by fixed Gauss-Legendre nodes in moving windows.
 
-Gauss-Legendre nodes cover the interval only as far as the density is not negligible, which serves
-infinite bounds, far tails, psi = 0 and psi < 0 alike. Autodiff through it is accurate, because the
-window's cut ends hold no mass.
+A window is a stretch of the interval that ends at a bound, or where the kernel has become
+negligible. So one method serves infinite bounds, bounds far from the vertex, psi = 0 and psi < 0.
+Autodiff through it is accurate, because there is no mass where a window cuts the interval.
+
+alpha, psi and the bounds broadcast to one shape, called `batch` here. Axes for nodes and windows
+come before it.
 """
 
 import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,38 +17,44 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base.pytree import select
-from jaxtrunc._numerics.gauss_legendre import unit_nodes
-from jaxtrunc._numerics.parabola import fall, highest_point, reach, shifted, vertex_within
+from jaxtrunc._numerics.gauss_legendre import unit_rule
+from jaxtrunc._numerics.parabola import (
+    distance_to_fall,
+    fall,
+    highest_point,
+    shifted,
+    slope_at,
+    vertex_within,
+)
 
-# Rows integrated at once: their nodes stay in cache, and there are enough to share among cores.
+# This many rows are integrated at once: their nodes stay in cache, and there are enough to share
+# among cores.
 ROWS_PER_CHUNK = 25_000
-# Between the start, where an exponential has its mass, and the middle, where a bell has it.
-_CENTRE_OF_ONE_WINDOW = 0.12
-
-
-class Rule(NamedTuple):
-    """The nodes of each window, and the drop in log-density at which it ends."""
-
-    size: int
-    drop: float
-    # One window over the whole peak, or one on each side of the vertex. Two take more nodes, but
-    # serve psi < 0, and lose fewer digits to rounding.
-    windows: int = 2
-
-    @property
-    def nodes(self) -> np.ndarray:
-        """On a unit window, measured from where the mass usually lies."""
-        return unit_nodes(self.size)[0] - (_CENTRE_OF_ONE_WINDOW if self.windows == 1 else 0)
+# A single window takes its powers about the point this far along it. That lies between its start,
+# where an exponential has its mass, and its middle, where a Gaussian has it.
+_ORIGIN_OF_ONE_WINDOW = 0.12
 
 
 class Moments(NamedTuple):
-    """The log of the integral, and E z, E z**2, E z**3 and E z**4."""
+    """The log of the kernel's integral, and E z, E z**2, E z**3 and E z**4. Each is (*batch)."""
 
     log_normaliser: jax.Array
     first: jax.Array
     second: jax.Array
     third: jax.Array
     fourth: jax.Array
+
+    @classmethod
+    def from_integrals(
+        cls,
+        factors: Sequence[jax.Array],
+        exponent: jax.Array,
+        log: Callable[[jax.Array], jax.Array] = jnp.log,
+    ) -> "Moments":
+        """Return the moments, where the integral of order k is `factors[k] * exp(exponent)`."""
+        mass, *higher_orders = factors
+        inverse_mass = 1 / mass
+        return cls(exponent + log(mass), *(factor * inverse_mass for factor in higher_orders))
 
     @property
     def variance(self) -> jax.Array:
@@ -56,158 +66,222 @@ class Moments(NamedTuple):
         return self.variance, self.third - self.first * self.second, self.fourth - self.second**2
 
 
-def rule_for(dtype: np.dtype, order: int = 4, may_be_convex: bool = True) -> Rule:
-    """A rule that gives moments up to `order` to about rounding error."""
-    size, drop = (28, 46.0) if dtype == np.float64 else (18, 28.0)
-    if may_be_convex:  # such a piece starts steeply and flattens, which takes more nodes
-        size, drop = size * 4 // 3, drop + 4
-    extra = max(order - 4, 0)  # a higher power moves the integrand's peak outwards
-    return Rule(size + 2 * extra, drop + 3 * extra)
+class QuadratureRule(NamedTuple):
+    """How the nodes are laid out. It is a static argument of compiled functions.
+
+    Attributes:
+        num_nodes: The number of nodes in each window.
+        max_fall: A window ends where the log of the kernel has decreased by this much.
+        num_windows: 1 for a window over all the mass, or 2 for one on each side of the vertex. Two
+            take more nodes, but serve psi < 0, and lose fewer digits to rounding.
+    """
+
+    num_nodes: int
+    max_fall: float
+    num_windows: int = 2
+
+    @property
+    def nodes(self) -> np.ndarray:
+        """The nodes t of a window of length 1, measured from the window's origin."""
+        origin = _ORIGIN_OF_ONE_WINDOW if self.num_windows == 1 else 0
+        return unit_rule(self.num_nodes).nodes - origin
+
+    @property
+    def weights(self) -> np.ndarray:
+        return unit_rule(self.num_nodes).weights
 
 
-def rule_for_steps(dtype: np.dtype, may_be_convex: bool) -> Rule:
-    """A faster rule, where the third and fourth moments only steer and need just 1e-11."""
+def rule_for(dtype: np.dtype, order: int = 4, may_be_convex: bool = True) -> QuadratureRule:
+    """Return a rule that gives the moments up to `order` to about rounding error."""
+    # exp(-46) is 1e-20 and exp(-28) is 7e-13, which leaves room for the factor z**4.
+    num_nodes, max_fall = (28, 46.0) if dtype == np.float64 else (18, 28.0)
+    if may_be_convex:
+        # With psi < 0 the kernel starts steeply and then flattens, which takes more nodes.
+        num_nodes, max_fall = num_nodes * 4 // 3, max_fall + 4
+    # Each higher power moves the integrand's mass outwards.
+    extra_orders = max(order - 4, 0)
+    return QuadratureRule(num_nodes + 2 * extra_orders, max_fall + 3 * extra_orders)
+
+
+def rule_for_steps(dtype: np.dtype, may_be_convex: bool) -> QuadratureRule:
+    """Return the rule for the solver's steps, which is faster in float64 with psi >= 0.
+
+    The third and fourth moments only set a step's direction, so an error of 1e-11 will do.
+    """
     if dtype == np.float64 and not may_be_convex:
-        return Rule(40, 38.0, windows=1)
+        return QuadratureRule(num_nodes=40, max_fall=38.0, num_windows=1)
     return rule_for(dtype, may_be_convex=may_be_convex)
 
 
-class _Grid(NamedTuple):
-    """Node t of a window is at start + width * t. The windows are on a leading axis."""
+class Windows(NamedTuple):
+    """Stretches of z that cover all the mass. Each array is (num_windows, *batch)."""
 
     start: jax.Array
-    width: jax.Array
-    coefficients: jax.Array  # of t and t**2 in the log-density, on a further leading axis
-    weight: jax.Array  # the window's length times the density at `start`, over exp(log_unit)
-    log_unit: jax.Array
+    width: jax.Array  # from the start to the other end, so negative for a window that runs left
+    length: jax.Array  # the absolute value of the width
 
 
 def _one_window(
-    alpha: jax.Array, psi: jax.Array, lower: jax.Array, upper: jax.Array, drop: float
-) -> tuple[jax.Array, jax.Array]:
-    """For psi >= 0, a start and a signed width, from the end that is nearer the peak."""
-    peak = vertex_within(alpha, psi, lower, upper)
-    length = reach(alpha + 2 * psi * peak, psi, drop)
-    left = jnp.where(lower > peak - length, lower, peak - length)
-    right = jnp.where(upper < peak + length, upper, peak + length)
-    start, end = select(peak - left <= right - peak, (left, right), (right, left))
-    return start[None], (end - start)[None]
+    alpha: jax.Array, psi: jax.Array, lower: jax.Array, upper: jax.Array, max_fall: float
+) -> Windows:
+    """Return a window around the mode, which starts at the end nearer to it. psi must be >= 0."""
+    mode = vertex_within(alpha, psi, lower, upper)
+    radius = distance_to_fall(slope_at(alpha, psi, mode), psi, max_fall)
+    left = jnp.where(lower > mode - radius, lower, mode - radius)
+    right = jnp.where(upper < mode + radius, upper, mode + radius)
+    start, end = select(mode - left <= right - mode, (left, right), (right, left))
+    width = (end - start)[None]
+    return Windows(start[None], width, jnp.abs(width))
 
 
 def two_windows(
-    alpha: jax.Array, psi: jax.Array, lower: jax.Array, upper: jax.Array, drop: float
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """On each side of the vertex, the high end, a direction downhill, and a length."""
-    split = vertex_within(alpha, psi, lower, upper)[None]
+    alpha: jax.Array, psi: jax.Array, lower: jax.Array, upper: jax.Array, max_fall: float
+) -> Windows:
+    """Return a window on each side of the vertex, which starts where the kernel is highest.
+
+    So they run from the vertex towards the bounds, or with psi < 0 from the bounds towards the
+    vertex. If the vertex is outside the bounds, one of them is empty.
+    """
+    vertex = vertex_within(alpha, psi, lower, upper)[None]
     bounds = jnp.stack([lower, upper])
-    outward = np.array([-1, 1], alpha.dtype).reshape(2, *(1,) * alpha.ndim)
-    start, direction = select(psi[None] < 0, (bounds, -outward), (split, outward))
-    length = outward * (bounds - split)
-    enough = reach(alpha[None] + 2 * psi[None] * start, psi[None], drop)
-    return start, direction, jnp.where(enough < length, enough, length)
+    outwards = np.array([-1, 1], alpha.dtype).reshape(2, *(1,) * alpha.ndim)
+    start, direction = select(psi[None] < 0, (bounds, -outwards), (vertex, outwards))
+    whole_side = outwards * (bounds - vertex)
+    needed = distance_to_fall(slope_at(alpha[None], psi[None], start), psi[None], max_fall)
+    # Unlike `minimum`, this takes the whole side where `needed` is NaN, as it can be for psi < 0.
+    length = jnp.where(needed < whole_side, needed, whole_side)
+    return Windows(start, direction * length, length)
 
 
-def _lay_grid(
-    alpha: jax.Array, psi: jax.Array, lower: jax.Array, upper: jax.Array, rule: Rule
+class _Grid(NamedTuple):
+    """The kernel in each window's own coordinate t, where z = origin + width * t.
+
+    A window's integral over z is `weight * exp(exponent)` times that of exp(c1*t + c2*t**2) over t.
+    """
+
+    origin: jax.Array  # (num_windows, *batch)
+    width: jax.Array  # (num_windows, *batch)
+    coefficients: jax.Array  # (2, num_windows, *batch): c1 and c2
+    weight: jax.Array  # (num_windows, *batch)
+    exponent: jax.Array  # (*batch)
+
+    def sum_over_windows(self, integrals_in_t: Any) -> jax.Array:
+        """Return the integral over z, divided by exp(exponent), from each window's over t."""
+        return functools.reduce(jnp.add, self.weight * integrals_in_t)
+
+
+def _make_grid(
+    alpha: jax.Array, psi: jax.Array, lower: jax.Array, upper: jax.Array, rule: QuadratureRule
 ) -> _Grid:
     alpha, psi, lower, upper = jnp.broadcast_arrays(alpha, psi, lower, upper)
-    if rule.windows == 1:
-        start, width = _one_window(alpha, psi, lower, upper, rule.drop)
-        start += _CENTRE_OF_ONE_WINDOW * width
-        weight, log_unit = jnp.abs(width), -fall(alpha, psi, start[0])
+    if rule.num_windows == 1:
+        windows = _one_window(alpha, psi, lower, upper, rule.max_fall)
+        origin = windows.start + _ORIGIN_OF_ONE_WINDOW * windows.width
+        weight, exponent = windows.length, -fall(alpha, psi, origin[0])
     else:
-        start, direction, length = two_windows(alpha, psi, lower, upper, rule.drop)
-        peak = highest_point(alpha, psi, lower, upper)
-        # This is fall() from the peak, in a form that keeps its digits for ends of equal height.
-        mean_slope = alpha[None] + psi[None] * (start + peak[None])
-        height = jnp.exp(-mean_slope * (start - peak[None]))
-        width, weight, log_unit = direction * length, length * height, -fall(alpha, psi, peak)
+        windows = two_windows(alpha, psi, lower, upper, rule.max_fall)
+        origin, mode = windows.start, highest_point(alpha, psi, lower, upper)
+        # The fall from the mode to each origin is their distance times the mean slope between
+        # them. Unlike `fall`, this form keeps its digits for two bounds of equal height.
+        mean_slope = alpha[None] + psi[None] * (origin + mode[None])
+        relative_height = jnp.exp(-mean_slope * (origin - mode[None]))
+        weight, exponent = windows.length * relative_height, -fall(alpha, psi, mode)
 
-    slope = alpha[None] + 2 * psi[None] * start
+    slope, width = slope_at(alpha[None], psi[None], origin), windows.width
     coefficients = -jnp.stack([slope * width, psi[None] * width * width])
-    return _Grid(start, width, coefficients, weight, log_unit)
+    return _Grid(origin, width, coefficients, weight, exponent)
 
 
-def _density(coefficients: jax.Array, rule: Rule) -> jax.Array:
-    """At the nodes, on a new first axis, relative to that at the window's start."""
-    # As a product, XLA does not compute the coefficients again for each node.
-    basis = (rule.nodes[:, None] ** [1, 2]).astype(coefficients.dtype)
-    return jnp.exp(jnp.tensordot(basis, coefficients, 1, precision="highest"))
+def _kernel_at_nodes(coefficients: jax.Array, rule: QuadratureRule) -> jax.Array:
+    """Return exp(c1*t + c2*t**2) at the nodes, with shape (num_nodes, num_windows, *batch)."""
+    # Written as a matrix product, this keeps XLA from computing the coefficients for each node.
+    t_and_square = (rule.nodes[:, None] ** [1, 2]).astype(coefficients.dtype)
+    return jnp.exp(jnp.tensordot(t_and_square, coefficients, 1, precision="highest"))
+
+
+def _integrals_in_t(grid: _Grid, rule: QuadratureRule) -> list[jax.Array]:
+    """Return the integrals of t**k * exp(c1*t + c2*t**2) over each window, for k = 0 to 4."""
+    dtype = grid.origin.dtype
+    weighted_powers = (rule.weights * rule.nodes ** np.arange(5)[:, None]).astype(dtype)
+
+    def by_product(coefficients: jax.Array) -> list[jax.Array]:
+        # On a CPU, one product with a constant matrix is several times faster than five sums.
+        kernel = _kernel_at_nodes(coefficients, rule)
+        return list(jnp.tensordot(weighted_powers, kernel, 1, precision="highest"))
+
+    def by_sums(coefficients: jax.Array) -> list[jax.Array]:
+        # An accelerator fuses these sums into one pass, where for a product it would store the
+        # values at all the nodes.
+        shape = (rule.num_nodes, *(1,) * grid.origin.ndim)
+        t = rule.nodes.astype(dtype).reshape(shape)
+        c1, c2 = coefficients[:1], coefficients[1:]
+        kernel = jnp.exp(t * (c1 + t * c2))
+        return [(row.reshape(shape) * kernel).sum(0) for row in weighted_powers]
+
+    return jax.lax.platform_dependent(grid.coefficients, cpu=by_product, default=by_sums)
+
+
+def _moments_in_z(grid: _Grid, in_t: list[jax.Array]) -> Moments:
+    """Return the moments of z, given the result of `_integrals_in_t`."""
+    by_window = shifted(in_t, grid.origin, grid.width)
+    return Moments.from_integrals(list(map(grid.sum_over_windows, by_window)), grid.exponent)
 
 
 @functools.partial(jax.jit, static_argnames="rule")
 def moments(
-    alpha: jax.Array, psi: jax.Array, lower: jax.Array, upper: jax.Array, rule: Rule | None = None
+    alpha: jax.Array,
+    psi: jax.Array,
+    lower: jax.Array,
+    upper: jax.Array,
+    rule: QuadratureRule | None = None,
 ) -> Moments:
-    """The moments about z = 0, which should lie within the mass. NaN if the integral diverges."""
+    """Return the moments about z = 0, which are not finite if the integral diverges.
+
+    Central moments taken from them cancel unless z = 0 lies within the mass.
+    """
     rule = rule or rule_for(alpha.dtype)
-    grid = _lay_grid(alpha, psi, lower, upper, rule)
+    grid = _make_grid(alpha, psi, lower, upper, rule)
     return _moments_in_z(grid, _integrals_in_t(grid, rule))
 
 
 @functools.partial(jax.jit, static_argnames="rule")
 def moments_and_partial_variance(
-    alpha: jax.Array, psi: jax.Array, lower: jax.Array, upper: jax.Array, rule: Rule
+    alpha: jax.Array, psi: jax.Array, lower: jax.Array, upper: jax.Array, rule: QuadratureRule
 ) -> tuple[Moments, jax.Array]:
-    """`moments`, and the variance of z**2 about its regression line on z.
+    """Return `moments`, and V = Var(z**2 - s*z) with s = Cov(z, z**2) / Var z.
 
-    If the mass is in two spikes, z**2 is nearly on that line, and the moments lose this variance to
-    rounding. Within each window, though, the distance from the line is a small quadratic in t.
+    V is the variance of z**2 about its regression line on z. If the mass is in two spikes, z**2 is
+    nearly on that line, and the moments lose V to rounding. Within each window, though, the
+    distance from the line is a small quadratic in t, whose square is integrated here.
     """
-    grid = _lay_grid(alpha, psi, lower, upper, rule)
+    grid = _make_grid(alpha, psi, lower, upper, rule)
     in_t = _integrals_in_t(grid, rule)
     model = _moments_in_z(grid, in_t)
     variance, covariance, _ = model.covariance
-    slope = covariance / variance
-    intercept = model.second - slope * model.first
-    # z**2 - slope * z - intercept = c0 + c1 * t + c2 * t**2, for z = start + width * t.
-    c0 = grid.start * (grid.start - slope[None]) - intercept[None]
-    c1, c2 = (2 * grid.start - slope[None]) * grid.width, grid.width**2
-    of_square = c0**2, 2 * c0 * c1, c1**2 + 2 * c0 * c2, 2 * c1 * c2, c2**2
-    integral = sum(c * power for c, power in zip(of_square, in_t, strict=True))
-    return model, _over_windows(grid, integral) / _over_windows(grid, in_t[0])
-
-
-def _integrals_in_t(grid: _Grid, rule: Rule) -> list[jax.Array]:
-    """Those of t**0 to t**4 over each window, in units of its weight."""
-    dtype = grid.start.dtype
-    powers = (unit_nodes(rule.size)[1] * rule.nodes ** np.arange(5)[:, None]).astype(dtype)
-
-    def by_products(coefficients: jax.Array) -> list[jax.Array]:
-        # On a CPU, one product with a constant matrix is several times faster than five sums.
-        return list(jnp.tensordot(powers, _density(coefficients, rule), 1, precision="highest"))
-
-    def by_sums(coefficients: jax.Array) -> list[jax.Array]:
-        # An accelerator fuses these into one kernel, where for a product it would store the nodes.
-        shape = (rule.size, *(1,) * grid.start.ndim)
-        t = rule.nodes.astype(dtype).reshape(shape)
-        density = jnp.exp(t * (coefficients[:1] + t * coefficients[1:]))
-        return [(power.reshape(shape) * density).sum(0) for power in powers]
-
-    return jax.lax.platform_dependent(grid.coefficients, cpu=by_products, default=by_sums)
-
-
-def _over_windows(grid: _Grid, integrals: Any) -> jax.Array:
-    return functools.reduce(jnp.add, grid.weight * integrals)
-
-
-def _moments_in_z(grid: _Grid, in_t: list[jax.Array]) -> Moments:
-    total, *sums = (_over_windows(grid, x) for x in shifted(in_t, grid.start, grid.width))
-    inverse = 1 / total
-    return Moments(grid.log_unit + jnp.log(total), *(value * inverse for value in sums))
+    s = covariance / variance
+    intercept = model.second - s * model.first
+    # With z = origin + width * t, the distance z**2 - s*z - intercept is d0 + d1*t + d2*t**2.
+    d0 = grid.origin * (grid.origin - s[None]) - intercept[None]
+    d1 = (2 * grid.origin - s[None]) * grid.width
+    d2 = grid.width**2
+    coefficients_of_square = d0**2, 2 * d0 * d1, d1**2 + 2 * d0 * d2, 2 * d1 * d2, d2**2
+    terms = zip(coefficients_of_square, in_t, strict=True)
+    integral_of_square = sum(coefficient * integral for coefficient, integral in terms)
+    return model, grid.sum_over_windows(integral_of_square) / grid.sum_over_windows(in_t[0])
 
 
 def weighted_nodes(
     alpha: jax.Array, psi: jax.Array, lower: jax.Array, upper: jax.Array, order: int = 4
 ) -> tuple[jax.Array, jax.Array]:
-    """Points and probabilities, on a leading axis, for the expectation of any smooth function."""
+    """Return points z and their probabilities, each with shape (2 * num_nodes, *batch).
+
+    The sum of `probabilities * f(z)` over the first axis is E f(z), for a smooth f that grows no
+    faster than z**order.
+    """
     rule = rule_for(alpha.dtype, order)
-    grid = _lay_grid(alpha, psi, lower, upper, rule)
-    t, weights = (
-        column.astype(alpha.dtype).reshape(-1, *(1,) * grid.start.ndim)
-        for column in unit_nodes(rule.size)
-    )
-    shape = (2 * rule.size, *grid.start.shape[1:])
-    points = (grid.start[None] + grid.width[None] * t).reshape(shape)
-    mass = (weights * _density(grid.coefficients, rule) * grid.weight[None]).reshape(shape)
-    return points, mass / mass.sum(0, keepdims=True)
+    grid = _make_grid(alpha, psi, lower, upper, rule)
+    t, weights = unit_rule(rule.num_nodes).on_leading_axis(alpha.dtype, grid.origin.ndim)
+    shape = (rule.num_windows * rule.num_nodes, *grid.exponent.shape)
+    z = (grid.origin[None] + grid.width[None] * t).reshape(shape)
+    mass = (weights * _kernel_at_nodes(grid.coefficients, rule) * grid.weight[None]).reshape(shape)
+    return z, mass / mass.sum(0, keepdims=True)

@@ -11,10 +11,9 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.pytree import broadcast
 from jaxtrunc._numerics.lattice import sums
-from jaxtrunc._numerics.mass import normalised
 from jaxtrunc._numerics.quadrature import (
     Moments,
-    Rule,
+    QuadratureRule,
     moments,
     moments_and_partial_variance,
     rule_for,
@@ -92,12 +91,12 @@ def evaluate(
     alpha: jax.Array,
     psi: jax.Array,
     may_be_convex: bool = True,
-    choose_rule: Callable[..., Rule] = rule_for,
+    choose_rule: Callable[..., QuadratureRule] = rule_for,
 ) -> Point:
     """One quadrature, or for counts one sum."""
     if problem.lattice is not None:
         form = "any" if may_be_convex else "concave"
-        model = normalised(*sums(*broadcast((alpha, psi, problem.lattice)), 4, form))
+        model = sums(*broadcast((alpha, psi, problem.lattice)), 4, form).moments()
         return Point(alpha, psi, model)
     rule = choose_rule(psi.dtype, may_be_convex=may_be_convex)
     arguments = alpha, psi, problem.lower, problem.upper, rule

@@ -8,15 +8,18 @@ import numpy as np
 
 from jaxtrunc._runtime.derivatives import with_derivative
 
-_MANTISSA_BITS = 52
-_ROOT_HALF_BITS = np.float64(0.5**0.5).view(np.int64)
+_MANTISSA_BITS = 52  # of a float64
+_BITS_OF_SQRT_HALF = np.float64(0.5**0.5).view(np.int64)
+# These are the coefficients of s**3 to s**19 in 2 atanh(s). For |s| < 0.172 the next term is below
+# the rounding of float64.
+_ATANH_COEFFICIENTS = 2 / np.arange(3, 21, 2)
 
 
 def polynomial(coefficients: np.ndarray, x: jax.Array) -> jax.Array:
-    """The lowest coefficient comes first.
+    """Return the sum of coefficients[k] * x**k, elementwise in x.
 
-    The even and odd terms form two chains, which a processor runs side by side. They use lax,
-    since jax.numpy would take several times as long to trace.
+    The even and odd terms each have their own Horner scheme, and a processor runs the two side by
+    side. They use lax, since jax.numpy would take several times as long to trace.
     """
     square = x * x
 
@@ -30,23 +33,34 @@ def polynomial(coefficients: np.ndarray, x: jax.Array) -> jax.Array:
 
 
 def _log_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    return _series_log(*primals), tangents[0] / primals[0]
+    (x,), (change,) = primals, tangents
+    return _series_log(x), change / x
 
 
 @with_derivative(_log_jvp)
 def _series_log(x: jax.Array) -> jax.Array:
-    """Split x into 2**exponent * m with m near 1, where log m = 2 atanh((m - 1) / (m + 1))."""
+    """Return the log of a float64 array, from integer operations and a series.
+
+    x is 2**exponent * mantissa, with the mantissa in [sqrt(1/2), sqrt(2)). Its log is 2 atanh(s),
+    where s = (mantissa - 1) / (mantissa + 1).
+    """
     bits = jax.lax.bitcast_convert_type(x, np.int64)
-    exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
+    exponent = (bits - _BITS_OF_SQRT_HALF) >> _MANTISSA_BITS
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), np.float64)
     s = (mantissa - 1) / (mantissa + 1)
-    series = 2 * s + s * (s * s) * polynomial(2 / np.arange(3, 21, 2), s * s)
-    value = exponent.astype(np.int32).astype(np.float64) * np.log(2) + series
-    # Like XLA's own, this takes a subnormal number for zero.
+    log_mantissa = 2 * s + s * (s * s) * polynomial(_ATANH_COEFFICIENTS, s * s)
+    value = exponent.astype(np.int32).astype(np.float64) * np.log(2) + log_mantissa
+    # The series does not serve negative numbers, zero, inf or NaN. As in XLA's own log, a
+    # subnormal number counts as zero.
     special = jnp.where(x < 0, jnp.nan, jnp.where(x < 1, -jnp.inf, x))
-    return jnp.where((x >= np.finfo(np.float64).tiny) & (x < jnp.inf), value, special)
+    is_regular = (x >= np.finfo(np.float64).tiny) & (x < jnp.inf)
+    return jnp.where(is_regular, value, special)
 
 
 def log(x: jax.Array, least_size: int = 2**16) -> jax.Array:
-    """`jnp.log`, whose float64 form on a CPU takes one value at a time but compiles sooner."""
+    """Return log x, by a series if x is float64 and has more than `least_size` elements.
+
+    On a CPU, `jnp.log` takes float64 values one at a time. The series is vectorised, but takes
+    longer to compile, so it pays only for a large array.
+    """
     return _series_log(x) if x.dtype == np.float64 and x.size > least_size else jnp.log(x)

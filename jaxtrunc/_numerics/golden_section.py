@@ -7,13 +7,17 @@ import numpy as np
 
 from jaxtrunc._base.pytree import select
 
-_GOLDEN = (5**0.5 - 1) / 2
+_INVERSE_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 class GoldenSection(NamedTuple):
-    """Elementwise, for a function with one maximum between `near` and `far`.
+    """Brackets that each hold one maximum of a function. All four arrays have one shape.
 
-    `best` is the highest point so far. It lies between the two, and no closer to `far`.
+    Attributes:
+        near: The end of the bracket that is nearer to `best`. It may be the lower or the upper.
+        far: The other end. The next trial lies between it and `best`.
+        best: The point with the highest value so far.
+        best_value: The function's value there.
     """
 
     near: jax.Array
@@ -23,16 +27,19 @@ class GoldenSection(NamedTuple):
 
     @staticmethod
     def num_steps(dtype: np.dtype) -> int:
-        """These narrow a bracket by about the root of eps, or further, for a maximum at a kink."""
+        """Return how many steps to take, which narrow a bracket by 4e-9, or 1e-5 in float32.
+
+        The square root of eps would do for a smooth maximum. One at a kink gains from going on.
+        """
         return 40 if dtype == np.float64 else 24
 
     @property
     def trial(self) -> jax.Array:
-        """Where the next step needs the function's value."""
-        return self.far + _GOLDEN * (self.best - self.far)
+        """The point at which the next step needs the function's value."""
+        return self.far + _INVERSE_GOLDEN_RATIO * (self.best - self.far)
 
     def narrowed(self, value: jax.Array) -> "GoldenSection":
-        """The state after a step, given the value at its trial. NaN counts as low."""
-        if_higher = GoldenSection(self.best, self.far, self.trial, value)
-        if_lower = GoldenSection(self.trial, self.near, self.best, self.best_value)
+        """Return the state after a step, given the value at `trial`. NaN counts as low."""
+        if_higher = self._replace(near=self.best, best=self.trial, best_value=value)
+        if_lower = self._replace(near=self.trial, far=self.near)
         return select(value > self.best_value, if_higher, if_lower)

@@ -9,6 +9,7 @@ import numpy as np
 
 Operation = Literal["add", "min", "max"]
 
+# Combining a value with its operation's identity leaves it as it is.
 IDENTITY = {"add": 0, "min": np.inf, "max": -np.inf}
 _BY_COMPARISON = {
     "add": jax.lax.add,
@@ -24,11 +25,15 @@ def reduce_axis(
     axis: int = -1,
     is_vectorised: bool = False,
 ) -> list[jax.Array]:
-    """One variadic reduction, which fuses with its terms where separate ones would store them.
+    """Return each of `terms` reduced along `axis` by its own operation.
 
-    One value at a time, a comparison finds an extreme faster than `lax.min` does, and passes over
-    NaN. But XLA's older CPU code generator vectorises the whole loop if it has `lax.min`. Set
-    `is_vectorised` for a program that it will compile, and keep NaN out of those terms.
+    The terms are broadcast to one shape. They go through a single `lax.reduce`, which XLA fuses
+    with the work that produces them. For separate reductions it would store them first.
+
+    Extremes are found by comparisons, which ignore NaN, and are faster than `lax.min` in a loop
+    that takes one value at a time. But XLA's older CPU code generator vectorises the whole loop if
+    it has `lax.min`. For a program that it will compile, set `is_vectorised`, and keep NaN out of
+    the terms whose extremes are taken.
     """
     combiners = _BY_PRIMITIVE if is_vectorised else _BY_COMPARISON
 
@@ -36,5 +41,5 @@ def reduce_axis(
         return tuple(combiners[op](x, y) for op, x, y in zip(operations, left, right, strict=True))
 
     terms = jnp.broadcast_arrays(*terms)
-    starts = [np.array(IDENTITY[op], x.dtype) for op, x in zip(operations, terms, strict=True)]
-    return list(jax.lax.reduce(tuple(terms), tuple(starts), combine, (axis % terms[0].ndim,)))
+    initial = [np.array(IDENTITY[op], x.dtype) for op, x in zip(operations, terms, strict=True)]
+    return list(jax.lax.reduce(tuple(terms), tuple(initial), combine, (axis % terms[0].ndim,)))

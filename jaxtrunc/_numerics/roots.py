@@ -1,4 +1,8 @@
-"""A safeguarded Newton iteration for many monotone equations at once."""
+"""A safeguarded Newton iteration for many monotone equations at once.
+
+The caller proposes each step. This module keeps a bracket around each root, and bisects it when a
+proposal is of no use. Every array has one element for each equation, unless it says otherwise.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,13 +12,15 @@ import jax.numpy as jnp
 
 from jaxtrunc._runtime.control_flow import while_loop
 
+# An equation that is unsolved after this many steps has NaN for its root.
 _MAX_STEPS = 300
-# By now Newton's method has either converged or is creeping, so every other step bisects.
-_PATIENCE = 30
+# After this many steps Newton's method has either converged or is making little progress, so every
+# other step bisects.
+_STEPS_BEFORE_BISECTION = 30
 
 
 class Proposal(NamedTuple):
-    """What an equation says of a trial point.
+    """What the caller found by evaluating each equation at its trial.
 
     Attributes:
         is_too_high: Whether the root lies below the trial.
@@ -30,7 +36,15 @@ class Proposal(NamedTuple):
 
 
 class Bracket(NamedTuple):
-    """The state of the iteration: each equation's next trial, and the ends that hold its root."""
+    """The state of the iteration, for a caller that needs to run the loop itself.
+
+    Attributes:
+        num_steps: The number of steps so far, a scalar that all the equations share.
+        trial: The point to evaluate next; for an equation that has finished, the answer.
+        low: A lower limit for the root, which may be -inf.
+        high: An upper limit for the root, which may be inf.
+        is_active: Whether the equation is still being solved.
+    """
 
     num_steps: jax.Array
     trial: jax.Array
@@ -40,28 +54,38 @@ class Bracket(NamedTuple):
 
     @classmethod
     def around(cls, start: Any, low: Any, high: Any, is_active: Any) -> "Bracket":
+        """Return the state whose first trial is `start`."""
         return cls(jnp.asarray(0), *jnp.broadcast_arrays(start, low, high, is_active))
 
     def goes_on(self) -> jax.Array:
+        """Return whether to take another step, as a scalar."""
         return self.is_active.any() & (self.num_steps < _MAX_STEPS)
 
     def narrowed(self, proposal: Proposal) -> "Bracket":
-        """After what the equations say of `trial`."""
-        x, (is_too_high, better, is_close, is_certain) = self.trial, proposal
-        low = jnp.where(~is_too_high & is_certain, x, self.low)
-        high = jnp.where(is_too_high & is_certain, x, self.high)
-        middle = low / 2 + high / 2
+        """Return the state after a step, given what the equations say of `trial`."""
+        better, is_certain = proposal.better, proposal.is_certain
+        low = jnp.where(~proposal.is_too_high & is_certain, self.trial, self.low)
+        high = jnp.where(proposal.is_too_high & is_certain, self.trial, self.high)
+        middle = low / 2 + high / 2  # The sum of the two could overflow.
         is_bracketed = jnp.isfinite(middle)
-        must_bisect = (self.num_steps > _PATIENCE) & (self.num_steps % 2 == 0) & is_bracketed
-        is_close |= (better == x) & is_certain
-        is_inside = (low < better) & (better < high) & ~must_bisect
-        new = jnp.where(is_close | is_inside, better, middle)
-        is_done = is_close | (is_bracketed & ((middle <= low) | (middle >= high))) | jnp.isnan(new)
-        trial = jnp.where(self.is_active, new, x)
-        return Bracket(self.num_steps + 1, trial, low, high, self.is_active & ~is_done)
+
+        is_close = proposal.is_close | ((better == self.trial) & is_certain)
+        is_bisection_due = (self.num_steps > _STEPS_BEFORE_BISECTION) & (self.num_steps % 2 == 0)
+        is_usable = (low < better) & (better < high) & ~(is_bisection_due & is_bracketed)
+        next_trial = jnp.where(is_close | is_usable, better, middle)
+
+        has_no_float_inside = is_bracketed & ((middle <= low) | (middle >= high))
+        is_done = is_close | has_no_float_inside | jnp.isnan(next_trial)
+        return Bracket(
+            num_steps=self.num_steps + 1,
+            trial=jnp.where(self.is_active, next_trial, self.trial),
+            low=low,
+            high=high,
+            is_active=self.is_active & ~is_done,
+        )
 
     def root(self) -> jax.Array:
-        """Once the iteration has ended; NaN if none was found."""
+        """Return the roots once the iteration has ended, with NaN where none was found."""
         return jnp.where(self.is_active, jnp.nan, self.trial)
 
 
@@ -72,7 +96,10 @@ def find_root(
     high: jax.Array,
     is_active: jax.Array,
 ) -> jax.Array:
-    """The root in [low, high]; NaN if none is found. Inactive elements keep `start`."""
+    """Return each equation's root in [low, high], or NaN if none is found.
+
+    `propose` evaluates all the equations at their trials. Inactive elements keep `start`.
+    """
 
     def step(bracket: Bracket) -> Bracket:
         return bracket.narrowed(propose(bracket.trial))

@@ -147,16 +147,18 @@ def _is_within_range(exponent: jax.Array) -> jax.Array:
     return exponent > -(float(jnp.finfo(exponent.dtype).max) ** 0.3)
 
 
-def _quotient(part: Span, total: Mass, form: Form) -> jax.Array:
-    """Return `share_of` by its definition, given the mass of the whole."""
-    return mass_of(part, form_of_parts(form)).over(total.log())
+def _quotient_of_masses(
+    part: Span, whole: Span, form: Form, total: Mass | None = None
+) -> jax.Array:
+    """Return `share_of` by its definition. `total` is the mass of the whole, if that is known."""
+    mass = mass_of(part, form_of_parts(form))
+    if total is None:
+        total = mass_of(whole, form)
+    return mass.over(total.log())
 
 
 def _share_of_jvp(form: Form, primals: Any, tangents: Any) -> Any:
-    def by_definition(part: Span, whole: Span) -> jax.Array:
-        return _quotient(part, mass_of(whole, form), form)
-
-    return jax.jvp(by_definition, primals, tangents)
+    return jax.jvp(functools.partial(_quotient_of_masses, form=form), primals, tangents)
 
 
 @with_derivative(_share_of_jvp, static=(2,))
@@ -186,6 +188,6 @@ def share_of(part: Span, whole: Span, form: Form) -> jax.Array:
         return share
     return cond(
         any_lane(psi < 0),
-        lambda: jnp.where(psi < 0, _quotient(part, total, form), share),
+        lambda: jnp.where(psi < 0, _quotient_of_masses(part, whole, form, total), share),
         lambda: share,
     )

@@ -24,7 +24,7 @@ from jaxtrunc._solver.rules import Solver, newton_update
 from jaxtrunc._solver.solution import Solution, find_solution
 
 
-class _Rates(NamedTuple):
+class _Derivatives(NamedTuple):
     """The derivatives of a solution in one number that its problem depends on."""
 
     alpha: jax.Array
@@ -33,60 +33,71 @@ class _Rates(NamedTuple):
 
 
 def _is_pinned(status: jax.Array, is_zero: jax.Array) -> jax.Array:
+    """Return where a solution has psi held at zero, by the boundary or by the user."""
     return (status == int(Status.BOUNDARY)) | is_zero
 
 
-def _rates_in_bounds(
+def _derivatives_in_bounds(
     may_be_convex: bool, at: Parameters, bounds: Any, status: jax.Array, is_zero: jax.Array
-) -> list[_Rates]:
-    """For the lower bound and for the upper."""
-    # Short of the maximum the conditions do not hold. An unbounded normal gives zeros there.
+) -> list[_Derivatives]:
+    """Return the derivatives of the solution `at` in the lower bound, and in the upper."""
+    # The conditions do not hold for a fit that did not converge. An unbounded normal takes its
+    # place, and gives derivatives of zero.
     unbounded_normal = 0.0, 0.5, -jnp.inf, jnp.inf
     alpha, psi, lower, upper = select(is_converged(status), (*at, *bounds), unbounded_normal)
     point = evaluate(Problem.between(lower, upper), alpha, psi, may_be_convex, rule_for_steps)
 
-    def rates_in(bound: jax.Array, outward: int) -> _Rates:
+    def derivatives_in(bound: jax.Array, outward: int) -> _Derivatives:
         z = jnp.where(jnp.isinf(bound), 0, bound)
         density = jnp.exp(-fall(alpha, psi, z) - point.model.log_normaliser)
         # Moving a bound outwards adds mass at z, which pulls the model's moments towards z's.
         mass = jnp.where(jnp.isinf(bound), 0, outward * density)
         residual = Residual(mass * (point.model.first - z), mass * (point.model.second - z**2))
-        return _Rates(*newton_update(point, residual, _is_pinned(status, is_zero)), -mass)
+        return _Derivatives(*newton_update(point, residual, _is_pinned(status, is_zero)), -mass)
 
-    return [rates_in(lower, -1), rates_in(upper, 1)]
+    return [derivatives_in(lower, -1), derivatives_in(upper, 1)]
 
 
-def _rates_in_lattice(
+def _derivatives_in_lattice(
     may_be_convex: bool, at: Parameters, problem: Problem, status: jax.Array, is_zero: jax.Array
-) -> list[_Rates]:
-    """For a shift of the sample's mean, in z, and for a relative rise of its std."""
+) -> list[_Derivatives]:
+    """Return the derivatives of the solution `at` in the sample's mean, and in the log of its std.
+
+    The mean is measured in z. For counts these two place the integers, so the bounds add nothing.
+    """
     (alpha, psi), problem = broadcast((at, problem))
     point, is_pinned = evaluate(problem, alpha, psi, may_be_convex), _is_pinned(status, is_zero)
-    # The moments to match move, which the updates answer. The other terms are there because the
-    # z in which the answer is given moves too.
+    # In the present z, a unit change in the mean leaves the residual (1, 0), and one in the log of
+    # the std leaves (0, 2). A Newton step removes each.
     zero = jnp.zeros_like(psi)
-    shift = newton_update(point, Residual(zero + 1, zero), is_pinned)
-    stretch = newton_update(point, Residual(zero, zero + 2), is_pinned)
-    rates = [
-        _Rates(shift.alpha + 2 * psi, shift.psi, -alpha),
-        _Rates(stretch.alpha + alpha, stretch.psi + 2 * psi, 1 - 2 * psi),
+    for_mean = newton_update(point, Residual(zero + 1, zero), is_pinned)
+    for_std = newton_update(point, Residual(zero, zero + 2), is_pinned)
+    # z itself moves with the mean and the std. The added terms express the solution in the new z.
+    derivatives = [
+        _Derivatives(for_mean.alpha + 2 * psi, for_mean.psi, -alpha),
+        _Derivatives(for_std.alpha + alpha, for_std.psi + 2 * psi, 1 - 2 * psi),
     ]
-    return jax.tree.map(lambda rate: jnp.where(is_converged(status), rate, 0), rates)
+    return jax.tree.map(lambda value: jnp.where(is_converged(status), value, 0), derivatives)
 
 
 def _solve_jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    """Return the solution and its change. It depends on two numbers, so that has two terms."""
     (problem, constraint, init), (change, _, _) = primals, tangents
     solution = solve(problem, constraint, init, solver)
     if problem.lattice is None:
-        find_rates, support = _rates_in_bounds, (problem.lower, problem.upper)
+        differentiate, support = _derivatives_in_bounds, (problem.lower, problem.upper)
         first_change, second_change = change.lower, change.upper
     else:
-        find_rates, support = _rates_in_lattice, problem
+        differentiate, support = _derivatives_in_lattice, problem
         inverse_std = problem.lattice.inverse_scale
         first_change = (change.lattice.origin + change.lattice.offset) * inverse_std
         second_change = -change.lattice.inverse_scale / inverse_std
-    rates_of = elementwise(functools.partial(find_rates, constraint.is_free), ROWS_PER_CHUNK)
-    first, second = rates_of(solution.parameters, support, solution.status, constraint.is_zero)
+    derivatives_of = elementwise(
+        functools.partial(differentiate, constraint.is_free), ROWS_PER_CHUNK
+    )
+    first, second = derivatives_of(
+        solution.parameters, support, solution.status, constraint.is_zero
+    )
     changes = (a * first_change + b * second_change for a, b in zip(first, second, strict=True))
     unchanged = map(zero_from_primal, (solution.status, solution.num_steps))
     return solution, Solution(*changes, *unchanged)
@@ -96,7 +107,7 @@ def _solve_jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Solution, S
 def solve(
     problem: Problem, constraint: Constraint, init: Parameters | None, solver: Solver
 ) -> Solution:
-    """Maximise the likelihood of each problem."""
+    """Return the maximum of each problem's likelihood. The arguments' arrays broadcast."""
 
     def solve_chunk(*arguments: Any) -> Solution:
         return find_solution(*broadcast(arguments), solver=solver)

@@ -9,15 +9,18 @@ from jaxtrunc._data.summary import Summary
 from jaxtrunc._solver.problem import Constraint, largest_mean_deviation, standardise, unit_of_z
 from jaxtrunc._solver.termination import default_tolerance
 
+# The largest variance that the bounds allow is known to within this many roundings of its terms.
+_ROUNDINGS_OF_LIMIT = 16
+
 
 def is_usable_scale(std: jax.Array) -> jax.Array:
-    """Whether the variance and psi, about its inverse, are both representable."""
+    """Return whether the variance and psi, about its inverse, are both representable."""
     smallest = 4 * jnp.finfo(std.dtype).tiny ** 0.5
     return (std > smallest) & (std < 1 / smallest)
 
 
 def _least_excess(rounding: jax.Array | float, n: jax.Array) -> jax.Array:
-    """How far the variance in z must be from a limit at which psi is infinite.
+    """Return how far the variance in z must be from a limit at which psi is infinite.
 
     Near such a limit psi depends on that distance alone. There is no maximum to find if rounding
     moves psi by a fair share of its standard error, and by over about 0.2%.
@@ -28,24 +31,27 @@ def _least_excess(rounding: jax.Array | float, n: jax.Array) -> jax.Array:
 def input_status(
     summary: Summary, lower: jax.Array, upper: jax.Array, constraint: Constraint, is_discrete: bool
 ) -> jax.Array:
-    """Why each group cannot be fitted, or CONVERGED if it can."""
+    """Return the first reason why each group cannot be fitted, or CONVERGED if it can."""
     summary, lower, upper = jax.lax.stop_gradient((summary, lower, upper))
     precision = jnp.finfo(summary._std.dtype)
     unit = unit_of_z(summary, lower, upper, constraint)
     problem = standardise(summary, lower, upper, constraint, jnp.asarray(True))
+
     # By the Bhatia-Davis inequality, data within the bounds have a variance of at most
     # (mean - lower) * (upper - mean), with equality only if every value is on a bound. In z their
     # variance is 1. This also judges summaries that do not know their extremes.
-    most_variance = -problem.lower * problem.upper
+    largest_variance = -problem.lower * problem.upper
     # A rounding of the mean moves that limit by the width. Counts can lie exactly on a bound, and
     # if nearly all do, their mean is rounded far more finely than their std.
     scale_of_mean = largest_mean_deviation(problem.lower, problem.upper) if is_discrete else 1
-    rounding = 16 * float(precision.eps) * (scale_of_mean * (problem.upper - problem.lower) + 1)
+    size_of_terms = scale_of_mean * (problem.upper - problem.lower) + 1
+    rounding = _ROUNDINGS_OF_LIMIT * float(precision.eps) * size_of_terms
     least_excess = _least_excess(rounding, summary.n)
-    is_on_bounds = jnp.isfinite(most_variance) & (most_variance <= 1 + least_excess)
+    is_on_bounds = jnp.isfinite(largest_variance) & (largest_variance <= 1 + least_excess)
+
     knows_extremes = summary.minimum <= summary.maximum
     is_impossible = (problem.lower >= 0) | (problem.upper <= 0)
-    is_impossible |= ~knows_extremes & (most_variance < 1 - rounding)
+    is_impossible |= ~knows_extremes & (largest_variance < 1 - rounding)
     overflows = summary.maximum - summary.minimum == jnp.inf
     is_constant = (unit == 0) & ~overflows
     is_unbounded = jnp.isinf(to_y(lower, summary.family)) & jnp.isinf(upper)
@@ -68,7 +74,7 @@ def input_status(
 def count_status(
     status: jax.Array, summary: Summary, has_fractions: jax.Array, constraint: Constraint
 ) -> jax.Array:
-    """`input_status`, with the further reasons why a group cannot be fitted as counts."""
+    """Return `status`, from `input_status`, with the reasons that apply only to counts."""
     summary = jax.lax.stop_gradient(summary)
     smallest, largest = summary.minimum, summary.maximum
     is_fractional = (
@@ -77,17 +83,17 @@ def count_status(
     are_neighbours = (largest - smallest == 1) | _has_least_variance(summary)
     # A fraction can lie within the bounds as given, and yet outside their integers.
     is_otherwise_sound = is_converged(status) | (status == int(Status.OUT_OF_BOUNDS))
-    own = first_status(
+    as_counts = first_status(
         (is_fractional & is_otherwise_sound, Status.NOT_WHOLE),
         (are_neighbours & ~constraint.is_zero & is_converged(status), Status.NO_MAXIMUM),
     )
-    return jnp.where(is_converged(own), status, own)
+    return jnp.where(is_converged(as_counts), status, as_counts)
 
 
 def _has_least_variance(summary: Summary) -> jax.Array:
-    """Whether the dtype cannot tell these counts from ones on the two integers beside their mean.
+    """Return whether the counts are, to rounding, all on the two integers beside their mean.
 
-    No counts with that mean vary less, and psi grows without limit as the variance falls to theirs.
+    No counts with that mean vary less, and psi grows without limit as the variance nears theirs.
     """
 
     def from_mean(count: jax.Array) -> jax.Array:

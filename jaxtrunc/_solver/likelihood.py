@@ -34,6 +34,10 @@ class Residual(NamedTuple):
     mean: jax.Array
     square: jax.Array
 
+    def partial(self, slope: jax.Array) -> jax.Array:
+        """Return r2 - s*r1, the part of r2 that remains once alpha has matched the mean."""
+        return self.square - slope * self.mean
+
 
 class Information(NamedTuple):
     """One value's Fisher information, Cov(z, z**2), written as a regression of z**2 on z.
@@ -42,14 +46,15 @@ class Information(NamedTuple):
     where the mass is at the two ends, and z**2 is nearly a linear function of z.
     """
 
-    variance: jax.Array  # of z
-    slope: jax.Array  # Cov(z, z**2) / Var z
-    partial_variance: jax.Array  # of z**2 - slope * z, the information on psi if alpha is unknown
+    variance: jax.Array  # Var z
+    slope: jax.Array  # s = Cov(z, z**2) / Var z
+    partial_variance: jax.Array  # V = Var(z**2 - s*z), the information on psi if alpha is unknown
 
     def along(self, alpha_step: jax.Array, psi_step: jax.Array) -> jax.Array:
-        """Minus the second derivative of the log-likelihood along a step."""
-        tilt = alpha_step + self.slope * psi_step
-        return self.variance * tilt**2 + self.partial_variance * psi_step**2
+        """Return minus the second derivative of the log-likelihood along a step."""
+        # This is the variance of alpha_step * z + psi_step * z**2, in two uncorrelated parts.
+        coefficient_of_z = alpha_step + self.slope * psi_step
+        return self.variance * coefficient_of_z**2 + self.partial_variance * psi_step**2
 
 
 class Point(NamedTuple):
@@ -58,7 +63,8 @@ class Point(NamedTuple):
     alpha: jax.Array
     psi: jax.Array
     model: Moments
-    # Integrated directly if psi may be negative, since the moments may then not determine it.
+    # V is integrated directly if psi may be negative, since the moments can then lose it to
+    # rounding. Otherwise, and for counts, this is None.
     partial_variance: jax.Array | None = None
 
     @property
@@ -67,6 +73,7 @@ class Point(NamedTuple):
 
     @property
     def log_likelihood(self) -> jax.Array:
+        """The mean of -alpha*z - psi*z**2 over the sample, less the log of the normaliser."""
         return -self.psi - self.model.log_normaliser
 
     @property
@@ -93,7 +100,7 @@ def evaluate(
     may_be_convex: bool = True,
     choose_rule: Callable[..., QuadratureRule] = rule_for,
 ) -> Point:
-    """One quadrature, or for counts one sum."""
+    """Return the point with these parameters. It costs one quadrature, or for counts one sum."""
     if problem.lattice is not None:
         form = "any" if may_be_convex else "concave"
         model = sums(*broadcast((alpha, psi, problem.lattice)), 4, form).moments()
@@ -106,14 +113,15 @@ def evaluate(
 
 
 def slope_along(point: Point, alpha_step: jax.Array, psi_step: jax.Array) -> jax.Array:
-    """The derivative of the log-likelihood along a step."""
+    """Return the derivative of the log-likelihood along a step."""
     return -(point.residual.mean * alpha_step + point.residual.square * psi_step)
 
 
 def gain(old: Point, new: Point) -> jax.Array:
-    """The rise in log-likelihood from `old` to `new`, accurate even where it is flat to rounding.
+    """Return the rise in log-likelihood from `old` to `new`.
 
-    For a short step it integrates the gradient, by the trapezoid rule with its end correction.
+    Over a short step the difference of the two values is mostly rounding. There this integrates the
+    gradient instead, by the trapezoid rule with its end correction.
     """
     step = Parameters(new.alpha - old.alpha, new.psi - old.psi)
     old_curvature, new_curvature = (_curvature(point, step) for point in (old, new))
@@ -128,7 +136,7 @@ def gain(old: Point, new: Point) -> jax.Array:
 
     rounding = float(jnp.finfo(direct.dtype).eps)
     if old.partial_variance is not None:
-        # The log-likelihood is -psi less a term of about the same size.
+        # With psi far below zero, the log-likelihood is a difference of two terms of size -psi.
         rounding *= jnp.maximum(-old.psi, 1)
     small = 2 * rounding**0.5
     is_short = (jnp.maximum(old_curvature, new_curvature) < small) & (jnp.abs(direct) < small)
@@ -136,7 +144,8 @@ def gain(old: Point, new: Point) -> jax.Array:
 
 
 def _curvature(point: Point, step: Parameters) -> jax.Array:
+    """Return `Information.along` the step, without its division if the moments suffice."""
     if point.partial_variance is not None:
         return point.information.along(*step)
-    in_alpha, mixed, in_psi = point.model.covariance  # the same, without a division
+    in_alpha, mixed, in_psi = point.model.covariance
     return in_alpha * step.alpha**2 + 2 * mixed * step.alpha * step.psi + in_psi * step.psi**2

@@ -26,7 +26,8 @@ from jaxtrunc._solver.termination import (
 # margin, a step almost twice too long is accepted, and the iterates swing about the maximum for
 # thousands of steps.
 _SUFFICIENT_RISE = 0.01
-# Halved this far, the sample's Jacobian is no guide to the model's.
+# Once a step is shorter than this share of the rule's, the sample's Jacobian is no guide to the
+# model's.
 _STRUGGLING_FRACTION = 2.0**-4
 
 
@@ -53,7 +54,7 @@ class Task:
 
 
 class State(NamedTuple):
-    """What changes.
+    """What changes from step to step.
 
     Attributes:
         best: The latest point that was accepted.
@@ -61,7 +62,8 @@ class State(NamedTuple):
         fraction: The share of the rule's step that led to the trial, halved on a rejection and
             doubled on a success. It is negative while the trial is the start.
         num_steps: How many steps have been tried.
-        has_struggled: Whether the fraction has ever been small.
+        has_struggled: Whether the fraction has ever been so small that `Pueyo` must change to the
+            exact Jacobian.
         is_solved: Whether the trial meets the likelihood conditions.
         can_go_on: Whether there are steps left and room to move, solved or not.
     """
@@ -83,7 +85,7 @@ class State(NamedTuple):
 
 
 def initial_state(task: Task, start: Parameters, num_steps: jax.Array) -> State:
-    """A state whose first pass evaluates `start`, which is not counted as a step."""
+    """Return a state whose first pass evaluates `start`, which is not counted as a step."""
     one, false = jnp.ones_like(start.alpha), jnp.zeros_like(start.alpha, bool)
     has_partial_variance = task.may_be_convex and task.problem.lattice is None
     placeholder = Point(*start, Moments(*[one] * 5), one if has_partial_variance else None)
@@ -98,20 +100,22 @@ def initial_state(task: Task, start: Parameters, num_steps: jax.Array) -> State:
     )
 
 
-def iterate(task: Task, state: State, stragglers: int = 0) -> State:
-    """Step until every problem is solved, out of steps or unable to move.
+def iterate(task: Task, state: State, max_stragglers: int = 0) -> State:
+    """Return the state once every problem is solved, out of steps or unable to move.
 
-    Up to `stragglers` problems along the last axis may be left active, for the caller to finish.
+    Up to `max_stragglers` problems along the last axis may be left for the caller to finish.
     """
 
     def goes_on(state: State) -> jax.Array:
-        return (state.is_active.sum(-1) > stragglers if stragglers else state.is_active).any()
+        if max_stragglers:
+            return (state.is_active.sum(-1) > max_stragglers).any()
+        return state.is_active.any()
 
     return while_loop(goes_on, functools.partial(_step, task), state)
 
 
 def _step(task: Task, state: State) -> State:
-    """Judge the trial, find the direction from the best point, and stop or propose the next."""
+    """Accept or reject the trial, and return a state that stops or has the next one."""
     best, fraction = _line_search(task, state)
     has_struggled = state.has_struggled | (fraction < _STRUGGLING_FRACTION)
     direction, is_pinned = _direction(task, best, has_struggled)
@@ -138,23 +142,21 @@ def _step(task: Task, state: State) -> State:
 
 
 def _line_search(task: Task, state: State) -> tuple[Point, jax.Array]:
-    """Evaluate the trial. Returns the better point, and the fraction for the next step."""
+    """Return the trial's point if it is accepted, or else the old one; and the next fraction."""
     old = state.best
     new = evaluate(task.problem, *state.trial, task.may_be_convex, rule_for_steps)
     promised = jnp.abs(slope_along(old, new.alpha - old.alpha, new.psi - old.psi))
-    rises_enough = (gain(old, new) / promised >= _SUFFICIENT_RISE) & jnp.isfinite(
-        new.log_likelihood
-    )
+    rises_enough = gain(old, new) / promised >= _SUFFICIENT_RISE
     is_start = state.fraction < 0
-    is_accepted = rises_enough | is_start
+    is_accepted = (rises_enough & jnp.isfinite(new.log_likelihood)) | is_start
     doubled = jnp.minimum(2 * jnp.abs(state.fraction), 1)
     return select(is_accepted, new, old), jnp.where(is_accepted, doubled, state.fraction / 2)
 
 
 def _direction(task: Task, point: Point, has_struggled: jax.Array) -> tuple[Parameters, jax.Array]:
-    """The rule's full step, and where psi is now pinned at zero.
+    """Return the rule's full step, and where psi is pinned at this point.
 
-    A step that would pass the floor stops at it, and the next runs along it.
+    With `has_floor`, a step that would pass psi = 0 stops there, and the next runs along it.
     """
 
     def full_step(is_pinned: jax.Array) -> Parameters:
@@ -181,8 +183,9 @@ def _tolerance(task: Task) -> float:
 
 
 def _is_maximum(task: Task, point: Point, is_pinned: jax.Array) -> jax.Array:
+    """Return where the point meets the likelihood conditions."""
     is_met = meets_conditions(task.problem, point, is_pinned, _tolerance(task))
-    # A tolerance that the user gave means just what `Newton` says it does.
+    # A user's tolerance applies to r1 and r2 as they are, as the docstring of `Newton` promises.
     if task.solver.tol is not None or not task.may_be_convex:
         return is_met
     is_met_if_convex = meets_convex_conditions(task.problem, point, _tolerance(task))
@@ -192,6 +195,7 @@ def _is_maximum(task: Task, point: Point, is_pinned: jax.Array) -> jax.Array:
 def _full_step_suffices(
     task: Task, point: Point, step: Parameters, is_pinned: jax.Array
 ) -> jax.Array:
+    """Return where `step` is certain to reach the maximum, which only Newton's can be."""
     if not isinstance(task.solver, Newton):
         return jnp.zeros_like(is_pinned)
     return newton_step_suffices(task.problem, point, step, is_pinned, _tolerance(task))

@@ -1,4 +1,7 @@
-"""Standardise a summary to z = (y - mean) / std, or to another unit where `unit_of_z` says so."""
+"""Standardise a summary to z = (y - mean) / std, or to another unit where `unit_of_z` says so.
+
+Every array here has one element for each group, or broadcasts to that shape.
+"""
 
 import functools
 from typing import Any, Literal, NamedTuple
@@ -28,9 +31,9 @@ class Problem(NamedTuple):
     Attributes:
         lower: The lower bound in z. For continuous data the solution depends on the bounds alone.
             For counts they are half an integer out, and only guide the start.
-        upper: Likewise.
-        skewness: The sample's, which steers the paper's update.
-        kurtosis: Likewise.
+        upper: The upper bound in z.
+        skewness: The sample's mean of z**3, which is m3 in the paper's update.
+        kurtosis: The sample's mean of z**4, which is m4.
         lattice: For counts, where the integers lie in z.
     """
 
@@ -42,7 +45,7 @@ class Problem(NamedTuple):
 
     @classmethod
     def between(cls, lower: jax.Array, upper: jax.Array) -> "Problem":
-        """A continuous problem whose sample has unknown higher moments."""
+        """Return a continuous problem whose sample has unknown higher moments."""
         unknown = jnp.full_like(lower, jnp.nan)
         return cls(lower, upper, unknown, unknown)
 
@@ -61,7 +64,7 @@ class Problem(NamedTuple):
 
 
 def largest_mean_deviation(lower: jax.Array, upper: jax.Array) -> jax.Array:
-    """The most that E |z| can be within these bounds, which is tiny if nearly all z are on one."""
+    """Return the most that E |z| can be within these bounds. It is tiny if 0 is close to one."""
     return jnp.minimum(2 * jnp.minimum(-lower, upper), 1)
 
 
@@ -77,17 +80,20 @@ class Constraint:
         return cls(np.asarray(mode == "zero"), mode == "free")
 
     def allows_convex(self, problem: Problem) -> jax.Array:
-        """Whether psi may be negative."""
+        """Return where psi may be negative, which needs two finite bounds."""
         return jnp.isfinite(problem.upper - problem.lower) & self.is_free
 
 
 def in_std_units(distance: jax.Array, inverse_std: jax.Array, widths: Any = 1.0) -> jax.Array:
-    """A distance in standard deviations. Beyond `widths` / eps a bound is as good as none."""
+    """Return a distance in standard deviations.
+
+    From `widths` / eps on it is infinite, since a bound so far away is as good as none.
+    """
     return rescale(distance, inverse_std, widths / float(jnp.finfo(inverse_std.dtype).eps))
 
 
 def _from_mean(summary: Summary, bound: jax.Array) -> jax.Array:
-    """The bound's y less the mean."""
+    """Return the bound's y less the sample's mean."""
     return (to_y(bound, summary.family) - summary._origin) - summary._offset
 
 
@@ -96,7 +102,7 @@ def _from_mean(summary: Summary, bound: jax.Array) -> jax.Array:
 def unit_of_z(
     summary: Summary, lower: jax.Array, upper: jax.Array, constraint: Constraint
 ) -> jax.Array:
-    """The length in y of one unit of z; zero if the sample offers none, and so has no maximum.
+    """Return the length in y of one unit of z, or zero if there is none, and so no maximum.
 
     It is the standard deviation. But the fit with psi fixed at zero depends on the mean alone, so
     it exists for equal values too, unless they lie on a bound. Where the standard deviation
@@ -108,10 +114,9 @@ def unit_of_z(
     distance = jnp.minimum(jnp.abs(_from_mean(fixed, lower)), jnp.abs(_from_mean(fixed, upper)))
     eps = float(jnp.finfo(distance.dtype).eps)
     # The origin is exact, unless it is a logarithm.
-    rounded = jnp.abs(fixed._offset) + (
-        jnp.abs(fixed._origin) if fixed.family == "lognormal" else 0
-    )
-    is_off_bounds = (distance > _ROUNDINGS_OF_MEAN * eps * rounded) & (distance < jnp.inf)
+    inexact_origin = jnp.abs(fixed._origin) if fixed.family == "lognormal" else 0
+    inexact_part = jnp.abs(fixed._offset) + inexact_origin
+    is_off_bounds = (distance > _ROUNDINGS_OF_MEAN * eps * inexact_part) & (distance < jnp.inf)
     has_no_spread = (fixed._std <= eps * distance) & (fixed.n > 0)
     return jnp.where(constraint.is_zero & has_no_spread & is_off_bounds, distance, summary._std)
 
@@ -125,7 +130,7 @@ def standardise(
     usable: jax.Array,
     is_discrete: bool = False,
 ) -> Problem:
-    """The problem in z. Where `usable` is false it is a harmless one, solved from the start."""
+    """Return the problem in z. Where `usable` is false it is a harmless one, solved at once."""
     inverse_std = 1 / jnp.where(usable, unit_of_z(summary, lower, upper, constraint), 1)
     # An exponential is as wide as its nearer bound is far, which is up to 1 / eps in z. The other
     # bound matters for many such widths.
@@ -140,9 +145,11 @@ def standardise(
 
     lattice = None
     if is_discrete:
-        # So far out, the integers are as good as continuous.
+        # From 2**60 on the integers are as good as continuous, and this lattice starts at the
+        # harmless lower bound, z = -0.5.
         harmless = Lattice._make([2.0**60, jnp.inf, float(60 * np.log(2)), 0.5, 1.0])
-        own = Lattice(lower, upper, summary._origin, summary._offset, inverse_std)
-        lattice, lower, upper = select(usable, own, harmless), lower - 0.5, upper + 0.5
-    ends = to_z(lower, -0.5), to_z(upper, jnp.inf)
-    return Problem(*ends, summary._skewness, summary._kurtosis, lattice)
+        actual = Lattice(lower, upper, summary._origin, summary._offset, inverse_std)
+        lattice = select(usable, actual, harmless)
+        lower, upper = lower - 0.5, upper + 0.5
+    bounds = to_z(lower, harmless=-0.5), to_z(upper, harmless=jnp.inf)
+    return Problem(*bounds, summary._skewness, summary._kurtosis, lattice)

@@ -16,42 +16,50 @@ from jaxtrunc._solver.problem import Problem
 
 
 def paper_update(moments: Sequence[Any], residual: Residual, eta: float) -> Parameters:
-    """The change in (alpha, psi): the update rule of Pueyo (2014), with its a, b, c and h.
+    """Return the change in (alpha, psi) by the update rule of Pueyo (2014), equations 9 to 11.
 
-    `moments` are the sample's means of y to y**4, and `eta` is the share of the step to take.
+    Args:
+        moments: m1 to m4, the sample's means of y to y**4, which the paper writes with a bar.
+        residual: r1 = m1 - E(y) and r2 = m2 - E(y**2), at the current parameters.
+        eta: The share of the full step to take.
     """
-    y1, y2, y3, y4 = moments
+    m1, m2, m3, m4 = moments
+    r1, r2 = residual.mean, residual.square
+    h = m4 * (-m2 + m1**2) + m3 * (m3 - 2 * m1 * m2) + m2**3
     # Sharing one division makes the compiler round h once for both changes. It may otherwise fuse
     # the products differently for each, and where h cancels they no longer belong together.
-    inverse_h = 1 / (y4 * (-y2 + y1**2) + y3 * (y3 - 2 * y1 * y2) + y2**3)
-    a = (y4 - y2**2) * inverse_h
-    b = (-y3 + y1 * y2) * inverse_h
-    c = (y2 - y1**2) * inverse_h
+    inverse_h = 1 / h
+    a = (m4 - m2**2) * inverse_h
+    b = (-m3 + m1 * m2) * inverse_h
+    c = (m2 - m1**2) * inverse_h
     return Parameters(
-        alpha=a * eta * residual.mean + b * eta * residual.square,
-        psi=b * eta * residual.mean + c * eta * residual.square,
+        alpha=a * eta * r1 + b * eta * r2,
+        psi=b * eta * r1 + c * eta * r2,
     )
 
 
 def newton_update(point: Point, residual: Residual, is_pinned: jax.Array) -> Parameters:
-    """The full step of `paper_update` with the model's moments; alpha's alone where psi is pinned.
+    """Return `paper_update` for the model's moments and eta = 1. A pinned psi does not change.
 
     The two equations are solved by elimination, since h is lost to rounding where the mass is in
-    two spikes. Whatever error psi's change then has, alpha's still matches the mean.
+    two spikes. Whatever error psi's change then has, alpha's still matches the mean:
+
+        change in psi   = -(r2 - s*r1) / V
+        change in alpha = -r1 / Var z - s * (change in psi)
     """
     # A pinned group's higher moments may overflow, and must not reach a gradient.
     model = point.model
     third, fourth = select(is_pinned, (0.0, 0.0), (model.third, model.fourth))
     information = point._replace(model=model._replace(third=third, fourth=fourth)).information
     partial_variance = jnp.where(is_pinned, 1, information.partial_variance)
-    partial_residual = residual.square - information.slope * residual.mean
-    psi = jnp.where(is_pinned, 0, -partial_residual / partial_variance)
-    return Parameters(-residual.mean / information.variance - information.slope * psi, psi)
+    psi_change = jnp.where(is_pinned, 0, -residual.partial(information.slope) / partial_variance)
+    alpha_change = -residual.mean / information.variance - information.slope * psi_change
+    return Parameters(alpha_change, psi_change)
 
 
 def sample_jacobian_is_regular(problem: Problem) -> jax.Array:
-    """False if the data take only two values, or their higher moments are unknown."""
-    determinant = problem.kurtosis - 1 - problem.skewness**2
+    """Return False if the data take only two values, or their higher moments are unknown."""
+    determinant = problem.kurtosis - 1 - problem.skewness**2  # This is -h in z.
     return determinant > jnp.finfo(determinant.dtype).eps ** 0.5 * problem.kurtosis
 
 
@@ -64,7 +72,7 @@ def check_stopping(tol: Any, max_steps: Any) -> None:
 
 
 def _store_stopping(solver: "Solver") -> None:
-    # NumPy scalars would promote float32 arrays.
+    """Check a solver's limits, and store them as Python numbers, which do not promote float32."""
     check_stopping(solver.tol, solver.max_steps)
     object.__setattr__(solver, "tol", None if solver.tol is None else float(solver.tol))
     object.__setattr__(solver, "max_steps", int(solver.max_steps))
@@ -102,14 +110,13 @@ class Pueyo(Storable):
     def _step(
         self, problem: Problem, point: Point, is_pinned: jax.Array, has_struggled: jax.Array
     ) -> Parameters:
+        """Return the step from `point`, before the line search shortens it."""
         use_sample = sample_jacobian_is_regular(problem) & ~is_pinned & ~has_struggled
-        by_sample = paper_update(
-            (0, 1, problem.skewness, problem.kurtosis), point.residual, self.eta
-        )
+        moments_in_z = 0, 1, problem.skewness, problem.kurtosis
+        by_sample = paper_update(moments_in_z, point.residual, self.eta)
         exact = newton_update(point, point.residual, is_pinned)
-        return select(
-            use_sample, by_sample, Parameters(self.eta * exact.alpha, self.eta * exact.psi)
-        )
+        by_model = Parameters(self.eta * exact.alpha, self.eta * exact.psi)
+        return select(use_sample, by_sample, by_model)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,6 +139,7 @@ class Newton(Storable):
     def _step(
         self, problem: Problem, point: Point, is_pinned: jax.Array, has_struggled: jax.Array
     ) -> Parameters:
+        """Return the step from `point`, before the line search shortens it."""
         return newton_update(point, point.residual, is_pinned)
 
 

@@ -14,14 +14,17 @@ from jaxtrunc._solver.problem import Constraint, Problem
 from jaxtrunc._solver.rules import Newton, Solver
 from jaxtrunc._solver.start import continuous_start, start_for_counts
 
-# Halved this far, the path from a user's start is stuck at the edge of the domain.
+# Once a step has been halved this far, the path from a user's start is stuck at the edge of the
+# domain.
 _STUCK_FRACTION = 2.0**-16
 # A smaller batch would gain less from a second loop than it takes to compile.
 _SMALLEST_SPLIT = 8192
+# The second loop takes one problem in this many.
+_PROBLEMS_PER_STRAGGLER = 8
 
 
 class Solution(NamedTuple):
-    """The maximum in z, with the mean log-likelihood there."""
+    """The maximum in z, and the mean log-likelihood there. Each array has the batch's shape."""
 
     alpha: jax.Array
     psi: jax.Array
@@ -37,7 +40,7 @@ class Solution(NamedTuple):
 def find_solution(
     problem: Problem, constraint: Constraint, init: Parameters | None, solver: Solver
 ) -> Solution:
-    """Maximise the likelihood, from `init` if it is given and usable."""
+    """Return the maximum of the likelihood, starting from `init` if it is given and usable."""
     if problem.lattice is None:
         start, is_pinned = continuous_start(problem, constraint)
         has_floor = None
@@ -45,7 +48,8 @@ def find_solution(
         # For counts there is no closed form that says whether the maximum is at psi = 0.
         start, is_pinned = start_for_counts(problem, constraint), constraint.is_zero
         has_floor = ~constraint.allows_convex(problem)
-    task = Task(problem, is_pinned, has_floor, solver, constraint.is_free or init is not None)
+    may_be_convex = constraint.is_free or init is not None
+    task = Task(problem, is_pinned, has_floor, solver, may_be_convex)
     no_steps = jnp.zeros_like(is_pinned, jnp.int32)
     if init is None:
         state = _iterate_with_stragglers_apart(task, initial_state(task, start, no_steps))
@@ -57,7 +61,7 @@ def find_solution(
 def _iterate_from_init(
     task: Task, init: Parameters, own_start: Parameters, no_steps: jax.Array
 ) -> State:
-    """Follow the user's start, and begin again from our own where that gets stuck."""
+    """Return the final state from the user's start, or from our own where that gets stuck."""
     is_ignored = task.is_pinned
     if task.has_floor is not None:
         is_ignored |= task.has_floor & (init.psi < 0)
@@ -69,23 +73,27 @@ def _iterate_from_init(
 
 
 def _iterate_with_stragglers_apart(task: Task, state: State) -> State:
-    """A few problems can need twice the usual steps, and the rest must not wait for them."""
+    """Return the final state, finishing the slowest problems of a large batch in a second loop.
+
+    A few problems can need twice the usual steps, and the rest must not wait for them.
+    """
     size = state.is_active.shape[-1] if state.is_active.ndim else 1
     takes_few_steps = isinstance(task.solver, Newton) and task.problem.lattice is None
     if takes_few_steps or size < _SMALLEST_SPLIT:
         return iterate(task, state)
-    num_stragglers = size // 8
+    num_stragglers = size // _PROBLEMS_PER_STRAGGLER
     state = iterate(task, state, num_stragglers)
-    _, places = jax.lax.top_k(state.is_active.astype(jnp.float32), num_stragglers)
-    stragglers = jax.tree.map(lambda x: jnp.take_along_axis(x, places, -1), (task, state))
+    _, indices = jax.lax.top_k(state.is_active.astype(jnp.float32), num_stragglers)
+    stragglers = jax.tree.map(lambda x: jnp.take_along_axis(x, indices, -1), (task, state))
 
     def put_back(whole: jax.Array, finished: jax.Array) -> jax.Array:
-        return jnp.put_along_axis(whole, places, finished, -1, inplace=False)
+        return jnp.put_along_axis(whole, indices, finished, -1, inplace=False)
 
     return jax.tree.map(put_back, state, iterate(*stragglers))
 
 
 def _solution_of(state: State, problem: Problem, constraint: Constraint) -> Solution:
+    """Return the answer and its status, given the loop's final state."""
     best, (alpha, psi) = state.best, state.trial
     # A last step that was not evaluated gains half of what its slope promises.
     log_likelihood = best.log_likelihood + slope_along(best, alpha - best.alpha, psi - best.psi) / 2

@@ -2,6 +2,8 @@
 
 The solution depends only on the two standardised bounds, so it is interpolated from a table that
 start_table.py writes. The table only saves steps: the loop checks every answer.
+
+Apart from the table, every array here has the shape of the batch.
 """
 
 import functools
@@ -16,48 +18,52 @@ from jaxtrunc._solver.exponential import Exponential, fit_exponential
 from jaxtrunc._solver.likelihood import Parameters
 from jaxtrunc._solver.problem import Constraint, Problem
 
+# The start allows for a spike at the far bound if that is over this many times as far as the near.
+_DISTANCE_RATIO_OF_SPIKE = 10
+
 
 @functools.cache
 def _table() -> np.ndarray:
-    """Two square grids over [0, 1]**2: alpha less the exponential's, and psi.
+    """Return alpha less the exponential's, and psi, with shape (2, rows, columns).
 
-    The rows are the near bound's distance over the far one's, with the near bound below. The
-    columns are the sample's standard deviation over the exponential's, so the last is psi = 0.
+    Rows and columns are evenly spaced over [0, 1]. A row is the near bound's distance over the far
+    one's, with the near bound below. A column is the sample's standard deviation over the
+    exponential's, so the last is psi = 0.
     """
-    with (
-        importlib.resources.files("jaxtrunc._solver").joinpath("start_table.npy").open("rb") as file
-    ):
+    path = importlib.resources.files("jaxtrunc._solver").joinpath("start_table.npy")
+    with path.open("rb") as file:
         return np.load(file)
 
 
 def continuous_start(problem: Problem, constraint: Constraint) -> tuple[Parameters, jax.Array]:
-    """The start, and whether psi is pinned at zero."""
+    """Return the start, and where psi is pinned at zero."""
     exponential = fit_exponential(problem.lower, problem.upper)
     alpha, psi = _concave_start(problem, exponential)
     # The likelihood is concave, so it peaks at psi <= 0 just when it falls with psi at psi = 0.
     # That is when the sample, whose std is 1, varies at least as much as the exponential.
-    is_overspread, may_be_convex = exponential.std <= 1, constraint.allows_convex(problem)
+    is_overdispersed, may_be_convex = exponential.std <= 1, constraint.allows_convex(problem)
     if constraint.is_free:
-        psi = jnp.where(is_overspread & may_be_convex, _convex_psi(problem, exponential), psi)
+        psi = jnp.where(is_overdispersed & may_be_convex, _convex_psi(problem, exponential), psi)
     start = Parameters(*select(constraint.is_zero, (exponential.alpha, 0.0), (alpha, psi)))
-    return start, constraint.is_zero | (is_overspread & ~may_be_convex)
+    return start, constraint.is_zero | (is_overdispersed & ~may_be_convex)
 
 
 def start_for_counts(problem: Problem, constraint: Constraint) -> Parameters:
-    """The start of a continuous problem that is about as far from the exponential.
+    """Return the start of a continuous problem that is about as far from the exponential.
 
     Counts that keep near their bound are almost geometric, which relates their mean and spread to
     the exponential's. Those in a narrow peak need a start that reaches the next integers.
     """
     lattice = problem.lattice
     assert lattice is not None
-    # In z: from the smallest integer to the mean, and from that integer to the next.
+    # These are the distances in z from the smallest integer to the mean, and to the next integer.
     gap, spacing = -lattice.to_z(lattice.lower), lattice.inverse_scale / lattice.lower
     # A geometric distribution with that mean decays like the exponential with this mean, and has
     # the variance gap * (gap + spacing) where the exponential has its mean's square.
     exponential_mean = spacing / jnp.log1p(spacing / gap)
     variance = exponential_mean / gap * (exponential_mean / (gap + spacing))
-    # A peak away from the bound is widened by a share of the integers' spacing there.
+    # A peak away from the bound gets more variance: a sixth of the squared spacing of the integers
+    # there. That fades quickly as the spacing shrinks below two standard deviations.
     spacing_at_mean = jnp.exp(-lattice.origin - lattice.offset) * lattice.inverse_scale
     widening = spacing_at_mean**2 / 24 * jnp.minimum(spacing_at_mean**2, 4)
     # The peak is away once the mean is nearer to the second integer than to the first. A start
@@ -71,13 +77,13 @@ def start_for_counts(problem: Problem, constraint: Constraint) -> Parameters:
 
 
 def _concave_start(problem: Problem, exponential: Exponential) -> Parameters:
-    """(alpha, psi) near the maximum if that has psi > 0, else the exponential."""
+    """Return parameters near the maximum if that has psi > 0, and else the exponential's."""
     near, far = problem.near_and_far
-    balance = jnp.where(jnp.isinf(far), 0, near / far)
-    spread = 1 / exponential.std
-    shift, psi = _interpolate(balance, jnp.minimum(spread, 1))
+    distance_ratio = jnp.where(jnp.isinf(far), 0, near / far)
+    std_ratio = 1 / exponential.std
+    shift, psi = _interpolate(distance_ratio, jnp.minimum(std_ratio, 1))
     shift = jnp.where(-problem.lower <= problem.upper, shift, -shift)
-    is_interior = spread < 1
+    is_interior = std_ratio < 1
     return Parameters(
         exponential.alpha + jnp.where(is_interior, shift, 0),
         jnp.where(is_interior, jnp.maximum(psi, 0), 0),
@@ -85,20 +91,20 @@ def _concave_start(problem: Problem, exponential: Exponential) -> Parameters:
 
 
 def _convex_psi(problem: Problem, exponential: Exponential) -> jax.Array:
-    """A psi <= 0 for data more spread than the exponential.
+    """Return a psi <= 0 for data more spread than the exponential.
 
     With one bound far away, the extra variance comes from a spike at that bound. Newton's method
     would overshoot the spike's height for many steps, so start at about the right one.
     """
     near, far = problem.near_and_far
     spike_mass = (1 - exponential.std**2) / far**2
-    # The psi at which the log-density at the far bound, less that at the near, is log(spike_mass).
+    # At this psi the log-density at the far bound, less that at the near, is log(spike_mass).
     psi = -(jnp.abs(exponential.alpha) * (near + far) + jnp.log(spike_mass)) / (far**2 - near**2)
-    return jnp.where((psi < 0) & (far > 10 * near), psi, 0)
+    return jnp.where((psi < 0) & (far > _DISTANCE_RATIO_OF_SPIKE * near), psi, 0)
 
 
 def _interpolate(row: jax.Array, column: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Cubic interpolation in both directions."""
+    """Return the table's two values at a point of [0, 1]**2, by cubic interpolation."""
     table = _table().astype(row.dtype)
     size = table.shape[-1]
     first_row, row_weights = _stencil(row, size)
@@ -112,11 +118,12 @@ def _interpolate(row: jax.Array, column: jax.Array) -> tuple[jax.Array, jax.Arra
             total += row_weight * sum(map(jnp.multiply, column_weights, entries))
         return total
 
-    return combine(jnp.asarray(table[0].ravel())), combine(jnp.asarray(table[1].ravel()))
+    alpha_shifts, psis = table
+    return combine(jnp.asarray(alpha_shifts.ravel())), combine(jnp.asarray(psis.ravel()))
 
 
 def _stencil(position: jax.Array, size: int) -> tuple[jax.Array, list[jax.Array]]:
-    """The first of the four nodes around `position`, and their Lagrange weights."""
+    """Return the index of the first of four nodes around `position`, and their Lagrange weights."""
     position = position * (size - 1)
     first = jnp.clip(jnp.floor(position) - 1, 0, size - 4)
     t = position - first

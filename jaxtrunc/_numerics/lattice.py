@@ -72,6 +72,11 @@ class Lattice(NamedTuple):
         _, log_term = self._z_and_log_term(alpha, psi, x)
         return log_term
 
+    def shift_and_stretch(self, change: "Lattice") -> tuple[jax.Array, jax.Array]:
+        """Return how a tangent of the lattice moves each z, which is by stretch * z - shift."""
+        shift = (change.origin + change.offset) * self.inverse_scale
+        return shift, change.inverse_scale / self.inverse_scale
+
     def _z_and_log_term(
         self, alpha: jax.Array, psi: jax.Array, x: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
@@ -131,7 +136,7 @@ def split(alpha: jax.Array, psi: jax.Array, lattice: Lattice) -> Split:
     exponent = jnp.maximum(*(lattice.log_term(alpha, psi, x) for x in beside_mode))
 
     radius = distance_to_fall(slope_at(alpha_of_terms, psi, mode), psi, _MAX_FALL[psi.dtype.name])
-    # Beyond 1 / eps the dtype cannot hold the half-integer at which the integral begins.
+    # The exact terms start by 1 / eps, where the dtype can still tell consecutive integers apart.
     start = jnp.maximum(lower, jnp.minimum(integer_below(mode - radius), 1 / precision.eps))
     # With psi < 0 there may be mass at the lower bound, wherever the mode is.
     start = jnp.where(psi < 0, lower, start)
@@ -177,8 +182,7 @@ def _sums_jvp(order: int, form: Form, primals: Any, tangents: Any) -> Any:
     factors, exponent = sums(alpha, psi, lattice, order + 2, form)
     # Each z changes by stretch * z - shift, and each dz/dx by stretch times itself. So with
     # f_k = z**k * kernel, the summand f_k changes by stretch * f_(k+1)' - shift * f_k'.
-    shift = (lattice_change.origin + lattice_change.offset) * lattice.inverse_scale
-    stretch = lattice_change.inverse_scale / lattice.inverse_scale
+    shift, stretch = lattice.shift_and_stretch(lattice_change)
 
     def sum_of_derivative(k: int) -> jax.Array:
         """Return the sum of f_k' = k * f_(k-1) - alpha * f_k - 2 * psi * f_(k+1)."""

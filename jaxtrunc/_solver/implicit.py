@@ -89,9 +89,8 @@ def _solve_jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Solution, S
         first_change, second_change = change.lower, change.upper
     else:
         differentiate, support = _derivatives_in_lattice, problem
-        inverse_std = problem.lattice.inverse_scale
-        first_change = (change.lattice.origin + change.lattice.offset) * inverse_std
-        second_change = -change.lattice.inverse_scale / inverse_std
+        shift, stretch = problem.lattice.shift_and_stretch(change.lattice)
+        first_change, second_change = shift, -stretch  # A larger std shrinks z.
     derivatives_of = elementwise(
         functools.partial(differentiate, constraint.is_free), ROWS_PER_CHUNK
     )

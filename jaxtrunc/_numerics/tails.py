@@ -74,7 +74,7 @@ def tail_powers(slope: jax.Array, psi: jax.Array, order: int) -> list[jax.Array]
 
 
 def _degree(dtype: np.dtype, order: int) -> int:
-    """Return the degree at which the polynomial has about the precision of `dtype`."""
+    """Return a degree that gives the integrals to about 1e-13 in float64, and 2e-7 in float32."""
     degree = 24 if dtype == np.float64 else 10
     return degree + 2 if order > 2 else degree
 

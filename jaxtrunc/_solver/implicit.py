@@ -81,7 +81,7 @@ def _derivatives_in_lattice(
 
 
 def _solve_jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    """Return the solution and its change. It depends on two numbers, so that has two terms."""
+    """Return the solution and its change, with a term for each of the two numbers it depends on."""
     (problem, constraint, init), (change, _, _) = primals, tangents
     solution = solve(problem, constraint, init, solver)
     if problem.lattice is None:
@@ -91,12 +91,8 @@ def _solve_jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Solution, S
         differentiate, support = _derivatives_in_lattice, problem
         shift, stretch = problem.lattice.shift_and_stretch(change.lattice)
         first_change, second_change = shift, -stretch  # A larger std shrinks z.
-    derivatives_of = elementwise(
-        functools.partial(differentiate, constraint.is_free), ROWS_PER_CHUNK
-    )
-    first, second = derivatives_of(
-        solution.parameters, support, solution.status, constraint.is_zero
-    )
+    by_chunks = elementwise(functools.partial(differentiate, constraint.is_free), ROWS_PER_CHUNK)
+    first, second = by_chunks(solution.parameters, support, solution.status, constraint.is_zero)
     changes = (a * first_change + b * second_change for a, b in zip(first, second, strict=True))
     unchanged = map(zero_from_primal, (solution.status, solution.num_steps))
     return solution, Solution(*changes, *unchanged)

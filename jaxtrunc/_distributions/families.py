@@ -8,8 +8,9 @@ import jax
 from jaxtrunc._base.family import Family, to_x
 from jaxtrunc._base.pytree import broadcasting_record
 from jaxtrunc._data.labels import warn_if_labels_differ
-from jaxtrunc._distributions import expectations, methods
-from jaxtrunc._distributions.base import Truncated, as_parameter
+from jaxtrunc._distributions import continuous_methods, expectations
+from jaxtrunc._distributions.base import as_parameter
+from jaxtrunc._distributions.continuous import Truncated
 from jaxtrunc._distributions.core import Core
 
 
@@ -48,7 +49,7 @@ class TruncatedNormal(Truncated):
 
     def var(self) -> jax.Array:
         """The variance."""
-        return methods.variance_from(self.std())
+        return continuous_methods.variance_from(self.std())
 
     def moment(self, k: int) -> jax.Array:
         """E X**k, for a Python integer k >= 0."""
@@ -97,7 +98,7 @@ class TruncatedLogNormal(Truncated):
 
     def var(self) -> jax.Array:
         """The variance; inf if it diverges."""
-        return methods.variance_from(self.std())
+        return continuous_methods.variance_from(self.std())
 
     def moment(self, k: float) -> jax.Array:
         """E X**k, for any real Python number k; inf if it diverges."""

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import erfc, ndtri
 
-from jaxtrunc._base.pytree import broadcast, select
+from jaxtrunc._base.pytree import select
 from jaxtrunc._distributions import far_tail
 from jaxtrunc._distributions.core import Core
-from jaxtrunc._numerics.roots import Proposal, find_root
+from jaxtrunc._distributions.quantile_derivatives import rates_by_parts, rates_from_integrals
+from jaxtrunc._distributions.refinement import orient, refine
 from jaxtrunc._runtime.batching import any_lane
 from jaxtrunc._runtime.control_flow import cond
 from jaxtrunc._runtime.derivatives import with_derivative
@@ -18,8 +19,6 @@ from jaxtrunc._runtime.derivatives import with_derivative
 # sigmas of mu and is at least this many wide.
 _ORDINARY_DISTANCE = {"float32": 8.0, "float64": 16.0}
 _ORDINARY_WIDTH = 1 / 16
-# The median of a log-concave density lies within this many units of z from its mode.
-_MEDIAN_REACH = 8.0
 
 Purpose = Literal["quantile", "draw"]
 
@@ -37,46 +36,21 @@ def _quantile_jvp(purpose: Purpose, primals: Any, tangents: Any) -> tuple[jax.Ar
     in_lower, in_upper = rate_in_bound(core.lower, above), rate_in_bound(core.upper, below)
     moved = in_lower * change.lower + in_upper * change.upper
     if purpose == "quantile":
-        in_alpha, in_psi = _rates_from_integrals(core, below, above, y)
+        in_alpha, in_psi = rates_from_integrals(core, below, above, y)
         step = jnp.where(below <= above, tangents[1], -tangents[2])
         moved += step * (core.total().over(log_density) / core.inverse_scale)
     else:
         is_ordinary = Bell.of(core).is_ordinary
-        usual = _rates_by_parts(core, y, in_lower, in_upper, is_ordinary)
+        usual = rates_by_parts(core, y, in_lower, in_upper, is_ordinary)
 
         def mixed() -> tuple[jax.Array, jax.Array]:
-            return select(is_ordinary, usual, _rates_from_integrals(core, below, above, y))
+            return select(is_ordinary, usual, rates_from_integrals(core, below, above, y))
 
         if core.form == "open":
             in_alpha, in_psi = select(is_ordinary, usual, far_tail.rates(core, y))
         else:
             in_alpha, in_psi = cond(any_lane(~is_ordinary), mixed, lambda: usual)
     return y, moved + (in_alpha * change.alpha + in_psi * change.psi) / core.inverse_scale
-
-
-def _rates_from_integrals(
-    core: Core, below: jax.Array, above: jax.Array, y: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The derivatives of z in alpha and psi, which keep the tail's probability as it is."""
-    sign, oriented, tail = _orient(core, below, above)
-    log_density = core.log_kernel(y)
-    (_, *part), part_exponent = oriented.integrals_to(sign * y, 2)
-    (_, *whole), exponent = oriented.integrals(2)
-    shares = jnp.exp(part_exponent - log_density), tail * jnp.exp(exponent - log_density)
-    in_alpha, in_psi = (a * shares[0] - b * shares[1] for a, b in zip(part, whole, strict=True))
-    return in_alpha, sign * in_psi
-
-
-def _rates_by_parts(
-    core: Core, y: jax.Array, in_lower: jax.Array, in_upper: jax.Array, is_wanted: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The same without an integral, where psi is not small."""
-    variance = 0.5 / jnp.where(is_wanted, core.psi, 1)
-    z, lower, upper = (
-        core.to_z(jnp.where(jnp.isfinite(x), x, core.origin)) for x in (y, core.lower, core.upper)
-    )
-    in_alpha = (in_lower + in_upper - 1) * variance
-    return in_alpha, (in_lower * lower + in_upper * upper - z - core.alpha * in_alpha) * variance
 
 
 @with_derivative(_quantile_jvp, static=(3,))
@@ -94,9 +68,9 @@ def quantile(core: Core, below: jax.Array, above: jax.Array, purpose: Purpose) -
 
     def refined() -> jax.Array:
         is_exact = has_closed_form(core, bell) & (purpose != "quantile")
-        sign, oriented, tail = _orient(core, below, above)
+        sign, oriented, tail = orient(core, below, above)
         start = jnp.where(bell.is_ordinary, guess, exponential_quantile(core, below, above))
-        return sign * _refine(oriented, core.log_total(), tail, sign * start, ~is_exact)
+        return sign * refine(oriented, core.log_total(), tail, sign * start, ~is_exact)
 
     if purpose == "quantile":
         return refined()
@@ -134,13 +108,6 @@ def closed_form_draws(core: Core, bell: "Bell", below: jax.Array, above: jax.Arr
 def open_uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
     """The generator's values are multiples of eps from 0; their midpoints avoid both ends."""
     return jax.random.uniform(key, shape, dtype) + jnp.finfo(dtype).eps / 2
-
-
-def _orient(core: Core, below: jax.Array, above: jax.Array) -> tuple[jax.Array, Core, jax.Array]:
-    """Mirror where needed, so that the smaller tail is on the left."""
-    is_left = below <= above
-    oriented = select(is_left, core, core.mirrored())
-    return jnp.where(is_left, 1.0, -1.0), oriented, jnp.where(is_left, below, above)
 
 
 class Bell(NamedTuple):
@@ -196,34 +163,3 @@ def exponential_quantile(core: Core, below: jax.Array, above: jax.Array) -> jax.
     return jnp.clip(
         jnp.where(falls, core.lower + distance, core.upper - distance), core.lower, core.upper
     )
-
-
-def _refine(
-    core: Core, log_total: jax.Array, tail: jax.Array, start: jax.Array, is_active: jax.Array
-) -> jax.Array:
-    """Solve log cdf(y) = log(tail), for tail <= 1/2."""
-    core = broadcast(core, start.shape)
-    precision = jnp.finfo(start.dtype)
-    target = jnp.log(tail) + log_total
-    has_lower = jnp.isfinite(core.lower)
-    spacing = jnp.maximum(jnp.abs(core.lower) * precision.eps, precision.tiny / core.inverse_scale)
-    lowest = jnp.where(has_lower, core.lower + jnp.maximum(spacing, precision.tiny), -jnp.inf)
-    highest = jnp.minimum(core.upper, core.origin + _MEDIAN_REACH / core.inverse_scale)
-    highest = jnp.where(core.psi < 0, core.upper, highest)
-
-    def propose(y: jax.Array) -> Proposal:
-        log_mass = core.mass(core.lower, y).log()
-        error = log_mass - target
-        step = -error * jnp.exp(log_mass - core.log_kernel(y)) / core.inverse_scale
-        # Near the bound the mass is proportional to the gap, so step in the gap's logarithm.
-        gap = y - core.lower
-        growth = step / gap
-        bounded = jnp.where(
-            growth < -1, core.lower + gap * jnp.exp(growth), y + gap * jnp.expm1(growth)
-        )
-        better = jnp.where(jnp.abs(growth) > precision.eps, bounded, y + step)
-        is_close = (jnp.abs(error) < precision.eps**0.5) & (jnp.abs(step * core.inverse_scale) < 1)
-        return Proposal(error > 0, jnp.maximum(better, lowest), is_close)
-
-    start = jnp.where(is_active, jnp.clip(start, lowest, highest), start)
-    return find_root(propose, start, core.lower, highest, is_active)

@@ -1,4 +1,4 @@
-"""What the distributions share: their parameters and bounds."""
+"""What all three public distributions share: their parameters, bounds and likelihood."""
 
 import dataclasses
 from typing import Any, ClassVar, Self
@@ -9,12 +9,7 @@ import jax.numpy as jnp
 from jaxtrunc._base.family import Family, no_lower_bound
 from jaxtrunc._base.pytree import broadcast
 from jaxtrunc._base.storable import Storable
-from jaxtrunc._data.arrays import (
-    as_numbers,
-    cast,
-    check_broadcast,
-    default_float,
-)
+from jaxtrunc._data.arrays import as_numbers, cast, check_broadcast, default_float
 from jaxtrunc._data.labels import warn_if_labels_differ
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions import methods
@@ -22,8 +17,11 @@ from jaxtrunc._distributions.parameters import Natural, Standard
 from jaxtrunc._runtime.placement import private_copy
 
 
-def as_parameter(value: Any, name: str) -> jax.Array:
-    """A float array. Python numbers stay weakly typed, so they follow other arguments' dtype."""
+def as_float_array(value: Any, name: str) -> jax.Array:
+    """Return a user's argument as a JAX array of floats. `name` is for error messages.
+
+    Python numbers stay weakly typed, so that they follow the other arguments' dtype.
+    """
     if type(value) in (int, float):
         array = float(value)
     else:
@@ -32,20 +30,21 @@ def as_parameter(value: Any, name: str) -> jax.Array:
         array = private_copy(array)
     if isinstance(array, jax.Array):
         return array
-    with jax.ensure_compile_time_eval():  # so that under jit an absent bound is known to be
+    # A constant stays concrete under jit, so that a method can see that a bound is infinite.
+    with jax.ensure_compile_time_eval():
         return jax.device_put(array)
 
 
 def as_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:
+    """Return a shape as a tuple, even if it was given as one length."""
     return tuple(shape) if isinstance(shape, tuple | list) else (shape,)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
 class Parameterised(Storable):
-    """The parameters and bounds of any distribution.
+    """The base of the public distributions, which holds their parameters and bounds.
 
-    Methods broadcast over parameters and arguments, and are differentiable in both. Invalid
-    parameters and NaN arguments give NaN in the elements that they touch.
+    Each array keeps the shape that it was given, and all of them broadcast to `batch_shape`.
     """
 
     _family: ClassVar[Family]
@@ -53,63 +52,82 @@ class Parameterised(Storable):
 
     _parameters: Standard | Natural
     lower: jax.Array
+    """The lower bound, in the units of x."""
     upper: jax.Array
+    """The upper bound, in the units of x. It is inf if there is none."""
 
     def __init__(self, mu: Any, sigma: Any, lower: Any = None, upper: Any = None) -> None:
         warn_if_labels_differ(mu=mu, sigma=sigma, lower=lower, upper=upper)
-        self._store(Standard(as_parameter(mu, "mu"), as_parameter(sigma, "sigma")), lower, upper)
+        parameters = Standard(as_float_array(mu, "mu"), as_float_array(sigma, "sigma"))
+        self._set_fields(parameters, lower, upper)
 
-    def _store(self, parameters: Standard | Natural, lower: Any, upper: Any) -> None:
-        lower = as_parameter(no_lower_bound(self._family) if lower is None else lower, "lower")
-        upper = as_parameter(jnp.inf if upper is None else upper, "upper")
+    def _set_fields(self, parameters: Standard | Natural, lower: Any, upper: Any) -> None:
+        """Fill in absent bounds, check the shapes, and set the fields of this frozen instance."""
+        lower = as_float_array(no_lower_bound(self._family) if lower is None else lower, "lower")
+        upper = as_float_array(jnp.inf if upper is None else upper, "upper")
         shapes = {name: leaf.shape for name, leaf in vars(parameters).items()}
         check_broadcast(**shapes, lower=lower.shape, upper=upper.shape)
         self.__dict__.update(_parameters=parameters, lower=lower, upper=upper)
 
     @classmethod
     def _from_parameters(cls, parameters: Standard | Natural, lower: Any, upper: Any) -> Self:
+        """Return the distribution that holds these parameters as they are."""
         self = object.__new__(cls)
-        self._store(parameters, lower, upper)
+        self._set_fields(parameters, lower, upper)
         return self
 
     @classmethod
     def _from_alpha(cls, alpha: jax.Array, psi: Any, lower: Any, upper: Any) -> Self:
-        parameters = Natural(
-            as_parameter(0, "origin"), as_parameter(1, "scale"), alpha, as_parameter(psi, "psi")
-        )
+        """Return the distribution with these natural parameters of y itself."""
+        origin, scale = as_float_array(0, "origin"), as_float_array(1, "scale")
+        parameters = Natural(origin, scale, alpha, as_float_array(psi, "psi"))
         return cls._from_parameters(parameters, lower, upper)
+
+    @classmethod
+    def _from_beta(cls, beta: Any, psi: Any, lower: Any, upper: Any) -> Self:
+        """Return the lognormal with the power-law exponent beta = alpha + 1."""
+        warn_if_labels_differ(beta=beta, psi=psi, lower=lower, upper=upper)
+        return cls._from_alpha(as_float_array(beta, "beta") - 1, psi, lower, upper)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        """The common shape of the parameters and bounds."""
+        """The shape to which the parameters and bounds broadcast."""
         return jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(self)))
 
     @property
     def mu(self) -> jax.Array:
-        """The mean of y before truncation; infinite at psi = 0 and NaN for psi < 0."""
-        return broadcast(self._parameters).standard()[0]
+        """The mean of y before truncation, where y is x, or log x for a lognormal.
+
+        It is infinite at `psi = 0`, or NaN if alpha is zero too. It is NaN for `psi < 0`.
+        """
+        mu, _ = broadcast(self._parameters).standard()
+        return mu
 
     @property
     def sigma(self) -> jax.Array:
-        """The standard deviation of y before truncation; inf at psi = 0 and NaN for psi < 0."""
-        return broadcast(self._parameters).standard()[1]
+        """The standard deviation of y before truncation: inf at `psi = 0`, NaN for `psi < 0`."""
+        _, sigma = broadcast(self._parameters).standard()
+        return sigma
 
     @property
     def alpha(self) -> jax.Array:
-        """The density of y is proportional to exp(-alpha*y - psi*y**2)."""
-        return broadcast(self._parameters).natural()[0]
+        """The coefficient `-mu / sigma**2` in the density of y, `exp(-alpha*y - psi*y**2)`."""
+        alpha, _ = broadcast(self._parameters).natural()
+        return alpha
 
     @property
     def psi(self) -> jax.Array:
-        """The curvature of the log-density, 1 / (2 sigma**2)."""
-        return broadcast(self._parameters).natural()[1]
+        """The coefficient `1 / (2 * sigma**2)` in the density of y, `exp(-alpha*y - psi*y**2)`."""
+        _, psi = broadcast(self._parameters).natural()
+        return psi
 
     @property
     def beta(self) -> jax.Array:
-        """alpha + 1: a lognormal's power-law exponent."""
+        """`alpha + 1`. At `psi = 0` a lognormal is the power law `x**-beta`."""
         return self.alpha + 1
 
     def __repr__(self) -> str:
+        # JAX can rebuild a pytree around leaves of any type, from which nothing can be computed.
         if not all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self)):
             return f"{type(self).__name__}(...)"
         slope = "alpha" if self._family == "normal" else "beta"
@@ -118,10 +136,19 @@ class Parameterised(Storable):
         return f"{type(self).__name__}({shown})"
 
     def log_likelihood(self, summary: Summary) -> jax.Array:
-        """The sum of `logpdf` over summarised data, at a cost that does not depend on n.
+        """Return the log-likelihood of summarised data, at a cost that does not depend on n.
 
-        It broadcasts over groups. It is -inf for a group with a value outside the bounds, 0 for
-        an empty one, and NaN for one with bad input.
+        Args:
+            summary: The result of `summarize`, with this distribution's `family`. Its groups
+                broadcast against `batch_shape`.
+
+        Returns:
+            The sum of `logpdf`, or for counts of `logpmf`, over each group. It is -inf for a group
+                with a value outside the bounds, 0 for an empty one, and NaN for one with bad input.
+
+        Raises:
+            TypeError: If `summary` is not a `Summary`.
+            ValueError: If it is of the other family, or its shape does not broadcast.
 
         Examples:
             >>> dist = jt.TruncatedNormal(0, 1, lower=0)

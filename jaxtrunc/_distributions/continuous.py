@@ -1,4 +1,4 @@
-"""The methods of both continuous distributions."""
+"""The public methods that both continuous distributions share."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,72 +7,92 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._data.arrays import (
-    as_numbers,
-    default_float,
-    gap_between,
-)
+from jaxtrunc._data.arrays import as_numbers, default_float, gap_between
 from jaxtrunc._data.labels import warn_if_labels_differ
 from jaxtrunc._distributions import continuous_methods, methods
-from jaxtrunc._distributions.base import Parameterised, as_parameter, as_shape
+from jaxtrunc._distributions.base import Parameterised, as_float_array, as_shape
 
-
-def _from_end(x: Any, end: float) -> tuple[jax.Array, jax.Array]:
-    """The interval between x and an infinite end."""
-    x, infinite = as_parameter(x, "x"), as_parameter(end, "end")
-    return (infinite, x) if end < 0 else (x, infinite)
+# The values of the compiled methods' `from_above`, which they take only by position.
+_FROM_BELOW, _FROM_ABOVE = False, True
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
-class Truncated(Parameterised):
-    """The methods of both continuous distributions."""
+class Continuous(Parameterised):
+    """The base of `TruncatedNormal` and `TruncatedLogNormal`."""
 
     def logpdf(self, x: Any) -> jax.Array:
-        """The log-density; -inf outside the bounds."""
-        return continuous_methods.logpdf(self, as_parameter(x, "x"))
+        """Return the log of the density at x. It is -inf outside the bounds."""
+        return continuous_methods.logpdf(self, as_float_array(x, "x"))
 
     def pdf(self, x: Any) -> jax.Array:
-        """The density."""
-        return methods.from_log(self.logpdf(x))
+        """Return the density at x. It is 0 outside the bounds."""
+        return methods.density_from_log(self.logpdf(x))
 
     def cdf(self, x: Any) -> jax.Array:
-        """P(X <= x)."""
-        return continuous_methods.probability(self, as_parameter(x, "x"), False)
+        """Return the cumulative distribution function, P(X <= x)."""
+        return continuous_methods.tail_probability(self, as_float_array(x, "x"), _FROM_BELOW)
 
     def sf(self, x: Any) -> jax.Array:
-        """P(X > x), accurate where it is tiny."""
-        return continuous_methods.probability(self, as_parameter(x, "x"), True)
+        """Return the survival function, P(X > x). Unlike `1 - cdf(x)`, it is accurate if tiny."""
+        return continuous_methods.tail_probability(self, as_float_array(x, "x"), _FROM_ABOVE)
 
     def logcdf(self, x: Any) -> jax.Array:
-        """log P(X <= x), accurate in both tails."""
-        return continuous_methods.log_mass(self, *_from_end(x, -jnp.inf))
+        """Return log P(X <= x), which is accurate even where `cdf` rounds to 0 or 1."""
+        left, right = as_float_array(-jnp.inf, "left"), as_float_array(x, "x")
+        return continuous_methods.log_probability_between(self, left, right)
 
     def logsf(self, x: Any) -> jax.Array:
-        """log P(X > x), accurate in both tails."""
-        return continuous_methods.log_mass(self, *_from_end(x, jnp.inf))
+        """Return log P(X > x), which is accurate even where `sf` rounds to 0 or 1."""
+        left, right = as_float_array(x, "x"), as_float_array(jnp.inf, "right")
+        return continuous_methods.log_probability_between(self, left, right)
 
     def log_mass(self, left: Any, right: Any) -> jax.Array:
-        """log P(left <= X <= right); NaN if left > right."""
+        """Return log P(left <= X <= right), which is accurate even for a narrow interval.
+
+        Args:
+            left: The interval's lower end. It may be -inf, or lie outside the bounds.
+            right: Its upper end. It may be inf, or lie outside the bounds.
+
+        Returns:
+            The log of the probability. It is -inf if the interval has no length within the
+                bounds, and NaN if `left > right`.
+        """
         warn_if_labels_differ(left=left, right=right)
-        ends = as_parameter(left, "left"), as_parameter(right, "right")
+        ends = as_float_array(left, "left"), as_float_array(right, "right")
         gap = gap_between(as_numbers(left, "left"), as_numbers(right, "right"), default_float())
-        return continuous_methods.log_mass(self, *ends, gap)
+        return continuous_methods.log_probability_between(self, *ends, gap)
 
     def ppf(self, q: Any) -> jax.Array:
-        """The inverse of `cdf`. It gives the bounds at 0 and 1, and NaN outside [0, 1]."""
-        return continuous_methods.invert(self, as_parameter(q, "q"), False)
+        """Return the quantile: the x at which `cdf(x)` equals q.
+
+        It is the lower bound at q = 0, the upper bound at q = 1, and NaN outside [0, 1].
+        """
+        return continuous_methods.inverse_probability(self, as_float_array(q, "q"), _FROM_BELOW)
 
     def isf(self, q: Any) -> jax.Array:
-        """The inverse of `sf`."""
-        return continuous_methods.invert(self, as_parameter(q, "q"), True)
+        """Return the x at which `sf(x)` equals q. Unlike `ppf(1 - q)`, it is accurate for tiny q.
+
+        It is the upper bound at q = 0, the lower bound at q = 1, and NaN outside [0, 1].
+        """
+        return continuous_methods.inverse_probability(self, as_float_array(q, "q"), _FROM_ABOVE)
 
     def median(self) -> jax.Array:
-        """The median."""
+        """Return the median, `ppf(0.5)`."""
         return self.ppf(0.5)
 
     def sample(self, key: jax.Array, shape: int | tuple[int, ...] = ()) -> jax.Array:
-        """Draws of shape `shape + batch_shape`, differentiable in the parameters and bounds."""
+        """Return random draws, which are differentiable in the parameters and bounds.
+
+        Args:
+            key: A JAX random key, such as `jax.random.key(0)`.
+            shape: How many draws to take from each distribution of the batch.
+
+        Returns:
+            An array of shape `shape + batch_shape`. A lognormal draw beyond the range of the dtype
+                is clipped to that range.
+        """
         return continuous_methods.sample(self, key, as_shape(shape))
 
-    def _expect(self, function: Callable[..., jax.Array], *arguments: Any) -> jax.Array:
+    def _expectation(self, function: Callable[..., jax.Array], *arguments: Any) -> jax.Array:
+        """Return `function(core, *arguments)`. It is compiled for each function and arguments."""
         return continuous_methods.expectation(self, function, arguments)

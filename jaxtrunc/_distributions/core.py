@@ -1,7 +1,7 @@
-"""A truncated normal in y, held about its mode. Both families are built on this."""
+"""The distribution of y, on which both families and the counts are built."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +22,33 @@ from jaxtrunc._numerics.parabola import fall, highest_point, rescale
 from jaxtrunc._numerics.quadrature import Moments
 
 
+class Support(NamedTuple):
+    """The fields of a `Core` that come from its bounds, in their order there."""
+
+    lower: jax.Array
+    upper: jax.Array
+    width: jax.Array
+
+
 @bundle
 class Core:
-    """The density exp(-alpha*z - psi*z**2), z = (y - origin) * inverse_scale, on bounds in y."""
+    """The density proportional to exp(-alpha*z - psi*z**2), for z = (y - origin) * inverse_scale.
+
+    The arrays broadcast together to the shape of a batch, and against any method's arguments.
+    Points are given in y, and must lie within the bounds. Masses are integrals over z.
+
+    Attributes:
+        origin: The y at which z is zero. Moments and quantiles need it at the mode, where
+            `recentred` puts it.
+        inverse_scale: The length in z of one unit of y.
+        alpha: The rate at which the log-density falls at z = 0.
+        psi: The coefficient of -z**2 in the log-density.
+        lower: The lower bound in y, which may be -inf.
+        upper: The upper bound in y, which may be inf.
+        width: upper - lower, without the rounding of either. For a lognormal the bounds are
+            logarithms, whose difference would lose a narrow interval's width.
+        form: What is known of the whole batch before compiling.
+    """
 
     origin: jax.Array
     inverse_scale: jax.Array
@@ -32,77 +56,113 @@ class Core:
     psi: jax.Array
     lower: jax.Array
     upper: jax.Array
-    width: jax.Array  # upper - lower, without the rounding of either
+    width: jax.Array
     form: Form = static(default="concave")
 
     def replace(self, **changes: Any) -> "Core":
+        """Return a copy in which these fields are changed."""
         return dataclasses.replace(self, **changes)
 
     def to_z(self, y: jax.Array) -> jax.Array:
+        """Return the z of any y. An infinite one has no gradient."""
         return rescale(y - self.origin, self.inverse_scale)
+
+    def finite_to_z(self, y: jax.Array) -> jax.Array:
+        """Return the z of a finite y, without the guards of `to_z`."""
+        return (y - self.origin) * self.inverse_scale
+
+    def to_y(self, z: jax.Array) -> jax.Array:
+        """Return the y of a z."""
+        return self.origin + z / self.inverse_scale
 
     @property
     def in_z(self) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
-        """(alpha, psi, lower, upper), as the numerical routines take them."""
+        """alpha, psi and the two bounds in z, in the order that `_numerics` takes them."""
         return self.alpha, self.psi, self.to_z(self.lower), self.to_z(self.upper)
 
-    def mass(self, left: jax.Array, right: jax.Array, width: jax.Array | None = None) -> Mass:
-        """The unnormalised mass in z between two points of the support."""
-        return mass_of(self._span(left, right, width), form_of_parts(self.form))
+    def log_kernel(self, y: jax.Array) -> jax.Array:
+        """Return -alpha*z - psi*z**2, the unnormalised log-density, at a finite y."""
+        return -fall(self.alpha, self.psi, self.finite_to_z(y))
 
-    def cdf(self, y: jax.Array, width: jax.Array | None = None) -> jax.Array:
-        """At a point of the support, which is `width` above the lower bound."""
-        whole = self._span(self.lower, self.upper, self.width)
-        return share_of(self._span(self.lower, y, width), whole, self.form)
-
-    def _span(self, left: jax.Array, right: jax.Array, width: jax.Array | None) -> Span:
-        width = rescale(right - left if width is None else width, self.inverse_scale)
-        return Span(self.alpha, self.psi, self.to_z(left), self.to_z(right), width)
-
-    def integrals_to(self, end: jax.Array, order: int) -> tuple[list[jax.Array], jax.Array]:
-        """Those of the powers of z, from the lower bound."""
-        return integrals(self._span(self.lower, end, None), order, form_of_parts(self.form))
-
-    def integrals(self, order: int) -> tuple[list[jax.Array], jax.Array]:
-        return integrals(self._span(self.lower, self.upper, self.width), order, self.form)
-
-    def total(self) -> Mass:
-        return mass_of(self._span(self.lower, self.upper, self.width), self.form)
-
-    def log_total(self) -> jax.Array:
-        return self.total().log()
-
-    def log_height(self) -> jax.Array:
-        """The log-density of y at the origin."""
-        total = self.total()
+    def log_density_at_origin(self) -> jax.Array:
+        """Return the constant that turns `log_kernel` into the log-density of y."""
+        total = self.total_mass()
         return log(self.inverse_scale / total.factor) - total.exponent
 
-    def log_kernel(self, y: jax.Array) -> jax.Array:
-        """The unnormalised log-density at a finite y."""
-        return -fall(self.alpha, self.psi, (y - self.origin) * self.inverse_scale)
+    def mass_between(
+        self, left: jax.Array, right: jax.Array, width: jax.Array | None = None
+    ) -> Mass:
+        """Return the mass between two points. `width` is right - left, if that is known better."""
+        return mass_of(self._span(left, right, width), form_of_parts(self.form))
+
+    def total_mass(self) -> Mass:
+        """Return the mass between the bounds, which is the normaliser of the density of z."""
+        return mass_of(self._whole_span(), self.form)
+
+    def log_total(self) -> jax.Array:
+        """Return the log of `total_mass`."""
+        return self.total_mass().log()
+
+    def cdf(self, y: jax.Array, width: jax.Array | None = None) -> jax.Array:
+        """Return P(Y <= y). `width` is y - lower, if that is known better."""
+        whole = self._whole_span()
+        return share_of(self._span(self.lower, y, width), whole, self.form)
+
+    def integrals(self, order: int) -> tuple[list[jax.Array], jax.Array]:
+        """Return the integrals of z**k times the kernel, for k from 0 to `order`, and an exponent.
+
+        Each integral has been divided by exp(exponent), so that it does not overflow or underflow.
+        """
+        return integrals(self._whole_span(), order, self.form)
+
+    def integrals_up_to(self, y: jax.Array, order: int) -> tuple[list[jax.Array], jax.Array]:
+        """Return what `integrals` does, but from the lower bound only as far as y."""
+        return integrals(self._span(self.lower, y), order, form_of_parts(self.form))
 
     def moments(self) -> Moments:
-        return moments_of(self._span(self.lower, self.upper, self.width), self.form)
+        """Return the log of the normaliser, and the first four moments of z."""
+        return moments_of(self._whole_span(), self.form)
 
     def mirrored(self) -> "Core":
-        """The distribution of -y."""
+        """Return the distribution of -y."""
         return self.replace(
             origin=-self.origin, alpha=-self.alpha, lower=-self.upper, upper=-self.lower
         )
 
     def recentred(self) -> "Core":
-        """The same distribution, with z zero at the mode and of order one across the mass.
+        """Return the same distribution, with z zero at the mode and of order one across the mass.
 
-        The new frame is a free choice, so it carries no gradient; alpha and psi carry it all.
+        The new origin and unit are a free choice, so they carry no gradient. The new alpha and psi
+        carry it all.
         """
         fixed = jax.lax.stop_gradient(self)
-        alpha, psi, lower, upper = fixed.in_z
-        peak = highest_point(alpha, psi, lower, upper, self.form == "any")
-        mode = jnp.clip(fixed.origin + peak / fixed.inverse_scale, fixed.lower, fixed.upper)
-        mode = jnp.where(peak == lower, fixed.lower, jnp.where(peak == upper, fixed.upper, mode))
-        slope = self.alpha + 2 * self.psi * ((mode - self.origin) * self.inverse_scale)
-        steepness = (jnp.abs(slope) + jnp.sqrt(jnp.abs(psi))) * fixed.inverse_scale
+        mode = fixed._mode()
+        slope_at_mode = self.alpha + 2 * self.psi * self.finite_to_z(mode)
+        # The slope, the curvature and the width each limit the spread. The new unit is about the
+        # shortest of those three lengths.
+        steepness = (jnp.abs(slope_at_mode) + jnp.sqrt(jnp.abs(fixed.psi))) * fixed.inverse_scale
         inverse_scale = jax.lax.stop_gradient(steepness + 1 / self.width)
-        ratio = self.inverse_scale * (1 / inverse_scale)
-        alpha, psi = slope * ratio, self.psi * ratio * ratio
-        return self.replace(origin=mode, inverse_scale=inverse_scale, alpha=alpha, psi=psi)
+        unit_in_old_z = self.inverse_scale * (1 / inverse_scale)
+        return self.replace(
+            origin=mode,
+            inverse_scale=inverse_scale,
+            alpha=slope_at_mode * unit_in_old_z,
+            psi=self.psi * unit_in_old_z * unit_in_old_z,
+        )
+
+    def _mode(self) -> jax.Array:
+        """Return the y at which the density is highest."""
+        alpha, psi, lower, upper = self.in_z
+        may_be_convex = self.form == "any"
+        peak = highest_point(alpha, psi, lower, upper, may_be_convex)
+        mode = jnp.clip(self.to_y(peak), self.lower, self.upper)
+        # A mode on a bound must equal it exactly, which the way through z does not ensure.
+        return jnp.where(peak == lower, self.lower, jnp.where(peak == upper, self.upper, mode))
+
+    def _span(self, left: jax.Array, right: jax.Array, width: jax.Array | None = None) -> Span:
+        """Return the kernel and an interval of y, in z."""
+        width_in_z = rescale(right - left if width is None else width, self.inverse_scale)
+        return Span(self.alpha, self.psi, self.to_z(left), self.to_z(right), width_in_z)
+
+    def _whole_span(self) -> Span:
+        return self._span(self.lower, self.upper, self.width)

@@ -1,4 +1,9 @@
-"""How a distribution's method is compiled."""
+"""The decorators that compile a distribution's methods.
+
+A method is written as `method(form, dist, *arguments)`, and called as `method(dist, *arguments)`,
+with every argument by position. The `form` is read from the distribution's concrete values before
+compiling, so that the program can leave out the cases that do not arise.
+"""
 
 import functools
 from collections.abc import Callable
@@ -17,55 +22,41 @@ from jaxtrunc._runtime.compiling import compiled
 from jaxtrunc._runtime.placement import can_fetch, fetch, is_on_host
 from jaxtrunc._runtime.sharding import MeshAxes, mesh_axes
 
-# A larger array would take longer to inspect than the knowledge saves. From an accelerator, only
-# single numbers are fetched.
+# To find the form, an array on the host is inspected if it has at most this many elements. A larger
+# one would take longer to inspect than the knowledge saves.
 _MOST_INSPECTED = 2**16
+# Within a program, a CPU takes this many points at a time, so that their scratch stays in cache.
 _POINTS_PER_CHUNK = 8192
-# A point is little work, so it takes many to outweigh the cost of a call.
+# One call of a program takes up to this many points from the host. A point is little work, so it
+# takes many to outweigh the cost of a call.
 POINTS_PER_BLOCK = 2**16
-
 
 Method = Callable[..., jax.Array]
 
 
-def _form(dist: Distribution) -> Form:
-    """What the concrete values say of every element."""
-
-    def holds(test: Callable[[np.ndarray], Any], leaf: Any) -> bool:
-        most_inspected = _MOST_INSPECTED if is_on_host(leaf) else 1
-        return can_fetch(leaf) and leaf.size <= most_inspected and bool(test(fetch(leaf)).all())
-
-    least = no_lower_bound(dist._family)
-    has_no_lower = not dist._is_discrete and holds(lambda x: x <= least, dist.lower)
-    if has_no_lower or holds(lambda x: x == np.inf, dist.upper):
-        return "open"
-    parameters = dist._parameters
-    is_concave = isinstance(parameters, Standard) or holds(lambda x: ~(x < 0), parameters.psi)
-    return "concave" if is_concave else "any"
-
-
 def pointwise_method(*static: str) -> Callable[[Method], Method]:
-    """`blockwise`, with the distribution's form as a first argument that callers leave out."""
-    return lambda method: with_form(
-        blockwise("form", *static, most_elements=POINTS_PER_BLOCK)(method)
-    )
+    """Compile a method that treats each element on its own. `static` names static arguments."""
+
+    def decorate(method: Method) -> Method:
+        return _with_form(blockwise("form", *static, most_elements=POINTS_PER_BLOCK)(method))
+
+    return decorate
 
 
 def sampling_method(method: Method) -> Method:
-    """Likewise for draws, which go through whole, since they depend on their shape."""
+    """Compile `method(form, dist, key, shape)`.
+
+    Its work is not split into blocks, since the numbers that a key gives depend on their shape.
+    """
 
     def batch_axes(form: Form, dist: Distribution, key: Any, shape: tuple[int, ...]) -> MeshAxes:
         return (None,) * len(shape) + mesh_axes(dist)
 
-    return with_form(compiled("form", "shape", batch_axes=batch_axes)(method))
-
-
-def with_form(program: Method) -> Method:
-    return lambda dist, *arguments: program(_form(dist), dist, *arguments)
+    return _with_form(compiled("form", "shape", batch_axes=batch_axes)(method))
 
 
 def in_chunks_of_points(method: Method) -> Method:
-    """For a method that is elementwise in the distribution and its arguments."""
+    """Run a method in chunks. It must be elementwise in the distribution and its arguments."""
 
     @functools.wraps(method)
     def apply(form: Form, dist: Distribution, *arguments: Any) -> jax.Array:
@@ -77,3 +68,28 @@ def in_chunks_of_points(method: Method) -> Method:
         return elementwise(of_leaves, _POINTS_PER_CHUNK)(leaves, *arguments)
 
     return apply
+
+
+def _with_form(program: Method) -> Method:
+    """Return a function that calls the program with the distribution's form put first."""
+    return lambda dist, *arguments: program(_form_of(dist), dist, *arguments)
+
+
+def _form_of(dist: Distribution) -> Form:
+    """Return the most specific form that the concrete values show every element to have."""
+    smallest = no_lower_bound(dist._family)
+    has_no_lower = not dist._is_discrete and _is_known(lambda lower: lower <= smallest, dist.lower)
+    if has_no_lower or _is_known(lambda upper: upper == np.inf, dist.upper):
+        return "open"
+    parameters = dist._parameters
+    # An element whose psi is NaN is invalid, and so does not need the work for a negative psi.
+    if isinstance(parameters, Standard) or _is_known(lambda psi: ~(psi < 0), parameters.psi):
+        return "concave"
+    return "any"
+
+
+def _is_known(test: Callable[[np.ndarray], Any], array: Any) -> bool:
+    """Return whether the array is concrete and cheap to read, and every element passes the test."""
+    # From an accelerator, only single numbers are fetched.
+    most_inspected = _MOST_INSPECTED if is_on_host(array) else 1
+    return can_fetch(array) and array.size <= most_inspected and bool(test(fetch(array)).all())

@@ -1,4 +1,9 @@
-"""Moments and entropy of y, and of x = exp(y)."""
+"""The moments and entropy of y, and of x = exp(y).
+
+Each function takes a `Core` that has been recentred, and returns arrays of its batch's shape.
+"""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,71 +14,114 @@ from jaxtrunc._numerics.mass import is_integrable
 from jaxtrunc._numerics.parabola import fall
 from jaxtrunc._numerics.quadrature import weighted_nodes
 
-# Below this standard deviation of y, E x**2 - (E x)**2 cancels, but the nodes cover exp(2y).
+# Below this standard deviation of y, E[x**2] - E[x]**2 cancels. The variance of x then comes from
+# quadrature nodes, which for so narrow a distribution cover the integrand of E[x**2] too.
 NARROW_STD = 0.12
+# Those nodes are laid as for a moment of z of this order, which reaches further out than the usual.
+ORDER_OF_NARROW_NODES = 8
+# The mean by parts divides by psi, so it is used only above this. A recentred psi is at most one.
+_LEAST_PSI_FOR_PARTS = 0.1
+# A tilted alpha within this many roundings of zero is taken to be zero.
+_ROUNDINGS_OF_ALPHA = 4
 
 
 def mean(core: Core) -> jax.Array:
+    """Return E[y]."""
     alpha, psi, lower, upper = core.in_z
     moments = core.moments()
-    # For a bell that is barely cut, the mean's small shift is below the quadrature's rounding.
-    # Integration by parts gives it exactly, from the densities at the bounds.
-    is_bell = (lower < -1) & (upper > 1) & (psi > 0.1)
 
-    def density(z: jax.Array) -> jax.Array:
-        exists = jnp.isfinite(z)
-        value = jnp.exp(-fall(alpha, psi, jnp.where(exists, z, 0)) - moments.log_normaliser)
-        return jnp.where(exists, value, 0)
+    def density(bound: jax.Array) -> jax.Array:
+        is_finite = jnp.isfinite(bound)
+        log_kernel = -fall(alpha, psi, jnp.where(is_finite, bound, 0))
+        return jnp.where(is_finite, jnp.exp(log_kernel - moments.log_normaliser), 0)
 
-    by_parts = (density(lower) - density(upper) - alpha) / (2 * jnp.where(is_bell, psi, 1))
-    return core.origin + jnp.where(is_bell, by_parts, moments.first) / core.inverse_scale
+    # If a normal is barely truncated, the small shift of its mean is below the rounding of the
+    # first moment. Integration by parts gives that shift exactly, from the density f of z:
+    # E[z] = (f(lower) - f(upper) - alpha) / (2 psi).
+    is_by_parts = (lower < -1) & (upper > 1) & (psi > _LEAST_PSI_FOR_PARTS)
+    by_parts = (density(lower) - density(upper) - alpha) / (2 * jnp.where(is_by_parts, psi, 1))
+    return core.to_y(jnp.where(is_by_parts, by_parts, moments.first))
 
 
 def std(core: Core) -> jax.Array:
+    """Return the standard deviation of y."""
     return jnp.sqrt(core.moments().variance) / core.inverse_scale
 
 
-def power_mean(core: Core, order: int) -> jax.Array:
-    """E y**order."""
+def moment(core: Core, order: int) -> jax.Array:
+    """Return E[y**order]."""
     if order == 1:
         return mean(core)
-    z, probability = weighted_nodes(*core.in_z, order=order)
-    return (probability * (core.origin[None] + z / core.inverse_scale[None]) ** order).sum(0)
+    z, probability = weighted_nodes(*core.in_z, order=order)  # (nodes, *batch)
+    y = core.origin[None] + z / core.inverse_scale[None]
+    return (probability * y**order).sum(0)
 
 
 def entropy(core: Core) -> jax.Array:
+    """Return the entropy of y, which is log(normaliser) + E[alpha*z + psi*z**2] + log(scale)."""
     moments = core.moments()
     mean_fall = core.alpha * moments.first + core.psi * moments.second
     return core.log_total() + mean_fall - jnp.log(core.inverse_scale)
 
 
-def tilted(core: Core, order: jax.Array | float) -> tuple[Core, jax.Array]:
-    """The density times exp(order * y), and whether it is integrable; if not, the density."""
+def entropy_of_exp(core: Core) -> jax.Array:
+    """Return the entropy of x = exp(y), which exceeds that of y by E[log(dx/dy)] = E[y]."""
+    return entropy(core) + mean(core)
+
+
+def moment_of_exp(core: Core, order: float) -> jax.Array:
+    """Return E[x**order] for x = exp(y), or inf where that diverges."""
+    return to_x(_log_moment_of_exp(core, order), "lognormal")
+
+
+def _log_moment_of_exp(core: Core, order: float) -> jax.Array:
+    """Return log E[x**order] for a continuous x = exp(y), or inf where that diverges."""
+    return log_moment_by_tilting(core, order, lambda tilted: tilted.log_total() - core.log_total())
+
+
+def log_moment_by_tilting(
+    core: Core, order: float, log_ratio_of: Callable[[Core], jax.Array]
+) -> jax.Array:
+    """Return log E[x**order] for x = exp(y). Where that diverges it is inf, with no gradient.
+
+    Tilting the kernel, which is multiplying it by exp(order * y), only changes alpha. So the moment
+    is a ratio of two normalisers. That holds for counts as well.
+
+    Args:
+        core: The distribution of y.
+        order: The power of x.
+        log_ratio_of: Returns the log of a tilted core's normaliser over that of `core`. Each is an
+            integral, or for counts a sum.
+    """
     alpha = core.alpha - order / core.inverse_scale
     # Rounding must not turn a power law's borderline moment into a huge finite one.
-    rounding = 4 * jnp.finfo(alpha.dtype).eps * jnp.abs(core.alpha)
-    slope = jnp.where(jnp.abs(alpha) <= rounding, 0, alpha)
-    exists = is_integrable(slope, core.psi, core.lower, core.upper)
-    return core.replace(alpha=jnp.where(exists, alpha, core.alpha)), exists
-
-
-def log_mean_exp(core: Core, order: jax.Array | float) -> jax.Array:
-    """log E exp(order * y); inf, with no gradient, where that diverges."""
-    other, exists = tilted(core, order)
-    return jnp.where(exists, order * core.origin + (other.log_total() - core.log_total()), jnp.inf)
+    rounding = _ROUNDINGS_OF_ALPHA * jnp.finfo(alpha.dtype).eps * jnp.abs(core.alpha)
+    alpha_or_zero = jnp.where(jnp.abs(alpha) <= rounding, 0, alpha)
+    converges = is_integrable(alpha_or_zero, core.psi, core.lower, core.upper)
+    tilted = core.replace(alpha=jnp.where(converges, alpha, core.alpha))
+    return jnp.where(converges, order * core.origin + log_ratio_of(tilted), jnp.inf)
 
 
 def std_of_exp(core: Core) -> jax.Array:
-    """The standard deviation of exp(y)."""
-    log_first, log_second = log_mean_exp(core, 1.0), log_mean_exp(core, 2.0)
-    exists = jnp.isfinite(log_second)
+    """Return the standard deviation of x = exp(y), or inf where that diverges."""
+    log_first, log_second = _log_moment_of_exp(core, 1.0), _log_moment_of_exp(core, 2.0)
     is_narrow = std(core) < NARROW_STD
-    log_ratio = jnp.where(exists & ~is_narrow, 2 * log_first - log_second, -1)
-    wide = (log_second + jnp.log(-jnp.expm1(log_ratio))) / 2
 
-    z, probability = weighted_nodes(*core.in_z, order=8)
+    # Var(x) = E[x**2] * (1 - E[x]**2 / E[x**2]). Where that is not used, any ratio below one does.
+    log_ratio = jnp.where(jnp.isfinite(log_second) & ~is_narrow, 2 * log_first - log_second, -1)
+    log_std_if_wide = (log_second + jnp.log(-jnp.expm1(log_ratio))) / 2
+
+    # x = exp(origin) * (1 + excess / inverse_scale), where the excess is about z, and so its square
+    # does not underflow however narrow the distribution is.
+    z, probability = weighted_nodes(*core.in_z, order=ORDER_OF_NARROW_NODES)  # (nodes, *batch)
     inverse_scale = jnp.where(is_narrow, core.inverse_scale, 1 / NARROW_STD)[None]
-    growth = jnp.expm1(z / inverse_scale) * inverse_scale
-    deviation = growth - (probability * growth).sum(0, keepdims=True)
-    spread = jnp.log((probability * deviation**2).sum(0)) / 2 - jnp.log(inverse_scale[0])
-    return to_x(jnp.where(is_narrow, core.origin + spread, wide), "lognormal")
+    excess = jnp.expm1(z / inverse_scale) * inverse_scale
+    log_std_of_excess = jnp.log(variance_over_nodes(excess, probability)) / 2
+    log_std_if_narrow = core.origin + (log_std_of_excess - jnp.log(inverse_scale[0]))
+    return to_x(jnp.where(is_narrow, log_std_if_narrow, log_std_if_wide), "lognormal")
+
+
+def variance_over_nodes(values: jax.Array, probability: jax.Array) -> jax.Array:
+    """Return the variance of values that have these probabilities, both (nodes, *batch)."""
+    deviation = values - (probability * values).sum(0, keepdims=True)
+    return (probability * deviation**2).sum(0)

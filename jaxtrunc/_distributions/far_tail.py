@@ -1,6 +1,13 @@
-"""Draws where the density falls from its one bound almost as an exponential does.
+"""Draws from a distribution with one bound, from which it falls almost as an exponential does.
 
-They need no loop and no branch, so one such row among ordinary ones slows no other.
+That is a normal truncated far out in its tail, or psi = 0. The core must be recentred, which puts
+its origin on the bound. With t the distance in z from the bound, the kernel is
+exp(-slope*t - psi*t**2) for slope = |alpha|. Write T_k(slope) for the integral of t**k times that
+over t > 0, which `tail_powers` gives. The probability beyond t is then
+
+    S(t) = exp(-slope*t - psi*t**2) * T_0(slope + 2*psi*t) / T_0(slope).
+
+These draws need no loop and no branch, so one such row among ordinary ones slows no other.
 """
 
 import jax
@@ -8,29 +15,41 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._distributions.core import Core
+from jaxtrunc._distributions.quantile_derivatives import Derivatives
 from jaxtrunc._numerics.elementary import log
 from jaxtrunc._numerics.parabola import fall
 from jaxtrunc._numerics.tails import tail_powers
 
 
 def quantile(core: Core, below: jax.Array, above: jax.Array) -> jax.Array:
-    """Newton's method on the log of the tail, from a start that is right to about three digits."""
-    falls, slope, psi = core.upper == jnp.inf, jnp.abs(core.alpha), core.psi
-    drop = -log(jnp.where(falls, above, below))
-    hazard = 1 / tail_powers(slope, psi, 0)[0]
-    t = 2 * drop / (hazard + jnp.sqrt(hazard**2 + 4 * psi * drop))
-    for _ in range(2 if t.dtype == np.float64 else 1):
-        (tail,) = tail_powers(slope + 2 * psi * t, psi, 0)
-        t -= (fall(slope, psi, t) - log(tail * hazard) - drop) * tail
-    return core.origin + jnp.where(falls, t, -t) / core.inverse_scale
+    """Return the y with these probabilities below and above it, by Newton's method on -log S(t)."""
+    bound_is_lower, slope, psi = core.upper == jnp.inf, jnp.abs(core.alpha), core.psi
+    target = -log(jnp.where(bound_is_lower, above, below))
+    (total,) = tail_powers(slope, psi, 0)
+    hazard_at_bound = 1 / total
+    # The start solves hazard_at_bound * t + psi * t**2 = target, and is right to about three
+    # digits. Each step doubles them.
+    t = 2 * target / (hazard_at_bound + jnp.sqrt(hazard_at_bound**2 + 4 * psi * target))
+    num_steps = 2 if t.dtype == np.float64 else 1
+    for _ in range(num_steps):
+        # The derivative of -log S(t) is the hazard, 1 / T_0(slope + 2*psi*t).
+        (inverse_hazard,) = tail_powers(slope + 2 * psi * t, psi, 0)
+        error = fall(slope, psi, t) - log(inverse_hazard * hazard_at_bound) - target
+        t -= error * inverse_hazard
+    return core.to_y(jnp.where(bound_is_lower, t, -t))
 
 
-def rates(core: Core, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The derivatives of that z in alpha and psi."""
+def derivatives(core: Core, y: jax.Array) -> Derivatives:
+    """Return the derivatives of the z of that quantile in alpha and psi, with S(t) held fixed."""
     sign = jnp.where(core.upper == jnp.inf, 1, -1).astype(y.dtype)
     slope, t = jnp.abs(core.alpha), sign * (y - core.origin) * core.inverse_scale
-    t = jnp.where(t < 0, 0, t)  # only in an ordinary row
+    # Only an ordinary row, whose result is not used, can have a negative t.
+    t = jnp.where(t < 0, 0, t)
     total, first, second = tail_powers(slope, core.psi, 2)
-    tail, its_first, its_second = tail_powers(slope + 2 * core.psi * t, core.psi, 2)
-    in_slope = tail * (first / total - t) - its_first
-    return in_slope, sign * (tail * (second / total - t * t) - 2 * t * its_first - its_second)
+    total_beyond, first_beyond, second_beyond = tail_powers(slope + 2 * core.psi * t, core.psi, 2)
+    # With each T_k at slope + 2*psi*t, and the means over the whole distribution:
+    # dt/dslope = T_0 * (E[t] - t) - T_1, and dt/dpsi = T_0 * (E[t**2] - t**2) - 2*t*T_1 - T_2.
+    in_slope = total_beyond * (first / total - t) - first_beyond
+    in_psi = total_beyond * (second / total - t * t) - 2 * t * first_beyond - second_beyond
+    # Both z = sign * t and alpha = sign * slope, so the sign cancels in the first derivative.
+    return Derivatives(in_alpha=in_slope, in_psi=sign * in_psi)

@@ -1,4 +1,7 @@
-"""The two ways to give a distribution's shape."""
+"""The two parameterisations of a distribution, which have the same methods.
+
+A distribution keeps the one that it was given. The arrays of each broadcast together.
+"""
 
 from typing import Any
 
@@ -6,52 +9,62 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base.pytree import record, select
-from jaxtrunc._distributions.core import Core
-from jaxtrunc._numerics.mass import is_integrable
+from jaxtrunc._distributions.core import Core, Support
+from jaxtrunc._numerics.mass import Form, is_integrable
 from jaxtrunc._runtime.derivatives import with_derivative
 
 
-def _one_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    return _one_with_slope(*primals), tangents[0] * primals[1]
+def _times_own_inverse_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (x, fixed_inverse), (x_tangent, _) = primals, tangents
+    return _times_own_inverse(x, fixed_inverse), x_tangent * fixed_inverse
 
 
-@with_derivative(_one_jvp)
-def _one_with_slope(x: jax.Array, fixed_inverse: jax.Array) -> jax.Array:
-    """x times its own inverse, which is held fixed.
+@with_derivative(_times_own_inverse_jvp)
+def _times_own_inverse(x: jax.Array, fixed_inverse: jax.Array) -> jax.Array:
+    """Return exactly one, with the derivative of x * fixed_inverse, where that is 1 / x held fixed.
 
     Told that the value is one, the compiler drops every root and division that involves psi.
     """
-    # Under vmap the value must be batched wherever its derivative is.
+    # The unused branch makes vmap batch the value wherever it batches the derivative.
     return jnp.where(True, 1, x + fixed_inverse)
 
 
 @record
 class Standard:
-    """The mean and standard deviation before truncation."""
+    """The mean and standard deviation of y before truncation."""
 
     mu: jax.Array
     sigma: jax.Array
 
     def is_valid(self, lower: jax.Array, upper: jax.Array) -> jax.Array:
+        """Return whether these make a distribution, which does not depend on its bounds in y."""
         return jnp.isfinite(self.mu) & (self.sigma > 0) & (self.sigma < jnp.inf)
 
-    def core(self, is_valid: jax.Array, *support: Any) -> Core:
+    def core(self, is_valid: jax.Array, support: Support, form: Form) -> Core:
+        """Return the core in z = (y - mode) / sigma. A standard normal stands in where invalid."""
         mu, sigma = select(is_valid, (self.mu, self.sigma), (0.0, 1.0))
-        mode, inverse_scale = jax.lax.stop_gradient((jnp.clip(mu, *support[:2]), 1 / sigma))
-        precision = 1 / _one_with_slope(sigma, inverse_scale) ** 2
-        alpha = (mode - mu) * inverse_scale * precision
-        return Core(mode, inverse_scale, alpha, precision / 2, *support)
+        mode = jnp.clip(mu, support.lower, support.upper)
+        # The origin and unit of z are a free choice, so alpha and psi carry the whole gradient.
+        mode, inverse_scale = jax.lax.stop_gradient((mode, 1 / sigma))
+        precision_in_z = 1 / _times_own_inverse(sigma, inverse_scale) ** 2
+        alpha = (mode - mu) * inverse_scale * precision_in_z
+        return Core(mode, inverse_scale, alpha, precision_in_z / 2, *support, form)
 
     def natural(self) -> tuple[jax.Array, jax.Array]:
+        """Return alpha and psi of y."""
         return -self.mu / self.sigma**2, 0.5 / self.sigma**2
 
     def standard(self) -> tuple[jax.Array, jax.Array]:
+        """Return mu and sigma of y."""
         return self.mu, self.sigma
 
 
 @record
 class Natural:
-    """alpha and psi for z = (y - origin) / scale. A fit's origin is its sample's mean."""
+    """The natural parameters, alpha and psi, of z = (y - origin) / scale.
+
+    A fit's origin is near its sample's mean, and `from_natural` has z = y.
+    """
 
     origin: jax.Array
     scale: jax.Array
@@ -59,24 +72,29 @@ class Natural:
     psi: jax.Array
 
     def is_valid(self, lower: jax.Array, upper: jax.Array) -> jax.Array:
+        """Return whether these make a distribution between these bounds in y."""
         is_finite = jnp.isfinite(self.origin) & jnp.isfinite(self.alpha) & jnp.isfinite(self.psi)
         return is_finite & is_integrable(self.alpha, self.psi, lower, upper)
 
-    def core(self, is_valid: jax.Array, *support: Any) -> Core:
+    def core(self, is_valid: jax.Array, support: Support, form: Form) -> Core:
+        """Return the core, recentred on its mode. A standard normal stands in where invalid."""
         values = (self.origin, self.scale, self.alpha, self.psi)
         origin, scale, alpha, psi = select(is_valid, values, (0.0, 1.0, 0.0, 0.5))
-        return Core(origin, 1 / scale, alpha, psi, *support).recentred()
+        return Core(origin, 1 / scale, alpha, psi, *support, form).recentred()
 
     def natural(self) -> tuple[jax.Array, jax.Array]:
-        inverse = 1 / self.scale
-        alpha = (self.alpha - 2 * self.psi * (self.origin * inverse)) * inverse
-        return alpha, self.psi * inverse * inverse
+        """Return alpha and psi of y, from expanding alpha*z + psi*z**2 in powers of y."""
+        inverse_scale = 1 / self.scale
+        alpha = (self.alpha - 2 * self.psi * (self.origin * inverse_scale)) * inverse_scale
+        return alpha, self.psi * inverse_scale * inverse_scale
 
     def standard(self) -> tuple[jax.Array, jax.Array]:
-        """mu and sigma: their infinite limits at psi = 0, and NaN for psi < 0."""
+        """Return mu and sigma of y: their infinite limits at psi = 0, and NaN for psi < 0."""
         is_normal = self.psi > 0
-        root = jax.lax.rsqrt(2 * jnp.where(is_normal, self.psi, 1))
-        mu = self.origin - self.scale * (self.alpha * root * root)
-        limit = jnp.where(self.psi == 0, jnp.inf, jnp.nan)
-        side = jax.lax.stop_gradient(-jnp.sign(self.alpha) * limit)
-        return jnp.where(is_normal, mu, side), jnp.where(is_normal, self.scale * root, limit)
+        # In z, sigma = 1 / sqrt(2 psi) and mu = -alpha * sigma**2.
+        sigma_in_z = jax.lax.rsqrt(2 * jnp.where(is_normal, self.psi, 1))
+        mu = self.origin - self.scale * (self.alpha * sigma_in_z * sigma_in_z)
+        sigma = self.scale * sigma_in_z
+        limit_of_sigma = jnp.where(self.psi == 0, jnp.inf, jnp.nan)
+        limit_of_mu = jax.lax.stop_gradient(-jnp.sign(self.alpha) * limit_of_sigma)
+        return jnp.where(is_normal, mu, limit_of_mu), jnp.where(is_normal, sigma, limit_of_sigma)

@@ -1,4 +1,4 @@
-"""How a distribution's method is compiled, and its arguments made safe to compute with."""
+"""A distribution and a method's arguments, made safe to compute with."""
 
 from typing import Any, ClassVar, Protocol
 
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.family import Family, bounds_are_valid, no_lower_bound, to_x, to_y, y_width
 from jaxtrunc._base.pytree import broadcast, select
-from jaxtrunc._distributions.core import Core
+from jaxtrunc._distributions.core import Core, Support
 from jaxtrunc._distributions.counts import Counts
 from jaxtrunc._distributions.parameters import Natural, Standard
 from jaxtrunc._numerics.lattice import Lattice, integers_within
@@ -15,6 +15,8 @@ from jaxtrunc._numerics.mass import Form
 
 
 class Distribution(Protocol):
+    """What the compiled methods need of a public class, which they cannot import."""
+
     _family: ClassVar[Family]
     _is_discrete: ClassVar[bool]
 
@@ -28,74 +30,92 @@ class Distribution(Protocol):
     def batch_shape(self) -> tuple[int, ...]: ...
 
 
-def float_type(*trees: Any) -> Any:
+def common_dtype(*trees: Any) -> Any:
+    """Return the dtype to which all the leaves promote, and at least float32."""
     with jax.numpy_dtype_promotion("standard"):
         return jnp.promote_types(jnp.result_type(*jax.tree.leaves(trees)), jnp.float32)
 
 
 class Prepared:
-    """A distribution and arguments of one dtype and rank, with harmless stand-ins for bad ones.
+    """A distribution and a method's arguments, with one dtype and one rank.
 
-    The distribution keeps its own shape, so its normaliser is not computed once per point.
+    An unbounded standard normal in y stands in for each invalid distribution, so that no NaN
+    reaches the gradient. A method ends with `nan_if_invalid`, which hides that stand-in's result.
+
+    The distribution's arrays have its batch shape, with axes of length one in front. They are not
+    broadcast against the arguments, so that the normaliser is not computed once for each point.
+
+    Attributes:
+        dtype: The dtype of every float array here.
+        shape: The shape of the method's result.
+        arguments: The method's arguments, each broadcast to `shape`.
+        family: The distribution's family.
+        is_valid: Whether the parameters and bounds make a distribution.
+        lower: The lower bound in x. For counts it is the first integer of the support.
+        upper: The upper bound in x. For counts it is the last integer of the support.
+        core: The distribution of y, with its origin at the mode.
     """
 
     def __init__(self, form: Form, dist: Distribution, *arguments: jax.Array) -> None:
-        self.dtype = float_type(dist, *arguments)
+        self.dtype = common_dtype(dist, *arguments)
         self.shape = jnp.broadcast_shapes(dist.batch_shape, *(x.shape for x in arguments))
-        batch = (1,) * (len(self.shape) - len(dist.batch_shape)) + dist.batch_shape
-        dist = jax.tree.map(lambda leaf: leaf.astype(self.dtype), broadcast(dist, batch))
+        batch_shape = (1,) * (len(self.shape) - len(dist.batch_shape)) + dist.batch_shape
+        dist = jax.tree.map(lambda leaf: leaf.astype(self.dtype), broadcast(dist, batch_shape))
         self.arguments = [jnp.broadcast_to(x.astype(self.dtype), self.shape) for x in arguments]
         self.family: Family = dist._family
 
-        ends = (
-            integers_within(dist.lower, dist.upper)
-            if dist._is_discrete
-            else (dist.lower, dist.upper)
-        )
-        # Counts are held as the continuous distribution that reaches half an integer further.
-        wide = (ends[0] - 0.5, ends[1] + 0.5) if dist._is_discrete else ends
-        lower, upper = (to_y(end, self.family) for end in wide)
-        is_valid = bounds_are_valid(*wide, self.family) & (lower < upper)
-        self.is_valid = is_valid & dist._parameters.is_valid(lower, upper)
-        smallest = no_lower_bound(self.family)
-        self.lower, self.upper = jnp.where(ends[0] < smallest, smallest, ends[0]), ends[1]
-        width = self.width(*(wide if dist._is_discrete else (self.lower, self.upper)))
-        support = select(self.is_valid, (lower, upper, width), (-jnp.inf, jnp.inf, jnp.inf))
-        self.core = dist._parameters.core(self.is_valid, *support, form)
+        if dist._is_discrete:
+            lower, upper = integers_within(dist.lower, dist.upper)
+            # The core of counts reaches half an integer beyond the first and the last.
+            core_bounds = lower - 0.5, upper + 0.5
+        else:
+            lower, upper = core_bounds = dist.lower, dist.upper
+        y_lower, y_upper = (to_y(bound, self.family) for bound in core_bounds)
+        has_support = bounds_are_valid(*core_bounds, self.family) & (y_lower < y_upper)
+        self.is_valid = has_support & dist._parameters.is_valid(y_lower, y_upper)
 
-    def width(self, left: jax.Array, right: jax.Array, gap: jax.Array | None = None) -> jax.Array:
-        """In y. It only guards against rounding, so gradients go through the ends instead."""
+        # A lognormal's absent lower bound may be given as -inf, but its support begins at 0.
+        smallest = no_lower_bound(self.family)
+        self.lower, self.upper = jnp.where(lower < smallest, smallest, lower), upper
+
+        width = self.width_in_y(*(core_bounds if dist._is_discrete else (self.lower, self.upper)))
+        unbounded = -jnp.inf, jnp.inf, jnp.inf
+        support = Support(*select(self.is_valid, (y_lower, y_upper, width), unbounded))
+        self.core = dist._parameters.core(self.is_valid, support, form)
+
+    def width_in_y(
+        self, left: jax.Array, right: jax.Array, gap: jax.Array | None = None
+    ) -> jax.Array:
+        """Return the length in y of an interval of x. `gap` is right - left, if known better.
+
+        A width only guards against rounding, so it has no gradient. That goes through the ends.
+        """
         left, right, gap = jax.lax.stop_gradient((left, right, gap))
-        gap = jnp.where(left == right, 0, right - left) if gap is None else gap
+        if gap is None:
+            # Equal ends may be infinite, and their difference would then be NaN.
+            gap = jnp.where(left == right, 0, right - left)
         return y_width(left, right, gap, self.family)
 
-    def lattice(self, core: Core) -> Lattice:
-        lower, upper = select(self.is_valid, (self.lower, self.upper), (1.0, jnp.inf))
-        return Lattice(lower, upper, core.origin, jnp.zeros_like(lower), core.inverse_scale)
-
     def counts(self) -> Counts:
-        core = self.core.recentred()
-        return Counts.of(core, self.lattice(core))
+        """Return the distribution of counts, with its core recentred."""
+        return self.counts_of(self.core.recentred())
 
-    def finish(self, value: jax.Array, is_defined: jax.Array | bool = True) -> jax.Array:
-        return jnp.where(self.is_valid & is_defined, value, jnp.nan)
+    def counts_of(self, core: Core) -> Counts:
+        """Return the distribution of counts, in the z of this version of the core."""
+        lower, upper = select(self.is_valid, (self.lower, self.upper), (1.0, jnp.inf))
+        offset = jnp.zeros_like(lower)
+        return Counts.of(core, Lattice(lower, upper, core.origin, offset, core.inverse_scale))
 
-    def support(self) -> tuple[jax.Array, jax.Array]:
-        """The bounds in x. An invalid distribution's stand-in has none."""
+    def bounds_of_core(self) -> tuple[jax.Array, jax.Array]:
+        """Return the bounds in x of a continuous core. An invalid one's stand-in has none."""
         unbounded = no_lower_bound(self.family), jnp.inf
         return select(self.is_valid, (self.lower, self.upper), unbounded)
 
-    def interval(self) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
-        """The first two arguments, clipped to the support; whether they overlap it; if defined."""
-        left, right = self.arguments[:2]
-        is_defined = left <= right
-        overlaps = self.is_valid & is_defined & (left <= self.upper) & (right >= self.lower)
-        overlaps &= (left < jnp.inf) & (right > no_lower_bound(self.family))
-        lower, upper = self.support()
-        left = jnp.where(overlaps & (left >= lower), left, lower)
-        right = jnp.where(overlaps & (right <= upper), right, upper)
-        return left, right, overlaps, is_defined
-
-    def within_bounds(self, y: jax.Array) -> jax.Array:
+    def to_x_within_bounds(self, y: jax.Array) -> jax.Array:
+        """Return the x of a y of the support, which rounding must not take outside the bounds."""
         x = to_x(y, self.family)
         return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
+
+    def nan_if_invalid(self, value: jax.Array, is_defined: jax.Array | bool = True) -> jax.Array:
+        """Return `value`, with NaN wherever the distribution is invalid or it is not defined."""
+        return jnp.where(self.is_valid & is_defined, value, jnp.nan)

@@ -1,4 +1,13 @@
-"""Quantiles: a closed form where one holds, refined by Newton's method on the smaller tail."""
+"""Quantiles and draws of y: their closed forms, and the choice of a method.
+
+There are two closed forms. The normal's quantile function serves an *ordinary* distribution, which
+is one with psi > 0 whose support is neither far from mu nor very narrow. The exponential's serves
+psi = 0. A quantile always goes on from one of them by Newton's method, and a draw only if it must.
+
+Every function needs a recentred `Core`. `below` and `above` are the probabilities on each side of
+the quantile. They lie in (0, 1), and the smaller is taken to be exact. They broadcast against the
+core's arrays, to the shape of the result.
+"""
 
 from typing import Any, Literal, NamedTuple
 
@@ -9,8 +18,13 @@ from jax.scipy.special import erfc, ndtri
 from jaxtrunc._base.pytree import select
 from jaxtrunc._distributions import far_tail
 from jaxtrunc._distributions.core import Core
-from jaxtrunc._distributions.quantile_derivatives import rates_by_parts, rates_from_integrals
-from jaxtrunc._distributions.refinement import orient, refine
+from jaxtrunc._distributions.quantile_derivatives import (
+    Derivatives,
+    derivative_in_bound,
+    derivatives_by_parts,
+    derivatives_from_integrals,
+)
+from jaxtrunc._distributions.refinement import refine, smaller_tail_on_left
 from jaxtrunc._runtime.batching import any_lane
 from jaxtrunc._runtime.control_flow import cond
 from jaxtrunc._runtime.derivatives import with_derivative
@@ -20,98 +34,22 @@ from jaxtrunc._runtime.derivatives import with_derivative
 _ORDINARY_DISTANCE = {"float32": 8.0, "float64": 16.0}
 _ORDINARY_WIDTH = 1 / 16
 
+# A "quantile" is accurate to its last digits, and differentiable in the probabilities too. A "draw"
+# needs accuracy only on the scale of the distribution, and its probabilities are constants.
 Purpose = Literal["quantile", "draw"]
 
 
-def _quantile_jvp(purpose: Purpose, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    (core, below, above), change = primals, tangents[0]
-    y = quantile(core, below, above, purpose)
-    log_density = core.log_kernel(y)
-
-    def rate_in_bound(bound: jax.Array, beyond: jax.Array) -> jax.Array:
-        exists = jnp.isfinite(bound)
-        log_ratio = core.log_kernel(jnp.where(exists, bound, y)) - log_density
-        return jnp.where(exists, beyond * jnp.exp(log_ratio), 0)
-
-    in_lower, in_upper = rate_in_bound(core.lower, above), rate_in_bound(core.upper, below)
-    moved = in_lower * change.lower + in_upper * change.upper
-    if purpose == "quantile":
-        in_alpha, in_psi = rates_from_integrals(core, below, above, y)
-        step = jnp.where(below <= above, tangents[1], -tangents[2])
-        moved += step * (core.total().over(log_density) / core.inverse_scale)
-    else:
-        is_ordinary = Bell.of(core).is_ordinary
-        usual = rates_by_parts(core, y, in_lower, in_upper, is_ordinary)
-
-        def mixed() -> tuple[jax.Array, jax.Array]:
-            return select(is_ordinary, usual, rates_from_integrals(core, below, above, y))
-
-        if core.form == "open":
-            in_alpha, in_psi = select(is_ordinary, usual, far_tail.rates(core, y))
-        else:
-            in_alpha, in_psi = cond(any_lane(~is_ordinary), mixed, lambda: usual)
-    return y, moved + (in_alpha * change.alpha + in_psi * change.psi) / core.inverse_scale
-
-
-@with_derivative(_quantile_jvp, static=(3,))
-def quantile(core: Core, below: jax.Array, above: jax.Array, purpose: Purpose) -> jax.Array:
-    """The y with these probabilities, in (0, 1), below and above it; the smaller one is exact.
-
-    A random draw needs accuracy only on the distribution's scale, so it skips the refinement
-    wherever a closed form gives that. The core must be held about its mode.
-    """
-    bell = Bell.of(core)
-    guess = bell.quantile(core, below, above)
-
-    def with_far_tails() -> jax.Array:
-        return jnp.where(bell.is_ordinary, guess, far_tail.quantile(core, below, above))
-
-    def refined() -> jax.Array:
-        is_exact = has_closed_form(core, bell) & (purpose != "quantile")
-        sign, oriented, tail = orient(core, below, above)
-        start = jnp.where(bell.is_ordinary, guess, exponential_quantile(core, below, above))
-        return sign * refine(oriented, core.log_total(), tail, sign * start, ~is_exact)
-
-    if purpose == "quantile":
-        return refined()
-    if core.form != "open":
-        otherwise = refined
-    elif core.psi.size < guess.size:  # draws that share parameters are usually all ordinary
-        otherwise = with_far_tails
-    else:
-        return with_far_tails()
-    return cond(any_lane(~bell.is_ordinary), otherwise, lambda: guess)
-
-
-def rough_quantile(core: Core, below: jax.Array, above: jax.Array) -> jax.Array:
-    """Exact for an ordinary bell and for psi = 0, and otherwise a start."""
-    bell = Bell.of(core)
-    closed_forms = bell.quantile(core, below, above), exponential_quantile(core, below, above)
-    return jnp.where(bell.is_ordinary, *closed_forms)
-
-
-def has_closed_form(core: Core, bell: "Bell") -> jax.Array:
-    """Whether draws need no refinement."""
-    return bell.is_ordinary | (core.psi == 0)
-
-
-def closed_form_draws(core: Core, bell: "Bell", below: jax.Array, above: jax.Array) -> jax.Array:
-    """What `quantile` draws if `has_closed_form` holds throughout. It compiles far sooner."""
-    ordinary = bell.quantile(core, below, above)
-
-    def with_exponentials() -> jax.Array:
-        return jnp.where(bell.is_ordinary, ordinary, exponential_quantile(core, below, above))
-
-    return cond(any_lane(~bell.is_ordinary), with_exponentials, lambda: ordinary)
-
-
-def open_uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
-    """The generator's values are multiples of eps from 0; their midpoints avoid both ends."""
-    return jax.random.uniform(key, shape, dtype) + jnp.finfo(dtype).eps / 2
-
-
 class Bell(NamedTuple):
-    """The untruncated normal in z, with its probability before, within and after the bounds."""
+    """A core's normal distribution before truncation. The arrays have the shape of its batch.
+
+    Attributes:
+        mu: The mean of z.
+        sigma: The standard deviation of z.
+        before: The probability below the lower bound.
+        within: The probability between the bounds.
+        after: The probability above the upper bound.
+        is_ordinary: Whether `quantile` is accurate. Where it is not, the other fields may be NaN.
+    """
 
     mu: jax.Array
     sigma: jax.Array
@@ -122,44 +60,171 @@ class Bell(NamedTuple):
 
     @classmethod
     def of(cls, core: Core) -> "Bell":
-        alpha, psi, lower, upper = core.in_z
+        """Return the normal distribution of which the core is a part."""
+        alpha, psi, lower_in_z, upper_in_z = core.in_z
         sigma = jax.lax.rsqrt(2 * psi)
         mu = -alpha * sigma**2
-        lower, upper = (lower - mu) / sigma, (upper - mu) / sigma
+        lower, upper = (lower_in_z - mu) / sigma, (upper_in_z - mu) / sigma
+
+        # Each bound's outer tail is the one that lies away from mu, and so is the smaller.
         if core.form == "open":
-            tail = erfc(jnp.minimum(jnp.abs(lower), jnp.abs(upper)) * 0.5**0.5) / 2
-            beyond = [jnp.where(jnp.isinf(end), 0, tail) for end in (lower, upper)]
+            # At most one bound is finite, so one erfc is enough.
+            tail = _normal_sf(jnp.minimum(jnp.abs(lower), jnp.abs(upper)))
+            outer_of_lower = jnp.where(jnp.isinf(lower), 0, tail)
+            outer_of_upper = jnp.where(jnp.isinf(upper), 0, tail)
         else:
-            beyond = [erfc(jnp.abs(end) * 0.5**0.5) / 2 for end in (lower, upper)]
-        before = jnp.where(lower > 0, 1 - beyond[0], beyond[0])
-        after = jnp.where(upper < 0, 1 - beyond[1], beyond[1])
-        within = jnp.where(
-            upper < 0, beyond[1] - before, jnp.where(lower > 0, beyond[0], 1 - before) - after
-        )
+            outer_of_lower, outer_of_upper = _normal_sf(jnp.abs(lower)), _normal_sf(jnp.abs(upper))
+        is_above_mu, is_below_mu = lower > 0, upper < 0
+        before = jnp.where(is_above_mu, 1 - outer_of_lower, outer_of_lower)
+        after = jnp.where(is_below_mu, 1 - outer_of_upper, outer_of_upper)
+        # On one side of mu, 1 - before - after would cancel, so the outer tails are subtracted.
+        above_lower = jnp.where(is_above_mu, outer_of_lower, 1 - before)
+        within = jnp.where(is_below_mu, outer_of_upper - before, above_lower - after)
+
         farthest = _ORDINARY_DISTANCE[psi.dtype.name]
         is_near = (lower < farthest) & (upper > -farthest)
         is_ordinary = (psi > 0) & is_near & (upper - lower > _ORDINARY_WIDTH)
         return cls(mu, sigma, before, within, after, is_ordinary)
 
     def quantile(self, core: Core, below: jax.Array, above: jax.Array) -> jax.Array:
+        """Return the core's quantile, by inverting the smaller tail of the untruncated normal."""
         left, right = self.before + below * self.within, self.after + above * self.within
-        z = self.mu + jnp.where(left < right, self.sigma, -self.sigma) * ndtri(
-            jnp.minimum(left, right)
-        )
-        return jnp.clip(core.origin + z / core.inverse_scale, core.lower, core.upper)
+        signed_sigma = jnp.where(left < right, self.sigma, -self.sigma)
+        z = self.mu + signed_sigma * ndtri(jnp.minimum(left, right))
+        return jnp.clip(core.to_y(z), core.lower, core.upper)
+
+
+def _normal_sf(deviate: jax.Array) -> jax.Array:
+    """Return the probability that a standard normal value exceeds `deviate`."""
+    return erfc(deviate * 0.5**0.5) / 2
 
 
 def exponential_quantile(core: Core, below: jax.Array, above: jax.Array) -> jax.Array:
-    """The quantile of the tangent exponential at the mode, which is exact at psi = 0."""
-    falls = core.alpha >= 0
+    """Return the quantile of the exponential with the slope at the mode. It is exact at psi = 0."""
+    is_falling = core.alpha >= 0
     rate = jnp.abs(core.alpha) * core.inverse_scale
     width = core.upper - core.lower
-    nearer, beyond = jnp.where(falls, below, above), jnp.where(falls, above, below)
-    lost = nearer * jnp.expm1(-rate * width)
-    drop = jnp.where(
-        lost > -0.5, jnp.log1p(lost), jnp.log(beyond + nearer * jnp.exp(-rate * width))
+    # `near` is the probability between the quantile and the bound at which the density is highest.
+    # Their distance solves exp(-rate * distance) = 1 + near * expm1(-rate * width), and that also
+    # equals far + near * exp(-rate * width). The first form cancels once it is below 1/2.
+    near, far = select(is_falling, (below, above), (above, below))
+    ratio_less_one = near * jnp.expm1(-rate * width)
+    log_ratio = jnp.where(
+        ratio_less_one > -0.5,
+        jnp.log1p(ratio_less_one),
+        jnp.log(far + near * jnp.exp(-rate * width)),
     )
-    distance = jnp.where(rate * width > jnp.finfo(rate.dtype).eps, -drop / rate, nearer * width)
-    return jnp.clip(
-        jnp.where(falls, core.lower + distance, core.upper - distance), core.lower, core.upper
+    # A density that changes by less than a rounding across its support is uniform.
+    has_slope = rate * width > jnp.finfo(rate.dtype).eps
+    distance = jnp.where(has_slope, -log_ratio / rate, near * width)
+    y = jnp.where(is_falling, core.lower + distance, core.upper - distance)
+    return jnp.clip(y, core.lower, core.upper)
+
+
+def has_closed_form(core: Core, bell: Bell) -> jax.Array:
+    """Return whether one of the two closed forms is accurate enough for draws."""
+    return bell.is_ordinary | (core.psi == 0)
+
+
+def _closed_form(
+    core: Core, bell: Bell, below: jax.Array, above: jax.Array, from_bell: jax.Array
+) -> jax.Array:
+    """Return `from_bell`, the bell's quantile, where ordinary, and the exponential's elsewhere.
+
+    The caller passes `from_bell`, so that it can be computed once, outside a branch.
+    """
+    return jnp.where(bell.is_ordinary, from_bell, exponential_quantile(core, below, above))
+
+
+def rough_quantile(core: Core, below: jax.Array, above: jax.Array) -> jax.Array:
+    """Return the quantile in closed form. Unless `has_closed_form`, it is only a first guess."""
+    bell = Bell.of(core)
+    return _closed_form(core, bell, below, above, bell.quantile(core, below, above))
+
+
+def closed_form_draws(core: Core, bell: Bell, below: jax.Array, above: jax.Array) -> jax.Array:
+    """Return the draws of `quantile`, for a batch in which every row `has_closed_form`.
+
+    This compiles far sooner than `quantile`. It differs from `rough_quantile` only in skipping the
+    exponential's work when every row is ordinary.
+    """
+    from_bell = bell.quantile(core, below, above)
+    return cond(
+        any_lane(~bell.is_ordinary),
+        lambda: _closed_form(core, bell, below, above, from_bell),
+        lambda: from_bell,
     )
+
+
+def _quantile_jvp(purpose: Purpose, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """Return the quantile and its tangent. A recentred core's origin and unit have no tangent."""
+    (core, below, above), (core_tangent, below_tangent, above_tangent) = primals, tangents
+    y = quantile(core, below, above, purpose)
+    log_kernel = core.log_kernel(y)
+    in_lower = derivative_in_bound(core, core.lower, y, log_kernel, far_side=above)
+    in_upper = derivative_in_bound(core, core.upper, y, log_kernel, far_side=below)
+    y_tangent = in_lower * core_tangent.lower + in_upper * core_tangent.upper
+    if purpose == "quantile":
+        derivatives = derivatives_from_integrals(core, below, above, y)
+        # dy/dbelow is one over the density of y.
+        inverse_density = core.total_mass().over(log_kernel) / core.inverse_scale
+        y_tangent += jnp.where(below <= above, below_tangent, -above_tangent) * inverse_density
+    else:
+        derivatives = _derivatives_of_draw(core, below, above, y, in_lower, in_upper)
+    z_tangent = derivatives.in_alpha * core_tangent.alpha + derivatives.in_psi * core_tangent.psi
+    return y, y_tangent + z_tangent / core.inverse_scale
+
+
+def _derivatives_of_draw(
+    core: Core,
+    below: jax.Array,
+    above: jax.Array,
+    y: jax.Array,
+    in_lower: jax.Array,
+    in_upper: jax.Array,
+) -> Derivatives:
+    """Return a draw's derivatives in alpha and psi, for which an ordinary row needs no integral."""
+    is_ordinary = Bell.of(core).is_ordinary
+    by_parts = derivatives_by_parts(core, y, in_lower, in_upper, is_ordinary)
+    if core.form == "open":
+        return select(is_ordinary, by_parts, far_tail.derivatives(core, y))
+    return cond(
+        any_lane(~is_ordinary),
+        lambda: select(is_ordinary, by_parts, derivatives_from_integrals(core, below, above, y)),
+        lambda: by_parts,
+    )
+
+
+@with_derivative(_quantile_jvp, static=(3,))
+def quantile(core: Core, below: jax.Array, above: jax.Array, purpose: Purpose) -> jax.Array:
+    """Return the y with these probabilities below and above it, as exactly as the purpose needs."""
+    bell = Bell.of(core)
+    from_bell = bell.quantile(core, below, above)
+
+    def with_far_tails() -> jax.Array:
+        return jnp.where(bell.is_ordinary, from_bell, far_tail.quantile(core, below, above))
+
+    def refined() -> jax.Array:
+        is_final = has_closed_form(core, bell) & (purpose == "draw")
+        tail = smaller_tail_on_left(core, below, above)
+        start = _closed_form(core, bell, below, above, from_bell)
+        return refine(tail, core.log_total(), start, ~is_final)
+
+    if purpose == "quantile":
+        return refined()
+    if core.form != "open":
+        unless_all_ordinary = refined
+    elif core.psi.size < from_bell.size:
+        # Draws that share their parameters are usually all ordinary, so a branch saves work.
+        unless_all_ordinary = with_far_tails
+    else:
+        return with_far_tails()
+    return cond(any_lane(~bell.is_ordinary), unless_all_ordinary, lambda: from_bell)
+
+
+def open_uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+    """Return uniform numbers that are never 0 or 1.
+
+    JAX's are multiples of eps from 0, so the midpoints between those avoid both ends.
+    """
+    return jax.random.uniform(key, shape, dtype) + jnp.finfo(dtype).eps / 2

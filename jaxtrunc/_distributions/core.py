@@ -18,7 +18,7 @@ from jaxtrunc._numerics.mass import (
     moments_of,
     share_of,
 )
-from jaxtrunc._numerics.parabola import fall, highest_point, rescale
+from jaxtrunc._numerics.parabola import fall, highest_point, rescale, slope_at
 from jaxtrunc._numerics.quadrature import Moments
 
 
@@ -137,7 +137,7 @@ class Core:
         """
         fixed = jax.lax.stop_gradient(self)
         mode = fixed._mode()
-        slope_at_mode = self.alpha + 2 * self.psi * self.finite_to_z(mode)
+        slope_at_mode = slope_at(self.alpha, self.psi, self.finite_to_z(mode))
         # The slope, the curvature and the width each limit the spread. The new unit is about the
         # shortest of those three lengths.
         steepness = (jnp.abs(slope_at_mode) + jnp.sqrt(jnp.abs(fixed.psi))) * fixed.inverse_scale

@@ -77,7 +77,7 @@ class Counts(NamedTuple):
         """Return an integer of the support near the quantile with these two probabilities."""
         core, lattice = jax.lax.stop_gradient((self.core, self.lattice))
         z = core.finite_to_z(rough_quantile(core.recentred(), below, above))
-        x = jnp.exp(lattice.origin + (lattice.offset + z / lattice.inverse_scale))
+        x = lattice.to_x(z)
         nearest = jnp.round(jnp.minimum(x, jnp.finfo(x.dtype).max))
         return jnp.clip(nearest, lattice.lower, lattice.upper)
 

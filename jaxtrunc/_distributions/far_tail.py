@@ -17,7 +17,7 @@ import numpy as np
 from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.quantile_derivatives import Derivatives
 from jaxtrunc._numerics.elementary import log
-from jaxtrunc._numerics.parabola import fall
+from jaxtrunc._numerics.parabola import distance_to_fall, fall, slope_at
 from jaxtrunc._numerics.tails import tail_powers
 
 
@@ -29,11 +29,11 @@ def quantile(core: Core, below: jax.Array, above: jax.Array) -> jax.Array:
     hazard_at_bound = 1 / total
     # The start solves hazard_at_bound * t + psi * t**2 = target, and is right to about three
     # digits. Each step doubles them.
-    t = 2 * target / (hazard_at_bound + jnp.sqrt(hazard_at_bound**2 + 4 * psi * target))
+    t = distance_to_fall(hazard_at_bound, psi, target)
     num_steps = 2 if t.dtype == np.float64 else 1
     for _ in range(num_steps):
         # The derivative of -log S(t) is the hazard, 1 / T_0(slope + 2*psi*t).
-        (inverse_hazard,) = tail_powers(slope + 2 * psi * t, psi, 0)
+        (inverse_hazard,) = tail_powers(slope_at(slope, psi, t), psi, 0)
         error = fall(slope, psi, t) - log(inverse_hazard * hazard_at_bound) - target
         t -= error * inverse_hazard
     return core.to_y(jnp.where(bound_is_lower, t, -t))
@@ -46,7 +46,9 @@ def derivatives(core: Core, y: jax.Array) -> Derivatives:
     # Only an ordinary row, whose result is not used, can have a negative t.
     t = jnp.where(t < 0, 0, t)
     total, first, second = tail_powers(slope, core.psi, 2)
-    total_beyond, first_beyond, second_beyond = tail_powers(slope + 2 * core.psi * t, core.psi, 2)
+    total_beyond, first_beyond, second_beyond = tail_powers(
+        slope_at(slope, core.psi, t), core.psi, 2
+    )
     # With each T_k at slope + 2*psi*t, and the means over the whole distribution:
     # dt/dslope = T_0 * (E[t] - t) - T_1, and dt/dpsi = T_0 * (E[t**2] - t**2) - 2*t*T_1 - T_2.
     in_slope = total_beyond * (first / total - t) - first_beyond

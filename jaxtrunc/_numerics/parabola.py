@@ -33,7 +33,7 @@ def fall(slope: jax.Array, psi: jax.Array, distance: jax.Array) -> jax.Array:
     return distance * (slope + psi * distance)
 
 
-def distance_to_fall(slope: jax.Array, psi: jax.Array, amount: float) -> jax.Array:
+def distance_to_fall(slope: jax.Array, psi: jax.Array, amount: jax.Array | float) -> jax.Array:
     """Return the distance over which the fall is `amount`, going the way the kernel decays.
 
     It is NaN if psi < 0 and the kernel rises again before that. It carries no gradient.

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import INF, draw
 from scipy import stats
 
 import jaxtrunc as jt
+from support.reference import INF, draw
 
 LANES = np.array([0.0, 0.25, 0.5])
 X = draw(0, 1, 4, (3, 12))  # as many rows as lanes, so that a wrong pairing still broadcasts

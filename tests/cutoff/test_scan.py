@@ -6,10 +6,10 @@ import jax
 import numpy as np
 import pytest
 from format5 import scans as format5
-from reference import approx, clauset
 from scipy import optimize
 
 import jaxtrunc as jt
+from support.reference import approx, clauset
 
 KEY = jax.random.key(0)
 BLACKOUTS = clauset("blackouts")

@@ -2,10 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import INF, approx, draw
 from scipy import stats
 
 import jaxtrunc as jt
+from support.reference import INF, approx, draw
 
 
 @pytest.mark.parametrize("order", ["sorted", "shuffled"])

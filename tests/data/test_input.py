@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from reference import approx
 
 import jaxtrunc as jt
+from support.reference import approx
 
 VALUES = list(range(1, 10))
 PADDED = np.array([*VALUES, np.nan, -np.inf, 1e300])

@@ -7,9 +7,9 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from reference import approx, draw
 
 import jaxtrunc as jt
+from support.reference import approx, draw
 
 FRAME = pd.DataFrame(
     {"y": draw(0, -1, 2, 40) + 1, "c": np.arange(40) % 5, "w": 1 + np.arange(40) % 2, "low": 0.0}

@@ -3,10 +3,10 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from reference import HARD_CASES, INF, Exact, approx, finite_difference
 from scipy import stats
 
 import jaxtrunc as jt
+from support.reference import HARD_CASES, INF, Exact, approx, finite_difference
 
 IS_DOUBLE = jax.config.read("jax_enable_x64")
 DTYPE = np.float64 if IS_DOUBLE else np.float32

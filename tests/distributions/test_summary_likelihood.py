@@ -5,11 +5,11 @@ import numpy as np
 import numpyro
 import pytest
 from numpyro.infer.util import log_density
-from reference import INF, Exact, approx, draw, finite_difference
 from scipy import stats
 
 import jaxtrunc as jt
 import jaxtrunc.numpyro as jtn
+from support.reference import INF, Exact, approx, draw, finite_difference
 
 Y = draw(0, -1, 2, (3, 20))
 MU = np.array([0.3, -2, 1])

@@ -9,11 +9,11 @@ import pytest
 from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, NUTS, Predictive
 from numpyro.infer.util import log_density, potential_energy
-from reference import INF, approx, draw, finite_difference
 from scipy import special, stats
 
 import jaxtrunc as jt
 import jaxtrunc.numpyro as jtn
+from support.reference import INF, approx, draw, finite_difference
 
 
 @pytest.mark.slow

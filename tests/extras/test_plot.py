@@ -1,11 +1,11 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from reference import approx, clauset, danish_losses
 from scipy import stats
 
 import jaxtrunc as jt
 from jaxtrunc import plot
+from support.reference import approx, clauset, danish_losses
 
 plt.switch_backend("agg")
 X = danish_losses()

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from reference import INF, approx, finite_difference
 from scipy import optimize, stats
 
 import jaxtrunc as jt
+from support.reference import INF, approx, finite_difference
 
 IS_DOUBLE = jax.config.read("jax_enable_x64")
 DTYPES = [np.float64, np.float32] if IS_DOUBLE else [np.float32]

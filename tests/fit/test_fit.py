@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import INF, approx, clauset, danish_losses, draw, moment_residuals
 from scipy import stats
 
 import jaxtrunc as jt
+from support.reference import INF, approx, clauset, danish_losses, draw, moment_residuals
 
 both_solvers = pytest.mark.parametrize("solver", [jt.Newton(), jt.Pueyo()], ids=["newton", "pueyo"])
 X = draw(0, -1, 2, 60)

@@ -5,11 +5,11 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from frame_forms import FORMS
-from reference import approx, draw
 from scipy import stats
 
 import jaxtrunc as jt
+from support.frame_forms import FORMS
+from support.reference import approx, draw
 
 X = draw(0, 1, 4, 60)
 COLUMNS = {

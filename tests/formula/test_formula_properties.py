@@ -10,10 +10,10 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from frame_forms import FORMS
 from scipy.interpolate import BSpline
 
 import jaxtrunc as jt
+from support.frame_forms import FORMS
 
 NUM_ROWS = 96
 RNG = np.random.default_rng(19)

@@ -11,12 +11,12 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from frame_forms import FORMS
 
 import jaxtrunc as jt
 from jaxtrunc import plot
 from jaxtrunc._data.frames import FrameReader
 from jaxtrunc._formula import fitted_rows, parsing, size
+from support.frame_forms import FORMS
 
 Y = np.array([1, 2, 3, 2, 3, 5, 9, 7, 2, 14, 6, 10], float)
 X = np.array([1, 4, 2, 3, 6, 5, 9, 7, 3, 12, 8, 10], float)

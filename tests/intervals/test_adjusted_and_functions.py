@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from reference import INF, approx, draw, finite_difference
 from scipy import optimize, special, stats
 
 import jaxtrunc as jt
 from jaxtrunc import plot
+from support.reference import INF, approx, draw, finite_difference
 
 IS_DOUBLE = jax.config.read("jax_enable_x64")
 REL, DEVIATE = 1e-5 if IS_DOUBLE else 1e-2, stats.norm.ppf(0.975)

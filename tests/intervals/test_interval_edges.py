@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import INF, approx
 from scipy import optimize, special, stats
 
 import jaxtrunc as jt
+from support.reference import INF, approx
 
 both_dtypes = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 NODES, WEIGHTS = special.roots_sh_legendre(300)

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import INF, approx
 from scipy import linalg, optimize, stats
 
 import jaxtrunc as jt
+from support.reference import INF, approx
 
 DEVIATE = stats.norm.ppf(0.975)
 RNG = np.random.default_rng(0)

@@ -4,11 +4,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from reference import INF, approx, finite_difference
 from scipy import optimize, stats
 
 import jaxtrunc as jt
 from jaxtrunc import plot
+from support.reference import INF, approx, finite_difference
 
 IS_DOUBLE = jax.config.read("jax_enable_x64")
 REL, KEY, CUTOFF = 1e-5 if IS_DOUBLE else 3e-3, jax.random.key(0), stats.chi2.ppf(0.95, 1)

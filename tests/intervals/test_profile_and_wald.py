@@ -2,10 +2,10 @@ import jax
 import mpmath as mp
 import numpy as np
 import pytest
-from reference import INF, Exact, approx, clauset, draw, finite_difference
 from scipy import optimize, stats
 
 import jaxtrunc as jt
+from support.reference import INF, Exact, approx, clauset, draw, finite_difference
 
 KEY = jax.random.key(0)
 X = draw(3, -1, 2, 80) + 3

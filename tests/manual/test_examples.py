@@ -6,15 +6,14 @@ import pkgutil
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
 import jaxtrunc as jt
+from support import ROOT
 
-ROOT = Path(__file__).parents[1]
 MODULES = [info.name for info in pkgutil.walk_packages(jt.__path__, "jaxtrunc.")]
 LAYERS = [
     "_base",

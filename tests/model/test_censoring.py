@@ -4,10 +4,10 @@ import jax
 import mpmath as mp
 import numpy as np
 import pytest
-from reference import INF, Exact, approx
 from scipy import optimize, stats
 
 import jaxtrunc as jt
+from support.reference import INF, Exact, approx
 
 both_dtypes = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 ONES = np.ones(8)

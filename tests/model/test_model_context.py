@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from format2 import contents as format2
-from reference import INF, approx
-from test_stored import modules_named_in
 
 import jaxtrunc as jt
+from support.pickles import modules_named_in
+from support.reference import INF, approx
 
 both_dtypes = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)

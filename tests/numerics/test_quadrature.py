@@ -3,10 +3,10 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from reference import HARD_CASES, INF, Exact
 
 from jaxtrunc._numerics.mass import Span, mass_of, moments_of
 from jaxtrunc._numerics.quadrature import moments, rule_for_steps
+from support.reference import HARD_CASES, INF, Exact
 
 
 def random_cases(count):

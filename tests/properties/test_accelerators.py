@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import INF, draw, moment_residuals
 
 import jaxtrunc as jt
 from jaxtrunc._simulation.multinomial import multinomial
+from support.reference import INF, draw, moment_residuals
 
 KEY = jax.random.key(0)
 X = draw(0, 0, INF, (60, 50)) + 1

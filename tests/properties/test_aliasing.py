@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from reference import INF, approx, draw
 from scipy import stats
 
 import jaxtrunc as jt
+from support.reference import INF, approx, draw
 
 pytestmark = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 KEY = jax.random.key(0)

@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 import pytest
-from reference import INF, draw
 
 import jaxtrunc as jt
+from support.reference import INF, draw
 
 KEY = jax.random.key(0)
 X = np.stack([1 + draw(0, 0, 3, 30), np.exp(np.linspace(0.01, 1.4, 30) ** 4)])

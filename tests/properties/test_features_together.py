@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from reference import INF, approx
 from scipy import stats
 
 import jaxtrunc as jt
+from support.reference import INF, approx
 
 pytestmark = pytest.mark.slow
 RNG, KEY = np.random.default_rng(0), jax.random.key(0)

@@ -6,10 +6,10 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from reference import INF, draw
 
 import jaxtrunc as jt
 from jaxtrunc import plot
+from support.reference import INF, draw
 
 pytestmark = pytest.mark.slow
 X, KEY = np.cos(np.arange(60.0)), jax.random.key(0)

@@ -3,16 +3,16 @@
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import finite_difference
 
 import jaxtrunc as jt
 from jaxtrunc._regression.linear_algebra import eigh, inverse_cholesky
+from support import PROGRAMS
+from support.reference import finite_difference
 
 RNG = np.random.default_rng(0)
 both_dtypes = pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -78,6 +78,6 @@ def test_no_part_of_a_vmapped_analysis_calls_lapack_on_a_batch():
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_thousands_of_regressions_return(dtype):
     """In a process of its own, since a deadlock cannot be interrupted."""
-    command = [sys.executable, Path(__file__).with_name("many_regressions.py"), dtype]
+    command = [sys.executable, PROGRAMS / "many_regressions.py", dtype]
     result = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert result.stdout.strip() == "checked", result.stderr

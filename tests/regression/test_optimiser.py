@@ -3,8 +3,6 @@
 import jax
 import numpy as np
 import pytest
-from reference import INF, approx
-from regression_cases import STRUCTURES, make_case
 
 import jaxtrunc as jt
 from jaxtrunc._regression.climb import Climb, Start
@@ -14,6 +12,8 @@ from jaxtrunc._regression.objective import Objective, WhitenedRows
 from jaxtrunc._regression.optimiser import maximise
 from jaxtrunc._regression.regression import Options
 from jaxtrunc._regression.restriction import Restriction
+from support.reference import INF, approx
+from support.regression_cases import STRUCTURES, make_case
 
 N = 40
 RNG = np.random.default_rng(0)

@@ -5,11 +5,11 @@ import pickle
 import jax
 import numpy as np
 import pytest
-from reference import INF, approx, finite_difference
 from scipy import special, stats
 
 import jaxtrunc as jt
 from jaxtrunc._runtime.row_chunks import TableShape
+from support.reference import INF, approx, finite_difference
 
 KEY = jax.random.key(0)
 

@@ -10,8 +10,11 @@ import warnings
 import mpmath as mp
 import numpy as np
 import pytest
-from reference import HARD_CASES, Exact
-from regression_cases import (
+from scipy import stats
+
+import jaxtrunc as jt
+from support.reference import HARD_CASES, Exact
+from support.regression_cases import (
     RUNAWAY_SEED,
     SEEDS,
     STRUCTURES,
@@ -20,9 +23,6 @@ from regression_cases import (
     log_mass_and_moments,
     make_case,
 )
-from scipy import stats
-
-import jaxtrunc as jt
 
 # These may end with any status, but if they are marked converged they are checked like the rest.
 MAY_FAIL = {

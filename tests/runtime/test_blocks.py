@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import INF, draw, moment_residuals
 from scipy import stats
 
 import jaxtrunc as jt
 from jaxtrunc._runtime.workers import share
+from support.reference import INF, draw, moment_residuals
 
 # Three blocks for the summaries and two for the solver, the last of each part full.
 X = draw(0, -0.5, 2.5, (18_000, 100))

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from reference import INF, draw
 
 import jaxtrunc as jt
 from jaxtrunc._runtime.compiling import compiled
+from support.reference import INF, draw
 
 X = np.exp(draw(0, 0, INF, 4000))
 KEY = jax.random.key(0)

@@ -1,16 +1,18 @@
 import socket
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
-COMMAND = [sys.executable, "-W", "error", str(Path(__file__).with_name("sharded_program.py"))]
+from support import PROGRAMS
+
+PYTHON = [sys.executable, "-W", "error"]
 
 
 def run_together(*argument_lists):
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    processes = [subprocess.Popen([*COMMAND, *extra], **options) for extra in argument_lists]
+    command = [*PYTHON, PROGRAMS / "sharded_fits.py"]
+    processes = [subprocess.Popen([*command, *extra], **options) for extra in argument_lists]
     try:
         return [process.communicate(timeout=300)[0] for process in processes]
     finally:
@@ -36,6 +38,6 @@ def test_two_processes_on_loopback():
 @pytest.mark.slow
 @pytest.mark.parametrize("ways", [("explicit", "eager"), ("automatic", "shard_map")])
 def test_every_function_on_every_kind_of_mesh(ways):
-    command = [*COMMAND[:-1], Path(__file__).with_name("mesh_program.py"), *ways]
+    command = [*PYTHON, PROGRAMS / "every_mesh.py", *ways]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.stdout == "checked\n", result.stdout + result.stderr

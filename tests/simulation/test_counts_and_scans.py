@@ -7,11 +7,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from format1.contents import HERE, X
-from reference import INF, approx, clauset, draw
 from scipy import special, stats
 
 import jaxtrunc as jt
 from jaxtrunc import plot
+from support.reference import INF, approx, clauset, draw
 
 KEY = jax.random.key(0)
 WORDS, BLACKOUTS = clauset("words"), clauset("blackouts")

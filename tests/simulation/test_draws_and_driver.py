@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import INF, approx, draw
 from scipy import stats
 
 import jaxtrunc as jt
@@ -12,6 +11,7 @@ from jaxtrunc._runtime import workers
 from jaxtrunc._simulation.order_statistics import sorted_draws
 from jaxtrunc._simulation.replicates import Chunk
 from jaxtrunc._simulation.samples import Sampler, random_indices
+from support.reference import INF, approx, draw
 
 KEY = jax.random.key(0)
 

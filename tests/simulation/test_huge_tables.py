@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 import pytest
-from reference import approx
 from scipy import stats
 
 import jaxtrunc as jt
 from jaxtrunc._simulation.multinomial import binomial_quantile, multinomial
+from support.reference import approx
 
 KEY = jax.random.key(0)
 X = np.linspace(1.1, 5, 40)

@@ -4,9 +4,9 @@ import jax
 import mpmath as mp
 import numpy as np
 import pytest
-from reference import approx
 
 import jaxtrunc as jt
+from support.reference import approx
 
 SPIKES, GAP = [0, 1, 1, 0, 1], 0.0002005
 

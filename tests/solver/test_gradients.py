@@ -3,9 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from reference import INF, approx, draw, finite_difference
 
 import jaxtrunc as jt
+from support.reference import INF, approx, draw, finite_difference
 
 INTERIOR = [1.3, 1.9, 2.0, 2.4, 2.9, 3.6]
 OVERSPREAD = [1.1, 1.15, 1.2, 1.4, 3.9, 4.8]

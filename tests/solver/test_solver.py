@@ -2,10 +2,10 @@ import jax
 import mpmath as mp
 import numpy as np
 import pytest
-from reference import INF, Exact, approx, draw
 
 import jaxtrunc as jt
 from jaxtrunc._solver import start_table
+from support.reference import INF, Exact, approx, draw
 
 X = draw(4, -1, 2, 200) + 3
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pytest
-from reference import INF, moment_residuals
 
 import jaxtrunc as jt
+from support.reference import INF, moment_residuals
 
 SAMPLES, LONGEST = int(os.environ.get("JAXTRUNC_SWEEP_SAMPLES", 2500)), 200
 NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(400)

@@ -3,9 +3,9 @@ import re
 import jax
 import numpy as np
 import pytest
-from reference import approx, draw
 
 import jaxtrunc as jt
+from support.reference import approx, draw
 
 X = draw(0, -1, 2, (3, 40)).astype(np.float32)
 

@@ -3,7 +3,6 @@
 import copy
 import copyreg
 import dataclasses
-import io
 import json
 import pickle
 import re
@@ -24,6 +23,8 @@ from format6 import models as format6
 from scipy import optimize, stats
 
 import jaxtrunc as jt
+from support import ROOT
+from support.pickles import modules_named_in
 
 EXPECTED = {
     contents: json.loads((contents.HERE / "answers.json").read_text())
@@ -40,18 +41,6 @@ def load_twice(contents, dtype):
     """The things as their release stored them, and after they were stored again in format 3."""
     again = Path(__file__).with_name("format3") / f"{contents.HERE.name}_{dtype}.pickle"
     return load(contents, dtype), pickle.loads(again.read_bytes())
-
-
-def modules_named_in(stored):
-    modules = set()
-
-    class Spy(pickle.Unpickler):
-        def find_class(self, module, name):
-            modules.add(f"{module}.{name}" if module == "jaxtrunc" else module.split(".")[0])
-            return super().find_class(module, name)
-
-    Spy(io.BytesIO(stored)).load()
-    return modules
 
 
 def load_export(contents, name):
@@ -242,9 +231,9 @@ def test_every_private_module_and_class_can_be_renamed(tmp_path):
     shutil.copy(package / "_solver/start_table.npy", tmp_path / "jaxtrunc/_solver_moved")
     program = f"""
 import pickle, sys
-sys.path.append({str(Path(__file__).parent)!r})
+sys.path += [{str(ROOT / "tests")!r}, {str(Path(__file__).parent)!r}]
 pickle.loads(open({str(format2.HERE / "float32.pickle")!r}, "rb").read())  # before any import
-import conftest, jaxtrunc, test_stored as tests
+import conftest, jaxtrunc, test_formats as tests
 assert "jaxtrunc._fit_moved" in sys.modules and hasattr(jaxtrunc._model_moved.rows, "RowsRenamed")
 tests.test_pickles_of_format_1("float32"), tests.test_pickles_of_format_2("float32")
 tests.test_exported_functions_of_format_1("records")

@@ -1,4 +1,4 @@
-"""Where a scan's cut-off may lie, and how it is reported."""
+"""Which cut-off a scan finds, where it may lie, and how it is reported."""
 
 import pickle
 
@@ -6,10 +6,10 @@ import jax
 import numpy as np
 import pytest
 from format5 import scans as format5
-from scipy import optimize
+from scipy import optimize, stats
 
 import jaxtrunc as jt
-from support.reference import approx, clauset
+from support.reference import INF, approx, clauset
 
 KEY = jax.random.key(0)
 BLACKOUTS = clauset("blackouts")
@@ -145,3 +145,39 @@ def test_a_stored_scan_keeps_its_limits():
     np.testing.assert_allclose(scan.distances(), [distance(x, c) for c in scan.candidates], 1e-9)
     lower = jt.bootstrap(scan, key=KEY, num_resamples=50).lower
     assert lower.min() >= 2 and lower.max() <= 3
+
+
+@pytest.mark.parametrize(
+    ("name", "lower", "beta"), [("blackouts", 230000, 2.272637), ("fires", 6324, 2.163629)]
+)
+def test_the_scan_reproduces_clauset_shalizi_and_newman(name, lower, beta):
+    scan = jt.scan_lower(clauset(name))
+    assert (scan.lower, scan.fit.beta) == approx((lower, beta), abs=1e-6)
+
+
+@pytest.mark.parametrize("psi", ["zero", "nonnegative"])
+def test_the_scan_finds_the_brute_force_minimum(psi):
+    x = np.sort(np.round(np.random.default_rng(4).lognormal(3, 1, 400), 0) + 1)
+    scan = jt.scan_lower(x, psi=psi, discrete=False)
+    distances = []
+    for lower in scan.candidates:
+        y = np.log(x[x >= lower])
+        fit = jt.fit_lognormal(
+            np.pad(x, (0, 700)), lower, where=np.pad(x >= lower, (0, 700)), psi=psi
+        )
+        if fit.psi == 0:
+            cdf = stats.expon.cdf(y, y[0], y.mean() - y[0])
+        else:
+            cdf = stats.truncnorm.cdf(y, (y[0] - fit.mu) / fit.sigma, INF, fit.mu, fit.sigma)
+        distances.append(np.abs(cdf - np.arange(y.size) / y.size).max())
+    assert y.size >= 10 > (x > lower).sum()
+    np.testing.assert_allclose(scan.distances(), distances, 1e-8)
+    assert (scan.lower, scan.distance) == approx(
+        (scan.candidates[np.argmin(distances)], min(distances))
+    )
+
+
+def test_the_scan_reports_bad_input():
+    for data, message in (([0, *range(1, 30)], "NON_POSITIVE"), ([1, 2, 3], "min_tail")):
+        with pytest.raises(jt.FitError, match=message):
+            jt.scan_lower(data)

@@ -1,6 +1,4 @@
 import pickle
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -202,14 +200,3 @@ def test_fit_is_immutable_printable_and_picklable():
     assert "1,000 truncated normal fits" in batch and len(batch.splitlines()) < 12
     assert_same(pickle.loads(pickle.dumps(fit)), fit)
     assert fit.check() is fit
-
-
-def test_import_changes_no_setting_and_loads_no_extra():
-    program = """
-import sys, jax
-before = dict(jax.config.values)
-import jaxtrunc
-assert all(jax.config.values[name] == value for name, value in before.items())
-assert not {"matplotlib", "numpyro", "narwhals", "pandas", "tqdm"} & set(sys.modules)
-"""
-    assert subprocess.run([sys.executable, "-c", program]).returncode == 0

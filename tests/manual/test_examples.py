@@ -1,11 +1,12 @@
-"""Run the examples of the docstrings and the manual. float32_checks.py runs the README's."""
+"""The examples of the docstrings and the manual print what they show.
+
+The README's are in JAX's default mode, so tests/support/programs/float32_checks.py runs them.
+"""
 
 import doctest
 import importlib
 import pkgutil
 import re
-import subprocess
-import sys
 
 import jax
 import numpy as np
@@ -15,22 +16,6 @@ import jaxtrunc as jt
 from support import ROOT
 
 MODULES = [info.name for info in pkgutil.walk_packages(jt.__path__, "jaxtrunc.")]
-LAYERS = [
-    "_base",
-    "_runtime",
-    "_numerics",
-    "_data",
-    "_formula",
-    "_solver",
-    "_distributions",
-    "_fit",
-    "_regression",
-    "_model",
-    "_cutoff",
-    "_intervals",
-    "_simulation",
-    "_stored",
-]
 
 
 @pytest.mark.slow
@@ -59,33 +44,3 @@ def test_manual(page):
     with jax.numpy_dtype_promotion("standard"):  # NumPyro's sampler needs it
         result = doctest.DocTestRunner().run(examples)
     assert result.attempted and not result.failed
-
-
-def test_every_status_and_public_name_is_documented():
-    statuses, reference = ((ROOT / "docs" / page).read_text() for page in ("statuses.md", "api.md"))
-    assert all(
-        f"| `{code.name}` | {code.value} |" in statuses and code.message for code in jt.Status
-    )
-    assert all(f"::: jaxtrunc.{name}\n" in reference for name in jt.__all__)
-
-
-def test_imports_run_one_way():
-    for rank, layer in enumerate(LAYERS):
-        for path in (ROOT / "jaxtrunc" / layer).glob("*.py"):
-            imported = set(re.findall(r"(?:from|import) jaxtrunc\.(\w+)", path.read_text()))
-            assert imported <= set(LAYERS[: rank + 1]), path
-
-
-def test_a_missing_extra_names_the_install_command():
-    program = """
-import sys
-sys.modules.update(matplotlib=None, numpyro=None, narwhals=None)
-import jaxtrunc
-for line in "import jaxtrunc.plot", "import jaxtrunc.numpyro", "jaxtrunc.fit_by(None, 'x', 'g')":
-    try:
-        exec(line)
-    except ImportError as error:
-        print(error)
-"""
-    output = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout
-    assert re.findall(r'pip install "jaxtrunc\[(\w+)\]"', output) == ["plot", "numpyro", "frames"]

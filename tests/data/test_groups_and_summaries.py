@@ -1,3 +1,5 @@
+"""Ragged groups, and summaries that are streamed, merged or made from moments."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np

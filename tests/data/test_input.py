@@ -1,3 +1,5 @@
+"""The forms of input that are accepted, and the errors and warnings for the rest."""
+
 import decimal
 import warnings
 

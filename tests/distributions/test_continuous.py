@@ -1,3 +1,5 @@
+"""The truncated normal and lognormal: probabilities, quantiles, moments, draws and gradients."""
+
 import jax
 import jax.numpy as jnp
 import mpmath as mp

@@ -1,3 +1,5 @@
+"""A distribution's `log_likelihood` of a `Summary` is that of the data behind it."""
+
 import jax
 import jax.numpy as jnp
 import mpmath as mp

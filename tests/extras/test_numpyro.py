@@ -1,3 +1,5 @@
+"""The distributions of `jaxtrunc.numpyro` in NumPyro's models and samplers."""
+
 import contextlib
 
 import jax

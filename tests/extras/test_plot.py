@@ -1,3 +1,5 @@
+"""Each figure of `jaxtrunc.plot` draws the numbers that it should."""
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest

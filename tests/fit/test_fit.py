@@ -1,3 +1,5 @@
+"""`fit_normal` and `fit_lognormal` find the maximum, and return it as a `Fit`."""
+
 import pickle
 
 import jax

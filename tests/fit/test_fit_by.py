@@ -1,3 +1,5 @@
+"""`fit_by` gives one row for each group of a frame, whichever library holds it."""
+
 from decimal import Decimal
 
 import numpy as np

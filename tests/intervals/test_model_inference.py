@@ -1,3 +1,5 @@
+"""A model's intervals, and the bootstraps, tests and residuals that share their fits."""
+
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt

@@ -1,3 +1,5 @@
+"""`fit_model` with covariates and censoring, against published and independent answers."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -1,3 +1,5 @@
+"""The quadrature and the closed form, against mpmath and each other."""
+
 import jax
 import jax.numpy as jnp
 import mpmath as mp

@@ -1,4 +1,4 @@
-"""The newer features where they meet the older ones."""
+"""Counts, groups, formulas, stacking and export work where they meet one another."""
 
 import jax
 import jax.numpy as jnp

@@ -1,3 +1,8 @@
+"""Sharded arrays give the same answers as whole ones.
+
+JAX fixes its devices when it starts, so each test runs a program in a process of its own.
+"""
+
 import socket
 import subprocess
 import sys

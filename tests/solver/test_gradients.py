@@ -1,3 +1,5 @@
+"""The implicit derivatives of a fit in its data, weights and bounds."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -1,3 +1,5 @@
+"""The update rules, their starts, the loop over a batch, and `check_jacobian`."""
+
 import jax
 import mpmath as mp
 import numpy as np

@@ -1,3 +1,5 @@
+"""Functions that fit can be exported, serialised, and lowered for accelerators."""
+
 import re
 
 import jax

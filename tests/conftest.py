@@ -1,3 +1,5 @@
+"""The tests' JAX settings, and the options that change them. pyproject.toml has the markers."""
+
 import gc
 import os
 from pathlib import Path
@@ -5,20 +7,42 @@ from pathlib import Path
 import jax
 import pytest
 
-# Several processes share a GPU, if there is one, so none may reserve most of its memory.
-os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-# The float32 tests rerun pytest in a process of their own with this variable set.
-jax.config.update("jax_enable_x64", "JAXTRUNC_TEST_FLOAT32" not in os.environ)
-jax.config.update("jax_numpy_rank_promotion", "raise")
-jax.config.update("jax_numpy_dtype_promotion", "strict")
 
-# Compiling is most of the tests' time, and these settings more than halve it. CI also runs the
-# tests with the settings that users have.
-if "JAXTRUNC_TEST_OPTIMISED" not in os.environ:
-    jax.config.update("jax_disable_most_optimizations", True)
-    if jax.__version__.startswith("0.10."):
-        flags = os.environ.get("XLA_FLAGS", "")
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
+def pytest_addoption(parser):
+    group = parser.getgroup("jaxtrunc")
+    group.addoption(
+        "--float32",
+        action="store_true",
+        help="leave x64 off, as JAX does by default; for the tests marked float32",
+    )
+    group.addoption(
+        "--optimised",
+        action="store_true",
+        help="compile with XLA's optimisations, as users do, which takes twice as long",
+    )
+
+
+def pytest_configure(config):
+    configure_jax(float32=config.getoption("float32"), optimised=config.getoption("optimised"))
+
+
+def configure_jax(*, float32=False, optimised=False):
+    # Several processes share a GPU, if there is one, so none may reserve most of its memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    jax.config.update("jax_enable_x64", not float32)
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+    jax.config.update("jax_numpy_dtype_promotion", "strict")
+    # Compiling is most of the tests' time, and these settings more than halve it.
+    if not optimised:
+        jax.config.update("jax_disable_most_optimizations", True)
+        if jax.__version__.startswith("0.10."):
+            flags = os.environ.get("XLA_FLAGS", "")
+            os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that no worker is left with one at the end."""
+    items.sort(key=lambda item: item.get_closest_marker("starts_first") is None)
 
 
 @pytest.fixture(autouse=True)
@@ -31,17 +55,3 @@ def room_for_compiled_programs():
     if mappings.exists() and mappings.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
         gc.collect()
-
-
-def pytest_collection_modifyitems(config, items):
-    """Slow tests run if JAXTRUNC_TEST_SLOW is "all", or alone if it is "only"."""
-    wanted = {"all": (False, True), "only": (True,)}.get(
-        os.environ.get("JAXTRUNC_TEST_SLOW"), (False,)
-    )
-    is_kept = [(item.get_closest_marker("slow") is not None) in wanted for item in items]
-    config.hook.pytest_deselected(
-        items=[x for x, kept in zip(items, is_kept, strict=True) if not kept]
-    )
-    items[:] = [x for x, kept in zip(items, is_kept, strict=True) if kept]
-    # The longest file goes first, so that no worker is left with it at the end.
-    items.sort(key=lambda item: item.path.name != "test_sharding.py")

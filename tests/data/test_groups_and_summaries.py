@@ -9,6 +9,8 @@ from scipy import stats
 import jaxtrunc as jt
 from support.reference import INF, approx, draw
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.parametrize("order", ["sorted", "shuffled"])
 def test_ragged_groups_equal_separate_fits(order):

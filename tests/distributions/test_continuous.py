@@ -45,6 +45,7 @@ def assert_close(found, expected, slack=0, context=None):
 
 
 @pytest.mark.parametrize("family", ["normal", "lognormal"])
+@pytest.mark.float32
 def test_probabilities_and_quantiles_match_mpmath(family):
     dist, twins = catalogue(family)
     x = np.hstack([dist.ppf(TAILS), dist.isf(TAILS)])
@@ -73,6 +74,7 @@ def test_probabilities_and_quantiles_match_mpmath(family):
                 assert_close(found["log" + name][i, j], log, blur / value, context)
 
 
+@pytest.mark.float32
 def test_probabilities_near_a_bound_match_mpmath_on_both_sides_of_the_series_limit():
     shapes = [(0, 0.5), (-0.7, 0.5), (1, 0), (-1, 0.01), (0.3, -0.2), (4, 2)]
     alpha, psi = np.array(shapes, DTYPE).T[..., None]
@@ -115,6 +117,7 @@ def test_probabilities_at_the_limits_of_float32():
     )
 
 
+@pytest.mark.float32
 def test_log_mass_matches_mpmath():
     dist, twins = catalogue("normal")
     left = np.asarray(dist.ppf(np.array([1e-9, 0.3, 0.3, 0.999], DTYPE)))
@@ -126,6 +129,7 @@ def test_log_mass_matches_mpmath():
         )
 
 
+@pytest.mark.float32
 def test_normal_moments_match_mpmath():
     dist, twins = catalogue("normal")
     found = np.hstack(
@@ -139,6 +143,7 @@ def test_normal_moments_match_mpmath():
         assert_close(third, m[3], 20 * EPS * m[2] ** 1.5)
 
 
+@pytest.mark.float32
 def test_lognormal_moments_match_mpmath():
     dist, twins = catalogue("lognormal")
     found = np.hstack([dist.mean(), dist.var(), dist.entropy(), dist.moment(-1), dist.moment(0.5)])
@@ -157,6 +162,7 @@ def test_a_narrow_lognormal_keeps_its_variance(sigma):
     assert_close(jt.TruncatedLogNormal(3, sigma).var(), mp.expm1(square) * mp.exp(6 + square))
 
 
+@pytest.mark.float32
 def test_cases_that_other_libraries_get_wrong():
     assert_close(jt.TruncatedNormal(0, 1, 8, 9).cdf(8.1), 0.55837540142012)
     assert_close(jt.TruncatedNormal(1.35, 0.01, -20, -1).logpdf(-15), -1308989.935226193)
@@ -197,6 +203,7 @@ def test_invalid_parameters_give_nan_in_their_own_element():
 
 @pytest.mark.parametrize("family", ["normal", "lognormal"])
 @pytest.mark.slow
+@pytest.mark.float32
 def test_draws_are_finite_inside_the_support_and_follow_the_cdf(family):
     dist, twins = catalogue(family)
     draws = dist.sample(jax.random.key(1), (4000,))
@@ -214,6 +221,7 @@ def test_the_fast_sampler_equals_the_general_one():
     np.testing.assert_allclose(fast, general, atol=200 * EPS)
 
 
+@pytest.mark.float32
 def test_draws_of_each_row_and_their_derivatives_equal_the_quantiles():
     """Rows at every distance from one bound, on either side of the change of method."""
     key, mu = jax.random.key(3), -np.array([-9, -1, 0, 2, 7.9, 8.1, 15.9, 16.1, 40, 1e3], DTYPE)

@@ -13,6 +13,7 @@ IS_DOUBLE = jax.config.read("jax_enable_x64")
 DTYPE, RTOL = (np.float64, 1e-11) if IS_DOUBLE else (np.float32, 1e-4)
 
 
+@pytest.mark.float32
 def test_the_distribution_matches_mpmath():
     cases = np.array(HARD_COUNTS, DTYPE)
     dist = jt.DiscreteLogNormal.from_natural(*cases.T[..., None])

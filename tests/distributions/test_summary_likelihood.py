@@ -13,6 +13,8 @@ import jaxtrunc as jt
 import jaxtrunc.numpyro as jtn
 from support.reference import INF, Exact, approx, draw, finite_difference
 
+pytestmark = [pytest.mark.optimised, pytest.mark.lowest_versions]
+
 Y = draw(0, -1, 2, (3, 20))
 MU = np.array([0.3, -2, 1])
 

@@ -9,6 +9,8 @@ import jaxtrunc as jt
 from jaxtrunc import plot
 from support.reference import approx, clauset, danish_losses
 
+pytestmark = pytest.mark.lowest_versions
+
 plt.switch_backend("agg")
 X = danish_losses()
 FIT = jt.fit_lognormal(X, 1)

@@ -13,6 +13,8 @@ from scipy import stats
 import jaxtrunc as jt
 from support.reference import INF, approx, clauset, danish_losses, draw, moment_residuals
 
+pytestmark = pytest.mark.optimised
+
 both_solvers = pytest.mark.parametrize("solver", [jt.Newton(), jt.Pueyo()], ids=["newton", "pueyo"])
 X = draw(0, -1, 2, 60)
 

@@ -13,6 +13,8 @@ import jaxtrunc as jt
 from support.frame_forms import FORMS
 from support.reference import approx, draw
 
+pytestmark = pytest.mark.lowest_versions
+
 X = draw(0, 1, 4, 60)
 COLUMNS = {
     "x": [*X[:-1].tolist(), None],

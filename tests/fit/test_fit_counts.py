@@ -26,6 +26,8 @@ def fit_words(lower, **options):
 
 
 @pytest.mark.parametrize("solver", [jt.Newton(), jt.Pueyo()], ids=["newton", "pueyo"])
+@pytest.mark.float32
+@pytest.mark.lowest_versions
 def test_published_answers(solver):
     def butterflies(psi):
         options = {"weights": BUTTERFLY.Freq, "discrete": True, "psi": psi, "solver": solver}
@@ -45,6 +47,7 @@ def test_published_answers(solver):
     assert fit_words(7, psi="zero").stderr.beta == approx(0.0175328, rel=2e-5)
 
 
+@pytest.mark.float32
 def test_a_dominant_count_beside_the_bound_matches_mpmath():
     counts, weights = [1, 2, 3], [3459, 407629, 4]
 
@@ -61,6 +64,7 @@ def test_a_dominant_count_beside_the_bound_matches_mpmath():
 
 
 @pytest.mark.parametrize("psi", ["nonnegative", "free", "zero"])
+@pytest.mark.float32
 def test_the_likelihood_conditions_hold_on_many_kinds_of_sample(psi):
     rng, shape, top = np.random.default_rng(0), (150, 40), 400
     x = np.concatenate([

@@ -36,6 +36,7 @@ def r_star(best, base, direction):
     return root + np.log(u / root) / root
 
 
+@pytest.mark.float32
 def test_ends_and_p_values_match_an_independent_r_star():
     fit = jt.fit_normal(Y, 0, 3, psi="free")
     best = np.array([fit.alpha, fit.psi], float)
@@ -73,6 +74,7 @@ def test_size_and_coverage_at_n_10(upper):
         assert max(np.mean(low[:10_000] > truth), np.mean(high[:10_000] < truth)) <= 0.032, name
 
 
+@pytest.mark.float32
 def test_the_p_value_is_continuous_as_r_vanishes():
     variance = 1 - np.geomspace(1e-12 if IS_DOUBLE else 1e-5, 1e-2, 60)
     fits = jt.fit_summary(jt.Summary.from_moments(20, 1.0, variance), 0)

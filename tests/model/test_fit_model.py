@@ -12,6 +12,8 @@ from scipy import optimize, special, stats
 import jaxtrunc as jt
 from support.reference import INF, approx, draw, finite_difference
 
+pytestmark = pytest.mark.optimised
+
 RNG = np.random.default_rng(0)
 DESIGN = RNG.normal(size=(60, 2))
 LOWER = RNG.uniform(-1, 1, 60)

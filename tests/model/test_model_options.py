@@ -28,6 +28,8 @@ X, Z, LOWER, WEIGHTS = (
 Y = stats.truncnorm.rvs((LOWER - X) / np.exp(Z / 2), INF, X, np.exp(Z / 2), random_state=1)
 
 
+@pytest.mark.float32
+@pytest.mark.lowest_versions
 def test_published_scale_model():
     scale = WOMEN[["exper", "kidslt6"]]
     direct = jt.fit_model(WOMEN.hours, 0, covariates=WOMEN[COLUMNS], scale_covariates=scale)
@@ -42,6 +44,8 @@ def test_published_scale_model():
         assert each.dist_at(WOMEN).logpdf(WOMEN.hours).sum() == approx(-3386.668526, rel=REL)
 
 
+@pytest.mark.float32
+@pytest.mark.lowest_versions
 def test_published_robust_errors():
     fit = jt.fit_formula(f"hours ~ {TERMS}", WOMEN, 0, covariance="robust")
     errors = [495.6824, 4.703575, 22.49175, 24.11833, 0.6060365, 8.367761, 224.7870, 46.55648]
@@ -55,6 +59,8 @@ def test_published_robust_errors():
         jt.fit_formula(f"hours ~ {TERMS}", WOMEN, 0, clusters=np.zeros(428))
 
 
+@pytest.mark.float32
+@pytest.mark.lowest_versions
 def test_binned_power_law():
     k, times = np.unique(clauset("words"), return_counts=True)
     options = {"weights": times, "where": k >= 7, "family": "lognormal", "psi": "zero"}

@@ -10,6 +10,8 @@ from jaxtrunc._numerics.mass import Span, mass_of, moments_of
 from jaxtrunc._numerics.quadrature import moments, rule_for_steps
 from support.reference import HARD_CASES, INF, Exact
 
+pytestmark = pytest.mark.optimised
+
 
 def random_cases(count):
     rng = np.random.default_rng(1)
@@ -38,6 +40,7 @@ def test_moments_match_mpmath():
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-11), (np.float32, 5e-5)])
+@pytest.mark.lowest_versions
 def test_the_closed_form_equals_the_quadrature(dtype, tolerance):
     cases = [standardised(case) for case in (*HARD_CASES, *random_cases(200))]
     # Every distance of a bound from the peak, and every width around the switch to nodes.
@@ -67,6 +70,7 @@ def test_the_one_window_of_the_solver_matches_mpmath():
         assert (abs(row - expected) <= limits * np.maximum(abs(expected), 1)).all(), case
 
 
+@pytest.mark.lowest_versions
 def test_a_divergent_integral_is_not_finite():
     alpha, psi, lower, upper = jnp.array([(-1, 0, 0, INF), (1, -0.1, 0, INF), (0, 0, -INF, INF)]).T
     assert not np.isfinite(moments(alpha, psi, lower, upper).log_normaliser).any()

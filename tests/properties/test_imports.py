@@ -4,6 +4,8 @@ import re
 import subprocess
 import sys
 
+import pytest
+
 from support import ROOT
 
 # The order is that of the table of packages in docs/architecture.md.
@@ -34,6 +36,7 @@ def test_imports_run_one_way():
             assert imported <= set(LAYERS[: rank + 1]), path
 
 
+@pytest.mark.optimised
 def test_import_changes_no_setting_and_loads_no_extra():
     program = """
 import sys, jax

@@ -11,6 +11,8 @@ import pytest
 
 from support import PROGRAMS
 
+pytestmark = pytest.mark.starts_first
+
 PYTHON = [sys.executable, "-W", "error"]
 
 

@@ -46,6 +46,7 @@ def test_the_scan_of_counts_and_of_their_table():
     [(WORDS, True, 0.68, (1.9, 0.024)), (BLACKOUTS, False, 0.61, (88_000, 0.27))],
     ids=["words", "blackouts"],
 )
+@pytest.mark.float32
 def test_published_simulations(x, discrete, p, errors):
     scan = jt.scan_lower(x, discrete=discrete)
     test = jt.goodness_of_fit(scan, x, key=KEY, num_simulations=500, progress=True)

@@ -89,6 +89,7 @@ def test_a_result_does_not_depend_on_threads_or_jit(monkeypatch):
 
 @pytest.mark.parametrize("length", [30, 1300])
 @pytest.mark.slow
+@pytest.mark.float32
 def test_resamples_take_each_value_in_use_equally_often(length):
     x = np.tile(np.arange(float(length)), (2, 1))
     used = np.stack([x[0] >= 0, x[0] % 3 == 1])

@@ -11,6 +11,8 @@ import pytest
 import jaxtrunc as jt
 from support.reference import INF, moment_residuals
 
+pytestmark = pytest.mark.optimised
+
 SAMPLES, LONGEST = int(os.environ.get("JAXTRUNC_SWEEP_SAMPLES", 2500)), 200
 NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(400)
 

@@ -9,6 +9,8 @@ import pytest
 import jaxtrunc as jt
 from support.reference import approx, draw
 
+pytestmark = pytest.mark.lowest_versions
+
 X = draw(0, -1, 2, (3, 40)).astype(np.float32)
 
 

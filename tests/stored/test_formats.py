@@ -26,6 +26,8 @@ import jaxtrunc as jt
 from support import ROOT
 from support.pickles import modules_named_in
 
+pytestmark = pytest.mark.optimised
+
 EXPECTED = {
     contents: json.loads((contents.HERE / "answers.json").read_text())
     for contents in (format1, format2)
@@ -233,7 +235,9 @@ def test_every_private_module_and_class_can_be_renamed(tmp_path):
 import pickle, sys
 sys.path += [{str(ROOT / "tests")!r}, {str(Path(__file__).parent)!r}]
 pickle.loads(open({str(format2.HERE / "float32.pickle")!r}, "rb").read())  # before any import
-import conftest, jaxtrunc, test_formats as tests
+import conftest
+conftest.configure_jax()
+import jaxtrunc, test_formats as tests
 assert "jaxtrunc._fit_moved" in sys.modules and hasattr(jaxtrunc._model_moved.rows, "RowsRenamed")
 tests.test_pickles_of_format_1("float32"), tests.test_pickles_of_format_2("float32")
 tests.test_exported_functions_of_format_1("records")

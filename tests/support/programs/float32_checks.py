@@ -1,4 +1,7 @@
-"""Run by test_float32.py. The float64 answers come from mpmath and NumPy."""
+"""Tests that hold only with x64 off. The float64 answers come from mpmath and NumPy.
+
+tests/properties/test_float32.py runs this file with `pytest --float32`.
+"""
 
 import re
 

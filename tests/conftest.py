@@ -1,6 +1,7 @@
 """The tests' JAX settings, and the options that change them. pyproject.toml has the markers."""
 
 import gc
+import math
 import os
 from pathlib import Path
 
@@ -42,7 +43,12 @@ def configure_jax(*, float32=False, optimised=False):
 
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that no worker is left with one at the end."""
-    items.sort(key=lambda item: item.get_closest_marker("starts_first") is None)
+
+    def rank(item):
+        marker = item.get_closest_marker("starts_early")
+        return marker.kwargs["rank"] if marker else math.inf
+
+    items.sort(key=rank)
 
 
 @pytest.fixture(autouse=True)

@@ -5,7 +5,7 @@ import pytest
 from support import PROGRAMS
 from support.float32 import run_in_float32
 
-pytestmark = pytest.mark.starts_first
+pytestmark = pytest.mark.starts_early(rank=2)
 
 
 def test_the_checks_that_are_only_for_float32(pytestconfig):

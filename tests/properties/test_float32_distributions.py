@@ -7,7 +7,7 @@ import pytest
 
 from support.float32 import run_in_float32
 
-pytestmark = pytest.mark.starts_first
+pytestmark = pytest.mark.starts_early(rank=2)
 
 
 @pytest.mark.slow

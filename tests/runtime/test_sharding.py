@@ -11,7 +11,7 @@ import pytest
 
 from support import PROGRAMS
 
-pytestmark = pytest.mark.starts_first
+pytestmark = pytest.mark.starts_early(rank=1)
 
 PYTHON = [sys.executable, "-W", "error"]
 

@@ -1,5 +1,7 @@
 """Each figure of `jaxtrunc.plot` draws the numbers that it should."""
 
+import itertools
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -85,3 +87,17 @@ def test_labels_stay_text(ax):
     labels = ["$5_$10", r"$\oops$", "a"]
     plot.estimates(fits, "psi", labels=labels, method="wald", ax=ax).figure.canvas.draw()
     assert [label.get_text() for label in ax.get_xticklabels()] == labels
+
+
+@pytest.mark.parametrize("decades", [0.02, 0.3, 0.9, 1.5, 1.9, 3, 12])
+def test_the_labels_of_a_log_axis_stay_apart_on_any_range(ax, decades):
+    ax.figure.set(size_inches=(4, 4), layout_engine="constrained")
+    plot.survival(FIT, X, ax=ax)
+    for low in (1.1e-7, 0.9, 2.3e5, 6e8):
+        high = low * 10**decades
+        ax.set_xlim(low, high)
+        ax.figure.draw_without_rendering()
+        labels = [x for x in ax.get_xticklabels(which="both") if low <= x.get_position()[0] <= high]
+        boxes = [label.get_window_extent() for label in labels if label.get_text()]
+        assert len(boxes) >= 2
+        assert not any(a.padded(2).overlaps(b) for a, b in itertools.combinations(boxes, 2))

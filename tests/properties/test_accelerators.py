@@ -66,6 +66,24 @@ def test_float64_is_not_scattered_as_complex_numbers():
     assert "complex<" not in exported.mlir_module()
 
 
+@pytest.mark.slow
+def test_every_matrix_product_asks_for_full_precision():
+    """By default a GPU would round the inputs of a float32 product to about three digits."""
+
+    def results(x):
+        fit = jt.fit_normal(x[0], 0)
+        model = jt.fit_model(x[0], 0, covariates=x[1:3].T, covariance="robust")
+        means = model.dist_at(x[1:3].T).mean()
+        return fit.covariance_mu_sigma, jt.check_jacobian(fit), model.stderr, means
+
+    def with_gradient(x):
+        return results(x), jax.grad(lambda x: results(x)[-1].sum())(x)
+
+    exported = jax.export.export(jax.jit(with_gradient), platforms=["cuda"])(X.astype(np.float32))
+    products = re.findall(r"stablehlo\.dot_general.*", exported.mlir_module())
+    assert products and all("[HIGHEST, HIGHEST]" in product for product in products)
+
+
 def fits_of(x, ids, mask, summary):
     flat = jax.lax.collapse(x, 0, 2)
     return [

@@ -23,16 +23,16 @@ _SMALL_ROOT = {"float64": 3e-3, "float32": 0.1}
 _LARGEST_CHANGE = 0.15
 
 
-def correction(
+def fit_correction(
     fit: Standardised, best: Point, point: Point, gradient: Parameters, root: jax.Array
 ) -> jax.Array:
     """r* - r, where r is `root` and `point` is the maximum on the line across `gradient`."""
     step = Parameters(point.alpha - best.alpha, point.psi - best.psi)
     is_too_near = ~(best.information.along(*step) > least_root(root) ** 2)
-    way = natural_gradient(fit, best, gradient)
-    to_larger_psi = jnp.where(way.psi < 0, -1.0, 1.0)  # which stays within the family
-    length = to_larger_psi * least_root(root) * jax.lax.rsqrt(dot(gradient, way))
-    least_step = Parameters(length * way.alpha, length * way.psi)
+    ascent = natural_gradient(fit, best, gradient)
+    to_larger_psi = jnp.where(ascent.psi < 0, -1.0, 1.0)  # which stays within the family
+    length = to_larger_psi * least_root(root) * jax.lax.rsqrt(dot(gradient, ascent))
+    least_step = Parameters(length * ascent.alpha, length * ascent.psi)
     step, sign = select(is_too_near, (least_step, to_larger_psi), (step, jnp.sign(root)))
 
     middle, end = _halfway_and_end(fit, best, step)
@@ -92,4 +92,4 @@ def adjusted_root_at_zero(fit: Standardised) -> jax.Array:
     best, zero = fit.best(), jnp.zeros_like(fit.psi)
     null = fit.at(fit.exponential(), zero)
     root = -jnp.sign(fit.psi) * jnp.sqrt(2 * fit.n * jnp.maximum(-gain(best, null), 0))
-    return root + correction(fit, best, null, Parameters(zero, zero + 1), root)
+    return root + fit_correction(fit, best, null, Parameters(zero, zero + 1), root)

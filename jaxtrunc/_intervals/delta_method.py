@@ -13,7 +13,7 @@ from jaxtrunc._base.pytree import is_traced, select, with_outside_fields
 from jaxtrunc._base.status import is_converged
 from jaxtrunc._fit.information import unit_errors
 from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._intervals.functions import Estimates, Function, estimates_at
+from jaxtrunc._intervals.functions import Function, MovedFields, fields_at
 from jaxtrunc._model.result import ModelFit, ScaledModelFit
 from jaxtrunc._regression.products import product
 from jaxtrunc._regression.quantities import Quantities
@@ -30,8 +30,8 @@ class _Linearised(NamedTuple):
         covariance: Of the errors, with shape (k, k).
     """
 
-    estimates: Estimates
-    changes: Estimates
+    estimates: MovedFields
+    changes: MovedFields
     covariance: jax.Array
 
 
@@ -55,10 +55,10 @@ def _of_one_fit(
 ) -> tuple[jax.Array, jax.Array]:
     linearised = _linearise_fit(fit) if isinstance(fit, Fit) else _linearise_model(_unnamed(fit))
 
-    def of_estimates(estimates: Estimates) -> jax.Array:
+    def of_estimates(estimates: MovedFields) -> jax.Array:
         return jnp.asarray(function(dataclasses.replace(fit, **estimates)))
 
-    def along(change: Estimates) -> tuple[jax.Array, jax.Array]:
+    def along(change: MovedFields) -> tuple[jax.Array, jax.Array]:
         value, rate = jax.jvp(of_estimates, (linearised.estimates,), (change,))
         if not jnp.issubdtype(value.dtype, jnp.floating):
             raise TypeError(f"The function must return floats; got {value.dtype}.")
@@ -80,7 +80,7 @@ def _ends(
 
 
 def _linearise(
-    estimates_of: Callable[..., Estimates], point: Any, steps: Any, covariance: jax.Array
+    estimates_of: Callable[..., MovedFields], point: Any, steps: Any, covariance: jax.Array
 ) -> _Linearised:
     """`steps` has the change in `point` for each error, on a first axis."""
     along = jax.vmap(lambda step: jax.jvp(estimates_of, point, step), out_axes=(None, 0))
@@ -92,7 +92,7 @@ def _linearise(
 def _linearise_fit(fit: Fit) -> _Linearised:
     in_z = standardised(fit)
     steps = jax.tree.map(lambda *changes: jnp.stack(changes), *unit_errors(in_z))
-    estimates_of, identity = functools.partial(estimates_at, in_z), jnp.eye(2, dtype=fit.n.dtype)
+    estimates_of, identity = functools.partial(fields_at, in_z), jnp.eye(2, dtype=fit.n.dtype)
     return _linearise(estimates_of, (in_z.alpha, in_z.psi), steps, identity)
 
 
@@ -106,12 +106,12 @@ def _unnamed(fit: ModelFit) -> ModelFit:
 
 @compiled()
 def _linearise_model(fit: ModelFit) -> _Linearised:
-    return _linearise(functools.partial(_model_estimates_at, fit), *_model_errors(fit))
+    return _linearise(functools.partial(_model_fields_at, fit), *_model_errors(fit))
 
 
-def _model_estimates_at(
+def _model_fields_at(
     fit: ModelFit, alpha: jax.Array, psi: jax.Array, slopes: jax.Array
-) -> Estimates:
+) -> MovedFields:
     parameters = dataclasses.replace(fit._parameters, alpha=alpha, psi=psi)
     estimates = Quantities.of(parameters, slopes, _centre(fit))._asdict()
     scale_coef = estimates.pop("scale_coef")

@@ -15,7 +15,7 @@ from jaxtrunc._base.pytree import broadcast, bundle, select, static
 from jaxtrunc._numerics.roots import Bracket, Proposal
 from jaxtrunc._runtime.control_flow import while_loop
 
-Start = TypeVar("Start")
+HeldMaximum = TypeVar("HeldMaximum")
 
 QUARTER_TURN = float(np.pi / 2)
 # A trial is close once its root is this near the target. One more Newton step follows.
@@ -52,7 +52,7 @@ class Axis(NamedTuple):
     high: Any
 
 
-class Root(NamedTuple):
+class SignedRoot(NamedTuple):
     """The signed root of the likelihood ratio at a trial position.
 
     Attributes:
@@ -64,7 +64,7 @@ class Root(NamedTuple):
 
     value: jax.Array
     slope: jax.Array
-    is_exact: jax.Array | bool = True
+    is_verified: jax.Array | bool = True
 
 
 class _Secant(NamedTuple):
@@ -75,7 +75,7 @@ class _Secant(NamedTuple):
     slope: jax.Array
     factor: jax.Array
 
-    def updated(self, position: jax.Array, root: Root) -> "_Secant":
+    def updated(self, position: jax.Array, root: SignedRoot) -> "_Secant":
         predicted = (position - self.position) * (root.slope + self.slope) / 2
         factor = jnp.clip((root.value - self.value) / predicted, *_FACTOR_RANGE)
         is_clear = abs(predicted) > _LEAST_CHANGE
@@ -103,14 +103,14 @@ def tangent(angle: jax.Array) -> jax.Array:
     return jnp.where(jnp.abs(angle) >= QUARTER_TURN, angle * jnp.inf, jnp.tan(angle))
 
 
-def signed_root(fall: jax.Array, rate: jax.Array, position: jax.Array, axis: Axis) -> Root:
+def signed_root(fall: jax.Array, rate: jax.Array, position: jax.Array, axis: Axis) -> SignedRoot:
     """From the log-likelihood's fall below its maximum, and that fall's derivative."""
     value = jnp.sign(position - axis.estimate) * jnp.sqrt(2 * jnp.maximum(fall, 0))
-    return Root(value, jnp.where(value == 0, 1 / axis.error, rate / value))
+    return SignedRoot(value, jnp.where(value == 0, 1 / axis.error, rate / value))
 
 
 @bundle
-class Goal:
+class EndFinder:
     """What a search looks for, and its steps. `find_end` explains the fields, and runs it."""
 
     axis: Axis  # whose limits are those of the search
@@ -118,7 +118,7 @@ class Goal:
     is_adjusted: bool = static()
 
     @classmethod
-    def of(cls, axis: Axis, target: jax.Array, is_adjusted: bool) -> "Goal":
+    def of(cls, axis: Axis, target: jax.Array, is_adjusted: bool) -> "EndFinder":
         estimate, error, low, high, target = broadcast((*axis, target))
         low, high = low.astype(target.dtype), high.astype(target.dtype)
         error = jnp.minimum(jnp.where(error > 0, error, 1), high - low)
@@ -138,7 +138,7 @@ class Goal:
         secant = _Secant(unknown, unknown, unknown, jnp.ones_like(target))
         return EndSearch(bracket, estimate, start, jnp.zeros_like(target, jnp.int32), secant)
 
-    def advance(self, search: EndSearch, root: Root, maximum: Any) -> EndSearch:
+    def advance(self, search: EndSearch, root: SignedRoot, maximum: Any) -> EndSearch:
         """Choose the next trial, from the root and the constrained maximum at this one."""
         (estimate, error, low, high), target = self.axis, self.target
         position, is_upper = search.bracket.trial, target > 0
@@ -149,7 +149,7 @@ class Goal:
         is_undefined, excess = jnp.isnan(root.value), root.value - target
         is_too_high = jnp.where(is_undefined, position > estimate, excess > 0)
         is_inside = ~is_undefined & (is_too_high != is_upper)
-        is_certain = is_inside | root.is_exact
+        is_certain = is_inside | root.is_verified
         has_usable_root = is_certain & ~is_undefined
 
         # Then the next trial: Newton's within its reach, or with no root, a retreat.
@@ -162,7 +162,7 @@ class Goal:
 
         # Last, whether to stop. Near a limit the end is a small gap, such as a small psi, which
         # needs its own digits.
-        is_close = root.is_exact & (abs(excess) < tolerance * jnp.minimum(abs(target), 1))
+        is_close = root.is_verified & (abs(excess) < tolerance * jnp.minimum(abs(target), 1))
         is_close &= newton < tolerance**0.5 * jnp.minimum(gap, travelled + error)
         is_near_limit = gap < _NEGLIGIBLE_GAP * jnp.minimum(error, abs(excess / slope))
         is_endless = jnp.isinf(limit) & (travelled > _ENDLESS * error)
@@ -182,10 +182,10 @@ def _is_on(limit: jax.Array, position: jax.Array) -> jax.Array:
 
 
 def find_end(
-    root_at: Callable[[jax.Array, Start], tuple[Root, Start]],
+    root_at: Callable[[jax.Array, HeldMaximum], tuple[SignedRoot, HeldMaximum]],
     axis: Axis,
     target: jax.Array,
-    start: Start,
+    start: HeldMaximum,
     is_usable: jax.Array,
     is_adjusted: bool = False,
 ) -> jax.Array:
@@ -200,10 +200,10 @@ def find_end(
         is_adjusted: Whether the root is r*. That is not zero at the estimate, so at a low level
             both ends can lie on one side of it.
     """
-    goal = Goal.of(axis, target, is_adjusted)
+    finder = EndFinder.of(axis, target, is_adjusted)
 
     def step(search: EndSearch) -> EndSearch:
-        return goal.advance(search, *root_at(search.bracket.trial, search.start))
+        return finder.advance(search, *root_at(search.bracket.trial, search.start))
 
-    last = while_loop(lambda search: search.bracket.goes_on(), step, goal.begin(start, is_usable))
+    last = while_loop(lambda search: search.bracket.goes_on(), step, finder.begin(start, is_usable))
     return last.bracket.root()

@@ -19,22 +19,22 @@ import numpy as np
 
 from jaxtrunc._base.pytree import broadcast, is_traced, select
 from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._intervals.functions import Estimates, Function, estimates_at
+from jaxtrunc._intervals.functions import Function, MovedFields, fields_at
 from jaxtrunc._intervals.region import Region
 from jaxtrunc._numerics.golden_section import GoldenSection
 from jaxtrunc._runtime.compiling import compiled
 from jaxtrunc._runtime.control_flow import cond, fori_loop
 from jaxtrunc._runtime.sharding import mesh_axes, with_automatic_sharding
 
-_POINTS, _SURVEY_STEPS = (2, 2), 12
-_NUM_ANGLES = 4 * _SURVEY_STEPS
+_POINTS, _GRID_STEPS = (2, 2), 12
+_NUM_ANGLES = 4 * _GRID_STEPS
 _SPACING = 2 * np.pi / _NUM_ANGLES
 
 
-class _Search(NamedTuple):
-    """`survey` has the function's value at each angle, on a first axis."""
+class _EdgeSearch(NamedTuple):
+    """`grid` has the function's value at each angle, on a first axis."""
 
-    survey: jax.Array
+    grid: jax.Array
     refinement: GoldenSection
     next_angles: jax.Array
 
@@ -50,10 +50,10 @@ def _search(function: Function, fit: Fit, deviate: Any) -> tuple[jax.Array, jax.
     region, search, at_maximum = _begin(fit, deviate)
     estimate = values_at(fit, at_maximum)
 
-    def advance(step: Any, search: _Search) -> _Search:
+    def advance(step: Any, search: _EdgeSearch) -> _EdgeSearch:
         return _advanced(search, step, values_at(fit, _on_edge(region, search.next_angles)))
 
-    num_steps = _SURVEY_STEPS + GoldenSection.num_steps(deviate.dtype)
+    num_steps = _GRID_STEPS + GoldenSection.num_steps(deviate.dtype)
     if is_traced(search, estimate):
         search = fori_loop(np.int32(0), np.int32(num_steps), advance, search)
     else:
@@ -62,10 +62,10 @@ def _search(function: Function, fit: Fit, deviate: Any) -> tuple[jax.Array, jax.
     return _ends(search, estimate, fit.converged)
 
 
-def _at_points(function: Function, num_batch_axes: int) -> Callable[[Fit, Estimates], jax.Array]:
+def _at_points(function: Function, num_batch_axes: int) -> Callable[[Fit, MovedFields], jax.Array]:
     """The function, for the estimates of each point. It sees one group at one point."""
 
-    def value_at(group: Fit, estimates: Estimates) -> jax.Array:
+    def value_at(group: Fit, estimates: MovedFields) -> jax.Array:
         value = jnp.asarray(function(dataclasses.replace(group, **estimates)), group.psi.dtype)
         if value.ndim:
             raise ValueError(
@@ -85,69 +85,69 @@ def _at_points(function: Function, num_batch_axes: int) -> Callable[[Fit, Estima
 
 
 @compiled()
-def _begin(fit: Fit, deviate: jax.Array) -> tuple[Region, _Search, Estimates]:
+def _begin(fit: Fit, deviate: jax.Array) -> tuple[Region, _EdgeSearch, MovedFields]:
     """The region, the search before its first step, and the estimates at the maximum."""
     in_z = standardised(fit)
     zero = jnp.broadcast_to(jnp.zeros_like(in_z.n), (*_POINTS, *fit.shape))
-    survey = jnp.broadcast_to(zero[0, 0], (_NUM_ANGLES, *fit.shape))
-    search = _Search(survey, GoldenSection(zero, zero, zero, zero), _survey_angles(0, zero))
+    grid = jnp.broadcast_to(zero[0, 0], (_NUM_ANGLES, *fit.shape))
+    search = _EdgeSearch(grid, GoldenSection(zero, zero, zero, zero), _grid_angles(0, zero))
     # In the points' shape these need no second trace of the function. Under jit, XLA would move
     # the broadcast through the function one operation at a time, and log that it is stuck.
-    at_maximum = broadcast(estimates_at(in_z, in_z.alpha, in_z.psi), zero.shape)
+    at_maximum = broadcast(fields_at(in_z, in_z.alpha, in_z.psi), zero.shape)
     return Region.of(in_z, deviate), search, jax.lax.optimization_barrier(at_maximum)
 
 
-def _survey_angles(step: Any, like: jax.Array) -> jax.Array:
+def _grid_angles(step: Any, like: jax.Array) -> jax.Array:
     numbers = np.arange(4, dtype=np.int32).reshape(*_POINTS, *(1,) * (like.ndim - 2)) + 4 * step
     return jnp.zeros_like(like) + jnp.asarray(numbers).astype(like.dtype) * _SPACING
 
 
 @compiled()
-def _on_edge(region: Region, angles: jax.Array) -> Estimates:
+def _on_edge(region: Region, angles: jax.Array) -> MovedFields:
     region = broadcast(region, angles.shape)
-    return estimates_at(region.fit, *region.edge(angles))
+    return fields_at(region.fit, *region.edge(angles))
 
 
 @compiled()
-def _advanced(search: _Search, step: jax.Array, values: jax.Array) -> _Search:
+def _advanced(search: _EdgeSearch, step: jax.Array, values: jax.Array) -> _EdgeSearch:
     """Take in the values at `next_angles`."""
 
-    def surveyed() -> _Search:
+    def extended_grid() -> _EdgeSearch:
         found = values.reshape(4, *values.shape[2:])
-        survey = jax.lax.dynamic_update_slice_in_dim(search.survey, found, 4 * step, 0)
-        refinement = _around_peaks(survey)
-        is_last = step == _SURVEY_STEPS - 1
-        angles = jnp.where(is_last, refinement.trial, _survey_angles(step + 1, values))
-        return _Search(survey, refinement, angles)
+        grid = jax.lax.dynamic_update_slice_in_dim(search.grid, found, 4 * step, 0)
+        refinement = _around_peaks(grid)
+        is_last = step == _GRID_STEPS - 1
+        angles = jnp.where(is_last, refinement.trial, _grid_angles(step + 1, values))
+        return _EdgeSearch(grid, refinement, angles)
 
-    def refined() -> _Search:
-        refinement = search.refinement.narrowed(_turned_for_minimum(values))
-        return _Search(search.survey, refinement, refinement.trial)
+    def refined() -> _EdgeSearch:
+        refinement = search.refinement.narrowed(_negated_for_minimum(values))
+        return _EdgeSearch(search.grid, refinement, refinement.trial)
 
-    return cond(step < _SURVEY_STEPS, surveyed, refined)
+    return cond(step < _GRID_STEPS, extended_grid, refined)
 
 
-def _around_peaks(survey: jax.Array) -> GoldenSection:
+def _around_peaks(grid: jax.Array) -> GoldenSection:
     """Searches between the neighbours of the survey's two deepest troughs and highest peaks."""
-    heights = jnp.moveaxis(_turned_for_minimum(jnp.stack([survey, survey])), 1, -1)
+    heights = jnp.moveaxis(_negated_for_minimum(jnp.stack([grid, grid])), 1, -1)
     heights = jnp.where(jnp.isnan(heights), -jnp.inf, heights)
     is_peak = (heights >= jnp.roll(heights, 1, -1)) & (heights >= jnp.roll(heights, -1, -1))
     found = jax.lax.top_k(jnp.where(is_peak, heights, -jnp.inf), 2)
     values, numbers = (jnp.moveaxis(x, -1, 1) for x in found)
-    angles = numbers.astype(survey.dtype) * _SPACING
+    angles = numbers.astype(grid.dtype) * _SPACING
     return GoldenSection(angles - _SPACING, angles + _SPACING, angles, values)
 
 
 @compiled()
 def _ends(
-    search: _Search, estimate: jax.Array, converged: jax.Array
+    search: _EdgeSearch, estimate: jax.Array, converged: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    troughs, peaks = _turned_for_minimum(search.refinement.best_value)
+    troughs, peaks = _negated_for_minimum(search.refinement.best_value)
     estimate = estimate[0, 0]
     ends = jnp.minimum(troughs.min(0), estimate), jnp.maximum(peaks.max(0), estimate)
     return select(converged, ends, (jnp.nan, jnp.nan))
 
 
-def _turned_for_minimum(values: jax.Array) -> jax.Array:
+def _negated_for_minimum(values: jax.Array) -> jax.Array:
     """Turn the sign for the searches that seek a minimum, since golden section seeks a maximum."""
     return jnp.stack([-values[0], values[1]])

@@ -9,10 +9,10 @@ from jaxtrunc._fit.standardised import Standardised
 
 Function = Callable[[Any], Any]
 # New values for some fields of a `Fit` or a `ModelFit`, by their names.
-Estimates = dict[str, Any]
+MovedFields = dict[str, Any]
 
 
-def estimates_at(in_z: Standardised, alpha: jax.Array, psi: jax.Array) -> Estimates:
+def fields_at(in_z: Standardised, alpha: jax.Array, psi: jax.Array) -> MovedFields:
     """The fields of a `Fit` that change if it is moved to these parameters in z."""
     parameters = in_z.units.parameters(alpha, psi)
     values = *parameters.natural(), *parameters.standard(), alpha, psi

@@ -17,9 +17,9 @@ from jaxtrunc._base.status import is_converged
 from jaxtrunc._intervals.adjustment import least_root, size_of_correction
 from jaxtrunc._model.context import Source
 from jaxtrunc._regression.climb import Maximum
-from jaxtrunc._regression.likelihood import Evaluation, evaluate, likelihood_at
+from jaxtrunc._regression.likelihood import Likelihood, evaluate, likelihood_at
 from jaxtrunc._regression.linear_algebra import inverse_cholesky, solve_factored, with_unit_diagonal
-from jaxtrunc._regression.multistart import Plan, find_maximum
+from jaxtrunc._regression.multistart import SearchPlan, find_maximum
 from jaxtrunc._regression.objective import Objective
 from jaxtrunc._regression.products import product
 from jaxtrunc._regression.regression import Regression
@@ -38,7 +38,7 @@ class Unrestricted(NamedTuple):
     """
 
     parameters: jax.Array
-    evaluation: Evaluation
+    likelihood: Likelihood
     n: jax.Array
     is_zero: jax.Array
 
@@ -59,30 +59,34 @@ def check_adjustable(source: Source) -> None:
 
 
 def model_correction(
-    objective: Objective, top: Unrestricted, point: jax.Array, normal: jax.Array, root: jax.Array
+    objective: Objective,
+    unrestricted: Unrestricted,
+    point: jax.Array,
+    normal: jax.Array,
+    root: jax.Array,
 ) -> jax.Array:
     """r* - r, where r is `root` and `point` is the maximum in the plane across `normal`."""
-    information, step = top.evaluation.information, point - top.parameters
-    at_top = _inverse_factor(information, top.is_zero)
+    information, step = unrestricted.likelihood.information, point - unrestricted.parameters
+    at_best = _inverse_factor(information, unrestricted.is_zero)
     # The maximum leaves the plane fastest, for the likelihood that it loses, along this way.
-    way = solve_factored(at_top, normal)
-    to_larger_psi = jnp.where(way[-1] < 0, -1.0, 1.0)  # which stays within the family
-    least_step = to_larger_psi * least_root(root) * jax.lax.rsqrt(product(normal, way)) * way
+    ascent = solve_factored(at_best, normal)
+    to_larger_psi = jnp.where(ascent[-1] < 0, -1.0, 1.0)  # which stays within the family
+    least_step = to_larger_psi * least_root(root) * jax.lax.rsqrt(product(normal, ascent)) * ascent
     is_too_near = ~(_along(information, step) > least_root(root) ** 2)
     step, sign = select(is_too_near, (least_step, to_larger_psi), (step, jnp.sign(root)))
 
     halfway, at_end = jax.lax.map(
-        lambda share: evaluate(objective, top.parameters + share * step, True).information,
+        lambda share: evaluate(objective, unrestricted.parameters + share * step, True).information,
         np.array([0.5, 1], step.dtype),
     )
     # Within the plane the determinant is det(j) * normal' inv(j) normal, for a unit normal.
-    at_end = _inverse_factor(at_end, top.is_zero)
-    root_of_ratio = (jnp.diag(at_end) / jnp.diag(at_top)).prod()
+    at_end = _inverse_factor(at_end, unrestricted.is_zero)
+    root_of_ratio = (jnp.diag(at_end) / jnp.diag(at_best)).prod()
     u = jnp.abs(product(normal, step)) * root_of_ratio / jnp.linalg.norm(product(at_end, normal))
     curvatures = _along(information, step), _along(halfway, step)
-    size = size_of_correction(u, root, top.n, *curvatures, is_too_near)
+    size = size_of_correction(u, root, unrestricted.n, *curvatures, is_too_near)
     # On the boundary the maximum is not a stationary point, so r is left as it is.
-    return jnp.where((top.parameters[-1] > 0) | top.is_zero, sign * size, 0)
+    return jnp.where((unrestricted.parameters[-1] > 0) | unrestricted.is_zero, sign * size, 0)
 
 
 def _along(information: jax.Array, step: jax.Array) -> jax.Array:
@@ -102,17 +106,17 @@ def adjusted_p_value(
 ) -> jax.Array:
     """For psi = 0 against psi > 0, given a regression's maximum over psi >= 0."""
     objective, n, *_ = whiten(regression, whitening, maximum.status)
-    null = find_maximum(objective, regression.with_psi_zero(True).options, Plan(is_zero=True))
+    null = find_maximum(objective, regression.with_psi_zero(True).options, SearchPlan(is_zero=True))
     best = maximum.parameters
-    top = Unrestricted(best, likelihood_at(objective, best), n, regression.options.is_zero)
-    return _p_value(objective, top, null, statistic)
+    unrestricted = Unrestricted(best, likelihood_at(objective, best), n, regression.options.is_zero)
+    return _p_value(objective, unrestricted, null, statistic)
 
 
 @stage()
 def _p_value(
-    objective: Objective, top: Unrestricted, null: Maximum, statistic: jax.Array
+    objective: Objective, unrestricted: Unrestricted, null: Maximum, statistic: jax.Array
 ) -> jax.Array:
-    root, normal = -jnp.sqrt(statistic), jnp.zeros_like(top.parameters).at[-1].set(1)
-    p_value = ndtr(root + model_correction(objective, top, null.parameters, normal, root))
-    p_value = jnp.where(top.parameters[-1] == 0, 1, p_value)
+    root, normal = -jnp.sqrt(statistic), jnp.zeros_like(unrestricted.parameters).at[-1].set(1)
+    p_value = ndtr(root + model_correction(objective, unrestricted, null.parameters, normal, root))
+    p_value = jnp.where(unrestricted.parameters[-1] == 0, 1, p_value)
     return jnp.where(is_converged(null.status) & ~jnp.isnan(statistic), p_value, jnp.nan)

@@ -11,12 +11,19 @@ import numpy as np
 
 from jaxtrunc._base.family import Family
 from jaxtrunc._base.status import is_converged
-from jaxtrunc._intervals.end_search import Axis, EndSearch, Goal, Root, both_sides, signed_root
+from jaxtrunc._intervals.end_search import (
+    Axis,
+    EndFinder,
+    EndSearch,
+    SignedRoot,
+    both_sides,
+    signed_root,
+)
 from jaxtrunc._intervals.model_adjustment import Unrestricted, model_correction
 from jaxtrunc._intervals.model_held import HeldLinear, HeldPsi, HeldQuantity, HeldRatio
 from jaxtrunc._numerics.roots import Bracket
 from jaxtrunc._regression.climb import Maximum, Start
-from jaxtrunc._regression.likelihood import Evaluation, likelihood_at
+from jaxtrunc._regression.likelihood import Likelihood, likelihood_at
 from jaxtrunc._regression.newton_step import newton_step
 from jaxtrunc._regression.objective import Objective, WhitenedRows
 from jaxtrunc._regression.optimiser import maximise
@@ -27,22 +34,22 @@ from jaxtrunc._runtime.stages import in_stages, repeat_stages, stage, stages_for
 
 # A coefficient of mu or of alpha, a slope of log sigma, or the spread in one of three forms.
 Kind = Literal["coef", "alpha", "slope", "psi", "sigma", "log_sigma"]
-_SPREADS = "psi", "sigma", "log_sigma"
+_KINDS_OF_SPREAD = "psi", "sigma", "log_sigma"
 
 
 class _Profile(NamedTuple):
     """What stays the same while the ends are sought."""
 
     held: HeldQuantity
-    top: Unrestricted
+    unrestricted: Unrestricted
     axis: Axis
     is_usable: jax.Array
 
 
-class _Trial(NamedTuple):
+class _OneEnd(NamedTuple):
     """The state of the search for one end."""
 
-    goal: Goal
+    finder: EndFinder
     search: EndSearch  # whose `start` holds parameters
     start: Start  # of the climb at the next position
     goes_on: jax.Array
@@ -62,17 +69,17 @@ def model_profile_ends(
     """Both ends, for entry `index` of that kind. `status` is the fit's."""
     objective, n, *_ = whiten(regression, whitening, status)
     best, options = maximum.parameters, regression.options
-    if kind in _SPREADS:
+    if kind in _KINDS_OF_SPREAD:
         if objective.rows.has_scale:
             design, best = _about_zero(objective.rows, whitening, best)
             objective = objective.with_rows(own_scale_design=design, shares_design=False)
         held = _hold_psi(best, whitening.scale)
     else:
         held = _hold_coefficient(whitening, index, kind, regression.family)
-    top = Unrestricted(best, likelihood_at(objective, best), n, options.is_zero)
-    profile = _profile_of(held, top, maximum, objective.is_usable)
+    unrestricted = Unrestricted(best, likelihood_at(objective, best), n, options.is_zero)
+    profile = _profile_of(held, unrestricted, maximum, objective.is_usable)
 
-    def try_position(trial: _Trial) -> _Trial:
+    def try_position(trial: _OneEnd) -> _OneEnd:
         found = maximise(objective, trial.start, options)
         there = likelihood_at(objective, found.parameters)
         root = _root(profile, trial.search.bracket.trial, found, there)
@@ -81,7 +88,7 @@ def model_profile_ends(
         return _advance(profile, trial, root, found.parameters)
 
     def find_position(side: np.int32, positions: Any) -> Any:
-        trial = _first_trial(profile, deviate, side, is_adjusted)
+        trial = _begin_end(profile, deviate, side, is_adjusted)
         trial = repeat_stages(lambda trial: trial.goes_on, try_position, trial)
         return _with_position(positions, side, trial.search.bracket)
 
@@ -120,43 +127,49 @@ def _hold_coefficient(
 
 @stage(reads_rows=False)
 def _profile_of(
-    held: HeldQuantity, top: Unrestricted, fitted: Maximum, is_usable: jax.Array
+    held: HeldQuantity, unrestricted: Unrestricted, fitted: Maximum, is_usable: jax.Array
 ) -> _Profile:
-    estimate, gradient = jax.value_and_grad(held.position)(top.parameters)
-    solved = newton_step(top.evaluation.information, gradient, top.is_zero).direction
-    error = jnp.sqrt(jnp.abs(product(gradient, solved)) / top.n)
+    estimate, gradient = jax.value_and_grad(held.position)(unrestricted.parameters)
+    solved = newton_step(
+        unrestricted.likelihood.information, gradient, unrestricted.is_zero
+    ).direction
+    error = jnp.sqrt(jnp.abs(product(gradient, solved)) / unrestricted.n)
     # Rows that were rounded as they were loaded may no longer have their maximum here.
-    value, rounding = top.evaluation.value, jnp.finfo(error.dtype).eps ** 0.5
+    value, rounding = unrestricted.likelihood.value, jnp.finfo(error.dtype).eps ** 0.5
     is_usable &= is_converged(fitted.status)
     is_usable &= jnp.abs(value - fitted.value) < rounding * (1 + jnp.abs(value))
     low, high = (jnp.full_like(estimate, limit) for limit in held.limits)
-    return _Profile(held, top, Axis(estimate, error, low, high), is_usable)
+    return _Profile(held, unrestricted, Axis(estimate, error, low, high), is_usable)
 
 
 @stage("is_adjusted", reads_rows=False)
-def _first_trial(
+def _begin_end(
     profile: _Profile, deviate: jax.Array, side: jax.Array, is_adjusted: bool
-) -> _Trial:
+) -> _OneEnd:
     """For the lower end if `side` is 0, and for the upper if it is 1."""
-    goal = Goal.of(profile.axis, both_sides(deviate)[side] * deviate, is_adjusted)
-    return _trial_of(profile.held, goal, goal.begin(profile.top.parameters, profile.is_usable))
+    finder = EndFinder.of(profile.axis, both_sides(deviate)[side] * deviate, is_adjusted)
+    return _with_next_start(
+        profile.held, finder, finder.begin(profile.unrestricted.parameters, profile.is_usable)
+    )
 
 
 @stage(reads_rows=False)
-def _advance(profile: _Profile, trial: _Trial, root: Root, parameters: jax.Array) -> _Trial:
-    return _trial_of(profile.held, trial.goal, trial.goal.advance(trial.search, root, parameters))
+def _advance(profile: _Profile, trial: _OneEnd, root: SignedRoot, parameters: jax.Array) -> _OneEnd:
+    return _with_next_start(
+        profile.held, trial.finder, trial.finder.advance(trial.search, root, parameters)
+    )
 
 
-def _trial_of(held: HeldQuantity, goal: Goal, search: EndSearch) -> _Trial:
+def _with_next_start(held: HeldQuantity, finder: EndFinder, search: EndSearch) -> _OneEnd:
     restriction = held.restriction(search.bracket.trial, like=search.start)
     start = Start.at(held.coordinates(search.start), restriction)
-    return _Trial(goal, search, start, search.bracket.goes_on())
+    return _OneEnd(finder, search, start, search.bracket.goes_on())
 
 
 @stage(reads_rows=False)
-def _root(profile: _Profile, position: jax.Array, found: Maximum, there: Evaluation) -> Root:
+def _root(profile: _Profile, position: jax.Array, found: Maximum, there: Likelihood) -> SignedRoot:
     """The signed root of the likelihood ratio, from the maximum that was found at a position."""
-    held, top = profile.held, profile.top
+    held, unrestricted = profile.held, profile.unrestricted
     coordinates = held.coordinates(found.parameters)
 
     def moved_to(position: jax.Array) -> jax.Array:
@@ -164,26 +177,33 @@ def _root(profile: _Profile, position: jax.Array, found: Maximum, there: Evaluat
         return held.restriction(position, like=coordinates).parameters(coordinates)
 
     _, motion = jax.jvp(moved_to, (position,), (jnp.ones_like(position),))
-    fall = _fall(top.evaluation, there, found.parameters - top.parameters)
-    root = signed_root(
-        top.n * fall, -top.n * product(there.gradient, motion), position, profile.axis
+    fall = _fall_of_likelihood(
+        unrestricted.likelihood, there, found.parameters - unrestricted.parameters
     )
-    return root._replace(is_exact=is_converged(found.status))
+    root = signed_root(
+        unrestricted.n * fall,
+        -unrestricted.n * product(there.gradient, motion),
+        position,
+        profile.axis,
+    )
+    return root._replace(is_verified=is_converged(found.status))
 
 
-def _fall(top: Evaluation, there: Evaluation, step: jax.Array) -> jax.Array:
+def _fall_of_likelihood(unrestricted: Likelihood, there: Likelihood, step: jax.Array) -> jax.Array:
     """Over a short step the values are equal to rounding, so integrate the gradient."""
-    first, last = (product(step, product(x.information, step)) for x in (top, there))
+    first, last = (product(step, product(x.information, step)) for x in (unrestricted, there))
     # This is the trapezium rule, with its first correction from the curvature at each end.
-    integrated = -product(top.gradient + there.gradient, step) / 2 - (last - first) / 12
+    integrated = -product(unrestricted.gradient + there.gradient, step) / 2 - (last - first) / 12
     is_short = jnp.maximum(jnp.abs(first), jnp.abs(last)) < 2 * jnp.finfo(step.dtype).eps ** 0.5
-    return jnp.where(is_short, integrated, top.value - there.value)
+    return jnp.where(is_short, integrated, unrestricted.value - there.value)
 
 
 @stage()
-def _adjusted(root: Root, objective: Objective, profile: _Profile, point: jax.Array) -> Root:
+def _adjusted(
+    root: SignedRoot, objective: Objective, profile: _Profile, point: jax.Array
+) -> SignedRoot:
     normal = jax.grad(profile.held.position)(point)
-    shift = model_correction(objective, profile.top, point, normal, root.value)
+    shift = model_correction(objective, profile.unrestricted, point, normal, root.value)
     return root._replace(value=root.value + shift)
 
 

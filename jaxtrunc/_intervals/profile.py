@@ -8,11 +8,11 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.pytree import broadcast
 from jaxtrunc._fit.standardised import Standardised
-from jaxtrunc._intervals.adjustment import correction
+from jaxtrunc._intervals.adjustment import fit_correction
 from jaxtrunc._intervals.end_search import (
     QUARTER_TURN,
     Axis,
-    Root,
+    SignedRoot,
     both_sides,
     find_end,
     signed_root,
@@ -22,7 +22,7 @@ from jaxtrunc._intervals.lines import Line, dot, highest_on, moved, natural_grad
 from jaxtrunc._solver.likelihood import Parameters, Point, gain, slope_along
 
 
-class Held(NamedTuple):
+class HeldParameter(NamedTuple):
     """A parameter, as a family of lines along each of which it is held.
 
     Attributes:
@@ -53,13 +53,17 @@ def profile_ends(
 
 
 def find_position(
-    fit: Standardised, best: Point, held: Held, target: jax.Array, is_adjusted: bool = False
+    fit: Standardised,
+    best: Point,
+    held: HeldParameter,
+    target: jax.Array,
+    is_adjusted: bool = False,
 ) -> jax.Array:
     """Where r, or r*, is the target."""
     # On the boundary the maximum is not a stationary point, so r is left as it is.
     is_stationary = (fit.psi != 0) | fit.may_be_convex | (fit.mode == "zero")
 
-    def root_at(position: jax.Array, start: jax.Array) -> tuple[Root, jax.Array]:
+    def root_at(position: jax.Array, start: jax.Array) -> tuple[SignedRoot, jax.Array]:
         line = held.line_at(position)
         t = start if fit.mode == "zero" else highest_on(fit, line, start)
         is_at_least = t == line.least
@@ -72,10 +76,10 @@ def find_position(
         maximum, motion = jax.jvp(maximum_at, (position,), (jnp.ones_like(position),))
         point = fit.at(*maximum)
         fall, rate = -fit.n * gain(best, point), -fit.n * slope_along(point, *motion)
-        root = signed_root(fall, rate, position, held.axis)._replace(is_exact=jnp.isfinite(t))
+        root = signed_root(fall, rate, position, held.axis)._replace(is_verified=jnp.isfinite(t))
         if not is_adjusted:
             return root, t
-        shift = correction(fit, best, point, line.gradient, root.value)
+        shift = fit_correction(fit, best, point, line.gradient, root.value)
         return root._replace(value=root.value + jnp.where(is_stationary, shift, 0)), t
 
     return find_end(root_at, held.axis, target, held.start, fit.is_usable, is_adjusted)
@@ -85,7 +89,7 @@ def least_psi(fit: Standardised) -> jax.Array:
     return jnp.where(fit.may_be_convex, -jnp.inf, jnp.zeros_like(fit.psi))
 
 
-def hold_psi(fit: Standardised, best: Point) -> Held:
+def hold_psi(fit: Standardised, best: Point) -> HeldParameter:
     """The position is psi in z, so that an end near zero keeps its digits."""
     zero = jnp.zeros_like(fit.psi)
     gradient, information = Parameters(zero, zero + 1), best.information
@@ -97,29 +101,31 @@ def hold_psi(fit: Standardised, best: Point) -> Held:
         return Line(Parameters(likely_alpha, psi), direction, gradient, zero - jnp.inf)
 
     axis, std = Axis(fit.psi, error, least_psi(fit), jnp.inf), fit.units.std
-    return Held(axis, line_at, zero, lambda psi: psi / std / std)
+    return HeldParameter(axis, line_at, zero, lambda psi: psi / std / std)
 
 
-def hold_alpha(fit: Standardised, best: Point) -> Held:
+def hold_alpha(fit: Standardised, best: Point) -> HeldParameter:
     """The position is the change of alpha in y, times std. In z that is alpha - tilt * psi."""
     zero = jnp.zeros_like(fit.psi)
     tilt = zero if fit.mode == "zero" else 2 * fit.units.mean / fit.units.std
     gradient = Parameters(zero + 1, -tilt)
-    way = natural_gradient(fit, best, gradient)
-    variance = dot(gradient, way)
+    ascent = natural_gradient(fit, best, gradient)
+    variance = dot(gradient, ascent)
 
     def line_at(change: jax.Array) -> Line:
         # The base is near the line's maximum, since for a large tilt a far one would lose digits.
-        base = moved(best.parameters, way, change / variance)
+        base = moved(best.parameters, ascent, change / variance)
         return Line(base, Parameters(tilt, zero + 1), gradient, least_psi(fit) - base.psi)
 
     def value_at(change: jax.Array) -> jax.Array:
         return fit.units.parameters(fit.alpha + change, fit.psi).natural()[0]
 
-    return Held(Axis(zero, jnp.sqrt(variance / fit.n), -jnp.inf, jnp.inf), line_at, zero, value_at)
+    return HeldParameter(
+        Axis(zero, jnp.sqrt(variance / fit.n), -jnp.inf, jnp.inf), line_at, zero, value_at
+    )
 
 
-def _hold_mu(fit: Standardised, best: Point) -> Held:
+def _hold_mu(fit: Standardised, best: Point) -> HeldParameter:
     """The position is the angle whose tangent is mu in z, and so is finite at psi = 0.
 
     The lines are the rays from the uniform distribution, where alpha and psi are both zero.
@@ -137,4 +143,6 @@ def _hold_mu(fit: Standardised, best: Point) -> Held:
 
     gradient = line_at(estimate).gradient
     error = jnp.sqrt(dot(gradient, natural_gradient(fit, best, gradient)) / fit.n) / radius
-    return Held(Axis(estimate, error, -QUARTER_TURN, QUARTER_TURN), line_at, radius, value_at)
+    return HeldParameter(
+        Axis(estimate, error, -QUARTER_TURN, QUARTER_TURN), line_at, radius, value_at
+    )

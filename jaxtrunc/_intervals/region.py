@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.pytree import broadcast
 from jaxtrunc._fit.standardised import Standardised
-from jaxtrunc._intervals.end_search import Axis, Root, both_sides, find_end, signed_root
+from jaxtrunc._intervals.end_search import Axis, SignedRoot, both_sides, find_end, signed_root
 from jaxtrunc._intervals.lines import highest_on, moved
 from jaxtrunc._intervals.profile import find_position, hold_alpha, hold_psi, least_psi
 from jaxtrunc._solver.likelihood import Parameters, Point, gain, slope_along
@@ -59,7 +59,7 @@ class Region(NamedTuple):
         to_floor = jnp.where(ray.psi < 0, (least_psi(fit) - self.centre.psi) / ray.psi, jnp.inf)
         axis = Axis(zero, 1 / self.deviate, zero, to_floor)
 
-        def root_at(length: jax.Array, _: None) -> tuple[Root, None]:
+        def root_at(length: jax.Array, _: None) -> tuple[SignedRoot, None]:
             point = fit.at(*moved(self.centre, ray, length))
             fall, rate = -fit.n * gain(self.best, point), -fit.n * slope_along(point, *ray)
             return signed_root(fall, rate, length, axis), None

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base.status import Status
-from jaxtrunc._regression.likelihood import Evaluation, evaluate
+from jaxtrunc._regression.likelihood import Likelihood, evaluate
 from jaxtrunc._regression.objective import Objective
 from jaxtrunc._regression.regression import Options
 from jaxtrunc._regression.restriction import Restriction
@@ -84,7 +84,7 @@ class Climb(NamedTuple):
     def eps(self) -> float:
         return float(jnp.finfo(self.start.coordinates.dtype).eps)
 
-    def evaluate(self, coordinates: jax.Array, with_information: bool) -> Evaluation:
+    def evaluate(self, coordinates: jax.Array, with_information: bool) -> Likelihood:
         restriction = self.start.restriction
         parameters = restriction.parameters(coordinates)
         return restriction.pull_back(evaluate(self.objective, parameters, with_information))

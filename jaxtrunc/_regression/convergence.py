@@ -45,7 +45,7 @@ _STATUSES = {
 }
 
 
-class Outlook(NamedTuple):
+class Diagnostics(NamedTuple):
     """The likelihood as seen from one point. A measure is NaN where Newton's step is undefined.
 
     Attributes:
@@ -71,19 +71,19 @@ class Outlook(NamedTuple):
     slope: jax.Array
 
 
-def convergence_test(climb: Climb, search: LineSearch, outlook: Outlook) -> jax.Array:
+def convergence_test(climb: Climb, search: LineSearch, diagnostics: Diagnostics) -> jax.Array:
     """The `Verdict` on `search.point`, as an integer."""
-    is_stationary = _is_stationary(climb, outlook)
-    is_curved = _is_curved(climb, search, outlook)
-    is_steep = outlook.slope > tolerances.least_slope_to_go_on(climb.eps)
-    is_step_short = outlook.step_size < tolerances.LONGEST_LAST_STEP
+    is_stationary = _is_stationary(climb, diagnostics)
+    is_curved = _is_curved(climb, search, diagnostics)
+    is_steep = diagnostics.slope > tolerances.least_slope_to_go_on(climb.eps)
+    is_step_short = diagnostics.step_size < tolerances.LONGEST_LAST_STEP
     holds = {
         Verdict.NO_LIKELIHOOD: ~jnp.isfinite(search.here.value),
-        Verdict.SIGMA_RUNS_OFF: ~is_stationary & _sigma_runs_off(climb, search, outlook),
-        Verdict.MASS_ESCAPES: ~is_stationary & _mass_escapes(climb, search, outlook),
-        Verdict.LEVELS_OFF: ~is_curved & ~(outlook.is_not_concave & is_steep),
+        Verdict.SIGMA_RUNS_OFF: ~is_stationary & _sigma_runs_off(climb, search, diagnostics),
+        Verdict.MASS_ESCAPES: ~is_stationary & _mass_escapes(climb, search, diagnostics),
+        Verdict.LEVELS_OFF: ~is_curved & ~(diagnostics.is_not_concave & is_steep),
         Verdict.STILL_RISING: ~(is_stationary & is_curved & is_step_short),
-        Verdict.MAXIMUM_ON_BOUNDARY: outlook.is_pinned,
+        Verdict.MAXIMUM_ON_BOUNDARY: diagnostics.is_pinned,
     }
     verdict = jnp.int32(Verdict.MAXIMUM)
     for earlier in sorted(holds, reverse=True):
@@ -95,22 +95,22 @@ def status_of(verdict: jax.Array) -> jax.Array:
     return first_status(*((verdict == int(own), status) for own, status in _STATUSES.items()))
 
 
-def _is_stationary(climb: Climb, outlook: Outlook) -> jax.Array:
+def _is_stationary(climb: Climb, diagnostics: Diagnostics) -> jax.Array:
     """Whether the gradient is within the tolerance, or is sure to be after the next step."""
-    tol, relative_step = climb.options.tol, outlook.step_size / outlook.step_unit
-    next_gradient = tolerances.QUADRATIC_FACTOR * relative_step * outlook.gradient_size
+    tol, relative_step = climb.options.tol, diagnostics.step_size / diagnostics.step_unit
+    next_gradient = tolerances.QUADRATIC_FACTOR * relative_step * diagnostics.gradient_size
     is_sure = relative_step < tolerances.longest_unchecked_step(climb.objective.rows.share.size)
-    return (outlook.gradient_size <= tol) | (is_sure & (next_gradient <= tol))
+    return (diagnostics.gradient_size <= tol) | (is_sure & (next_gradient <= tol))
 
 
-def _is_curved(climb: Climb, search: LineSearch, outlook: Outlook) -> jax.Array:
+def _is_curved(climb: Climb, search: LineSearch, diagnostics: Diagnostics) -> jax.Array:
     """Whether the likelihood falls away in every direction."""
-    is_late = search.num_steps - climb.start.num_steps > tolerances.PATIENCE
-    is_creeping = is_late & (outlook.curvature < tolerances.FLAT_VALLEY)
-    return (outlook.curvature > tolerances.CURVATURE_ROUNDINGS * climb.eps) & ~is_creeping
+    is_late = search.num_steps - climb.start.num_steps > tolerances.MOST_STEPS_IN_VALLEY
+    is_creeping = is_late & (diagnostics.curvature < tolerances.VALLEY_CURVATURE)
+    return (diagnostics.curvature > tolerances.CURVATURE_ROUNDINGS * climb.eps) & ~is_creeping
 
 
-def _sigma_runs_off(climb: Climb, search: LineSearch, outlook: Outlook) -> Any:
+def _sigma_runs_off(climb: Climb, search: LineSearch, diagnostics: Diagnostics) -> Any:
     rows, restriction = climb.objective.rows, climb.start.restriction
     if not rows.has_scale:
         return False
@@ -120,20 +120,22 @@ def _sigma_runs_off(climb: Climb, search: LineSearch, outlook: Outlook) -> Any:
 
     now = range_at(search.point)
     is_too_wide = now > tolerances.widest_log_variance_range(climb.eps)
-    ahead = search.point + tolerances.GLANCE_AHEAD * outlook.direction
+    ahead = search.point + tolerances.PROBE_FRACTION * diagnostics.direction
     return is_too_wide & (cond(any_lane(is_too_wide), lambda: range_at(ahead), lambda: now) > now)
 
 
-def _mass_escapes(climb: Climb, search: LineSearch, outlook: Outlook) -> Any:
+def _mass_escapes(climb: Climb, search: LineSearch, diagnostics: Diagnostics) -> Any:
     """Whether the climb is held up near psi = 0, where a censored row has no distribution."""
     rows = climb.objective.rows
     if rows.interval is None:
         return False
     parameters = climb.start.restriction.parameters(search.point)
-    psi, nil = parameters[-1], tolerances.negligible(climb.eps)
+    psi, negligible = parameters[-1], tolerances.negligible(climb.eps)
     alpha, (left, right) = rows.alpha(parameters), rows.interval
-    does_not_decay = (jnp.isinf(right) & (alpha < nil)) | (jnp.isinf(left) & (alpha > -nil))
+    does_not_decay = (jnp.isinf(right) & (alpha < negligible)) | (
+        jnp.isinf(left) & (alpha > -negligible)
+    )
     # If each step to psi = 0 is rejected and its half is taken, the search is never stuck.
-    halves_for_ever = search.was_rejected & (psi < climb.eps) & (outlook.direction[-1] < 0)
-    is_held_up = (search.is_stuck & (psi < nil)) | halves_for_ever
+    halves_for_ever = search.was_rejected & (psi < climb.eps) & (diagnostics.direction[-1] < 0)
+    is_held_up = (search.is_stuck & (psi < negligible)) | halves_for_ever
     return is_held_up & (does_not_decay & (rows.share > 0)).any()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtrunc._base.status import is_converged
 from jaxtrunc._regression.climb import Maximum
 from jaxtrunc._regression.implicit import as_maximum_of
-from jaxtrunc._regression.likelihood import row_terms
+from jaxtrunc._regression.likelihood import row_likelihoods
 from jaxtrunc._regression.linear_algebra import inverse_cholesky
 from jaxtrunc._regression.products import product
 from jaxtrunc._regression.whitening import Whitened
@@ -21,17 +21,17 @@ def score_variance(whitened: Whitened, maximum: Maximum, clusters: Any) -> jax.A
     rows, n = whitened.objective.rows, whitened.n
     found = as_maximum_of(rows, maximum).parameters
     parameters = jnp.where(is_converged(maximum.status), found, jnp.zeros_like(found).at[-1].set(1))
-    scores, weights = row_terms(rows, parameters).scores, n * rows.share
+    scores, weights = row_likelihoods(rows, parameters).scores, n * rows.share
     if clusters is None:
         pairs = [[weights * a * b for b in scores[i:]] for i, a in enumerate(scores)]
         return rows.total_of_pairs(pairs)
     designs = [rows.design, rows.scale_design] if rows.has_scale else [rows.design]
     designs.append(jnp.ones_like(weights)[None])  # that of psi
     # Each row's gradient in the k parameters, of shape (k, n).
-    table = jnp.concatenate(
+    gradients = jnp.concatenate(
         [x * (weights * score)[None] for x, score in zip(designs, scores, strict=True)]
     )
-    totals = jax.ops.segment_sum(table.T, clusters, clusters.size)
+    totals = jax.ops.segment_sum(gradients.T, clusters, clusters.size)
     count = count_clusters(clusters, weights).astype(n.dtype)
     return product(totals.T, totals) * (count / jnp.maximum(count - 1, 1))
 

@@ -14,7 +14,7 @@ from jaxtrunc._runtime.control_flow import while_loop
 _MEMORY_SIZE = 5
 
 
-class _State(NamedTuple):
+class _LbfgsState(NamedTuple):
     search: LineSearch
     memory: Any  # optax's record of the latest steps and gradients
     is_done: jax.Array
@@ -26,21 +26,21 @@ def lbfgs_phase(climb: Climb) -> LineSearch:
 
     lbfgs, start = optax.scale_by_lbfgs(memory_size=_MEMORY_SIZE), climb.start
 
-    def turn(search: LineSearch, memory: Any) -> tuple[LineSearch, Any]:
+    def next_direction(search: LineSearch, memory: Any) -> tuple[LineSearch, Any]:
         with jax.numpy_dtype_promotion("standard"):  # optax mixes its counters' dtypes
             descent, memory = lbfgs.update(-search.here.gradient, memory, search.point)
         return search.along(climb, _short_of_boundary(-jnp.asarray(descent), search.point)), memory
 
-    def step(state: _State) -> _State:
+    def step(state: _LbfgsState) -> _LbfgsState:
         search = state.search.after_trial(climb)
         # After a rejected trial the search keeps its direction, and L-BFGS has learnt nothing.
         kept = search, state.memory
-        search, memory = select(search.was_rejected, kept, turn(*kept))
-        return _State(search, memory, _is_time_for_newton(climb, search))
+        search, memory = select(search.was_rejected, kept, next_direction(*kept))
+        return _LbfgsState(search, memory, _is_time_for_newton(climb, search))
 
     search = LineSearch.begin(start.coordinates, start.num_steps, with_information=False)
     is_skipped = ~climb.objective.is_usable | _is_near_boundary(start.coordinates)
-    first = _State(search, lbfgs.init(start.coordinates), is_skipped)
+    first = _LbfgsState(search, lbfgs.init(start.coordinates), is_skipped)
     search = while_loop(lambda state: ~state.is_done, step, first).search
     return search._replace(num_steps=jnp.maximum(search.num_steps, start.num_steps))
 

@@ -18,7 +18,7 @@ from jaxtrunc._base.status import Status, first_status
 from jaxtrunc._numerics.reduction import reduce_axis
 from jaxtrunc._regression.linear_algebra import inverse_cholesky, with_unit_diagonal
 from jaxtrunc._regression.products import gram, product
-from jaxtrunc._regression.regression import Design
+from jaxtrunc._regression.regression import PaddedDesign
 from jaxtrunc._runtime.batching import any_lane, split_by_device
 from jaxtrunc._runtime.control_flow import cond, while_loop
 from jaxtrunc._runtime.row_chunks import map_rows, reduce_rows
@@ -43,7 +43,7 @@ class Columns(NamedTuple):
         return jnp.where(is_sound[None], jnp.where(is_moderate, rescaled, 2.0**30), 0)
 
     def combinations(
-        self, coefficients: list[jax.Array], design: Design, is_sound: jax.Array
+        self, coefficients: list[jax.Array], design: PaddedDesign, is_sound: jax.Array
     ) -> list[jax.Array]:
         """Of the rescaled columns, for each vector or matrix of coefficients. Rows come last."""
 
@@ -74,7 +74,7 @@ class LeastSquares(NamedTuple):
 
 
 def least_squares(
-    design: Design, y: jax.Array, share: jax.Array, is_sound: jax.Array, is_log: bool = False
+    design: PaddedDesign, y: jax.Array, share: jax.Array, is_sound: jax.Array, is_log: bool = False
 ) -> LeastSquares:
     """Regress y on the design, with the weights `share`. `is_log` says that y is a logarithm."""
     p, precision, used = design.size, jnp.finfo(y.dtype), share > 0
@@ -90,7 +90,7 @@ def least_squares(
     columns = Columns(centre[:p], 1 / magnitude[:p])
     y = jnp.where(used, (y - centre[p]) * (1 / magnitude[p]), 0)
 
-    def gram_of(state: _Pass, chunk: Slice) -> jax.Array:
+    def gram_of(state: _CholeskyPass, chunk: Slice) -> jax.Array:
         """That of the rescaled design and y, as far as the passes have whitened them."""
 
         def as_rescaled() -> tuple[jax.Array, jax.Array]:
@@ -106,10 +106,10 @@ def least_squares(
         weights = chunk.of_weights(share)
         return gram([x], [[weights, weights * own_y], [weights * own_y * own_y]])
 
-    def gram_after(state: _Pass) -> jax.Array:
+    def gram_after(state: _CholeskyPass) -> jax.Array:
         return reduce_rows(functools.partial(gram_of, state), design.shape)
 
-    inverse = _whitener(gram_after, is_padding, y.dtype)
+    inverse = _orthonormalising_triangle(gram_after, is_padding, y.dtype)
     basis, spread = inverse[:p, :p], magnitude[p] / inverse[p, p]
     is_collinear = ~(jnp.abs(basis).max(0) * precision.eps * _ROUNDINGS < 1)
     status = first_status(
@@ -132,30 +132,30 @@ class _Ranges(NamedTuple):
         return _Ranges(self.mean + other.mean, smallest, jnp.maximum(self.largest, other.largest))
 
 
-def _column_ranges(design: Design, y: jax.Array, share: jax.Array) -> _Ranges:
+def _column_ranges(design: PaddedDesign, y: jax.Array, share: jax.Array) -> _Ranges:
     """Of each column and then of y, over the rows that have weight."""
 
-    def of_table(table: jax.Array, weights: jax.Array) -> _Ranges:
-        table, weights = split_by_device(table), split_by_device(weights)[None]
-        terms = select(weights > 0, [weights * table, table, table], [0, jnp.inf, -jnp.inf])
+    def of_matrix(matrix: jax.Array, weights: jax.Array) -> _Ranges:
+        matrix, weights = split_by_device(matrix), split_by_device(weights)[None]
+        terms = select(weights > 0, [weights * matrix, matrix, matrix], [0, jnp.inf, -jnp.inf])
         mean, smallest, largest = reduce_axis(terms, ["add", "min", "max"])
         return _Ranges(mean.sum(-1), smallest.min(-1), largest.max(-1))
 
     def of_chunk(chunk: Slice) -> _Ranges:
-        return of_table(design.matrix(chunk), chunk.of_weights(share))
+        return of_matrix(design.matrix(chunk), chunk.of_weights(share))
 
     of_design = reduce_rows(of_chunk, design.shape, _Ranges.joined)
-    return jax.tree.map(jnp.append, of_design, of_table(y[None], share))
+    return jax.tree.map(jnp.append, of_design, of_matrix(y[None], share))
 
 
-class _Pass(NamedTuple):
+class _CholeskyPass(NamedTuple):
     num_passes: jax.Array
     inverse: jax.Array
     is_last: jax.Array
 
 
-def _whitener(
-    gram_after: Callable[[_Pass], jax.Array], is_padding: jax.Array, dtype: Any
+def _orthonormalising_triangle(
+    gram_after: Callable[[_CholeskyPass], jax.Array], is_padding: jax.Array, dtype: Any
 ) -> jax.Array:
     """An upper triangle that makes a table's columns orthonormal: the inverse of its QR's R.
 
@@ -164,7 +164,7 @@ def _whitener(
     eps, identity = float(jnp.finfo(dtype).eps), jnp.eye(is_padding.size, dtype=dtype)
     ridge = _RIDGE * eps * (~is_padding).sum(dtype=dtype)
 
-    def improve(state: _Pass) -> _Pass:
+    def improve(state: _CholeskyPass) -> _CholeskyPass:
         matrix = with_unit_diagonal(gram_after(state), is_padding)
         inverse_norm = jax.lax.rsqrt(jnp.maximum(jnp.diag(matrix), eps**2))
         matrix *= inverse_norm[None] * inverse_norm[:, None]
@@ -174,9 +174,9 @@ def _whitener(
         # Past this a direction is absent, and would grow until it overflowed.
         is_absent = jnp.diag(state.inverse).max() > 1 / eps
         is_last = is_settled | is_absent | (state.num_passes + 1 >= _MOST_PASSES)
-        return _Pass(
+        return _CholeskyPass(
             state.num_passes + 1, product(state.inverse, change * inverse_norm[:, None]), is_last
         )
 
-    first = _Pass(jnp.int32(0), identity, jnp.asarray(False))
+    first = _CholeskyPass(jnp.int32(0), identity, jnp.asarray(False))
     return while_loop(lambda state: ~state.is_last, improve, first).inverse

@@ -15,7 +15,7 @@ from jaxtrunc._regression.objective import Objective, WhitenedRows
 from jaxtrunc._runtime.stages import stage
 
 
-class Evaluation(NamedTuple):
+class Likelihood(NamedTuple):
     """The likelihood at one point.
 
     Attributes:
@@ -29,7 +29,7 @@ class Evaluation(NamedTuple):
     information: Any
 
 
-class Terms(NamedTuple):
+class RowLikelihoods(NamedTuple):
     """Each row's log-likelihood, with derivatives in alpha, in -log(r) / 2 if any, and in psi."""
 
     value: jax.Array
@@ -39,42 +39,42 @@ class Terms(NamedTuple):
 
 
 @stage()
-def likelihood_at(objective: Objective, parameters: jax.Array) -> Evaluation:
+def likelihood_at(objective: Objective, parameters: jax.Array) -> Likelihood:
     """`evaluate` with the information, as a stage of its own."""
     return evaluate(objective, parameters, with_information=True)
 
 
-def evaluate(objective: Objective, parameters: jax.Array, with_information: bool) -> Evaluation:
+def evaluate(objective: Objective, parameters: jax.Array, with_information: bool) -> Likelihood:
     """`likelihood_of` for the optimiser, in chunks of rows and without a derivative."""
     value, gradient, information = objective.rows.reduce(
         lambda rows: likelihood_of(rows, parameters, with_information)
     )
     if with_information:
         information = with_unit_diagonal(information, objective.is_padding)
-    return Evaluation(value, gradient, information)
+    return Likelihood(value, gradient, information)
 
 
 def likelihood_of(
     rows: WhitenedRows, parameters: jax.Array, with_information: bool = True
-) -> Evaluation:
+) -> Likelihood:
     """Sum the rows' terms, and carry their derivatives over to the parameters."""
-    share, terms = rows.share, row_terms(rows, parameters)
+    share, terms = rows.share, row_likelihoods(rows, parameters)
     gradient = rows.total([share * score for score in terms.scores])
     information = None
     if with_information:
         information = rows.total_of_pairs(jax.tree.map(lambda x: share * x, terms.curvatures))
     is_feasible = (terms.exists | (share == 0)).all()
     value = jnp.where(is_feasible, (share * terms.value).sum(), -jnp.inf)
-    return Evaluation(value, gradient, information)
+    return Likelihood(value, gradient, information)
 
 
-def row_terms(rows: WhitenedRows, parameters: jax.Array) -> Terms:
+def row_likelihoods(rows: WhitenedRows, parameters: jax.Array) -> RowLikelihoods:
     """Each derivative is a moment over the bounds less that over the observed interval."""
     alpha, psi = rows.alpha(parameters), parameters[-1]
     exists = is_integrable(alpha, psi, rows.lower, rows.upper)
     if not rows.has_scale:
         value, scores, curvature = _in_natural_parameters(rows, exists, alpha, psi, 0)
-        return Terms(value, list(scores), [list(curvature[:2]), [curvature[2]]], exists)
+        return RowLikelihoods(value, list(scores), [list(curvature[:2]), [curvature[2]]], exists)
 
     # A row of small sigma would lose its moments about zero, so they are taken about its mode.
     mode = jnp.where(exists, vertex_within(alpha, psi, rows.lower, rows.upper), 0)
@@ -94,15 +94,15 @@ def row_terms(rows: WhitenedRows, parameters: jax.Array) -> Terms:
     curvatures[1] = [
         part + 2 * score for part, score in zip(curvatures[1], scores[1:], strict=True)
     ]
-    return Terms(value, scores, curvatures, exists)
+    return RowLikelihoods(value, scores, curvatures, exists)
 
 
 def imputed(rows: WhitenedRows, parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The mean and variance of each z, given its interval, for a shared sigma."""
     alpha, psi = rows.alpha(parameters), parameters[-1]
     exists = is_integrable(alpha, psi, rows.lower, rows.upper)
-    seen = _observed_moments(rows, exists, alpha, psi, 0)
-    return seen.first, jnp.maximum(seen.variance, 0)
+    observed = _observed_moments(rows, exists, alpha, psi, 0)
+    return observed.first, jnp.maximum(observed.variance, 0)
 
 
 def _in_natural_parameters(
@@ -115,12 +115,15 @@ def _in_natural_parameters(
     """A row's value, gradient and curvature, for the density of z less `origin`."""
     bounds = rows.lower - origin, rows.upper - origin
     model = _bounded_moments(exists, alpha, psi, *bounds, rows.form)
-    seen = _observed_moments(rows, exists, alpha, psi, origin)
-    value = seen.log_normaliser - model.log_normaliser
-    gradient, curvature = (model.first - seen.first, model.second - seen.second), model.covariance
+    observed = _observed_moments(rows, exists, alpha, psi, origin)
+    value = observed.log_normaliser - model.log_normaliser
+    gradient, curvature = (
+        (model.first - observed.first, model.second - observed.second),
+        model.covariance,
+    )
     if rows.interval is None:
         return value, gradient, curvature
-    lost = select(rows.is_exact | ~exists, (0.0, 0.0, 0.0), seen.covariance)
+    lost = select(rows.is_exact | ~exists, (0.0, 0.0, 0.0), observed.covariance)
     curvature = tuple(map(jnp.subtract, curvature, lost))
     # An interval that holds all of a row's probability says nothing. Its derivatives would be the
     # rounding of large moments, and could pass for a maximum where the likelihood only levels off.

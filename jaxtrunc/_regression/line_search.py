@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtrunc._base.pytree import select
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.climb import Climb
-from jaxtrunc._regression.likelihood import Evaluation
+from jaxtrunc._regression.likelihood import Likelihood
 from jaxtrunc._regression.products import product
 
 
@@ -28,7 +28,7 @@ class LineSearch(NamedTuple):
     """
 
     point: jax.Array
-    here: Evaluation
+    here: Likelihood
     direction: jax.Array
     fraction: jax.Array
     num_steps: jax.Array
@@ -41,7 +41,7 @@ class LineSearch(NamedTuple):
         """
         zero = jnp.zeros_like(point)
         information = jnp.diag(zero) if with_information else None
-        unknown = Evaluation(jnp.full_like(point, -jnp.inf, shape=()), zero, information)
+        unknown = Likelihood(jnp.full_like(point, -jnp.inf, shape=()), zero, information)
         return cls(point, unknown, zero, jnp.ones_like(point, shape=()), num_steps - 1)
 
     @property
@@ -72,7 +72,7 @@ class LineSearch(NamedTuple):
         return self._replace(direction=direction)
 
 
-def _rises(here: Evaluation, there: Evaluation, step: jax.Array, eps: float) -> jax.Array:
+def _rises(here: Likelihood, there: Likelihood, step: jax.Array, eps: float) -> jax.Array:
     rise = there.value - here.value
     # Near the maximum the values are equal to rounding, so the mean slope along the step decides.
     is_flat = jnp.abs(rise) < tolerances.FLAT_ROUNDINGS * eps * (1 + jnp.abs(there.value))

@@ -83,13 +83,13 @@ def _inverse_cholesky_by_elimination(matrix: jax.Array) -> jax.Array:
     size = len(matrix)
     row_numbers = jnp.arange(size)[:, None]
 
-    def eliminate(k: jax.Array, table: jax.Array) -> jax.Array:
-        row = table[k] / jnp.sqrt(table[k, k])
-        reduced = jnp.where(row_numbers > k, table - row[:size, None] * row[None], table)
+    def eliminate(k: jax.Array, entries: jax.Array) -> jax.Array:
+        row = entries[k] / jnp.sqrt(entries[k, k])
+        reduced = jnp.where(row_numbers > k, entries - row[:size, None] * row[None], entries)
         return jnp.where(row_numbers == k, row[None], reduced)
 
-    table = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
-    inverse = fori_loop(0, size, eliminate, table)[:, size:]
+    entries = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
+    inverse = fori_loop(0, size, eliminate, entries)[:, size:]
     return jnp.where(jnp.isfinite(inverse).all(), inverse, jnp.nan)
 
 
@@ -129,8 +129,8 @@ def _eigh_by_jacobi(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
         tangent = jnp.where(coupling == 0, 0, tangent)
         cosine = jax.lax.rsqrt(1 + tangent**2)
 
-        def rotate_columns(table: jax.Array) -> jax.Array:
-            return cosine[None] * (table - tangent[None] * table[:, partners])
+        def rotate_columns(entries: jax.Array) -> jax.Array:
+            return cosine[None] * (entries - tangent[None] * entries[:, partners])
 
         rotated = rotate_columns(rotate_columns(state.rotated).T)
         return _Jacobi(rotated, rotate_columns(state.vectors), state.num_rounds + 1)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtrunc._numerics.parabola import vertex_within
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.climb import Climb
-from jaxtrunc._regression.convergence import Outlook, Verdict, convergence_test
+from jaxtrunc._regression.convergence import Diagnostics, Verdict, convergence_test
 from jaxtrunc._regression.line_search import LineSearch
 from jaxtrunc._regression.newton_step import NewtonStep, made_positive, newton_step
 from jaxtrunc._regression.objective import WhitenedRows
@@ -39,27 +39,29 @@ def newton_phase(climb: Climb, point: jax.Array, num_steps: jax.Array) -> Newton
 
     def step(state: NewtonState) -> NewtonState:
         search = state.search.after_trial(climb)
-        outlook = _outlook(climb, search)
-        verdict = convergence_test(climb, search, outlook)
-        return NewtonState(search.along(climb, outlook.direction), verdict)
+        diagnostics = _diagnose(climb, search)
+        verdict = convergence_test(climb, search, diagnostics)
+        return NewtonState(search.along(climb, diagnostics.direction), verdict)
 
     search = LineSearch.begin(point, num_steps, with_information=True)
     return while_loop(goes_on, step, NewtonState(search, jnp.int32(Verdict.STILL_RISING)))
 
 
-def _outlook(climb: Climb, search: LineSearch) -> Outlook:
+def _diagnose(climb: Climb, search: LineSearch) -> Diagnostics:
     """The next step, and the measures of this point."""
     psi, (_, gradient, information) = search.point[-1], search.here
     # psi stays on the boundary while the gradient does not pull it inside.
     is_pinned = (psi == 0) & (gradient[-1] <= climb.options.tol)
     newton = newton_step(information, gradient, is_pinned, psi)
-    look = _outlook_with_scale if climb.objective.rows.has_scale else _outlook_with_shared_sigma
-    return look(climb, search, newton, is_pinned)
+    diagnose = (
+        _diagnose_with_scale if climb.objective.rows.has_scale else _diagnose_with_shared_sigma
+    )
+    return diagnose(climb, search, newton, is_pinned)
 
 
-def _outlook_with_shared_sigma(
+def _diagnose_with_shared_sigma(
     climb: Climb, search: LineSearch, newton: NewtonStep, is_pinned: jax.Array
-) -> Outlook:
+) -> Diagnostics:
     """The whitening suits every row, so the measures are plain sizes in its units."""
     rows, psi, gradient = climb.objective.rows, search.point[-1], search.here.gradient
     free_gradient = gradient.at[-1].set(jnp.where(is_pinned, 0, gradient[-1]))
@@ -68,7 +70,7 @@ def _outlook_with_shared_sigma(
     change_of_alpha = jnp.abs(rows.alpha(step)).max(initial=0)
     # Where Newton's step is undefined, the climb follows the gradient as far as psi = 0.
     uphill = gradient.at[-1].max(-psi)
-    return Outlook(
+    return Diagnostics(
         direction=_unless_undefined(newton.direction, uphill),
         is_pinned=is_pinned,
         gradient_size=gradient_size,
@@ -81,9 +83,9 @@ def _outlook_with_shared_sigma(
     )
 
 
-def _outlook_with_scale(
+def _diagnose_with_scale(
     climb: Climb, search: LineSearch, newton: NewtonStep, is_pinned: jax.Array
-) -> Outlook:
+) -> Diagnostics:
     """No whitening can suit the sigma of every row, so the measures have no units."""
     psi, (_, gradient, information) = search.point[-1], search.here
     curvature = (newton.pivots / jnp.abs(jnp.diag(information))).min()
@@ -96,12 +98,12 @@ def _outlook_with_scale(
     restriction = climb.start.restriction
     parameters = restriction.parameters(search.point)
     step = restriction.parameter_step(newton.direction)
-    return Outlook(
+    return Diagnostics(
         direction=_unless_undefined(newton.direction, uphill),
         is_pinned=is_pinned,
         gradient_size=jnp.sqrt(jnp.abs(product(gradient, newton.direction))),  # Newton's decrement
         step_size=climb.objective.rows.reduce(
-            lambda part: _change(part, parameters, step).max(initial=0), jnp.maximum
+            lambda part: _change_of_log_density(part, parameters, step).max(initial=0), jnp.maximum
         ),
         step_unit=jnp.ones_like(psi),
         curvature=curvature,
@@ -114,7 +116,7 @@ def _unless_undefined(direction: jax.Array, fallback: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(direction).all(), direction, fallback)
 
 
-def _change(rows: WhitenedRows, parameters: jax.Array, step: jax.Array) -> jax.Array:
+def _change_of_log_density(rows: WhitenedRows, parameters: jax.Array, step: jax.Array) -> jax.Array:
     """How much a step changes each row's log-density, across that row's own spread."""
     alpha, psi, r = rows.alpha(parameters), parameters[-1], jnp.exp(rows.log_r(parameters))
     mode = vertex_within(alpha, psi, rows.lower, rows.upper)

@@ -23,7 +23,7 @@ from jaxtrunc._runtime.slices import Slice
 T = TypeVar("T")
 
 # A row without weight may lie anywhere, so its log r is cut off here to keep its terms finite.
-_LARGEST_IDLE_LOG_R = 20
+_LARGEST_UNWEIGHTED_LOG_R = 20
 
 
 @bundle
@@ -74,23 +74,23 @@ class WhitenedRows:
     def log_r(self, parameters: jax.Array) -> jax.Array:
         """This needs scale covariates."""
         gamma = parameters[len(self.design) : -1]
-        log_r = -2 * product(jnp.pad(gamma, (int(self.shares_design), 0)), self._stored_designs[1])
-        limit = _LARGEST_IDLE_LOG_R
+        log_r = -2 * product(jnp.pad(gamma, (int(self.shares_design), 0)), self._designs[1])
+        limit = _LARGEST_UNWEIGHTED_LOG_R
         return jnp.where(self.share > 0, log_r, jnp.clip(log_r, -limit, limit))
 
     def total(self, scores: list[jax.Array]) -> jax.Array:
         """Sum each row's derivatives in its predictors and in psi, to those in the k parameters."""
         *in_predictors, in_psi = scores
-        totals = [*map(product, self._stored_designs, in_predictors), in_psi.sum()[None]]
+        totals = [*map(product, self._designs, in_predictors), in_psi.sum()[None]]
         return self._without_second_intercept(jnp.concatenate(totals))
 
     def total_of_pairs(self, weights: list[list[jax.Array]]) -> jax.Array:
         """Likewise from the upper triangle of each row's symmetric matrix, to a (k, k) one."""
-        matrix = self._without_second_intercept(gram(self._stored_designs, weights))
+        matrix = self._without_second_intercept(gram(self._designs, weights))
         return self._without_second_intercept(matrix.T)
 
     @property
-    def _stored_designs(self) -> list[jax.Array]:
+    def _designs(self) -> list[jax.Array]:
         """One for each equation. A shared one keeps its intercept, as a slice would be a copy."""
         of_scale = self.design if self.shares_design else self.own_scale_design
         return [self.design] if of_scale is None else [self.design, of_scale]

@@ -23,7 +23,7 @@ LEAST_SPREAD = 4
 _LEAST_SHARE_OF_WIDTH = 0.01
 
 
-class Prepared(NamedTuple):
+class Preparation(NamedTuple):
     """What is known before the optimiser runs.
 
     Attributes:
@@ -43,7 +43,7 @@ class Prepared(NamedTuple):
 
 
 @stage()
-def prepare(regression: Regression) -> Prepared:
+def prepare(regression: Regression) -> Preparation:
     """Only the bounds have a derivative, since the whitening is a free choice."""
     rows = admit_rounded(regression.rows, regression.rounding)
     bounds = [None if bound.ndim else jnp.asarray(bound) for bound in (rows.lower, rows.upper)]
@@ -59,7 +59,7 @@ def prepare(regression: Regression) -> Prepared:
     if regression.shares_design or regression.own_scale_design:
         whitening, *of_scale = _with_scale_covariates(whitening, regression, observations)
         status, suspect = select(is_converged(status), of_scale, [status, suspect])
-    return Prepared(whitening, status, suspect, clusters, bounds)
+    return Preparation(whitening, status, suspect, clusters, bounds)
 
 
 def _of_the_mean(

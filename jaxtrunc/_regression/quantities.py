@@ -15,7 +15,7 @@ from jaxtrunc._regression.climb import Maximum
 from jaxtrunc._regression.covariance import covariance_of
 from jaxtrunc._regression.implicit import as_maximum_of
 from jaxtrunc._regression.objective import Objective
-from jaxtrunc._regression.preparation import Prepared
+from jaxtrunc._regression.preparation import Preparation
 from jaxtrunc._regression.products import product
 from jaxtrunc._regression.regression import Options
 from jaxtrunc._regression.whitening import Whitened, Whitening
@@ -85,14 +85,14 @@ def estimates_at(
     variance: jax.Array | None,
     whitened: Whitened,
     whitening: Whitening,
-    prepared: Prepared,
+    preparation: Preparation,
     options: Options,
     family: Family,
 ) -> Estimates:
     """They are differentiable in the whitened rows. With the score's variance they are robust."""
     objective, n = whitened.objective, whitened.n
     maximum = as_maximum_of(objective.rows, maximum)
-    status = _final_status(prepared.status, maximum.status, whitened.are_all_censored)
+    status = _final_status(preparation.status, maximum.status, whitened.are_all_censored)
     converged, p, k = is_converged(status), whitening.trend.size, objective.num_parameters
     trend, basis = whitening.uncentred(family)
     centre, scale_basis = whitening.scale_centre_and_basis()
@@ -124,7 +124,7 @@ def estimates_at(
         covariance_mu_sigma=covariance[k + order[:, None], k + order[None]],
         natural=dataclasses.replace(natural, psi=as_reported(natural.psi, status)),
         scale_centre=centre,
-        bounds=prepared.bounds,
+        bounds=preparation.bounds,
         log_likelihood=as_reported(n * value - whitened.log_jacobian, status),
         n=n,
         status=status,

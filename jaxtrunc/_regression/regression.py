@@ -33,7 +33,7 @@ class Options(NamedTuple):
 
 
 @bundle
-class Design:
+class PaddedDesign:
     """The columns of one equation: an intercept if it has one, then its covariates."""
 
     covariates: Any  # of shape (n, p - has_intercept)
@@ -91,15 +91,15 @@ class Regression:
     shares_design: bool = static(default=False)
 
     @property
-    def design(self) -> Design:
-        return Design(self.rows.covariates, self.num_covariates, self.has_intercept)
+    def design(self) -> PaddedDesign:
+        return PaddedDesign(self.rows.covariates, self.num_covariates, self.has_intercept)
 
     @property
-    def own_scale_design(self) -> Design | None:
+    def own_scale_design(self) -> PaddedDesign | None:
         """That of log sigma, unless sigma is the same for all rows, or it `shares_design`."""
         if self.rows.scale_covariates is None:
             return None
-        return Design(self.rows.scale_covariates, self.num_scale_covariates, True)
+        return PaddedDesign(self.rows.scale_covariates, self.num_scale_covariates, True)
 
     def with_rows(self, **columns: Any) -> "Regression":
         return dataclasses.replace(self, rows=self.rows._replace(**columns))

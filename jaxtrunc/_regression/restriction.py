@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._regression.likelihood import Evaluation
+from jaxtrunc._regression.likelihood import Likelihood
 from jaxtrunc._regression.products import product
 
 
@@ -34,10 +34,10 @@ class Restriction(NamedTuple):
         """The change of the parameters, for a change of the coordinates."""
         return product(self.matrix, step)
 
-    def pull_back(self, evaluation: Evaluation) -> Evaluation:
+    def pull_back(self, likelihood: Likelihood) -> Likelihood:
         """With derivatives in the coordinates. One that cannot move gets a curvature of one."""
-        matrix, (value, gradient, information) = self.matrix, evaluation
+        matrix, (value, gradient, information) = self.matrix, likelihood
         if information is not None:
             is_held = (matrix == 0).all(0).astype(matrix.dtype)
             information = product(matrix.T, product(information, matrix)) + jnp.diag(is_held)
-        return Evaluation(value, product(gradient, matrix), information)
+        return Likelihood(value, product(gradient, matrix), information)

@@ -60,9 +60,9 @@ def row_faults(rows: Rows, family: Family, needs_bound: Any) -> dict[Status, jax
     right = left if rows.right is None else jnp.broadcast_to(rows.right, left.shape)
     weights = row_weights(rows)
     is_missing = ~((left < jnp.inf) & (right > -jnp.inf))
-    for table in (rows.covariates, rows.scale_covariates, rows.clusters):
-        if table is not None:
-            is_missing |= ~jnp.isfinite(table).all(tuple(range(1, table.ndim)))
+    for array in (rows.covariates, rows.scale_covariates, rows.clusters):
+        if array is not None:
+            is_missing |= ~jnp.isfinite(array).all(tuple(range(1, array.ndim)))
     lacks_bound = needs_bound & (lower <= no_lower_bound(family)) & (upper == jnp.inf)
     is_outside = (right < lower) | (left > upper)
     only_touches = (left < right) & ((right <= lower) | (left >= upper))

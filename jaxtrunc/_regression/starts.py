@@ -73,7 +73,7 @@ def _moment_estimate(objective: Objective) -> jax.Array:
     return jnp.where(is_plausible, estimate, least_squares_start(objective))
 
 
-class _Rates(NamedTuple):
+class _DecayRates(NamedTuple):
     num_steps: jax.Array
     alpha: jax.Array  # the coefficients
     rate: jax.Array  # at which each row's density falls towards its open end
@@ -85,15 +85,15 @@ def _decaying_exponentials(rows: WhitenedRows) -> jax.Array:
     open_above, open_below = (jnp.isinf(x).astype(share.dtype) for x in (rows.upper, rows.lower))
     side = jnp.where(share > 0, open_above - open_below, 0)
 
-    def goes_on(state: _Rates) -> jax.Array:
+    def goes_on(state: _DecayRates) -> jax.Array:
         return ((state.rate <= 0) & (side != 0)).any() & (state.num_steps < _MOST_STEPS)
 
-    def raise_rates(state: _Rates) -> _Rates:
+    def raise_rates(state: _DecayRates) -> _DecayRates:
         """With an intercept and one kind of bound, the first step makes every rate 1."""
         alpha = state.alpha + product(design, share * side * jnp.maximum(1 - state.rate, 0))
-        return _Rates(state.num_steps + 1, alpha, side * product(alpha, design))
+        return _DecayRates(state.num_steps + 1, alpha, side * product(alpha, design))
 
-    zero = _Rates(jnp.int32(0), jnp.zeros_like(design[:, 0]), jnp.zeros_like(share))
+    zero = _DecayRates(jnp.int32(0), jnp.zeros_like(design[:, 0]), jnp.zeros_like(share))
     _, alpha, rate = while_loop(goes_on, raise_rates, zero)
     # The best common factor makes the log-density fall by one, on average, from bound to value.
     bound = jnp.where(side > 0, rows.lower, jnp.where(side < 0, rows.upper, 0))

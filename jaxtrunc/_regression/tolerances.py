@@ -57,10 +57,10 @@ QUADRATIC_FACTOR = 32.0
 CURVATURE_ROUNDINGS = 100
 # Newton's method creeps along a curved valley that rises for ever, and would take thousands of
 # steps to see it level off. It is given up after this many, if it is flatter than this.
-PATIENCE = 80
-FLAT_VALLEY = 1e-7
+MOST_STEPS_IN_VALLEY = 80
+VALLEY_CURVATURE = 1e-7
 # Whether the rows' variances are moving apart is seen this short way along the next step.
-GLANCE_AHEAD = 1 / 16
+PROBE_FRACTION = 1 / 16
 
 
 def longest_unchecked_step(num_rows: int) -> float:
@@ -92,9 +92,9 @@ def negligible(eps: float) -> float:
 # The choice between maxima.
 
 # The gradient at which a climb on a part of the rows may stop, since all of them will refine it.
-SURVEY_GRADIENT = 1e-3
+SUBSAMPLE_GRADIENT = 1e-3
 
 
-def level_values(eps: float) -> float:
+def least_difference_of_maxima(eps: float) -> float:
     """Two climbs whose values are closer than this have found the same height."""
     return eps**0.75

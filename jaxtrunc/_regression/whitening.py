@@ -15,12 +15,12 @@ from jaxtrunc._base.status import is_converged
 from jaxtrunc._regression.least_squares import Columns
 from jaxtrunc._regression.objective import Objective, WhitenedRows
 from jaxtrunc._regression.observations import Observations, observe
-from jaxtrunc._regression.regression import Design, Regression
+from jaxtrunc._regression.regression import PaddedDesign, Regression
 from jaxtrunc._runtime.stages import stage
 from jaxtrunc._solver.problem import in_std_units
 
 # A row of weight zero this far from the others, in z or the whitened design, is left out.
-_FARTHEST_IDLE_ROW = 1e4
+_FARTHEST_UNWEIGHTED_ROW = 1e4
 
 
 class Whitening(NamedTuple):
@@ -110,28 +110,28 @@ def whiten(regression: Regression, whitening: Whitening, status: jax.Array) -> W
     )
 
     is_usable = is_converged(status)
-    counts = is_usable & observations.is_sound
+    is_included = is_usable & observations.is_sound
     if regression.rows.weights is not None:
         # A row of weight zero still has a derivative in its weight, unless it is too far to use.
-        is_near = (jnp.abs(design) < _FARTHEST_IDLE_ROW).all(0)
-        is_near &= (left < _FARTHEST_IDLE_ROW) & (right > -_FARTHEST_IDLE_ROW)
-        counts &= (weights > 0) | is_near
-        design = jnp.where(counts[None], design, 0)
+        is_near = (jnp.abs(design) < _FARTHEST_UNWEIGHTED_ROW).all(0)
+        is_near &= (left < _FARTHEST_UNWEIGHTED_ROW) & (right > -_FARTHEST_UNWEIGHTED_ROW)
+        is_included &= (weights > 0) | is_near
+        design = jnp.where(is_included[None], design, 0)
     harmless = 0.0, 0.0, -jnp.inf, jnp.inf
-    left, right, lower, upper = select(counts, (left, right, lower, upper), harmless)
+    left, right, lower, upper = select(is_included, (left, right, lower, upper), harmless)
 
     anchor, interval = left, None
     if observations.width is not None:
-        width = jnp.where(counts, in_std_units(observations.width, inverse_scale), 0)
+        width = jnp.where(is_included, in_std_units(observations.width, inverse_scale), 0)
         is_narrow = width < jnp.maximum(jnp.abs(left) / 2, 1)
         anchor = jnp.where(is_narrow, left, 0)
         interval = select(is_narrow, (0.0, width), (left, right))
 
-    n, is_exact = weights.sum(), observations.is_exact | ~counts
+    n, is_exact = weights.sum(), observations.is_exact | ~is_included
     rows = WhitenedRows(
         design=design,
-        own_scale_design=_own_scale_design(regression, whitening, counts),
-        share=jnp.where(counts, weights, 0) / jnp.where(n > 0, n, 1),
+        own_scale_design=_own_scale_design(regression, whitening, is_included),
+        share=jnp.where(is_included, weights, 0) / jnp.where(n > 0, n, 1),
         anchor=anchor,
         interval=interval,
         lower=lower,
@@ -146,21 +146,21 @@ def whiten(regression: Regression, whitening: Whitening, status: jax.Array) -> W
 
     log_stretch = jnp.log(whitening.scale)  # of dx / dz, which only a density has
     if family == "lognormal":
-        log_stretch += jnp.log(jnp.where(is_exact & counts, observations.left, 1))
+        log_stretch += jnp.log(jnp.where(is_exact & is_included, observations.left, 1))
     return Whitened(
         objective=Objective(rows, padding, is_usable),
         n=n,
-        log_jacobian=(weights * jnp.where(counts & is_exact, log_stretch, 0)).sum(),
+        log_jacobian=(weights * jnp.where(is_included & is_exact, log_stretch, 0)).sum(),
         roundings=whitening.roundings(trend, observations, family),
         are_all_censored=observations.are_all_censored,
     )
 
 
 def _own_scale_design(
-    regression: Regression, whitening: Whitening, counts: jax.Array
+    regression: Regression, whitening: Whitening, is_included: jax.Array
 ) -> jax.Array | None:
     if regression.rows.scale_covariates is None:
         return None
     assert whitening.scale_columns is not None and whitening.scale_basis is not None
-    design = Design(regression.rows.scale_covariates, regression.num_scale_covariates, False)
-    return whitening.scale_columns.combinations([whitening.scale_basis], design, counts)[0]
+    design = PaddedDesign(regression.rows.scale_covariates, regression.num_scale_covariates, False)
+    return whitening.scale_columns.combinations([whitening.scale_basis], design, is_included)[0]

@@ -24,7 +24,7 @@ from jaxtrunc._simulation.order_statistics import cost_of_fold, folded_summaries
 from jaxtrunc._simulation.refusals import largest_of_converged, with_whole_size
 from jaxtrunc._simulation.replicates import Chunk, Cost, Simulation, axes_of_fit, axes_of_replicates
 from jaxtrunc._simulation.samples import (
-    BLOCK,
+    DRAWS_PER_PASS,
     Sampler,
     effort_of_draws,
     for_values,
@@ -35,7 +35,7 @@ from jaxtrunc._simulation.samples import (
 
 _REMEDY = "Lower num_resamples, or resample a frequency table by passing data and weights=."
 # A resample is drawn in blocks of at most this many values.
-_LONGEST_BLOCK = 512
+_LONGEST_PASS = 512
 
 
 def bootstrap_of_a_fit(fit: Fit, data: Data | None) -> Simulation:
@@ -65,7 +65,7 @@ class _Drawn(_OfSummaries):
     sampler: Sampler
 
     def cost(self) -> Cost:
-        return self._cost(largest_of_converged(self.fit.n, self.fit), BLOCK)
+        return self._cost(largest_of_converged(self.fit.n, self.fit), DRAWS_PER_PASS)
 
     def draw(self, chunk: Chunk) -> Summary:
         return _draw(self.fit, self.sampler, chunk)
@@ -90,7 +90,7 @@ class _Resampled(_OfSummaries):
     values: Array
 
     def cost(self) -> Cost:
-        return self._cost(largest_of_converged(self.fit.n, self.fit), _block_for(self.values))
+        return self._cost(largest_of_converged(self.fit.n, self.fit), _pass_length_for(self.values))
 
     def draw(self, chunk: Chunk) -> Summary:
         return _resample(self.fit, self.values, chunk)
@@ -135,7 +135,7 @@ def _effort(fit: Fit, sampler: Sampler, chunk: Chunk) -> Effort:
     """Only a size on the host can be read without waiting for a device."""
     if not is_on_host(fit):
         return "small"
-    longest = max(float(largest_of_converged(fit.n, fit)), BLOCK)
+    longest = max(float(largest_of_converged(fit.n, fit)), DRAWS_PER_PASS)
     return effort_of_draws(chunk, longest * math.prod(fit.shape))
 
 
@@ -147,10 +147,10 @@ def _draw(fit: Fit, sampler: Sampler, chunk: Chunk) -> Summary:
     return _in_data_units(fit, summarize_draws(draw, chunk, sizes_to_draw(fit)))
 
 
-def _block_for(values: Array) -> int:
+def _pass_length_for(values: Array) -> int:
     """Equal blocks that add up to a row of the data, so that no draws are wasted."""
     length = max(values.shape[-1], 1)
-    return math.ceil(length / math.ceil(length / _LONGEST_BLOCK))
+    return math.ceil(length / math.ceil(length / _LONGEST_PASS))
 
 
 @compiled(batch_axes=axes_of_replicates)
@@ -161,7 +161,7 @@ def _resample(fit: Fit, values: Array, chunk: Chunk) -> Summary:
         places = random_indices(key, shape, for_values(n))
         return jnp.take_along_axis(values[None], places, -1, mode="clip")
 
-    return _in_data_units(fit, summarize_draws(draw, chunk, n, _block_for(values)))
+    return _in_data_units(fit, summarize_draws(draw, chunk, n, _pass_length_for(values)))
 
 
 @compiled(batch_axes=axes_of_replicates)

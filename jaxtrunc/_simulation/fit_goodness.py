@@ -54,7 +54,7 @@ def goodness_of_a_fit(fit: Fit, data: Data, statistic: Statistic) -> Simulation:
     observed = observed_statistic(fit, sample, statistic)
     if fit.discrete or sample.weights is not None or sample.groups is not None:
         return _Folded(fit, observed, statistic)
-    return _Stored(fit, observed, Sampler.of(fit), size, length, statistic)
+    return _InMemory(fit, observed, Sampler.of(fit), size, length, statistic)
 
 
 def _has_fractional_weights(sample: Sample) -> Any:
@@ -70,7 +70,7 @@ def _has_fractional_weights(sample: Sample) -> Any:
     return (is_fractional & where).any()
 
 
-class _Sorted(NamedTuple):
+class _SortedSamples(NamedTuple):
     """Samples in the z of the fit that they came from, and their summaries in its data's units."""
 
     z: jax.Array
@@ -79,7 +79,7 @@ class _Sorted(NamedTuple):
 
 
 @bundle
-class _Stored(Simulation):
+class _InMemory(Simulation):
     """Continuous samples that are no longer than the rows of the data, and so fit in memory."""
 
     fit: Fit
@@ -93,39 +93,39 @@ class _Stored(Simulation):
         num_groups = math.prod(self.fit.shape)
         return Cost(self.row_length, num_groups, self.padded_length * num_groups, _REMEDY)
 
-    def draw(self, chunk: Chunk) -> _Sorted:
-        return _draw_stored(self, chunk)
+    def draw(self, chunk: Chunk) -> _SortedSamples:
+        return _draw_in_memory(self, chunk)
 
-    def refit(self, samples: _Sorted) -> Fit:
+    def refit(self, samples: _SortedSamples) -> Fit:
         return refit(self.fit, samples.summary, solver=Newton())
 
-    def measure(self, samples: _Sorted, refits: Fit) -> jax.Array:
-        return _measure_stored(self, samples.z, samples.mean, refits)
+    def measure(self, samples: _SortedSamples, refits: Fit) -> jax.Array:
+        return _measure_in_memory(self, samples.z, samples.mean, refits)
 
     def run(self, chunk: Chunk) -> jax.Array:
         # Step by step, the refits share their program with a bootstrap and a scan. A longer
         # simulation gains more from having all the steps in one program.
         if _effort(self, chunk) == "tiny" and chunk.size * math.prod(self.fit.shape) <= FEW_FITS:
             return Simulation.run(self, chunk)
-        return _run_stored(self, chunk)
+        return _run_in_memory(self, chunk)
 
 
-def _effort(simulation: _Stored, chunk: Chunk) -> Effort:
+def _effort(simulation: _InMemory, chunk: Chunk) -> Effort:
     return effort_of_draws(chunk, simulation.cost().values_held)
 
 
-def _axes(simulation: _Stored, *_: Any) -> MeshAxes:
+def _axes(simulation: _InMemory, *_: Any) -> MeshAxes:
     return axes_of_replicates(simulation.fit)
 
 
 @compiled(batch_axes=_axes, effort=_effort)
-def _run_stored(simulation: _Stored, chunk: Chunk) -> jax.Array:
+def _run_in_memory(simulation: _InMemory, chunk: Chunk) -> jax.Array:
     return Simulation.run(simulation, chunk)
 
 
 # On their own, the two steps below run only in a simulation that is not worth optimising.
 @compiled(batch_axes=_axes, effort=lambda *_: "tiny")
-def _draw_stored(simulation: _Stored, chunk: Chunk) -> _Sorted:
+def _draw_in_memory(simulation: _InMemory, chunk: Chunk) -> _SortedSamples:
     fit, n = simulation.fit, sizes_to_draw(simulation.fit)
     z = sorted_draws(fit, simulation.sampler, chunk, simulation.padded_length)
     is_used, divisor = ranked(z, for_values(n)).number, jnp.maximum(n, 1)[None]
@@ -144,11 +144,13 @@ def _draw_stored(simulation: _Stored, chunk: Chunk) -> _Sorted:
         minimum=jnp.full_like(mean, jnp.inf),
         maximum=jnp.full_like(mean, -jnp.inf),
     )
-    return _Sorted(z, mean, summary)
+    return _SortedSamples(z, mean, summary)
 
 
 @compiled(batch_axes=_axes, effort=lambda *_: "tiny")
-def _measure_stored(simulation: _Stored, z: jax.Array, mean: jax.Array, refits: Fit) -> jax.Array:
+def _measure_in_memory(
+    simulation: _InMemory, z: jax.Array, mean: jax.Array, refits: Fit
+) -> jax.Array:
     parent, own = broadcast(standardised(simulation.fit), mean.shape), standardised(refits)
     # Each replicate's distribution is put in the z of the fit, so the values need no conversion.
     dist = parent.distribution().replace(
@@ -159,7 +161,7 @@ def _measure_stored(simulation: _Stored, z: jax.Array, mean: jax.Array, refits: 
     return jnp.where(refits.converged, combined(simulation.statistic, terms), jnp.nan)
 
 
-class _Unstored(NamedTuple):
+class _RedrawableSamples(NamedTuple):
     summary: Summary
     chunk: Chunk  # which draws the same samples again
 
@@ -175,13 +177,13 @@ class _Folded(Simulation):
     def cost(self) -> Cost:
         return cost_of_fold(self.fit, _REMEDY)
 
-    def draw(self, chunk: Chunk) -> _Unstored:
-        return _Unstored(folded_summaries(self.fit, chunk), chunk)
+    def draw(self, chunk: Chunk) -> _RedrawableSamples:
+        return _RedrawableSamples(folded_summaries(self.fit, chunk), chunk)
 
-    def refit(self, samples: _Unstored) -> Fit:
+    def refit(self, samples: _RedrawableSamples) -> Fit:
         return refit(self.fit, samples.summary, solver=Newton())
 
-    def measure(self, samples: _Unstored, refits: Fit) -> jax.Array:
+    def measure(self, samples: _RedrawableSamples, refits: Fit) -> jax.Array:
         return _measure_folded(self.fit, refits, samples.chunk, self.statistic)
 
 

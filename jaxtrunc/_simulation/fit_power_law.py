@@ -31,7 +31,7 @@ from jaxtrunc._simulation.hypothesis import HypothesisTest
 from jaxtrunc._simulation.order_statistics import cost_of_fold, folded_summaries
 from jaxtrunc._simulation.refusals import largest_of_converged, refuse_if, with_whole_size
 from jaxtrunc._simulation.replicates import Chunk, Cost, Simulation, tie_threshold
-from jaxtrunc._simulation.samples import BLOCK, sizes_to_draw, summarize_draws
+from jaxtrunc._simulation.samples import DRAWS_PER_PASS, sizes_to_draw, summarize_draws
 from jaxtrunc._solver.exponential import ONE_SIDED_RATE
 from jaxtrunc._solver.likelihood import gain
 from jaxtrunc._solver.problem import PsiMode
@@ -50,7 +50,7 @@ def power_law_test_of_a_fit(
     mode: PsiMode = "free" if asked.mode == "free" else "nonnegative"
     is_best = asked.mode == mode and asked.solver == Newton()
     best = fit if is_best else refit(fit, mode=mode, solver=Newton())
-    test, rate, lacks_bound = _observe(best, fit.status)
+    test, rate, lacks_bound = _asymptotic_test(best, fit.status)
     refuse_if(lacks_bound, "A power law or exponential needs at least one bound.")
     if not is_best and not is_traced(best.status):
         given, compared = numpy_views((fit.status, best.status))
@@ -68,15 +68,15 @@ def power_law_test_of_a_fit(
     return _adjust(best, test) if is_adjusted else test, null
 
 
-class _Observed(NamedTuple):
+class _AsymptoticTest(NamedTuple):
     test: HypothesisTest  # with the asymptotic p-value
     rate: jax.Array  # that of the null's exponential, times the distance between the bounds
     lacks_bound: jax.Array  # so that there is no null
 
 
 @blockwise()
-def _observe(best: Fit, status: jax.Array) -> _Observed:
-    def of_chunk(best: Fit, status: jax.Array) -> _Observed:
+def _asymptotic_test(best: Fit, status: jax.Array) -> _AsymptoticTest:
+    def of_chunk(best: Fit, status: jax.Array) -> _AsymptoticTest:
         fit = standardised(best, best.converged & is_converged(status))
         lower, upper, alpha = fit.problem.lower, fit.problem.upper, fit.exponential()
         rise = gain(fit.at(alpha, jnp.zeros_like(alpha)), fit.best())
@@ -90,7 +90,7 @@ def _observe(best: Fit, status: jax.Array) -> _Observed:
         lacks_bound = jnp.isinf(lower) & jnp.isinf(upper)
         exists = fit.is_usable & ~lacks_bound
         test = jax.tree.map(lambda x: jnp.where(exists, x, jnp.nan), test)
-        return _Observed(test, jnp.where(exists, rate, jnp.nan), lacks_bound)
+        return _AsymptoticTest(test, jnp.where(exists, rate, jnp.nan), lacks_bound)
 
     return in_chunks(of_chunk, ROWS_PER_CHUNK)(best, status)
 
@@ -107,15 +107,15 @@ def _adjust(best: Fit, test: HypothesisTest) -> HypothesisTest:
     return in_chunks(of_chunk, ROWS_PER_CHUNK)(best, test)
 
 
-class _Null(Simulation):
+class _NullOfAFit(Simulation):
     """Samples from an exponential or a power law, refitted with psi free to leave zero."""
 
     def measure(self, samples: Summary, refits: Fit) -> jax.Array:
-        return _observe(refits, refits.status).test.statistic
+        return _asymptotic_test(refits, refits.status).test.statistic
 
 
 @bundle
-class _NullsOfCounts(_Null):
+class _NullsOfCounts(_NullOfAFit):
     """The integers have a scale of their own, so no two groups share a null."""
 
     fit: Fit  # with psi at zero
@@ -133,7 +133,7 @@ class _NullsOfCounts(_Null):
 
 
 @bundle
-class _ContinuousNull(_Null):
+class _ContinuousNull(_NullOfAFit):
     """One null. Shifts and scalings leave the statistic alone, so it starts at 0 with scale 1."""
 
     n: jax.Array
@@ -172,16 +172,18 @@ class _SharedNulls(Simulation):
     def cost(self) -> Cost:
         largest = largest_of_converged(self.fit.n, self.fit)
         if not can_fetch(self):
-            return Cost(largest, 1, BLOCK, _REMEDY)
+            return Cost(largest, 1, DRAWS_PER_PASS, _REMEDY)
         n, rate = fetch(self.fit.n), fetch(self.rate)
         sizes, _ = np.unique([n[rate >= 0].round(), rate[rate >= 0]], axis=1)
-        return Cost(largest, math.ceil(sizes.sum() / max(float(largest), 1)), BLOCK, _REMEDY)
+        return Cost(
+            largest, math.ceil(sizes.sum() / max(float(largest), 1)), DRAWS_PER_PASS, _REMEDY
+        )
 
     def count_smaller(self, chunk: Chunk) -> jax.Array:
         return _count_in_shared_nulls(self, chunk)
 
 
-class _Serving(NamedTuple):
+class _Counting(NamedTuple):
     is_pending: jax.Array
     num_smaller: jax.Array
 
@@ -194,19 +196,19 @@ def _count_in_shared_nulls(nulls: _SharedNulls, chunk: Chunk) -> jax.Array:
     def count(groups: tuple[jax.Array, ...], chunk: Chunk) -> jax.Array:
         threshold, n, rate = groups
 
-        def serve_next(state: _Serving) -> _Serving:
+        def count_next(state: _Counting) -> _Counting:
             first = jnp.argmax(state.is_pending.ravel())
             null = _ContinuousNull(n.ravel()[first], rate.ravel()[first], nulls.mode)
             simulated = null.run(chunk)
             counts = chunk.is_wanted & ~jnp.isnan(simulated)
             in_order = jnp.sort(jnp.where(counts, simulated, jnp.inf))
             smaller = jnp.searchsorted(in_order, threshold).astype(jnp.int32)
-            is_served = (n == null.n) & (rate == null.rate)
-            num_smaller = jnp.where(is_served, smaller, state.num_smaller)
-            return _Serving(state.is_pending & ~is_served, num_smaller)
+            shares_null = (n == null.n) & (rate == null.rate)
+            num_smaller = jnp.where(shares_null, smaller, state.num_smaller)
+            return _Counting(state.is_pending & ~shares_null, num_smaller)
 
-        start = _Serving((n > 0) & (rate >= 0), jnp.zeros_like(n, jnp.int32))
-        return while_loop(lambda state: state.is_pending.any(), serve_next, start).num_smaller
+        start = _Counting((n > 0) & (rate >= 0), jnp.zeros_like(n, jnp.int32))
+        return while_loop(lambda state: state.is_pending.any(), count_next, start).num_smaller
 
     @count.def_vmap
     def _(size: int, batched: Any, groups: Any, chunk: Chunk) -> tuple[jax.Array, bool]:

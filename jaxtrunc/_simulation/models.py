@@ -46,7 +46,9 @@ def bootstrap_of_a_model(fit: ModelFit, data: Data | None) -> Simulation:
     rows, model = no_gradient(source.rows), source.model
     if data is None:
         _check_drawable(rows, "Pass the data, to resample them.")
-        return _DrawnResponses(fit, model.regression(rows), rows.left.size, model, _dist(fit, rows))
+        return _DrawnResponses(
+            fit, model.regression(rows), rows.left.size, model, _padded_distributions(fit, rows)
+        )
     is_other = is_other_data(source, data.values, data.weights, data.where)
     message = "These are not the data that were fitted. Pass the same ones."
     fit = refused(fit, is_other, Status.WRONG_DATA, message)
@@ -89,8 +91,13 @@ def power_law_test_of_a_model(
 
     def null() -> Simulation:
         _check_drawable(rows, "Leave out key=.")
-        return _Null(
-            at_zero, regression, rows.left.size, model, _dist(at_zero, rows), test.statistic
+        return _NullResponses(
+            at_zero,
+            regression,
+            rows.left.size,
+            model,
+            _padded_distributions(at_zero, rows),
+            test.statistic,
         )
 
     return test, null
@@ -166,7 +173,7 @@ class _DrawnResponses(_Refits):
 
 
 @bundle
-class _Null(_DrawnResponses):
+class _NullResponses(_DrawnResponses):
     """Responses from the fit with psi at zero, each fitted with and without that restriction."""
 
     observed: jax.Array
@@ -206,7 +213,7 @@ def _likelihood_ratio_test(null: _Compared, best: _Compared) -> HypothesisTest:
     )
 
 
-def _dist(fit: ModelFit, rows: Rows) -> Any:
+def _padded_distributions(fit: ModelFit, rows: Rows) -> Any:
     """The distribution of each row, and of each that the regression has added as padding."""
     return row_distributions(fit, with_standard_rows(rows))
 

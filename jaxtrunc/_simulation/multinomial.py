@@ -44,13 +44,13 @@ def binomial_quantile(u: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
 def multinomial(key: jax.Array, total: jax.Array, weights: jax.Array, size: int) -> jax.Array:
     """`size` draws, on a new first axis, of `total` spread over the last axis of `weights`."""
     total = jnp.broadcast_to(total, (size, *weights.shape[:-1]))
-    return jax.lax.platform_dependent(key, total, weights, cpu=_by_blocks, default=_by_halves)
+    return jax.lax.platform_dependent(key, total, weights, cpu=_in_two_levels, default=_by_halves)
 
 
 def _by_halves(key: jax.Array, total: jax.Array, weights: jax.Array) -> jax.Array:
     """Split the counts down a binary tree, a whole level at a time.
 
-    That draws more binomials than `_by_blocks`, but takes only one step for each doubling of the
+    That draws more binomials than `_in_two_levels`, but takes only one step for each doubling of the
     weights, which suits an accelerator.
     """
     *batch, length = weights.shape
@@ -66,14 +66,14 @@ def _by_halves(key: jax.Array, total: jax.Array, weights: jax.Array) -> jax.Arra
         """The level's nodes come first among the counts, and the rest are zero."""
         children = jax.lax.dynamic_slice_in_dim(heap, 2 << level, 2 * half, -1)
         left, right, parents = children[..., ::2], children[..., 1::2], counts[..., :half]
-        shares = _split(jax.random.fold_in(key, level), parents, left, right)
+        shares = _binomial_shares(jax.random.fold_in(key, level), parents, left, right)
         return jnp.stack(shares, -1).reshape(counts.shape)
 
     counts = jnp.pad(total[..., None], [(0, 0)] * total.ndim + [(0, 2 * half - 1)])
     return fori_loop(0, depth, split_level, counts)[..., :length]
 
 
-def _split(
+def _binomial_shares(
     key: jax.Array, total: jax.Array, weight: jax.Array, other: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The binomial shares of `total` that two places with these weights get."""
@@ -83,18 +83,18 @@ def _split(
     return select(weight < other, (count, total - count), (total - count, count))
 
 
-def _by_blocks(key: jax.Array, total: jax.Array, weights: jax.Array) -> jax.Array:
+def _in_two_levels(key: jax.Array, total: jax.Array, weights: jax.Array) -> jax.Array:
     *batch, length = weights.shape
     # Over blocks and then within them, so that each loop is short and each of its steps wide.
     width = math.isqrt(max(length - 1, 0)) + 1
-    blocks = jnp.pad(weights, [(0, 0)] * len(batch) + [(0, -length % width)])
-    blocks = blocks.reshape(1, *batch, -1, width)
+    sections = jnp.pad(weights, [(0, 0)] * len(batch) + [(0, -length % width)])
+    sections = sections.reshape(1, *batch, -1, width)
     outer, inner = jax.random.split(key)
-    totals = _spread(outer, total, blocks.sum(-1))
-    return _spread(inner, totals, blocks).reshape(*total.shape, -1)[..., :length]
+    totals = _in_sequence(outer, total, sections.sum(-1))
+    return _in_sequence(inner, totals, sections).reshape(*total.shape, -1)[..., :length]
 
 
-def _spread(key: jax.Array, total: jax.Array, weights: jax.Array) -> jax.Array:
+def _in_sequence(key: jax.Array, total: jax.Array, weights: jax.Array) -> jax.Array:
     """Each place in turn takes a binomial share of what is left."""
     weights = jnp.moveaxis(weights, -1, 0)
 
@@ -103,7 +103,7 @@ def _spread(key: jax.Array, total: jax.Array, weights: jax.Array) -> jax.Array:
 
     def take(left: jax.Array, place: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
         key, weight, later = place
-        own, rest = _split(key, left, weight, later)
+        own, rest = _binomial_shares(key, left, weight, later)
         return rest, own
 
     _, later = jax.lax.scan(add, jnp.zeros_like(weights[0]), weights, reverse=True)

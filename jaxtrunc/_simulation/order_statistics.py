@@ -114,17 +114,21 @@ def next_value(dist: Core | Counts, drawn: PartialSample, key: jax.Array) -> Par
         up_to = jnp.minimum(jnp.exp(beyond) + jnp.exp(dist.log_pmf(k)), 1)
         log_above = jnp.minimum(jnp.where(is_left, jnp.log1p(-up_to), beyond), level)
         is_last = k >= jnp.minimum(dist.lattice.upper, precision.max)
-        log_passes = jnp.where(is_last, -jnp.inf, log_above - level)
-        num_equal, num_larger = _split(for_ties, jnp.maximum(remaining - 1, 0), log_passes)
+        log_exceeds = jnp.where(is_last, -jnp.inf, log_above - level)
+        num_equal, num_larger = _equal_and_larger(
+            for_ties, jnp.maximum(remaining - 1, 0), log_exceeds
+        )
         new = PartialSample(Ties(k, num_equal + 1, num_larger), log_above)
     finished = drawn._replace(latest=drawn.latest._replace(number=jnp.zeros_like(level)))
     return select(is_unfinished, new, finished)
 
 
-def _split(u: jax.Array, others: jax.Array, log_passes: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _equal_and_larger(
+    u: jax.Array, others: jax.Array, log_exceeds: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """How many of the other values equal this count, and how many pass it."""
-    stays = -jnp.expm1(log_passes)
-    fewer = binomial_quantile(u, others, jnp.minimum(stays, jnp.exp(log_passes)))
+    stays = -jnp.expm1(log_exceeds)
+    fewer = binomial_quantile(u, others, jnp.minimum(stays, jnp.exp(log_exceeds)))
     return select(stays < 0.5, (fewer, others - fewer), (others - fewer, fewer))
 
 
@@ -148,7 +152,7 @@ def fold_over_draws(fit: Fit, chunk: Chunk, add: Callable[[T, Ties], T], total: 
     return while_loop(lambda state: state.drawn.is_unfinished.any(), step, start).total
 
 
-class _Totals(NamedTuple):
+class _FoldTotals(NamedTuple):
     n: jax.Array
     sums: Powers[jax.Array]
     smallest: jax.Array
@@ -161,14 +165,14 @@ def folded_summaries(fit: Fit, chunk: Chunk) -> Summary:
     in_z = standardised(fit)
     lattice = jax.tree.map(lambda leaf: leaf[None], in_z.problem.lattice)
 
-    def add(totals: _Totals, ties: Ties) -> _Totals:
+    def add(totals: _FoldTotals, ties: Ties) -> _FoldTotals:
         z = ties.value if lattice is None else lattice.to_z(ties.value)
         sums = Powers._make(total + ties.number * z**k for k, total in enumerate(totals.sums, 1))
         smallest = jnp.minimum(totals.smallest, ties.value)
-        return _Totals(totals.n + ties.number, sums, smallest, ties.value)
+        return _FoldTotals(totals.n + ties.number, sums, smallest, ties.value)
 
     zero = jnp.zeros_like(in_z.n)[None]
-    empty = _Totals(zero, Powers(zero, zero, zero, zero), zero + jnp.inf, zero - jnp.inf)
+    empty = _FoldTotals(zero, Powers(zero, zero, zero, zero), zero + jnp.inf, zero - jnp.inf)
     n, sums, smallest, largest = fold_over_draws(fit, chunk, add, empty)
     summary = summary_of_powers(n, jnp.zeros_like(n), sums, smallest, largest)
     summary = in_z.units.summary(summary, fit.lower, fit.upper)

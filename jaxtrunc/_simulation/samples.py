@@ -20,7 +20,7 @@ from jaxtrunc._runtime.placement import fetch, is_on_host
 from jaxtrunc._simulation.replicates import VALUES_PER_CHUNK, Chunk
 
 # A sample is drawn in blocks of this many values, since under jit its size is not known.
-BLOCK = 32
+DRAWS_PER_PASS = 32
 
 
 class Sampler(NamedTuple):
@@ -73,29 +73,29 @@ def summarize_draws(
     draw: Callable[[jax.Array, tuple[int, ...]], jax.Array],
     chunk: Chunk,
     n: jax.Array,
-    block: int = BLOCK,
+    pass_length: int = DRAWS_PER_PASS,
 ) -> Summary:
     """Summaries of shape (chunk.size, *n.shape), each of n values.
 
     `draw` is given a key and the shape (chunk.size, *n.shape, block).
     """
     key, shape, sizes = chunk.key, (chunk.size, *n.shape), n.astype(jnp.int32)
-    position = jnp.arange(block, dtype=jnp.int32).reshape(*(1,) * n.ndim, block)
+    position = jnp.arange(pass_length, dtype=jnp.int32).reshape(*(1,) * n.ndim, pass_length)
 
-    def add_block(number: Any, totals: _Totals) -> _Totals:
-        z = draw(jax.random.fold_in(key, number), (*shape, block))
-        is_used = (number * block + position < sizes[..., None])[None]
+    def add_pass(number: Any, totals: _DrawTotals) -> _DrawTotals:
+        z = draw(jax.random.fold_in(key, number), (*shape, pass_length))
+        is_used = (number * pass_length + position < sizes[..., None])[None]
         # About the first value, even two nearly equal values keep the digits of their spread.
         origin = jnp.where(number == 0, z[..., 0], totals.origin)
         return _with_draws(totals._replace(origin=origin), z, is_used)
 
     zero = jnp.zeros(shape, n.dtype)
-    empty = _Totals(zero, Powers(zero, zero, zero, zero), zero + jnp.inf, zero - jnp.inf)
-    totals = fori_loop(0, (sizes.max(initial=0) + block - 1) // block, add_block, empty)
+    empty = _DrawTotals(zero, Powers(zero, zero, zero, zero), zero + jnp.inf, zero - jnp.inf)
+    totals = fori_loop(0, (sizes.max(initial=0) + pass_length - 1) // pass_length, add_pass, empty)
     return summary_of_powers(zero + n[None], *select(n[None] > 0, totals, empty))
 
 
-class _Totals(NamedTuple):
+class _DrawTotals(NamedTuple):
     """The sums of the powers of the draws' distances from `origin`, and the extreme draws."""
 
     origin: jax.Array
@@ -104,7 +104,7 @@ class _Totals(NamedTuple):
     largest: jax.Array
 
 
-def _with_draws(totals: _Totals, z: jax.Array, is_used: jax.Array) -> _Totals:
+def _with_draws(totals: _DrawTotals, z: jax.Array, is_used: jax.Array) -> _DrawTotals:
     """Add those along the last axis. Draws are sound and of order one, so they need no checks."""
     origin = totals.origin[..., None]
     # The origin is one of the draws, so in place of an unused value it changes none of the totals.
@@ -112,7 +112,7 @@ def _with_draws(totals: _Totals, z: jax.Array, is_used: jax.Array) -> _Totals:
     terms = [z, z, *((z - origin) ** k for k in (1, 2, 3, 4))]
     operations: list[Operation] = ["min", "max", "add", "add", "add", "add"]
     smallest, largest, *sums = reduce_axis(terms, operations, is_vectorised=True)
-    return _Totals(
+    return _DrawTotals(
         totals.origin,
         Powers._make(map(jnp.add, totals.sums, sums)),
         jnp.minimum(totals.smallest, smallest),

@@ -65,7 +65,7 @@ def _check_scanned(scan: LowerScan, data: Data | None) -> None:
         raise ValueError("Simulation draws n values, so the weights must sum to a whole number.")
 
 
-class _Tables(NamedTuple):
+class _DrawnSamples(NamedTuple):
     """A row of rising values for each sample, or one for all, and how often each was drawn."""
 
     x: np.ndarray
@@ -77,7 +77,7 @@ class _Rescanned(Simulation):
     fit: Fit
     scan: LowerScan
 
-    def refit(self, samples: _Tables) -> BestTails:
+    def refit(self, samples: _DrawnSamples) -> BestTails:
         return rescan(self.scan, samples.x, samples.counts)
 
     def _cost(self, num_rows: float) -> Cost:
@@ -95,13 +95,13 @@ class _ResampledScans(_Rescanned):
     def cost(self) -> Cost:
         return self._cost(self.scan._table.x.size)
 
-    def draw(self, chunk: Chunk) -> _Tables:
+    def draw(self, chunk: Chunk) -> _DrawnSamples:
         table = self.scan._table
         shares = table.counts / table.n[0]
         counts = _generator(chunk).multinomial(round(table.n[0]), shares, chunk.size)
-        return _Tables(table.x[None], counts)
+        return _DrawnSamples(table.x[None], counts)
 
-    def measure(self, samples: _Tables, refits: BestTails) -> Fit:
+    def measure(self, samples: _DrawnSamples, refits: BestTails) -> Fit:
         return refit(self.fit, refits.summary, lower=refits.lower)
 
 
@@ -122,16 +122,16 @@ class _BodyAndTail(_Rescanned):
             in_tail = float(cost_of_fold(self.fit, _REMEDY).draws) / DRAWS_PER_STEP
         return self._cost(body + in_tail)
 
-    def draw(self, chunk: Chunk) -> _Tables:
+    def draw(self, chunk: Chunk) -> _DrawnSamples:
         table, body, generator = self.scan._table, self._rows_in_body, _generator(chunk)
         shares = np.append(table.counts[:body], table.n[body]) / table.n[0]
         counts = generator.multinomial(round(table.n[0]), shares, chunk.size)
         draw_tails = _tails_of_counts if self.fit.discrete else _continuous_tails
         tails = draw_tails(self.fit, generator, counts[:, -1])
         x = np.hstack([np.broadcast_to(table.x[:body], (chunk.size, body)), tails.x])
-        return _Tables(x, np.hstack([counts[:, :-1], tails.counts]))
+        return _DrawnSamples(x, np.hstack([counts[:, :-1], tails.counts]))
 
-    def measure(self, samples: _Tables, refits: BestTails) -> np.ndarray:
+    def measure(self, samples: _DrawnSamples, refits: BestTails) -> np.ndarray:
         return refits.distance
 
 
@@ -147,15 +147,15 @@ def _new_key(generator: np.random.Generator) -> jax.Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def _continuous_tails(fit: Fit, generator: np.random.Generator, n: np.ndarray) -> _Tables:
+def _continuous_tails(fit: Fit, generator: np.random.Generator, n: np.ndarray) -> _DrawnSamples:
     used, dist = np.arange(n.max()) < n[:, None], fit.dist
     x = np.full(used.shape, np.finfo(fit.n.dtype).max)
     keys = (_new_key(generator) for _ in range(0, n.sum() + 1, _DRAWS_PER_CALL))
     x[used] = np.concatenate([dist.sample(key, _DRAWS_PER_CALL) for key in keys])[: n.sum()]
-    return _Tables(np.where(used, np.sort(x), 1), used)
+    return _DrawnSamples(np.where(used, np.sort(x), 1), used)
 
 
-def _tails_of_counts(fit: Fit, generator: np.random.Generator, n: np.ndarray) -> _Tables:
+def _tails_of_counts(fit: Fit, generator: np.random.Generator, n: np.ndarray) -> _DrawnSamples:
     num_steps = float(cost_of_fold(fit, _REMEDY).draws) / DRAWS_PER_STEP
     effort: Effort = "full" if num_steps > _MANY_STEPS else "small"
     drawn, parts = PartialSample.before(n.astype(fit.n.dtype)), []
@@ -163,7 +163,7 @@ def _tails_of_counts(fit: Fit, generator: np.random.Generator, n: np.ndarray) ->
         drawn, part = _next_counts(effort, fit, drawn, _new_key(generator))
         parts.append(part)
     x, counts = (np.concatenate(column).T for column in zip(*parts, strict=True))
-    return _Tables(np.maximum(x, 1), counts)
+    return _DrawnSamples(np.maximum(x, 1), counts)
 
 
 @compiled("effort", effort=lambda effort, *_: effort)

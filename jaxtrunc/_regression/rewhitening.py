@@ -36,7 +36,7 @@ class _Round(NamedTuple):
     goes_on: jax.Array
 
 
-def locate(
+def maximise_and_rewhiten(
     regression: Regression, first: Whitening, status: jax.Array, is_zero: bool
 ) -> tuple[Whitening, Maximum]:
     """The last whitening, and the maximum in it for a shared sigma. This runs in stages."""
@@ -80,25 +80,27 @@ def _next_round(
     ratio = better.scale / whitening.scale
     has_steps = objective.is_usable & (maximum.num_steps < options.max_steps)
     is_unfinished = has_steps & ~is_converged(maximum.status)
-    moves = (is_unfinished & (ratio > _SCALE_FACTOR)) | (has_steps & (ratio < 1 / _SCALE_FACTOR))
+    needs_new_whitening = (is_unfinished & (ratio > _SCALE_FACTOR)) | (
+        has_steps & (ratio < 1 / _SCALE_FACTOR)
+    )
     # With psi at zero exact values may have no residuals, which their first whitening allows for.
-    moves &= ~(options.is_zero & (observations.is_exact | (share == 0)).all())
+    needs_new_whitening &= ~(options.is_zero & (observations.is_exact | (share == 0)).all())
 
     (trend,) = better.columns.combinations([better.trend], regression.design, observations.is_sound)
     roundings = better.roundings(trend, observations, regression.family)
     widest = first_scale / jnp.finfo(share.dtype).eps ** 0.5
-    dead_end = first_status(
-        (moves & ~(roundings > LEAST_SPREAD), Status.CONSTANT),
-        (moves & ~(better.scale < widest), Status.NO_MAXIMUM),
+    failure = first_status(
+        (needs_new_whitening & ~(roundings > LEAST_SPREAD), Status.CONSTANT),
+        (needs_new_whitening & ~(better.scale < widest), Status.NO_MAXIMUM),
     )
     was_stopped = is_unfinished & (maximum.status == int(Status.MAX_STEPS))
-    goes_on = is_converged(dead_end) & (moves | was_stopped)
+    goes_on = is_converged(failure) & (needs_new_whitening | was_stopped)
     whitening, parameters = select(
-        moves & goes_on, (better, carried), (whitening, maximum.parameters)
+        needs_new_whitening & goes_on, (better, carried), (whitening, maximum.parameters)
     )
     # Each round counts as a step, so that the rounds end.
     start = Start.at(parameters, num_steps=maximum.num_steps + 1, leeway=_LEEWAY)
-    status = jnp.where(is_converged(dead_end), maximum.status, dead_end)
+    status = jnp.where(is_converged(failure), maximum.status, failure)
     return _Round(whitening, start, maximum._replace(status=status), goes_on)
 
 

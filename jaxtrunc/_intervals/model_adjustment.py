@@ -20,7 +20,7 @@ from jaxtrunc._regression.climb import Maximum
 from jaxtrunc._regression.likelihood import Likelihood, evaluate, likelihood_at
 from jaxtrunc._regression.linear_algebra import inverse_cholesky, solve_factored, with_unit_diagonal
 from jaxtrunc._regression.multistart import SearchPlan, find_maximum
-from jaxtrunc._regression.objective import Objective
+from jaxtrunc._regression.objective import PSI, Objective
 from jaxtrunc._regression.products import product
 from jaxtrunc._regression.regression import Regression
 from jaxtrunc._regression.whitening import Whitening, whiten
@@ -70,7 +70,7 @@ def model_correction(
     at_best = _inverse_factor(information, unrestricted.is_zero)
     # The maximum leaves the plane fastest, for the likelihood that it loses, along this way.
     ascent = solve_factored(at_best, normal)
-    to_larger_psi = jnp.where(ascent[-1] < 0, -1.0, 1.0)  # which stays within the family
+    to_larger_psi = jnp.where(ascent[PSI] < 0, -1.0, 1.0)  # which stays within the family
     least_step = to_larger_psi * least_root(root) * jax.lax.rsqrt(product(normal, ascent)) * ascent
     is_too_near = ~(_along(information, step) > least_root(root) ** 2)
     step, sign = select(is_too_near, (least_step, to_larger_psi), (step, jnp.sign(root)))
@@ -86,7 +86,7 @@ def model_correction(
     curvatures = _along(information, step), _along(halfway, step)
     size = size_of_correction(u, root, unrestricted.n, *curvatures, is_too_near)
     # On the boundary the maximum is not a stationary point, so r is left as it is.
-    return jnp.where((unrestricted.parameters[-1] > 0) | unrestricted.is_zero, sign * size, 0)
+    return jnp.where((unrestricted.parameters[PSI] > 0) | unrestricted.is_zero, sign * size, 0)
 
 
 def _along(information: jax.Array, step: jax.Array) -> jax.Array:
@@ -116,7 +116,7 @@ def adjusted_p_value(
 def _p_value(
     objective: Objective, unrestricted: Unrestricted, null: Maximum, statistic: jax.Array
 ) -> jax.Array:
-    root, normal = -jnp.sqrt(statistic), jnp.zeros_like(unrestricted.parameters).at[-1].set(1)
+    root, normal = -jnp.sqrt(statistic), jnp.zeros_like(unrestricted.parameters).at[PSI].set(1)
     p_value = ndtr(root + model_correction(objective, unrestricted, null.parameters, normal, root))
-    p_value = jnp.where(unrestricted.parameters[-1] == 0, 1, p_value)
+    p_value = jnp.where(unrestricted.parameters[PSI] == 0, 1, p_value)
     return jnp.where(is_converged(null.status) & ~jnp.isnan(statistic), p_value, jnp.nan)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.pytree import bundle
 from jaxtrunc._intervals.end_search import QUARTER_TURN, tangent
+from jaxtrunc._regression.objective import PSI
 from jaxtrunc._regression.products import product
 from jaxtrunc._regression.restriction import Restriction
 
@@ -26,15 +27,15 @@ class HeldPsi:
     limits: ClassVar = 0.0, math.inf
 
     def position(self, parameters: jax.Array) -> jax.Array:
-        return parameters[-1] / self.unit
+        return parameters[PSI] / self.unit
 
     def restriction(self, position: jax.Array, like: jax.Array) -> Restriction:
-        offset = jnp.zeros_like(like).at[-1].set(position * self.unit)
+        offset = jnp.zeros_like(like).at[PSI].set(position * self.unit)
         return Restriction.none(like).holding_psi()._replace(offset=offset)
 
     def coordinates(self, parameters: jax.Array) -> jax.Array:
         """The last is idle. It is one so that the optimiser does not take it for the boundary."""
-        return parameters.at[-1].set(1)
+        return parameters.at[PSI].set(1)
 
     def value(self, position: jax.Array) -> jax.Array:
         return position * self.unit / self.scale / self.scale
@@ -86,15 +87,15 @@ class HeldRatio:
     limits: ClassVar = -QUARTER_TURN, QUARTER_TURN
 
     def position(self, parameters: jax.Array) -> jax.Array:
-        return jnp.arctan2(-self.numerator.position(parameters) / 2, parameters[-1])
+        return jnp.arctan2(-self.numerator.position(parameters) / 2, parameters[PSI])
 
     def restriction(self, position: jax.Array, like: jax.Array) -> Restriction:
-        ray = (-2 * jnp.sin(position) * self.numerator.normal).at[-1].set(jnp.cos(position))
-        return Restriction(self.numerator.across.at[:, -1].set(ray), jnp.zeros_like(like))
+        ray = (-2 * jnp.sin(position) * self.numerator.normal).at[PSI].set(jnp.cos(position))
+        return Restriction(self.numerator.across.at[:, PSI].set(ray), jnp.zeros_like(like))
 
     def coordinates(self, parameters: jax.Array) -> jax.Array:
-        radius = jnp.hypot(self.numerator.position(parameters) / 2, parameters[-1])
-        return self.numerator.coordinates(parameters).at[-1].set(radius)
+        radius = jnp.hypot(self.numerator.position(parameters) / 2, parameters[PSI])
+        return self.numerator.coordinates(parameters).at[PSI].set(radius)
 
     def value(self, position: jax.Array) -> jax.Array:
         return self.origin + self.numerator.value(tangent(position))

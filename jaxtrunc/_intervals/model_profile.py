@@ -25,7 +25,7 @@ from jaxtrunc._numerics.roots import Bracket
 from jaxtrunc._regression.climb import Maximum, Start
 from jaxtrunc._regression.likelihood import Likelihood, likelihood_at
 from jaxtrunc._regression.newton_step import newton_step
-from jaxtrunc._regression.objective import Objective, WhitenedRows
+from jaxtrunc._regression.objective import PSI, Objective, WhitenedRows
 from jaxtrunc._regression.optimiser import maximise
 from jaxtrunc._regression.products import product
 from jaxtrunc._regression.regression import Regression
@@ -103,13 +103,13 @@ def _about_zero(
     """A scale design and parameters for which psi holds where the scale covariates are zero."""
     centre, basis = whitening.scale_centre_and_basis()
     zero, p = -product(centre, basis), len(rows.design)
-    r = jnp.exp(-2 * product(best[p:-1], zero))
-    return rows.scale_design - zero[:, None], (best * r).at[p:-1].set(best[p:-1])
+    r = jnp.exp(-2 * product(best[p:PSI], zero))
+    return rows.scale_design - zero[:, None], (best * r).at[p:PSI].set(best[p:PSI])
 
 
 @stage(reads_rows=False)
 def _hold_psi(best: jax.Array, scale: jax.Array) -> HeldPsi:
-    return HeldPsi(jnp.where(best[-1] > 0, best[-1], 1), scale)
+    return HeldPsi(jnp.where(best[PSI] > 0, best[PSI], 1), scale)
 
 
 @stage("kind", "family", reads_rows=False)
@@ -119,7 +119,7 @@ def _hold_coefficient(
     (trend, basis), p = whitening.uncentred(family), whitening.trend.size
     zeros = jnp.zeros(p + whitening.num_scale_columns + 1, trend.dtype)
     if kind == "slope":
-        return HeldLinear.of(zeros.at[p:-1].set(whitening.scale_centre_and_basis()[1][index]))
+        return HeldLinear.of(zeros.at[p:PSI].set(whitening.scale_centre_and_basis()[1][index]))
     if kind == "alpha":
         return HeldLinear.of(zeros.at[:p].set(basis[index] / whitening.scale))
     return HeldRatio(HeldLinear.of(zeros.at[:p].set(basis[index] * whitening.scale)), trend[index])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.status import Status
 from jaxtrunc._regression.likelihood import Likelihood, evaluate
-from jaxtrunc._regression.objective import Objective
+from jaxtrunc._regression.objective import PSI, PSI_OF_LEAST_SQUARES, Objective
 from jaxtrunc._regression.regression import Options
 from jaxtrunc._regression.restriction import Restriction
 
@@ -91,7 +91,7 @@ class Climb(NamedTuple):
 
     def is_beyond_leeway(self, coordinates: jax.Array) -> jax.Array:
         """Whether psi has moved so far that another whitening may be better. Zero is an answer."""
-        psi, first, leeway = coordinates[-1], self.start.coordinates[-1], self.start.leeway
-        # From a start near the boundary, a rise counts from a half, the psi of least squares.
-        has_risen = psi > jnp.maximum(first, 0.5) * leeway
+        psi, first, leeway = coordinates[PSI], self.start.coordinates[PSI], self.start.leeway
+        # From a start near the boundary, a rise is measured from the psi of least squares.
+        has_risen = psi > jnp.maximum(first, PSI_OF_LEAST_SQUARES) * leeway
         return has_risen | ((psi > 0) & (psi * leeway < first))

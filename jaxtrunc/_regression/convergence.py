@@ -10,6 +10,7 @@ from jaxtrunc._base.status import Status, first_status
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.climb import Climb
 from jaxtrunc._regression.line_search import LineSearch
+from jaxtrunc._regression.objective import PSI
 from jaxtrunc._runtime.batching import any_lane
 from jaxtrunc._runtime.control_flow import cond
 
@@ -130,12 +131,12 @@ def _mass_escapes(climb: Climb, search: LineSearch, diagnostics: Diagnostics) ->
     if rows.interval is None:
         return False
     parameters = climb.start.restriction.parameters(search.point)
-    psi, negligible = parameters[-1], tolerances.negligible(climb.eps)
+    psi, negligible = parameters[PSI], tolerances.negligible(climb.eps)
     alpha, (left, right) = rows.alpha(parameters), rows.interval
     does_not_decay = (jnp.isinf(right) & (alpha < negligible)) | (
         jnp.isinf(left) & (alpha > -negligible)
     )
     # If each step to psi = 0 is rejected and its half is taken, the search is never stuck.
-    halves_for_ever = search.was_rejected & (psi < climb.eps) & (diagnostics.direction[-1] < 0)
+    halves_for_ever = search.was_rejected & (psi < climb.eps) & (diagnostics.direction[PSI] < 0)
     is_held_up = (search.is_stuck & (psi < negligible)) | halves_for_ever
     return is_held_up & (does_not_decay & (rows.share > 0)).any()

@@ -10,6 +10,7 @@ from jaxtrunc._regression.climb import Maximum
 from jaxtrunc._regression.implicit import as_maximum_of
 from jaxtrunc._regression.likelihood import row_likelihoods
 from jaxtrunc._regression.linear_algebra import inverse_cholesky
+from jaxtrunc._regression.objective import PSI
 from jaxtrunc._regression.products import product
 from jaxtrunc._regression.whitening import Whitened
 from jaxtrunc._runtime.stages import stage
@@ -20,7 +21,9 @@ def score_variance(whitened: Whitened, maximum: Maximum, clusters: Any) -> jax.A
     """The variance of the total score. A weight counts as so many independent rows."""
     rows, n = whitened.objective.rows, whitened.n
     found = as_maximum_of(rows, maximum).parameters
-    parameters = jnp.where(is_converged(maximum.status), found, jnp.zeros_like(found).at[-1].set(1))
+    parameters = jnp.where(
+        is_converged(maximum.status), found, jnp.zeros_like(found).at[PSI].set(1)
+    )
     scores, weights = row_likelihoods(rows, parameters).scores, n * rows.share
     if clusters is None:
         pairs = [[weights * a * b for b in scores[i:]] for i, a in enumerate(scores)]

@@ -16,7 +16,7 @@ from jaxtrunc._base.status import is_converged
 from jaxtrunc._regression.climb import Maximum
 from jaxtrunc._regression.likelihood import likelihood_of
 from jaxtrunc._regression.newton_step import newton_step
-from jaxtrunc._regression.objective import WhitenedRows
+from jaxtrunc._regression.objective import PSI, WhitenedRows
 from jaxtrunc._runtime.derivatives import with_derivative
 
 
@@ -25,10 +25,10 @@ def _maximum_jvp(primals: Any, tangents: Any) -> tuple[Maximum, Maximum]:
     converged = is_converged(maximum.status)
     identity = jnp.eye(maximum.parameters.size, dtype=maximum.value.dtype)
     parameters, information = select(
-        converged, (maximum.parameters, maximum.information), (identity[-1], identity)
+        converged, (maximum.parameters, maximum.information), (identity[PSI], identity)
     )
     _, direct = jax.jvp(lambda rows: likelihood_of(rows, parameters), (rows,), tangents[:1])
-    move = newton_step(information, direct.gradient, is_pinned=parameters[-1] == 0).direction
+    move = newton_step(information, direct.gradient, is_pinned=parameters[PSI] == 0).direction
     _, indirect = jax.jvp(functools.partial(likelihood_of, rows), (parameters,), (move,))
     return maximum, Maximum(
         parameters=jnp.where(converged, move, 0),

@@ -9,6 +9,7 @@ from jaxtrunc._base.pytree import select
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.climb import Climb
 from jaxtrunc._regression.line_search import LineSearch
+from jaxtrunc._regression.objective import PSI
 from jaxtrunc._runtime.control_flow import while_loop
 
 _MEMORY_SIZE = 5
@@ -46,12 +47,12 @@ def lbfgs_phase(climb: Climb) -> LineSearch:
 
 
 def _short_of_boundary(direction: jax.Array, point: jax.Array) -> jax.Array:
-    room = tolerances.SHARE_TO_BOUNDARY * point[-1]
-    return direction / jnp.maximum(-direction[-1] / room, 1)
+    room = tolerances.SHARE_TO_BOUNDARY * point[PSI]
+    return direction / jnp.maximum(-direction[PSI] / room, 1)
 
 
 def _is_near_boundary(point: jax.Array) -> jax.Array:
-    return point[-1] <= tolerances.LEAST_PSI_FOR_LBFGS
+    return point[PSI] <= tolerances.LEAST_PSI_FOR_LBFGS
 
 
 def _is_time_for_newton(climb: Climb, search: LineSearch) -> jax.Array:

@@ -11,7 +11,7 @@ from jaxtrunc._numerics.parabola import fall, shifted, vertex_within
 from jaxtrunc._numerics.quadrature import Moments
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.linear_algebra import with_unit_diagonal
-from jaxtrunc._regression.objective import Objective, WhitenedRows
+from jaxtrunc._regression.objective import PSI, Objective, WhitenedRows
 from jaxtrunc._runtime.stages import stage
 
 
@@ -70,7 +70,7 @@ def likelihood_of(
 
 def row_likelihoods(rows: WhitenedRows, parameters: jax.Array) -> RowLikelihoods:
     """Each derivative is a moment over the bounds less that over the observed interval."""
-    alpha, psi = rows.alpha(parameters), parameters[-1]
+    alpha, psi = rows.alpha(parameters), parameters[PSI]
     exists = is_integrable(alpha, psi, rows.lower, rows.upper)
     if not rows.has_scale:
         value, scores, curvature = _in_natural_parameters(rows, exists, alpha, psi, 0)
@@ -99,7 +99,7 @@ def row_likelihoods(rows: WhitenedRows, parameters: jax.Array) -> RowLikelihoods
 
 def imputed(rows: WhitenedRows, parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The mean and variance of each z, given its interval, for a shared sigma."""
-    alpha, psi = rows.alpha(parameters), parameters[-1]
+    alpha, psi = rows.alpha(parameters), parameters[PSI]
     exists = is_integrable(alpha, psi, rows.lower, rows.upper)
     observed = _observed_moments(rows, exists, alpha, psi, 0)
     return observed.first, jnp.maximum(observed.variance, 0)

@@ -13,6 +13,7 @@ from jaxtrunc._base.pytree import select
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.climb import Climb
 from jaxtrunc._regression.likelihood import Likelihood
+from jaxtrunc._regression.objective import PSI
 from jaxtrunc._regression.products import product
 
 
@@ -60,7 +61,7 @@ class LineSearch(NamedTuple):
         there = climb.evaluate(trial, with_information=self.here.information is not None)
         moved = self._replace(point=trial, here=there, fraction=jnp.ones_like(self.fraction))
         halved = self._replace(fraction=self.fraction / 2)
-        is_accepted = _rises(self.here, there, step, climb.eps) & (trial[-1] >= 0)
+        is_accepted = _rises(self.here, there, step, climb.eps) & (trial[PSI] >= 0)
         return select(is_accepted, moved, halved)._replace(num_steps=self.num_steps + 1)
 
     def along(self, climb: Climb, direction: jax.Array) -> "LineSearch":

@@ -15,7 +15,7 @@ from jaxtrunc._regression.climb import Climb
 from jaxtrunc._regression.convergence import Diagnostics, Verdict, convergence_test
 from jaxtrunc._regression.line_search import LineSearch
 from jaxtrunc._regression.newton_step import NewtonStep, made_positive, newton_step
-from jaxtrunc._regression.objective import WhitenedRows
+from jaxtrunc._regression.objective import PSI, WhitenedRows
 from jaxtrunc._regression.products import product
 from jaxtrunc._runtime.batching import any_lane
 from jaxtrunc._runtime.control_flow import cond, while_loop
@@ -49,9 +49,9 @@ def newton_phase(climb: Climb, point: jax.Array, num_steps: jax.Array) -> Newton
 
 def _diagnose(climb: Climb, search: LineSearch) -> Diagnostics:
     """The next step, and the measures of this point."""
-    psi, (_, gradient, information) = search.point[-1], search.here
+    psi, (_, gradient, information) = search.point[PSI], search.here
     # psi stays on the boundary while the gradient does not pull it inside.
-    is_pinned = (psi == 0) & (gradient[-1] <= climb.options.tol)
+    is_pinned = (psi == 0) & (gradient[PSI] <= climb.options.tol)
     newton = newton_step(information, gradient, is_pinned, psi)
     diagnose = (
         _diagnose_with_scale if climb.objective.rows.has_scale else _diagnose_with_shared_sigma
@@ -63,18 +63,18 @@ def _diagnose_with_shared_sigma(
     climb: Climb, search: LineSearch, newton: NewtonStep, is_pinned: jax.Array
 ) -> Diagnostics:
     """The whitening suits every row, so the measures are plain sizes in its units."""
-    rows, psi, gradient = climb.objective.rows, search.point[-1], search.here.gradient
-    free_gradient = gradient.at[-1].set(jnp.where(is_pinned, 0, gradient[-1]))
+    rows, psi, gradient = climb.objective.rows, search.point[PSI], search.here.gradient
+    free_gradient = gradient.at[PSI].set(jnp.where(is_pinned, 0, gradient[PSI]))
     gradient_size, curvature = jnp.abs(free_gradient).max(), newton.pivots.min()
     step = climb.start.restriction.parameter_step(newton.direction)
     change_of_alpha = jnp.abs(rows.alpha(step)).max(initial=0)
     # Where Newton's step is undefined, the climb follows the gradient as far as psi = 0.
-    uphill = gradient.at[-1].max(-psi)
+    uphill = gradient.at[PSI].max(-psi)
     return Diagnostics(
         direction=_unless_undefined(newton.direction, uphill),
         is_pinned=is_pinned,
         gradient_size=gradient_size,
-        step_size=jnp.maximum(change_of_alpha, jnp.abs(step[-1])),
+        step_size=jnp.maximum(change_of_alpha, jnp.abs(step[PSI])),
         step_unit=psi,
         curvature=curvature,
         # For exact values it is concave, and only rounding can make it seem otherwise.
@@ -87,7 +87,7 @@ def _diagnose_with_scale(
     climb: Climb, search: LineSearch, newton: NewtonStep, is_pinned: jax.Array
 ) -> Diagnostics:
     """No whitening can suit the sigma of every row, so the measures have no units."""
-    psi, (_, gradient, information) = search.point[-1], search.here
+    psi, (_, gradient, information) = search.point[PSI], search.here
     curvature = (newton.pivots / jnp.abs(jnp.diag(information))).min()
     is_not_concave = ~(curvature > tolerances.CURVATURE_ROUNDINGS * climb.eps)
     uphill = cond(
@@ -118,11 +118,11 @@ def _unless_undefined(direction: jax.Array, fallback: jax.Array) -> jax.Array:
 
 def _change_of_log_density(rows: WhitenedRows, parameters: jax.Array, step: jax.Array) -> jax.Array:
     """How much a step changes each row's log-density, across that row's own spread."""
-    alpha, psi, r = rows.alpha(parameters), parameters[-1], jnp.exp(rows.log_r(parameters))
+    alpha, psi, r = rows.alpha(parameters), parameters[PSI], jnp.exp(rows.log_r(parameters))
     mode = vertex_within(alpha, psi, rows.lower, rows.upper)
     # The spread is set by the slope at the mode, by the curvature or by the bounds.
     slope, width = jnp.abs(alpha + 2 * psi * mode), rows.upper - rows.lower
     spread = 1 / (r * slope + jnp.sqrt(r * psi) + 1 / width)
-    change_of_slope = jnp.abs(rows.alpha(step) + 2 * step[-1] * mode)
-    change = r * spread * (change_of_slope + jnp.abs(step[-1]) * spread)
+    change_of_slope = jnp.abs(rows.alpha(step) + 2 * step[PSI] * mode)
+    change = r * spread * (change_of_slope + jnp.abs(step[PSI]) * spread)
     return jnp.where(rows.share > 0, change + jnp.abs(rows.log_r(step)), 0)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.linear_algebra import eigh, inverse_cholesky, solve_factored
+from jaxtrunc._regression.objective import PSI
 from jaxtrunc._regression.products import product
 
 
@@ -34,12 +35,12 @@ def newton_step(
         is_pinned: Whether psi stays where it is.
         psi: If given, the step stops at psi = 0, and the other parameters are the best for that.
     """
-    inverse_factor = inverse_cholesky(information[:-1, :-1])
-    at_fixed_psi = solve_factored(inverse_factor, gradient[:-1])
-    per_psi = solve_factored(inverse_factor, information[:-1, -1])
+    inverse_factor = inverse_cholesky(information[:PSI, :PSI])
+    at_fixed_psi = solve_factored(inverse_factor, gradient[:PSI])
+    per_psi = solve_factored(inverse_factor, information[:PSI, PSI])
     # What remains is an equation in psi alone, whose curvature is the Schur complement.
-    psi_curvature = information[-1, -1] - product(information[-1, :-1], per_psi)
-    psi_slope = gradient[-1] - product(per_psi, gradient[:-1])
+    psi_curvature = information[PSI, PSI] - product(information[PSI, :PSI], per_psi)
+    psi_slope = gradient[PSI] - product(per_psi, gradient[:PSI])
     # With the size of the curvature, the step runs uphill even where that is negative.
     psi_step = psi_slope / jnp.where(is_pinned, 1, jnp.abs(psi_curvature))
     psi_step = jnp.where(is_pinned, 0, psi_step)

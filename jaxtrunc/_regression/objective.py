@@ -22,6 +22,11 @@ from jaxtrunc._runtime.slices import Slice
 
 T = TypeVar("T")
 
+# The index of psi among the k parameters, so `[:PSI]` takes all the others.
+PSI = -1
+# The whitening makes the least-squares fit the standard normal, which has this psi.
+PSI_OF_LEAST_SQUARES = 0.5
+
 # A row without weight may lie anywhere, so its log r is cut off here to keep its terms finite.
 _LARGEST_UNWEIGHTED_LOG_R = 20
 
@@ -73,7 +78,7 @@ class WhitenedRows:
 
     def log_r(self, parameters: jax.Array) -> jax.Array:
         """This needs scale covariates."""
-        gamma = parameters[len(self.design) : -1]
+        gamma = parameters[len(self.design) : PSI]
         log_r = -2 * product(jnp.pad(gamma, (int(self.shares_design), 0)), self._designs[1])
         limit = _LARGEST_UNWEIGHTED_LOG_R
         return jnp.where(self.share > 0, log_r, jnp.clip(log_r, -limit, limit))

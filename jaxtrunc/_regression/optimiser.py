@@ -15,7 +15,7 @@ from jaxtrunc._regression.convergence import Verdict, status_of
 from jaxtrunc._regression.lbfgs import lbfgs_phase
 from jaxtrunc._regression.line_search import LineSearch
 from jaxtrunc._regression.newton import newton_phase
-from jaxtrunc._regression.objective import Objective
+from jaxtrunc._regression.objective import PSI, Objective
 from jaxtrunc._regression.products import product
 from jaxtrunc._regression.regression import Options
 from jaxtrunc._runtime.stages import stage
@@ -45,7 +45,7 @@ def maximise(objective: Objective, start: Start, options: Options) -> Maximum:
 def _after_last_step(search: LineSearch, verdict: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The point and its value. At a maximum the next step is known, and squares the error."""
     polished = search.point + search.direction
-    stays_inside = (verdict == int(Verdict.MAXIMUM)) & (polished[-1] > 0)
+    stays_inside = (verdict == int(Verdict.MAXIMUM)) & (polished[PSI] > 0)
     is_taken = stays_inside | (verdict == int(Verdict.MAXIMUM_ON_BOUNDARY))
     gain = product(search.here.gradient, search.direction) / 2
     return select(is_taken, (polished, search.here.value + gain), (search.point, search.here.value))

@@ -14,7 +14,7 @@ from jaxtrunc._distributions.parameters import Natural
 from jaxtrunc._regression.climb import Maximum
 from jaxtrunc._regression.covariance import covariance_of
 from jaxtrunc._regression.implicit import as_maximum_of
-from jaxtrunc._regression.objective import Objective
+from jaxtrunc._regression.objective import PSI, Objective
 from jaxtrunc._regression.preparation import Preparation
 from jaxtrunc._regression.products import product
 from jaxtrunc._regression.regression import Options
@@ -98,21 +98,21 @@ def estimates_at(
     centre, scale_basis = whitening.scale_centre_and_basis()
 
     def natural_at(parameters: jax.Array) -> Natural:
-        return Natural(trend, whitening.scale, product(basis, parameters[:p]), parameters[-1])
+        return Natural(trend, whitening.scale, product(basis, parameters[:p]), parameters[PSI])
 
     def vector_at(parameters: jax.Array) -> jax.Array:
-        slopes = product(scale_basis, parameters[p:-1])
+        slopes = product(scale_basis, parameters[p:PSI])
         return Quantities.of(natural_at(parameters), slopes, centre).as_vector()
 
     identity = jnp.eye(k, dtype=n.dtype)
-    parameters = jnp.where(has_estimates(status), maximum.parameters, identity[-1])
+    parameters = jnp.where(has_estimates(status), maximum.parameters, identity[PSI])
     # A psi that is held has no error, and passes none on to the other estimates.
     is_free = (np.arange(k) < k - 1) | ~options.is_zero
     jacobian = jnp.where(is_free[None], jax.jacfwd(vector_at)(parameters), 0)
     is_known = converged & is_free[None] & is_free[:, None]
     information = jnp.where(is_known, n * maximum.information, identity)
     # On the boundary only the natural parameters have errors.
-    is_defined = converged & ((np.arange(2 * k + 1) < k) | (parameters[-1] > 0))
+    is_defined = converged & ((np.arange(2 * k + 1) < k) | (parameters[PSI] > 0))
     covariance, stderr = covariance_of(jacobian, information, variance, is_defined)
 
     order, natural = _padding_last(objective), natural_at(parameters)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._regression.likelihood import Likelihood
+from jaxtrunc._regression.objective import PSI
 from jaxtrunc._regression.products import product
 
 
@@ -25,7 +26,7 @@ class Restriction(NamedTuple):
 
     def holding_psi(self, holds: Any = True) -> "Restriction":
         """With psi held at that of the offset, too."""
-        return self._replace(matrix=self.matrix.at[-1].set(jnp.where(holds, 0, self.matrix[-1])))
+        return self._replace(matrix=self.matrix.at[PSI].set(jnp.where(holds, 0, self.matrix[PSI])))
 
     def parameters(self, coordinates: jax.Array) -> jax.Array:
         return self.offset + self.parameter_step(coordinates)

@@ -13,7 +13,7 @@ from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import Status, first_status, is_converged
 from jaxtrunc._regression.climb import Maximum, Start
 from jaxtrunc._regression.likelihood import imputed
-from jaxtrunc._regression.objective import Objective, WhitenedRows
+from jaxtrunc._regression.objective import PSI, Objective, WhitenedRows
 from jaxtrunc._regression.observations import observe
 from jaxtrunc._regression.optimiser import maximise
 from jaxtrunc._regression.preparation import LEAST_SPREAD
@@ -113,6 +113,6 @@ def _whitening_at(
     residual = mean - product(coefficients, rows.design)
     ratio = jnp.sqrt((share * (residual**2 + variance)).sum())
     trend = whitening.trend + whitening.scale * product(whitening.basis, coefficients)
-    alpha, psi = parameters[:-1], parameters[-1]
+    alpha, psi = parameters[:PSI], parameters[PSI]
     carried = ratio * jnp.append(alpha + 2 * psi * coefficients, psi * ratio)
     return whitening._replace(trend=trend, scale=whitening.scale * ratio), carried

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxtrunc._regression.climb import Start
 from jaxtrunc._regression.linear_algebra import inverse_cholesky, solve_factored, with_unit_diagonal
-from jaxtrunc._regression.objective import Objective, WhitenedRows
+from jaxtrunc._regression.objective import PSI, PSI_OF_LEAST_SQUARES, Objective, WhitenedRows
 from jaxtrunc._regression.products import gram, product
 from jaxtrunc._runtime.control_flow import while_loop
 from jaxtrunc._runtime.stages import stage
@@ -36,15 +36,16 @@ def shared_sigma_start(objective: Objective, is_zero: bool) -> Start:
 
 def least_squares_start(objective: Objective) -> jax.Array:
     """The whitening makes least squares the standard normal: psi is a half, and the rest zero."""
-    return jnp.zeros(objective.num_parameters, objective.rows.share.dtype).at[-1].set(0.5)
+    zeros = jnp.zeros(objective.num_parameters, objective.rows.share.dtype)
+    return zeros.at[PSI].set(PSI_OF_LEAST_SQUARES)
 
 
 def from_shared_sigma(objective: Objective, shared: jax.Array, is_zero: jax.Array) -> jax.Array:
     """The same model, with scale coefficients of zero. Near its boundary those are ill defined."""
     gamma = jnp.zeros(objective.num_parameters - shared.size, shared.dtype)
-    parameters = jnp.concatenate([shared[:-1], gamma, shared[-1:]])
+    parameters = jnp.concatenate([shared[:PSI], gamma, shared[PSI:]])
     return jnp.where(
-        is_zero | (shared[-1] > _LEAST_PSI), parameters, least_squares_start(objective)
+        is_zero | (shared[PSI] > _LEAST_PSI), parameters, least_squares_start(objective)
     )
 
 
@@ -69,7 +70,7 @@ def _moment_estimate(objective: Objective) -> jax.Array:
     matrix, target = objective.rows.reduce(equations)
     matrix = with_unit_diagonal(matrix, objective.is_padding)
     estimate = solve_factored(inverse_cholesky(matrix), target)
-    is_plausible = (estimate[-1] > _LEAST_PSI) & (jnp.abs(estimate) < _LARGEST_PARAMETER).all()
+    is_plausible = (estimate[PSI] > _LEAST_PSI) & (jnp.abs(estimate) < _LARGEST_PARAMETER).all()
     return jnp.where(is_plausible, estimate, least_squares_start(objective))
 
 

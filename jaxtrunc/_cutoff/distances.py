@@ -1,166 +1,106 @@
 """The scan's distance for many nested tails, and the smallest without computing them all.
 
-For continuous data it is max |F(x_i) - (i - 1) / n|, as in Clauset, Shalizi and Newman (2009). That
-looks only just before each step of the sample, and so is not the Kolmogorov-Smirnov statistic of
-`goodness_of_fit`. For counts it is the largest gap between the two distribution functions.
+A tail's distance is its largest gap from its fit, over its values. `tail_fits` defines the gap.
 """
 
-import contextlib
-from typing import Any
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.family import Family
 from jaxtrunc._cutoff.frequency_table import FrequencyTable
-from jaxtrunc._distributions.counts import Counts
-from jaxtrunc._distributions.families import TruncatedNormal
-from jaxtrunc._distributions.parameters import Natural
-from jaxtrunc._fit.estimate import FEW_FITS, Request, are_few_and_quick, estimate
-from jaxtrunc._fit.result import Fit, fitted_parameters, standardised
-from jaxtrunc._runtime.blocks import blockwise, in_blocks_of
+from jaxtrunc._cutoff.tail_fits import FittedTails, fitted_tails, upper_in_y
+from jaxtrunc._fit.result import Fit
 
-# The numbers of tails and of points differ from call to call, so a scan and its simulations take
-# fixed blocks. A bootstrap of about 1,000 replicates shares the program for the tails.
-_TAILS_PER_BLOCK, _POINTS_PER_BLOCK = FEW_FITS, 8192
-# More tails than this in one call are worth larger blocks, and a program of their own.
-_MANY_TAILS = 2**18
+# Multiples of this irrational number, modulo one, never repeat and are spread evenly.
+_GOLDEN_FRACTION = (5**0.5 - 1) / 2
 
 
-class TailDistances:
-    """Candidate i is the fit, with `parameters[i]`, of the table from `rows[i]` up to y = `top`.
+class LargestGaps(NamedTuple):
+    """The distance of each of some candidates, and the row of the table at which it is reached."""
 
-    The parameters are those of `parameters_of`, or just the rates of exponentials.
+    distance: np.ndarray
+    row: np.ndarray
+
+
+class TailDistances(NamedTuple):
+    """The candidates of one or many samples, numbered in the order of their rows.
+
+    Attributes:
+        table: The samples.
+        rows: The row at which each candidate's tail starts, of shape (candidates,).
+        tails: The fit of each candidate's tail.
     """
 
-    def __init__(
-        self, table: FrequencyTable, rows: np.ndarray, top: float, parameters: Any
-    ) -> None:
-        is_continuous = isinstance(parameters, Natural)
-        if is_continuous and ((parameters.psi == 0) & (parameters.alpha > 0)).all():
-            parameters = parameters.alpha.astype(np.float64) / parameters.scale
-        if isinstance(parameters, Counts) and top == np.inf:
-            parameters = parameters._replace(core=parameters.core.replace(form="open"))
-        self.table, self.rows, self.top, self.parameters = table, rows, top, parameters
+    table: FrequencyTable
+    rows: np.ndarray
+    tails: FittedTails
 
     @classmethod
     def of_fits(cls, table: FrequencyTable, rows: np.ndarray, fits: Fit) -> "TailDistances":
-        """For one sample, with the fit at each of these rows."""
-        return cls(table, rows, upper_in_y(table, fits), parameters_of(fits))
+        """Return the candidates of one sample, given the fit at each of these rows."""
+        return cls(table, rows, fitted_tails(fits, upper_in_y(table, fits)))
 
-    def distances(self, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The largest gap of each candidate, and the row where it is."""
+    def largest_gaps(self, candidates: np.ndarray) -> LargestGaps:
+        """Measure each of these candidates at every row of its tail."""
         first = self.rows[candidates]
         sizes = self.table.end[first] - first
+        # The tails are laid end to end, and `starts` says where each begins among the points.
         starts = np.cumsum(sizes) - sizes
         points = np.arange(sizes.sum()) + np.repeat(first - starts, sizes)
         gaps = self._gaps(np.repeat(candidates, sizes), points)
         worst = _first_minimum(-gaps, starts)
-        return gaps[worst], points[worst]
+        return LargestGaps(gaps[worst], points[worst])
 
     def minimise(self, is_fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The best fitted candidate in each sample that has any, and its distance.
+        """Return the best fitted candidate of each sample that has any, and its distance.
 
-        It is exact, by branch and bound: a gap at any point bounds the distance.
+        The answer is exact, by branch and bound, since the gap at any row is a lower bound on the
+        distance. Each round raises the bounds by probing a few rows, measures in full each sample's
+        candidate with the least bound, and drops those whose bound exceeds the best distance.
         """
+        # `live`, `sample` and `bound` have an entry for each candidate that may still be the best.
         live = np.flatnonzero(is_fitted)
         ends, sample = np.unique(self.table.end[self.rows[live]], return_inverse=True)
-        best, least = np.full(ends.size, -1), np.full(ends.size, np.inf)
-        bound, worst, phase = np.zeros(live.size), ends - 1, 0.5
+        bound = np.zeros(live.size)
+        # `ends` and these three have an entry for each sample.
+        best, least, worst_row = np.full(ends.size, -1), np.full(ends.size, np.inf), ends - 1
+        phase = 0.5
         while live.size:
-            first = self.rows[live]
-            starts = np.flatnonzero(np.diff(sample, prepend=-1))
-            # As candidates drop out, the rest get the probes that they leave.
-            probes = max(1, int((ends[sample] - first).mean() * starts.size / live.size / 2))
-            spread = (np.arange(probes)[:, None] + phase) / probes
-            points = first + ((ends[sample] - first) * spread).astype(int)
+            first, starts = self.rows[live], np.flatnonzero(np.diff(sample, prepend=-1))
+            probes = _probes(first, ends[sample] - first, starts.size, phase)
             # Neighbouring candidates fit alike, so they tend to be worst at the same value.
-            points = np.vstack([points, np.maximum(worst[sample], first)])
-            bound = np.maximum(bound, self._gaps(live, points).max(0))
+            probes = np.vstack([probes, np.maximum(worst_row[sample], first)])
+            bound = np.maximum(bound, self._gaps(live, probes).max(0))
+
             chosen = _first_minimum(bound, starts)
             whose, tried = sample[chosen], live[chosen]
-            distance, worst[whose] = self.distances(tried)
+            distance, worst_row[whose] = self.largest_gaps(tried)
             wins = (distance < least[whose]) | ((distance == least[whose]) & (tried < best[whose]))
             best[whose[wins]], least[whose[wins]] = tried[wins], distance[wins]
+
             keep = ~(bound > least[sample])
             keep[chosen] = False
             live, sample, bound = live[keep], sample[keep], bound[keep]
-            phase = (phase + (5**0.5 - 1) / 2) % 1  # never probes the same places again
+            phase = (phase + _GOLDEN_FRACTION) % 1
         return best[best >= 0], least[best >= 0]
 
     def _gaps(self, candidate: np.ndarray, point: np.ndarray) -> np.ndarray:
-        table, first = self.table, self.rows[candidate]
-        inverse_n, from_here, count = 1 / table.n[first], table.n[point], table.counts[point]
-        if isinstance(self.parameters, Counts):  # at the value, and at the integer before it
-            above, own = self._apply(_count_probabilities, candidate, table.x[point])
-            gaps = above + own - from_here * inverse_n, above - (from_here - count) * inverse_n
-        else:  # max |F(x_i) - (i - 1) / n| over the tied values
-            gap = self._above(candidate, table.y[first], table.y[point]) - from_here * inverse_n
-            gaps = gap, gap + np.maximum(count - 1, 0) * inverse_n
-        return np.maximum(*map(np.abs, gaps))
-
-    def _above(self, candidate: np.ndarray, lower: np.ndarray, y: np.ndarray) -> np.ndarray:
-        if isinstance(self.parameters, Natural):
-            dtype = self.parameters.psi.dtype
-            columns = (x.astype(dtype) for x in (lower, np.asarray(self.top), y))
-            return self._apply(_continuous_above, candidate, *columns)
-        # The usual case needs no compiling, and a tenth of the time.
-        rate = np.asarray(self.parameters)[candidate]
-        if self.top == np.inf:
-            return np.exp(rate * (lower - y))
-        return 1 - np.expm1(rate * (lower - y)) / np.expm1(rate * (lower - self.top))
-
-    def _apply(self, function: Any, candidate: np.ndarray, *columns: np.ndarray) -> Any:
-        """To each candidate's parameters and its entry of the columns."""
-        candidate, *arrays = np.broadcast_arrays(candidate, *columns)
-        parameters = jax.tree.map(lambda leaf: leaf[candidate], self.parameters)
-        with in_blocks_of(_POINTS_PER_BLOCK, "full"):
-            return jax.device_get(function(parameters, *arrays))
+        return self.tails.gaps(self.table, candidate, self.rows[candidate], point)
 
 
-def _blocks_for_tails(num_tails: int, request: Request) -> contextlib.AbstractContextManager[None]:
-    if num_tails > _MANY_TAILS:
-        return in_blocks_of(_POINTS_PER_BLOCK, "full")
-    effort = "tiny" if are_few_and_quick(num_tails, request) else "small"
-    return in_blocks_of(_TAILS_PER_BLOCK, effort)
+def _probes(first: np.ndarray, sizes: np.ndarray, num_samples: int, phase: float) -> np.ndarray:
+    """Return evenly spaced rows of each tail, in the shape (probes, tails).
 
-
-def fit_tails(table: FrequencyTable, rows: np.ndarray, family: Family, request: Request) -> Fit:
-    """The fit from each of these rows on."""
-    with _blocks_for_tails(rows.size, request):
-        return estimate(table.summary(rows, family), request._replace(lower=table.x[rows]))
-
-
-def parameters_of(fits: Fit) -> Any:
-    """What `TailDistances` needs of each fit."""
-    with _blocks_for_tails(fits.status.size, Request.of(fits)):
-        return jax.device_get(_counts(fits) if fits.discrete else fitted_parameters(fits))
-
-
-@blockwise()
-def _counts(fits: Fit) -> Counts:
-    return standardised(fits).counts()
-
-
-def upper_in_y(table: FrequencyTable, fits: Fit) -> float:
-    """The upper bound that these fits of one sample share. No value's y may round beyond it."""
-    upper = np.asarray(fits.upper).flat[0].astype(np.float64)
-    return float(max(np.log(upper) if fits.family == "lognormal" else upper, table.y[-1]))
-
-
-def _continuous_above(parameters: Natural, lower: Any, upper: Any, y: Any) -> jax.Array:
-    dist = TruncatedNormal._from_parameters(parameters, lower, upper)
-    return dist.sf(y)
-
-
-@blockwise()
-def _count_probabilities(counts: Counts, k: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return jnp.exp(counts.log_beyond(k)), jnp.exp(counts.log_pmf(k))
+    A sample's tails share about half as many probes as a tail has rows, so each gets more as
+    others drop out. `phase`, from 0 to 1, shifts them by that share of their spacing.
+    """
+    num_probes = max(1, int(sizes.mean() * num_samples / first.size / 2))
+    fractions = (np.arange(num_probes)[:, None] + phase) / num_probes
+    return first + (sizes * fractions).astype(int)
 
 
 def _first_minimum(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """Its index in each stretch. NaN counts as the smallest."""
+    """Return the index of the first minimum between each start and the next. NaN is the least."""
     least = np.repeat(np.minimum.reduceat(values, starts), np.diff(starts, append=values.size))
     places = np.flatnonzero((values == least) | np.isnan(values))
     return places[np.searchsorted(places, starts)]

@@ -1,16 +1,23 @@
 """Scan many samples at once, in the way in which one was scanned."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxtrunc._base.status import is_converged
 from jaxtrunc._cutoff.candidates import candidate_rows, with_fallback_rows
-from jaxtrunc._cutoff.distances import TailDistances, fit_tails, parameters_of, upper_in_y
+from jaxtrunc._cutoff.distances import TailDistances
 from jaxtrunc._cutoff.frequency_table import FrequencyTable
 from jaxtrunc._cutoff.scan import LowerScan
+from jaxtrunc._cutoff.tail_fits import (
+    ExponentialTails,
+    FittedTails,
+    fit_tails,
+    fitted_tails,
+    upper_in_y,
+)
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._fit.estimate import Request
 from jaxtrunc._fit.result import Fit
@@ -30,11 +37,11 @@ def rescan(scan: LowerScan, x: np.ndarray, counts: np.ndarray) -> BestTails:
     table = FrequencyTable.of(x, counts, fit.family)
     limits = scan._limits.rounded(table.x.dtype)
     rows = with_fallback_rows(table, candidate_rows(table, table.x, limits, request), limits)
-    top = upper_in_y(scan._table, fit)
+    upper = upper_in_y(scan._table, fit)
     best, distances = rows, np.zeros(0)
     if rows.size:
-        is_fitted, parameters = _tail_parameters(fit, table, rows, top)
-        best, distances = TailDistances(table, rows, top, parameters).minimise(is_fitted)
+        is_fitted, tails = _fit_candidates(fit, table, rows, upper)
+        best, distances = TailDistances(table, rows, tails).minimise(is_fitted)
         best = rows[best]
 
     whose = np.searchsorted(np.cumsum((counts > 0).sum(1)), table.end[best])
@@ -44,8 +51,8 @@ def rescan(scan: LowerScan, x: np.ndarray, counts: np.ndarray) -> BestTails:
         column[whose] = found
         return column
 
-    tails = jax.device_get(table.summary(best, fit.family))
-    summary = jax.tree.map(lambda leaf: for_each_sample(leaf, 0), tails)
+    found = jax.device_get(table.summary(best, fit.family))
+    summary = jax.tree.map(lambda leaf: for_each_sample(leaf, 0), found)
     smallest = for_each_sample(table.x[best], scan.lower)
     extremes = {"minimum": smallest, "maximum": np.maximum(summary.maximum, smallest)}
     summary = dataclasses.replace(summary, **extremes)
@@ -54,13 +61,13 @@ def rescan(scan: LowerScan, x: np.ndarray, counts: np.ndarray) -> BestTails:
     return BestTails(for_each_sample(distances, np.nan), lower, summary)
 
 
-def _tail_parameters(
-    fit: Fit, table: FrequencyTable, rows: np.ndarray, top: float
-) -> tuple[np.ndarray, Any]:
-    """Whether each has a fit, and its parameters as `TailDistances` takes them."""
-    if Request.of(fit).mode == "zero" and top == np.inf and not fit.discrete:
+def _fit_candidates(
+    fit: Fit, table: FrequencyTable, rows: np.ndarray, upper: float
+) -> tuple[np.ndarray, FittedTails]:
+    """Return whether the tail at each row has a fit, and those fits. `upper` is in y."""
+    if Request.of(fit).mode == "zero" and upper == np.inf and not fit.discrete:
         # To rank plain exponentials, their closed form will do.
         excess = table.y[table.end[rows] - 1] - table.y[rows] + table.mean[rows]
-        return excess > 0, 1 / np.where(excess > 0, excess, 1)
+        return excess > 0, ExponentialTails(1 / np.where(excess > 0, excess, 1), upper)
     fits = fit_tails(table, rows, fit.family, Request.of(fit))
-    return np.asarray(is_converged(np.asarray(fits.status))), parameters_of(fits)
+    return np.asarray(is_converged(np.asarray(fits.status))), fitted_tails(fits, upper)

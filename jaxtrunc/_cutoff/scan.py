@@ -11,8 +11,9 @@ from jaxtrunc._base.pytree import common_shape, is_traced
 from jaxtrunc._base.status import FitError, Status, is_converged, warn
 from jaxtrunc._base.storable import Storable
 from jaxtrunc._cutoff.candidates import Limits, candidate_rows
-from jaxtrunc._cutoff.distances import TailDistances, fit_tails
+from jaxtrunc._cutoff.distances import TailDistances
 from jaxtrunc._cutoff.frequency_table import FrequencyTable, tabulate
+from jaxtrunc._cutoff.tail_fits import fit_tails
 from jaxtrunc._data.arrays import cast
 from jaxtrunc._data.sample import Sample, read_sample
 from jaxtrunc._fit.estimate import Request
@@ -59,7 +60,8 @@ class LowerScan(Storable):
         chosen = np.arange(self.candidates.size)[index]
         rows = np.searchsorted(self._table.x, self.candidates.astype(self._table.x.dtype))
         tails = TailDistances.of_fits(self._table, rows, self.fits)
-        return np.reshape([tails.distances(i)[0] for i in chosen.reshape(-1, 1)], chosen.shape)
+        found = [tails.largest_gaps(candidate).distance for candidate in chosen.reshape(-1, 1)]
+        return np.reshape(found, chosen.shape)
 
 
 def scan_lower(

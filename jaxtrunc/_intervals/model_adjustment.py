@@ -21,8 +21,8 @@ from jaxtrunc._regression.likelihood import Likelihood, evaluate, likelihood_at
 from jaxtrunc._regression.linear_algebra import inverse_cholesky, solve_factored, with_unit_diagonal
 from jaxtrunc._regression.multistart import SearchPlan, find_maximum
 from jaxtrunc._regression.objective import PSI, Objective
-from jaxtrunc._regression.products import product
-from jaxtrunc._regression.regression import Regression
+from jaxtrunc._regression.products import product, quadratic_form
+from jaxtrunc._regression.regression import Options, Regression
 from jaxtrunc._regression.whitening import Whitening, whiten
 from jaxtrunc._runtime.stages import in_stages, stage
 
@@ -41,6 +41,13 @@ class Unrestricted(NamedTuple):
     likelihood: Likelihood
     n: jax.Array
     is_zero: jax.Array
+
+    @classmethod
+    def at(
+        cls, parameters: jax.Array, objective: Objective, n: jax.Array, options: Options
+    ) -> "Unrestricted":
+        """Evaluate the likelihood at the maximum that was found with these options."""
+        return cls(parameters, likelihood_at(objective, parameters), n, options.is_zero)
 
 
 def check_adjustable(source: Source) -> None:
@@ -72,7 +79,7 @@ def model_correction(
     ascent = solve_factored(at_best, normal)
     to_larger_psi = jnp.where(ascent[PSI] < 0, -1.0, 1.0)  # which stays within the family
     least_step = to_larger_psi * least_root(root) * jax.lax.rsqrt(product(normal, ascent)) * ascent
-    is_too_near = ~(_along(information, step) > least_root(root) ** 2)
+    is_too_near = ~(quadratic_form(information, step) > least_root(root) ** 2)
     step, sign = select(is_too_near, (least_step, to_larger_psi), (step, jnp.sign(root)))
 
     halfway, at_end = jax.lax.map(
@@ -83,14 +90,10 @@ def model_correction(
     at_end = _inverse_factor(at_end, unrestricted.is_zero)
     root_of_ratio = (jnp.diag(at_end) / jnp.diag(at_best)).prod()
     u = jnp.abs(product(normal, step)) * root_of_ratio / jnp.linalg.norm(product(at_end, normal))
-    curvatures = _along(information, step), _along(halfway, step)
+    curvatures = quadratic_form(information, step), quadratic_form(halfway, step)
     size = size_of_correction(u, root, unrestricted.n, *curvatures, is_too_near)
     # On the boundary the maximum is not a stationary point, so r is left as it is.
     return jnp.where((unrestricted.parameters[PSI] > 0) | unrestricted.is_zero, sign * size, 0)
-
-
-def _along(information: jax.Array, step: jax.Array) -> jax.Array:
-    return product(step, product(information, step))
 
 
 def _inverse_factor(information: jax.Array, is_zero: jax.Array) -> jax.Array:
@@ -105,10 +108,10 @@ def adjusted_p_value(
     regression: Regression, whitening: Whitening, maximum: Maximum, statistic: jax.Array
 ) -> jax.Array:
     """For psi = 0 against psi > 0, given a regression's maximum over psi >= 0."""
-    objective, n, *_ = whiten(regression, whitening, maximum.status)
-    null = find_maximum(objective, regression.with_psi_zero(True).options, SearchPlan(is_zero=True))
-    best = maximum.parameters
-    unrestricted = Unrestricted(best, likelihood_at(objective, best), n, regression.options.is_zero)
+    whitened = whiten(regression, whitening, maximum.status)
+    objective, options_at_zero = whitened.objective, regression.with_psi_zero(True).options
+    null = find_maximum(objective, options_at_zero, SearchPlan(is_zero=True))
+    unrestricted = Unrestricted.at(maximum.parameters, objective, whitened.n, regression.options)
     return _p_value(objective, unrestricted, null, statistic)
 
 

@@ -27,7 +27,7 @@ from jaxtrunc._regression.likelihood import Likelihood, likelihood_at
 from jaxtrunc._regression.newton_step import newton_step
 from jaxtrunc._regression.objective import PSI, Objective, WhitenedRows
 from jaxtrunc._regression.optimiser import maximise
-from jaxtrunc._regression.products import product
+from jaxtrunc._regression.products import product, quadratic_form
 from jaxtrunc._regression.regression import Regression
 from jaxtrunc._regression.whitening import Whitening, whiten
 from jaxtrunc._runtime.stages import in_stages, repeat_stages, stage, stages_for_each
@@ -67,7 +67,8 @@ def model_profile_ends(
     is_adjusted: bool,
 ) -> tuple[jax.Array, jax.Array]:
     """Both ends, for entry `index` of that kind. `status` is the fit's."""
-    objective, n, *_ = whiten(regression, whitening, status)
+    whitened = whiten(regression, whitening, status)
+    objective, n = whitened.objective, whitened.n
     best, options = maximum.parameters, regression.options
     if kind in _KINDS_OF_SPREAD:
         if objective.rows.has_scale:
@@ -76,7 +77,7 @@ def model_profile_ends(
         held = _hold_psi(best, whitening.scale)
     else:
         held = _hold_coefficient(whitening, index, kind, regression.family)
-    unrestricted = Unrestricted(best, likelihood_at(objective, best), n, options.is_zero)
+    unrestricted = Unrestricted.at(best, objective, n, options)
     profile = _profile_of(held, unrestricted, maximum, objective.is_usable)
 
     def try_position(trial: _OneEnd) -> _OneEnd:
@@ -191,7 +192,7 @@ def _root(profile: _Profile, position: jax.Array, found: Maximum, there: Likelih
 
 def _fall_of_likelihood(unrestricted: Likelihood, there: Likelihood, step: jax.Array) -> jax.Array:
     """Over a short step the values are equal to rounding, so integrate the gradient."""
-    first, last = (product(step, product(x.information, step)) for x in (unrestricted, there))
+    first, last = (quadratic_form(x.information, step) for x in (unrestricted, there))
     # This is the trapezium rule, with its first correction from the curvature at each end.
     integrated = -product(unrestricted.gradient + there.gradient, step) / 2 - (last - first) / 12
     is_short = jnp.maximum(jnp.abs(first), jnp.abs(last)) < 2 * jnp.finfo(step.dtype).eps ** 0.5

@@ -75,14 +75,27 @@ def find_position(
 
         maximum, motion = jax.jvp(maximum_at, (position,), (jnp.ones_like(position),))
         point = fit.at(*maximum)
-        fall, rate = -fit.n * gain(best, point), -fit.n * slope_along(point, *motion)
-        root = signed_root(fall, rate, position, held.axis)._replace(is_verified=jnp.isfinite(t))
+        root = root_at_point(fit, best, point, motion, position, held.axis)
+        root = root._replace(is_verified=jnp.isfinite(t))
         if not is_adjusted:
             return root, t
         shift = fit_correction(fit, best, point, line.gradient, root.value)
         return root._replace(value=root.value + jnp.where(is_stationary, shift, 0)), t
 
     return find_end(root_at, held.axis, target, held.start, fit.is_usable, is_adjusted)
+
+
+def root_at_point(
+    fit: Standardised,
+    best: Point,
+    point: Point,
+    motion: Parameters,
+    position: jax.Array,
+    axis: Axis,
+) -> SignedRoot:
+    """Return r at a point that moves by `motion` for each unit of the position."""
+    fall, rate = -fit.n * gain(best, point), -fit.n * slope_along(point, *motion)
+    return signed_root(fall, rate, position, axis)
 
 
 def least_psi(fit: Standardised) -> jax.Array:

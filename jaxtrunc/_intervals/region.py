@@ -11,10 +11,16 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.pytree import broadcast
 from jaxtrunc._fit.standardised import Standardised
-from jaxtrunc._intervals.end_search import Axis, SignedRoot, both_sides, find_end, signed_root
+from jaxtrunc._intervals.end_search import Axis, SignedRoot, both_sides, find_end
 from jaxtrunc._intervals.lines import highest_on, moved
-from jaxtrunc._intervals.profile import find_position, hold_alpha, hold_psi, least_psi
-from jaxtrunc._solver.likelihood import Parameters, Point, gain, slope_along
+from jaxtrunc._intervals.profile import (
+    find_position,
+    hold_alpha,
+    hold_psi,
+    least_psi,
+    root_at_point,
+)
+from jaxtrunc._solver.likelihood import Parameters, Point
 
 
 class Region(NamedTuple):
@@ -61,8 +67,7 @@ class Region(NamedTuple):
 
         def root_at(length: jax.Array, _: None) -> tuple[SignedRoot, None]:
             point = fit.at(*moved(self.centre, ray, length))
-            fall, rate = -fit.n * gain(self.best, point), -fit.n * slope_along(point, *ray)
-            return signed_root(fall, rate, length, axis), None
+            return root_at_point(fit, self.best, point, ray, length, axis), None
 
         length = find_end(root_at, axis, self.deviate, None, fit.is_usable)
         alpha, psi = moved(self.centre, ray, length)

@@ -32,7 +32,7 @@ def model_fit(estimates: Estimates, model: Model, covariance_type: str) -> Model
         "_mode": "zero" if model.options.is_zero else "nonnegative",
         "covariance_type": covariance_type,
     }
-    if len(model.scale_names) == 1:
+    if model.num_scale_covariates == 0:
         return ModelFit(**fields, stderr=ModelStandardErrors(**_shared_fields(stderr)))
     return ScaledModelFit(
         **fields,
@@ -49,7 +49,7 @@ def _shared_fields(quantities: Quantities) -> dict[str, jax.Array]:
 
 
 def _without_padding(estimates: Estimates, model: Model) -> Estimates:
-    p, q = len(model.names), len(model.scale_names) - 1
+    p, q = len(model.names), model.num_scale_covariates
 
     def first(array: jax.Array, count: int, num_axes: int = 1) -> jax.Array:
         if array.shape[-1] == count:

@@ -31,12 +31,22 @@ class Model(NamedTuple):
     options: Options
     rounding: Rounding
 
+    @property
+    def num_covariates(self) -> int:
+        """How many covariates the mean has, without its intercept."""
+        return len(self.names) - self.has_intercept
+
+    @property
+    def num_scale_covariates(self) -> int:
+        """How many covariates log sigma has, without its intercept."""
+        return len(self.scale_names) - 1
+
     def regression(self, rows: Rows, like: Whitening | None = None) -> Regression:
         """The numerical task, without names and at a standard size, or at that of `like`."""
         regression = Regression(
             rows=rows,
-            num_covariates=np.int32(len(self.names) - self.has_intercept),
-            num_scale_covariates=np.int32(len(self.scale_names) - 1),
+            num_covariates=np.int32(self.num_covariates),
+            num_scale_covariates=np.int32(self.num_scale_covariates),
             options=self.options.as_arrays(jax.dtypes.canonicalize_dtype(rows.left.dtype)),
             family=self.family,
             form=self.form,

@@ -27,7 +27,7 @@ def quantile_residuals(
     counts = np.asarray(row_weights(rows), float)
     dist, ends = (
         row_distributions(fit, rows),
-        (rows.left, rows.left if rows.right is None else rows.right),
+        (rows.left, rows.right_ends),
     )
     copies = (
         np.ceil(counts * min(1, _MOST_COPIES / counts.sum()))

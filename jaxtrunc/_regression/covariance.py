@@ -43,8 +43,13 @@ def number_clusters(labels: jax.Array) -> jax.Array:
     return jnp.unique(labels, return_inverse=True, size=labels.size)[1]
 
 
+def clusters_with_weight(clusters: jax.Array, weights: jax.Array) -> jax.Array:
+    """Return whether each of the n possible cluster numbers has any weight."""
+    return jax.ops.segment_sum(weights, clusters, clusters.size) > 0
+
+
 def count_clusters(clusters: jax.Array, weights: jax.Array) -> jax.Array:
-    return (jax.ops.segment_sum(weights, clusters, clusters.size) > 0).sum()
+    return clusters_with_weight(clusters, weights).sum()
 
 
 def covariance_of(

@@ -53,7 +53,7 @@ def observe(regression: Regression) -> Observations:
     if rows.where is not None:
         is_sound &= rows.where
     least = no_lower_bound(family)
-    given = (rows.left, rows.left if rows.right is None else rows.right, rows.lower, rows.upper)
+    given = (rows.left, rows.right_ends, rows.lower, rows.upper)
     left, right, lower, upper = select(is_sound, given, (1.0, 1.0, least, jnp.inf))
     has_left, has_right, width = left > least, right < jnp.inf, None
     if rows.right is not None:

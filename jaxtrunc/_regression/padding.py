@@ -38,7 +38,7 @@ def at_standard_size(regression: Regression, like: Whitening | None = None) -> R
         like: A whitening of the same rows. They get as many columns as it has.
     """
     rows, size = regression.rows, regression.rows.left.size
-    is_padded = size <= LAST_DOUBLED and is_on_host(rows)
+    is_padded = _is_worth_padding(rows)
     if like is not None:
         rows = _widened(rows, like.trend.size - regression.has_intercept, like.num_scale_columns)
     elif is_padded:
@@ -61,9 +61,9 @@ def at_standard_size(regression: Regression, like: Whitening | None = None) -> R
 
 def with_standard_rows(rows: Rows) -> Rows:
     """The rows that `at_standard_size` gives, but with no more columns."""
-    size = rows.left.size
-    if size > LAST_DOUBLED or not is_on_host(rows):
+    if not _is_worth_padding(rows):
         return rows
+    size = rows.left.size
     return with_masked_padding(rows, size, standard_length(size, _FEWEST_ROWS), axis=0)
 
 
@@ -74,6 +74,11 @@ def without_added_columns(regression: Regression, width: int, scale_width: int) 
         covariates=of_mean[:, :width],
         scale_covariates=None if of_scale is None else of_scale[:, :scale_width],
     )
+
+
+def _is_worth_padding(rows: Rows) -> bool:
+    """Only rows on the host are padded, and not so many that it would cost more than it saves."""
+    return rows.left.size <= LAST_DOUBLED and is_on_host(rows)
 
 
 def _standard_width(num_covariates: int, num_rows: int) -> int:

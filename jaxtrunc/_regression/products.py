@@ -12,6 +12,11 @@ def product(left: jax.Array, right: jax.Array) -> jax.Array:
     return jnp.matmul(left, right, precision="highest")
 
 
+def quadratic_form(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """Return v' A v. For an information, that is the curvature along the step v."""
+    return product(vector, product(matrix, vector))
+
+
 def weighted_products(left: jax.Array, weight: jax.Array, right: jax.Array) -> jax.Array:
     """`left @ diag(weight) @ right.T`.
 

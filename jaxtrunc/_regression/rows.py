@@ -27,13 +27,18 @@ class Rows(NamedTuple):
     scale_covariates: Array | None = None
     clusters: Array | None = None
 
+    @property
+    def right_ends(self) -> Array:
+        """The right end of each row, which for an exact value is the value."""
+        return self.left if self.right is None else self.right
+
 
 def admit_rounded(rows: Rows, rounding: Rounding) -> Rows:
     """Move each bound out to the values that only rounding has put beyond it."""
     if rounding == Rounding():
         return rows
     used = row_weights(rows) != 0
-    smallest = jnp.where(used, rows.left if rows.right is None else rows.right, jnp.inf)
+    smallest = jnp.where(used, rows.right_ends, jnp.inf)
     largest = jnp.where(used, rows.left, -jnp.inf)
     lower, upper = rounding.admit(
         jnp.asarray(rows.lower),

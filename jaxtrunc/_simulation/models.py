@@ -16,7 +16,7 @@ from jaxtrunc._model.assembly import model_fit
 from jaxtrunc._model.context import Model
 from jaxtrunc._model.refitting import is_other_data, row_distributions, source_of
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._regression.covariance import number_clusters
+from jaxtrunc._regression.covariance import clusters_with_weight, number_clusters
 from jaxtrunc._regression.estimate import estimate
 from jaxtrunc._regression.padding import with_standard_rows, without_added_columns
 from jaxtrunc._regression.regression import Regression
@@ -28,7 +28,7 @@ from jaxtrunc._runtime.placement import fetch, is_on_host, numpy_views
 from jaxtrunc._simulation.fitted_data import Data
 from jaxtrunc._simulation.hypothesis import HypothesisTest
 from jaxtrunc._simulation.multinomial import multinomial
-from jaxtrunc._simulation.refusals import refuse_if, refused
+from jaxtrunc._simulation.refusals import is_fractional_total, refuse_if, refused
 from jaxtrunc._simulation.replicates import Chunk, Cost, Simulation
 
 # A row of a refit costs about as much as this many plain draws.
@@ -53,7 +53,7 @@ def bootstrap_of_a_model(fit: ModelFit, data: Data | None) -> Simulation:
     message = "These are not the data that were fitted. Pass the same ones."
     fit = refused(fit, is_other, Status.WRONG_DATA, message)
     n = numpy_views(fit.n)
-    is_fractional = (abs(n - n.round()) > 1e-6 * n) & (rows.clusters is None)
+    is_fractional = is_fractional_total(n) & (rows.clusters is None)
     message = "Resampling draws n rows, so the weights must sum to a whole number."
     fit = refused(fit, is_fractional, Status.BAD_WEIGHTS, message)
     return _ResampledRows(fit, model.regression(rows), rows.left.size, model)
@@ -123,7 +123,7 @@ class _Refits(Simulation):
         if is_on_host(self, samples) and not is_inside_jit() and chunk.count <= _MOST_ONE_BY_ONE:
             return self.measure(samples, one_by_one(self.refit, np.asarray(samples)))
         # A batch has a program of its own, which added columns would only slow down.
-        counts = len(self.model.names) - self.model.has_intercept, len(self.model.scale_names) - 1
+        counts = self.model.num_covariates, self.model.num_scale_covariates
         narrow = dataclasses.replace(
             self, regression=without_added_columns(self.regression, *counts)
         )
@@ -155,7 +155,7 @@ def _resampled_weights(rows: Rows, status: jax.Array, chunk: Chunk) -> jax.Array
         return multinomial(chunk.key, jnp.round(weights.sum()), weights, chunk.size)
     # The draws must not depend on the labels of masked rows, which a pickle does not keep.
     ids = number_clusters(jnp.where(weights > 0, rows.clusters, 0))
-    exists = (jax.ops.segment_sum(weights, ids, ids.size) > 0).astype(weights.dtype)
+    exists = clusters_with_weight(ids, weights).astype(weights.dtype)
     counts = multinomial(chunk.key, exists.sum(), exists, chunk.size)
     return counts[:, ids] * weights[None]
 

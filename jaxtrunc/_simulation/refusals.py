@@ -16,6 +16,9 @@ from jaxtrunc._runtime.placement import numpy_views
 
 FitType = TypeVar("FitType", Fit, ModelFit)
 
+# The total weight of a model or a scan counts as whole if it is within this share of an integer.
+_WHOLE_TOLERANCE = 1e-6
+
 
 def refuse_if(is_wrong: Any, message: str) -> None:
     """Raise for concrete groups. Traced ones are the caller's to mark."""
@@ -46,6 +49,11 @@ def with_whole_size(fit: Fit) -> Fit:
         f"Simulation draws n values, so the weights must sum to a whole number, at least {least}."
     )
     return refused(fit, is_wrong, Status.BAD_WEIGHTS, message)
+
+
+def is_fractional_total(n: Any) -> Any:
+    """Return whether the total weight of a model or a scan is no whole number."""
+    return abs(n - n.round()) > _WHOLE_TOLERANCE * n
 
 
 def largest_of_converged(values: jax.Array, fit: Fit) -> jax.Array:

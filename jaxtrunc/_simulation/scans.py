@@ -22,6 +22,7 @@ from jaxtrunc._simulation.order_statistics import (
     distribution_to_draw,
     next_value,
 )
+from jaxtrunc._simulation.refusals import is_fractional_total
 from jaxtrunc._simulation.replicates import VALUES_PER_CHUNK, Chunk, Cost, Simulation
 from jaxtrunc._simulation.statistic import Statistic
 
@@ -61,7 +62,7 @@ def _check_scanned(scan: LowerScan, data: Data | None) -> None:
                 "These are not the data that were scanned. Pass all of them, with the same "
                 "weights= and where=."
             )
-    if abs(table.n[0] - round(table.n[0])) > 1e-6 * table.n[0]:
+    if is_fractional_total(table.n[0]):
         raise ValueError("Simulation draws n values, so the weights must sum to a whole number.")
 
 
@@ -119,7 +120,7 @@ class _BodyAndTail(_Rescanned):
     def cost(self) -> Cost:
         body, in_tail = self._rows_in_body, self.scan._table.n[self._rows_in_body]
         if self.fit.discrete:
-            in_tail = float(cost_of_fold(self.fit, _REMEDY).draws) / DRAWS_PER_STEP
+            in_tail = _steps_to_draw(self.fit)
         return self._cost(body + in_tail)
 
     def draw(self, chunk: Chunk) -> _DrawnSamples:
@@ -155,9 +156,13 @@ def _continuous_tails(fit: Fit, generator: np.random.Generator, n: np.ndarray) -
     return _DrawnSamples(np.where(used, np.sort(x), 1), used)
 
 
+def _steps_to_draw(fit: Fit) -> float:
+    """Return about the most distinct counts in a drawn tail. Each takes one step to draw."""
+    return float(cost_of_fold(fit, _REMEDY).draws) / DRAWS_PER_STEP
+
+
 def _tails_of_counts(fit: Fit, generator: np.random.Generator, n: np.ndarray) -> _DrawnSamples:
-    num_steps = float(cost_of_fold(fit, _REMEDY).draws) / DRAWS_PER_STEP
-    effort: Effort = "full" if num_steps > _MANY_STEPS else "small"
+    effort: Effort = "full" if _steps_to_draw(fit) > _MANY_STEPS else "small"
     drawn, parts = PartialSample.before(n.astype(fit.n.dtype)), []
     while not parts or numpy_views(drawn).is_unfinished.any():
         drawn, part = _next_counts(effort, fit, drawn, _new_key(generator))

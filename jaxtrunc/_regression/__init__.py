@@ -4,14 +4,15 @@ A `regression` says what is to be fitted, and `padding` brings it to a standard 
 then runs these steps. Their programs are stages, which profiles, tests and resamples share.
 
     preparation   checks the `observations`, and finds a whitening by `least_squares`
-    location      for intervals only, climbs and whitens again until the two agree
+    rewhitening   for intervals only, climbs and whitens again until the two agree
     whitening     gives the `objective`: the rows in well-conditioned coordinates
     multistart    calls the optimiser from one or more `starts`, and keeps the best
     optimiser     makes one `climb` of the `likelihood` under a `restriction`: first `lbfgs` and
                   then `newton`, both on one `line_search`, until `convergence` has a verdict
     quantities    gives the estimates in the data's units, with their `covariance`
 
-No derivative passes through the optimiser. A fit's comes from `implicit`, in the last step.
+A climb is one run of the optimiser, from a start to a local maximum. No derivative passes through
+it. A fit's derivative comes from `implicit`, in the last step.
 
 Shapes are given for n rows, p coefficients of the mean, q scale covariates, and k = p + q + 1
 parameters. Each count includes padding.

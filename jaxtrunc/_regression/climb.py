@@ -17,7 +17,7 @@ class Start(NamedTuple):
     """Where a climb begins.
 
     Attributes:
-        coordinates: Of shape (k,), under the restriction.
+        coordinates: The first point, in the restriction's coordinates, of shape (k,).
         restriction: What is held during the climb.
         num_steps: How many of `max_steps` earlier climbs have taken.
         leeway: The climb stops early once psi has changed by this factor, which may be infinite.
@@ -36,6 +36,7 @@ class Start(NamedTuple):
         num_steps: Any = 0,
         leeway: float = math.inf,
     ) -> "Start":
+        """Return a start in the dtypes that the optimiser takes. By default nothing is held."""
         return cls(
             coordinates,
             restriction or Restriction.none(coordinates),
@@ -48,11 +49,11 @@ class Maximum(NamedTuple):
     """Where a climb ends, which is a maximum if the status says so.
 
     Attributes:
-        parameters: Of shape (k,).
+        parameters: The last point, as parameters and not as coordinates, of shape (k,).
         value: The mean log-likelihood.
         information: Minus its Hessian in the coordinates of the restriction, of shape (k, k).
         status: A `Status`, as an integer.
-        num_steps: With those of the start.
+        num_steps: The steps taken, including those that the start had counted.
     """
 
     parameters: jax.Array
@@ -63,7 +64,7 @@ class Maximum(NamedTuple):
 
     @classmethod
     def unreached(cls, parameters: jax.Array) -> "Maximum":
-        """For a loop to hold until its first climb has ended."""
+        """Return a placeholder, which a loop can hold until its first climb has ended."""
         lowest = jnp.asarray(-jnp.inf, parameters.dtype)
         identity = jnp.eye(parameters.size, dtype=parameters.dtype)
         return cls(parameters, lowest, identity, jnp.int32(Status.MAX_STEPS), jnp.int32(0))
@@ -85,12 +86,16 @@ class Climb(NamedTuple):
         return float(jnp.finfo(self.start.coordinates.dtype).eps)
 
     def evaluate(self, coordinates: jax.Array, with_information: bool) -> Likelihood:
+        """Return the likelihood at these coordinates, with its derivatives in them."""
         restriction = self.start.restriction
         parameters = restriction.parameters(coordinates)
         return restriction.pull_back(evaluate(self.objective, parameters, with_information))
 
     def is_beyond_leeway(self, coordinates: jax.Array) -> jax.Array:
-        """Whether psi has moved so far that another whitening may be better. Zero is an answer."""
+        """Return whether psi has moved so far that another whitening may be better.
+
+        A psi of exactly zero does not count, since the maximum may be there.
+        """
         psi, first, leeway = coordinates[PSI], self.start.coordinates[PSI], self.start.leeway
         # From a start near the boundary, a rise is measured from the psi of least squares.
         has_risen = psi > jnp.maximum(first, PSI_OF_LEAST_SQUARES) * leeway

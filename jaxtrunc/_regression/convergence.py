@@ -52,14 +52,14 @@ class Diagnostics(NamedTuple):
     Attributes:
         direction: The next step: Newton's, or if there is none, another that runs uphill.
         is_pinned: Whether psi is zero and stays there.
-        gradient_size: In the parameters that are free to move.
+        gradient_size: The size of the gradient in the parameters that are free to move.
         step_size: The most that Newton's step changes any row's log-density, over a unit of z or,
             with scale covariates, over the row's own spread.
         step_unit: The size of step over which the quadratic model holds.
         curvature: The least pivot of the information.
         is_not_concave: Whether the likelihood bends the wrong way, as it can on the way up with
             intervals or scale covariates.
-        slope: How steeply it rises, which is defined there too.
+        slope: How steeply the likelihood rises. It is defined even where that is not concave.
     """
 
     direction: jax.Array
@@ -73,7 +73,7 @@ class Diagnostics(NamedTuple):
 
 
 def convergence_test(climb: Climb, search: LineSearch, diagnostics: Diagnostics) -> jax.Array:
-    """The `Verdict` on `search.point`, as an integer."""
+    """Return the `Verdict` on `search.point`, as an integer."""
     is_stationary = _is_stationary(climb, diagnostics)
     is_curved = _is_curved(climb, search, diagnostics)
     is_steep = diagnostics.slope > tolerances.least_slope_to_go_on(climb.eps)
@@ -93,6 +93,7 @@ def convergence_test(climb: Climb, search: LineSearch, diagnostics: Diagnostics)
 
 
 def status_of(verdict: jax.Array) -> jax.Array:
+    """Return the `Status` of a climb that ends with this verdict, as an integer."""
     return first_status(*((verdict == int(own), status) for own, status in _STATUSES.items()))
 
 
@@ -112,6 +113,7 @@ def _is_curved(climb: Climb, search: LineSearch, diagnostics: Diagnostics) -> ja
 
 
 def _sigma_runs_off(climb: Climb, search: LineSearch, diagnostics: Diagnostics) -> Any:
+    """Return whether the rows' variances are too far apart, and the next step widens the range."""
     rows, restriction = climb.objective.rows, climb.start.restriction
     if not rows.has_scale:
         return False
@@ -136,7 +138,8 @@ def _mass_escapes(climb: Climb, search: LineSearch, diagnostics: Diagnostics) ->
     does_not_decay = (jnp.isinf(right) & (alpha < negligible)) | (
         jnp.isinf(left) & (alpha > -negligible)
     )
-    # If each step to psi = 0 is rejected and its half is taken, the search is never stuck.
+    # If each step to psi = 0 is rejected and its half is accepted, psi halves for ever although the
+    # search never counts as stuck.
     halves_for_ever = search.was_rejected & (psi < climb.eps) & (diagnostics.direction[PSI] < 0)
     is_held_up = (search.is_stuck & (psi < negligible)) | halves_for_ever
     return is_held_up & (does_not_decay & (rows.share > 0)).any()

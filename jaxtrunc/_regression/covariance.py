@@ -18,9 +18,14 @@ from jaxtrunc._runtime.stages import stage
 
 @stage()
 def score_variance(whitened: Whitened, maximum: Maximum, clusters: Any) -> jax.Array:
-    """The variance of the total score. A weight counts as so many independent rows."""
+    """Return the variance of the total score, of shape (k, k): the V of the sandwich.
+
+    A weight counts as so many independent rows. `clusters` is None, or comes from
+    `number_clusters`.
+    """
     rows, n = whitened.objective.rows, whitened.n
     found = as_maximum_of(rows, maximum).parameters
+    # Without a maximum, a centred normal stands in, under which every row has a distribution.
     parameters = jnp.where(
         is_converged(maximum.status), found, jnp.zeros_like(found).at[PSI].set(1)
     )
@@ -29,17 +34,19 @@ def score_variance(whitened: Whitened, maximum: Maximum, clusters: Any) -> jax.A
         pairs = [[weights * a * b for b in scores[i:]] for i, a in enumerate(scores)]
         return rows.total_of_pairs(pairs)
     designs = [rows.design, rows.scale_design] if rows.has_scale else [rows.design]
-    designs.append(jnp.ones_like(weights)[None])  # that of psi
+    designs.append(jnp.ones_like(weights)[None])  # psi is the same for every row
     # Each row's gradient in the k parameters, of shape (k, n).
     gradients = jnp.concatenate(
         [x * (weights * score)[None] for x, score in zip(designs, scores, strict=True)]
     )
     totals = jax.ops.segment_sum(gradients.T, clusters, clusters.size)
     count = count_clusters(clusters, weights).astype(n.dtype)
+    # V is G / (G - 1) times the sum of the outer products of the G clusters' totals.
     return product(totals.T, totals) * (count / jnp.maximum(count - 1, 1))
 
 
 def number_clusters(labels: jax.Array) -> jax.Array:
+    """Return each row's cluster as a number from zero, in the order of the labels."""
     return jnp.unique(labels, return_inverse=True, size=labels.size)[1]
 
 
@@ -49,21 +56,22 @@ def clusters_with_weight(clusters: jax.Array, weights: jax.Array) -> jax.Array:
 
 
 def count_clusters(clusters: jax.Array, weights: jax.Array) -> jax.Array:
+    """Return how many clusters have any weight."""
     return clusters_with_weight(clusters, weights).sum()
 
 
 def covariance_of(
     jacobian: jax.Array, information: jax.Array, variance: jax.Array | None, is_defined: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The covariance of m estimates, and their standard errors.
+    """Return the (m, m) covariance of m estimates, and their standard errors.
 
     It is J H^-1 J', or for the sandwich J H^-1 V H^-1 J'. With W H W' = I, the loadings J W' give
     the estimates in terms of uncorrelated errors.
 
     Args:
-        jacobian: J, of the estimates in the parameters, with shape (m, k).
+        jacobian: J, the derivatives of the estimates in the parameters, of shape (m, k).
         information: H, of shape (k, k).
-        variance: V, that of the total score; or None for the observed information alone.
+        variance: V, the variance of the total score; or None for the observed information alone.
         is_defined: Which estimates have an error. The rows of the others are NaN.
     """
     inverse_factor = inverse_cholesky(information)

@@ -16,20 +16,28 @@ from jaxtrunc._runtime.stages import in_stages
 
 
 class FittedRegression(NamedTuple):
-    """The estimates, with what a report or a later profile needs."""
+    """The estimates, with what a report or a later profile needs.
+
+    Attributes:
+        estimates: The arrays of the `ModelFit`.
+        whitening: The coordinates in which the maximum was found.
+        maximum: The maximum in those coordinates.
+        suspect: The column that the status blames, counting those of log sigma after the mean's.
+        roundings: The spread of the residuals, in rounding errors of a typical value.
+    """
 
     estimates: Estimates
     whitening: Whitening
     maximum: Maximum
-    suspect: jax.Array  # the column that the status blames, among those of both equations
-    roundings: jax.Array  # the spread, in roundings of the data
+    suspect: jax.Array
+    roundings: jax.Array
 
 
 def estimate(regression: Regression, is_robust: bool) -> FittedRegression:
-    """Fit, leaving any failure to the status."""
+    """Fit the regression. A failure raises nothing, and shows only in the status."""
     rows, is_zero = regression.rows, bool(regression.options.is_zero)
-    # A part of the rows may miss the few that have weight, and with psi at zero its maximum may
-    # give other rows no distribution.
+    # A subsample may miss the few rows that have weight, and with psi at zero its maximum may give
+    # other rows no distribution.
     may_subsample = rows.weights is None and rows.where is None and not is_zero
     return _estimate(regression, SearchPlan(is_zero, may_subsample), is_robust)
 

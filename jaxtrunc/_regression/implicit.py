@@ -21,13 +21,17 @@ from jaxtrunc._runtime.derivatives import with_derivative
 
 
 def _maximum_jvp(primals: Any, tangents: Any) -> tuple[Maximum, Maximum]:
-    rows, maximum = primals[0], as_maximum_of(*primals)
+    """Return the maximum and its tangent, which is zero unless the climb converged."""
+    (rows, _), (change_of_rows, _) = primals, tangents
+    maximum = as_maximum_of(*primals)
     converged = is_converged(maximum.status)
     identity = jnp.eye(maximum.parameters.size, dtype=maximum.value.dtype)
     parameters, information = select(
         converged, (maximum.parameters, maximum.information), (identity[PSI], identity)
     )
-    _, direct = jax.jvp(lambda rows: likelihood_of(rows, parameters), (rows,), tangents[:1])
+    # The rows change the likelihood directly, and also by moving the maximum. That move does not
+    # change the value, since the gradient is zero in the free parameters.
+    _, direct = jax.jvp(lambda rows: likelihood_of(rows, parameters), (rows,), (change_of_rows,))
     move = newton_step(information, direct.gradient, is_pinned=parameters[PSI] == 0).direction
     _, indirect = jax.jvp(functools.partial(likelihood_of, rows), (parameters,), (move,))
     return maximum, Maximum(
@@ -41,5 +45,5 @@ def _maximum_jvp(primals: Any, tangents: Any) -> tuple[Maximum, Maximum]:
 
 @with_derivative(_maximum_jvp)
 def as_maximum_of(rows: WhitenedRows, maximum: Maximum) -> Maximum:
-    """`maximum`, with the derivative that it has as the maximum for these rows."""
+    """Return `maximum` unchanged, but with the derivative that it has in these rows."""
     return maximum

@@ -12,6 +12,7 @@ from jaxtrunc._regression.line_search import LineSearch
 from jaxtrunc._regression.objective import PSI
 from jaxtrunc._runtime.control_flow import while_loop
 
+# How many of the latest steps L-BFGS estimates the curvature from.
 _MEMORY_SIZE = 5
 
 
@@ -47,6 +48,7 @@ def lbfgs_phase(climb: Climb) -> LineSearch:
 
 
 def _short_of_boundary(direction: jax.Array, point: jax.Array) -> jax.Array:
+    """Return the step, shortened if it would go most of the way to psi = 0."""
     room = tolerances.SHARE_TO_BOUNDARY * point[PSI]
     return direction / jnp.maximum(-direction[PSI] / room, 1)
 

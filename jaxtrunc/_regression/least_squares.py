@@ -26,26 +26,37 @@ from jaxtrunc._runtime.slices import Slice
 
 # A direction of the data smaller than this many roundings of their entries is not there.
 _ROUNDINGS = 50
-# Each pass resolves directions smaller by the root of this many roundings for each column.
-_RIDGE, _MOST_PASSES = 30, 6
+# Each pass adds a ridge of this many roundings for each column to the scaled Gram matrix, and so
+# resolves directions that are smaller by the root of that ridge.
+_RIDGE = 30
+_MOST_PASSES = 6
+# This stands in for a rescaled entry that is too large to square safely.
+_CAPPED_ENTRY = 2.0**30
 
 
 class Columns(NamedTuple):
-    """The centre and the inverse size of each column. The intercept's centre is zero."""
+    """The centre and the inverse size of each column, of shape (p,). An intercept's centre is 0."""
 
     centre: jax.Array
     inverse_unit: jax.Array
 
     def rescale(self, design: jax.Array, is_sound: jax.Array) -> jax.Array:
-        """Only a row of weight zero can be too large to square."""
+        """Return a (p, n) design with each column centred and scaled, and zeros in unsound rows.
+
+        Huge entries are capped. Only a row of weight zero can have them, since the others set the
+        size of each column.
+        """
         rescaled = (design - self.centre[:, None]) * self.inverse_unit[:, None]
         is_moderate = jnp.abs(rescaled) < float(jnp.finfo(design.dtype).max) ** 0.25
-        return jnp.where(is_sound[None], jnp.where(is_moderate, rescaled, 2.0**30), 0)
+        return jnp.where(is_sound[None], jnp.where(is_moderate, rescaled, _CAPPED_ENTRY), 0)
 
     def combinations(
         self, coefficients: list[jax.Array], design: PaddedDesign, is_sound: jax.Array
     ) -> list[jax.Array]:
-        """Of the rescaled columns, for each vector or matrix of coefficients. Rows come last."""
+        """Return linear combinations of the rescaled columns, in one pass over the design.
+
+        Coefficients of shape (p,) give an array of shape (n,), and those of (p, m) give (m, n).
+        """
 
         def of_chunk(chunk: Slice, arguments: Any) -> list[jax.Array]:
             columns, coefficients, design, is_sound = arguments
@@ -55,22 +66,33 @@ class Columns(NamedTuple):
         return map_rows(of_chunk, design.shape, (self, coefficients, design, is_sound))
 
     def restore(self, coefficients: jax.Array) -> jax.Array:
-        """From coefficients of the rescaled columns, on the first axis, to those as given."""
+        """Convert coefficients of the rescaled columns, on a first axis, to the given columns."""
         scaled = coefficients * self.inverse_unit.reshape(-1, *(1,) * (coefficients.ndim - 1))
         return scaled.at[0].add(-product(self.centre, scaled))
 
 
 class LeastSquares(NamedTuple):
-    """y is `level + trend @ rescaled design`, give or take `spread`."""
+    """The fit `y = level + trend @ rescaled design + residual`.
+
+    Attributes:
+        columns: How the design was rescaled.
+        level: The weighted mean of y, or zero without an intercept.
+        trend: The coefficients of the rescaled columns, of shape (p,).
+        spread: The root mean square of the residuals.
+        magnitude: The size of y, which times eps is its rounding error.
+        basis: An upper triangle of shape (p, p) that makes the rescaled columns orthonormal.
+        status: A `Status`, as an integer.
+        suspect: The column that the status blames.
+    """
 
     columns: Columns
     level: jax.Array
     trend: jax.Array
     spread: jax.Array
-    magnitude: jax.Array  # of y
+    magnitude: jax.Array
     basis: jax.Array
     status: jax.Array
-    suspect: jax.Array  # the column that the status blames
+    suspect: jax.Array
 
 
 def least_squares(
@@ -78,7 +100,7 @@ def least_squares(
 ) -> LeastSquares:
     """Regress y on the design, with the weights `share`. `is_log` says that y is a logarithm."""
     p, precision, used = design.size, jnp.finfo(y.dtype), share > 0
-    # Here y counts as a last column.
+    # Arrays of length p + 1 have an entry for each column of the design, and then one for y.
     mean, smallest, largest = _column_ranges(design, y, share)
     is_padding = jnp.append(design.is_padding, False)
     magnitude = jnp.maximum(jnp.maximum(-smallest, largest), precision.tiny)
@@ -91,7 +113,7 @@ def least_squares(
     y = jnp.where(used, (y - centre[p]) * (1 / magnitude[p]), 0)
 
     def gram_of(state: _CholeskyPass, chunk: Slice) -> jax.Array:
-        """That of the rescaled design and y, as far as the passes have whitened them."""
+        """Return the Gram matrix of the rescaled design and y, as whitened by the passes so far."""
 
         def as_rescaled() -> tuple[jax.Array, jax.Array]:
             return columns.rescale(design.matrix(chunk), chunk.of(is_sound)), chunk.of(y)
@@ -110,6 +132,7 @@ def least_squares(
         return reduce_rows(functools.partial(gram_of, state), design.shape)
 
     inverse = _orthonormalising_triangle(gram_after, is_padding, y.dtype)
+    # The last column of the inverse of R turns (design, y) into the residual over its spread.
     basis, spread = inverse[:p, :p], magnitude[p] / inverse[p, p]
     is_collinear = ~(jnp.abs(basis).max(0) * precision.eps * _ROUNDINGS < 1)
     status = first_status(
@@ -123,6 +146,8 @@ def least_squares(
 
 
 class _Ranges(NamedTuple):
+    """Each column's weighted sum, which over all rows is its mean, and its extremes."""
+
     mean: jax.Array
     smallest: jax.Array
     largest: jax.Array
@@ -133,7 +158,7 @@ class _Ranges(NamedTuple):
 
 
 def _column_ranges(design: PaddedDesign, y: jax.Array, share: jax.Array) -> _Ranges:
-    """Of each column and then of y, over the rows that have weight."""
+    """Return the ranges of each column and then of y, over the rows that have weight."""
 
     def of_matrix(matrix: jax.Array, weights: jax.Array) -> _Ranges:
         matrix, weights = split_by_device(matrix), split_by_device(weights)[None]
@@ -149,6 +174,8 @@ def _column_ranges(design: PaddedDesign, y: jax.Array, share: jax.Array) -> _Ran
 
 
 class _CholeskyPass(NamedTuple):
+    """The state after some passes. `inverse` is the triangle so far, of shape (p + 1, p + 1)."""
+
     num_passes: jax.Array
     inverse: jax.Array
     is_last: jax.Array
@@ -157,9 +184,9 @@ class _CholeskyPass(NamedTuple):
 def _orthonormalising_triangle(
     gram_after: Callable[[_CholeskyPass], jax.Array], is_padding: jax.Array, dtype: Any
 ) -> jax.Array:
-    """An upper triangle that makes a table's columns orthonormal: the inverse of its QR's R.
+    """Return the upper triangle that makes a matrix's columns orthonormal: its QR's inverse R.
 
-    `gram_after` gives the Gram matrix of the table times the latest pass's triangle.
+    `gram_after` gives the Gram matrix of that matrix times the latest pass's triangle.
     """
     eps, identity = float(jnp.finfo(dtype).eps), jnp.eye(is_padding.size, dtype=dtype)
     ridge = _RIDGE * eps * (~is_padding).sum(dtype=dtype)
@@ -171,7 +198,8 @@ def _orthonormalising_triangle(
         change = inverse_cholesky(matrix + ridge * identity).T
         # The ridge keeps the factor finite. It has done no harm if every direction is far larger.
         is_settled = jnp.square(change).sum(0).max() * ridge < jnp.minimum(ridge**0.5, 0.01)
-        # Past this a direction is absent, and would grow until it overflowed.
+        # A direction that needs a factor above 1 / eps is absent from the data, and further passes
+        # would raise that factor until it overflowed.
         is_absent = jnp.diag(state.inverse).max() > 1 / eps
         is_last = is_settled | is_absent | (state.num_passes + 1 >= _MOST_PASSES)
         return _CholeskyPass(

@@ -20,7 +20,7 @@ class Likelihood(NamedTuple):
 
     Attributes:
         value: The mean log-likelihood, or -inf if some row has no distribution.
-        gradient: Of shape (k,).
+        gradient: Its derivatives, of shape (k,).
         information: Minus the Hessian, of shape (k, k); or None if it was not asked for.
     """
 
@@ -30,22 +30,32 @@ class Likelihood(NamedTuple):
 
 
 class RowLikelihoods(NamedTuple):
-    """Each row's log-likelihood, with derivatives in alpha, in -log(r) / 2 if any, and in psi."""
+    """Each row's log-likelihood and its derivatives, as arrays of shape (n,).
+
+    The derivatives are in the row's predictors: its alpha, then -log(r) / 2 if there are scale
+    covariates, and last the shared psi. `objective` defines r.
+
+    Attributes:
+        value: The log-likelihood.
+        scores: Its derivative in each predictor.
+        curvatures: The upper triangle of minus its Hessian: `curvatures[i][j - i]` is entry (i, j).
+        exists: Whether the row has a distribution.
+    """
 
     value: jax.Array
     scores: list[jax.Array]
-    curvatures: list[list[jax.Array]]  # the upper triangle, by rows
-    exists: jax.Array  # whether the row has a distribution
+    curvatures: list[list[jax.Array]]
+    exists: jax.Array
 
 
 @stage()
 def likelihood_at(objective: Objective, parameters: jax.Array) -> Likelihood:
-    """`evaluate` with the information, as a stage of its own."""
+    """Return the likelihood with its information. This is `evaluate` as a stage of its own."""
     return evaluate(objective, parameters, with_information=True)
 
 
 def evaluate(objective: Objective, parameters: jax.Array, with_information: bool) -> Likelihood:
-    """`likelihood_of` for the optimiser, in chunks of rows and without a derivative."""
+    """Return the likelihood for the optimiser: in chunks of rows, and not differentiable."""
     value, gradient, information = objective.rows.reduce(
         lambda rows: likelihood_of(rows, parameters, with_information)
     )
@@ -57,7 +67,7 @@ def evaluate(objective: Objective, parameters: jax.Array, with_information: bool
 def likelihood_of(
     rows: WhitenedRows, parameters: jax.Array, with_information: bool = True
 ) -> Likelihood:
-    """Sum the rows' terms, and carry their derivatives over to the parameters."""
+    """Sum the rows' likelihoods, and carry their derivatives over to the parameters."""
     share, terms = rows.share, row_likelihoods(rows, parameters)
     gradient = rows.total([share * score for score in terms.scores])
     information = None
@@ -69,36 +79,41 @@ def likelihood_of(
 
 
 def row_likelihoods(rows: WhitenedRows, parameters: jax.Array) -> RowLikelihoods:
-    """Each derivative is a moment over the bounds less that over the observed interval."""
+    """Return each row's log-likelihood, with its derivatives in the row's predictors."""
     alpha, psi = rows.alpha(parameters), parameters[PSI]
     exists = is_integrable(alpha, psi, rows.lower, rows.upper)
     if not rows.has_scale:
-        value, scores, curvature = _in_natural_parameters(rows, exists, alpha, psi, 0)
-        return RowLikelihoods(value, list(scores), [list(curvature[:2]), [curvature[2]]], exists)
+        value, scores, (first, mixed, second) = _in_natural_parameters(rows, exists, alpha, psi, 0)
+        return RowLikelihoods(value, list(scores), [[first, mixed], [second]], exists)
 
     # A row of small sigma would lose its moments about zero, so they are taken about its mode.
     mode = jnp.where(exists, vertex_within(alpha, psi, rows.lower, rows.upper), 0)
     r = jnp.exp(rows.log_r(parameters))
     slope, psi = r * (alpha + 2 * psi * mode), r * psi
     value, gradient, (first, mixed, second) = _in_natural_parameters(rows, exists, slope, psi, mode)
-    # How that slope and psi move with alpha, with -log(r) / 2, and with the shared psi.
+    in_slope, in_psi = gradient
+    # These are the derivatives of (slope, psi) in each predictor: alpha, -log(r) / 2, shared psi.
     moves = [(r, jnp.zeros_like(r)), (-2 * slope, -2 * psi), (2 * r * mode, r)]
-    # The chain rule gives m' g for each move m, and m' C n for each pair of them.
-    scores = [u * gradient[0] + v * gradient[1] for u, v in moves]
-    curvatures = [
+    # With gradient g and curvature C, the chain rule gives m' g for each move m, and m' C n for
+    # each pair of moves.
+    scores = [u * in_slope + v * in_psi for u, v in moves]
+    (alpha_alpha, alpha_scale, alpha_psi), (scale_scale, scale_psi), (psi_psi,) = [
         [u * (first * s + mixed * t) + v * (mixed * s + second * t) for s, t in moves[i:]]
         for i, (u, v) in enumerate(moves)
     ]
-    # The slope and psi are proportional to r, so their second derivatives add these terms.
-    curvatures[0][1] += 2 * scores[0]
-    curvatures[1] = [
-        part + 2 * score for part, score in zip(curvatures[1], scores[1:], strict=True)
+    # The slope and psi are proportional to r, so their second derivatives add a term to each
+    # curvature that involves the scale's predictor.
+    alpha_score, scale_score, psi_score = scores
+    curvatures = [
+        [alpha_alpha, alpha_scale + 2 * alpha_score, alpha_psi],
+        [scale_scale + 2 * scale_score, scale_psi + 2 * psi_score],
+        [psi_psi],
     ]
     return RowLikelihoods(value, scores, curvatures, exists)
 
 
 def imputed(rows: WhitenedRows, parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The mean and variance of each z, given its interval, for a shared sigma."""
+    """Return the mean and variance of each row's z, given its interval, for a shared sigma."""
     alpha, psi = rows.alpha(parameters), parameters[PSI]
     exists = is_integrable(alpha, psi, rows.lower, rows.upper)
     observed = _observed_moments(rows, exists, alpha, psi, 0)
@@ -112,7 +127,12 @@ def _in_natural_parameters(
     psi: jax.Array,
     origin: jax.Array | int,
 ) -> tuple[jax.Array, tuple[jax.Array, jax.Array], tuple[jax.Array, ...]]:
-    """A row's value, gradient and curvature, for the density of z less `origin`."""
+    """Return each row's log-likelihood, with its gradient and curvature in (alpha, psi).
+
+    The density is exp(-alpha*t - psi*t**2), for t = z - `origin`. The gradient is E(t, t**2) within
+    the bounds less that within the observed interval, and the curvature is the like difference of
+    Cov(t, t**2), in the order of `Moments.covariance`.
+    """
     bounds = rows.lower - origin, rows.upper - origin
     model = _bounded_moments(exists, alpha, psi, *bounds, rows.form)
     observed = _observed_moments(rows, exists, alpha, psi, origin)
@@ -139,17 +159,21 @@ def _observed_moments(
     psi: jax.Array,
     origin: jax.Array | int,
 ) -> Moments:
+    """Return the moments of z - `origin` within each row's observed interval.
+
+    An exact value is a point mass, whose `log_normaliser` is its unnormalised log-density.
+    """
     z = rows.anchor - origin
     if rows.interval is None:
         return Moments(-fall(alpha, psi, z), z, z**2, z**3, z**4)
-    is_interval, interval = exists & ~rows.is_exact, rows.interval
-    if rows.has_scale:  # a wide interval has no anchor of its own
-        is_unanchored = interval[0] != 0
-        interval = select(is_unanchored, (interval[0] + z, interval[1] + z), interval)
-        z = jnp.where(is_unanchored, 0, z)
-    inside = _bounded_moments(
-        is_interval, alpha + 2 * psi * z, psi, interval[0], interval[1], "concave"
-    )
+    is_interval, (left, right) = exists & ~rows.is_exact, rows.interval
+    if rows.has_scale:
+        # A wide interval's anchor is only zero, so its moments are taken about the origin instead.
+        is_wide = left != 0
+        left, right = select(is_wide, (left + z, right + z), (left, right))
+        z = jnp.where(is_wide, 0, z)
+    # Measured from z, the density has the same psi and the slope alpha + 2 psi z.
+    inside = _bounded_moments(is_interval, alpha + 2 * psi * z, psi, left, right, "concave")
     log_mass, *terms = select(is_interval, tuple(inside), (0.0,) * 5)
     return Moments(log_mass - fall(alpha, psi, z), *shifted([1, *terms], z)[1:])
 
@@ -162,6 +186,6 @@ def _bounded_moments(
     upper: jax.Array,
     form: Form,
 ) -> Moments:
-    """Harmless, finite values where they are not wanted."""
+    """Return the moments on [lower, upper], and harmless finite ones where none are wanted."""
     alpha, lower, upper = select(is_wanted, (alpha, lower, upper), (1.0, 0.0, jnp.inf))
     return moments_of(Span(alpha, psi, lower, upper, upper - lower), form)

@@ -21,9 +21,9 @@ class LineSearch(NamedTuple):
     """The best point so far, and the next trial, which is `point + fraction * direction`.
 
     Attributes:
-        point: Coordinates, of shape (k,).
+        point: The best coordinates so far, of shape (k,).
         here: The likelihood at that point.
-        direction: The whole step.
+        direction: The whole step, of shape (k,).
         fraction: One, halved for each trial in a row that has failed.
         num_steps: The trials so far, whether they rose or not.
     """
@@ -36,7 +36,7 @@ class LineSearch(NamedTuple):
 
     @classmethod
     def begin(cls, point: jax.Array, num_steps: jax.Array, with_information: bool) -> "LineSearch":
-        """The first trial is the point itself, and is not counted.
+        """Return a search whose first trial is the point itself, and is not counted as a step.
 
         That way a phase compiles one copy of the likelihood, and needs none before its loop.
         """
@@ -47,11 +47,12 @@ class LineSearch(NamedTuple):
 
     @property
     def was_rejected(self) -> jax.Array:
-        """Whether the latest trial was."""
+        """Whether the latest trial was rejected."""
         return self.fraction < 1
 
     @property
     def is_stuck(self) -> jax.Array:
+        """Whether so many trials in a row were rejected that the direction seems to be no use."""
         return self.fraction <= tolerances.STUCK_FRACTION
 
     def after_trial(self, climb: Climb) -> "LineSearch":
@@ -74,6 +75,7 @@ class LineSearch(NamedTuple):
 
 
 def _rises(here: Likelihood, there: Likelihood, step: jax.Array, eps: float) -> jax.Array:
+    """Return whether the likelihood is finite after the step, and no lower than before."""
     rise = there.value - here.value
     # Near the maximum the values are equal to rounding, so the mean slope along the step decides.
     is_flat = jnp.abs(rise) < tolerances.FLAT_ROUNDINGS * eps * (1 + jnp.abs(there.value))

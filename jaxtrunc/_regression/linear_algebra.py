@@ -34,7 +34,7 @@ def _inverse_cholesky_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.A
 
 @with_derivative(_inverse_cholesky_jvp)
 def inverse_cholesky(matrix: jax.Array) -> jax.Array:
-    """The lower triangle W with W A W' = I, of shape (p, p). NaN unless A is positive definite."""
+    """Return the lower triangle W with W A W' = I, or NaN unless A is positive definite."""
 
     def by_lapack(matrix: jax.Array) -> jax.Array:
         identity = jnp.eye(len(matrix), dtype=matrix.dtype)
@@ -44,7 +44,7 @@ def inverse_cholesky(matrix: jax.Array) -> jax.Array:
 
 
 def solve_factored(inverse_factor: jax.Array, vector: jax.Array) -> jax.Array:
-    """The x with A x = vector, given `inverse_cholesky(A)`."""
+    """Return the x with A x = vector, given `inverse_cholesky(A)`."""
     return product(product(inverse_factor, vector), inverse_factor)
 
 
@@ -54,7 +54,7 @@ def with_unit_diagonal(matrix: jax.Array, is_padding: jax.Array) -> jax.Array:
 
 
 def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The eigenvalues in any order, and their eigenvectors as columns. Not differentiable."""
+    """Return the eigenvalues in any order, and the eigenvectors as columns, with no derivative."""
 
     def by_lapack(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
         values, vectors = jnp.linalg.eigh(matrix)
@@ -66,7 +66,10 @@ def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
 def _lapack_unless_batched(
     by_lapack: Callable[[jax.Array], T], in_plain_jax: Callable[[jax.Array], T], matrix: jax.Array
 ) -> T:
-    """For one matrix LAPACK is safe, needs no compiling, and is much faster for many columns."""
+    """Apply the first function to one matrix, and the second under vmap.
+
+    For one matrix LAPACK is safe, needs no compiling, and is much faster for many columns.
+    """
     function = jax.custom_batching.custom_vmap(by_lapack)
 
     @function.def_vmap

@@ -19,10 +19,12 @@ from jaxtrunc._regression.starts import from_shared_sigma, least_squares_start, 
 from jaxtrunc._runtime.batching import split_by_device
 from jaxtrunc._runtime.stages import stage, stages_for_each
 
-# With scale covariates, so many rows serve to choose between maxima, for all of them to refine.
-# That pays if there are at least the second number of times as many.
-_SUBSAMPLE_ROWS, _LEAST_STRIDE = 6000, 4
-# A survey that lacks a rare category may run off. Beyond this it is no guide.
+# With scale covariates, a subsample of about this many rows chooses between the maxima, and all the
+# rows then refine that choice.
+_SUBSAMPLE_ROWS = 6000
+# A subsample only pays if the rows are at least this many times as many.
+_LEAST_STRIDE = 4
+# A subsample that lacks a rare category may have no maximum. A parameter above this shows that.
 _LARGEST_SUBSAMPLE_PARAMETER = 1e3
 
 
@@ -33,13 +35,20 @@ class _StartFrom(enum.IntEnum):
 
 
 class _Attempt(NamedTuple):
+    """One of the climbs for a model with scale covariates.
+
+    Attributes:
+        start_from: A `_StartFrom`, as an integer.
+        has_bounds: If not, the climb ignores the bounds, and only finds a start for the next one.
+    """
+
     start_from: int
-    has_bounds: bool = True  # a climb that ignores the bounds only finds the next its start
+    has_bounds: bool = True
 
 
 # With scale covariates a mean far beyond the bound can mimic a small sigma, which gives the
-# likelihood further maxima. Any one start alone often ends at a lower one. There are three, of
-# which the second takes two climbs. With psi held at zero, only the first is made.
+# likelihood further maxima. Any one start alone often ends at a lower one. There are three starts,
+# of which the second takes a climb to find. With psi held at zero, only the first is tried.
 _ATTEMPTS = [
     _Attempt(_StartFrom.SHARED_SIGMA.value),
     _Attempt(_StartFrom.LEAST_SQUARES.value, has_bounds=False),
@@ -52,8 +61,9 @@ class SearchPlan(NamedTuple):
     """The choices that decide which programs a search runs, and so are static.
 
     Attributes:
-        is_zero: Whether psi is held at zero, as in the `Options`. That needs another start.
-        may_survey: Whether a part of the rows can stand for all of them.
+        is_zero: Whether psi is held at zero, which needs other starts. It must agree with
+            `Options.is_zero`, which is traced so that one optimiser serves both cases.
+        may_subsample: Whether a part of the rows can stand for all of them.
     """
 
     is_zero: bool
@@ -68,11 +78,11 @@ class _Progress(NamedTuple):
 def find_maximum(
     objective: Objective, options: Options, plan: SearchPlan, shared: Maximum | None = None
 ) -> Maximum:
-    """The highest maximum that is found. This runs in stages.
+    """Return the highest maximum that any start leads to. This runs in stages.
 
     Args:
         objective: What to maximise.
-        options: As arrays.
+        options: The optimiser's, from `Options.as_arrays`.
         plan: Which way to search.
         shared: The maximum with a shared sigma, if that is known already.
     """
@@ -87,6 +97,7 @@ def find_maximum(
 def _best_of_attempts(
     objective: Objective, options: Options, plan: SearchPlan, shared: Maximum | None
 ) -> Maximum:
+    """Return the best maximum of the `_ATTEMPTS`, for a model with scale covariates."""
     shared = find_maximum(objective.with_shared_sigma(), options, plan, shared)
 
     def make(attempt: _Attempt, progress: _Progress) -> _Progress:
@@ -109,7 +120,7 @@ def _no_climb_yet(objective: Objective) -> _Progress:
 def _start_and_bounds(
     attempt: _Attempt, progress: _Progress, shared: Maximum, objective: Objective, options: Options
 ) -> tuple[Start, dict[str, jax.Array]]:
-    """The start of an attempt, and its bounds."""
+    """Return the start of an attempt, and the `lower` and `upper` of its rows."""
     starts = {
         _StartFrom.SHARED_SIGMA: from_shared_sigma(objective, shared.parameters, options.is_zero),
         _StartFrom.LEAST_SQUARES: least_squares_start(objective),
@@ -123,7 +134,8 @@ def _start_and_bounds(
 
 @stage(reads_rows=False)
 def _updated(progress: _Progress, attempt: _Attempt, found: Maximum, shared: Maximum) -> _Progress:
-    # Of two climbs that end level, one that is verified wins.
+    """Return the progress after an attempt, whose maximum is kept if it is the best so far."""
+    # Of two climbs whose values are equal to rounding, one that has converged wins.
     margin = tolerances.least_difference_of_maxima(float(jnp.finfo(found.value.dtype).eps))
     margin = jnp.where(is_converged(progress.best.status), margin, -margin)
     is_higher = attempt.has_bounds & (found.value > progress.best.value + margin)
@@ -137,7 +149,7 @@ def _updated(progress: _Progress, attempt: _Attempt, found: Maximum, shared: Max
 
 @stage()
 def _subsample(objective: Objective, options: Options) -> tuple[Objective, Options]:
-    """A part of the rows, and a tolerance that is enough for them."""
+    """Return the objective of a part of the rows, and options with a tolerance to suit it."""
     stride = objective.rows.share.size // _SUBSAMPLE_ROWS
     rows = jax.tree.map(lambda array: _thinned(array, stride), objective.rows)
     part = dataclasses.replace(objective, rows=rows).with_rows(share=rows.share / rows.share.sum())
@@ -145,7 +157,7 @@ def _subsample(objective: Objective, options: Options) -> tuple[Objective, Optio
 
 
 def _thinned(array: jax.Array, stride: int) -> jax.Array:
-    """One row from each stretch of so many, at varying places in case the rows run in a cycle."""
+    """Return one row of every `stride`, at varying places in case the rows run in a cycle."""
     rows = split_by_device(array)
     count = rows.shape[-1] // stride
     places = np.arange(count) * stride + np.random.default_rng(0).integers(stride, size=count)

@@ -27,7 +27,7 @@ class NewtonState(NamedTuple):
 
 
 def newton_phase(climb: Climb, point: jax.Array, num_steps: jax.Array) -> NewtonState:
-    """Go on from a point that was reached in so many steps."""
+    """Take Newton steps from a point that was reached in `num_steps`, and return the last state."""
 
     def goes_on(state: NewtonState) -> jax.Array:
         return (
@@ -48,8 +48,8 @@ def newton_phase(climb: Climb, point: jax.Array, num_steps: jax.Array) -> Newton
 
 
 def _diagnose(climb: Climb, search: LineSearch) -> Diagnostics:
-    """The next step, and the measures of this point."""
-    psi, (_, gradient, information) = search.point[PSI], search.here
+    """Return the next step from `search.point`, and what the convergence test needs there."""
+    psi, gradient, information = search.point[PSI], search.here.gradient, search.here.information
     # psi stays on the boundary while the gradient does not pull it inside.
     is_pinned = (psi == 0) & (gradient[PSI] <= climb.options.tol)
     newton = newton_step(information, gradient, is_pinned, psi)
@@ -62,7 +62,7 @@ def _diagnose(climb: Climb, search: LineSearch) -> Diagnostics:
 def _diagnose_with_shared_sigma(
     climb: Climb, search: LineSearch, newton: NewtonStep, is_pinned: jax.Array
 ) -> Diagnostics:
-    """The whitening suits every row, so the measures are plain sizes in its units."""
+    """Return the diagnostics as plain sizes in z, since the whitening suits every row."""
     rows, psi, gradient = climb.objective.rows, search.point[PSI], search.here.gradient
     free_gradient = gradient.at[PSI].set(jnp.where(is_pinned, 0, gradient[PSI]))
     gradient_size, curvature = jnp.abs(free_gradient).max(), newton.pivots.min()
@@ -77,7 +77,7 @@ def _diagnose_with_shared_sigma(
         step_size=jnp.maximum(change_of_alpha, jnp.abs(step[PSI])),
         step_unit=psi,
         curvature=curvature,
-        # For exact values it is concave, and only rounding can make it seem otherwise.
+        # For exact values the likelihood is concave, and only rounding can make it seem otherwise.
         is_not_concave=~rows.is_exact.all() & ~(curvature >= 0),
         slope=gradient_size,
     )
@@ -86,8 +86,8 @@ def _diagnose_with_shared_sigma(
 def _diagnose_with_scale(
     climb: Climb, search: LineSearch, newton: NewtonStep, is_pinned: jax.Array
 ) -> Diagnostics:
-    """No whitening can suit the sigma of every row, so the measures have no units."""
-    psi, (_, gradient, information) = search.point[PSI], search.here
+    """Return diagnostics that have no units, since no whitening suits the sigma of every row."""
+    psi, gradient, information = search.point[PSI], search.here.gradient, search.here.information
     curvature = (newton.pivots / jnp.abs(jnp.diag(information))).min()
     is_not_concave = ~(curvature > tolerances.CURVATURE_ROUNDINGS * climb.eps)
     uphill = cond(
@@ -117,7 +117,7 @@ def _unless_undefined(direction: jax.Array, fallback: jax.Array) -> jax.Array:
 
 
 def _change_of_log_density(rows: WhitenedRows, parameters: jax.Array, step: jax.Array) -> jax.Array:
-    """How much a step changes each row's log-density, across that row's own spread."""
+    """Return how much a step changes each row's log-density, across that row's own spread."""
     alpha, psi, r = rows.alpha(parameters), parameters[PSI], jnp.exp(rows.log_r(parameters))
     mode = vertex_within(alpha, psi, rows.lower, rows.upper)
     # The spread is set by the slope at the mode, by the curvature or by the bounds.

@@ -15,9 +15,10 @@ class NewtonStep(NamedTuple):
     """The step from one point, and what solving for it has shown.
 
     Attributes:
-        direction: Of shape (k,). NaN unless the information is positive definite at a fixed psi.
-        pivots: The curvature in each parameter once the earlier ones have adjusted to it. All are
-            positive if and only if the likelihood is concave here.
+        direction: The step, of shape (k,). It is NaN unless the information is positive definite
+            at a fixed psi.
+        pivots: The curvature in each parameter once the earlier ones have adjusted to it. All k
+            are positive if and only if the likelihood is concave here.
     """
 
     direction: jax.Array
@@ -30,8 +31,8 @@ def newton_step(
     """Solve `information @ direction = gradient`, by eliminating all parameters but psi.
 
     Args:
-        information: Of shape (k, k).
-        gradient: Of shape (k,).
+        information: Minus the Hessian of the log-likelihood, of shape (k, k).
+        gradient: Its gradient, of shape (k,).
         is_pinned: Whether psi stays where it is.
         psi: If given, the step stops at psi = 0, and the other parameters are the best for that.
     """
@@ -41,7 +42,7 @@ def newton_step(
     # What remains is an equation in psi alone, whose curvature is the Schur complement.
     psi_curvature = information[PSI, PSI] - product(information[PSI, :PSI], per_psi)
     psi_slope = gradient[PSI] - product(per_psi, gradient[:PSI])
-    # With the size of the curvature, the step runs uphill even where that is negative.
+    # Dividing by the absolute curvature makes the step run uphill even where that is negative.
     psi_step = psi_slope / jnp.where(is_pinned, 1, jnp.abs(psi_curvature))
     psi_step = jnp.where(is_pinned, 0, psi_step)
     if psi is not None:
@@ -52,7 +53,7 @@ def newton_step(
 
 
 def made_positive(information: jax.Array) -> jax.Array:
-    """With the sign of each negative eigenvalue turned, so that Newton's step runs uphill."""
+    """Return the information with each eigenvalue made positive, so that a step runs uphill."""
     size = jnp.sqrt(jnp.abs(jnp.diag(information)))
     size = size[None] * size[:, None]
     values, vectors = eigh(information / size)

@@ -22,11 +22,11 @@ class Observations(NamedTuple):
     right: jax.Array
     lower: jax.Array
     upper: jax.Array
-    width: jax.Array | None  # in y; None if all rows are exact
+    width: jax.Array | None  # of the interval, in y; None if all rows are exact
     has_left: jax.Array  # whether the end was finite in y before it was cut
     has_right: jax.Array
     is_sound: jax.Array  # neither faulty nor masked
-    status: jax.Array  # one for all: that of the first fault among the rows in use
+    status: jax.Array  # a scalar: the first kind of fault that any row in use has
 
     @property
     def is_exact(self) -> jax.Array:
@@ -34,7 +34,7 @@ class Observations(NamedTuple):
 
     @property
     def informative_share(self) -> jax.Array:
-        """Weights that sum to one over the rows that say anything of their value."""
+        """Weights that sum to one over the rows with a finite end. The others say nothing."""
         weights = jnp.where(self.has_left | self.has_right, self.weights, 0)
         return weights / jnp.where(weights.sum() > 0, weights.sum(), 1)
 
@@ -45,6 +45,7 @@ class Observations(NamedTuple):
 
 
 def observe(regression: Regression) -> Observations:
+    """Return the regression's rows as `Observations`, with the status of any fault."""
     rows, family = admit_rounded(regression.rows, regression.rounding), regression.family
     faults = row_faults(rows, family, needs_bound=regression.options.is_zero)
     weights = row_weights(rows)
@@ -61,6 +62,8 @@ def observe(regression: Regression) -> Observations:
         is_whole = is_sound & (left >= lower) & (right <= upper)
         left = jnp.where(left < lower, lower, left)
         right = jnp.where(right > upper, upper, right)
+        # The gap that was taken before a cast has more digits, but only holds for an uncut
+        # interval.
         gap = right - left if rows.gap is None else jnp.where(is_whole, rows.gap, right - left)
         width = y_width(left, right, gap, family)
     weights = jnp.where(is_sound, weights, 0)

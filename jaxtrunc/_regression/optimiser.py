@@ -23,7 +23,7 @@ from jaxtrunc._runtime.stages import stage
 
 @stage()
 def maximise(objective: Objective, start: Start, options: Options) -> Maximum:
-    """The local maximum that is reached from this start. It has no derivative."""
+    """Return the local maximum that is reached from this start. It has no derivative."""
     objective, start = jax.lax.stop_gradient((objective, start))
     start = start._replace(restriction=start.restriction.holding_psi(options.is_zero))
     climb = Climb(objective, start, options)
@@ -33,7 +33,7 @@ def maximise(objective: Objective, start: Start, options: Options) -> Maximum:
 
     point, value = _after_last_step(search, verdict)
     status = status_of(verdict)
-    # A psi that is held at zero has not found the boundary to be best.
+    # BOUNDARY means that psi = 0 was found to be best, so it is not for a psi that is held there.
     status = jnp.where(options.is_zero & is_converged(status), int(Status.CONVERGED), status)
     # Newton's method evaluates nothing if L-BFGS has gone beyond the leeway.
     value = jnp.where(climb.is_beyond_leeway(near.point), near.here.value, value)
@@ -43,7 +43,11 @@ def maximise(objective: Objective, start: Start, options: Options) -> Maximum:
 
 
 def _after_last_step(search: LineSearch, verdict: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The point and its value. At a maximum the next step is known, and squares the error."""
+    """Return the final coordinates and their log-likelihood.
+
+    At a maximum the next Newton step is known and squares the error, so it is taken without another
+    evaluation. Its gain is that of the quadratic model.
+    """
     polished = search.point + search.direction
     stays_inside = (verdict == int(Verdict.MAXIMUM)) & (polished[PSI] > 0)
     is_taken = stays_inside | (verdict == int(Verdict.MAXIMUM_ON_BOUNDARY))

@@ -25,16 +25,17 @@ from jaxtrunc._runtime.placement import is_on_host, numpy_views
 
 # A table of up to this many rows fits in a millisecond or two, however it is padded.
 _SMALL_TABLE = 2**12
+# Shorter tables are padded to this many rows.
 _FEWEST_ROWS = 256
-# The covariates are padded to a multiple of these.
+# The number of covariates is padded to a multiple of one of these.
 _COLUMNS_OF_SMALL_TABLE, _COLUMNS_OF_LONGER_TABLE = 16, 8
 
 
 def at_standard_size(regression: Regression, like: Whitening | None = None) -> Regression:
-    """Pad a table on the host, unless it is so long that the padding would cost more than it saves.
+    """Return the regression in the form that its programs take: padded, where that is worth it.
 
     Args:
-        regression: Without padding.
+        regression: One that has no padding yet.
         like: A whitening of the same rows. They get as many columns as it has.
     """
     rows, size = regression.rows, regression.rows.left.size
@@ -60,7 +61,7 @@ def at_standard_size(regression: Regression, like: Whitening | None = None) -> R
 
 
 def with_standard_rows(rows: Rows) -> Rows:
-    """The rows that `at_standard_size` gives, but with no more columns."""
+    """Return the rows padded to the length that `at_standard_size` gives, with no more columns."""
     if not _is_worth_padding(rows):
         return rows
     size = rows.left.size
@@ -68,7 +69,7 @@ def with_standard_rows(rows: Rows) -> Rows:
 
 
 def without_added_columns(regression: Regression, width: int, scale_width: int) -> Regression:
-    """Given how many covariates of each kind are real."""
+    """Return the regression with only its first `width` and `scale_width` covariates."""
     of_mean, of_scale = regression.rows.covariates, regression.rows.scale_covariates
     return regression.with_rows(
         covariates=of_mean[:, :width],
@@ -87,6 +88,8 @@ def _standard_width(num_covariates: int, num_rows: int) -> int:
 
 
 def _widened(rows: Rows, width: int, scale_width: int) -> Rows:
+    """Return the rows with columns of zeros added, up to these numbers of covariates."""
+
     def widen(matrix: Any, width: int) -> Any:
         if matrix is None or matrix.shape[1] == width:
             return matrix
@@ -102,7 +105,10 @@ def _widened(rows: Rows, width: int, scale_width: int) -> Rows:
 
 
 def _may_serve_both(whitening: Whitening | None) -> bool:
-    """One that was loaded from an older pickle whitens each equation's columns in its own way."""
+    """Return whether this whitening treats the columns of both equations alike.
+
+    One that was loaded from an older pickle whitens each equation's columns in its own way.
+    """
     if whitening is None or not is_on_host(whitening):
         return True
     basis, scale_basis = np.asarray(whitening.basis), np.asarray(whitening.scale_basis)
@@ -110,7 +116,7 @@ def _may_serve_both(whitening: Whitening | None) -> bool:
 
 
 def are_same(matrix: Array, other: Array | None) -> bool:
-    """Whether two matrices are known to be equal. One that is not on the host is not read."""
+    """Return whether two matrices are known to be equal. One that is off the host is not read."""
     if other is None or matrix.shape != other.shape:
         return False
     return matrix is other or (is_on_host(matrix, other) and np.array_equal(matrix, other))

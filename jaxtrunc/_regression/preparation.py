@@ -27,12 +27,12 @@ class Preparation(NamedTuple):
     """What is known before the optimiser runs.
 
     Attributes:
-        whitening: A harmless one if the status is a failure.
-        status: That of the first fault that was found, or else CONVERGED.
+        whitening: The first whitening, or a harmless one if the status is a failure.
+        status: The first fault that was found, or else CONVERGED.
         suspect: The column that the status blames, counting those of log sigma after the mean's.
-        clusters: The number of each row's cluster, from zero.
-        bounds: The lower and the upper one, which rounding may have moved. None stands for one
-            that each row has for itself.
+        clusters: The number of each row's cluster, from zero, of shape (n,).
+        bounds: The lower and the upper bound, which rounding may have moved. None stands for a
+            bound that each row has for itself.
     """
 
     whitening: Whitening
@@ -44,12 +44,15 @@ class Preparation(NamedTuple):
 
 @stage()
 def prepare(regression: Regression) -> Preparation:
-    """Only the bounds have a derivative, since the whitening is a free choice."""
+    """Check the rows, and choose their first whitening.
+
+    Only the bounds have a derivative, since the whitening is a free choice.
+    """
     rows = admit_rounded(regression.rows, regression.rounding)
     bounds = [None if bound.ndim else jnp.asarray(bound) for bound in (rows.lower, rows.upper)]
     regression = jax.lax.stop_gradient(regression)
     observations = observe(regression)
-    whitening, own_status, suspect = _of_the_mean(regression, observations)
+    whitening, own_status, suspect = _whitening_of_mean(regression, observations)
     status = jnp.where(is_converged(observations.status), own_status, observations.status)
     clusters = None
     if rows.clusters is not None:
@@ -62,10 +65,10 @@ def prepare(regression: Regression) -> Preparation:
     return Preparation(whitening, status, suspect, clusters, bounds)
 
 
-def _of_the_mean(
+def _whitening_of_mean(
     regression: Regression, observations: Observations
 ) -> tuple[Whitening, jax.Array, jax.Array]:
-    """Least squares on a typical value of each row; a status, and the column that it blames."""
+    """Return the whitening by least squares, its status, and the column that the status blames."""
     family, share = regression.family, observations.informative_share
     typical = _typical_values(observations, family)
     reference = jnp.asarray(float(family == "lognormal"), share.dtype)
@@ -105,7 +108,7 @@ def _of_the_mean(
 def _with_scale_covariates(
     whitening: Whitening, regression: Regression, observations: Observations
 ) -> tuple[Whitening, jax.Array, jax.Array]:
-    """The whitening with their part; a status, and the column that it blames."""
+    """Return the whitening with the scale covariates' part, a status, and the column it blames."""
     share, design = observations.informative_share, regression.own_scale_design
     if design is None:
         # The columns are centred, so only rounding has mixed the intercept into the others. Without
@@ -114,6 +117,7 @@ def _with_scale_covariates(
         design, columns, basis = regression.design, whitening.columns, whitening.basis
         status, suspect = int(Status.CONVERGED), 0
     else:
+        # Only the basis is wanted, but least squares needs some response to regress.
         any_response = (jnp.arange(share.size) % 3).astype(share.dtype)
         fit = least_squares(design, any_response, share, observations.is_sound)
         columns, basis, status, suspect = fit.columns, fit.basis, fit.status, fit.suspect
@@ -126,20 +130,25 @@ def _with_scale_covariates(
 
 
 def _typical_values(observations: Observations, family: Family) -> jax.Array:
+    """Return a value within each row's interval, of shape (n,), for least squares to start from."""
     left, right = observations.left, observations.right
     if observations.width is None:
         return left
     middle = left / 2 + right / 2 if family == "normal" else jnp.sqrt(left) * jnp.sqrt(right)
     typical = jnp.where(observations.has_right, middle, left)
     typical = jnp.where(observations.has_left, typical, right)
-    # A unit withdrawn early says little, so it must not set the spread where exact values can.
+    # A censored end far from the other values says little, and must not set the spread. So if any
+    # value is exact, each interval gives its nearest point to that value.
     exact_weights = jnp.where(observations.is_exact, observations.weights, 0)
     nearest = jnp.clip(_heaviest(left, exact_weights), left, right)
     return jnp.where(exact_weights.any(), nearest, typical)
 
 
 def _heaviest(values: jax.Array, weights: jax.Array) -> jax.Array:
-    """The first value of the largest weight. Indexing would gather sharded rows."""
+    """Return the first value that has the largest weight.
+
+    It is found by sums and extremes, since indexing would gather sharded rows.
+    """
     index = jnp.arange(values.size)
     first = jnp.where(weights == weights.max(initial=0), index, values.size).min(
         initial=values.size

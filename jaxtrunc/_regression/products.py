@@ -8,7 +8,7 @@ _WIDEST_BY_VECTORS = 24
 
 
 def product(left: jax.Array, right: jax.Array) -> jax.Array:
-    """A matrix product in full precision, which is not the default on a GPU."""
+    """Return the matrix product in full precision, which is not the default on a GPU."""
     return jnp.matmul(left, right, precision="highest")
 
 
@@ -18,7 +18,7 @@ def quadratic_form(matrix: jax.Array, vector: jax.Array) -> jax.Array:
 
 
 def weighted_products(left: jax.Array, weight: jax.Array, right: jax.Array) -> jax.Array:
-    """`left @ diag(weight) @ right.T`.
+    """Return `left @ diag(weight) @ right.T`, for shapes (a, n), (n,) and (b, n).
 
     It loops over the rows of `left`, or for a wide design over its halves, which are matrix
     products. Without a loop XLA would compute the weight again for every row of `left`.
@@ -28,9 +28,10 @@ def weighted_products(left: jax.Array, weight: jax.Array, right: jax.Array) -> j
 
 
 def gram(designs: list[jax.Array], weights: list[list[jax.Array]]) -> jax.Array:
-    """The symmetric matrix whose block (i, j) sums weights[i][j - i] * x_i x_j' over observations.
+    """Return the symmetric matrix whose block (i, j) is the sum of weights[i][j - i] * x_i x_j'.
 
-    The x are the columns of each design, and last of all a single 1.
+    The sum is over the observations. x_i is an observation's entries in design i, and one more x,
+    after those of the designs, is a single 1. Each design has shape (columns, n), each weight (n,).
     """
 
     def block(i: int, j: int) -> jax.Array:

@@ -33,15 +33,16 @@ class Quantities(NamedTuple):
 
     @classmethod
     def of(cls, natural: Natural, slopes: jax.Array, centre: jax.Array) -> "Quantities":
-        """Those where the scale covariates are zero.
+        """Return the quantities where the scale covariates are zero.
 
         Args:
-            natural: With coefficients for its origin and its alpha. It holds at the `centre`.
-            slopes: Of log sigma in the scale covariates.
-            centre: Of the scale covariates.
+            natural: The parameters at the `centre`. Its origin and alpha are coefficients.
+            slopes: The coefficients of log sigma in the scale covariates, of shape (q,).
+            centre: The centre of the scale covariates, of shape (q,).
         """
         shift = product(centre, slopes)  # of log sigma, from zero to the centre
         (alpha, psi), (coef, sigma) = natural.natural(), natural.standard()
+        # An infinite sigma is kept out of the arithmetic, where it would make derivatives NaN.
         is_finite = jnp.isfinite(sigma)
         finite, limit = jnp.where(is_finite, sigma, 1), jax.lax.stop_gradient(sigma)
         sigma, log_sigma = select(
@@ -51,12 +52,13 @@ class Quantities(NamedTuple):
         return cls(alpha * factor, psi * factor, coef, sigma, jnp.append(log_sigma, slopes))
 
     def as_vector(self) -> jax.Array:
-        """The k natural parameters, then the k standard ones, and last log sigma."""
+        """Return the k natural parameters, then the k standard ones, and last log sigma."""
         log_sigma, slopes = self.scale_coef[:1], self.scale_coef[1:]
         return jnp.hstack([self.alpha, self.psi, slopes, self.coef, self.sigma, slopes, log_sigma])
 
     @classmethod
     def from_vector(cls, vector: jax.Array, p: int) -> "Quantities":
+        """Undo `as_vector`, for a mean with p coefficients."""
         k = vector.size // 2
         natural, standard, log_sigma = vector[:k], vector[k:-1], vector[-1]
         scale_coef = jnp.append(log_sigma, natural[p + 1 :])
@@ -68,11 +70,11 @@ class Estimates(NamedTuple):
 
     values: Quantities
     stderr: Quantities
-    covariance: jax.Array
-    covariance_mu_sigma: jax.Array
-    natural: Natural  # as for `Quantities.of`
-    scale_centre: jax.Array
-    bounds: list[jax.Array | None]
+    covariance: jax.Array  # (k, k)
+    covariance_mu_sigma: jax.Array  # (k, k)
+    natural: Natural  # as `Quantities.of` takes it
+    scale_centre: jax.Array  # (q,)
+    bounds: list[jax.Array | None]  # lower and upper, as in `Preparation`
     log_likelihood: jax.Array
     n: jax.Array
     status: jax.Array
@@ -89,7 +91,10 @@ def estimates_at(
     options: Options,
     family: Family,
 ) -> Estimates:
-    """They are differentiable in the whitened rows. With the score's variance they are robust."""
+    """Return the estimates in the data's units, which are differentiable in the whitened rows.
+
+    Their errors are robust if `variance`, that of the total score, is given.
+    """
     objective, n = whitened.objective, whitened.n
     maximum = as_maximum_of(objective.rows, maximum)
     status = _final_status(preparation.status, maximum.status, whitened.are_all_censored)
@@ -105,6 +110,7 @@ def estimates_at(
         return Quantities.of(natural_at(parameters), slopes, centre).as_vector()
 
     identity = jnp.eye(k, dtype=n.dtype)
+    # A failed fit is computed at harmless parameters, with psi = 1 and the others zero.
     parameters = jnp.where(has_estimates(status), maximum.parameters, identity[PSI])
     # A psi that is held has no error, and passes none on to the other estimates.
     is_free = (np.arange(k) < k - 1) | ~options.is_zero
@@ -135,13 +141,14 @@ def estimates_at(
 def _final_status(
     of_input: jax.Array, of_climb: jax.Array, are_all_censored: jax.Array
 ) -> jax.Array:
+    """Return the input's fault if any, or else the climb's status, which censoring may explain."""
     status = jnp.where(is_converged(of_input), of_climb, of_input)
     is_hopeless = (status == int(Status.NO_MAXIMUM)) | (status == int(Status.CONSTANT))
     return jnp.where(is_hopeless & are_all_censored, int(Status.ALL_CENSORED), status)
 
 
 def _padding_last(objective: Objective) -> jax.Array:
-    """The places in (*alpha, psi, *slopes) of the real entries, and then any others."""
-    is_padding, k = objective.padding[0], objective.num_parameters
+    """Return the order of (*alpha, psi, *slopes) that moves the padding of alpha to the end."""
+    (is_padding, *_), k = objective.padding, objective.num_parameters
     num_padding, place = is_padding.sum(dtype=jnp.int32), jnp.arange(k, dtype=jnp.int32)
     return jnp.where(place < is_padding.size - num_padding, place, place + num_padding) % k

@@ -26,7 +26,7 @@ class Options(NamedTuple):
     is_zero: Any = False  # whether psi is held at zero
 
     def as_arrays(self, dtype: np.dtype) -> "Options":
-        """In the one form that the programs take, whatever the values."""
+        """Return the options as arrays of fixed dtypes, so that all values share one program."""
         tol = tolerances.GRADIENT[dtype.name] if self.tol is None else self.tol
         max_steps = min(self.max_steps, np.iinfo(np.int32).max)
         return Options(cast(np.asarray(tol), dtype), np.int32(max_steps), np.bool_(self.is_zero))
@@ -37,11 +37,12 @@ class PaddedDesign:
     """The columns of one equation: an intercept if it has one, then its covariates."""
 
     covariates: Any  # of shape (n, p - has_intercept)
-    num_covariates: Any  # the others are padding, and hold zeros
+    num_covariates: Any  # how many are real; the others are padding, and hold zeros
     has_intercept: bool = static()
 
     @property
     def size(self) -> int:
+        """The number of columns, p, with the intercept and the padding."""
         return self.has_intercept + self.covariates.shape[1]
 
     @property
@@ -50,6 +51,7 @@ class PaddedDesign:
 
     @property
     def num_real(self) -> jax.Array:
+        """The number of columns that are not padding, with the intercept."""
         return int(self.has_intercept) + self.num_covariates
 
     @property
@@ -57,7 +59,7 @@ class PaddedDesign:
         return jnp.arange(self.size, dtype=jnp.int32) >= self.num_real
 
     def matrix(self, chunk: Slice) -> jax.Array:
-        """Of shape (p, n), so that sums over the rows run along memory."""
+        """Return a chunk of the design in the shape (p, rows), so that sums run along memory."""
         covariates = chunk.of(self.covariates, axis=0).T
         ones = jnp.ones((int(self.has_intercept), covariates.shape[1]), covariates.dtype)
         return jnp.concatenate([ones, covariates])
@@ -68,10 +70,10 @@ class Regression:
     """Rows, and how to fit them. Only the static fields and the shapes choose a program.
 
     Attributes:
-        rows: Their covariates may end in columns of padding.
-        num_covariates: How many are real.
-        num_scale_covariates: Likewise.
-        options: As arrays.
+        rows: The observations, whose covariates may end in columns of padding.
+        num_covariates: How many covariates are not padding.
+        num_scale_covariates: How many scale covariates are not padding.
+        options: The optimiser's, from `Options.as_arrays`.
         family: "normal" or "lognormal".
         form: Whether a bound is known to be absent from every row.
         has_intercept: Whether the mean has one. log sigma always does.
@@ -96,7 +98,7 @@ class Regression:
 
     @property
     def own_scale_design(self) -> PaddedDesign | None:
-        """That of log sigma, unless sigma is the same for all rows, or it `shares_design`."""
+        """The design of log sigma, or None if sigma does not vary or it `shares_design`."""
         if self.rows.scale_covariates is None:
             return None
         return PaddedDesign(self.rows.scale_covariates, self.num_scale_covariates, True)

@@ -21,22 +21,26 @@ class Restriction(NamedTuple):
 
     @classmethod
     def none(cls, like: jax.Array) -> "Restriction":
-        """For parameters of this shape and dtype, which are then their own coordinates."""
+        """Return no restriction, for parameters of this shape and dtype."""
         return cls(jnp.eye(like.size, dtype=like.dtype), jnp.zeros_like(like))
 
     def holding_psi(self, holds: Any = True) -> "Restriction":
-        """With psi held at that of the offset, too."""
+        """Return this restriction, with psi also held at the offset's if `holds` is true."""
         return self._replace(matrix=self.matrix.at[PSI].set(jnp.where(holds, 0, self.matrix[PSI])))
 
     def parameters(self, coordinates: jax.Array) -> jax.Array:
         return self.offset + self.parameter_step(coordinates)
 
     def parameter_step(self, step: jax.Array) -> jax.Array:
-        """The change of the parameters, for a change of the coordinates."""
+        """Return the change of the parameters that this change of the coordinates makes."""
         return product(self.matrix, step)
 
     def pull_back(self, likelihood: Likelihood) -> Likelihood:
-        """With derivatives in the coordinates. One that cannot move gets a curvature of one."""
+        """Convert the likelihood's derivatives in the parameters to those in the coordinates.
+
+        A coordinate that cannot move gets a curvature of one, so that the information has an
+        inverse.
+        """
         matrix, (value, gradient, information) = self.matrix, likelihood
         if information is not None:
             is_held = (matrix == 0).all(0).astype(matrix.dtype)

@@ -30,16 +30,28 @@ _SCALE_FACTOR = 2.0
 
 
 class _Round(NamedTuple):
+    """The state between two climbs.
+
+    Attributes:
+        whitening: The coordinates of the next climb, or of `maximum` if there is no next.
+        start: Where the next climb begins.
+        maximum: Where the latest climb ended.
+        goes_on: Whether there is a next climb.
+    """
+
     whitening: Whitening
-    start: Start  # of the next climb
-    maximum: Maximum  # of the latest
+    start: Start
+    maximum: Maximum
     goes_on: jax.Array
 
 
 def maximise_and_rewhiten(
     regression: Regression, first: Whitening, status: jax.Array, is_zero: bool
 ) -> tuple[Whitening, Maximum]:
-    """The last whitening, and the maximum in it for a shared sigma. This runs in stages."""
+    """Return the last whitening, and the maximum in it for a shared sigma. This runs in stages.
+
+    `first` and `status` come from `prepare`, and `is_zero` says whether psi is held at zero.
+    """
     options = regression.options
 
     def objective_in(whitening: Whitening) -> Objective:
@@ -74,7 +86,7 @@ def _next_round(
     observations, options = observe(regression), regression.options
     share = observations.informative_share
     better, carried = _whitening_at(maximum.parameters, whitening, objective.rows, share)
-    if regression.has_intercept:
+    if regression.has_intercept:  # move the trend's new intercept into the reference
         better = better.raised(jnp.zeros_like(better.scale), regression.family)
 
     ratio = better.scale / whitening.scale
@@ -83,11 +95,13 @@ def _next_round(
     needs_new_whitening = (is_unfinished & (ratio > _SCALE_FACTOR)) | (
         has_steps & (ratio < 1 / _SCALE_FACTOR)
     )
-    # With psi at zero exact values may have no residuals, which their first whitening allows for.
+    # With psi at zero, exact values may have no residuals. Their first whitening allows for that,
+    # so it is kept.
     needs_new_whitening &= ~(options.is_zero & (observations.is_exact | (share == 0)).all())
 
     (trend,) = better.columns.combinations([better.trend], regression.design, observations.is_sound)
     roundings = better.roundings(trend, observations, regression.family)
+    # The rounds fail if the scale shrinks to the rounding of the data, or grows without limit.
     widest = first_scale / jnp.finfo(share.dtype).eps ** 0.5
     failure = first_status(
         (needs_new_whitening & ~(roundings > LEAST_SPREAD), Status.CONSTANT),
@@ -107,12 +121,13 @@ def _next_round(
 def _whitening_at(
     parameters: jax.Array, whitening: Whitening, rows: WhitenedRows, share: jax.Array
 ) -> tuple[Whitening, jax.Array]:
-    """Least squares on where the values are expected to lie; and the parameters in its terms."""
+    """Return the whitening by least squares on the expected values, and the parameters in it."""
     mean, variance = imputed(rows, parameters)
     coefficients = product(rows.design, share * mean)  # since the design is orthonormal
     residual = mean - product(coefficients, rows.design)
     ratio = jnp.sqrt((share * (residual**2 + variance)).sum())
     trend = whitening.trend + whitening.scale * product(whitening.basis, coefficients)
     alpha, psi = parameters[:PSI], parameters[PSI]
+    # The new z is (z - coefficients @ design) / ratio, and these give the same density in it.
     carried = ratio * jnp.append(alpha + 2 * psi * coefficients, psi * ratio)
     return whitening._replace(trend=trend, scale=whitening.scale * ratio), carried

@@ -14,16 +14,29 @@ from jaxtrunc._runtime.placement import is_on_host
 
 
 class Rows(NamedTuple):
-    """Arrays with a row for each observation. The bounds may be scalars."""
+    """The n observations, in the data's units.
+
+    Attributes:
+        left: The exact values, or the left ends of intervals, of shape (n,).
+        right: The right ends, or None if all values are exact.
+        lower: The lower bound, a scalar or of shape (n,).
+        upper: The upper bound, a scalar or of shape (n,).
+        covariates: The mean's covariates without an intercept, of shape (n, covariates).
+        weights: Frequency weights, of shape (n,).
+        where: False for the rows to ignore, of shape (n,).
+        gap: `right - left`, if that was taken before a cast rounded the ends.
+        scale_covariates: The covariates of log sigma without an intercept, of shape (n, q).
+        clusters: A number that labels each row's cluster, of shape (n,).
+    """
 
     left: Array
-    right: Array | None  # None if all values are exact
+    right: Array | None
     lower: Array
     upper: Array
     covariates: Array
     weights: Array | None
     where: Array | None
-    gap: Array | None = None  # right - left, if it was taken before a cast
+    gap: Array | None = None
     scale_covariates: Array | None = None
     clusters: Array | None = None
 
@@ -50,7 +63,7 @@ def admit_rounded(rows: Rows, rounding: Rounding) -> Rows:
 
 
 def row_weights(rows: Rows) -> jax.Array:
-    """Those given, but zero where masked. For NumPy rows this compiles nothing."""
+    """Return each row's weight, which is zero if it is masked. For NumPy rows nothing compiles."""
     module: Any = np if isinstance(rows.left, np.ndarray) and is_on_host(rows) else jnp
     weights = module.broadcast_to(1 if rows.weights is None else rows.weights, rows.left.shape)
     weights = weights.astype(rows.left.dtype)
@@ -58,7 +71,10 @@ def row_weights(rows: Rows) -> jax.Array:
 
 
 def row_faults(rows: Rows, family: Family, needs_bound: Any) -> dict[Status, jax.Array]:
-    """For each way a row can be unfit, the rows that are, whether or not they are in use."""
+    """Return a mask of shape (n,) for each fault, which includes the rows that are not in use.
+
+    `needs_bound` says whether a row with no bound is at fault, as it is with psi held at zero.
+    """
     left, lower, upper = (
         jnp.broadcast_to(x, rows.left.shape) for x in (rows.left, rows.lower, rows.upper)
     )

@@ -16,15 +16,15 @@ from jaxtrunc._runtime.stages import stage
 _TAPER_WIDTH = 2.0
 # Nearer to psi = 0 than this, an estimate is no guide to which side the maximum is on.
 _LEAST_PSI = 0.01
-# A few rows can give a wild estimate, where the likelihood is too flat to climb from.
+# A few rows can give an estimate above this, where the likelihood is too flat to climb from.
 _LARGEST_PARAMETER = 3.0
-# By then there are taken to be no coefficients that give every row a distribution at psi = 0.
+# The search for coefficients that give every row a distribution at psi = 0 ends after this many.
 _MOST_STEPS = 2000
 
 
 @stage("is_zero")
 def shared_sigma_start(objective: Objective, is_zero: bool) -> Start:
-    """For a model without scale covariates, and with psi held at zero or not."""
+    """Return the start for a model without scale covariates. `is_zero` holds psi at zero."""
     objective = jax.lax.stop_gradient(objective)
     if is_zero:
         return Start.at(_decaying_exponentials(objective.rows))
@@ -35,13 +35,17 @@ def shared_sigma_start(objective: Objective, is_zero: bool) -> Start:
 
 
 def least_squares_start(objective: Objective) -> jax.Array:
-    """The whitening makes least squares the standard normal: psi is a half, and the rest zero."""
+    """Return the k parameters of the least-squares fit, which in z is the standard normal."""
     zeros = jnp.zeros(objective.num_parameters, objective.rows.share.dtype)
     return zeros.at[PSI].set(PSI_OF_LEAST_SQUARES)
 
 
 def from_shared_sigma(objective: Objective, shared: jax.Array, is_zero: jax.Array) -> jax.Array:
-    """The same model, with scale coefficients of zero. Near its boundary those are ill defined."""
+    """Return the k parameters of the maximum with a shared sigma, given its p + 1.
+
+    The scale coefficients are zero. Near psi = 0 they are ill defined, so least squares is returned
+    instead, unless psi is held there.
+    """
     gamma = jnp.zeros(objective.num_parameters - shared.size, shared.dtype)
     parameters = jnp.concatenate([shared[:PSI], gamma, shared[PSI:]])
     return jnp.where(
@@ -50,7 +54,7 @@ def from_shared_sigma(objective: Objective, shared: jax.Array, is_zero: jax.Arra
 
 
 def _moment_estimate(objective: Objective) -> jax.Array:
-    """An estimate from exact values that needs no normaliser, and so has a closed form.
+    """Return an estimate from exact values that needs no normaliser, and so has a closed form.
 
     For a taper h(z) that vanishes at the bounds, integration by parts gives
     E (h g)' = E h g (alpha + 2 psi z). With g each column of the design, and then 2 z, these
@@ -76,21 +80,25 @@ def _moment_estimate(objective: Objective) -> jax.Array:
 
 class _DecayRates(NamedTuple):
     num_steps: jax.Array
-    alpha: jax.Array  # the coefficients
-    rate: jax.Array  # at which each row's density falls towards its open end
+    alpha: jax.Array  # the coefficients, of shape (p,)
+    rate: jax.Array  # at which each row's density falls towards its open end, of shape (n,)
 
 
 def _decaying_exponentials(rows: WhitenedRows) -> jax.Array:
-    """At psi = 0, coefficients for which each row's density falls towards its open end."""
+    """Return parameters with psi = 0 for which each row's density falls towards its open end."""
     design, share = rows.design, rows.share
     open_above, open_below = (jnp.isinf(x).astype(share.dtype) for x in (rows.upper, rows.lower))
+    # `side` is the sign that a row's alpha must have, or zero if either will do.
     side = jnp.where(share > 0, open_above - open_below, 0)
 
     def goes_on(state: _DecayRates) -> jax.Array:
         return ((state.rate <= 0) & (side != 0)).any() & (state.num_steps < _MOST_STEPS)
 
     def raise_rates(state: _DecayRates) -> _DecayRates:
-        """With an intercept and one kind of bound, the first step makes every rate 1."""
+        """Add the least-squares fit of each rate's shortfall from 1.
+
+        With an intercept and one kind of bound, the first step makes every rate 1.
+        """
         alpha = state.alpha + product(design, share * side * jnp.maximum(1 - state.rate, 0))
         return _DecayRates(state.num_steps + 1, alpha, side * product(alpha, design))
 

@@ -18,18 +18,18 @@ LONGEST_LOG_VARIANCE_STEP = 4.0
 
 # The L-BFGS phase.
 
-# It knows nothing of the boundary. So a step goes at most this share of the way to psi = 0, and
-# the phase ends once psi is as small as the second number.
+# L-BFGS knows nothing of the boundary, so a step goes at most this share of the way to psi = 0.
 SHARE_TO_BOUNDARY = 0.9
+# The phase ends once psi is this small, and leaves the boundary to Newton's method.
 LEAST_PSI_FOR_LBFGS = 1e-3
-# With scale covariates it can crawl along a valley, so it gets no more steps than this.
+# With scale covariates L-BFGS can crawl along a valley, so it gets no more steps than this.
 MOST_LBFGS_STEPS_WITH_SCALE = 8
 # With more columns than this a design is wide: its information costs as much as several gradients.
 WIDEST_NARROW_DESIGN = 128
 
 
 def gradient_for_newton(eps: float, has_intervals: bool, is_wide: bool, has_scale: bool) -> float:
-    """The gradient at which Newton's method takes over.
+    """Return the gradient at which Newton's method takes over.
 
     That is early, since it then needs only about three steps. But with intervals the likelihood
     need not be concave until near its maximum, and for a wide design each of those steps is costly.
@@ -47,8 +47,8 @@ GRADIENT = {"float64": 1e-11, "float32": 1e-5}
 # Where the likelihood only levels off, the gradient vanishes but Newton's step stays long. At a
 # true maximum it changes no row's log-density by this much.
 LONGEST_LAST_STEP = 0.01
-# That needs a gradient that is more than rounding. So an interval whose log-probability is within
-# this many roundings of zero is given none, and no curvature.
+# The test of that step needs a gradient that is more than rounding. So an interval whose
+# log-probability is within this many roundings of zero is given no gradient and no curvature.
 CERTAIN_ROUNDINGS = 4
 # A short Newton step multiplies the gradient by its own length, times a factor below this. So the
 # gradient after it is known to be small enough, which saves an evaluation.
@@ -56,15 +56,16 @@ QUADRATIC_FACTOR = 32.0
 # Curvature within this many roundings of zero leaves a parameter undetermined.
 CURVATURE_ROUNDINGS = 100
 # Newton's method creeps along a curved valley that rises for ever, and would take thousands of
-# steps to see it level off. It is given up after this many, if it is flatter than this.
+# steps to see it level off. After this many steps, a curvature below the next number counts as
+# flat.
 MOST_STEPS_IN_VALLEY = 80
 VALLEY_CURVATURE = 1e-7
-# Whether the rows' variances are moving apart is seen this short way along the next step.
+# To see if the rows' variances are moving apart, the test looks this far along the next step.
 PROBE_FRACTION = 1 / 16
 
 
 def longest_unchecked_step(num_rows: int) -> float:
-    """The longest last step whose end is not evaluated.
+    """Return the longest last step whose end is not evaluated.
 
     The information is then off by as much, so only many rows, where a pass is costly, take more.
     """

@@ -30,11 +30,11 @@ class Whitening(NamedTuple):
         reference: A value in the data's units. Measuring from it means that a large offset costs
             no digits.
         columns: How the design is rescaled.
-        trend: Of shape (p,).
+        trend: The least-squares coefficients of the rescaled design, of shape (p,).
         scale: The unit of z.
         basis: An upper triangle of shape (p, p), such that d @ basis is whitened.
-        scale_columns: The same for the scale covariates, if there are any, without their intercept.
-        scale_basis: Likewise, of shape (q, q).
+        scale_columns: How any scale covariates are rescaled, without their intercept.
+        scale_basis: The upper triangle that whitens those, of shape (q, q).
     """
 
     reference: jax.Array
@@ -50,7 +50,10 @@ class Whitening(NamedTuple):
         return 0 if self.scale_basis is None else len(self.scale_basis)
 
     def raised(self, shift: jax.Array, family: Family) -> "Whitening":
-        """Add to the intercept, as far as possible by moving the reference."""
+        """Return the whitening with `shift` added to its intercept.
+
+        The reference takes up all of the intercept, but for the rounding, which stays in the trend.
+        """
         shift += self.trend[0]
         if family == "normal":
             reference = self.reference + shift
@@ -60,19 +63,19 @@ class Whitening(NamedTuple):
         return self._replace(reference=reference, trend=self.trend.at[0].set(remainder))
 
     def uncentred(self, family: Family) -> tuple[jax.Array, jax.Array]:
-        """The trend and basis of the design as given. Without an intercept they are the same."""
+        """Return the trend in y and the basis, for the design as given and not as rescaled."""
         trend, basis = self.columns.restore(self.trend), self.columns.restore(self.basis)
         return trend.at[0].add(to_y(self.reference, family)), basis
 
     def scale_centre_and_basis(self) -> tuple[jax.Array, jax.Array]:
-        """Of the scale covariates as given; empty if there are none."""
+        """Return the (q,) centre of the scale covariates as given, and their (q, q) basis."""
         if self.scale_columns is None or self.scale_basis is None:
             return jnp.zeros(0, self.scale.dtype), jnp.zeros((0, 0), self.scale.dtype)
         centre, inverse_unit = self.scale_columns
         return centre, inverse_unit[:, None] * self.scale_basis
 
     def roundings(self, trend: jax.Array, observations: Observations, family: Family) -> jax.Array:
-        """The scale, in roundings of a typical value, given each row's `trend`."""
+        """Return the unit of z in rounding errors of a typical value, given each row's `trend`."""
         size = jnp.where(observations.weights > 0, jnp.abs(trend), 0).max(initial=0)
         size += 1 if family == "lognormal" else jnp.abs(self.reference)
         return self.scale / (size * jnp.finfo(size.dtype).eps)
@@ -82,7 +85,7 @@ class Whitened(NamedTuple):
     """The objective, and what else is learnt in whitening the rows.
 
     Attributes:
-        objective: For the optimiser.
+        objective: What the optimiser maximises.
         n: The total weight.
         log_jacobian: The log-likelihood in z, less that of the data as given.
         roundings: The unit of z, in roundings of a typical value.
@@ -98,7 +101,7 @@ class Whitened(NamedTuple):
 
 @stage()
 def whiten(regression: Regression, whitening: Whitening, status: jax.Array) -> Whitened:
-    """The rows in z. Unless the status is a success, harmless ones take their place."""
+    """Return the rows in z. Unless the status is a success, harmless rows take their place."""
     observations, family = observe(regression), regression.family
     weights, inverse_scale = observations.weights, 1 / whitening.scale
     trend, design = whitening.columns.combinations(
@@ -123,6 +126,8 @@ def whiten(regression: Regression, whitening: Whitening, status: jax.Array) -> W
     anchor, interval = left, None
     if observations.width is not None:
         width = jnp.where(is_included, in_std_units(observations.width, inverse_scale), 0)
+        # The difference of a narrow interval's ends would lose digits, so its width is kept
+        # instead.
         is_narrow = width < jnp.maximum(jnp.abs(left) / 2, 1)
         anchor = jnp.where(is_narrow, left, 0)
         interval = select(is_narrow, (0.0, width), (left, right))
@@ -159,6 +164,7 @@ def whiten(regression: Regression, whitening: Whitening, status: jax.Array) -> W
 def _own_scale_design(
     regression: Regression, whitening: Whitening, is_included: jax.Array
 ) -> jax.Array | None:
+    """Return the whitened scale covariates, of shape (q, n), if the rows hold any."""
     if regression.rows.scale_covariates is None:
         return None
     assert whitening.scale_columns is not None and whitening.scale_basis is not None

@@ -11,8 +11,8 @@ from jaxtrunc._data.arrays import cast, is_float
 from jaxtrunc._fit.estimate import Request
 
 # Below an upper bound, a tail of a few integers often fits better by chance than a long one that is
-# right. So it must span this many more than the total and the parameters take up. The manual's
-# page on power laws has the simulation behind the figure.
+# right. So the integers of a tail, less one for their total and one for each parameter, must be
+# at least this many. The manual's page on power laws has the simulation behind the figure.
 _LEAST_DEGREES_OF_FREEDOM = 5
 
 
@@ -25,7 +25,7 @@ class Limits(NamedTuple):
 
     @classmethod
     def read(cls, min_tail: Any, between: Any, dtype: np.dtype) -> "Limits":
-        """For data that came in `dtype`."""
+        """Return the checked arguments of `scan_lower`, for data that came in `dtype`."""
         check_count("min_tail", min_tail)
         if between is None:
             return cls(int(min_tail))
@@ -46,7 +46,7 @@ class Limits(NamedTuple):
         return cls(int(min_tail), least, most).rounded(dtype)
 
     def rounded(self, dtype: np.dtype) -> "Limits":
-        """Such that a value on a limit stays on it when it is rounded to `dtype`."""
+        """Return the limits rounded to `dtype`, so that a value on one stays on it in that dtype."""
         if not is_float(dtype):
             return self
         least, most = map(float, cast(np.array([self.least, self.most]), dtype))
@@ -56,7 +56,7 @@ class Limits(NamedTuple):
 def candidate_rows(
     table: FrequencyTable, values: np.ndarray, limits: Limits, request: Request
 ) -> np.ndarray:
-    """The rows that are within the limits, and leave values that are not all equal.
+    """Return the rows that are within the limits, and leave values that are not all equal.
 
     `values` are those of the table, perhaps with digits that its dtype has lost.
     """
@@ -66,7 +66,8 @@ def candidate_rows(
         return rows
     num_parameters = 1 if request.mode == "zero" else 2
     degrees_of_freedom = float(request.upper) - values[rows].astype(float) - num_parameters
-    # A sample's lowest candidate is no choice among short tails, so it stays however short it is.
+    # The rule only keeps a short tail from beating a longer one, so each sample's lowest candidate
+    # stays however short it is.
     is_lowest = _is_first_of_its_sample(table, rows)
     return rows[is_lowest | (degrees_of_freedom >= _LEAST_DEGREES_OF_FREEDOM)]
 
@@ -85,4 +86,5 @@ def with_fallback_rows(table: FrequencyTable, rows: np.ndarray, limits: Limits) 
 
 
 def _is_first_of_its_sample(table: FrequencyTable, rows: np.ndarray) -> np.ndarray:
+    """Return whether each of these rising rows is the first of them in its sample."""
     return np.diff(table.end[rows], prepend=-1) > 0

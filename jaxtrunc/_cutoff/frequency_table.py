@@ -11,24 +11,38 @@ from jaxtrunc._data.summary import Summary, from_host_moments
 
 
 class FrequencyTable(NamedTuple):
-    """The distinct values of some samples, one sample after another, each in rising order."""
+    """The distinct values of some samples, one sample after another, each in rising order.
+
+    Every array has an entry for each row. A row's tail is the values from it to its sample's end.
+
+    Attributes:
+        x: The value, in the data's units and the fit's dtype.
+        y: The value or its log, in float64.
+        counts: How often it occurs, or its total weight.
+        end: One past the last row of this row's sample.
+        n: The total count of the tail.
+        mean: The tail's mean of y, less its largest y.
+        variance: The tail's variance of y.
+    """
 
     x: np.ndarray
-    y: np.ndarray  # in float64
+    y: np.ndarray
     counts: np.ndarray
-    end: np.ndarray  # one past the last row of this row's sample
-    # Of the values from this row to the end: their number, mean less the largest, and variance.
+    end: np.ndarray
     n: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
 
     @classmethod
     def of(cls, x: np.ndarray, counts: np.ndarray, family: Family) -> "FrequencyTable":
-        """From a row of values for each sample. Those with a count of zero are left out."""
+        """Return the table of these rising values and counts, of shape (samples, values).
+
+        The samples may share one row of `x`. Values with a count of zero are left out.
+        """
         y = np.log(x, dtype=np.float64) if family == "lognormal" else x.astype(np.float64)
         x, y, counts = np.broadcast_arrays(x, y, counts.astype(np.float64))
         used = counts > 0
-        # Welford's recurrence, from the top down.
+        # Welford's recurrence, run from the largest value down, gives the moments of every tail.
         deviation = (y - y.max(1, keepdims=True, where=used, initial=-np.inf))[:, ::-1]
         weights = counts[:, ::-1]
         n = np.cumsum(weights, 1)
@@ -41,19 +55,24 @@ class FrequencyTable(NamedTuple):
         return cls(x[used], y[used], counts[used], np.repeat(np.cumsum(sizes), sizes), *moments)
 
     @property
+    def total(self) -> np.floating:
+        """The total count, for a table of one sample."""
+        return self.n[0]
+
+    @property
     def is_last(self) -> np.ndarray:
         """Whether a row is the largest value of its sample, and so leaves a tail with no spread."""
         return np.arange(1, self.x.size + 1) == self.end
 
     def summary(self, rows: np.ndarray, family: Family) -> Summary:
-        """Of the values from each of these rows on."""
+        """Return the summary of the tail that starts at each of these rows."""
         last = self.end[rows] - 1
         moments = self.n[rows], (self.y[last], self.mean[rows]), self.variance[rows]
         return from_host_moments(*moments, (self.x[rows], self.x[last]), family)
 
 
 def tabulate(sample: Sample, family: Family) -> tuple[FrequencyTable, np.ndarray]:
-    """The table of one sample on the host, and the least value of each row as it was given.
+    """Return the table of one sample on the host, and each row's least value as it was given.
 
     The table has the fit's dtype, which may have rounded a value up, or several to one.
     """

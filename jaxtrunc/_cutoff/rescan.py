@@ -24,7 +24,13 @@ from jaxtrunc._fit.result import Fit
 
 
 class BestTails(NamedTuple):
-    """Each sample's, on a first axis. A sample with no fitted candidate has NaN and no values."""
+    """The best tail of each sample, in arrays of shape (samples,).
+
+    Attributes:
+        distance: Its distance from its fit, or NaN if the sample has no fitted candidate.
+        lower: Its cut-off.
+        summary: The summary of its values, which is empty if there is no such candidate.
+    """
 
     distance: np.ndarray
     lower: np.ndarray
@@ -32,7 +38,7 @@ class BestTails(NamedTuple):
 
 
 def rescan(scan: LowerScan, x: np.ndarray, counts: np.ndarray) -> BestTails:
-    """For a row of `counts` for each sample, of the rising values in a row of `x`."""
+    """Scan each sample, given as `FrequencyTable.of` takes them, with the settings of `scan`."""
     fit, request = scan.fit, Request.of(scan.fit)
     table = FrequencyTable.of(x, counts, fit.family)
     limits = scan._limits.rounded(table.x.dtype)
@@ -44,6 +50,7 @@ def rescan(scan: LowerScan, x: np.ndarray, counts: np.ndarray) -> BestTails:
         best, distances = TailDistances(table, rows, tails).minimise(is_fitted)
         best = rows[best]
 
+    # A sample is known by the row at which it ends, and this gives its number.
     whose = np.searchsorted(np.cumsum((counts > 0).sum(1)), table.end[best])
 
     def for_each_sample(found: np.ndarray, missing: float) -> np.ndarray:
@@ -56,7 +63,8 @@ def rescan(scan: LowerScan, x: np.ndarray, counts: np.ndarray) -> BestTails:
     smallest = for_each_sample(table.x[best], scan.lower)
     extremes = {"minimum": smallest, "maximum": np.maximum(summary.maximum, smallest)}
     summary = dataclasses.replace(summary, **extremes)
-    # Any cut-off within limits that hold no value gives the same tail.
+    # If no value lies within the limits, any cut-off there gives the same tail, so the scan's own
+    # is reported.
     lower = np.where(smallest > limits.most, smallest.dtype.type(scan.lower), smallest)
     return BestTails(for_each_sample(distances, np.nan), lower, summary)
 
@@ -66,7 +74,7 @@ def _fit_candidates(
 ) -> tuple[np.ndarray, FittedTails]:
     """Return whether the tail at each row has a fit, and those fits. `upper` is in y."""
     if Request.of(fit).mode == "zero" and upper == np.inf and not fit.discrete:
-        # To rank plain exponentials, their closed form will do.
+        # With no upper bound, an exponential's rate is one over the mean excess over the cut-off.
         excess = table.y[table.end[rows] - 1] - table.y[rows] + table.mean[rows]
         return excess > 0, ExponentialTails(1 / np.where(excess > 0, excess, 1), upper)
     fits = fit_tails(table, rows, fit.family, Request.of(fit))

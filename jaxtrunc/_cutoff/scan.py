@@ -41,10 +41,10 @@ class LowerScan(Storable):
 
     Attributes:
         lower: The chosen cut-off, as it stands in the data: `data >= lower` selects the tail.
-        distance: How far that tail is from its fit.
-        fit: The fit to the values at or above it.
-        candidates: Every cut-off considered, in rising order.
-        fits: The fit at each candidate.
+        distance: The largest gap between that tail and its fit, which the scan has minimised.
+        fit: The `Fit` of the values at or above the cut-off.
+        candidates: Every cut-off that was considered, in rising order.
+        fits: The `Fit` at each candidate, as a batch in the same order.
     """
 
     lower: float
@@ -56,7 +56,13 @@ class LowerScan(Storable):
     _limits: Limits = dataclasses.field(repr=False)
 
     def distances(self, index: Any = slice(None)) -> np.ndarray:
-        """The distances of `candidates[index]`, each computed now by a pass over its tail."""
+        """Return the distance of each of `candidates[index]` from its fit.
+
+        The scan does not need them all, so each is computed here by a pass over its tail.
+
+        Args:
+            index: Any NumPy index into `candidates`. By default it takes them all.
+        """
         chosen = np.arange(self.candidates.size)[index]
         rows = np.searchsorted(self._table.x, self.candidates.astype(self._table.x.dtype))
         tails = TailDistances.of_fits(self._table, rows, self.fits)
@@ -86,19 +92,24 @@ def scan_lower(
     Give the result itself to `goodness_of_fit` and `bootstrap`; its fit takes the cut-off as given.
 
     Args:
-        data: One sample.
+        data: One sample, as a vector.
         upper: An upper bound shared by all candidates. For counts a few integers would fit too
-            well by chance, so a candidate must leave seven, or eight if psi is fitted, unless it
-            is the lowest.
-        family: "lognormal" or "normal".
-        psi: As for `fit_normal`.
+            well by chance, so a candidate must leave seven of them up to this bound, or eight if
+            psi is fitted, unless it is the lowest.
+        family: "lognormal" for a power law or a lognormal tail, or "normal" for an exponential or
+            a normal one.
+        psi: "zero" fits a power law or an exponential. "nonnegative" and "free" estimate psi, as
+            in `fit_normal`.
         min_tail: The fewest values that a candidate may leave.
         where: A mask that is False for the values to ignore.
-        weights: Frequency weights.
-        discrete: Whether the data are counts. By default they are not, with a warning if they
-            plainly are.
+        weights: A frequency weight for each value.
+        discrete: Whether the data are counts. By default they are taken as continuous, with a
+            warning if they plainly are counts.
         between: The least and the most that the cut-off may be, inclusive. Either may be None.
             The scan's test and bootstrap keep to it too.
+
+    Returns:
+        A `LowerScan`, with the chosen cut-off as `lower` and the fit of its tail as `fit`.
     """
     check_option("psi", psi, PsiMode)
     sample = read_one_sample(data, weights, where)
@@ -140,13 +151,14 @@ def scan_lower(
 
 
 def _fit_tail(sample: Sample, family: Family, request: Request) -> Fit:
+    """Fit the values from the request's lower bound on, from the data and not from the table."""
     values = np.asarray(cast(sample.values, request.lower.dtype))
     in_tail = (values >= request.lower) & (True if sample.where is None else sample.where)
     return fit_sample(Sample(values, sample.weights, in_tail), family, request, remedies=_REMEDIES)
 
 
 def read_one_sample(data: Any, weights: Any, where: Any) -> Sample:
-    """On the host."""
+    """Return the sample as NumPy arrays. Raise if it is traced, or is a batch."""
     sample = read_sample(data, weights, where)
     if is_traced(sample):
         raise TypeError(_TRACED)
@@ -156,9 +168,9 @@ def read_one_sample(data: Any, weights: Any, where: Any) -> Sample:
 
 
 def _are_small_counts(table: FrequencyTable) -> bool:
-    has_ties = table.n[0] > 2 * table.n.size
-    return bool(
-        has_ties
-        and table.x[table.n >= table.n[0] / 2][-1] < _SMALL_MEDIAN
-        and (np.floor(table.x) == table.x).all()
-    )
+    """Return whether the values are whole numbers, with many ties and a small median."""
+    total = table.total
+    if not total > 2 * table.x.size:  # on average, each distinct value occurs at most twice
+        return False
+    median = table.x[table.n >= total / 2][-1]
+    return bool(median < _SMALL_MEDIAN and (np.floor(table.x) == table.x).all())

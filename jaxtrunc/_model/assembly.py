@@ -13,8 +13,10 @@ from jaxtrunc._runtime.placement import numpy_views, to_device
 
 
 def model_fit(estimates: Estimates, model: Model, covariance_type: str) -> ModelFit:
-    """For one fit or a batch. It has no context yet."""
-    values, stderr, *_ = estimates = _without_padding(estimates, model)
+    """Return the `ModelFit` of these estimates, for one fit or a batch, with no context yet."""
+    estimates = _without_padding(estimates, model)
+    values, stderr, (lower, upper) = estimates.values, estimates.stderr, estimates.bounds
+    has_column_names, has_scale_column_names = model.has_column_names
     fields: dict[str, Any] = _shared_fields(values) | {
         "log_likelihood": estimates.log_likelihood,
         "n": estimates.n,
@@ -23,12 +25,12 @@ def model_fit(estimates: Estimates, model: Model, covariance_type: str) -> Model
         "covariance": estimates.covariance,
         "covariance_mu_sigma": estimates.covariance_mu_sigma,
         "_parameters": estimates.natural,
-        "_lower": estimates.bounds[0],
-        "_upper": estimates.bounds[1],
+        "_lower": lower,
+        "_upper": upper,
         "names": model.names,
         "family": model.family,
         "_has_intercept": model.has_intercept,
-        "_has_column_names": model.has_column_names[0],
+        "_has_column_names": has_column_names,
         "_mode": "zero" if model.options.is_zero else "nonnegative",
         "covariance_type": covariance_type,
     }
@@ -40,11 +42,12 @@ def model_fit(estimates: Estimates, model: Model, covariance_type: str) -> Model
         _scale_coef=values.scale_coef,
         _scale_centre=estimates.scale_centre,
         _scale_names=model.scale_names,
-        _has_scale_column_names=model.has_column_names[1],
+        _has_scale_column_names=has_scale_column_names,
     )
 
 
 def _shared_fields(quantities: Quantities) -> dict[str, jax.Array]:
+    """Return the quantities that are fields of every model's fit, and of its standard errors."""
     return {name: getattr(quantities, name) for name in ("alpha", "psi", "coef", "sigma")}
 
 
@@ -52,6 +55,7 @@ def _without_padding(estimates: Estimates, model: Model) -> Estimates:
     p, q = len(model.names), model.num_scale_covariates
 
     def first(array: jax.Array, count: int, num_axes: int = 1) -> jax.Array:
+        """Return the first `count` entries along each of the last `num_axes` axes."""
         if array.shape[-1] == count:
             return array
         # On the host NumPy does the slicing, since JAX would compile a program for each shape.

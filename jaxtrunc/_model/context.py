@@ -19,7 +19,19 @@ from jaxtrunc._regression.whitening import Whitening
 
 
 class Model(NamedTuple):
-    """All the arguments of `fit_model` that are not arrays, read and checked."""
+    """All the arguments of `fit_model` that are not arrays, read and checked.
+
+    Attributes:
+        family: "normal" or "lognormal".
+        form: Whether a bound is known to be absent from every row.
+        names: The name of each coefficient of the mean, with any intercept first.
+        scale_names: The name of each coefficient of log sigma, with its intercept first.
+        has_intercept: Whether the mean has one.
+        has_column_names: Whether the user named the covariates, and whether the scale covariates.
+        is_robust: Whether the covariance is the sandwich.
+        options: The optimiser's, as Python values.
+        rounding: How far a value may lie beyond a bound through rounding alone.
+    """
 
     family: Family
     form: Form
@@ -42,7 +54,7 @@ class Model(NamedTuple):
         return len(self.scale_names) - 1
 
     def regression(self, rows: Rows, like: Whitening | None = None) -> Regression:
-        """The numerical task, without names and at a standard size, or at that of `like`."""
+        """Return the regression of these rows, padded to a standard size or to that of `like`."""
         regression = Regression(
             rows=rows,
             num_covariates=np.int32(self.num_covariates),
@@ -57,14 +69,24 @@ class Model(NamedTuple):
 
 
 class Source(NamedTuple):
-    """What a fit keeps so that it can be fitted again, with other data or a restriction."""
+    """What a fit keeps so that it can be fitted again, with other data or a restriction.
 
-    rows: Rows  # its own copy, without padding
+    Attributes:
+        rows: The fit's own copy of its rows, without padding.
+        model: Its other arguments.
+        whitening: The coordinates of the maximum, which may have columns of padding.
+        maximum: The maximum, with the same padding.
+        dtype: The dtype in which it was fitted. Loading a pickle without x64 rounds the JAX arrays,
+            so they may have another.
+        selection: Where the rows stood in a formula's frame.
+    """
+
+    rows: Rows
     model: Model
-    whitening: Whitening  # which may have columns of padding, as the maximum then has
+    whitening: Whitening
     maximum: Maximum
-    dtype: np.dtype  # of the fit; loading a pickle without x64 rounds its JAX arrays from this
-    selection: Selection  # where the rows stood in a formula's frame
+    dtype: np.dtype
+    selection: Selection
 
 
 class Context(NamedTuple):
@@ -78,7 +100,7 @@ class Context(NamedTuple):
     source: Source | None = None
 
     def coding_for(self, covariates: Any, scale_covariates: Any) -> Coding | None:
-        """The coding that these new rows need, if any.
+        """Return the coding that these new rows need, or None if they are a design already.
 
         A bootstrap's replicates also take the design itself, as an array or by its columns' names.
         """
@@ -90,8 +112,9 @@ class Context(NamedTuple):
 
 
 def _are_designs(tables: tuple[Any, Any], equations: tuple[Equation, ...]) -> bool:
-    """Whether the new rows of each equation are an array, or a frame with all of its columns."""
-    if column_names(tables[0]) is None:
+    """Return whether the new rows of each equation are an array, or a frame of its columns."""
+    of_mean, _ = tables
+    if column_names(of_mean) is None:
         return True
     has_coded_column = False
     # A formula with one sigma for all rows has no second equation.

@@ -33,7 +33,7 @@ DEFAULT_MAX_STEPS = 500
 
 
 class Settings(NamedTuple):
-    """The arguments of `fit_model` that are no data, as they were given."""
+    """The arguments of `fit_model` other than its data, as they were given."""
 
     family: Family
     psi: ModelPsi
@@ -60,29 +60,39 @@ def fit_model(
     covariance: Covariance = "observed",
     clusters: Any = None,
 ) -> ModelFit:
-    """Fit a truncated regression: mu is linear in the covariates, and log sigma in its own.
+    """Fit a truncated regression by maximum likelihood.
+
+    Each observation is a normal or a lognormal, truncated to its bounds. Its mu is linear in the
+    covariates. Its sigma is the same for all, or log sigma is linear in the scale covariates.
 
     The maximum is over psi >= 0; one at psi = 0 is reported as `Status.BOUNDARY`. Failures follow
     the rules of `fit_normal`. It works under jit and vmap, and is differentiable in the data, the
     bounds, the covariates and the weights.
 
     Args:
-        data: A vector of exact values, or `Intervals`.
-        lower: A number, or one per observation; None or -inf for no bound.
-        upper: Likewise.
-        covariates: An (n, p) array or frame, without an intercept column.
-        weights: Frequency weights.
+        data: A vector of n exact values, or `Intervals` for censored, rounded or binned ones.
+        lower: The lower bound: a number, or one for each observation. None or -inf is no bound.
+        upper: The upper bound: a number, or one for each observation. None or inf is no bound.
+        covariates: The covariates of mu, as an array or a frame with n rows and no column for the
+            intercept. One covariate may be a vector. A frame's columns name the coefficients.
+        weights: A frequency weight for each observation.
         family: "normal", or "lognormal" for a model of log x. Data and bounds are then in x.
         where: A mask that is False for the rows to ignore, whatever they hold.
-        intercept: Whether to add an intercept, which comes first.
+        intercept: Whether mu has an intercept, which is then the first coefficient.
         tol: The largest gradient of the mean log-likelihood at the answer, in whitened
             coordinates. The default is 1e-11 in float64 and 1e-5 in float32.
-        max_steps: The most steps to try.
-        psi: "zero" fits an exponential or power law whose rate is linear in the covariates.
-        scale_covariates: Those of log sigma, which always has an intercept.
-        covariance: "robust" gives the sandwich, with no small-sample factor.
-        clusters: A label for each observation. This implies "robust", and multiplies the
-            covariance by G / (G - 1) for G clusters.
+        max_steps: The most steps that the optimiser may try.
+        psi: "nonnegative" estimates psi. "zero" holds it at zero, and so fits an exponential or a
+            power law whose rate is linear in the covariates. Every row then needs a bound.
+        scale_covariates: The covariates of log sigma, in the same forms as `covariates`. log sigma
+            always has an intercept.
+        covariance: "observed" takes the errors from the observed information. "robust" gives the
+            sandwich, with no small-sample factor.
+        clusters: A label for each observation, for cluster-robust errors. This implies "robust",
+            and multiplies the covariance by G / (G - 1) for G clusters.
+
+    Returns:
+        A `ModelFit`, with the estimates, their errors and a status.
 
     Examples:
         >>> fit = jt.fit_model([1.2, 2.9, 2.1, 4.4, 3.8, 6.3], lower=1, covariates=range(6))
@@ -116,7 +126,7 @@ def fit_selected_rows(
     selection: Selection,
     settings: Settings,
 ) -> ModelFit:
-    """`fit_model`, for rows that may have been taken from a larger frame."""
+    """Do what `fit_model` does, for rows that `selection` may have taken from a larger frame."""
     family, psi, covariance, intercept, tol, max_steps = settings
     check_option("family", family, Family)
     check_option("psi", psi, ModelPsi)
@@ -152,7 +162,7 @@ def fit_selected_rows(
 
 
 def _own_copy(rows: Rows) -> Rows:
-    """For the fit to keep. Covariates that both equations have are held once."""
+    """Return a copy for the fit to keep. Covariates that both equations have are held once."""
     if not are_same(rows.covariates, rows.scale_covariates):
         return jax.tree.map(private_copy, rows)
     rows = jax.tree.map(private_copy, rows._replace(scale_covariates=None))
@@ -160,11 +170,13 @@ def _own_copy(rows: Rows) -> Rows:
 
 
 def _names(given: Any, matrix: Any, prefix: str) -> tuple[str, ...]:
+    """Return the names of the columns as given, or else the prefix with each column's number."""
     numbered = () if matrix is None else (f"{prefix}{j}" for j in range(matrix.shape[1]))
     return tuple(map(str, column_names(given) or numbered))
 
 
 def _warn_if_spread_is_lost(data: Any, fit: ModelFit, roundings: float) -> None:
+    """Warn if float32 has too few digits for the residuals, whose spread is `roundings`."""
     is_constant = int(fit.status) == Status.CONSTANT
     is_coarse = int(fit.status) <= Status.MAX_STEPS and roundings * COARSEST_SPACING < 1
     if fit.n.dtype == np.float32 and (is_constant or is_coarse):
@@ -173,6 +185,7 @@ def _warn_if_spread_is_lost(data: Any, fit: ModelFit, roundings: float) -> None:
 
 
 def _evidence(code: Status, source: Source, fit: ModelFit, suspect: int) -> str:
+    """Return a sentence for an error message, which names the column or the row at fault."""
     rows = source.rows
     if code in (Status.COLLINEAR, Status.CONSTANT_COLUMN):
         name = (*fit.names, *fit.scale_names)[suspect]
@@ -183,12 +196,17 @@ def _evidence(code: Status, source: Source, fit: ModelFit, suspect: int) -> str:
     faults = row_faults(rows, fit.family, fit._mode == "zero")
     if code not in faults:
         return f"Found {plural(used.sum(), 'row')} for {plural(len(fit.names), 'coefficient')}."
-    offends = used & np.asarray(faults[code])
+    return _describe_faulty_rows(used & np.asarray(faults[code]), source, fit)
+
+
+def _describe_faulty_rows(offends: np.ndarray, source: Source, fit: ModelFit) -> str:
+    """Say how many rows are at fault, and show the first with any covariate that is not finite."""
+    rows = source.rows
     row = int(offends.argmax())
     shown = {"value" if rows.right is None else "left": rows.left, "right": rows.right}
     shown |= {"lower": rows.lower, "upper": rows.upper, "weight": rows.weights}
     parts = [
-        f"{name} {np.broadcast_to(x, used.shape)[row]!s}"
+        f"{name} {np.broadcast_to(x, offends.shape)[row]!s}"
         for name, x in shown.items()
         if x is not None
     ]

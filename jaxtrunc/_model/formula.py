@@ -50,27 +50,33 @@ def fit_formula(
     tol: float | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
 ) -> ModelFit:
-    """`fit_model` for a formula and a data frame. Needs the `formula` extra.
+    """Fit a truncated regression, as `fit_model` does, from a formula and a data frame.
 
-    The fit's `dist_at` takes a frame, and codes it as this one was coded. A formula is
-    evaluated as Python, so it must not come from a source that you do not trust.
+    It needs the `formula` extra. A formula is evaluated as Python, so it must not come from a
+    source that you do not trust.
 
     Args:
-        formula: In formulaic's language, as "y ~ a + C(b) | c". The terms after the bar are those
-            of log sigma. A censored response is "Intervals(left, right) ~ a".
+        formula: The model in formulaic's language, as "y ~ a + C(b) | c". The terms after the bar
+            are those of log sigma. A censored response is "Intervals(left, right) ~ a".
         frame: A pandas, polars or pyarrow table.
-        lower: A number, one for each row, or the name of a column.
-        upper: Likewise.
-        weights: One for each row, or the name of a column. A weight of zero masks its row.
-        clusters: One for each row, or the name of a column.
-        where: Likewise, the rows to fit. Categories are those of these rows.
-        drop_missing: Leave out the rows in which a term, a bound, a weight or a cluster has no
-            value. Otherwise they raise `FitError`.
-        family: As for `fit_model`.
-        psi: Likewise.
-        covariance: Likewise.
-        tol: Likewise.
-        max_steps: Likewise.
+        lower: The lower bound: a number, one for each row, or the name of a column.
+        upper: The upper bound, in the same forms.
+        weights: A frequency weight for each row, or the name of a column. A weight of zero masks
+            its row.
+        clusters: A label for each row, or the name of a column, for cluster-robust errors.
+        where: A mask that is True for the rows to fit, or the name of such a column. Only those
+            rows decide which categories a factor has.
+        drop_missing: Whether to leave out the rows in which a term, a bound, a weight or a cluster
+            has no value. Otherwise they raise `FitError`.
+        family: "normal", or "lognormal" for a model of the response's log.
+        psi: "nonnegative" estimates psi, and "zero" fits an exponential or a power law.
+        covariance: "observed" for errors from the observed information, or "robust" for the
+            sandwich.
+        tol: The optimiser's tolerance, as for `fit_model`.
+        max_steps: The most steps that the optimiser may try.
+
+    Returns:
+        A `ModelFit`. Its `dist_at` takes a frame of new rows, and codes it as this one was coded.
 
     Examples:
         >>> import pandas as pd
@@ -125,7 +131,7 @@ def fit_formula(
 
 
 def _select_rows(reader: FrameReader, where: Any, weights: Column | None) -> np.ndarray:
-    """The use of each row, before any is found to be missing."""
+    """Return the `RowUse` of each row, before any is found to be missing."""
     selection = np.full(reader.num_rows, RowUse.FITTED, np.int8)
     if where is not None:
         selection[~reader.per_row(where, "where").mask()] = RowUse.MASKED
@@ -136,7 +142,7 @@ def _select_rows(reader: FrameReader, where: Any, weights: Column | None) -> np.
 
 
 def _fitted(selection: np.ndarray) -> np.ndarray:
-    """The positions of the rows to fit. No term can be evaluated without any."""
+    """Return the positions of the rows to fit. Raise if there are none to evaluate a term on."""
     rows = np.flatnonzero(selection == RowUse.FITTED)
     if rows.size == 0:
         counts = np.bincount(selection, minlength=len(RowUse))
@@ -149,7 +155,7 @@ def _fitted(selection: np.ndarray) -> np.ndarray:
 
 
 def _read_arguments(columns: dict[str, Column], rows: np.ndarray) -> dict[str, np.ndarray]:
-    """Bounds, weights and a number for each cluster, in these rows. A missing one is NaN."""
+    """Return the bounds, weights and cluster numbers of these rows. A missing one is NaN."""
     arguments = {}
     for name, column in columns.items():
         if name == "clusters":
@@ -161,6 +167,7 @@ def _read_arguments(columns: dict[str, Column], rows: np.ndarray) -> dict[str, n
 
 
 def _missing_remedy(evaluation: "Evaluation") -> str:
+    """Return the advice for missing values, which differs if they are the ends of intervals."""
     for text, factor in evaluation.factors.items():
         if text.startswith("Intervals(") and factor.column_gaps:
             return _CENSORED_REMEDY

@@ -16,7 +16,9 @@ _ERRORS = {
 
 
 def model_table(fit: Any, remedies: Remedies) -> str:
+    """Return the printed form of one `ModelFit`, whose arrays are on the host."""
     stderr = fit.stderr
+    # At psi = 0, coef and sigma are infinite, so the natural parameters are shown instead.
     vector, scalar = ("alpha", "psi") if fit.psi == 0 else ("coef", "sigma")
     rows = _rows(vector, fit.names, getattr(fit, vector), getattr(stderr, vector))
     if len(fit.scale_names) > 1:
@@ -24,13 +26,14 @@ def model_table(fit: Any, remedies: Remedies) -> str:
         rows += [("log sigma:", *[""] * (len(heading) - 1)), *more]
     else:
         rows.append((scalar, float(getattr(fit, scalar)), float(getattr(stderr, scalar)), "", ""))
-    last = float(fit.log_likelihood), int(fit.status), int(fit.num_steps), remedies
+    last_lines = ending(float(fit.log_likelihood), int(fit.status), int(fit.num_steps), remedies)
     errors = _ERRORS[fit.covariance_type]
     title = f"Truncated {fit.family} model, n = {fit.n:,.10g}, with {errors}"
-    return "\n".join([title, table(rows), ending(*last)])
+    return "\n".join([title, table(rows), last_lines])
 
 
 def _rows(heading: str, names: tuple[str, ...], values: Any, errors: Any) -> list[tuple[Any, ...]]:
+    """Return a row of headings, and one for each coefficient with its two-sided Wald test."""
     values, errors = np.asarray(values, float), np.asarray(errors, float)
     with np.errstate(all="ignore"):
         scores = values / errors

@@ -24,7 +24,10 @@ _LARGEST_SHIFT = 0.1
 
 
 def source_of(fit: ModelFit, purpose: str) -> Source:
-    """The fit's rows and their maximum, in the dtype that its arrays have now."""
+    """Return the fit's rows and their maximum, in the dtype that its arrays have now.
+
+    `purpose` says what needs them, and begins the error message if they cannot be had.
+    """
     source = fit._context.source
     if source is None or fit.shape:
         raise ValueError(
@@ -49,7 +52,7 @@ def source_of(fit: ModelFit, purpose: str) -> Source:
 
 
 def _rounded(rows: Rows, dtype: np.dtype) -> Rows:
-    """As `read_rows` would have given them in this dtype."""
+    """Return the rows as `read_rows` would have given them in this dtype."""
     gap = None if rows.right is None else gap_between(rows.left, rows.right, dtype)
     clusters = None if rows.clusters is None else read_clusters(rows.clusters, dtype)
     rounded = jax.tree.map(lambda column: cast(column, dtype), rows)
@@ -64,12 +67,15 @@ def _agree(fit: ModelFit, other: ModelFit) -> bool:
 
 
 def row_distributions(fit: ModelFit, rows: Rows) -> Any:
-    """The fitted distribution of each of the fit's own rows."""
+    """Return the fitted distribution of each of the fit's own rows."""
     return fit._dist_at_design(rows.covariates, rows.lower, rows.upper, rows.scale_covariates)
 
 
 def is_other_data(source: Source, data: Any, weights: Any, where: Any) -> Any:
-    """Weights and a mask need not be given again, but must agree if they are."""
+    """Return whether these data differ from the fitted ones, as a boolean array of shape ().
+
+    Weights and a mask need not be given again, but must agree if they are.
+    """
     given, _ = read_rows(data, None, None, None, weights, where, source.model.family)
     own, differs = source.rows, []
     if (uses := uses_of_given_rows(source.selection, given.left.size)) is not None:

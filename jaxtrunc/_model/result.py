@@ -65,29 +65,37 @@ _SCALE_REMEDIES = {
 
 @record
 class ModelFit(Outcome):
-    """Estimates of a model in which mu = design @ coef, and so alpha = design @ alpha.
+    """The result of `fit_model` or `fit_formula`.
 
-    Like `Fit`, it is an immutable pytree. The intercept, if any, comes first in each vector. With
-    scale covariates, `sigma`, `alpha` and `psi` are the values where those are zero.
+    For a row of the design, which is any intercept and then the covariates, mu is `row @ fit.coef`
+    and alpha is `row @ fit.alpha`. With scale covariates, `sigma`, `alpha` and `psi` are the values
+    where those are zero.
+
+    Like `Fit`, it is an immutable pytree. Shapes are given for one fit with p coefficients and q
+    scale covariates. A batch, such as a bootstrap's, has its own axes first.
 
     Beside its arrays it has a context: a copy of its rows, for profile intervals, tests, bootstraps
     and plots, and a formula's coding. Indexing, copying, pickling and `dataclasses.replace` keep
     that. Whatever rebuilds the fit from its arrays drops it, as jit, vmap and `jax.device_get` do.
 
     Attributes:
-        coef: The coefficients of mu. They are infinite on the boundary.
-        sigma: The standard deviation before truncation; inf on the boundary.
-        alpha: The natural coefficients, -coef / sigma**2, which stay finite.
-        psi: 1 / (2 sigma**2).
-        log_likelihood: Of the data as given: densities of exact values, probabilities of intervals.
+        coef: The coefficients of mu, of shape (p,), with any intercept first. They are infinite on
+            the boundary, where psi is zero.
+        sigma: The standard deviation before truncation. It is infinite on the boundary.
+        alpha: The natural coefficients, -coef / sigma**2, of shape (p,). They stay finite.
+        psi: The natural parameter 1 / (2 sigma**2).
+        log_likelihood: The log-likelihood of the data as given, from the densities of exact values
+            and the probabilities of intervals.
         n: The number of observations, or their total weight.
         status: A `Status`, as an integer.
         num_steps: How many steps the optimiser tried.
-        covariance: That of (*alpha, psi, *scale_coef[1:]); see `Fit.covariance`.
-        covariance_mu_sigma: That of (*coef, sigma, *scale_coef[1:]); NaN on the boundary.
-        covariance_type: "observed", "robust" or "clustered".
+        covariance: The covariance of `(*alpha, psi, *scale_coef[1:])`, a square matrix of size
+            p + 1 + q; see `Fit.covariance`.
+        covariance_mu_sigma: The covariance of `(*coef, sigma, *scale_coef[1:])`, of the same size.
+            It is NaN on the boundary.
+        covariance_type: How the errors were found: "observed", "robust" or "clustered".
         stderr: The standard errors `.coef`, `.sigma`, `.alpha`, `.beta`, `.psi` and `.scale_coef`.
-        names: The name of each coefficient.
+        names: The name of each coefficient in `coef` and `alpha`.
         family: "normal" or "lognormal".
     """
 
@@ -115,12 +123,12 @@ class ModelFit(Outcome):
 
     @property
     def scale_coef(self) -> jax.Array:
-        """The coefficients of log sigma. The intercept is infinite on the boundary."""
+        """The 1 + q coefficients of log sigma. The intercept is infinite on the boundary."""
         return _log_sigma(self.sigma)
 
     @property
     def scale_names(self) -> tuple[str, ...]:
-        """The name of each of those."""
+        """The name of each coefficient in `scale_coef`, of which the first is "intercept"."""
         return ("intercept",)
 
     @property
@@ -138,18 +146,22 @@ class ModelFit(Outcome):
         *,
         scale_covariates: Any = None,
     ) -> TruncatedNormal | TruncatedLogNormal:
-        """The fitted distribution for each row of new covariates, on the boundary too.
-
-        A batch of fits, such as a bootstrap's, gives the batch shape `fit.shape + (rows,)`.
+        """Return the fitted distribution for each row of new covariates, on the boundary too.
 
         Args:
-            covariates: As for `fit_model`; a frame's columns are matched by name. For a fit from
-                `fit_formula`, a frame with the columns that its terms read.
-            lower: By default the fit's own bound, if that was shared by all observations. Pass
-                -inf for none.
-            upper: Likewise.
-            scale_covariates: By default, the columns of `covariates` that have their names, or
-                that the formula's terms of log sigma read.
+            covariates: The new rows, in any form that `fit_model` takes. A frame's columns are
+                matched by name. For a fit from `fit_formula`, pass a frame with the columns that
+                its terms read.
+            lower: The lower bound of the new rows. By default it is the fit's own, if all the
+                observations shared one. Pass -inf for none.
+            upper: The upper bound, with the same default. Pass inf for none.
+            scale_covariates: The scale covariates of the new rows. By default they are the columns
+                of `covariates` that have their names, or that the formula's terms of log sigma
+                read.
+
+        Returns:
+            A `TruncatedNormal` or a `TruncatedLogNormal` with a batch axis for the rows. A batch
+            of fits, such as a bootstrap's, gives the batch shape `fit.shape + (rows,)`.
         """
         coding = self._context.coding_for(covariates, scale_covariates)
         if coding is not None:
@@ -171,7 +183,7 @@ class ModelFit(Outcome):
     def _dist_at_design(
         self, covariates: Any, lower: Any, upper: Any, scale_covariates: Any
     ) -> TruncatedNormal | TruncatedLogNormal:
-        """`dist_at` of one fit, for covariates that are coded already."""
+        """Return `dist_at` of one fit, for covariates that are coded already."""
         bounds = [
             own if given is None else given
             for given, own in ((lower, self._lower), (upper, self._upper))
@@ -191,11 +203,13 @@ class ModelFit(Outcome):
         return DISTRIBUTIONS[self.family]._from_parameters(parameters, *bounds)
 
     def _scale_part(self, covariates: Any, scale_covariates: Any) -> ScalePart | None:
+        """Return what the new rows' scale covariates add to a prediction, if the fit has any."""
         if scale_covariates is not None:
             raise ValueError("This fit has no scale covariates.")
         return None
 
     def _size(self) -> tuple[int, jax.Array]:
+        """Return the number of estimated parameters, and of observations."""
         return len(self.names) + len(self.scale_names) - (self._mode == "zero"), self.n
 
     def _remedies(self) -> Remedies:

@@ -35,6 +35,10 @@ class Intervals(Storable):
     `left == right` is an exact value and an infinite end is censored. With `weights`, the
     intervals are the bins of a histogram. The part of an interval outside the bounds is ignored.
 
+    Attributes:
+        left: The left end of each interval, a vector in the data's units.
+        right: The right end of each interval, a vector of the same length.
+
     Examples:
         >>> bins = jt.Intervals([0, 1, 2, 3], [1, 2, 3, np.inf])
         >>> print(f"{jt.fit_model(bins, lower=0, weights=[30, 40, 20, 10]).sigma:.2f}")
@@ -59,7 +63,7 @@ def _copy_of(column: Any) -> Any:
 
 
 def read_covariates(covariates: Any, name: str = "covariates") -> Array:
-    """A matrix. One covariate may be a vector."""
+    """Return the covariates as a matrix with a row for each observation. One may be a vector."""
     if column_names(covariates) is not None:
         return FrameReader(covariates).matrix()
     matrix = as_numbers(covariates, name)
@@ -72,7 +76,16 @@ def read_covariates(covariates: Any, name: str = "covariates") -> Array:
 def read_new_rows(
     given: Any, name: str, wanted: tuple[str, ...], by_name: bool, dtype: Any
 ) -> jax.Array:
-    """New rows of covariates; with none wanted or given, one row that has no axis."""
+    """Return the covariates of new rows, in the shape (rows, len(wanted)).
+
+    Args:
+        given: An array or a frame. If it is None and no column is wanted, the result is an empty
+            vector, which stands for one row.
+        name: The argument's name, for an error message.
+        wanted: The names of the fit's covariates.
+        by_name: Whether a frame's columns are matched to those names, and not by their order.
+        dtype: The fit's.
+    """
     if given is None and wanted:
         raise ValueError(f"Pass {name} for {list(wanted)}.")
     if given is None or (not wanted and column_names(given)):
@@ -92,7 +105,7 @@ def read_new_rows(
 
 
 def read_clusters(clusters: Any, dtype: np.dtype) -> Array:
-    """A number for each label, and NaN for a missing one."""
+    """Return a number for each row's label, and NaN for a missing one."""
     if isinstance(clusters, jax.Array):
         return clusters
     if len(shape := np.shape(clusters)) != 1:
@@ -115,7 +128,10 @@ def read_rows(
     scale_covariates: Any = None,
     clusters: Any = None,
 ) -> tuple[Rows, Rounding]:
-    """Convert the arguments to one dtype, and check that they line up."""
+    """Convert the arguments to one dtype, and check that they line up.
+
+    The second result says how far a value may lie beyond a bound through rounding alone.
+    """
     is_censored = isinstance(data, Intervals)
     named = {"left": data.left, "right": data.right} if is_censored else {"data": data}
     given = tuple(named.values())
@@ -123,21 +139,25 @@ def read_rows(
     named |= {"covariates": covariates, "scale_covariates": scale_covariates, "clusters": clusters}
     warn_if_misaligned(**{name: labels(value)[:1] for name, value in named.items()})
     ends = [read_values(end) for end in given]
-    dtype = float_dtype(*ends)
-    if ends[0].ndim != 1:
-        raise ValueError(f"fit_model takes one sample, not shape {ends[0].shape}. Use jax.vmap.")
-    n = ends[0].size
-    if ends[-1].shape != (n,):
-        raise ValueError(f"right has shape {ends[-1].shape}, but there are {n} observations.")
+    left, right, dtype = ends[0], ends[-1], float_dtype(*ends)  # an exact value is both its ends
+    if left.ndim != 1:
+        raise ValueError(f"fit_model takes one sample, not shape {left.shape}. Use jax.vmap.")
+    n = left.size
+    if right.shape != (n,):
+        raise ValueError(f"right has shape {right.shape}, but there are {n} observations.")
     rows = Rows(
-        cast(ends[0], dtype),
-        cast(ends[1], dtype) if len(ends) == 2 else None,
-        as_bound(lower, "lower", no_lower_bound(family), dtype),
-        as_bound(upper, "upper", np.inf, dtype),
-        np.empty((n, 0), dtype) if covariates is None else cast(read_covariates(covariates), dtype),
-        None if weights is None else cast(as_numbers(weights, "weights"), dtype),
-        read_where(where, *given, weights),
-        gap_between(ends[0], ends[1], dtype) if len(ends) == 2 else None,
+        left=cast(left, dtype),
+        right=cast(right, dtype) if is_censored else None,
+        lower=as_bound(lower, "lower", no_lower_bound(family), dtype),
+        upper=as_bound(upper, "upper", np.inf, dtype),
+        covariates=(
+            np.empty((n, 0), dtype)
+            if covariates is None
+            else cast(read_covariates(covariates), dtype)
+        ),
+        weights=None if weights is None else cast(as_numbers(weights, "weights"), dtype),
+        where=read_where(where, *given, weights),
+        gap=gap_between(left, right, dtype) if is_censored else None,
         clusters=None if clusters is None else read_clusters(clusters, dtype),
     )
     if scale_covariates is not None:
@@ -152,7 +172,7 @@ def read_rows(
 
 
 def bounds_form(rows: Rows, family: Family) -> Form:
-    """Whether a bound is known to be absent from every row."""
+    """Return "open" if a bound is known to be absent from every row, or else "concave"."""
     for bound, missing in ((rows.upper, np.inf), (rows.lower, no_lower_bound(family))):
         if isinstance(bound, np.ndarray) and (bound == missing).all():
             return "open"

@@ -9,7 +9,10 @@ Selection = np.ndarray | None
 
 
 class RowUse(enum.IntEnum):
-    """Pickles hold these numbers. A row that is left out for several reasons has the highest."""
+    """What became of a frame's row. One that is left out for several reasons has the highest.
+
+    Pickles hold these numbers, so they must not change.
+    """
 
     FITTED = 0
     ZERO_WEIGHT = 1
@@ -18,15 +21,15 @@ class RowUse(enum.IntEnum):
 
 
 def row_number(selection: Selection, row: int) -> int:
-    """The position in the user's frame of one of the fit's rows."""
+    """Return the position in the user's frame of one of the fit's rows."""
     return row if selection is None else int(np.flatnonzero(selection == RowUse.FITTED)[row])
 
 
 def uses_of_given_rows(selection: Selection, count: int) -> Selection:
-    """The use of each row of data that are passed again, or None if they are the fitted rows.
+    """Return the use of each of `count` rows that are passed again, or None for the fitted rows.
 
-    They may be all of the frame's rows, or those that `where=` kept, or those that also have no
-    gap. Their length says which. The caller still compares their values with the fitted ones.
+    They may be all of the frame's rows, or those that `where=` kept, or those that also lack no
+    value. Their number says which. The caller still compares their values with the fitted ones.
     """
     if selection is not None:
         for last_kept in (RowUse.MASKED, RowUse.MISSING, RowUse.ZERO_WEIGHT):

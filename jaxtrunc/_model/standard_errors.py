@@ -12,7 +12,7 @@ from jaxtrunc._runtime.blocks import blockwise
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class _SharedErrors(Storable):
-    """Those that every model has."""
+    """The standard errors that every model has, each in the shape of its estimate."""
 
     coef: jax.Array
     sigma: jax.Array
@@ -21,7 +21,7 @@ class _SharedErrors(Storable):
 
     @property
     def beta(self) -> jax.Array:
-        """The same as `alpha`."""
+        """The standard errors of beta, which are those of `alpha`."""
         return self.alpha
 
 
@@ -31,7 +31,7 @@ class ModelStandardErrors(_SharedErrors):
 
     @property
     def scale_coef(self) -> jax.Array:
-        """That of log sigma, on a last axis of length one."""
+        """The standard error of log sigma, on a last axis of length one."""
         return _error_of_log_sigma(self.sigma, self.psi)
 
 
@@ -44,7 +44,10 @@ class ScaledStandardErrors(_SharedErrors):
 
 @blockwise()
 def _error_of_log_sigma(of_sigma: jax.Array, of_psi: jax.Array) -> jax.Array:
-    """If that error is e, the delta method gives e sigma for sigma, and e / sigma**2 for psi."""
+    """Return the standard error e of log sigma, from those of sigma and psi.
+
+    By the delta method those are e * sigma and e / sigma**2, so e**3 is of_sigma**2 * of_psi.
+    """
     exists = jnp.isfinite(of_sigma) & (of_psi > 0)
     of_sigma, of_psi = (jnp.where(exists, error, 1) for error in (of_sigma, of_psi))
     return jnp.where(exists, jnp.cbrt(of_sigma) ** 2 * jnp.cbrt(of_psi), jnp.nan)[..., None]

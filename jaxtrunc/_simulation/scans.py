@@ -62,7 +62,7 @@ def _check_scanned(scan: LowerScan, data: Data | None) -> None:
                 "These are not the data that were scanned. Pass all of them, with the same "
                 "weights= and where=."
             )
-    if is_fractional_total(table.n[0]):
+    if is_fractional_total(table.total):
         raise ValueError("Simulation draws n values, so the weights must sum to a whole number.")
 
 
@@ -98,8 +98,8 @@ class _ResampledScans(_Rescanned):
 
     def draw(self, chunk: Chunk) -> _DrawnSamples:
         table = self.scan._table
-        shares = table.counts / table.n[0]
-        counts = _generator(chunk).multinomial(round(table.n[0]), shares, chunk.size)
+        shares = table.counts / table.total
+        counts = _generator(chunk).multinomial(round(table.total), shares, chunk.size)
         return _DrawnSamples(table.x[None], counts)
 
     def measure(self, samples: _DrawnSamples, refits: BestTails) -> Fit:
@@ -125,8 +125,8 @@ class _BodyAndTail(_Rescanned):
 
     def draw(self, chunk: Chunk) -> _DrawnSamples:
         table, body, generator = self.scan._table, self._rows_in_body, _generator(chunk)
-        shares = np.append(table.counts[:body], table.n[body]) / table.n[0]
-        counts = generator.multinomial(round(table.n[0]), shares, chunk.size)
+        shares = np.append(table.counts[:body], table.n[body]) / table.total
+        counts = generator.multinomial(round(table.total), shares, chunk.size)
         draw_tails = _tails_of_counts if self.fit.discrete else _continuous_tails
         tails = draw_tails(self.fit, generator, counts[:, -1])
         x = np.hstack([np.broadcast_to(table.x[:body], (chunk.size, body)), tails.x])

@@ -26,7 +26,15 @@ _LARGEST_CHANGE = 0.15
 def fit_correction(
     fit: Standardised, best: Point, point: Point, gradient: Parameters, root: jax.Array
 ) -> jax.Array:
-    """r* - r, where r is `root` and `point` is the maximum on the line across `gradient`."""
+    """Return r* - r for a `Fit`.
+
+    Args:
+        fit: The fit, in z.
+        best: Its maximum.
+        point: The maximum along the line on which the parameter is held.
+        gradient: The parameter's gradient, which is at right angles to that line.
+        root: r at that point.
+    """
     step = Parameters(point.alpha - best.alpha, point.psi - best.psi)
     is_too_near = ~(best.information.along(*step) > least_root(root) ** 2)
     ascent = natural_gradient(fit, best, gradient)
@@ -41,6 +49,7 @@ def fit_correction(
     if fit.mode == "zero":
         u = jnp.sqrt(at_best)
     else:
+        # u = distance * sqrt(det j / j_line). The length of `gradient` cancels between the two.
         along_line = end.information.along(gradient.psi, -gradient.alpha)
         determinant = information.variance * information.partial_variance
         u = jnp.abs(dot(gradient, step)) * jnp.sqrt(determinant / along_line)
@@ -60,17 +69,18 @@ def size_of_correction(
     at_middle: jax.Array,
     is_too_near: jax.Array,
 ) -> jax.Array:
-    """log(u / r) / r for n observations, with u and r taken as positive; or zero if undefined.
+    """Return log(u / r) / r for n observations, with u and r positive, or 0 if undefined.
 
     Args:
-        u: For one observation.
-        root: r for all of them, from the fall of the log-likelihood along a step.
-        n: Their number.
-        at_best: The information along that step, at the maximum.
-        at_middle: The same, halfway.
-        is_too_near: Whether the step is a longer one than `root` belongs to.
+        u: Its value for one observation.
+        root: r for all n, from the fall of the log-likelihood along a step from the maximum.
+        n: The number of observations.
+        at_best: One observation's information along that step, at the maximum.
+        at_middle: That information halfway along the step.
+        is_too_near: Whether the step was lengthened, so that `root` no longer belongs to it.
     """
-    # Twice the fall is twice the integral of (1 - t) times the information along the step.
+    # r**2 is twice the integral of (1 - t) times the information at the fraction t of the step, and
+    # this is Simpson's rule for it.
     by_simpson = jnp.sqrt((at_best + 2 * at_middle) / 3)
     is_smooth = jnp.abs(at_middle - at_best) < _LARGEST_CHANGE * at_best
     is_small = is_too_near | (is_smooth & (by_simpson < _SMALL_ROOT[root.dtype.name]))
@@ -80,7 +90,10 @@ def size_of_correction(
 
 
 def _halfway_and_end(fit: Standardised, best: Point, step: Parameters) -> tuple[Point, Point]:
-    """In one evaluation, which compiles sooner than two."""
+    """Return the points halfway along the step and at its end.
+
+    They share one evaluation, which compiles sooner than two.
+    """
     fit, origin, step = broadcast((fit, best.parameters, step), (2, *step.alpha.shape))
     half = jnp.full_like(best.alpha, 0.5)
     both = fit.at(*moved(origin, step, jnp.stack([half, 2 * half])))
@@ -88,7 +101,7 @@ def _halfway_and_end(fit: Standardised, best: Point, step: Parameters) -> tuple[
 
 
 def adjusted_root_at_zero(fit: Standardised) -> jax.Array:
-    """r* for the hypothesis psi = 0. It is negative if the data speak for a larger psi."""
+    """Return r* for the hypothesis psi = 0. It is negative if the data favour a larger psi."""
     best, zero = fit.best(), jnp.zeros_like(fit.psi)
     null = fit.at(fit.exponential(), zero)
     root = -jnp.sign(fit.psi) * jnp.sqrt(2 * fit.n * jnp.maximum(-gain(best, null), 0))

@@ -25,9 +25,9 @@ class _Linearised(NamedTuple):
     """One fit's estimates, and how they move with each of its k errors.
 
     Attributes:
-        estimates: At the maximum.
+        estimates: The fields of the fit, at the maximum.
         changes: Their derivatives in each error, on a first axis of length k.
-        covariance: Of the errors, with shape (k, k).
+        covariance: The covariance of the errors, of shape (k, k).
     """
 
     estimates: MovedFields
@@ -38,7 +38,10 @@ class _Linearised(NamedTuple):
 def wald_of_function(
     function: Function, fit: Fit | ModelFit, deviate: float
 ) -> tuple[jax.Array, jax.Array]:
-    """Both ends. The function sees one group at a time, so that it cannot mix their errors."""
+    """Return the lower and the upper end, each of shape `fit.shape` plus the function's own.
+
+    The function sees one group at a time, so that it cannot mix their errors.
+    """
 
     def of_groups(groups: Fit | ModelFit) -> Any:
         return _of_one_fit(function, with_outside_fields(groups, fit), deviate)
@@ -72,6 +75,7 @@ def _of_one_fit(
 def _ends(
     value: jax.Array, rates: jax.Array, covariance: jax.Array, status: jax.Array, deviate: Any
 ) -> tuple[jax.Array, jax.Array]:
+    """Return the Wald interval of `value`, whose derivatives in the errors are on a first axis."""
     rates = jnp.moveaxis(rates, 0, -1)
     variance = (product(rates, covariance.astype(rates.dtype)) * rates).sum(-1)
     is_defined = is_converged(status) & jnp.isfinite(value)
@@ -82,7 +86,7 @@ def _ends(
 def _linearise(
     estimates_of: Callable[..., MovedFields], point: Any, steps: Any, covariance: jax.Array
 ) -> _Linearised:
-    """`steps` has the change in `point` for each error, on a first axis."""
+    """Differentiate `estimates_of(*point)` along `steps`, which has a row for each error."""
     along = jax.vmap(lambda step: jax.jvp(estimates_of, point, step), out_axes=(None, 0))
     estimates, changes = along(steps)
     return _Linearised(estimates, changes, covariance)
@@ -90,6 +94,7 @@ def _linearise(
 
 @compiled()
 def _linearise_fit(fit: Fit) -> _Linearised:
+    """Linearise a `Fit` in its two uncorrelated errors, whose covariance is the identity."""
     in_z = standardised(fit)
     steps = jax.tree.map(lambda *changes: jnp.stack(changes), *unit_errors(in_z))
     estimates_of, identity = functools.partial(fields_at, in_z), jnp.eye(2, dtype=fit.n.dtype)
@@ -97,7 +102,7 @@ def _linearise_fit(fit: Fit) -> _Linearised:
 
 
 def _unnamed(fit: ModelFit) -> ModelFit:
-    """Names are part of a fit's structure, so with them each model would compile again."""
+    """Return the fit without its names, so that models that differ only in those share programs."""
     blank: dict[str, Any] = {"names": (), "_has_column_names": False}
     if isinstance(fit, ScaledModelFit):
         blank |= {"_scale_names": (), "_has_scale_column_names": False}
@@ -112,6 +117,7 @@ def _linearise_model(fit: ModelFit) -> _Linearised:
 def _model_fields_at(
     fit: ModelFit, alpha: jax.Array, psi: jax.Array, slopes: jax.Array
 ) -> MovedFields:
+    """Return the fields of a `ModelFit` that change if it is moved to these inner parameters."""
     parameters = dataclasses.replace(fit._parameters, alpha=alpha, psi=psi)
     estimates = Quantities.of(parameters, slopes, _centre(fit))._asdict()
     scale_coef = estimates.pop("scale_coef")
@@ -120,26 +126,31 @@ def _model_fields_at(
 
 
 def _centre(fit: ModelFit) -> jax.Array:
+    """Return the centre of the scale covariates, of shape (q,)."""
     return fit._scale_centre if isinstance(fit, ScaledModelFit) else jnp.zeros(0, fit.psi.dtype)
 
 
 def _model_errors(fit: ModelFit) -> tuple[Any, Any, jax.Array]:
-    """The private parameters, how they move with each public one, and the covariance of those.
+    """Return the inner parameters, their derivatives in the reported ones, and the covariance.
 
-    (coef, sigma) are far less correlated than (alpha, psi), so they serve wherever they exist.
+    The inner parameters are alpha and psi in z, at the centre of the scale covariates, and the
+    slopes of log sigma. The k reported ones are (coef, sigma, slopes), which are far less
+    correlated than (alpha, psi, slopes), so those serve only on the boundary. Each derivative has a
+    first axis for the reported parameters, and the covariance is theirs.
     """
-    origin, scale, alpha, psi = jax.tree.leaves(fit._parameters)
+    inner = fit._parameters
+    origin, scale, alpha, psi = inner.origin, inner.scale, inner.alpha, inner.psi
     is_normal, size, slopes = psi > 0, alpha.size, fit.scale_coef[1:]
     covariance = jnp.where(is_normal, fit.covariance_mu_sigma, fit.covariance)
-    # Row i is a unit change in public parameter i: coef or alpha, sigma or psi, or a scale slope.
+    # Row i is a unit change in reported parameter i: coef or alpha, sigma or psi, or a scale slope.
     identity, centre = jnp.eye(len(covariance), dtype=psi.dtype), _centre(fit)
     vector, scalar, in_slopes = identity[:, :size], identity[:, size], identity[:, size + 1 :]
-    # The private alpha and psi are in z and at the centre of the scale covariates. Both are
-    # proportional to 1 / sigma**2 there, whose log sigma changes by this much.
+    # The inner alpha and psi are both proportional to 1 / sigma**2 at the centre, where log sigma
+    # changes by this much.
     in_log_sigma = product(in_slopes, centre) + jnp.where(is_normal, scalar / fit.sigma, 0)
-    # Beside that, alpha = -2 psi (coef - origin) / scale moves with coef.
+    # At a fixed sigma, the inner alpha = -2 psi (coef - origin) / scale moves with coef.
     from_standard = -2 * psi * vector / scale, jnp.zeros_like(scalar)
-    # On the boundary they are linear in the public alpha and psi instead.
+    # On the boundary the inner alpha and psi are linear in the reported alpha and psi instead.
     to_centre = jnp.exp(-2 * product(slopes, centre))
     own_psi = scalar * scale * scale * to_centre
     from_natural = vector * scale * to_centre + 2 * own_psi[:, None] * origin[None] / scale, own_psi

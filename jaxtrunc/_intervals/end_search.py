@@ -22,18 +22,22 @@ QUARTER_TURN = float(np.pi / 2)
 _TOLERANCES = {"float64": 1e-7, "float32": 2e-4}
 # No trial is made at a limit, where there may be no distribution. A step goes at most this far.
 _SHARE_TO_LIMIT = 15 / 16
-# A trial is near a limit if the gap is this small beside the standard error, and beside the step
-# that the root still needs. A root that rises without bound, as a logarithm does, never passes.
+# A trial counts as at a limit if its gap from it is below this share both of the standard error and
+# of the step that the root still needs. A root that rises without bound there never passes the
+# test.
 _NEGLIGIBLE_GAP = 0.01
 # If the likelihood stays high for this many standard errors, it never falls.
 _ENDLESS = 1e8
 # After this many failures to find a constrained maximum, the end is NaN.
 _MOST_FAILURES = 30
-# In a sample of two or three, r* can be flat where r is not.
+# The slope of r* is taken to be within these factors of that of r. The range is wide, since in a
+# sample of two or three r* can be flat where r is not.
 _FACTOR_RANGE = 0.02, 5.0
 # A smaller change of the root says nothing of its slope in float32. It holds for both dtypes, so
 # that they take the same path where r* reaches the target more than once.
 _LEAST_CHANGE = 2e-3
+# Towards an infinite limit, a step is at most this many times the distance covered, plus one error.
+_MOST_GROWTH = 3
 
 
 class Axis(NamedTuple):
@@ -43,7 +47,7 @@ class Axis(NamedTuple):
         estimate: The position at the maximum.
         error: Its standard error, which sets the scale of the first steps.
         low: The least position, which may be infinite.
-        high: The greatest.
+        high: The greatest position, which may be infinite.
     """
 
     estimate: jax.Array
@@ -56,9 +60,9 @@ class SignedRoot(NamedTuple):
     """The signed root of the likelihood ratio at a trial position.
 
     Attributes:
-        value: It rises with the position. NaN stands for a position outside the family.
+        value: r or r*, which rises with the position. It is NaN for one outside the family.
         slope: The derivative of r in the position, even if the value is r*.
-        is_exact: False if the search for the constrained maximum stopped short. The root is then
+        is_verified: False if the search for the constrained maximum stopped short. The root is then
             too large in size, so it can show the trial to be inside the interval but not outside.
     """
 
@@ -68,7 +72,10 @@ class SignedRoot(NamedTuple):
 
 
 class _Secant(NamedTuple):
-    """r* comes with the slope of r. The latest trials show by what factor that is off."""
+    """The latest trial, and the factor by which the slope of r* exceeds that of r.
+
+    Only the slope of r is known, so the factor comes from the secant through the last two trials.
+    """
 
     position: jax.Array
     value: jax.Array
@@ -94,17 +101,20 @@ class EndSearch(NamedTuple):
 
 
 def both_sides(like: jax.Array) -> jax.Array:
-    """-1 for the lower end and 1 for the upper, on a new first axis."""
+    """Return -1 for the lower end and 1 for the upper, on an axis before those of `like`."""
     return jnp.asarray(np.array([-1, 1], like.dtype).reshape(2, *(1,) * like.ndim))
 
 
 def tangent(angle: jax.Array) -> jax.Array:
-    """For a position that is an angle. It is infinite at the limits, a quarter turn either way."""
+    """Return the tangent of an angle, and an infinity at a quarter turn either way."""
     return jnp.where(jnp.abs(angle) >= QUARTER_TURN, angle * jnp.inf, jnp.tan(angle))
 
 
 def signed_root(fall: jax.Array, rate: jax.Array, position: jax.Array, axis: Axis) -> SignedRoot:
-    """From the log-likelihood's fall below its maximum, and that fall's derivative."""
+    """Return r = ±sqrt(2 * fall), with its slope in the position.
+
+    `fall` is how far the log-likelihood is below its maximum, and `rate` is the derivative of that.
+    """
     value = jnp.sign(position - axis.estimate) * jnp.sqrt(2 * jnp.maximum(fall, 0))
     return SignedRoot(value, jnp.where(value == 0, 1 / axis.error, rate / value))
 
@@ -119,6 +129,7 @@ class EndFinder:
 
     @classmethod
     def of(cls, axis: Axis, target: jax.Array, is_adjusted: bool) -> "EndFinder":
+        """Return the finder for this target. For r it only searches the target's side of the axis."""
         estimate, error, low, high, target = broadcast((*axis, target))
         low, high = low.astype(target.dtype), high.astype(target.dtype)
         error = jnp.minimum(jnp.where(error > 0, error, 1), high - low)
@@ -127,7 +138,10 @@ class EndFinder:
         return cls(Axis(estimate, error, low, high), target, is_adjusted)
 
     def begin(self, start: Any, is_usable: jax.Array) -> EndSearch:
-        """The first trial is the Wald interval's end, unless that is over halfway to the limit."""
+        """Return the state before the first trial.
+
+        That trial is the Wald interval's end, unless that is over halfway to the limit.
+        """
         (estimate, error, low, high), target = self.axis, self.target
         outer_limit = jnp.where(target > 0, high, low)
         wald = jnp.minimum(abs(target) * error, abs(outer_limit - estimate) / 2)
@@ -156,7 +170,9 @@ class EndFinder:
         limit, towards = select(is_too_high, (low, -1), (high, 1))
         gap, travelled = abs(limit - position), abs(position - estimate)
         newton = jnp.where(slope > 0, abs(excess) / slope, jnp.inf)
-        longest = jnp.where(jnp.isinf(limit), 3 * travelled + error, _SHARE_TO_LIMIT * gap)
+        longest = jnp.where(
+            jnp.isinf(limit), _MOST_GROWTH * travelled + error, _SHARE_TO_LIMIT * gap
+        )
         better = position + towards.astype(gap.dtype) * jnp.minimum(newton, longest)
         better = jnp.where(has_usable_root, better, (position + search.inside) / 2)
 
@@ -177,6 +193,7 @@ class EndFinder:
 
 
 def _is_on(limit: jax.Array, position: jax.Array) -> jax.Array:
+    """Return whether the position is on a finite limit, to within rounding."""
     rounding = 2 * jnp.finfo(position.dtype).eps * abs(limit)
     return jnp.isfinite(limit) & (abs(limit - position) <= rounding)
 
@@ -189,14 +206,14 @@ def find_end(
     is_usable: jax.Array,
     is_adjusted: bool = False,
 ) -> jax.Array:
-    """The position at which the root is `target`, or the limit if the root stays short of that.
+    """Return the position at which the root is `target`, or the limit if it stays short of that.
 
     Args:
         root_at: Given a position and a start, the root and the constrained maximum there.
         axis: The parameter.
         target: A normal deviate, which is negative for a lower end.
         start: The maximum itself, in whatever form `root_at` takes a start.
-        is_usable: The other elements take no steps, and their result means nothing.
+        is_usable: Which ends to seek. The others take no steps, and their result means nothing.
         is_adjusted: Whether the root is r*. That is not zero at the estimate, so at a low level
             both ends can lie on one side of it.
     """

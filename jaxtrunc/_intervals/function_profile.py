@@ -1,8 +1,9 @@
 """The profile interval of a user's function: its extremes on the edge of the likelihood region.
 
-The function may have several peaks along the edge. So a survey takes its value at evenly spaced
-angles, and golden section then refines the two highest peaks and the two deepest troughs. Each
-step takes four points, in arrays of shape (2, 2, *fit.shape): minimum or maximum, and then which.
+The function may have several peaks along the edge. So it is first taken on a grid of evenly spaced
+angles, and golden section then refines the two highest peaks and the two deepest troughs. Each step
+takes four points, in arrays of shape (2, 2, *fit.shape). In the refinement the first axis has the
+minimum and then the maximum, and the second has the two searches for each.
 
 The function may read variables that change between calls, so no compiled program may hold it. Our
 programs propose points on the edge, and the function is applied to those between their calls.
@@ -10,6 +11,7 @@ programs propose points on the edge, and the function is applied to those betwee
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,13 +28,23 @@ from jaxtrunc._runtime.compiling import compiled
 from jaxtrunc._runtime.control_flow import cond, fori_loop
 from jaxtrunc._runtime.sharding import mesh_axes, with_automatic_sharding
 
-_POINTS, _GRID_STEPS = (2, 2), 12
-_NUM_ANGLES = 4 * _GRID_STEPS
+# The shape of the points that one step takes, and their number.
+_POINTS = 2, 2
+_POINTS_PER_STEP = math.prod(_POINTS)
+# The grid is filled in over this many steps.
+_GRID_STEPS = 12
+_NUM_ANGLES = _POINTS_PER_STEP * _GRID_STEPS
 _SPACING = 2 * np.pi / _NUM_ANGLES
 
 
 class _EdgeSearch(NamedTuple):
-    """`grid` has the function's value at each angle, on a first axis."""
+    """The state of the search along the edge.
+
+    Attributes:
+        grid: The function's value at each angle of the grid, of shape (angles, *fit.shape).
+        refinement: The four golden-section searches, which begin once the grid is full.
+        next_angles: Where the function is to be taken next.
+    """
 
     grid: jax.Array
     refinement: GoldenSection
@@ -40,7 +52,7 @@ class _EdgeSearch(NamedTuple):
 
 
 def profile_of_function(function: Function, fit: Fit, deviate: Any) -> tuple[jax.Array, jax.Array]:
-    """The least and the greatest value for each group."""
+    """Return the function's least and greatest value in each group's likelihood region."""
     search = functools.partial(_search, function)
     return with_automatic_sharding(search, [fit, deviate], lambda fit, _: mesh_axes(fit))
 
@@ -63,7 +75,7 @@ def _search(function: Function, fit: Fit, deviate: Any) -> tuple[jax.Array, jax.
 
 
 def _at_points(function: Function, num_batch_axes: int) -> Callable[[Fit, MovedFields], jax.Array]:
-    """The function, for the estimates of each point. It sees one group at one point."""
+    """Return the function mapped over the points and groups, so that it sees one of each."""
 
     def value_at(group: Fit, estimates: MovedFields) -> jax.Array:
         value = jnp.asarray(function(dataclasses.replace(group, **estimates)), group.psi.dtype)
@@ -86,19 +98,22 @@ def _at_points(function: Function, num_batch_axes: int) -> Callable[[Fit, MovedF
 
 @compiled()
 def _begin(fit: Fit, deviate: jax.Array) -> tuple[Region, _EdgeSearch, MovedFields]:
-    """The region, the search before its first step, and the estimates at the maximum."""
+    """Return the region, the search before its first step, and the fields at the maximum."""
     in_z = standardised(fit)
     zero = jnp.broadcast_to(jnp.zeros_like(in_z.n), (*_POINTS, *fit.shape))
     grid = jnp.broadcast_to(zero[0, 0], (_NUM_ANGLES, *fit.shape))
     search = _EdgeSearch(grid, GoldenSection(zero, zero, zero, zero), _grid_angles(0, zero))
-    # In the points' shape these need no second trace of the function. Under jit, XLA would move
-    # the broadcast through the function one operation at a time, and log that it is stuck.
+    # In the points' shape, the fields at the maximum need no second trace of the function. Without
+    # the barrier, XLA would move the broadcast through the function one operation at a time under
+    # jit, and log that it is stuck.
     at_maximum = broadcast(fields_at(in_z, in_z.alpha, in_z.psi), zero.shape)
     return Region.of(in_z, deviate), search, jax.lax.optimization_barrier(at_maximum)
 
 
 def _grid_angles(step: Any, like: jax.Array) -> jax.Array:
-    numbers = np.arange(4, dtype=np.int32).reshape(*_POINTS, *(1,) * (like.ndim - 2)) + 4 * step
+    """Return the angles of the grid that this step takes, in the shape of `like`."""
+    within_step = np.arange(_POINTS_PER_STEP, dtype=np.int32)
+    numbers = within_step.reshape(*_POINTS, *(1,) * (like.ndim - 2)) + _POINTS_PER_STEP * step
     return jnp.zeros_like(like) + jnp.asarray(numbers).astype(like.dtype) * _SPACING
 
 
@@ -110,11 +125,11 @@ def _on_edge(region: Region, angles: jax.Array) -> MovedFields:
 
 @compiled()
 def _advanced(search: _EdgeSearch, step: jax.Array, values: jax.Array) -> _EdgeSearch:
-    """Take in the values at `next_angles`."""
+    """Return the search after this step, given the function's values at `next_angles`."""
 
     def extended_grid() -> _EdgeSearch:
-        found = values.reshape(4, *values.shape[2:])
-        grid = jax.lax.dynamic_update_slice_in_dim(search.grid, found, 4 * step, 0)
+        found = values.reshape(_POINTS_PER_STEP, *values.shape[2:])
+        grid = jax.lax.dynamic_update_slice_in_dim(search.grid, found, _POINTS_PER_STEP * step, 0)
         refinement = _around_peaks(grid)
         is_last = step == _GRID_STEPS - 1
         angles = jnp.where(is_last, refinement.trial, _grid_angles(step + 1, values))
@@ -128,7 +143,7 @@ def _advanced(search: _EdgeSearch, step: jax.Array, values: jax.Array) -> _EdgeS
 
 
 def _around_peaks(grid: jax.Array) -> GoldenSection:
-    """Searches between the neighbours of the survey's two deepest troughs and highest peaks."""
+    """Return searches between the neighbours of the grid's two lowest troughs and highest peaks."""
     heights = jnp.moveaxis(_negated_for_minimum(jnp.stack([grid, grid])), 1, -1)
     heights = jnp.where(jnp.isnan(heights), -jnp.inf, heights)
     is_peak = (heights >= jnp.roll(heights, 1, -1)) & (heights >= jnp.roll(heights, -1, -1))
@@ -142,8 +157,9 @@ def _around_peaks(grid: jax.Array) -> GoldenSection:
 def _ends(
     search: _EdgeSearch, estimate: jax.Array, converged: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
+    """Return the extremes that were found, widened if need be to hold the estimate."""
     troughs, peaks = _negated_for_minimum(search.refinement.best_value)
-    estimate = estimate[0, 0]
+    estimate = estimate[0, 0]  # it is the same at all four points
     ends = jnp.minimum(troughs.min(0), estimate), jnp.maximum(peaks.max(0), estimate)
     return select(converged, ends, (jnp.nan, jnp.nan))
 

@@ -13,7 +13,8 @@ MovedFields = dict[str, Any]
 
 
 def fields_at(in_z: Standardised, alpha: jax.Array, psi: jax.Array) -> MovedFields:
-    """The fields of a `Fit` that change if it is moved to these parameters in z."""
+    """Return the fields of a `Fit` that change if it is moved to these parameters in z."""
     parameters = in_z.units.parameters(alpha, psi)
-    values = *parameters.natural(), *parameters.standard(), alpha, psi
-    return dict(zip(("alpha", "psi", "mu", "sigma", "_alpha_z", "_psi_z"), values, strict=True))
+    (alpha_in_y, psi_in_y), (mu, sigma) = parameters.natural(), parameters.standard()
+    in_y = {"alpha": alpha_in_y, "psi": psi_in_y, "mu": mu, "sigma": sigma}
+    return in_y | {"_alpha_z": alpha, "_psi_z": psi}

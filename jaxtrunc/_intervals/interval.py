@@ -1,4 +1,4 @@
-"""Confidence intervals."""
+"""`confidence_interval`: check the arguments, and choose the method."""
 
 import copy
 import numbers
@@ -30,12 +30,12 @@ Method = Literal["profile", "wald", "adjusted"]
 
 
 class ConfidenceInterval(NamedTuple):
-    """The two ends, each with the fit's batch shape."""
+    """The result of `confidence_interval`: the two ends, each with the fit's batch shape."""
 
     lower: jax.Array
     upper: jax.Array
 
-    # As for `Storable`, which a named tuple cannot inherit from.
+    # These two copy as a `Storable` does, since a named tuple cannot inherit from that class.
     def __copy__(self) -> "ConfidenceInterval":
         return self._replace()
 
@@ -50,25 +50,33 @@ def confidence_interval(
     level: float = 0.95,
     method: Method = "profile",
 ) -> ConfidenceInterval:
-    """A confidence interval `(lower, upper)`; NaN for groups that did not converge.
+    """Return a confidence interval for a parameter of a fit, or for a function of the fit.
+
+    There are three methods:
+
+    - "profile" gives the values whose profile log-likelihood is within half a chi-square(1)
+      quantile of the maximum. It may end at psi = 0, where mu and sigma are infinite, and it is not
+      differentiable.
+    - "adjusted" corrects the profile interval for small samples. It is for a named parameter of a
+      `Fit`, or of a `ModelFit` of exact values with a shared sigma.
+    - "wald" gives the estimate plus or minus a normal quantile times the standard error, cut at
+      zero for sigma and a nonnegative psi. On the boundary it is NaN for mu and sigma. Only this
+      method takes robust errors, a function of a `ModelFit`, or a function that returns an array.
 
     Args:
-        fit: One fit, a batch, or a `ModelFit`. Weights count as frequencies.
-        parameter: For a `Fit`, "alpha", "beta", "psi", "mu" or "sigma". For a `ModelFit`, one of
-            its `names`, "scale:" and one of its `scale_names`, "sigma" or "psi"; with
-            `psi="zero"` the names are those of alpha, and a lognormal has "beta". A covariate
-            called "sigma", "intercept" or the like takes that name for itself. Or a smooth
-            function of one fit, such as `lambda fit: fit.dist.ppf(0.99)`, which is applied to
-            each group.
-        level: The confidence level, a Python number.
-        method: "profile" gives the values whose profile log-likelihood is within half a
-            chi-square(1) quantile of the maximum. It may end at psi = 0, where mu and sigma are
-            infinite, and is not differentiable. "adjusted" corrects that for small samples, for a
-            named parameter of a `Fit`, or of a `ModelFit` of exact values with a shared sigma.
-            "wald" gives the estimate plus or minus a normal quantile times the standard error, cut
-            at zero for sigma and a nonnegative psi; on the boundary it is NaN for mu and sigma.
-            Only "wald" takes robust errors, a function of a `ModelFit`, or a function that returns
-            an array.
+        fit: One `Fit`, a batch of them, or a `ModelFit`. Weights count as frequencies.
+        parameter: A name, or a smooth function of a fit, such as `lambda fit: fit.dist.ppf(0.99)`,
+            which is applied to each group. A `Fit` has the names "alpha", "beta", "psi", "mu" and
+            "sigma". A `ModelFit` has its `names`, "scale:" followed by one of its `scale_names`,
+            "sigma" and "psi". With `psi="zero"` its `names` stand for the entries of alpha, and a
+            lognormal also has "beta". A covariate called "sigma", "intercept" or the like takes
+            that name for itself.
+        level: The confidence level, a Python number between 0 and 1.
+        method: "profile", "adjusted" or "wald".
+
+    Returns:
+        The named tuple `(lower, upper)`. Each end has the fit's batch shape, and is NaN for a group
+        that did not converge.
 
     Examples:
         >>> fit = jt.fit_normal(range(1, 10), upper=10)
@@ -118,9 +126,11 @@ def _profile(fit: Fit, deviate: Any, parameter: str, is_adjusted: bool) -> Confi
         is_usable = fit.converged
         if parameter in ("mu", "sigma"):
             is_usable &= ~jnp.isnan(fit.sigma)
+        # beta is alpha + 1, and so is each end of its interval.
         name: Any = "alpha" if parameter == "beta" else parameter
         ends = profile_ends(standardised(fit, is_usable), deviate, name, is_adjusted)
         ends = jnp.where(is_usable[None], ends + float(parameter == "beta"), jnp.nan)
         return ConfidenceInterval(*ends)
 
+    # Each group is searched for two ends at once, so a chunk has half the usual number.
     return in_chunks(of_chunk, ROWS_PER_CHUNK // 2)(fit, deviate)

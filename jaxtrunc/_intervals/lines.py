@@ -29,6 +29,7 @@ class Line(NamedTuple):
 
 
 def moved(origin: Parameters, step: Parameters, length: jax.Array) -> Parameters:
+    """Return `origin + length * step`."""
     return Parameters(origin.alpha + length * step.alpha, origin.psi + length * step.psi)
 
 
@@ -37,9 +38,10 @@ def dot(gradient: Parameters, step: Parameters) -> jax.Array:
 
 
 def natural_gradient(fit: Standardised, best: Point, gradient: Parameters) -> Parameters:
-    """The inverse information times a gradient: the way in which the constrained maximum leaves.
+    """Return the inverse information times a parameter's gradient.
 
-    Its product with the gradient is n times the variance of that parameter's estimate.
+    The constrained maximum moves in that direction as the parameter leaves its estimate. Its
+    product with the gradient is n times the variance of that estimate.
     """
     information = best.information
     if fit.mode == "zero":
@@ -49,7 +51,7 @@ def natural_gradient(fit: Standardised, best: Point, gradient: Parameters) -> Pa
 
 
 def highest_on(fit: Standardised, line: Line, start: jax.Array) -> jax.Array:
-    """The t of the maximum, by Newton's method."""
+    """Return the t at which the likelihood is highest on the line, by Newton's method."""
     eps = float(jnp.finfo(start.dtype).eps)
 
     def propose(t: jax.Array) -> Proposal:
@@ -61,7 +63,8 @@ def highest_on(fit: Standardised, line: Line, start: jax.Array) -> jax.Array:
         newton = jnp.clip(slope / curvature, -reach, reach)
         # With all the mass in a spike at a far bound, the curvature is lost to rounding.
         better = t + jnp.where(curvature > 0, newton, jnp.sign(slope) * reach)
-        better = jnp.where(jnp.isnan(slope), t + reach, better)  # the domain is at a larger psi
+        # A point with no likelihood is outside the family, which lies towards a larger psi.
+        better = jnp.where(jnp.isnan(slope), t + reach, better)
         # The end of the line is tried when the step points past it.
         is_at_least = (t == line.least) & (slope <= 0)
         is_close = is_at_least | (slope**2 < eps * curvature)

@@ -31,8 +31,8 @@ class Unrestricted(NamedTuple):
     """The unrestricted maximum.
 
     Attributes:
-        parameters: Of shape (k,).
-        evaluation: The likelihood there.
+        parameters: Where it is, of shape (k,).
+        likelihood: The likelihood there, with its information.
         n: The total weight.
         is_zero: Whether psi is held at zero, and so is no parameter.
     """
@@ -51,7 +51,7 @@ class Unrestricted(NamedTuple):
 
 
 def check_adjustable(source: Source) -> None:
-    """The formula needs an exponential family, whose information is the same for any data."""
+    """Raise unless the model is an exponential family, whose information the formula needs."""
     remedy = "Leave out method='adjusted', or use bootstrap."
     if source.rows.right is not None:
         raise ValueError(
@@ -72,7 +72,15 @@ def model_correction(
     normal: jax.Array,
     root: jax.Array,
 ) -> jax.Array:
-    """r* - r, where r is `root` and `point` is the maximum in the plane across `normal`."""
+    """Return r* - r for a model.
+
+    Args:
+        objective: The whitened rows.
+        unrestricted: Their maximum.
+        point: The maximum within the plane on which the quantity is held, of shape (k,).
+        normal: The quantity's gradient, which is at right angles to that plane, of shape (k,).
+        root: r at that point.
+    """
     information, step = unrestricted.likelihood.information, point - unrestricted.parameters
     at_best = _inverse_factor(information, unrestricted.is_zero)
     # The maximum leaves the plane fastest, for the likelihood that it loses, along this way.
@@ -107,7 +115,10 @@ def _inverse_factor(information: jax.Array, is_zero: jax.Array) -> jax.Array:
 def adjusted_p_value(
     regression: Regression, whitening: Whitening, maximum: Maximum, statistic: jax.Array
 ) -> jax.Array:
-    """For psi = 0 against psi > 0, given a regression's maximum over psi >= 0."""
+    """Return the p-value of psi = 0 against psi > 0 from r*.
+
+    `maximum` is the regression's over psi >= 0, and `statistic` is the likelihood ratio's, r**2.
+    """
     whitened = whiten(regression, whitening, maximum.status)
     objective, options_at_zero = whitened.objective, regression.with_psi_zero(True).options
     null = find_maximum(objective, options_at_zero, SearchPlan(is_zero=True))

@@ -1,7 +1,13 @@
 """The quantities of a model that a profile can hold, each as a family of linear restrictions.
 
 A position names one restriction. It rises with the quantity, and stays finite where that does not.
-All work on the k parameters of the whitened rows.
+All work on the k parameters of the whitened rows. Each class has the same members:
+
+    limits                        the least and the greatest position
+    position(parameters)          the position whose restriction these parameters satisfy
+    restriction(position, like)   that restriction, for parameters of the shape and dtype of `like`
+    coordinates(parameters)       the parameters in the coordinates of their restriction
+    value(position)               the quantity itself, in the units of y
 """
 
 import math
@@ -19,7 +25,7 @@ from jaxtrunc._regression.restriction import Restriction
 
 @bundle
 class HeldPsi:
-    """The position is psi over `unit`, so that an end near zero keeps its digits."""
+    """psi, whose position is psi in z over `unit`, so that an end near zero keeps its digits."""
 
     unit: jax.Array
     scale: jax.Array  # the unit of z
@@ -34,7 +40,7 @@ class HeldPsi:
         return Restriction.none(like).holding_psi()._replace(offset=offset)
 
     def coordinates(self, parameters: jax.Array) -> jax.Array:
-        """The last is idle. It is one so that the optimiser does not take it for the boundary."""
+        """The last coordinate has no effect. It is 1, since 0 would be taken for the boundary."""
         return parameters.at[PSI].set(1)
 
     def value(self, position: jax.Array) -> jax.Array:
@@ -45,15 +51,18 @@ class HeldPsi:
 class HeldLinear:
     """The quantity `length * normal @ parameters`, whose position leaves out the length."""
 
-    normal: jax.Array  # a unit vector, with a zero for psi
+    normal: jax.Array  # a unit vector of shape (k,), with a zero for psi
     length: jax.Array
-    across: jax.Array  # an orthonormal basis across it, with one column of zeros
+    across: jax.Array  # (k, k): an orthonormal basis at right angles to it, and a column of zeros
 
     limits: ClassVar = -math.inf, math.inf
 
     @classmethod
     def of(cls, weights: jax.Array) -> "HeldLinear":
-        """For `weights @ parameters`. The basis is a reflection of an axis to the normal."""
+        """Return the quantity `weights @ parameters`.
+
+        The basis is a Householder reflection that takes one axis to the normal, less that axis.
+        """
         length, axis = jnp.linalg.norm(weights), jnp.abs(weights).argmax()
         normal, identity = weights / length, jnp.eye(weights.size, dtype=weights.dtype)
         mirror = normal + jnp.sign(normal[axis]) * identity[axis]

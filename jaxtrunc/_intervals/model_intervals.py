@@ -11,6 +11,7 @@ from jaxtrunc._model.refitting import source_of
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._runtime.derivatives import no_gradient
 
+# The kind of profile for each field of a `ModelFit` but `scale_coef`, which has two.
 _KINDS: dict[str, Kind] = {
     "coef": "coef",
     "alpha": "alpha",
@@ -21,34 +22,46 @@ _KINDS: dict[str, Kind] = {
 
 
 def model_ends(fit: ModelFit, name: Any, deviate: np.ndarray, method: str) -> Any:
-    """The lower and the upper end."""
+    """Return the lower and the upper end of the interval of a model's named parameter."""
     field, index = _find(fit, name)
     if method == "wald":
-        value, error = (getattr(source, field) for source in (fit, fit.stderr))
-        value, error = (x if index is None else x[..., index] for x in (value, error))
-        low = value - deviate * error
-        return jnp.maximum(low, 0) if index is None else low, value + deviate * error
+        return _wald_ends(fit, field, index, deviate)
     if fit.covariance_type != "observed":
         raise ValueError(f"method={method!r} cannot use robust errors. Pass method='wald'.")
     source = source_of(fit, f"Unlike method='wald', method={method!r}")
     if method == "adjusted":
         check_adjustable(source)
-    kind = _KINDS[field] if field != "scale_coef" else "slope" if index else "log_sigma"
+    kind, place = _kind_and_place(field, index)
     if kind == "alpha" and len(fit.scale_names) > 1:
         raise ValueError("With psi='zero' and scale covariates, pass method='wald' for a rate.")
     rows, whitening, maximum = no_gradient((source.rows, source.whitening, source.maximum))
     # The restricted maxima need the default tolerance, whatever the fit was content with.
     model = source.model._replace(options=source.model.options._replace(tol=None))
     regression = model.regression(rows, like=whitening)
-    place = np.int32(index - (kind == "slope") if index else 0)
     low, high = model_profile_ends(
         regression, whitening, maximum, fit.status, deviate, place, kind, method == "adjusted"
     )
     return (low + 1, high + 1) if field == "beta" else (low, high)
 
 
+def _wald_ends(fit: ModelFit, field: str, index: int | None, deviate: np.ndarray) -> Any:
+    value, error = getattr(fit, field), getattr(fit.stderr, field)
+    if index is not None:
+        value, error = value[..., index], error[..., index]
+    low, high = value - deviate * error, value + deviate * error
+    # The fields that have no index are sigma and psi, which cannot be negative.
+    return jnp.maximum(low, 0) if index is None else low, high
+
+
+def _kind_and_place(field: str, index: int | None) -> tuple[Kind, np.int32]:
+    """Return the kind of this parameter's profile, and its place among those of that kind."""
+    if field != "scale_coef":
+        return _KINDS[field], np.int32(index or 0)
+    return ("slope", np.int32(index - 1)) if index else ("log_sigma", np.int32(0))
+
+
 def _find(fit: ModelFit, name: Any) -> tuple[str, int | None]:
-    """The field that holds this parameter, and its place there."""
+    """Return the field that holds this parameter, and its index there, or None for a scalar."""
     is_zero = fit._mode == "zero"
     known: dict[str, tuple[str, int | None]] = {}
     if not is_zero:

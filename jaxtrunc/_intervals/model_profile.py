@@ -66,7 +66,18 @@ def model_profile_ends(
     kind: Kind,
     is_adjusted: bool,
 ) -> tuple[jax.Array, jax.Array]:
-    """Both ends, for entry `index` of that kind. `status` is the fit's."""
+    """Return the lower and the upper end of a model's profile interval.
+
+    Args:
+        regression: The fit's rows and options.
+        whitening: The coordinates of its maximum.
+        maximum: That maximum.
+        status: The fit's status. The ends are NaN unless it converged.
+        deviate: The positive normal deviate of the confidence level.
+        index: Which coefficient or slope is held. The kinds of spread have no use for it.
+        kind: What kind of quantity is held.
+        is_adjusted: Whether r* takes the place of r.
+    """
     whitened = whiten(regression, whitening, status)
     objective, n = whitened.objective, whitened.n
     best, options = maximum.parameters, regression.options
@@ -101,7 +112,10 @@ def model_profile_ends(
 def _about_zero(
     rows: WhitenedRows, whitening: Whitening, best: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """A scale design and parameters for which psi holds where the scale covariates are zero."""
+    """Return a scale design and parameters whose psi is that at scale covariates of zero.
+
+    The fit's own psi is that at their centre, but the reported one is at zero.
+    """
     centre, basis = whitening.scale_centre_and_basis()
     zero, p = -product(centre, basis), len(rows.design)
     r = jnp.exp(-2 * product(best[p:PSI], zero))
@@ -117,10 +131,12 @@ def _hold_psi(best: jax.Array, scale: jax.Array) -> HeldPsi:
 def _hold_coefficient(
     whitening: Whitening, index: jax.Array, kind: Kind, family: Family
 ) -> HeldLinear | HeldRatio:
+    """Return coefficient `index` of that kind, as a quantity of the whitened parameters."""
     (trend, basis), p = whitening.uncentred(family), whitening.trend.size
     zeros = jnp.zeros(p + whitening.num_scale_columns + 1, trend.dtype)
     if kind == "slope":
-        return HeldLinear.of(zeros.at[p:PSI].set(whitening.scale_centre_and_basis()[1][index]))
+        _, scale_basis = whitening.scale_centre_and_basis()
+        return HeldLinear.of(zeros.at[p:PSI].set(scale_basis[index]))
     if kind == "alpha":
         return HeldLinear.of(zeros.at[:p].set(basis[index] / whitening.scale))
     return HeldRatio(HeldLinear.of(zeros.at[:p].set(basis[index] * whitening.scale)), trend[index])
@@ -130,10 +146,12 @@ def _hold_coefficient(
 def _profile_of(
     held: HeldQuantity, unrestricted: Unrestricted, fitted: Maximum, is_usable: jax.Array
 ) -> _Profile:
+    """Return the profile of this quantity, with its position's estimate and standard error."""
     estimate, gradient = jax.value_and_grad(held.position)(unrestricted.parameters)
     solved = newton_step(
         unrestricted.likelihood.information, gradient, unrestricted.is_zero
     ).direction
+    # By the delta method the variance is g' inv(j) g / n, for the position's gradient g.
     error = jnp.sqrt(jnp.abs(product(gradient, solved)) / unrestricted.n)
     # Rows that were rounded as they were loaded may no longer have their maximum here.
     value, rounding = unrestricted.likelihood.value, jnp.finfo(error.dtype).eps ** 0.5
@@ -147,7 +165,7 @@ def _profile_of(
 def _begin_end(
     profile: _Profile, deviate: jax.Array, side: jax.Array, is_adjusted: bool
 ) -> _OneEnd:
-    """For the lower end if `side` is 0, and for the upper if it is 1."""
+    """Begin the search for the lower end if `side` is 0, and for the upper if it is 1."""
     finder = EndFinder.of(profile.axis, both_sides(deviate)[side] * deviate, is_adjusted)
     return _with_next_start(
         profile.held, finder, finder.begin(profile.unrestricted.parameters, profile.is_usable)
@@ -162,6 +180,7 @@ def _advance(profile: _Profile, trial: _OneEnd, root: SignedRoot, parameters: ja
 
 
 def _with_next_start(held: HeldQuantity, finder: EndFinder, search: EndSearch) -> _OneEnd:
+    """Return the search with the start of its next climb: the last maximum inside the interval."""
     restriction = held.restriction(search.bracket.trial, like=search.start)
     start = Start.at(held.coordinates(search.start), restriction)
     return _OneEnd(finder, search, start, search.bracket.goes_on())
@@ -169,7 +188,7 @@ def _with_next_start(held: HeldQuantity, finder: EndFinder, search: EndSearch) -
 
 @stage(reads_rows=False)
 def _root(profile: _Profile, position: jax.Array, found: Maximum, there: Likelihood) -> SignedRoot:
-    """The signed root of the likelihood ratio, from the maximum that was found at a position."""
+    """Return the signed root of the likelihood ratio, from the maximum found at a position."""
     held, unrestricted = profile.held, profile.unrestricted
     coordinates = held.coordinates(found.parameters)
 
@@ -191,7 +210,10 @@ def _root(profile: _Profile, position: jax.Array, found: Maximum, there: Likelih
 
 
 def _fall_of_likelihood(unrestricted: Likelihood, there: Likelihood, step: jax.Array) -> jax.Array:
-    """Over a short step the values are equal to rounding, so integrate the gradient."""
+    """Return how far the mean log-likelihood falls along a step from the maximum.
+
+    Over a short step the two values are equal to rounding, so the gradient is integrated instead.
+    """
     first, last = (quadratic_form(x.information, step) for x in (unrestricted, there))
     # This is the trapezium rule, with its first correction from the curvature at each end.
     integrated = -product(unrestricted.gradient + there.gradient, step) / 2 - (last - first) / 12
@@ -203,6 +225,7 @@ def _fall_of_likelihood(unrestricted: Likelihood, there: Likelihood, step: jax.A
 def _adjusted(
     root: SignedRoot, objective: Objective, profile: _Profile, point: jax.Array
 ) -> SignedRoot:
+    """Return the root with r* as its value, given the restricted maximum `point`."""
     normal = jax.grad(profile.held.position)(point)
     shift = model_correction(objective, profile.unrestricted, point, normal, root.value)
     return root._replace(value=root.value + shift)
@@ -215,6 +238,7 @@ def _with_position(positions: jax.Array, side: jax.Array, bracket: Bracket) -> j
 
 @stage("kind", reads_rows=False)
 def _ends(profile: _Profile, positions: jax.Array, kind: Kind) -> tuple[jax.Array, jax.Array]:
+    """Return the lower and the upper end in the quantity's own units, from their positions."""
     ends = jnp.where(profile.is_usable, profile.held.value(positions), jnp.nan)
     if kind in ("sigma", "log_sigma"):  # which fall as psi rises
         ends = jax.lax.rsqrt(2 * ends[::-1])

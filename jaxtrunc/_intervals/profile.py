@@ -44,11 +44,12 @@ def profile_ends(
     parameter: Literal["alpha", "psi", "mu", "sigma"],
     is_adjusted: bool,
 ) -> jax.Array:
-    """The lower and the upper end in y, on a new first axis."""
+    """Return the lower and the upper end in y, on a new first axis."""
     fit, best, target = broadcast((fit, fit.best(), both_sides(fit.n) * deviate[None]))
     hold = {"alpha": hold_alpha, "mu": _hold_mu}.get(parameter, hold_psi)
     held = hold(fit, best)
     ends = held.value_at(find_position(fit, best, held, target, is_adjusted))
+    # sigma is 1 / sqrt(2 psi), which falls as psi rises, so the ends change places.
     return jax.lax.rsqrt(2 * jnp.maximum(ends[::-1], 0)) if parameter == "sigma" else ends
 
 
@@ -59,7 +60,7 @@ def find_position(
     target: jax.Array,
     is_adjusted: bool = False,
 ) -> jax.Array:
-    """Where r, or r*, is the target."""
+    """Return the position on the parameter's axis at which r, or r*, is the target."""
     # On the boundary the maximum is not a stationary point, so r is left as it is.
     is_stationary = (fit.psi != 0) | fit.may_be_convex | (fit.mode == "zero")
 
@@ -99,11 +100,12 @@ def root_at_point(
 
 
 def least_psi(fit: Standardised) -> jax.Array:
+    """Return the least psi of the family: zero, or -inf where it may be negative."""
     return jnp.where(fit.may_be_convex, -jnp.inf, jnp.zeros_like(fit.psi))
 
 
 def hold_psi(fit: Standardised, best: Point) -> HeldParameter:
-    """The position is psi in z, so that an end near zero keeps its digits."""
+    """Return psi's lines. The position is psi in z, so that an end near zero keeps its digits."""
     zero = jnp.zeros_like(fit.psi)
     gradient, information = Parameters(zero, zero + 1), best.information
     error = jax.lax.rsqrt(fit.n * information.partial_variance)
@@ -118,7 +120,10 @@ def hold_psi(fit: Standardised, best: Point) -> HeldParameter:
 
 
 def hold_alpha(fit: Standardised, best: Point) -> HeldParameter:
-    """The position is the change of alpha in y, times std. In z that is alpha - tilt * psi."""
+    """Return alpha's lines, along which alpha - tilt * psi in z is constant.
+
+    The position is the change of that from the estimate, which is std times that of alpha in y.
+    """
     zero = jnp.zeros_like(fit.psi)
     tilt = zero if fit.mode == "zero" else 2 * fit.units.mean / fit.units.std
     gradient = Parameters(zero + 1, -tilt)
@@ -131,7 +136,8 @@ def hold_alpha(fit: Standardised, best: Point) -> HeldParameter:
         return Line(base, Parameters(tilt, zero + 1), gradient, least_psi(fit) - base.psi)
 
     def value_at(change: jax.Array) -> jax.Array:
-        return fit.units.parameters(fit.alpha + change, fit.psi).natural()[0]
+        alpha, _ = fit.units.parameters(fit.alpha + change, fit.psi).natural()
+        return alpha
 
     return HeldParameter(
         Axis(zero, jnp.sqrt(variance / fit.n), -jnp.inf, jnp.inf), line_at, zero, value_at
@@ -139,9 +145,9 @@ def hold_alpha(fit: Standardised, best: Point) -> HeldParameter:
 
 
 def _hold_mu(fit: Standardised, best: Point) -> HeldParameter:
-    """The position is the angle whose tangent is mu in z, and so is finite at psi = 0.
+    """Return mu's lines: the rays from the uniform distribution, where alpha and psi are zero.
 
-    The lines are the rays from the uniform distribution, where alpha and psi are both zero.
+    The position is the angle whose tangent is mu in z, and so is finite at psi = 0.
     """
     zero, radius = jnp.zeros_like(fit.psi), jnp.hypot(fit.alpha / 2, fit.psi)
     estimate = jnp.arctan2(-fit.alpha / 2, fit.psi)

@@ -24,9 +24,18 @@ from jaxtrunc._solver.likelihood import Parameters, Point
 
 
 class Region(NamedTuple):
-    """Near the ellipse `centre + cos(angle) * across + sin(angle) * up`.
+    """The region of each group, with an ellipse that is near its edge and so guides the rays.
 
-    With psi held at zero the region is a segment, which is its own edge and exactly that ellipse.
+    The ellipse is `centre + cos(angle) * across + sin(angle) * up`. With psi held at zero the
+    region is a segment, which is its own edge and exactly that ellipse. All arrays have one shape.
+
+    Attributes:
+        fit: The fit, in z.
+        best: Its maximum.
+        deviate: The root of the likelihood ratio on the edge.
+        centre: The maximum at the psi that is halfway along psi's profile interval.
+        across: The ellipse's half axis at a fixed psi.
+        up: Its half axis towards the largest psi.
     """
 
     fit: Standardised
@@ -56,12 +65,13 @@ class Region(NamedTuple):
         return broadcast(cls(fit, best, deviate, centre, across, up))
 
     def edge(self, angle: jax.Array) -> Parameters:
-        """The point of the edge at this angle, which has the shape of the region's arrays."""
+        """Return the point of the edge at this angle, which has the shape of the region's arrays."""
         cosine, sine = jnp.cos(angle), jnp.sin(angle)
         ray = Parameters(cosine * self.across.alpha + sine * self.up.alpha, sine * self.up.psi)
         fit, zero = self.fit, jnp.zeros_like(angle)
         if fit.mode == "zero":
             return moved(self.centre, ray, zero + 1)
+        # A ray towards a smaller psi leaves the family after this length, if the edge is no nearer.
         to_floor = jnp.where(ray.psi < 0, (least_psi(fit) - self.centre.psi) / ray.psi, jnp.inf)
         axis = Axis(zero, 1 / self.deviate, zero, to_floor)
 

@@ -46,7 +46,7 @@ class Limits(NamedTuple):
         return cls(int(min_tail), least, most).rounded(dtype)
 
     def rounded(self, dtype: np.dtype) -> "Limits":
-        """Return the limits rounded to `dtype`, so that a value on one stays on it in that dtype."""
+        """Return the limits rounded to `dtype`, so that a value on one is still on it there."""
         if not is_float(dtype):
             return self
         least, most = map(float, cast(np.array([self.least, self.most]), dtype))

@@ -129,7 +129,7 @@ class EndFinder:
 
     @classmethod
     def of(cls, axis: Axis, target: jax.Array, is_adjusted: bool) -> "EndFinder":
-        """Return the finder for this target. For r it only searches the target's side of the axis."""
+        """Return the finder of this target. For r it searches only on the target's side."""
         estimate, error, low, high, target = broadcast((*axis, target))
         low, high = low.astype(target.dtype), high.astype(target.dtype)
         error = jnp.minimum(jnp.where(error > 0, error, 1), high - low)

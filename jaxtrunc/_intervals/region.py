@@ -65,7 +65,7 @@ class Region(NamedTuple):
         return broadcast(cls(fit, best, deviate, centre, across, up))
 
     def edge(self, angle: jax.Array) -> Parameters:
-        """Return the point of the edge at this angle, which has the shape of the region's arrays."""
+        """Return the point of the edge at this angle, which has the shape of the region."""
         cosine, sine = jnp.cos(angle), jnp.sin(angle)
         ray = Parameters(cosine * self.across.alpha + sine * self.up.alpha, sine * self.up.psi)
         fit, zero = self.fit, jnp.zeros_like(angle)

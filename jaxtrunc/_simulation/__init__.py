@@ -7,7 +7,8 @@ hands that to the one driver in `replicates`. The simulations are in:
 - `models`, for a `ModelFit`;
 - `scans`, for a `LowerScan`, whose cut-off is chosen again for each replicate.
 
-They draw with `samples`, `order_statistics` and `multinomial`. `statistic` has the statistics of
-the goodness-of-fit test. `fitted_data` reads the data, and `refusals` says what happens to a
-request that cannot be met.
+A replicate is one simulated sample for each group, and a chunk is some replicates that run at once.
+The simulations draw with `samples`, `order_statistics` and `multinomial`. `statistic` has the
+statistics of the goodness-of-fit test, and `hypothesis` the result of a test. `fitted_data` reads
+the data, and `refusals` says what happens to a request that cannot be met.
 """

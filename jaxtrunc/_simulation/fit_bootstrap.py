@@ -34,11 +34,12 @@ from jaxtrunc._simulation.samples import (
 )
 
 _REMEDY = "Lower num_resamples, or resample a frequency table by passing data and weights=."
-# A resample is drawn in blocks of at most this many values.
+# A resample is drawn in passes of at most this many values.
 _LONGEST_PASS = 512
 
 
 def bootstrap_of_a_fit(fit: Fit, data: Data | None) -> Simulation:
+    """Return the simulation that resamples the data, or without any, draws from the fit."""
     fit = with_whole_size(no_gradient(fit))
     if data is None:
         return _DrawnCounts(fit) if fit.discrete else _Drawn(fit, Sampler.of(fit))
@@ -54,13 +55,15 @@ class _OfSummaries(Simulation):
         return refit(self.fit, samples)
 
     def _cost(self, draws: Any, values_held: int) -> Cost:
-        """From the figures for one group."""
+        """Return the cost of a replicate of the whole batch, from the figures for one group."""
         num_groups = math.prod(self.fit.shape)
         return Cost(draws, num_groups, values_held * num_groups, _REMEDY)
 
 
 @bundle
 class _Drawn(_OfSummaries):
+    """Continuous samples from the fitted distribution."""
+
     fit: Fit
     sampler: Sampler
 
@@ -73,6 +76,8 @@ class _Drawn(_OfSummaries):
 
 @bundle
 class _DrawnCounts(_OfSummaries):
+    """Samples of counts from the fitted distribution."""
+
     fit: Fit
 
     def cost(self) -> Cost:
@@ -84,7 +89,10 @@ class _DrawnCounts(_OfSummaries):
 
 @bundle
 class _Resampled(_OfSummaries):
-    """`values` has those in use first."""
+    """Unweighted data, drawn with replacement.
+
+    `values` are in z, in the shape (*fit.shape, length). Each group's n values in use come first.
+    """
 
     fit: Fit
     values: Array
@@ -113,17 +121,20 @@ class _Recounted(_OfSummaries):
 
 @compiled(batch_axes=axes_of_fit)
 def _in_z(fit: Fit, sample: Sample) -> Sample:
-    """Each group's values without a mask: the others get no weight, or else are put last."""
-    values, weights, where, _ = broadcast(sample, (*fit.shape, sample.values.shape[-1]))
+    """Return each group's values in z, with no mask. Masked ones lose their weight, or go last."""
+    sample = broadcast(sample, (*fit.shape, sample.values.shape[-1]))
+    values, weights, where = sample.values, sample.weights, sample.where
     z = standardised(fit).units.values_in_z(jnp.asarray(values))
     if where is None:
         return Sample(z, weights)
     if weights is not None:
         return Sample(z, jnp.where(where, weights, 0))
-    return Sample(jax.lax.sort_key_val(~jnp.asarray(where), z)[1])
+    _, used_first = jax.lax.sort_key_val(~jnp.asarray(where), z)
+    return Sample(used_first)
 
 
 def _in_data_units(fit: Fit, in_z: Summary) -> Summary:
+    """Convert a summary of values in the fit's z to the data's units. Counts get whole extremes."""
     summary = standardised(fit).units.summary(in_z, fit.lower, fit.upper)
     if not fit.discrete:
         return summary
@@ -132,7 +143,11 @@ def _in_data_units(fit: Fit, in_z: Summary) -> Summary:
 
 
 def _effort(fit: Fit, sampler: Sampler, chunk: Chunk) -> Effort:
-    """Only a size on the host can be read without waiting for a device."""
+    """Return how hard to optimise `_draw`.
+
+    That depends on the samples' size, which can be read without waiting for a device only on the
+    host.
+    """
     if not is_on_host(fit):
         return "small"
     longest = max(float(largest_of_converged(fit.n, fit)), DRAWS_PER_PASS)
@@ -148,7 +163,7 @@ def _draw(fit: Fit, sampler: Sampler, chunk: Chunk) -> Summary:
 
 
 def _pass_length_for(values: Array) -> int:
-    """Equal blocks that add up to a row of the data, so that no draws are wasted."""
+    """Return the length of equal passes that add up to a row of the data, so few draws are lost."""
     length = max(values.shape[-1], 1)
     return math.ceil(length / math.ceil(length / _LONGEST_PASS))
 

@@ -44,6 +44,7 @@ _REMEDY = "Lower num_simulations, test fewer groups at a time, or fit counts as 
 
 
 def goodness_of_a_fit(fit: Fit, data: Data, statistic: Statistic) -> Simulation:
+    """Return the simulation of the test's null, which holds the data's own statistic."""
     remedy = "Pass the same data, weights=, where= and groups=."
     fit, sample = fitted_sample(no_gradient(fit), data, remedy)
     message = "The weights are frequencies here, so they must be whole numbers."
@@ -71,7 +72,14 @@ def _has_fractional_weights(sample: Sample) -> Any:
 
 
 class _SortedSamples(NamedTuple):
-    """Samples in the z of the fit that they came from, and their summaries in its data's units."""
+    """Sorted samples of each group.
+
+    Attributes:
+        z: The values in the z of the fit that they came from, of shape (replicates, *batch,
+            length).
+        mean: The mean of each sample in that z, of shape (replicates, *batch).
+        summary: The summary of each sample, in the data's units.
+    """
 
     z: jax.Array
     mean: jax.Array
@@ -85,8 +93,8 @@ class _InMemory(Simulation):
     fit: Fit
     observed: jax.Array
     sampler: Sampler
-    row_length: int  # that of the data
-    padded_length: int = static()  # which nearby lengths share
+    row_length: int  # the length of the data's last axis
+    padded_length: int = static()  # that length rounded up, so that nearby ones share a program
     statistic: Statistic = static()
 
     def cost(self) -> Cost:
@@ -151,6 +159,7 @@ def _draw_in_memory(simulation: _InMemory, chunk: Chunk) -> _SortedSamples:
 def _measure_in_memory(
     simulation: _InMemory, z: jax.Array, mean: jax.Array, refits: Fit
 ) -> jax.Array:
+    """Return each sample's statistic against its refit, or NaN if that failed."""
     parent, own = broadcast(standardised(simulation.fit), mean.shape), standardised(refits)
     # Each replicate's distribution is put in the z of the fit, so the values need no conversion.
     dist = parent.distribution().replace(
@@ -189,6 +198,7 @@ class _Folded(Simulation):
 
 @compiled("statistic", batch_axes=axes_of_replicates)
 def _measure_folded(fit: Fit, refits: Fit, chunk: Chunk, statistic: Statistic) -> jax.Array:
+    """Draw the chunk's samples again, and return the statistic of each against its refit."""
     own, parent = standardised(refits), broadcast(standardised(fit).units, refits.shape)
     dist, units = distribution_of(own), own.units
     shift = (parent.origin - units.origin) + (parent.offset - units.offset)

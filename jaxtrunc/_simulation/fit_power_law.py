@@ -45,6 +45,7 @@ _REMEDY = (
 def power_law_test_of_a_fit(
     fit: Fit, is_adjusted: bool
 ) -> tuple[HypothesisTest, Callable[[], Simulation]]:
+    """Return the test without simulation, and a function that gives the simulation of its null."""
     fit = no_gradient(fit)
     asked = Request.of(fit)
     mode: PsiMode = "free" if asked.mode == "free" else "nonnegative"
@@ -69,13 +70,24 @@ def power_law_test_of_a_fit(
 
 
 class _AsymptoticTest(NamedTuple):
-    test: HypothesisTest  # with the asymptotic p-value
-    rate: jax.Array  # that of the null's exponential, times the distance between the bounds
-    lacks_bound: jax.Array  # so that there is no null
+    """The test of each group, and what a simulation of its null needs.
+
+    Attributes:
+        test: The statistic, with its asymptotic p-value.
+        rate: The rate of the null's exponential times the distance between the bounds, which is
+            infinite for one bound. It is NaN for a group that has no test.
+        lacks_bound: Whether there is no bound, and so no null.
+    """
+
+    test: HypothesisTest
+    rate: jax.Array
+    lacks_bound: jax.Array
 
 
 @blockwise()
 def _asymptotic_test(best: Fit, status: jax.Array) -> _AsymptoticTest:
+    """Return the test, given the fit with psi free to leave zero, and the user's fit's status."""
+
     def of_chunk(best: Fit, status: jax.Array) -> _AsymptoticTest:
         fit = standardised(best, best.converged & is_converged(status))
         lower, upper, alpha = fit.problem.lower, fit.problem.upper, fit.exponential()
@@ -97,6 +109,8 @@ def _asymptotic_test(best: Fit, status: jax.Array) -> _AsymptoticTest:
 
 @blockwise()
 def _adjust(best: Fit, test: HypothesisTest) -> HypothesisTest:
+    """Return the test with its p-value from r*."""
+
     def of_chunk(best: Fit, test: HypothesisTest) -> HypothesisTest:
         fit = standardised(*broadcast((best, ~jnp.isnan(test.statistic))))
         root = -adjusted_root_at_zero(fit)
@@ -116,7 +130,7 @@ class _NullOfAFit(Simulation):
 
 @bundle
 class _NullsOfCounts(_NullOfAFit):
-    """The integers have a scale of their own, so no two groups share a null."""
+    """A null for each group of counts. The integers have a scale, so no two groups share one."""
 
     fit: Fit  # with psi at zero
     observed: jax.Array
@@ -134,7 +148,11 @@ class _NullsOfCounts(_NullOfAFit):
 
 @bundle
 class _ContinuousNull(_NullOfAFit):
-    """One null. Shifts and scalings leave the statistic alone, so it starts at 0 with scale 1."""
+    """The null of n continuous values, with a `rate` as in `_AsymptoticTest`.
+
+    Shifts and scalings leave the statistic alone. So the exponential starts at 0, and its rate and
+    its width are 1 and `rate`, in whichever order makes the width at least 1.
+    """
 
     n: jax.Array
     rate: jax.Array
@@ -146,7 +164,15 @@ class _ContinuousNull(_NullOfAFit):
 
     def draw(self, chunk: Chunk) -> Summary:
         zero, width = jnp.zeros_like(self.rate), self._width
-        null = Core(zero, zero + 1, jnp.minimum(self.rate, 1), zero, zero, width, width)
+        null = Core(
+            origin=zero,
+            inverse_scale=zero + 1,
+            alpha=jnp.minimum(self.rate, 1),
+            psi=zero,
+            lower=zero,
+            upper=width,
+            width=width,
+        )
 
         def draw(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
             below = jax.random.uniform(key, shape, self.rate.dtype)
@@ -174,6 +200,7 @@ class _SharedNulls(Simulation):
         if not can_fetch(self):
             return Cost(largest, 1, DRAWS_PER_PASS, _REMEDY)
         n, rate = fetch(self.fit.n), fetch(self.rate)
+        # Each distinct pair of size and rate is simulated once. A NaN rate fails the comparison.
         sizes, _ = np.unique([n[rate >= 0].round(), rate[rate >= 0]], axis=1)
         return Cost(
             largest, math.ceil(sizes.sum() / max(float(largest), 1)), DRAWS_PER_PASS, _REMEDY
@@ -184,13 +211,19 @@ class _SharedNulls(Simulation):
 
 
 class _Counting(NamedTuple):
+    """For each group, whether its null is still to be simulated, and if not, its count."""
+
     is_pending: jax.Array
     num_smaller: jax.Array
 
 
 @compiled(batch_axes=lambda nulls, _: mesh_axes(nulls.observed))
 def _count_in_shared_nulls(nulls: _SharedNulls, chunk: Chunk) -> jax.Array:
-    """Simulate the first pending group's null, serve all groups that share it, and repeat."""
+    """Return how many of the chunk's statistics are below each group's observed one.
+
+    It simulates the first pending group's null, counts for all the groups that share it, and
+    repeats.
+    """
 
     @jax.custom_batching.custom_vmap
     def count(groups: tuple[jax.Array, ...], chunk: Chunk) -> jax.Array:
@@ -200,8 +233,8 @@ def _count_in_shared_nulls(nulls: _SharedNulls, chunk: Chunk) -> jax.Array:
             first = jnp.argmax(state.is_pending.ravel())
             null = _ContinuousNull(n.ravel()[first], rate.ravel()[first], nulls.mode)
             simulated = null.run(chunk)
-            counts = chunk.is_wanted & ~jnp.isnan(simulated)
-            in_order = jnp.sort(jnp.where(counts, simulated, jnp.inf))
+            is_counted = chunk.is_wanted & ~jnp.isnan(simulated)
+            in_order = jnp.sort(jnp.where(is_counted, simulated, jnp.inf))
             smaller = jnp.searchsorted(in_order, threshold).astype(jnp.int32)
             shares_null = (n == null.n) & (rate == null.rate)
             num_smaller = jnp.where(shares_null, smaller, state.num_smaller)
@@ -213,8 +246,10 @@ def _count_in_shared_nulls(nulls: _SharedNulls, chunk: Chunk) -> jax.Array:
     @count.def_vmap
     def _(size: int, batched: Any, groups: Any, chunk: Chunk) -> tuple[jax.Array, bool]:
         all_groups, all_chunks = broadcast_unbatched(size, tuple(batched), (groups, chunk))
-        if any(jax.tree.leaves(batched[1])):
+        _, is_chunk_batched = batched
+        if any(jax.tree.leaves(is_chunk_batched)):
             return jax.lax.map(lambda lane: count(*lane), (all_groups, all_chunks)), True
-        return count(all_groups, chunk), True  # there is one key, so the lanes can share too
+        # With one key for all lanes of the vmap, groups in different lanes can share a null too.
+        return count(all_groups, chunk), True
 
     return count((tie_threshold(nulls.observed), sizes_to_draw(nulls.fit), nulls.rate), chunk)

@@ -27,7 +27,10 @@ class Data(NamedTuple):
 
 
 def fitted_sample(fit: Fit, data: Data, remedy: str) -> tuple[Fit, Sample]:
-    """Read the data, and refuse the groups for which they are not what was fitted."""
+    """Return the fit and the data as a sample, refusing groups that were fitted to other data.
+
+    `remedy` ends the error message. Under jit, those groups get the status WRONG_DATA instead.
+    """
     fit, sample = in_enabled_precision(fit), read_sample(*data)
     values, weights = (
         x if x is None else cast(x, fit.n.dtype) for x in (sample.values, sample.weights)
@@ -47,6 +50,7 @@ def fitted_sample(fit: Fit, data: Data, remedy: str) -> tuple[Fit, Sample]:
 
 
 def _is_other_data(fit: Fit, given: Summary) -> jax.Array:
+    """Return whether each group converged, but on data with other moments than these."""
     fit, given = numpy_views((fit, given))
     shape = (1,) * (len(fit.shape) - given.n.ndim) + given.n.shape
     given = jax.tree.map(lambda leaf: leaf.reshape(shape), given)

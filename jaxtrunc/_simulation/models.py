@@ -39,7 +39,7 @@ _MOST_ONE_BY_ONE = 5000
 
 
 def bootstrap_of_a_model(fit: ModelFit, data: Data | None) -> Simulation:
-    """Resample the rows, or whole clusters; without `data`, draw each row's response anew."""
+    """Return the simulation that resamples rows or clusters, or without data, draws responses."""
     source = source_of(fit, "A bootstrap")
     # The replicates keep how a formula was coded, but not the rows.
     fit = dataclasses.replace(no_gradient(fit), _context=fit._context._replace(source=None))
@@ -63,6 +63,7 @@ def bootstrap_of_a_model(fit: ModelFit, data: Data | None) -> Simulation:
 def power_law_test_of_a_model(
     fit: ModelFit, is_adjusted: bool
 ) -> tuple[HypothesisTest, Callable[[], Simulation]]:
+    """Return the test without simulation, and a function that gives the simulation of its null."""
     source, fit = source_of(fit, "The test"), no_gradient(fit)
     if is_adjusted:
         check_adjustable(source)
@@ -72,6 +73,7 @@ def power_law_test_of_a_model(
         )
     rows, model = no_gradient(source.rows), source.model._replace(is_robust=False)
     regression, is_zero = model.regression(rows), model.options.is_zero
+    # The test compares a fit at psi = 0 with one over psi >= 0. The user's is one of the two.
     other = estimate(regression.with_psi_zero(not is_zero), is_robust=False)
     other_fit = model_fit(other.estimates, model, "observed")
     at_zero, best = (fit, other_fit) if is_zero else (other_fit, fit)
@@ -109,7 +111,7 @@ class _Refits(Simulation):
 
     fit: ModelFit
     regression: Regression
-    num_rows: int  # without their padding
+    num_rows: int  # the number of rows without the padding
     model: Model = static()
 
     column: ClassVar[str]  # the name of that field of `Rows`
@@ -130,7 +132,7 @@ class _Refits(Simulation):
         return self.measure(samples, jax.vmap(narrow.refit)(samples))
 
     def refit(self, samples: jax.Array | np.ndarray) -> Any:
-        """Of one replicate."""
+        """Return the `Estimates` of one replicate, given its column of shape (rows,)."""
         regression = self.regression.with_rows(**{self.column: samples})
         return estimate(regression, self.model.is_robust).estimates
 
@@ -150,6 +152,7 @@ class _ResampledRows(_Refits):
 
 @compiled()
 def _resampled_weights(rows: Rows, status: jax.Array, chunk: Chunk) -> jax.Array:
+    """Return each replicate's weights, of shape (chunk.size, rows), by drawing rows or clusters."""
     weights = jnp.where(is_converged(status), row_weights(rows), 0)
     if rows.clusters is None:
         return multinomial(chunk.key, jnp.round(weights.sum()), weights, chunk.size)
@@ -164,7 +167,7 @@ def _resampled_weights(rows: Rows, status: jax.Array, chunk: Chunk) -> jax.Array
 class _DrawnResponses(_Refits):
     """New responses from the fit, for the same covariates and bounds."""
 
-    dist: Any  # of each row
+    dist: Any  # the fitted distribution of each row, padding included
 
     column: ClassVar[str] = "left"
 
@@ -184,8 +187,11 @@ class _NullResponses(_DrawnResponses):
 
     def refit(self, samples: jax.Array | np.ndarray) -> Any:
         regression = self.regression.with_rows(left=samples)
-        fits = (estimate(regression.with_psi_zero(x), is_robust=False) for x in (True, False))
-        return [_Compared(x.log_likelihood, x.values.psi, x.status) for x, *_ in fits]
+        at_zero, best = (
+            estimate(regression.with_psi_zero(is_zero), is_robust=False).estimates
+            for is_zero in (True, False)
+        )
+        return [_Compared(x.log_likelihood, x.values.psi, x.status) for x in (at_zero, best)]
 
     def measure(self, samples: Any, refits: Any) -> jax.Array:
         return _likelihood_ratio_test(*refits).statistic
@@ -205,6 +211,7 @@ class _Compared(NamedTuple):
 
 @blockwise()
 def _likelihood_ratio_test(null: _Compared, best: _Compared) -> HypothesisTest:
+    """Return the test of psi = 0 against psi > 0, with its asymptotic p-value."""
     rise = jnp.maximum(best.log_likelihood - null.log_likelihood, 0)
     statistic = jnp.where(best.psi == 0, 0, jnp.where(is_converged(null.status), 2 * rise, jnp.nan))
     statistic = jnp.where(is_converged(best.status), statistic, jnp.nan)
@@ -214,7 +221,7 @@ def _likelihood_ratio_test(null: _Compared, best: _Compared) -> HypothesisTest:
 
 
 def _padded_distributions(fit: ModelFit, rows: Rows) -> Any:
-    """The distribution of each row, and of each that the regression has added as padding."""
+    """Return the distribution of each row, and of each that the regression adds as padding."""
     return row_distributions(fit, with_standard_rows(rows))
 
 

@@ -1,6 +1,7 @@
 """Random counts whose cost does not depend on their total."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,17 @@ from jaxtrunc._runtime.control_flow import fori_loop, while_loop
 _SMALL_MEAN = 24.0
 
 
+class _CdfSum(NamedTuple):
+    """A binomial's probabilities, added up from zero."""
+
+    number: jax.Array  # the latest count that was added
+    term: jax.Array  # its probability
+    rest: jax.Array  # u less the sum so far
+    is_short: jax.Array  # whether the sum has yet to reach u
+
+
 def binomial_quantile(u: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
-    """The smallest count whose cdf reaches u, for p <= 1/2.
+    """Return the smallest count whose binomial cdf reaches u, for n trials with p <= 1/2.
 
     `jax.random.binomial` is not used, since in float32 it is wrong for large n.
     """
@@ -23,18 +33,19 @@ def binomial_quantile(u: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
     mean, q = n * p, 1 - p
     is_small = mean < _SMALL_MEAN
 
-    def add_term(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def add_term(state: _CdfSum) -> _CdfSum:
         count, term, rest, is_short = state
         term *= (n - count) / (count + 1) * (p / q)
-        # Rounding can leave the sum short of u for ever, so stop where the terms are nil.
+        # Rounding can leave the sum short of u for ever, so stop where the terms are negligible.
         goes_on = (rest > term) & ((count < mean) | (term > jnp.finfo(u.dtype).eps / 8))
-        return jnp.where(is_short, count + 1, count), term, rest - term, is_short & goes_on
+        return _CdfSum(jnp.where(is_short, count + 1, count), term, rest - term, is_short & goes_on)
 
     first = jnp.exp(n * jnp.log1p(-p))
-    state = (jnp.zeros_like(u), first, u - first, is_small & (u > first))
-    searched = while_loop(lambda state: state[-1].any(), add_term, state)[0]
+    state = _CdfSum(jnp.zeros_like(u), first, u - first, is_small & (u > first))
+    searched = while_loop(lambda state: state.is_short.any(), add_term, state).number
 
-    # The Cornish-Fisher expansion of the incomplete beta function's inverse, to 1 / sd.
+    # A larger mean takes the Cornish-Fisher expansion of the incomplete beta function's inverse, up
+    # to its term in 1 / sd.
     w, sd = ndtri(u), jnp.sqrt(jnp.maximum(mean * q, 1))
     skew = (2 + 2 * p + (q - p) * w**2) / 6
     tails = w * (14 * p * q - 2 - (1 + 2 * p * q) * w**2) / (72 * sd)
@@ -42,7 +53,10 @@ def binomial_quantile(u: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
 
 
 def multinomial(key: jax.Array, total: jax.Array, weights: jax.Array, size: int) -> jax.Array:
-    """`size` draws, on a new first axis, of `total` spread over the last axis of `weights`."""
+    """Return `size` multinomial draws of `total`, in the shape (size, *weights.shape).
+
+    The chances are proportional to the weights along their last axis.
+    """
     total = jnp.broadcast_to(total, (size, *weights.shape[:-1]))
     return jax.lax.platform_dependent(key, total, weights, cpu=_in_two_levels, default=_by_halves)
 
@@ -50,8 +64,8 @@ def multinomial(key: jax.Array, total: jax.Array, weights: jax.Array, size: int)
 def _by_halves(key: jax.Array, total: jax.Array, weights: jax.Array) -> jax.Array:
     """Split the counts down a binary tree, a whole level at a time.
 
-    That draws more binomials than `_in_two_levels`, but takes only one step for each doubling of the
-    weights, which suits an accelerator.
+    That draws more binomials than `_in_two_levels`, but takes only one step for each doubling of
+    the weights, which suits an accelerator.
     """
     *batch, length = weights.shape
     depth = max((length - 1).bit_length(), 1)
@@ -76,7 +90,7 @@ def _by_halves(key: jax.Array, total: jax.Array, weights: jax.Array) -> jax.Arra
 def _binomial_shares(
     key: jax.Array, total: jax.Array, weight: jax.Array, other: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The binomial shares of `total` that two places with these weights get."""
+    """Split `total` at random between two places with these weights, and return both counts."""
     smaller = jnp.minimum(weight, other)
     u = open_uniform(key, total.shape, total.dtype)
     count = binomial_quantile(u, total, smaller / jnp.where(smaller > 0, weight + other, 1))
@@ -84,8 +98,11 @@ def _binomial_shares(
 
 
 def _in_two_levels(key: jax.Array, total: jax.Array, weights: jax.Array) -> jax.Array:
+    """Split the counts among sections of the weights, and then within each section.
+
+    There are about as many sections as each has weights, so each loop is short and its steps wide.
+    """
     *batch, length = weights.shape
-    # Over blocks and then within them, so that each loop is short and each of its steps wide.
     width = math.isqrt(max(length - 1, 0)) + 1
     sections = jnp.pad(weights, [(0, 0)] * len(batch) + [(0, -length % width)])
     sections = sections.reshape(1, *batch, -1, width)
@@ -95,7 +112,7 @@ def _in_two_levels(key: jax.Array, total: jax.Array, weights: jax.Array) -> jax.
 
 
 def _in_sequence(key: jax.Array, total: jax.Array, weights: jax.Array) -> jax.Array:
-    """Each place in turn takes a binomial share of what is left."""
+    """Return a count for each weight, which in turn takes a binomial share of what is left."""
     weights = jnp.moveaxis(weights, -1, 0)
 
     def add(later: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -61,6 +61,7 @@ class PartialSample(NamedTuple):
 
     @classmethod
     def before(cls, n: Any) -> "PartialSample":
+        """Return the state of samples of n values, before any has been drawn."""
         return cls(Ties(n * 0, n * 0, n), n * 0)
 
     @property
@@ -69,14 +70,17 @@ class PartialSample(NamedTuple):
 
 
 def ranked(values: jax.Array, n: jax.Array) -> Ties:
-    """Sorted values on a last axis, of which the first n count. n has that axis too."""
+    """Return each of the values, sorted along a last axis, as `Ties` of its own.
+
+    Only the first n are in the sample. n has a last axis too, of length one.
+    """
     rank = jax.lax.broadcasted_iota(jnp.int32, values.shape, values.ndim - 1)
     num_larger = n.astype(jnp.int32) - 1 - rank
     return Ties(values, (num_larger >= 0).astype(values.dtype), num_larger.astype(values.dtype))
 
 
 def sorted_draws(fit: Fit, sampler: Sampler, chunk: Chunk, length: int) -> jax.Array:
-    """Values of z in the shape (chunk.size, *fit.shape, length), of which the first n count.
+    """Draw rising values of z in the shape (chunk.size, *fit.shape, length). The first n count.
 
     The running sums of n + 1 exponential spacings, over their total, are n sorted uniforms.
     """
@@ -90,43 +94,61 @@ def sorted_draws(fit: Fit, sampler: Sampler, chunk: Chunk, length: int) -> jax.A
 
 
 def distribution_to_draw(fit: Standardised) -> Core | Counts:
-    """What `next_value` draws from, with a first axis for the replicates."""
+    """Return the distribution that `next_value` takes, with a first axis for the replicates."""
     found = fit.distribution().recentred() if fit.problem.lattice is None else fit.counts()
     return jax.tree.map(lambda leaf: leaf[None], found)
 
 
 def next_value(dist: Core | Counts, drawn: PartialSample, key: jax.Array) -> PartialSample:
-    """The smallest of the values that remain, and how many of them equal it."""
-    (previous, _, remaining), is_unfinished = drawn.latest, drawn.is_unfinished
+    """Draw the smallest of the values that remain, and how many of them equal it."""
+    remaining, is_unfinished = drawn.latest.num_larger, drawn.is_unfinished
     for_value, for_ties = open_uniform(key, (2, *remaining.shape), remaining.dtype)
-    # The largest of m uniforms is the m-th root of one.
+    # The smallest of m values has the largest of m uniform tail probabilities, which is the m-th
+    # root of one uniform. `level` is the log of that tail probability in the whole distribution.
     level = drawn.log_above + jnp.log(for_value) / jnp.where(is_unfinished, remaining, 1)
     below, above = select(is_unfinished, (-jnp.expm1(level), jnp.exp(level)), (0.5, 0.5))
     if isinstance(dist, Core):
         value = quantile(dist, below, above, "draw")
         new = PartialSample(Ties(value, jnp.ones_like(level), remaining - 1), level)
     else:
-        is_left, precision = below < 0.5, jnp.finfo(level.dtype)
-        log_tail = jnp.where(is_unfinished, jnp.where(is_left, jnp.log(below), level), jnp.nan)
-        after_previous = jnp.maximum(previous + 1, previous * (1 + precision.eps))
-        least = jnp.maximum(after_previous, dist.lattice.lower)
-        k, beyond = dist.search(log_tail, dist.guess(below, above), is_left, least)
-        up_to = jnp.minimum(jnp.exp(beyond) + jnp.exp(dist.log_pmf(k)), 1)
-        log_above = jnp.minimum(jnp.where(is_left, jnp.log1p(-up_to), beyond), level)
-        is_last = k >= jnp.minimum(dist.lattice.upper, precision.max)
-        log_exceeds = jnp.where(is_last, -jnp.inf, log_above - level)
-        num_equal, num_larger = _equal_and_larger(
-            for_ties, jnp.maximum(remaining - 1, 0), log_exceeds
-        )
-        new = PartialSample(Ties(k, num_equal + 1, num_larger), log_above)
+        new = _next_count(dist, drawn, level, below, above, for_ties)
     finished = drawn._replace(latest=drawn.latest._replace(number=jnp.zeros_like(level)))
     return select(is_unfinished, new, finished)
+
+
+def _next_count(
+    dist: Counts,
+    drawn: PartialSample,
+    level: jax.Array,
+    below: jax.Array,
+    above: jax.Array,
+    for_ties: jax.Array,
+) -> PartialSample:
+    """Return the sample with the count at this quantile, and the ties that a uniform gives it.
+
+    `below` and `above` are the probabilities on each side, and `level` is the log of `above`.
+    """
+    previous, remaining = drawn.latest.value, drawn.latest.num_larger
+    # The search works in the smaller tail, whose probability has all its digits.
+    is_left, precision = below < 0.5, jnp.finfo(level.dtype)
+    log_tail = jnp.where(drawn.is_unfinished, jnp.where(is_left, jnp.log(below), level), jnp.nan)
+    # Adding one would not change a count that is beyond the dtype's whole numbers.
+    after_previous = jnp.maximum(previous + 1, previous * (1 + precision.eps))
+    least = jnp.maximum(after_previous, dist.lattice.lower)
+    k, beyond = dist.search(log_tail, dist.guess(below, above), is_left, least)
+    up_to = jnp.minimum(jnp.exp(beyond) + jnp.exp(dist.log_pmf(k)), 1)
+    log_above = jnp.minimum(jnp.where(is_left, jnp.log1p(-up_to), beyond), level)
+    # Each other value is beyond the level, so it exceeds k with probability P(above k) / `above`.
+    is_last = k >= jnp.minimum(dist.lattice.upper, precision.max)
+    log_exceeds = jnp.where(is_last, -jnp.inf, log_above - level)
+    num_equal, num_larger = _equal_and_larger(for_ties, jnp.maximum(remaining - 1, 0), log_exceeds)
+    return PartialSample(Ties(k, num_equal + 1, num_larger), log_above)
 
 
 def _equal_and_larger(
     u: jax.Array, others: jax.Array, log_exceeds: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """How many of the other values equal this count, and how many pass it."""
+    """Return how many of the other values equal this count, and how many exceed it."""
     stays = -jnp.expm1(log_exceeds)
     fewer = binomial_quantile(u, others, jnp.minimum(stays, jnp.exp(log_exceeds)))
     return select(stays < 0.5, (fewer, others - fewer), (others - fewer, fewer))
@@ -139,7 +161,11 @@ class _Fold(NamedTuple):
 
 
 def fold_over_draws(fit: Fit, chunk: Chunk, add: Callable[[T, Ties], T], total: T) -> T:
-    """Add up the distinct values of `chunk.size` samples from each group."""
+    """Draw `chunk.size` samples from each group, and `add` each distinct value to `total`.
+
+    The values come in rising order, and the result's arrays have the shape (chunk.size,
+    *fit.shape).
+    """
     dist, key = distribution_to_draw(standardised(fit)), chunk.key
 
     def step(state: _Fold) -> _Fold:
@@ -161,7 +187,7 @@ class _FoldTotals(NamedTuple):
 
 @compiled(batch_axes=axes_of_replicates)
 def folded_summaries(fit: Fit, chunk: Chunk) -> Summary:
-    """Of the samples that `fold_over_draws` visits."""
+    """Return the summaries of the samples that `fold_over_draws` visits, in the data's units."""
     in_z = standardised(fit)
     lattice = jax.tree.map(lambda leaf: leaf[None], in_z.problem.lattice)
 
@@ -182,19 +208,24 @@ def folded_summaries(fit: Fit, chunk: Chunk) -> Summary:
 
 
 def cost_of_fold(fit: Fit, remedy: str) -> Cost:
+    """Return the cost of one replicate that `fold_over_draws` draws."""
     draws, num_groups = largest_of_converged(_draws_of_fold(fit), fit), math.prod(fit.shape)
     return Cost(draws, num_groups, DRAWS_PER_STEP * num_groups, remedy)
 
 
 @blockwise()
 def _draws_of_fold(fit: Fit) -> jax.Array:
+    """Return each group's time in plain draws, or inf if the dtype cannot count its steps."""
     steps = _most_distinct_counts(fit) if fit.discrete else fit.n
-    # Counting down by one must change the count.
     return jnp.where(steps * float(np.finfo(steps.dtype).eps) < 1, steps * DRAWS_PER_STEP, jnp.inf)
 
 
 def _most_distinct_counts(fit: Fit) -> jax.Array:
-    """At most the integers between two quantiles, and the values outside them."""
+    """Return about the most distinct counts that a sample of each group will have.
+
+    For any pair of quantiles, those are at most the integers between them and the values expected
+    outside them. This takes the least such bound, over tails from 1/2 down by factors of four.
+    """
     in_z = standardised(fit)
     tail = (0.5 * 4.0 ** -np.arange(20)).astype(in_z.n.dtype).reshape(-1, *(1,) * in_z.n.ndim)
     counts = jax.tree.map(lambda leaf: leaf[None], in_z.counts())

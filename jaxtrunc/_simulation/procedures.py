@@ -55,7 +55,7 @@ _PROCEDURES = {
 
 
 def _procedure(name: str, fit: Any) -> Callable[..., Any]:
-    """That field of `_Procedures`, with the fit as its first argument."""
+    """Return the field `name` of this kind of fit's `_Procedures`, with the fit bound to it."""
     offered = {kind: getattr(own, name) for kind, own in _PROCEDURES.items() if getattr(own, name)}
     for kind, procedure in offered.items():
         if isinstance(fit, kind):
@@ -74,24 +74,24 @@ def bootstrap(
     where: Any = None,
     progress: bool = False,
 ) -> Any:
-    """Refit resampled data, with the fit's own bounds, `psi` mode and solver.
+    """Fit many resampled or simulated samples, with the fit's own bounds, `psi` mode and solver.
 
     Args:
-        fit: One fit or a batch; or the result of `scan_lower`, whose data are resampled and scanned
-            again, so that each replicate has its own `lower`; or a `ModelFit`, whose rows or whole
-            clusters are resampled with their covariates and bounds.
+        fit: One `Fit`, a batch of them, a `ModelFit`, or the result of `scan_lower`. A model's
+            rows, or its whole clusters, are resampled with their covariates and bounds. A scan's
+            data are always resampled, and are scanned again, so each replicate has its own `lower`.
         data: The data that were fitted, to be resampled with replacement. Without them, samples
             are drawn from the fitted distribution.
         key: A JAX random key.
         num_resamples: How many replicates to fit.
         weights: The frequency weights that were given to the fit, if `data` is given.
-        where: Likewise, the mask.
-        progress: Show a progress bar for a concrete run. Needs the `progress` extra.
+        where: The mask that was given to the fit, if `data` is given.
+        progress: Whether to show a progress bar, outside jit. It needs the `progress` extra.
 
     Returns:
         A `Fit`, or a `ModelFit`, of shape `fit.shape + (num_resamples,)`. A replicate that fails
-        keeps its place and its status.
-        Those of a group that did not converge have that group's status.
+        keeps its place and its status. The replicates of a group that did not converge have that
+        group's status.
 
     Examples:
         >>> fit = jt.fit_normal(np.linspace(1, 9, 50), upper=10)
@@ -131,17 +131,21 @@ def goodness_of_fit(
     scanned again.
 
     Args:
-        fit: One fit, a batch, or the result of `scan_lower`.
+        fit: One `Fit`, a batch of them, or the result of `scan_lower`.
         data: The data that were fitted or scanned.
         key: A JAX random key.
         statistic: "ks" for Kolmogorov-Smirnov, or "ad" for Anderson-Darling, which weighs the
             tails more. A value exactly on a bound would make "ad" infinite, so it counts as if
             it had probability 1 / (2 n) beyond it. A scan takes only "ks".
-        num_simulations: The smallest p-value is 1 / (num_simulations + 1).
-        weights: Those that were given to the fit, which must be whole numbers.
-        where: Likewise, the mask.
-        groups: Likewise, the group ids.
-        progress: Show a progress bar for a concrete run. Needs the `progress` extra.
+        num_simulations: How many samples to simulate. The smallest possible p-value is
+            1 / (num_simulations + 1).
+        weights: The frequency weights that were given to the fit, which must be whole numbers.
+        where: The mask that was given to the fit.
+        groups: The group ids that were given to the fit.
+        progress: Whether to show a progress bar, outside jit. It needs the `progress` extra.
+
+    Returns:
+        A `HypothesisTest` with the fit's batch shape. A small p-value speaks against the family.
     """
     check_option("statistic", statistic, Statistic)
     check_count("num_simulations", num_simulations)
@@ -163,15 +167,22 @@ def power_law_test(
     rejects the power law; a large one does not show that it fits (see `goodness_of_fit`).
 
     Args:
-        fit: One fit, a batch or a `ModelFit`, with at least one bound. With `psi="free"` and two
-            bounds the alternative is psi != 0; otherwise it is psi > 0, also for `psi="zero"`.
-        key: Without one, the p-value is asymptotic: chi-square(1) against psi != 0, and an equal
-            mixture of that and 0 against psi > 0. With one, the null is simulated. For one
-            bound and continuous data that is exact, and groups of equal n share the simulation.
-        num_simulations: The smallest simulated p-value is 1 / (num_simulations + 1).
-        progress: Show a progress bar for a concrete run. Needs the `progress` extra.
-        method: "adjusted" takes the p-value from Barndorff-Nielsen's r*, which holds its level in
-            small samples and needs no key. A `ModelFit` must have exact values and a shared sigma.
+        fit: One `Fit`, a batch of them or a `ModelFit`, with at least one bound. With `psi="free"`
+            and two bounds the alternative is psi != 0. Otherwise it is psi > 0, also for
+            `psi="zero"`.
+        key: A JAX random key, to simulate the null. For one bound and continuous data that is
+            exact, and groups of equal n share the simulation. Without a key the p-value is
+            asymptotic: from chi-square(1) against psi != 0, and from an equal mixture of that and
+            0 against psi > 0.
+        num_simulations: How many samples to simulate, if there is a key. The smallest possible
+            p-value is then 1 / (num_simulations + 1).
+        progress: Whether to show a progress bar, outside jit. It needs the `progress` extra.
+        method: "asymptotic" gives the p-value that `key` describes. "adjusted" takes it from
+            Barndorff-Nielsen's r*, which holds its level in small samples and takes no key. For
+            that a `ModelFit` must have exact values and a shared sigma.
+
+    Returns:
+        A `HypothesisTest` with the fit's batch shape.
 
     Examples:
         >>> test = jt.power_law_test(jt.fit_lognormal([2, 3, 3, 4, 4, 5, 6, 8], lower=1))

@@ -21,25 +21,25 @@ _WHOLE_TOLERANCE = 1e-6
 
 
 def refuse_if(is_wrong: Any, message: str) -> None:
-    """Raise for concrete groups. Traced ones are the caller's to mark."""
+    """Raise if any group is wrong. If that is traced, do nothing: the caller must mark them."""
     if not is_traced(is_wrong) and numpy_views(is_wrong).any():
         raise ValueError(message)
 
 
 def refused(fit: FitType, is_wrong: Any, status: Status, message: str) -> FitType:
-    """Raise if any group is wrong. Under jit, give those groups this status instead."""
+    """Return the fit, or raise if any group is wrong. Under jit those get this status instead."""
     refuse_if(is_wrong, message)
     return marked(fit, is_wrong, status) if is_traced(is_wrong) else fit
 
 
 def marked(fit: FitType, is_wrong: Any, status: Status) -> FitType:
-    """The fit, with this status for the wrong groups that had converged."""
+    """Return the fit with this status for the wrong groups that had converged."""
     statuses = jnp.where(fit.converged & is_wrong, int(status), fit.status)
     return dataclasses.replace(fit, status=statuses)
 
 
 def with_whole_size(fit: Fit) -> Fit:
-    """A simulation needs to know how many values to draw."""
+    """Return the fit, refusing any group whose n is not a whole number that can be refitted."""
     n, status = numpy_views((fit.n, fit.status))
     least = 1 if Request.of(fit).mode == "zero" else 2
     with np.errstate(all="ignore"):
@@ -57,6 +57,6 @@ def is_fractional_total(n: Any) -> Any:
 
 
 def largest_of_converged(values: jax.Array, fit: Fit) -> jax.Array:
-    """The largest value of a group that converged, or 0."""
+    """Return the largest value among the groups that converged, or 0 if none did."""
     values, status = numpy_views((values, fit.status))
     return values.max(initial=0, where=is_converged(status))

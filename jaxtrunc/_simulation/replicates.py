@@ -41,7 +41,14 @@ _LARGEST_SAMPLE = 2.0**30
 
 @bundle
 class Chunk:
-    """`size` replicates of a simulation of `count`."""
+    """Some replicates of a simulation, which are drawn and refitted at once.
+
+    Attributes:
+        whole_key: The key of the whole simulation.
+        index: The number of this chunk, from zero.
+        count: How many replicates the whole simulation has.
+        size: How many each chunk has.
+    """
 
     whole_key: jax.Array
     index: Any
@@ -50,11 +57,12 @@ class Chunk:
 
     @property
     def key(self) -> jax.Array:
+        """The key of this chunk's draws."""
         return jax.random.fold_in(self.whole_key, self.index)
 
     @property
     def is_wanted(self) -> jax.Array:
-        """The last chunk may run beyond the count."""
+        """Whether each replicate is within the count, which the last chunk may run beyond."""
         return self.index * self.size + np.arange(self.size, dtype=np.int32) < self.count
 
 
@@ -86,48 +94,51 @@ class Simulation:
     observed: Any  # for a test, the statistic of the data themselves
 
     def cost(self) -> Cost:
+        """Return what one replicate takes, which decides the chunks and the limits."""
         raise NotImplementedError
 
     def draw(self, chunk: Chunk) -> Any:
-        """The samples, in whatever form the next two steps need."""
+        """Return the chunk's samples, in whatever form `refit` and `measure` need."""
         raise NotImplementedError
 
     def refit(self, samples: Any) -> Any:
+        """Return the fit of each sample."""
         raise NotImplementedError
 
     def measure(self, samples: Any, refits: Any) -> Any:
-        """The fits for a bootstrap. For a test, each statistic, or NaN if its refit failed."""
+        """Return the fits for a bootstrap, or a test's statistics, with NaN for a failed refit."""
         return refits
 
     def run(self, chunk: Chunk) -> Any:
+        """Draw, refit and measure one chunk."""
         samples = self.draw(chunk)
         return self.measure(samples, self.refit(samples))
 
     def count_smaller(self, chunk: Chunk) -> jax.Array:
-        """For each group, how many of the chunk's statistics are below the observed one."""
+        """Return for each group how many of the chunk's statistics are below the observed one."""
         simulated, threshold = numpy_views((self.run(chunk), tie_threshold(self.observed)))
         is_wanted = chunk.is_wanted.reshape(-1, *(1,) * threshold.ndim)
         return ((simulated < threshold[None]) & is_wanted).sum(0, dtype=np.int32)
 
 
 def tie_threshold(observed: jax.Array) -> jax.Array:
-    """A statistic that is smaller than the observed one only by rounding does not pass this."""
+    """Return the observed statistic less a margin, so that one equal to rounding is not smaller."""
     return numpy_views(observed) * (1 - float(np.finfo(observed.dtype).eps) ** 0.5)
 
 
 def axes_of_fit(fit: Fit, *_: Any) -> MeshAxes:
-    """The `BatchAxes` of a program that gives a result for each group of its first argument."""
+    """Return the mesh axes of a program's result for each group of its first argument."""
     return mesh_axes(fit)
 
 
 def axes_of_replicates(fit: Fit, *_: Any) -> MeshAxes:
-    """Those of one that gives replicates of each group, on a new first axis."""
+    """Return the mesh axes of a program's replicates of each group, on a new first axis."""
     return (None, *mesh_axes(fit))
 
 
 @allows_nan
 def replicated_fits(simulation: Simulation, key: jax.Array, count: int, progress: bool) -> Any:
-    """The refits, along a last axis of the batch. A failed group's replicates have its status."""
+    """Return the refits on a new last axis of the batch. A failed group's have its status."""
     simulation, chunks = _planned(simulation, key, count)
     parts: list[Any]
     if is_traced(simulation, key):
@@ -148,9 +159,10 @@ def replicated_fits(simulation: Simulation, key: jax.Array, count: int, progress
 def simulated_test(
     simulation: Simulation, key: jax.Array, count: int, progress: bool
 ) -> HypothesisTest:
-    """The observed sample counts as one more draw, and a failed refit as one at least as large.
+    """Return the test. Its p-value is the share of `count` statistics that reach the observed.
 
-    Both keep the p-value from being too small.
+    The observed sample counts as one more draw, and a failed refit as one at least as large. Both
+    keep the p-value from being too small.
     """
     simulation, chunks = _planned(simulation, key, count)
     observed = simulation.observed
@@ -240,7 +252,7 @@ def _run_concrete(
 
 @contextlib.contextmanager
 def _progress_bar(length: int, is_shown: bool) -> Iterator[Callable[[], Any]]:
-    """Gives the function that moves it on."""
+    """Show a bar of this length if asked to, and yield the function that moves it on by one."""
     if not is_shown:
         yield lambda: None
         return

@@ -19,7 +19,7 @@ from jaxtrunc._runtime.control_flow import fori_loop
 from jaxtrunc._runtime.placement import fetch, is_on_host
 from jaxtrunc._simulation.replicates import VALUES_PER_CHUNK, Chunk
 
-# A sample is drawn in blocks of this many values, since under jit its size is not known.
+# A sample is drawn in passes of this many values, since under jit its size is not known.
 DRAWS_PER_PASS = 32
 
 
@@ -39,12 +39,12 @@ class Sampler(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit) -> "Sampler":
-        """A fit on the host can show that its draws need no refinement."""
+        """Return the fit's sampler. Only one on the host can show that the closed form will do."""
         core, bell, is_closed = _prepare_draws(fit)
         return cls(core, bell if is_on_host(is_closed) and fetch(is_closed).all() else None)
 
     def values(self, below: jax.Array) -> jax.Array:
-        """At probabilities of shape (replicates, *batch, values)."""
+        """Return the quantiles in z at probabilities of shape (replicates, *batch, values)."""
         core, bell = for_values(self)
         if bell is None:
             return quantile(core, below, 1 - below, "draw")
@@ -59,13 +59,16 @@ def _prepare_draws(fit: Fit) -> tuple[Core, Bell, jax.Array]:
 
 
 def effort_of_draws(chunk: Chunk, values_per_replicate: float) -> Effort:
-    """Optimising takes a second or more, and saves at most a tenth of one on a single chunk."""
+    """Return how hard to optimise a program that draws these chunks.
+
+    Optimising takes a second or more, and saves at most a tenth of a second on a single chunk.
+    """
     is_whole = not is_traced(chunk) and chunk.size == chunk.count
     return "tiny" if is_whole and chunk.size * values_per_replicate <= VALUES_PER_CHUNK else "small"
 
 
 def sizes_to_draw(fit: Fit) -> jax.Array:
-    """n, or 0 for a group that is not to be simulated."""
+    """Return each group's n, or 0 for a group that is not to be simulated."""
     return jnp.where(fit.converged, jnp.round(fit.n), 0)
 
 
@@ -75,9 +78,9 @@ def summarize_draws(
     n: jax.Array,
     pass_length: int = DRAWS_PER_PASS,
 ) -> Summary:
-    """Summaries of shape (chunk.size, *n.shape), each of n values.
+    """Draw samples of n values, and return their summaries, of shape (chunk.size, *n.shape).
 
-    `draw` is given a key and the shape (chunk.size, *n.shape, block).
+    Each pass gives `draw` a key and the shape (chunk.size, *n.shape, pass_length).
     """
     key, shape, sizes = chunk.key, (chunk.size, *n.shape), n.astype(jnp.int32)
     position = jnp.arange(pass_length, dtype=jnp.int32).reshape(*(1,) * n.ndim, pass_length)
@@ -105,7 +108,10 @@ class _DrawTotals(NamedTuple):
 
 
 def _with_draws(totals: _DrawTotals, z: jax.Array, is_used: jax.Array) -> _DrawTotals:
-    """Add those along the last axis. Draws are sound and of order one, so they need no checks."""
+    """Return the totals with the used draws on the last axis of z added.
+
+    Draws are sound and of order one, so they need none of the checks that data do.
+    """
     origin = totals.origin[..., None]
     # The origin is one of the draws, so in place of an unused value it changes none of the totals.
     z = jnp.where(is_used, z, origin)
@@ -121,12 +127,12 @@ def _with_draws(totals: _DrawTotals, z: jax.Array, is_used: jax.Array) -> _DrawT
 
 
 def for_values(tree: Any) -> Any:
-    """Arrays of the batch's shape, with an axis for the replicates before and the values after."""
+    """Give each array of the batch's shape a first axis for replicates and a last for values."""
     return jax.tree.map(lambda leaf: leaf[None, ..., None], tree)
 
 
 def random_indices(key: jax.Array, shape: tuple[int, ...], n: jax.Array) -> jax.Array:
-    """Whole numbers below n: the upper half of the product of n and 32 random bits.
+    """Draw whole numbers below n, each as the upper half of the product of n and 32 random bits.
 
     That takes a fraction of the time of `jax.random.randint`. The chances of two indices differ by
     at most n / 2**32 of themselves, and the likelier ones are spread evenly.
@@ -146,7 +152,7 @@ def summary_of_powers(
     smallest: jax.Array,
     largest: jax.Array,
 ) -> Summary:
-    """Of draws in z, from the sums of the powers of their distances from `origin`."""
+    """Return the summary of draws in z, from the sums of powers of their offsets from `origin`."""
     means = Powers._make(total / jnp.maximum(n, 1) for total in sums)
     moments, no_faults = central_moments(means, jnp.ones_like(n)), jnp.zeros_like(n, jnp.int32)
     spread = moments.std, moments.skewness, moments.kurtosis

@@ -26,12 +26,16 @@ from jaxtrunc._simulation.refusals import is_fractional_total
 from jaxtrunc._simulation.replicates import VALUES_PER_CHUNK, Chunk, Cost, Simulation
 from jaxtrunc._simulation.statistic import Statistic
 
-# The lengths of the compiled calls that draw a tail.
+# One compiled call draws this many continuous values, or takes this many steps through counts.
 _DRAWS_PER_CALL, _STEPS_PER_CALL = 2**14, 16
 # A scan holds several arrays of the length of its table.
 _VALUES_PER_ROW = 8
-# A step to the next count has a fixed cost, which up to this many samples must share.
-_SAMPLES_PER_STEP, _MOST_ROWS_OF_COUNTS = 256, 2**22
+# A step to the next count has a fixed cost, so a chunk should have this many samples to share it.
+_SAMPLES_PER_STEP = 256
+# To get that many samples, a chunk of counts may grow to this many rows in all.
+_MOST_ROWS_OF_COUNTS = 2**22
+# Data that are passed again must match the scanned ones to this relative and absolute tolerance.
+_SAME_DATA = 1e-6
 # A tail of more distinct counts takes longer to draw than its program to optimise fully.
 _MANY_STEPS = 4096
 _REMEDY = "Ask for fewer simulations, or scan counts with discrete=True."
@@ -50,6 +54,7 @@ def bootstrap_of_a_scan(scan: LowerScan, data: Data | None) -> Simulation:
 
 
 def _check_scanned(scan: LowerScan, data: Data | None) -> None:
+    """Raise if any data that are given are not the scanned ones, or the total is not whole."""
     table = scan._table
     if data is not None and data.values is not None:
         with np.errstate(all="ignore"):
@@ -57,7 +62,9 @@ def _check_scanned(scan: LowerScan, data: Data | None) -> None:
                 read_one_sample(data.values, data.weights, data.where), scan.fit.family
             )
         pairs = (given.y, table.y), (given.counts, table.counts)
-        if given.y.shape != table.y.shape or not all(np.allclose(*x, 1e-6, 1e-6) for x in pairs):
+        if given.y.shape != table.y.shape or not all(
+            np.allclose(*pair, rtol=_SAME_DATA, atol=_SAME_DATA) for pair in pairs
+        ):
             raise ValueError(
                 "These are not the data that were scanned. Pass all of them, with the same "
                 "weights= and where=."
@@ -67,7 +74,11 @@ def _check_scanned(scan: LowerScan, data: Data | None) -> None:
 
 
 class _DrawnSamples(NamedTuple):
-    """A row of rising values for each sample, or one for all, and how often each was drawn."""
+    """Rising values `x` and how often each was drawn, both of shape (samples, values).
+
+    If all samples have the same values, `x` may have one row. A count of zero marks an unused
+    value.
+    """
 
     x: np.ndarray
     counts: np.ndarray
@@ -75,6 +86,8 @@ class _DrawnSamples(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Rescanned(Simulation):
+    """A simulation whose refit is a whole scan."""
+
     fit: Fit
     scan: LowerScan
 
@@ -82,6 +95,7 @@ class _Rescanned(Simulation):
         return rescan(self.scan, samples.x, samples.counts)
 
     def _cost(self, num_rows: float) -> Cost:
+        """Return the cost of a sample with this many distinct values."""
         held = num_rows * _VALUES_PER_ROW
         if self.fit.discrete:
             # Let a chunk outgrow the usual size, up to a limit, until it has enough samples.
@@ -126,17 +140,20 @@ class _BodyAndTail(_Rescanned):
     def draw(self, chunk: Chunk) -> _DrawnSamples:
         table, body, generator = self.scan._table, self._rows_in_body, _generator(chunk)
         shares = np.append(table.counts[:body], table.n[body]) / table.total
+        # The whole tail is one more category, after the values of the body.
         counts = generator.multinomial(round(table.total), shares, chunk.size)
+        in_body, tail_sizes = counts[:, :-1], counts[:, -1]
         draw_tails = _tails_of_counts if self.fit.discrete else _continuous_tails
-        tails = draw_tails(self.fit, generator, counts[:, -1])
+        tails = draw_tails(self.fit, generator, tail_sizes)
         x = np.hstack([np.broadcast_to(table.x[:body], (chunk.size, body)), tails.x])
-        return _DrawnSamples(x, np.hstack([counts[:, :-1], tails.counts]))
+        return _DrawnSamples(x, np.hstack([in_body, tails.counts]))
 
     def measure(self, samples: _DrawnSamples, refits: BestTails) -> np.ndarray:
         return refits.distance
 
 
 def _generator(chunk: Chunk) -> np.random.Generator:
+    """Return a NumPy generator that depends only on the simulation's key and the chunk's number."""
     if is_traced(chunk):
         raise TypeError("A scan's simulations need a concrete key: call this outside jit and vmap.")
     words = np.asarray(jax.random.key_data(chunk.whole_key)).ravel().tolist()
@@ -149,6 +166,10 @@ def _new_key(generator: np.random.Generator) -> jax.Array:
 
 
 def _continuous_tails(fit: Fit, generator: np.random.Generator, n: np.ndarray) -> _DrawnSamples:
+    """Draw a sorted sample from the fit for each size in n.
+
+    Unused places are sorted to the end, and then hold 1, which has a logarithm.
+    """
     used, dist = np.arange(n.max()) < n[:, None], fit.dist
     x = np.full(used.shape, np.finfo(fit.n.dtype).max)
     keys = (_new_key(generator) for _ in range(0, n.sum() + 1, _DRAWS_PER_CALL))
@@ -162,6 +183,7 @@ def _steps_to_draw(fit: Fit) -> float:
 
 
 def _tails_of_counts(fit: Fit, generator: np.random.Generator, n: np.ndarray) -> _DrawnSamples:
+    """Draw a sample of counts from the fit for each size in n, one distinct count at a time."""
     effort: Effort = "full" if _steps_to_draw(fit) > _MANY_STEPS else "small"
     drawn, parts = PartialSample.before(n.astype(fit.n.dtype)), []
     while not parts or numpy_views(drawn).is_unfinished.any():
@@ -175,6 +197,7 @@ def _tails_of_counts(fit: Fit, generator: np.random.Generator, n: np.ndarray) ->
 def _next_counts(
     effort: Effort, fit: Fit, drawn: PartialSample, key: jax.Array
 ) -> tuple[PartialSample, Any]:
+    """Take some steps, and return the state with each step's counts and how many equal them."""
     dist = distribution_to_draw(standardised(fit))
 
     def step(drawn: PartialSample, key: jax.Array) -> tuple[PartialSample, Any]:

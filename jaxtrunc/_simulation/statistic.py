@@ -28,13 +28,14 @@ Statistic = Literal["ks", "ad"]
 
 
 def term(statistic: Statistic, dist: Core | Counts, ties: Ties, n: jax.Array) -> jax.Array:
-    """What these ties add to the statistic of a sample of n; zero if there are none."""
+    """Return what these ties add to the statistic of a sample of n, or zero if there are none."""
     if isinstance(dist, Counts):
         above, own = jnp.exp(dist.log_beyond(ties.value)), jnp.exp(dist.log_pmf(ties.value))
     else:
         ties = ties._replace(value=jnp.clip(ties.value, dist.lower, dist.upper))
         above, own = dist.mirrored().cdf(-ties.value), 0.0
-    # The sample's share above the ties, and their own.
+    # `above` and `own` are the model's probabilities above the ties and at them. These are the
+    # sample's shares of the same.
     share_above, own_share = ties.num_larger * (1 / n), ties.number * (1 / n)
     middle = share_above + own_share / 2
     if statistic == "ks":  # the gaps just after the ties and just before them
@@ -44,7 +45,9 @@ def term(statistic: Statistic, dist: Core | Counts, ties: Ties, n: jax.Array) ->
         variance = (jnp.maximum(1 - above - own, 0) + own / 2) * (above + own / 2)
         found = ties.number * (above + own / 2 - middle) ** 2 / variance
     else:
-        # A value on a bound would make the statistic infinite.
+        # A**2 is the sum of -(1 + 2 (p log F + (1 - p) log(1 - F))), where p is the sample's share
+        # below the middle of the step. A value on a bound would make it infinite, so F is then 1 /
+        # (2 n) from its end.
         tails = dist.cdf(ties.value), above
         log_below, log_above = (log(jnp.where(p == 0, 0.5 / n, p)) for p in tails)
         found = -ties.number * (1 + 2 * ((1 - middle) * log_below + middle * log_above))
@@ -52,23 +55,23 @@ def term(statistic: Statistic, dist: Core | Counts, ties: Ties, n: jax.Array) ->
 
 
 def combined(statistic: Statistic, terms: jax.Array) -> jax.Array:
-    """Over the last axis."""
+    """Return the statistic from its terms, which are on the last axis."""
     return terms.max(-1) if statistic == "ks" else terms.sum(-1)
 
 
 def distribution_of(fit: Standardised) -> Core | Counts:
-    """That of the counts, or of z."""
+    """Return the fitted distribution of the counts, or for continuous data that of z."""
     return fit.distribution() if fit.problem.lattice is None else fit.counts()
 
 
 def _effort(fit: Fit, sample: Sample, statistic: Statistic) -> Effort:
-    """A few thousand values take milliseconds however they are compiled."""
+    """Return how hard to optimise. A few thousand values take milliseconds however compiled."""
     return "tiny" if math.prod(fit.shape) * sample.values.shape[-1] <= 2**12 else "small"
 
 
 @compiled("statistic", batch_axes=axes_of_fit, effort=_effort)
 def observed_statistic(fit: Fit, sample: Sample, statistic: Statistic) -> jax.Array:
-    """For each group; NaN if it did not converge."""
+    """Return the statistic of each group's data, or NaN if its fit did not converge."""
     # The groups of one row of data go on a last axis, which has length one if there are no ids.
     has_ids = sample.groups is not None
     rows = fit.shape[:-1] if has_ids else fit.shape
@@ -101,10 +104,13 @@ def observed_statistic(fit: Fit, sample: Sample, statistic: Statistic) -> jax.Ar
 
 
 def _distinct_values(sample: Sample, num_groups: int, is_discrete: bool) -> tuple[jax.Array, Ties]:
-    """Sort each row by id and then by value. Unused values come last, with the id `num_groups`."""
+    """Sort each row by id and then by value, and return the ids with the `Ties`.
+
+    Unused values come last, with the id `num_groups`. All arrays keep the sample's shape.
+    """
     used, dtype = is_used(sample), sample.values.dtype
     own_ids = 0 if sample.groups is None else sample.groups.astype(jnp.int32)
-    # Whole numbers, whose running sum may wrap around but never rounds.
+    # The weights become unsigned integers, whose running sum may wrap around but never rounds.
     weights = jnp.where(used, 1 if sample.weights is None else jnp.round(sample.weights), 0)
     columns = (
         jnp.where(used, own_ids, num_groups),
@@ -115,10 +121,12 @@ def _distinct_values(sample: Sample, num_groups: int, is_discrete: bool) -> tupl
     running, last_axis = jnp.cumsum(weights, -1), x.ndim - 1
 
     def ends_run(*keys: jax.Array) -> jax.Array:
+        """Return whether each place is the last of a run in which all the keys stay the same."""
         differs = functools.reduce(operator.or_, (key != jnp.roll(key, -1, -1) for key in keys))
         return differs.at[..., -1].set(True)
 
     def running_at_next(is_last: jax.Array) -> jax.Array:
+        """Return the running weight at the end of the run that each place is in."""
         places = jnp.where(
             is_last, jax.lax.broadcasted_iota(jnp.int32, x.shape, last_axis), x.shape[-1]
         )

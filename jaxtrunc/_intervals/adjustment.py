@@ -7,6 +7,8 @@ maximum over the information along the line at the line's own maximum (docs/meth
 Both are sqrt(n) times their value for one observation, and this file works with those values.
 """
 
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 
@@ -14,6 +16,8 @@ from jaxtrunc._base.pytree import broadcast, select
 from jaxtrunc._fit.standardised import Standardised
 from jaxtrunc._intervals.lines import dot, moved, natural_gradient
 from jaxtrunc._solver.likelihood import Parameters, Point, gain
+
+Step = TypeVar("Step", Parameters, jax.Array)
 
 # At r = 0 the correction is 0 / 0. It is smooth, so it is taken no nearer than this.
 _LEAST_ROOT = {"float64": 1e-7, "float32": 2e-3}
@@ -36,12 +40,11 @@ def fit_correction(
         root: r at that point.
     """
     step = Parameters(point.alpha - best.alpha, point.psi - best.psi)
-    is_too_near = ~(best.information.along(*step) > least_root(root) ** 2)
     ascent = natural_gradient(fit, best, gradient)
-    to_larger_psi = jnp.where(ascent.psi < 0, -1.0, 1.0)  # which stays within the family
-    length = to_larger_psi * least_root(root) * jax.lax.rsqrt(dot(gradient, ascent))
-    least_step = Parameters(length * ascent.alpha, length * ascent.psi)
-    step, sign = select(is_too_near, (least_step, to_larger_psi), (step, jnp.sign(root)))
+    curvature, variance = best.information.along(*step), dot(gradient, ascent)
+    step, sign, is_too_near = step_for_correction(
+        step, root, curvature, ascent, ascent.psi, variance
+    )
 
     middle, end = _halfway_and_end(fit, best, step)
     at_best, at_middle = best.information.along(*step), middle.information.along(*step)
@@ -56,9 +59,34 @@ def fit_correction(
     return sign * size_of_correction(u, root, fit.n, at_best, at_middle, is_too_near)
 
 
-def least_root(like: jax.Array) -> float:
-    """The nearest to r = 0 that the correction is taken, in this array's dtype."""
-    return _LEAST_ROOT[like.dtype.name]
+def step_for_correction(
+    step: Step,
+    root: jax.Array,
+    curvature: jax.Array,
+    ascent: Step,
+    psi_of_ascent: jax.Array,
+    variance: jax.Array,
+) -> tuple[Step, jax.Array, jax.Array]:
+    """Return the step at which to take the correction, the sign of its r, and whether it is new.
+
+    It is the given step, unless that is so short that the correction would be 0 / 0. Then it is
+    the step along `ascent` whose root is `_LEAST_ROOT`, on the side that stays within the family.
+
+    Args:
+        step: From the maximum to the constrained maximum, as `Parameters` or as a vector.
+        root: r at its end.
+        curvature: One observation's information along it, at the maximum.
+        ascent: The inverse information times the held quantity's gradient.
+        psi_of_ascent: The entry of `ascent` for psi.
+        variance: The product of that gradient and `ascent`, which is also the curvature along it.
+    """
+    least_root = _LEAST_ROOT[root.dtype.name]
+    is_too_near = ~(curvature > least_root**2)
+    to_larger_psi = jnp.where(psi_of_ascent < 0, -1.0, 1.0)
+    length = to_larger_psi * least_root * jax.lax.rsqrt(variance)
+    least_step = jax.tree.map(lambda part: length * part, ascent)
+    step, sign = select(is_too_near, (least_step, to_larger_psi), (step, jnp.sign(root)))
+    return step, sign, is_too_near
 
 
 def size_of_correction(

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
-from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import is_converged
-from jaxtrunc._intervals.adjustment import least_root, size_of_correction
+from jaxtrunc._intervals.adjustment import size_of_correction, step_for_correction
 from jaxtrunc._model.context import Source
 from jaxtrunc._regression.climb import Maximum
 from jaxtrunc._regression.likelihood import Likelihood, evaluate, likelihood_at
@@ -83,12 +82,11 @@ def model_correction(
     """
     information, step = unrestricted.likelihood.information, point - unrestricted.parameters
     at_best = _inverse_factor(information, unrestricted.is_zero)
-    # The maximum leaves the plane fastest, for the likelihood that it loses, along this way.
     ascent = solve_factored(at_best, normal)
-    to_larger_psi = jnp.where(ascent[PSI] < 0, -1.0, 1.0)  # which stays within the family
-    least_step = to_larger_psi * least_root(root) * jax.lax.rsqrt(product(normal, ascent)) * ascent
-    is_too_near = ~(quadratic_form(information, step) > least_root(root) ** 2)
-    step, sign = select(is_too_near, (least_step, to_larger_psi), (step, jnp.sign(root)))
+    curvature, variance = quadratic_form(information, step), product(normal, ascent)
+    step, sign, is_too_near = step_for_correction(
+        step, root, curvature, ascent, ascent[PSI], variance
+    )
 
     halfway, at_end = jax.lax.map(
         lambda share: evaluate(objective, unrestricted.parameters + share * step, True).information,

@@ -8,7 +8,7 @@ import jax
 import jax.custom_batching
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erfc, ndtr
+from jax.scipy.special import ndtr
 
 from jaxtrunc._base.pytree import broadcast, bundle, is_traced, static
 from jaxtrunc._base.status import is_converged, warn
@@ -27,7 +27,7 @@ from jaxtrunc._runtime.control_flow import while_loop
 from jaxtrunc._runtime.derivatives import no_gradient
 from jaxtrunc._runtime.placement import can_fetch, fetch, numpy_views
 from jaxtrunc._runtime.sharding import mesh_axes
-from jaxtrunc._simulation.hypothesis import HypothesisTest
+from jaxtrunc._simulation.hypothesis import HypothesisTest, likelihood_ratio_p_values
 from jaxtrunc._simulation.order_statistics import cost_of_fold, folded_summaries
 from jaxtrunc._simulation.refusals import largest_of_converged, refuse_if, with_whole_size
 from jaxtrunc._simulation.replicates import Chunk, Cost, Simulation, tie_threshold
@@ -93,8 +93,7 @@ def _asymptotic_test(best: Fit, status: jax.Array) -> _AsymptoticTest:
         lower, upper, alpha = fit.problem.lower, fit.problem.upper, fit.exponential()
         rise = gain(fit.at(alpha, jnp.zeros_like(alpha)), fit.best())
         statistic = jnp.where(fit.psi == 0, 0, 2 * fit.n * jnp.maximum(rise, 0))
-        two_sided = erfc(jnp.sqrt(statistic / 2))
-        one_sided = jnp.where(statistic == 0, 1, two_sided / 2)
+        one_sided, two_sided = likelihood_ratio_p_values(statistic)
         test = HypothesisTest(statistic, jnp.where(fit.may_be_convex, two_sided, one_sided))
         rate = jnp.abs(alpha) * (upper - lower)
         if fit.mode != "free":  # only a convex fit feels a bound that no value comes near

@@ -4,7 +4,9 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import erfc
 
 from jaxtrunc._base.pytree import record
 from jaxtrunc._base.storable import Storable
@@ -33,3 +35,12 @@ class HypothesisTest(Storable):
                 formats: Any = {"float_kind": functools.partial(p_value_text, digits=8)}
                 p_value = np.array2string(values, separator=", ", formatter=formats)
         return f"{type(self).__name__}(statistic={self.statistic!r}, p_value={p_value})"
+
+
+def likelihood_ratio_p_values(statistic: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return the asymptotic p-values of psi = 0: against psi > 0, and against psi != 0.
+
+    The second is from chi-square(1), and the first from an equal mixture of that and zero.
+    """
+    two_sided = erfc(jnp.sqrt(statistic / 2))
+    return jnp.where(statistic == 0, 1, two_sided / 2), two_sided

@@ -7,7 +7,6 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erfc
 
 from jaxtrunc._base.pytree import bundle, is_traced, static
 from jaxtrunc._base.status import Status, is_converged, warn
@@ -26,7 +25,7 @@ from jaxtrunc._runtime.compiling import allows_nan, compiled, is_inside_jit
 from jaxtrunc._runtime.derivatives import no_gradient
 from jaxtrunc._runtime.placement import fetch, is_on_host, numpy_views
 from jaxtrunc._simulation.fitted_data import Data
-from jaxtrunc._simulation.hypothesis import HypothesisTest
+from jaxtrunc._simulation.hypothesis import HypothesisTest, likelihood_ratio_p_values
 from jaxtrunc._simulation.multinomial import multinomial
 from jaxtrunc._simulation.refusals import is_fractional_total, refuse_if, refused
 from jaxtrunc._simulation.replicates import Chunk, Cost, Simulation
@@ -215,9 +214,8 @@ def _likelihood_ratio_test(null: _Compared, best: _Compared) -> HypothesisTest:
     rise = jnp.maximum(best.log_likelihood - null.log_likelihood, 0)
     statistic = jnp.where(best.psi == 0, 0, jnp.where(is_converged(null.status), 2 * rise, jnp.nan))
     statistic = jnp.where(is_converged(best.status), statistic, jnp.nan)
-    return HypothesisTest(
-        statistic, jnp.where(statistic == 0, 1, erfc(jnp.sqrt(statistic / 2)) / 2)
-    )
+    one_sided, _ = likelihood_ratio_p_values(statistic)
+    return HypothesisTest(statistic, one_sided)
 
 
 def _padded_distributions(fit: ModelFit, rows: Rows) -> Any:

@@ -17,11 +17,12 @@ from jaxtrunc._intervals.adjustment import size_of_correction, step_for_correcti
 from jaxtrunc._model.context import Source
 from jaxtrunc._regression.climb import Maximum
 from jaxtrunc._regression.likelihood import Likelihood, evaluate, likelihood_at
-from jaxtrunc._regression.linear_algebra import inverse_cholesky, solve_factored, with_unit_diagonal
+from jaxtrunc._regression.linear_algebra import inverse_cholesky, solve_factored
 from jaxtrunc._regression.multistart import SearchPlan, find_maximum
 from jaxtrunc._regression.objective import PSI, Objective
 from jaxtrunc._regression.products import product, quadratic_form
 from jaxtrunc._regression.regression import Options, Regression
+from jaxtrunc._regression.restriction import without_held_psi
 from jaxtrunc._regression.whitening import Whitening, whiten
 from jaxtrunc._runtime.stages import in_stages, stage
 
@@ -103,10 +104,8 @@ def model_correction(
 
 
 def _inverse_factor(information: jax.Array, is_zero: jax.Array) -> jax.Array:
-    """`inverse_cholesky` of the information on the parameters that are estimated."""
-    is_held = (np.arange(len(information)) == len(information) - 1) & is_zero
-    free = jnp.where(is_held[None] | is_held[:, None], 0, information)
-    return inverse_cholesky(with_unit_diagonal(free, is_held))
+    """Return `inverse_cholesky` of the information on the parameters that are estimated."""
+    return inverse_cholesky(without_held_psi(information, is_zero))
 
 
 @in_stages()

@@ -18,6 +18,7 @@ from jaxtrunc._regression.objective import PSI, Objective
 from jaxtrunc._regression.preparation import Preparation
 from jaxtrunc._regression.products import product
 from jaxtrunc._regression.regression import Options
+from jaxtrunc._regression.restriction import is_estimated, without_held_psi
 from jaxtrunc._regression.whitening import Whitened, Whitening
 from jaxtrunc._runtime.stages import stage
 
@@ -113,10 +114,10 @@ def estimates_at(
     # A failed fit is computed at harmless parameters, with psi = 1 and the others zero.
     parameters = jnp.where(has_estimates(status), maximum.parameters, identity[PSI])
     # A psi that is held has no error, and passes none on to the other estimates.
-    is_free = (np.arange(k) < k - 1) | ~options.is_zero
+    is_free = is_estimated(k, options.is_zero)
     jacobian = jnp.where(is_free[None], jax.jacfwd(vector_at)(parameters), 0)
-    is_known = converged & is_free[None] & is_free[:, None]
-    information = jnp.where(is_known, n * maximum.information, identity)
+    information = without_held_psi(n * maximum.information, options.is_zero)
+    information = jnp.where(converged, information, identity)
     # On the boundary only the natural parameters have errors.
     is_defined = converged & ((np.arange(2 * k + 1) < k) | (parameters[PSI] > 0))
     covariance, stderr = covariance_of(jacobian, information, variance, is_defined)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtrunc._regression.likelihood import Likelihood
 from jaxtrunc._regression.objective import PSI
@@ -46,3 +47,18 @@ class Restriction(NamedTuple):
             is_held = (matrix == 0).all(0).astype(matrix.dtype)
             information = product(matrix.T, product(information, matrix)) + jnp.diag(is_held)
         return Likelihood(value, product(gradient, matrix), information)
+
+
+def is_estimated(num_parameters: int, is_zero: jax.Array) -> jax.Array:
+    """Return whether each parameter is estimated. All are, except a psi that is held at zero."""
+    return (np.arange(num_parameters) < num_parameters - 1) | ~is_zero
+
+
+def without_held_psi(information: jax.Array, is_zero: jax.Array) -> jax.Array:
+    """Return the (k, k) information, with the identity's row and column for a psi that is held.
+
+    Its inverse and its determinant are then those of the information on the other parameters.
+    """
+    is_free = is_estimated(len(information), is_zero)
+    identity = jnp.eye(len(information), dtype=information.dtype)
+    return jnp.where(is_free[None] & is_free[:, None], information, identity)

@@ -60,7 +60,7 @@ def _rounded(rows: Rows, dtype: np.dtype) -> Rows:
 
 
 def _agree(fit: ModelFit, other: ModelFit) -> bool:
-    """Whether both converged to the same estimates, for any statistical purpose."""
+    """Return whether both converged to the same estimates, for any statistical purpose."""
     shifts = jnp.abs(jnp.append(other.alpha - fit.alpha, other.psi - fit.psi))
     errors = jnp.append(fit.stderr.alpha, fit.stderr.psi)
     return bool(other.converged & (shifts <= _LARGEST_SHIFT * errors).all())

@@ -98,7 +98,7 @@ def status_of(verdict: jax.Array) -> jax.Array:
 
 
 def _is_stationary(climb: Climb, diagnostics: Diagnostics) -> jax.Array:
-    """Whether the gradient is within the tolerance, or is sure to be after the next step."""
+    """Return whether the gradient is within the tolerance, or is sure to be after the next step."""
     tol, relative_step = climb.options.tol, diagnostics.step_size / diagnostics.step_unit
     next_gradient = tolerances.QUADRATIC_FACTOR * relative_step * diagnostics.gradient_size
     is_sure = relative_step < tolerances.longest_unchecked_step(climb.objective.rows.share.size)
@@ -106,7 +106,7 @@ def _is_stationary(climb: Climb, diagnostics: Diagnostics) -> jax.Array:
 
 
 def _is_curved(climb: Climb, search: LineSearch, diagnostics: Diagnostics) -> jax.Array:
-    """Whether the likelihood falls away in every direction."""
+    """Return whether the likelihood falls away in every direction."""
     is_late = search.num_steps - climb.start.num_steps > tolerances.MOST_STEPS_IN_VALLEY
     is_creeping = is_late & (diagnostics.curvature < tolerances.VALLEY_CURVATURE)
     return (diagnostics.curvature > tolerances.CURVATURE_ROUNDINGS * climb.eps) & ~is_creeping
@@ -128,7 +128,7 @@ def _sigma_runs_off(climb: Climb, search: LineSearch, diagnostics: Diagnostics) 
 
 
 def _mass_escapes(climb: Climb, search: LineSearch, diagnostics: Diagnostics) -> Any:
-    """Whether the climb is held up near psi = 0, where a censored row has no distribution."""
+    """Return whether the climb stalls near psi = 0, where a censored row has no distribution."""
     rows = climb.objective.rows
     if rows.interval is None:
         return False

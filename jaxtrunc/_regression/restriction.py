@@ -49,7 +49,7 @@ class Restriction(NamedTuple):
         return Likelihood(value, product(gradient, matrix), information)
 
 
-def is_estimated(num_parameters: int, is_zero: jax.Array) -> jax.Array:
+def is_estimated(num_parameters: int, is_zero: jax.Array) -> Any:
     """Return whether each parameter is estimated. All are, except a psi that is held at zero."""
     return (np.arange(num_parameters) < num_parameters - 1) | ~is_zero
 

@@ -75,8 +75,8 @@ class _SortedSamples(NamedTuple):
     """Sorted samples of each group.
 
     Attributes:
-        z: The values in the z of the fit that they came from, of shape (replicates, *batch,
-            length).
+        z: The values, in the z of the fit that they came from. Their shape is
+            (replicates, *batch, length).
         mean: The mean of each sample in that z, of shape (replicates, *batch).
         summary: The summary of each sample, in the data's units.
     """

@@ -17,10 +17,10 @@ from jaxtrunc._cutoff.scan import LowerScan
 from jaxtrunc._distributions.discrete import DiscreteLogNormal
 from jaxtrunc._fit.estimate import Request, refit
 from jaxtrunc._fit.result import Fit, check_fit, standardised
-from jaxtrunc._intervals.interval import Method, Parameter, confidence_interval
+from jaxtrunc._intervals.interval import IntervalMethod, ParameterName, confidence_interval
 from jaxtrunc._model.residuals import quantile_residuals
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._simulation.fitted_data import Data, fitted_sample
+from jaxtrunc._simulation.fitted_data import GivenData, fitted_sample
 from jaxtrunc._solver.likelihood import evaluate, gain
 from jaxtrunc._solver.problem import PsiMode
 
@@ -157,7 +157,7 @@ def likelihood(
         raise ValueError(f"levels must be between 0 and 1; got {levels}.")
     depths = -np.log1p(-np.sort(levels))
     in_z = standardised(fit)
-    best = in_z.best()
+    best = in_z.at_estimates()
     variance, slope_of_ridge, partial_variance = map(float, best.information)
     # The grid is sheared along the ridge, which in the data's units can be very thin.
     reach = 2.5 * np.sqrt(2 * depths[-1])
@@ -190,11 +190,11 @@ def likelihood(
 
 def estimates(
     fit: Fit,
-    parameter: Parameter,
+    parameter: ParameterName,
     *,
     labels: Any = None,
     level: float = 0.95,
-    method: Method = "profile",
+    method: IntervalMethod = "profile",
     ax: Axes | None = None,
 ) -> Axes:
     """One parameter across a one-dimensional batch, with its confidence intervals.
@@ -283,7 +283,7 @@ def _sorted_data(fit: Fit, data: Any, weights: Any, where: Any) -> tuple[np.ndar
     """The values in use, in rising order, and their weights."""
     _check_single(fit)
     remedy = "Pass the same data, weights= and where=."
-    _, sample = fitted_sample(fit, Data(data, weights, where), remedy)
+    _, sample = fitted_sample(fit, GivenData(data, weights, where), remedy)
     sample = jax.device_get(sample)
     weights = 1.0 if sample.weights is None else sample.weights
     counts = np.broadcast_to(np.asarray(weights, float), sample.values.shape)

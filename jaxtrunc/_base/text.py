@@ -38,7 +38,7 @@ def status_counts(status: np.ndarray) -> str:
     return ", ".join(f"{n:,} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
 
 
-def ending(log_likelihood: float, code: int, num_steps: int, remedies: Remedies) -> str:
+def closing_lines(log_likelihood: float, code: int, num_steps: int, remedies: Remedies) -> str:
     """Return the last lines of a printed fit: its log-likelihood, its status, and any remedy."""
     status = Status(code)
     line = f"log-likelihood {log_likelihood:.7g}, {status.name}"

@@ -19,7 +19,7 @@ from jaxtrunc._cutoff.frequency_table import FrequencyTable
 from jaxtrunc._distributions.counts import Counts
 from jaxtrunc._distributions.families import TruncatedNormal
 from jaxtrunc._distributions.parameters import Natural
-from jaxtrunc._fit.estimate import FEW_FITS, Request, are_few_and_quick, estimate
+from jaxtrunc._fit.estimate import FEW_FITS, Request, are_few_and_quick, estimate_summary
 from jaxtrunc._fit.result import Fit, fitted_parameters, standardised
 from jaxtrunc._runtime.blocks import blockwise, in_blocks_of
 
@@ -33,7 +33,7 @@ _MANY_TAILS = 2**18
 def fit_tails(table: FrequencyTable, rows: np.ndarray, family: Family, request: Request) -> Fit:
     """Fit the tail that starts at each of these rows. The result has the shape of `rows`."""
     with _blocks_for_tails(rows.size, request):
-        return estimate(table.summary(rows, family), request._replace(lower=table.x[rows]))
+        return estimate_summary(table.summary(rows, family), request._replace(lower=table.x[rows]))
 
 
 def _blocks_for_tails(num_tails: int, request: Request) -> contextlib.AbstractContextManager[None]:

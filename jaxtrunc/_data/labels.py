@@ -10,7 +10,7 @@ from jaxtrunc._base.status import warn
 Labels = tuple[Any, ...]
 
 
-def labels(value: Any) -> Labels:
+def pandas_axes(value: Any) -> Labels:
     """Return the index of each axis of a pandas Series or DataFrame, and () for other input."""
     return tuple(value.axes) if any_is_labelled(value) else ()
 
@@ -42,7 +42,7 @@ def warn_if_misaligned(**arguments: Labels) -> None:
 
 def warn_if_labels_differ(**arguments: Any) -> None:
     """Apply `warn_if_misaligned` to the labels of arguments that simply broadcast together."""
-    warn_if_misaligned(**{name: labels(value) for name, value in arguments.items()})
+    warn_if_misaligned(**{name: pandas_axes(value) for name, value in arguments.items()})
 
 
 def warn_if_categorical(value: Any, name: str) -> None:
@@ -52,7 +52,7 @@ def warn_if_categorical(value: Any, name: str) -> None:
         types = [(name, value.type)] if fields is None else [(x.name, x.type) for x in fields]
         found = [column for column, kind in types if str(kind).startswith("dictionary")]
     else:
-        is_frame = len(labels(value)) == 2
+        is_frame = len(pandas_axes(value)) == 2
         types = value.dtypes.items() if is_frame else [(name, getattr(value, "dtype", None))]
         found = [column for column, kind in types if type(kind).__name__ == "CategoricalDtype"]
     if found:

@@ -26,7 +26,7 @@ class Rounding(NamedTuple):
     lower: np.dtype | None = None
     upper: np.dtype | None = None
 
-    def admit(
+    def widened_bounds(
         self, lower: jax.Array, upper: jax.Array, smallest: jax.Array, largest: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """Return the bounds, each moved out to an extreme that only rounding has put beyond it."""

@@ -16,7 +16,12 @@ from jaxtrunc._data.arrays import (
     float_dtype,
     mask_of,
 )
-from jaxtrunc._data.labels import any_is_labelled, labels, warn_if_categorical, warn_if_misaligned
+from jaxtrunc._data.labels import (
+    any_is_labelled,
+    pandas_axes,
+    warn_if_categorical,
+    warn_if_misaligned,
+)
 from jaxtrunc._data.libraries import is_column, read_column
 
 # What a user calls each field of a `Sample`.
@@ -104,8 +109,8 @@ def _warn_if_misaligned(
     arguments = data, weights, where, groups
     if not any_is_labelled(*arguments, lower, upper):
         return
-    per_value = dict(zip(_ARGUMENTS, map(labels, arguments), strict=True))
-    per_group = {"lower": labels(lower), "upper": labels(upper)}
+    per_value = dict(zip(_ARGUMENTS, map(pandas_axes, arguments), strict=True))
+    per_group = {"lower": pandas_axes(lower), "upper": pandas_axes(upper)}
     if groups is None:
         # The bounds line up with the batch, so they lack the last axis.
         per_row = {name: axes and (*axes, None) for name, axes in per_group.items()}

@@ -98,7 +98,7 @@ def log_probability_between(
     interval = _clipped_interval(prepared, gap)
     core, log_total = broadcast(prepared.core, prepared.shape), prepared.core.log_total()
     masses = _three_masses(core, interval)
-    before, _, after = masses.over(log_total[None])
+    before, _, after = masses.divided_by_exp(log_total[None])
     # The log of a probability near one keeps its digits only if it comes from the complement.
     is_most = before + after < 0.5
     from_complement = jnp.log1p(-jnp.where(is_most, before + after, 0))

@@ -18,7 +18,7 @@ from jaxtrunc._numerics.mass import (
     moments_of,
     share_of,
 )
-from jaxtrunc._numerics.parabola import fall, highest_point, rescale, slope_at
+from jaxtrunc._numerics.parabola import fall, mode_within, rescale, slope_at
 from jaxtrunc._numerics.quadrature import Moments
 
 
@@ -154,7 +154,7 @@ class Core:
         """Return the y at which the density is highest."""
         alpha, psi, lower, upper = self.in_z
         may_be_convex = self.form == "any"
-        peak = highest_point(alpha, psi, lower, upper, may_be_convex)
+        peak = mode_within(alpha, psi, lower, upper, may_be_convex)
         mode = jnp.clip(self.to_y(peak), self.lower, self.upper)
         # A mode on a bound must equal it exactly, which the way through z does not ensure.
         return jnp.where(peak == lower, self.lower, jnp.where(peak == upper, self.upper, mode))

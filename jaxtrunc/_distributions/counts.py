@@ -15,7 +15,7 @@ from jaxtrunc._distributions.expectations import (
 )
 from jaxtrunc._distributions.quantile import rough_quantile
 from jaxtrunc._numerics.elementary import log
-from jaxtrunc._numerics.lattice import Lattice, all_points, points, split, sums
+from jaxtrunc._numerics.lattice import Lattice, all_point_indices, points_of_end, split_sum, sums
 from jaxtrunc._numerics.mass import form_of_parts
 from jaxtrunc._numerics.quadrature import moments, weighted_nodes
 from jaxtrunc._runtime.control_flow import while_loop
@@ -73,7 +73,7 @@ class Counts(NamedTuple):
         tail = self.lattice._replace(lower=first, upper=last)
         return jnp.where(is_empty, -jnp.inf, _log_sum(core, tail) - self.log_total)
 
-    def guess(self, below: jax.Array, above: jax.Array) -> jax.Array:
+    def rough_quantile(self, below: jax.Array, above: jax.Array) -> jax.Array:
         """Return an integer of the support near the quantile with these two probabilities."""
         core, lattice = jax.lax.stop_gradient((self.core, self.lattice))
         z = core.finite_to_z(rough_quantile(core.recentred(), below, above))
@@ -81,7 +81,7 @@ class Counts(NamedTuple):
         nearest = jnp.round(jnp.minimum(x, jnp.finfo(x.dtype).max))
         return jnp.clip(nearest, lattice.lower, lattice.upper)
 
-    def search(
+    def search_quantile(
         self, log_tail: jax.Array, start: jax.Array, is_left: jax.Array, least: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """Return the quantile at which a tail has a given probability, and `log_beyond` there.
@@ -108,10 +108,10 @@ class Counts(NamedTuple):
             return _Search(select(old.is_active, new, old), state.num_steps + 1)
 
         # `log_tail` only holds the place of `log_beyond` until the first step.
-        first = _Bracket(
+        first = _IntegerSearch(
             jnp.clip(start, least, largest), log_tail, least, largest, ~jnp.isnan(log_tail)
         )
-        first = _Bracket._make(jnp.broadcast_arrays(*first))
+        first = _IntegerSearch._make(jnp.broadcast_arrays(*first))
         last = while_loop(goes_on, step, _Search(first, jnp.int32(0))).bracket
         return last.k, last.log_beyond
 
@@ -144,13 +144,17 @@ class Counts(NamedTuple):
         Euler-Maclaurin corrections are among those points, so some weights are negative.
         """
         alpha, psi, lattice = self.core.alpha, self.core.psi, self.lattice
-        parts = split(alpha, psi, lattice)
+        parts = split_sum(alpha, psi, lattice)
         left, right = lattice.to_z(parts.left), lattice.to_z(parts.right)
         middle_share = jnp.exp(moments(alpha, psi, left, right).log_normaliser - self.log_total)
         end_factor = jnp.exp(parts.exponent - self.log_total) * lattice.inverse_scale
 
-        first_z, first_terms = points(alpha, psi, lattice, parts, all_points(psi.dtype), False)
-        last_z, last_terms = points(alpha, psi, lattice, parts, all_points(psi.dtype), True)
+        first_z, first_terms = points_of_end(
+            alpha, psi, lattice, parts, all_point_indices(psi.dtype), False
+        )
+        last_z, last_terms = points_of_end(
+            alpha, psi, lattice, parts, all_point_indices(psi.dtype), True
+        )
         middle_z, middle_terms = weighted_nodes(alpha, psi, left, right, ORDER_OF_NARROW_NODES)
         middle_share = jnp.where(parts.has_integral, middle_share, 0)
 
@@ -169,7 +173,7 @@ def _log_sum(core: Core, lattice: Lattice) -> jax.Array:
     return exponent + log(total)
 
 
-class _Bracket(NamedTuple):
+class _IntegerSearch(NamedTuple):
     """What the search knows of each quantile. The arrays have one shape.
 
     Attributes:
@@ -190,7 +194,7 @@ class _Bracket(NamedTuple):
 class _Search(NamedTuple):
     """The state of the search's loop. The number of steps is a scalar."""
 
-    bracket: _Bracket
+    bracket: _IntegerSearch
     num_steps: jax.Array
 
 
@@ -200,7 +204,7 @@ def _narrowed(
     log_pmf: jax.Array,
     log_tail: jax.Array,
     outward: jax.Array,
-) -> _Bracket:
+) -> _IntegerSearch:
     """Return the bracket after trying its k.
 
     Args:
@@ -228,4 +232,4 @@ def _narrowed(
 
     is_within_rounding = jnp.abs(error) < jnp.finfo(outward.dtype).eps * -log_tail
     is_active = (must_go_out | must_go_in) & (low <= high) & (next_k != k) & ~is_within_rounding
-    return _Bracket(jnp.where(is_active, next_k, k), log_beyond, low, high, is_active)
+    return _IntegerSearch(jnp.where(is_active, next_k, k), log_beyond, low, high, is_active)

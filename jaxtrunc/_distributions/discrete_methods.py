@@ -48,7 +48,7 @@ def cdf_and_sf(form: Form, dist: Distribution, x: jax.Array) -> Any:
 
     # The tail that lies away from the median is the one to sum, so that it keeps its digits.
     half = jnp.full_like(counts.log_total, 0.5)
-    is_left = k < counts.guess(half, half)
+    is_left = k < counts.rough_quantile(half, half)
     # `log_beyond` leaves out its own integer, and P(X <= k) = P(X < k + 1).
     tail = jnp.minimum(jnp.exp(counts.log_beyond(jnp.where(is_left, k + 1, k), is_left)), 1)
     if_inside = select(is_left, (tail, 1 - tail), (1 - tail, tail))
@@ -77,7 +77,9 @@ def _quantile(form: Form, dist: Distribution, q: jax.Array) -> jax.Array:
     is_interior, below = interior_probability(q)
     is_left = below < 0.5
     log_tail = _log_tail_to_seek(below, is_left)
-    k, _ = counts.search(log_tail, counts.guess(below, 1 - below), is_left, counts.lattice.lower)
+    k, _ = counts.search_quantile(
+        log_tail, counts.rough_quantile(below, 1 - below), is_left, counts.lattice.lower
+    )
     bound = jnp.where(q == 0, prepared.lower, prepared.upper)
     return prepared.nan_if_invalid(jnp.where(is_interior, k, bound), is_probability(q))
 

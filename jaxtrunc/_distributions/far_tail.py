@@ -3,7 +3,7 @@
 That is a normal truncated far out in its tail, or psi = 0. The core must be recentred, which puts
 its origin on the bound. With t the distance in z from the bound, the kernel is
 exp(-slope*t - psi*t**2) for slope = |alpha|. Write T_k(slope) for the integral of t**k times that
-over t > 0, which `tail_powers` gives. The probability beyond t is then
+over t > 0, which `half_line_integrals` gives. The probability beyond t is then
 
     S(t) = exp(-slope*t - psi*t**2) * T_0(slope + 2*psi*t) / T_0(slope).
 
@@ -17,15 +17,15 @@ import numpy as np
 from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.quantile_derivatives import Derivatives
 from jaxtrunc._numerics.elementary import log
+from jaxtrunc._numerics.half_line import half_line_integrals
 from jaxtrunc._numerics.parabola import distance_to_fall, fall, slope_at
-from jaxtrunc._numerics.tails import tail_powers
 
 
 def quantile(core: Core, below: jax.Array, above: jax.Array) -> jax.Array:
     """Return the y with these probabilities below and above it, by Newton's method on -log S(t)."""
     bound_is_lower, slope, psi = core.upper == jnp.inf, jnp.abs(core.alpha), core.psi
     target = -log(jnp.where(bound_is_lower, above, below))
-    (total,) = tail_powers(slope, psi, 0)
+    (total,) = half_line_integrals(slope, psi, 0)
     hazard_at_bound = 1 / total
     # The start solves hazard_at_bound * t + psi * t**2 = target, and is right to about three
     # digits. Each step doubles them.
@@ -33,7 +33,7 @@ def quantile(core: Core, below: jax.Array, above: jax.Array) -> jax.Array:
     num_steps = 2 if t.dtype == np.float64 else 1
     for _ in range(num_steps):
         # The derivative of -log S(t) is the hazard, 1 / T_0(slope + 2*psi*t).
-        (inverse_hazard,) = tail_powers(slope_at(slope, psi, t), psi, 0)
+        (inverse_hazard,) = half_line_integrals(slope_at(slope, psi, t), psi, 0)
         error = fall(slope, psi, t) - log(inverse_hazard * hazard_at_bound) - target
         t -= error * inverse_hazard
     return core.to_y(jnp.where(bound_is_lower, t, -t))
@@ -45,8 +45,8 @@ def derivatives(core: Core, y: jax.Array) -> Derivatives:
     slope, t = jnp.abs(core.alpha), sign * (y - core.origin) * core.inverse_scale
     # Only an ordinary row, whose result is not used, can have a negative t.
     t = jnp.where(t < 0, 0, t)
-    total, first, second = tail_powers(slope, core.psi, 2)
-    total_beyond, first_beyond, second_beyond = tail_powers(
+    total, first, second = half_line_integrals(slope, core.psi, 2)
+    total_beyond, first_beyond, second_beyond = half_line_integrals(
         slope_at(slope, core.psi, t), core.psi, 2
     )
     # With each T_k at slope + 2*psi*t, and the means over the whole distribution:

@@ -39,7 +39,7 @@ _ORDINARY_WIDTH = 1 / 16
 Purpose = Literal["quantile", "draw"]
 
 
-class Bell(NamedTuple):
+class UntruncatedNormal(NamedTuple):
     """A core's normal distribution before truncation. The arrays have the shape of its batch.
 
     Attributes:
@@ -59,7 +59,7 @@ class Bell(NamedTuple):
     is_ordinary: jax.Array
 
     @classmethod
-    def of(cls, core: Core) -> "Bell":
+    def of(cls, core: Core) -> "UntruncatedNormal":
         """Return the normal distribution of which the core is a part."""
         alpha, psi, lower_in_z, upper_in_z = core.in_z
         sigma = jax.lax.rsqrt(2 * psi)
@@ -121,38 +121,44 @@ def exponential_quantile(core: Core, below: jax.Array, above: jax.Array) -> jax.
     return jnp.clip(y, core.lower, core.upper)
 
 
-def has_closed_form(core: Core, bell: Bell) -> jax.Array:
+def has_closed_form(core: Core, normal: UntruncatedNormal) -> jax.Array:
     """Return whether one of the two closed forms is accurate enough for draws."""
-    return bell.is_ordinary | (core.psi == 0)
+    return normal.is_ordinary | (core.psi == 0)
 
 
 def _closed_form(
-    core: Core, bell: Bell, below: jax.Array, above: jax.Array, from_bell: jax.Array
+    core: Core,
+    normal: UntruncatedNormal,
+    below: jax.Array,
+    above: jax.Array,
+    from_normal: jax.Array,
 ) -> jax.Array:
-    """Return `from_bell`, the bell's quantile, where ordinary, and the exponential's elsewhere.
+    """Return the normal's quantile where the core is ordinary, and the exponential's elsewhere.
 
-    The caller passes `from_bell`, so that it can be computed once, outside a branch.
+    The caller passes `from_normal`, so that it can be computed once, outside a branch.
     """
-    return jnp.where(bell.is_ordinary, from_bell, exponential_quantile(core, below, above))
+    return jnp.where(normal.is_ordinary, from_normal, exponential_quantile(core, below, above))
 
 
 def rough_quantile(core: Core, below: jax.Array, above: jax.Array) -> jax.Array:
     """Return the quantile in closed form. Unless `has_closed_form`, it is only a first guess."""
-    bell = Bell.of(core)
-    return _closed_form(core, bell, below, above, bell.quantile(core, below, above))
+    normal = UntruncatedNormal.of(core)
+    return _closed_form(core, normal, below, above, normal.quantile(core, below, above))
 
 
-def closed_form_draws(core: Core, bell: Bell, below: jax.Array, above: jax.Array) -> jax.Array:
+def closed_form_draws(
+    core: Core, normal: UntruncatedNormal, below: jax.Array, above: jax.Array
+) -> jax.Array:
     """Return the draws of `quantile`, for a batch in which every row `has_closed_form`.
 
     This compiles far sooner than `quantile`. It differs from `rough_quantile` only in skipping the
     exponential's work when every row is ordinary.
     """
-    from_bell = bell.quantile(core, below, above)
+    from_normal = normal.quantile(core, below, above)
     return cond(
-        any_lane(~bell.is_ordinary),
-        lambda: _closed_form(core, bell, below, above, from_bell),
-        lambda: from_bell,
+        any_lane(~normal.is_ordinary),
+        lambda: _closed_form(core, normal, below, above, from_normal),
+        lambda: from_normal,
     )
 
 
@@ -167,7 +173,7 @@ def _quantile_jvp(purpose: Purpose, primals: Any, tangents: Any) -> tuple[jax.Ar
     if purpose == "quantile":
         derivatives = derivatives_from_integrals(core, below, above, y)
         # dy/dbelow is one over the density of y.
-        inverse_density = core.total_mass().over(log_kernel) / core.inverse_scale
+        inverse_density = core.total_mass().divided_by_exp(log_kernel) / core.inverse_scale
         y_tangent += jnp.where(below <= above, below_tangent, -above_tangent) * inverse_density
     else:
         derivatives = _derivatives_of_draw(core, below, above, y, in_lower, in_upper)
@@ -184,7 +190,7 @@ def _derivatives_of_draw(
     in_upper: jax.Array,
 ) -> Derivatives:
     """Return a draw's derivatives in alpha and psi, for which an ordinary row needs no integral."""
-    is_ordinary = Bell.of(core).is_ordinary
+    is_ordinary = UntruncatedNormal.of(core).is_ordinary
     by_parts = derivatives_by_parts(core, y, in_lower, in_upper, is_ordinary)
     if core.form == "open":
         return select(is_ordinary, by_parts, far_tail.derivatives(core, y))
@@ -198,28 +204,28 @@ def _derivatives_of_draw(
 @with_derivative(_quantile_jvp, static=(3,))
 def quantile(core: Core, below: jax.Array, above: jax.Array, purpose: Purpose) -> jax.Array:
     """Return the y with these probabilities below and above it, as exactly as the purpose needs."""
-    bell = Bell.of(core)
-    from_bell = bell.quantile(core, below, above)
+    normal = UntruncatedNormal.of(core)
+    from_normal = normal.quantile(core, below, above)
 
     def with_far_tails() -> jax.Array:
-        return jnp.where(bell.is_ordinary, from_bell, far_tail.quantile(core, below, above))
+        return jnp.where(normal.is_ordinary, from_normal, far_tail.quantile(core, below, above))
 
     def refined() -> jax.Array:
-        is_final = has_closed_form(core, bell) & (purpose == "draw")
+        is_final = has_closed_form(core, normal) & (purpose == "draw")
         tail = smaller_tail_on_left(core, below, above)
-        start = _closed_form(core, bell, below, above, from_bell)
+        start = _closed_form(core, normal, below, above, from_normal)
         return refine(tail, core.log_total(), start, ~is_final)
 
     if purpose == "quantile":
         return refined()
     if core.form != "open":
         unless_all_ordinary = refined
-    elif core.psi.size < from_bell.size:
+    elif core.psi.size < from_normal.size:
         # Draws that share their parameters are usually all ordinary, so a branch saves work.
         unless_all_ordinary = with_far_tails
     else:
         return with_far_tails()
-    return cond(any_lane(~bell.is_ordinary), unless_all_ordinary, lambda: from_bell)
+    return cond(any_lane(~normal.is_ordinary), unless_all_ordinary, lambda: from_normal)
 
 
 def open_uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:

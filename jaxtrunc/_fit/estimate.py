@@ -66,7 +66,7 @@ class Request(NamedTuple):
         check_broadcast(batch=batch, lower=self.lower.shape, upper=self.upper.shape, **starts)
 
 
-def estimate(summary: Summary, request: Request, has_fractions: Array | None = None) -> Fit:
+def estimate_summary(summary: Summary, request: Request, has_fractions: Array | None = None) -> Fit:
     """Fit a summary. A failure only sets the status.
 
     For counts, `has_fractions` flags the groups in which a value was not whole, if that is known.
@@ -102,7 +102,7 @@ def estimate_sample(
     summary = summarize_sample(sample, family, num_groups)
     request.check_shapes(summary.n.shape)
     fractions = find_fractions(sample, summary.n.shape) if request.is_discrete else None
-    return estimate(summary, request, fractions)
+    return estimate_summary(summary, request, fractions)
 
 
 @compiled("family", "mode", "solver", "rounding")
@@ -117,7 +117,7 @@ def _summarize_and_estimate(
 ) -> Fit:
     """Summarise and fit in one program, as for a short sample a call costs more than its work."""
     request = Request(lower, upper, mode, solver, rounding=rounding)
-    return estimate(summarize_sample(sample, family), request)
+    return estimate_summary(summarize_sample(sample, family), request)
 
 
 def refit(fit: Fit, summary: Summary | None = None, **changes: Any) -> Fit:
@@ -127,11 +127,11 @@ def refit(fit: Fit, summary: Summary | None = None, **changes: Any) -> Fit:
     """
     request = Request.of(fit)._replace(**changes)
     if summary is None:
-        return estimate(fit.summary, request)
+        return estimate_summary(fit.summary, request)
     if not are_few_and_quick(summary.n.size, request):
-        return estimate(summary, request)
+        return estimate_summary(summary, request)
     with in_blocks_of(FEW_FITS, "tiny"):
-        return estimate(summary, request)
+        return estimate_summary(summary, request)
 
 
 def are_few_and_quick(num_fits: int, request: Request) -> bool:
@@ -164,7 +164,7 @@ def _estimate(
     )
 
     # Settle the bounds, and find the groups whose input can be fitted.
-    lower, upper = rounding.admit(lower, upper, summary.minimum, summary.maximum)
+    lower, upper = rounding.widened_bounds(lower, upper, summary.minimum, summary.maximum)
     is_discrete = has_fractions is not None
     if is_discrete:
         lower, upper = integers_within(lower, upper)

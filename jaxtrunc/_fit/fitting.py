@@ -12,7 +12,7 @@ from jaxtrunc._data.labels import warn_if_labels_differ
 from jaxtrunc._data.rounding import rounding_of
 from jaxtrunc._data.sample import Sample, read_sample
 from jaxtrunc._data.summary import Summary
-from jaxtrunc._fit.estimate import Request, estimate, estimate_sample
+from jaxtrunc._fit.estimate import Request, estimate_sample, estimate_summary
 from jaxtrunc._fit.report import all_converged, report, sample_evidence
 from jaxtrunc._fit.result import Fit
 from jaxtrunc._solver.problem import PsiMode
@@ -163,7 +163,7 @@ def fit_summary(
     warn_if_labels_differ(lower=lower, upper=upper)
     request = read_request(summary.n, summary.family, lower, upper, psi, solver, init, discrete)
     request.check_shapes(summary.n.shape)
-    return _reported(estimate(summary, request), None, _SUMMARY_REMEDIES)
+    return _reported(estimate_summary(summary, request), None, _SUMMARY_REMEDIES)
 
 
 def read_request(

@@ -11,7 +11,7 @@ from jaxtrunc._base.family import Family
 from jaxtrunc._base.status import Status
 from jaxtrunc._data.columns import Column
 from jaxtrunc._data.frames import FrameReader
-from jaxtrunc._data.labels import labels, warn_if_categorical, warn_if_misaligned
+from jaxtrunc._data.labels import pandas_axes, warn_if_categorical, warn_if_misaligned
 from jaxtrunc._data.sample import read_sample
 from jaxtrunc._fit.fitting import DEFAULT_SOLVER, fit_sample, read_request
 from jaxtrunc._fit.group_results import Additions, added_columns, check_additions, estimate_columns
@@ -85,7 +85,9 @@ def fit_by(
     check_additions(add)
     reader = FrameReader(frame)
     others = {"weights": weights, "where": where, "lower": lower, "upper": upper}
-    warn_if_misaligned(frame=labels(frame)[:1], **{k: labels(x) for k, x in others.items()})
+    warn_if_misaligned(
+        frame=pandas_axes(frame)[:1], **{k: pandas_axes(x) for k, x in others.items()}
+    )
     groups = GroupedFrame(reader, keys)
 
     values = reader.column(column).numbers()

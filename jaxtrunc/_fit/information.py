@@ -94,7 +94,7 @@ def unit_errors(fit: Standardised) -> list[tuple[jax.Array, jax.Array]]:
 
         (1, 0) / sqrt(n Var z)   and   (-s, 1) / sqrt(n V)
     """
-    information = fit.best().information
+    information = fit.at_estimates().information
     zero = jnp.zeros_like(fit.n)
     with_psi_known = jax.lax.rsqrt(fit.n * information.variance), zero
     if fit.mode == "zero":

@@ -22,7 +22,7 @@ class Outcome(Storable):
     status: jax.Array
     log_likelihood: jax.Array
 
-    def _size(self) -> tuple[int, jax.Array]:
+    def _num_parameters_and_n(self) -> tuple[int, jax.Array]:
         """Return the number of estimated parameters, and each group's number of observations."""
         raise NotImplementedError
 
@@ -30,7 +30,7 @@ class Outcome(Storable):
         """Return the advice for failures that suits the call that made this fit."""
         raise NotImplementedError
 
-    def _table(self) -> str:
+    def _text(self) -> str:
         """Return the text that printing a concrete fit shows."""
         raise NotImplementedError
 
@@ -50,7 +50,7 @@ class Outcome(Storable):
 
         Here k is the number of estimated parameters, which includes a psi that was estimated as 0.
         """
-        num_parameters, _ = self._size()
+        num_parameters, _ = self._num_parameters_and_n()
         return 2 * num_parameters - 2 * self.log_likelihood
 
     @property
@@ -59,7 +59,7 @@ class Outcome(Storable):
 
         Here k is the number of estimated parameters, as for `aic`.
         """
-        num_parameters, n = self._size()
+        num_parameters, n = self._num_parameters_and_n()
         return num_parameters * jnp.log(jnp.where(n > 0, n, 1)) - 2 * self.log_likelihood
 
     def check(self) -> Self:
@@ -110,7 +110,7 @@ class Outcome(Storable):
         if not (isinstance(self.status, jax.Array | np.ndarray) and can_fetch(self)):
             return f"{type(self).__name__}(status={self.status!r}, ...)"
         try:
-            return self._table()
+            return self._text()
         except jax.errors.JAXTypeError:  # a concrete fit, printed inside jit
             with jax.ensure_compile_time_eval():
-                return self._table()
+                return self._text()

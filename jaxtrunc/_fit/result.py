@@ -9,7 +9,7 @@ import numpy as np
 from jaxtrunc._base.family import Family
 from jaxtrunc._base.pytree import record, select, static
 from jaxtrunc._base.status import Remedies, Status, has_estimates
-from jaxtrunc._base.text import ending, plural, status_counts, table
+from jaxtrunc._base.text import closing_lines, plural, status_counts, table
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions.discrete import DiscreteLogNormal
 from jaxtrunc._distributions.families import DISTRIBUTIONS, TruncatedLogNormal, TruncatedNormal
@@ -131,7 +131,7 @@ class Fit(Outcome):
         """The standard errors `.alpha`, `.beta`, `.psi`, `.mu` and `.sigma`."""
         return _standard_errors(self)
 
-    def _size(self) -> tuple[int, jax.Array]:
+    def _num_parameters_and_n(self) -> tuple[int, jax.Array]:
         return (1 if self._mode == "zero" else 2), self.n
 
     def _remedies(self) -> Remedies:
@@ -140,7 +140,7 @@ class Fit(Outcome):
         remedies |= _ZERO_PSI_REMEDIES if self._mode == "zero" else {}
         return remedies | (_COUNT_REMEDIES if self.discrete else {})
 
-    def _table(self) -> str:
+    def _text(self) -> str:
         names = ["alpha" if self.family == "normal" else "beta", "psi", "mu", "sigma"]
         return _batch_table(self, names) if self.shape else _single_table(self, names)
 
@@ -198,7 +198,9 @@ def _single_table(fit: Fit, names: list[str]) -> str:
     lines = [
         f"{_kind(fit).capitalize()} on [{fit.lower:.6g}, {fit.upper:.6g}], n = {fit.n:,.10g}",
         table([["", "estimate", "stderr"], *rows]),
-        ending(float(fit.log_likelihood), int(fit.status), int(fit.num_steps), fit._remedies()),
+        closing_lines(
+            float(fit.log_likelihood), int(fit.status), int(fit.num_steps), fit._remedies()
+        ),
     ]
     return "\n".join(lines)
 

@@ -132,7 +132,7 @@ class Standardised:
         """Return the model's moments and the mean log-likelihood at these parameters in z."""
         return evaluate(self.problem, alpha, psi, may_be_convex=self.mode == "free")
 
-    def best(self) -> Point:
+    def at_estimates(self) -> Point:
         """Return the model's moments and the mean log-likelihood at the estimates."""
         return self.at(self.alpha, self.psi)
 
@@ -156,7 +156,7 @@ class Standardised:
         lowest = jnp.where(must_be_positive, 0, -infinity)
         return find_root(propose, start, lowest, infinity, is_active)
 
-    def exponential(self) -> jax.Array:
+    def alpha_at_zero_psi(self) -> jax.Array:
         """Return the alpha that maximises the likelihood at psi = 0.
 
         For counts, the continuous solution is only the start of a search.

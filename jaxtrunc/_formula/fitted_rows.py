@@ -17,7 +17,7 @@ from jaxtrunc._formula.size import check_size
 from jaxtrunc._formula.variables import Variable, read_variables
 
 
-class Evaluation(NamedTuple):
+class EvaluatedFormula(NamedTuple):
     """Every factor of a formula, in some of a frame's rows."""
 
     formula: ParsedFormula
@@ -30,7 +30,9 @@ class Evaluation(NamedTuple):
         return {name: self.variables[name] for name in names if name in self.variables}
 
 
-def evaluate_formula(formula: ParsedFormula, reader: FrameReader, rows: np.ndarray) -> Evaluation:
+def evaluate_formula(
+    formula: ParsedFormula, reader: FrameReader, rows: np.ndarray
+) -> EvaluatedFormula:
     """Evaluate every factor in the rows at these positions, learning from those rows."""
     sides = formula.response, *formula.equations
     variables = read_variables(reader, names_read_in(*sides), rows, fitted=None)
@@ -38,10 +40,12 @@ def evaluate_formula(formula: ParsedFormula, reader: FrameReader, rows: np.ndarr
         text: evaluate_factor(text, method, variables, rows.size, state={})
         for text, method in factors_of(*sides).items()
     }
-    return Evaluation(formula, rows, variables, factors)
+    return EvaluatedFormula(formula, rows, variables, factors)
 
 
-def evaluate_again(formula: ParsedFormula, reader: FrameReader, rows: np.ndarray) -> Evaluation:
+def evaluate_again(
+    formula: ParsedFormula, reader: FrameReader, rows: np.ndarray
+) -> EvaluatedFormula:
     """Evaluate the formula in the rows that had no gap, and raise if it has new gaps there.
 
     Levels and transforms are then learnt from the rows that are fitted, and from no others.
@@ -57,7 +61,7 @@ def evaluate_again(formula: ParsedFormula, reader: FrameReader, rows: np.ndarray
     return again
 
 
-def code_response(evaluation: Evaluation) -> list[np.ndarray]:
+def code_response(evaluation: EvaluatedFormula) -> list[np.ndarray]:
     """Return the response: one vector of exact values, or two for the ends of intervals."""
     terms = evaluation.formula.response
     values = {text: evaluation.factors[text].values for text in factors_of(terms)}
@@ -76,7 +80,7 @@ def code_response(evaluation: Evaluation) -> list[np.ndarray]:
     return [_in_given_precision(design[name].to_numpy(), evaluation) for name in names]
 
 
-def _in_given_precision(response: np.ndarray, evaluation: Evaluation) -> np.ndarray:
+def _in_given_precision(response: np.ndarray, evaluation: EvaluatedFormula) -> np.ndarray:
     """Return the float64 response in the float dtype of the columns that it came from.
 
     A fit has the dtype of its data, so a response from float32 columns is float32 again.
@@ -93,7 +97,7 @@ def _in_given_precision(response: np.ndarray, evaluation: Evaluation) -> np.ndar
 
 
 def code_equations(
-    evaluation: Evaluation, bounds: tuple[str | None, str | None]
+    evaluation: EvaluatedFormula, bounds: tuple[str | None, str | None]
 ) -> tuple[list[pd.DataFrame], Coding]:
     """Return the covariates of each equation, and the coding that gives them for new rows.
 

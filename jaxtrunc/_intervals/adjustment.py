@@ -41,19 +41,22 @@ def fit_correction(
     """
     step = Parameters(point.alpha - best.alpha, point.psi - best.psi)
     ascent = natural_gradient(fit, best, gradient)
-    curvature, variance = best.information.along(*step), dot(gradient, ascent)
+    curvature, variance = best.information.curvature_along(*step), dot(gradient, ascent)
     step, sign, is_too_near = step_for_correction(
         step, root, curvature, ascent, ascent.psi, variance
     )
 
     middle, end = _halfway_and_end(fit, best, step)
-    at_best, at_middle = best.information.along(*step), middle.information.along(*step)
+    at_best, at_middle = (
+        best.information.curvature_along(*step),
+        middle.information.curvature_along(*step),
+    )
     information = best.information
     if fit.mode == "zero":
         u = jnp.sqrt(at_best)
     else:
         # u = distance * sqrt(det j / j_line). The length of `gradient` cancels between the two.
-        along_line = end.information.along(gradient.psi, -gradient.alpha)
+        along_line = end.information.curvature_along(gradient.psi, -gradient.alpha)
         determinant = information.variance * information.partial_variance
         u = jnp.abs(dot(gradient, step)) * jnp.sqrt(determinant / along_line)
     return sign * size_of_correction(u, root, fit.n, at_best, at_middle, is_too_near)
@@ -130,7 +133,7 @@ def _halfway_and_end(fit: Standardised, best: Point, step: Parameters) -> tuple[
 
 def adjusted_root_at_zero(fit: Standardised) -> jax.Array:
     """Return r* for the hypothesis psi = 0. It is negative if the data favour a larger psi."""
-    best, zero = fit.best(), jnp.zeros_like(fit.psi)
-    null = fit.at(fit.exponential(), zero)
+    best, zero = fit.at_estimates(), jnp.zeros_like(fit.psi)
+    null = fit.at(fit.alpha_at_zero_psi(), zero)
     root = -jnp.sign(fit.psi) * jnp.sqrt(2 * fit.n * jnp.maximum(-gain(best, null), 0))
     return root + fit_correction(fit, best, null, Parameters(zero, zero + 1), root)

@@ -92,7 +92,7 @@ def _at_points(function: Function, num_batch_axes: int) -> Callable[[Fit, MovedF
         value_at = jax.vmap(value_at, in_axes=(None, 0))
     # A checkpoint traces the function once and replays that, so our programs within it keep their
     # compiled code. jit would compile them all again, and a plain call would trace at every step.
-    # Only speed depends on this, and tests/test_compiling.py counts the traces.
+    # Only speed depends on this, and a test of `_runtime` counts the traces.
     return jax.checkpoint(value_at)
 
 

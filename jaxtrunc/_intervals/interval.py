@@ -25,8 +25,8 @@ from jaxtrunc._runtime.compiling import allows_nan
 from jaxtrunc._runtime.derivatives import no_gradient
 from jaxtrunc._runtime.precision import in_enabled_precision
 
-Parameter = Literal["alpha", "beta", "psi", "mu", "sigma"]
-Method = Literal["profile", "wald", "adjusted"]
+ParameterName = Literal["alpha", "beta", "psi", "mu", "sigma"]
+IntervalMethod = Literal["profile", "wald", "adjusted"]
 
 
 class ConfidenceInterval(NamedTuple):
@@ -48,7 +48,7 @@ def confidence_interval(
     fit: Fit | ModelFit,
     parameter: str | Function,
     level: float = 0.95,
-    method: Method = "profile",
+    method: IntervalMethod = "profile",
 ) -> ConfidenceInterval:
     """Return a confidence interval for a parameter of a fit, or for a function of the fit.
 
@@ -87,7 +87,7 @@ def confidence_interval(
     if not isinstance(fit, ModelFit):
         check_fit(fit)
     fit = in_enabled_precision(fit)
-    check_option("method", method, Method)
+    check_option("method", method, IntervalMethod)
     if not (isinstance(level, numbers.Real) and 0 < level < 1):
         raise ValueError(f"level must be a Python number between 0 and 1; got {level!r}.")
     deviate = np.asarray(statistics.NormalDist().inv_cdf((1 + level) / 2), fit.n.dtype)
@@ -101,7 +101,7 @@ def confidence_interval(
         return ConfidenceInterval(*profile_of_function(parameter, no_gradient(fit), deviate))
     if isinstance(fit, ModelFit):
         return ConfidenceInterval(*model_ends(fit, parameter, deviate, method))
-    check_option("parameter", parameter, Parameter)
+    check_option("parameter", parameter, ParameterName)
     if Request.of(fit).mode == "zero" and parameter not in ("alpha", "beta"):
         raise ValueError(f"A fit with psi='zero' does not estimate {parameter}. Refit without it.")
     if method == "wald":

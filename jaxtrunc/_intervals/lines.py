@@ -57,7 +57,7 @@ def highest_on(fit: Standardised, line: Line, start: jax.Array) -> jax.Array:
     def propose(t: jax.Array) -> Proposal:
         point = fit.at(*line.at(t))
         slope = slope_along(point, *line.direction)
-        curvature = point.information.along(*line.direction)
+        curvature = point.information.curvature_along(*line.direction)
         # A curvature can be nearly nil, so the size of the parameters limits the step.
         reach = (1 + jnp.abs(point.alpha) + jnp.abs(point.psi)) / jnp.hypot(*line.direction)
         newton = jnp.clip(slope / curvature, -reach, reach)

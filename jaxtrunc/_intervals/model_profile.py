@@ -22,7 +22,7 @@ from jaxtrunc._intervals.end_search import (
 from jaxtrunc._intervals.model_adjustment import Unrestricted, model_correction
 from jaxtrunc._intervals.model_held import HeldLinear, HeldPsi, HeldQuantity, HeldRatio
 from jaxtrunc._numerics.roots import Bracket
-from jaxtrunc._regression.climb import Maximum, Start
+from jaxtrunc._regression.climb import ClimbStart, Maximum
 from jaxtrunc._regression.likelihood import Likelihood, likelihood_at
 from jaxtrunc._regression.newton_step import newton_step
 from jaxtrunc._regression.objective import PSI, Objective, WhitenedRows
@@ -51,7 +51,7 @@ class _OneEnd(NamedTuple):
 
     finder: EndFinder
     search: EndSearch  # whose `start` holds parameters
-    start: Start  # of the climb at the next position
+    start: ClimbStart  # of the climb at the next position
     goes_on: jax.Array
 
 
@@ -182,7 +182,7 @@ def _advance(profile: _Profile, trial: _OneEnd, root: SignedRoot, parameters: ja
 def _with_next_start(held: HeldQuantity, finder: EndFinder, search: EndSearch) -> _OneEnd:
     """Return the search with the start of its next climb: the last maximum inside the interval."""
     restriction = held.restriction(search.bracket.trial, like=search.start)
-    start = Start.at(held.coordinates(search.start), restriction)
+    start = ClimbStart.at(held.coordinates(search.start), restriction)
     return _OneEnd(finder, search, start, search.bracket.goes_on())
 
 

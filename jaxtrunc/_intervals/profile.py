@@ -45,7 +45,7 @@ def profile_ends(
     is_adjusted: bool,
 ) -> jax.Array:
     """Return the lower and the upper end in y, on a new first axis."""
-    fit, best, target = broadcast((fit, fit.best(), both_sides(fit.n) * deviate[None]))
+    fit, best, target = broadcast((fit, fit.at_estimates(), both_sides(fit.n) * deviate[None]))
     hold = {"alpha": hold_alpha, "mu": _hold_mu}.get(parameter, hold_psi)
     held = hold(fit, best)
     ends = held.value_at(find_position(fit, best, held, target, is_adjusted))

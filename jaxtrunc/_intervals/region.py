@@ -47,7 +47,7 @@ class Region(NamedTuple):
 
     @classmethod
     def of(cls, fit: Standardised, deviate: jax.Array) -> "Region":
-        best, zero = fit.best(), jnp.zeros_like(fit.psi)
+        best, zero = fit.at_estimates(), jnp.zeros_like(fit.psi)
         twice, best_twice, target = broadcast((fit, best, both_sides(zero) * deviate))
         held = (hold_alpha if fit.mode == "zero" else hold_psi)(twice, best_twice)
         low, high = find_position(twice, best_twice, held, target)

@@ -10,7 +10,7 @@ from jaxtrunc._base.family import Family
 from jaxtrunc._base.status import FitError, Status, explain
 from jaxtrunc._data.columns import Column
 from jaxtrunc._data.frames import FrameReader
-from jaxtrunc._data.labels import labels, warn_if_misaligned
+from jaxtrunc._data.labels import pandas_axes, warn_if_misaligned
 from jaxtrunc._formula.coding import has_intercept
 from jaxtrunc._model.fitting import (
     DEFAULT_MAX_STEPS,
@@ -24,7 +24,7 @@ from jaxtrunc._model.rows import Intervals
 from jaxtrunc._model.selection import RowUse
 
 if TYPE_CHECKING:
-    from jaxtrunc._formula.fitted_rows import Evaluation
+    from jaxtrunc._formula.fitted_rows import EvaluatedFormula
 
 _MISSING_REMEDY = "Pass drop_missing=True, or mask those rows with where=."
 _CENSORED_REMEDY = (
@@ -90,8 +90,8 @@ def fit_formula(
     reader = FrameReader(frame)
     parsed = parsing.parse_formula(formula, [str(name) for name in reader.names])
     given = {"lower": lower, "upper": upper, "weights": weights, "clusters": clusters}
-    indexes = {name: labels(value) for name, value in (given | {"where": where}).items()}
-    warn_if_misaligned(frame=labels(frame)[:1], **indexes)
+    indexes = {name: pandas_axes(value) for name, value in (given | {"where": where}).items()}
+    warn_if_misaligned(frame=pandas_axes(frame)[:1], **indexes)
     columns = {
         name: reader.per_row(value, name)
         for name, value in given.items()
@@ -166,7 +166,7 @@ def _read_arguments(columns: dict[str, Column], rows: np.ndarray) -> dict[str, n
     return arguments
 
 
-def _missing_remedy(evaluation: "Evaluation") -> str:
+def _missing_remedy(evaluation: "EvaluatedFormula") -> str:
     """Return the advice for missing values, which differs if they are the ends of intervals."""
     for text, factor in evaluation.factors.items():
         if text.startswith("Intervals(") and factor.column_gaps:

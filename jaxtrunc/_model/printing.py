@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxtrunc._base.status import Remedies
-from jaxtrunc._base.text import ending, p_value_text, table
+from jaxtrunc._base.text import closing_lines, p_value_text, table
 
 _ERRORS = {
     "observed": "errors from the observed information",
@@ -26,7 +26,9 @@ def model_table(fit: Any, remedies: Remedies) -> str:
         rows += [("log sigma:", *[""] * (len(heading) - 1)), *more]
     else:
         rows.append((scalar, float(getattr(fit, scalar)), float(getattr(stderr, scalar)), "", ""))
-    last_lines = ending(float(fit.log_likelihood), int(fit.status), int(fit.num_steps), remedies)
+    last_lines = closing_lines(
+        float(fit.log_likelihood), int(fit.status), int(fit.num_steps), remedies
+    )
     errors = _ERRORS[fit.covariance_type]
     title = f"Truncated {fit.family} model, n = {fit.n:,.10g}, with {errors}"
     return "\n".join([title, table(rows), last_lines])

@@ -13,7 +13,7 @@ from jaxtrunc._base.pytree import is_traced, outside_tree, record, static
 from jaxtrunc._base.status import Remedies, Status
 from jaxtrunc._base.text import plural, status_counts
 from jaxtrunc._data.frames import column_names
-from jaxtrunc._data.labels import labels, warn_if_misaligned
+from jaxtrunc._data.labels import pandas_axes, warn_if_misaligned
 from jaxtrunc._distributions.families import DISTRIBUTIONS, TruncatedLogNormal, TruncatedNormal
 from jaxtrunc._distributions.parameters import Natural
 from jaxtrunc._fit.outcome import Outcome
@@ -195,7 +195,7 @@ class ModelFit(Outcome):
                 )
         given = {"covariates": covariates, "scale_covariates": scale_covariates}
         given |= {"lower": lower, "upper": upper}
-        warn_if_misaligned(**{name: labels(value)[:1] for name, value in given.items()})
+        warn_if_misaligned(**{name: pandas_axes(value)[:1] for name, value in given.items()})
         wanted, dtype = self.names[self._has_intercept :], self.psi.dtype
         design = read_new_rows(covariates, "covariates", wanted, self._has_column_names, dtype)
         scale = self._scale_part(covariates, scale_covariates)
@@ -208,7 +208,7 @@ class ModelFit(Outcome):
             raise ValueError("This fit has no scale covariates.")
         return None
 
-    def _size(self) -> tuple[int, jax.Array]:
+    def _num_parameters_and_n(self) -> tuple[int, jax.Array]:
         """Return the number of estimated parameters, and of observations."""
         return len(self.names) + len(self.scale_names) - (self._mode == "zero"), self.n
 
@@ -216,7 +216,7 @@ class ModelFit(Outcome):
         remedies = _REMEDIES | (_ZERO_REMEDIES if self._mode == "zero" else {})
         return remedies | (_FLOAT32_REMEDIES if self.psi.dtype == np.float32 else {})
 
-    def _table(self) -> str:
+    def _text(self) -> str:
         if self.shape:
             kind = plural(self.status.size, f"truncated {self.family} model")
             return f"{kind} of {', '.join(self.names)}: {status_counts(np.asarray(self.status))}"

@@ -19,7 +19,7 @@ from jaxtrunc._data.arrays import (
     gap_between,
 )
 from jaxtrunc._data.frames import FrameReader, column_names
-from jaxtrunc._data.labels import labels, warn_if_categorical, warn_if_misaligned
+from jaxtrunc._data.labels import pandas_axes, warn_if_categorical, warn_if_misaligned
 from jaxtrunc._data.libraries import read_column
 from jaxtrunc._data.rounding import Rounding, rounding_of
 from jaxtrunc._data.sample import read_values, read_where
@@ -137,7 +137,7 @@ def read_rows(
     given = tuple(named.values())
     named = named | {"lower": lower, "upper": upper, "weights": weights, "where": where}
     named |= {"covariates": covariates, "scale_covariates": scale_covariates, "clusters": clusters}
-    warn_if_misaligned(**{name: labels(value)[:1] for name, value in named.items()})
+    warn_if_misaligned(**{name: pandas_axes(value)[:1] for name, value in named.items()})
     ends = [read_values(end) for end in given]
     left, right, dtype = ends[0], ends[-1], float_dtype(*ends)  # an exact value is both its ends
     if left.ndim != 1:

@@ -9,7 +9,7 @@ There are three ways to the kernel's moments, each with the modules that serve i
       gauss_legendre     the nodes and weights
     mass                 in closed form and with derivative rules, for an integral in each row
       closed_form        the formulas, and the choice between them
-      tails              the integrals over a half-line, from which those formulas are built
+      half_line          the integrals over a half-line, from which those formulas are built
     lattice              as sums over the integers, for counts
       euler_maclaurin    the points and weights at each end of a sum
 

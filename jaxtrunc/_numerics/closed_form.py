@@ -18,10 +18,10 @@ import numpy as np
 
 from jaxtrunc._base.pytree import select
 from jaxtrunc._numerics.gauss_legendre import unit_rule
-from jaxtrunc._numerics.parabola import fall, shifted, slope_at
+from jaxtrunc._numerics.half_line import tail_integrals
+from jaxtrunc._numerics.parabola import fall, shift_moments, slope_at
 from jaxtrunc._numerics.quadrature import rule_for, two_windows
 from jaxtrunc._numerics.reduction import reduce_axis
-from jaxtrunc._numerics.tails import tail_integrals
 from jaxtrunc._runtime.batching import any_lane
 from jaxtrunc._runtime.control_flow import cond
 
@@ -101,7 +101,7 @@ def integrals_by_tails(
         # sign * end.inwards. The two factors of `sign` cancel.
         sign = jnp.where(runs_inwards, 1.0, -1.0)
         about_end = [value * (end.inwards if k % 2 else sign) for k, value in enumerate(tail)]
-        for k, value in enumerate(shifted(about_end, end.t)):
+        for k, value in enumerate(shift_moments(about_end, end.t)):
             totals[k] += jnp.where(tail[0] > 0, value, 0)  # An infinite end's value is NaN.
 
     # The Gaussian's vertex is at t = 0, so its odd integrals vanish. The even ones are

@@ -21,7 +21,7 @@ from jaxtrunc._base.family import y_width
 from jaxtrunc._numerics.elementary import log
 from jaxtrunc._numerics.euler_maclaurin import END_RULES, point_table
 from jaxtrunc._numerics.mass import Form, Integrals, Span, integrals
-from jaxtrunc._numerics.parabola import distance_to_fall, fall, highest_point, rescale, slope_at
+from jaxtrunc._numerics.parabola import distance_to_fall, fall, mode_within, rescale, slope_at
 from jaxtrunc._runtime.batching import any_lane
 from jaxtrunc._runtime.control_flow import cond, fori_loop
 from jaxtrunc._runtime.derivatives import with_derivative
@@ -99,7 +99,7 @@ def integers_within(lower: jax.Array, upper: jax.Array) -> tuple[jax.Array, jax.
     return first, jnp.floor(upper)
 
 
-class Split(NamedTuple):
+class SplitSum(NamedTuple):
     """How a sum is divided into exact terms and an integral. Each array is (*batch).
 
     Attributes:
@@ -119,7 +119,7 @@ class Split(NamedTuple):
     exponent: jax.Array
 
 
-def split(alpha: jax.Array, psi: jax.Array, lattice: Lattice) -> Split:
+def split_sum(alpha: jax.Array, psi: jax.Array, lattice: Lattice) -> SplitSum:
     """Return how the sum is divided. The sum does not depend on that, so it has no gradient."""
     alpha, psi, lattice = jax.lax.stop_gradient((alpha, psi, lattice))
     lower, upper, inverse_scale = lattice.lower, lattice.upper, lattice.inverse_scale
@@ -130,7 +130,7 @@ def split(alpha: jax.Array, psi: jax.Array, lattice: Lattice) -> Split:
 
     # The factor 1 / x is exponential in z, so the terms follow a kernel with a larger alpha.
     alpha_of_terms = alpha + 1 / inverse_scale
-    mode = highest_point(alpha_of_terms, psi, lattice.to_z(lower), lattice.to_z(upper))
+    mode = mode_within(alpha_of_terms, psi, lattice.to_z(lower), lattice.to_z(upper))
     below_mode = integer_below(mode)
     beside_mode = below_mode, jnp.minimum(below_mode + 1, upper)
     exponent = jnp.maximum(*(lattice.log_term(alpha, psi, x) for x in beside_mode))
@@ -146,16 +146,16 @@ def split(alpha: jax.Array, psi: jax.Array, lattice: Lattice) -> Split:
     left, right = start + margin, upper - margin
     has_integral = left < right
     right = jnp.where(has_integral, right, left + 1)
-    return Split(start, is_wide, left, right, has_integral, exponent)
+    return SplitSum(start, is_wide, left, right, has_integral, exponent)
 
 
-def all_points(dtype: np.dtype) -> np.ndarray:
-    """Return the `index` for which `points` gives all of an end's points, under either rule."""
+def all_point_indices(dtype: np.dtype) -> np.ndarray:
+    """Return the `index` for which `points_of_end` gives every point, under either rule."""
     return np.arange(END_RULES[dtype.name].narrow.num_points)
 
 
-def points(
-    alpha: jax.Array, psi: jax.Array, lattice: Lattice, parts: Split, index: Any, is_last: Any
+def points_of_end(
+    alpha: jax.Array, psi: jax.Array, lattice: Lattice, parts: SplitSum, index: Any, is_last: Any
 ) -> tuple[jax.Array, jax.Array]:
     """Return z and the weighted term of order 0 at some points, each as (len(index), *batch).
 
@@ -202,7 +202,7 @@ def _sums_jvp(order: int, form: Form, primals: Any, tangents: Any) -> Any:
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def sums(alpha: jax.Array, psi: jax.Array, lattice: Lattice, order: int, form: Form) -> Integrals:
     """Return the sums of orders 0 to `order`. The form "open" means that `upper` is infinite."""
-    parts = split(alpha, psi, lattice)
+    parts = split_sum(alpha, psi, lattice)
     any_is_bounded = any_lane(lattice.upper < jnp.inf)
     middle = _integrals_of_middle(alpha, psi, lattice, parts, any_is_bounded, order, form)
     ends = _sums_of_points(alpha, psi, lattice, parts, any_is_bounded, order)
@@ -224,7 +224,7 @@ def _integrals_of_middle(
     alpha: jax.Array,
     psi: jax.Array,
     lattice: Lattice,
-    parts: Split,
+    parts: SplitSum,
     any_is_bounded: jax.Array,
     order: int,
     form: Form,
@@ -244,7 +244,7 @@ def _sums_of_points(
     alpha: jax.Array,
     psi: jax.Array,
     lattice: Lattice,
-    parts: Split,
+    parts: SplitSum,
     any_is_bounded: jax.Array,
     order: int,
 ) -> Integrals:
@@ -263,7 +263,9 @@ def _sums_of_points(
         index = step % steps_per_end * _POINTS_PER_STEP + np.arange(_POINTS_PER_STEP)
         is_last = step >= steps_per_end
         # The barrier tells XLA not to fuse the work for the points into the sum of each order.
-        z, terms = jax.lax.optimization_barrier(points(alpha, psi, lattice, parts, index, is_last))
+        z, terms = jax.lax.optimization_barrier(
+            points_of_end(alpha, psi, lattice, parts, index, is_last)
+        )
         # Python's `sum` adds one point at a time, since XLA does not vectorise a reduction over so
         # short an axis.
         return [sum(terms * z**k, total) for k, total in enumerate(totals)]

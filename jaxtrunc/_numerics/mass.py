@@ -18,8 +18,8 @@ from jaxtrunc._numerics.elementary import log
 from jaxtrunc._numerics.parabola import (
     change_with_parameters,
     fall,
-    highest_point,
-    shifted,
+    mode_within,
+    shift_moments,
     slope_at,
 )
 from jaxtrunc._numerics.quadrature import Moments
@@ -61,7 +61,7 @@ class Mass(NamedTuple):
         log_factor = log(jnp.where(is_empty, 1, self.factor))
         return jnp.where(is_empty, -jnp.inf, self.exponent + log_factor)
 
-    def over(self, log_total: jax.Array) -> jax.Array:
+    def divided_by_exp(self, log_total: jax.Array) -> jax.Array:
         """Return the mass divided by exp(log_total)."""
         return self.factor * jnp.exp(self.exponent - log_total)
 
@@ -119,7 +119,7 @@ def _integrals_jvp(order: int, form: Form, primals: Any, tangents: Any) -> Any:
 def integrals(span: Span, order: int, form: Form) -> Integrals:
     """Return the integrals of orders 0 to `order`. The exponent is the log-kernel at the mode."""
     alpha, psi, left, right, width = jnp.broadcast_arrays(*span)
-    mode = highest_point(alpha, psi, left, right, may_be_convex=form == "any")
+    mode = mode_within(alpha, psi, left, right, may_be_convex=form == "any")
     exponent, slope = -fall(alpha, psi, mode), slope_at(alpha, psi, mode)
     if form == "open":
         inwards = jnp.where(right == jnp.inf, 1, -1).astype(psi.dtype)
@@ -134,7 +134,7 @@ def integrals(span: Span, order: int, form: Form) -> Integrals:
         about_mode = integrals_between(
             slope, psi, to_left, to_right, width, order, may_be_convex=form == "any"
         )
-    about_zero = shifted(about_mode, jnp.where(_is_within_range(exponent), mode, 0))
+    about_zero = shift_moments(about_mode, jnp.where(_is_within_range(exponent), mode, 0))
     return Integrals(about_zero, exponent)
 
 
@@ -154,7 +154,7 @@ def _quotient_of_masses(
     mass = mass_of(part, form_of_parts(form))
     if total is None:
         total = mass_of(whole, form)
-    return mass.over(total.log())
+    return mass.divided_by_exp(total.log())
 
 
 def _share_of_jvp(form: Form, primals: Any, tangents: Any) -> Any:
@@ -170,7 +170,7 @@ def share_of(part: Span, whole: Span, form: Form) -> jax.Array:
     holds only for psi >= 0, so any other row takes the quotient of two masses.
     """
     alpha, psi, total = whole.alpha, whole.psi, mass_of(whole, form)
-    mode = highest_point(alpha, psi, whole.left, whole.right, may_be_convex=False)
+    mode = mode_within(alpha, psi, whole.left, whole.right, may_be_convex=False)
     to_left = part.left - mode
     # For a part to the right of the mode, its width gives the more exact distance to its far end.
     to_right = jnp.where(to_left >= 0, to_left + part.width, part.right - mode)

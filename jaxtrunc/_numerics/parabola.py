@@ -55,7 +55,7 @@ def vertex_within(
     return jnp.minimum(jnp.maximum(vertex, lower), upper)
 
 
-def highest_point(
+def mode_within(
     alpha: jax.Array, psi: jax.Array, lower: jax.Array, upper: jax.Array, may_be_convex: bool = True
 ) -> jax.Array:
     """Return the mode, which carries no gradient. Unless `may_be_convex`, psi must be >= 0."""
@@ -80,7 +80,7 @@ def change_with_parameters(
     ]
 
 
-def shifted(
+def shift_moments(
     moments: Sequence[Any], start: jax.Array, scale: jax.Array | None = None
 ) -> list[jax.Array]:
     """Return the integrals of z**0, z**1, ... from those of t**0, t**1, ...

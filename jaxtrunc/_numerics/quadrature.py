@@ -21,8 +21,8 @@ from jaxtrunc._numerics.gauss_legendre import unit_rule
 from jaxtrunc._numerics.parabola import (
     distance_to_fall,
     fall,
-    highest_point,
-    shifted,
+    mode_within,
+    shift_moments,
     slope_at,
     vertex_within,
 )
@@ -180,7 +180,7 @@ def _make_grid(
         weight, exponent = windows.length, -fall(alpha, psi, origin[0])
     else:
         windows = two_windows(alpha, psi, lower, upper, rule.max_fall)
-        origin, mode = windows.start, highest_point(alpha, psi, lower, upper)
+        origin, mode = windows.start, mode_within(alpha, psi, lower, upper)
         # The fall from the mode to each origin is their distance times the mean slope between
         # them. Unlike `fall`, this form keeps its digits for two bounds of equal height.
         mean_slope = alpha[None] + psi[None] * (origin + mode[None])
@@ -223,7 +223,7 @@ def _integrals_in_t(grid: _Grid, rule: QuadratureRule) -> list[jax.Array]:
 
 def _moments_in_z(grid: _Grid, in_t: list[jax.Array]) -> Moments:
     """Return the moments of z, given the result of `_integrals_in_t`."""
-    by_window = shifted(in_t, grid.origin, grid.width)
+    by_window = shift_moments(in_t, grid.origin, grid.width)
     return Moments.from_integrals(list(map(grid.sum_over_windows, by_window)), grid.exponent)
 
 

@@ -13,7 +13,7 @@ from jaxtrunc._regression.regression import Options
 from jaxtrunc._regression.restriction import Restriction
 
 
-class Start(NamedTuple):
+class ClimbStart(NamedTuple):
     """Where a climb begins.
 
     Attributes:
@@ -35,7 +35,7 @@ class Start(NamedTuple):
         restriction: Restriction | None = None,
         num_steps: Any = 0,
         leeway: float = math.inf,
-    ) -> "Start":
+    ) -> "ClimbStart":
         """Return a start in the dtypes that the optimiser takes. By default nothing is held."""
         return cls(
             coordinates,
@@ -78,7 +78,7 @@ class Climb(NamedTuple):
     """
 
     objective: Objective
-    start: Start
+    start: ClimbStart
     options: Options
 
     @property

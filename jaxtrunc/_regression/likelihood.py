@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.pytree import select
 from jaxtrunc._numerics.mass import Form, Span, is_integrable, moments_of
-from jaxtrunc._numerics.parabola import fall, shifted, vertex_within
+from jaxtrunc._numerics.parabola import fall, shift_moments, vertex_within
 from jaxtrunc._numerics.quadrature import Moments
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.linear_algebra import with_unit_diagonal
@@ -175,7 +175,7 @@ def _observed_moments(
     # Measured from z, the density has the same psi and the slope alpha + 2 psi z.
     inside = _bounded_moments(is_interval, alpha + 2 * psi * z, psi, left, right, "concave")
     log_mass, *terms = select(is_interval, tuple(inside), (0.0,) * 5)
-    return Moments(log_mass - fall(alpha, psi, z), *shifted([1, *terms], z)[1:])
+    return Moments(log_mass - fall(alpha, psi, z), *shift_moments([1, *terms], z)[1:])
 
 
 def _bounded_moments(

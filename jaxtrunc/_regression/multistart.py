@@ -11,7 +11,7 @@ import numpy as np
 from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import Status, is_converged
 from jaxtrunc._regression import tolerances
-from jaxtrunc._regression.climb import Maximum, Start
+from jaxtrunc._regression.climb import ClimbStart, Maximum
 from jaxtrunc._regression.objective import Objective
 from jaxtrunc._regression.optimiser import maximise
 from jaxtrunc._regression.regression import Options
@@ -119,7 +119,7 @@ def _no_climb_yet(objective: Objective) -> _Progress:
 @stage()
 def _start_and_bounds(
     attempt: _Attempt, progress: _Progress, shared: Maximum, objective: Objective, options: Options
-) -> tuple[Start, dict[str, jax.Array]]:
+) -> tuple[ClimbStart, dict[str, jax.Array]]:
     """Return the start of an attempt, and the `lower` and `upper` of its rows."""
     starts = {
         _StartFrom.SHARED_SIGMA: from_shared_sigma(objective, shared.parameters, options.is_zero),
@@ -129,7 +129,7 @@ def _start_and_bounds(
     parameters = jnp.stack([starts[start_from] for start_from in _StartFrom])[attempt.start_from]
     own = {"lower": objective.rows.lower, "upper": objective.rows.upper}
     bounds = select(attempt.has_bounds, own, {"lower": -jnp.inf, "upper": jnp.inf})
-    return Start.at(parameters), bounds
+    return ClimbStart.at(parameters), bounds
 
 
 @stage(reads_rows=False)
@@ -165,6 +165,6 @@ def _thinned(array: jax.Array, stride: int) -> jax.Array:
 
 
 @stage(reads_rows=False)
-def _start_after_subsample(rough: Maximum, objective: Objective) -> Start:
+def _start_after_subsample(rough: Maximum, objective: Objective) -> ClimbStart:
     is_guide = jnp.abs(rough.parameters).max() < _LARGEST_SUBSAMPLE_PARAMETER
-    return Start.at(jnp.where(is_guide, rough.parameters, least_squares_start(objective)))
+    return ClimbStart.at(jnp.where(is_guide, rough.parameters, least_squares_start(objective)))

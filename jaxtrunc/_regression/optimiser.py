@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import Status, is_converged
-from jaxtrunc._regression.climb import Climb, Maximum, Start
+from jaxtrunc._regression.climb import Climb, ClimbStart, Maximum
 from jaxtrunc._regression.convergence import Verdict, status_of
 from jaxtrunc._regression.lbfgs import lbfgs_phase
 from jaxtrunc._regression.line_search import LineSearch
@@ -22,7 +22,7 @@ from jaxtrunc._runtime.stages import stage
 
 
 @stage()
-def maximise(objective: Objective, start: Start, options: Options) -> Maximum:
+def maximise(objective: Objective, start: ClimbStart, options: Options) -> Maximum:
     """Return the local maximum that is reached from this start. It has no derivative."""
     objective, start = jax.lax.stop_gradient((objective, start))
     start = start._replace(restriction=start.restriction.holding_psi(options.is_zero))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import Status, first_status, is_converged
-from jaxtrunc._regression.climb import Maximum, Start
+from jaxtrunc._regression.climb import ClimbStart, Maximum
 from jaxtrunc._regression.likelihood import imputed
 from jaxtrunc._regression.objective import PSI, Objective, WhitenedRows
 from jaxtrunc._regression.observations import observe
@@ -40,7 +40,7 @@ class _Round(NamedTuple):
     """
 
     whitening: Whitening
-    start: Start
+    start: ClimbStart
     maximum: Maximum
     goes_on: jax.Array
 
@@ -68,8 +68,8 @@ def maximise_and_rewhiten(
 
 
 @stage(reads_rows=False)
-def _first_round(whitening: Whitening, start: Start) -> _Round:
-    start = Start.at(start.coordinates, leeway=_LEEWAY)
+def _first_round(whitening: Whitening, start: ClimbStart) -> _Round:
+    start = ClimbStart.at(start.coordinates, leeway=_LEEWAY)
     return _Round(whitening, start, Maximum.unreached(start.coordinates), jnp.asarray(True))
 
 
@@ -113,7 +113,7 @@ def _next_round(
         needs_new_whitening & goes_on, (better, carried), (whitening, maximum.parameters)
     )
     # Each round counts as a step, so that the rounds end.
-    start = Start.at(parameters, num_steps=maximum.num_steps + 1, leeway=_LEEWAY)
+    start = ClimbStart.at(parameters, num_steps=maximum.num_steps + 1, leeway=_LEEWAY)
     status = jnp.where(is_converged(failure), maximum.status, failure)
     return _Round(whitening, start, maximum._replace(status=status), goes_on)
 

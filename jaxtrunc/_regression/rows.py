@@ -53,7 +53,7 @@ def admit_rounded(rows: Rows, rounding: Rounding) -> Rows:
     used = row_weights(rows) != 0
     smallest = jnp.where(used, rows.right_ends, jnp.inf)
     largest = jnp.where(used, rows.left, -jnp.inf)
-    lower, upper = rounding.admit(
+    lower, upper = rounding.widened_bounds(
         jnp.asarray(rows.lower),
         jnp.asarray(rows.upper),
         smallest if rows.lower.ndim else smallest.min(initial=jnp.inf),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._regression.climb import Start
+from jaxtrunc._regression.climb import ClimbStart
 from jaxtrunc._regression.linear_algebra import inverse_cholesky, solve_factored, with_unit_diagonal
 from jaxtrunc._regression.objective import PSI, PSI_OF_LEAST_SQUARES, Objective, WhitenedRows
 from jaxtrunc._regression.products import gram, product
@@ -23,15 +23,15 @@ _MOST_STEPS = 2000
 
 
 @stage("is_zero")
-def shared_sigma_start(objective: Objective, is_zero: bool) -> Start:
+def shared_sigma_start(objective: Objective, is_zero: bool) -> ClimbStart:
     """Return the start for a model without scale covariates. `is_zero` holds psi at zero."""
     objective = jax.lax.stop_gradient(objective)
     if is_zero:
-        return Start.at(_decaying_exponentials(objective.rows))
+        return ClimbStart.at(_decaying_exponentials(objective.rows))
     # For a wide design the moment estimate would cost more than the steps that it saves.
     if objective.rows.interval is not None or objective.rows.is_wide:
-        return Start.at(least_squares_start(objective))
-    return Start.at(_moment_estimate(objective))
+        return ClimbStart.at(least_squares_start(objective))
+    return ClimbStart.at(_moment_estimate(objective))
 
 
 def least_squares_start(objective: Objective) -> jax.Array:

@@ -20,7 +20,7 @@ from jaxtrunc._runtime.compiling import FULL_EFFORT, Effort, Program, is_inside_
 from jaxtrunc._runtime.placement import aligned_empty, fetch, is_on_host
 from jaxtrunc._runtime.sharding import mesh_axes
 from jaxtrunc._runtime.splitting import BatchRows, BlockReader
-from jaxtrunc._runtime.workers import share
+from jaxtrunc._runtime.workers import share_among_threads
 
 T = TypeVar("T")
 
@@ -209,6 +209,6 @@ def _collect(run_block: Callable[[int], T], batch_rows: BatchRows, length: int) 
         if running:
             store(*running)
 
-    share(work, list(range(0, num_rows, length)))
+    share_among_threads(work, list(range(0, num_rows, length)))
     shaped = [whole.reshape(*batch_rows.leading, *whole.shape[1:]) for whole in wholes]
     return structure.unflatten(jax.device_put(shaped))

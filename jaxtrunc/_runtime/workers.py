@@ -17,7 +17,7 @@ T = TypeVar("T")
 _MOST_THREADS = 4
 
 
-def share(work: Callable[[Iterator[T]], None], tasks: list[T]) -> None:
+def share_among_threads(work: Callable[[Iterator[T]], None], tasks: list[T]) -> None:
     """Call `work` in this thread and some others, each with the tasks that it gets to first.
 
     No thread outlives the call. An error in any of them, or Ctrl-C, ends the tasks for all.

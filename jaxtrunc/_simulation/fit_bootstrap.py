@@ -18,11 +18,17 @@ from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._runtime.compiling import Effort, compiled
 from jaxtrunc._runtime.derivatives import no_gradient
 from jaxtrunc._runtime.placement import is_on_host
-from jaxtrunc._simulation.fitted_data import Data, fitted_sample
+from jaxtrunc._simulation.fitted_data import GivenData, fitted_sample
 from jaxtrunc._simulation.multinomial import multinomial
 from jaxtrunc._simulation.order_statistics import cost_of_fold, folded_summaries
 from jaxtrunc._simulation.refusals import largest_of_converged, with_whole_size
-from jaxtrunc._simulation.replicates import Chunk, Cost, Simulation, axes_of_fit, axes_of_replicates
+from jaxtrunc._simulation.replicates import (
+    Cost,
+    ReplicateChunk,
+    Simulation,
+    axes_of_fit,
+    axes_of_replicates,
+)
 from jaxtrunc._simulation.samples import (
     DRAWS_PER_PASS,
     Sampler,
@@ -38,7 +44,7 @@ _REMEDY = "Lower num_resamples, or resample a frequency table by passing data an
 _LONGEST_PASS = 512
 
 
-def bootstrap_of_a_fit(fit: Fit, data: Data | None) -> Simulation:
+def bootstrap_of_a_fit(fit: Fit, data: GivenData | None) -> Simulation:
     """Return the simulation that resamples the data, or without any, draws from the fit."""
     fit = with_whole_size(no_gradient(fit))
     if data is None:
@@ -70,7 +76,7 @@ class _Drawn(_OfSummaries):
     def cost(self) -> Cost:
         return self._cost(largest_of_converged(self.fit.n, self.fit), DRAWS_PER_PASS)
 
-    def draw(self, chunk: Chunk) -> Summary:
+    def draw(self, chunk: ReplicateChunk) -> Summary:
         return _draw(self.fit, self.sampler, chunk)
 
 
@@ -83,7 +89,7 @@ class _DrawnCounts(_OfSummaries):
     def cost(self) -> Cost:
         return cost_of_fold(self.fit, _REMEDY)
 
-    def draw(self, chunk: Chunk) -> Summary:
+    def draw(self, chunk: ReplicateChunk) -> Summary:
         return folded_summaries(self.fit, chunk)
 
 
@@ -100,7 +106,7 @@ class _Resampled(_OfSummaries):
     def cost(self) -> Cost:
         return self._cost(largest_of_converged(self.fit.n, self.fit), _pass_length_for(self.values))
 
-    def draw(self, chunk: Chunk) -> Summary:
+    def draw(self, chunk: ReplicateChunk) -> Summary:
         return _resample(self.fit, self.values, chunk)
 
 
@@ -115,7 +121,7 @@ class _Recounted(_OfSummaries):
         num_rows = self.table.values.shape[-1]
         return self._cost(num_rows, num_rows)
 
-    def draw(self, chunk: Chunk) -> Summary:
+    def draw(self, chunk: ReplicateChunk) -> Summary:
         return _recount(self.fit, self.table, chunk)
 
 
@@ -142,7 +148,7 @@ def _in_data_units(fit: Fit, in_z: Summary) -> Summary:
     return dataclasses.replace(summary, **extremes)
 
 
-def _effort(fit: Fit, sampler: Sampler, chunk: Chunk) -> Effort:
+def _effort(fit: Fit, sampler: Sampler, chunk: ReplicateChunk) -> Effort:
     """Return how hard to optimise `_draw`.
 
     That depends on the samples' size, which can be read without waiting for a device only on the
@@ -155,7 +161,7 @@ def _effort(fit: Fit, sampler: Sampler, chunk: Chunk) -> Effort:
 
 
 @compiled(batch_axes=axes_of_replicates, effort=_effort)
-def _draw(fit: Fit, sampler: Sampler, chunk: Chunk) -> Summary:
+def _draw(fit: Fit, sampler: Sampler, chunk: ReplicateChunk) -> Summary:
     def draw(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
         return sampler.values(open_uniform(key, shape, fit.n.dtype))
 
@@ -169,7 +175,7 @@ def _pass_length_for(values: Array) -> int:
 
 
 @compiled(batch_axes=axes_of_replicates)
-def _resample(fit: Fit, values: Array, chunk: Chunk) -> Summary:
+def _resample(fit: Fit, values: Array, chunk: ReplicateChunk) -> Summary:
     n = sizes_to_draw(fit)
 
     def draw(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
@@ -180,7 +186,7 @@ def _resample(fit: Fit, values: Array, chunk: Chunk) -> Summary:
 
 
 @compiled(batch_axes=axes_of_replicates)
-def _recount(fit: Fit, table: Sample, chunk: Chunk) -> Summary:
+def _recount(fit: Fit, table: Sample, chunk: ReplicateChunk) -> Summary:
     weights = jnp.where(fit.converged[..., None], jnp.asarray(table.weights), 0)
     counts = multinomial(chunk.key, sizes_to_draw(fit), weights, chunk.size)
     return _in_data_units(fit, summarize_sample(Sample(table.values[None], counts), "normal"))

@@ -19,7 +19,7 @@ from jaxtrunc._runtime.derivatives import no_gradient
 from jaxtrunc._runtime.padding import close_standard_length, with_masked_padding
 from jaxtrunc._runtime.placement import numpy_views
 from jaxtrunc._runtime.sharding import MeshAxes
-from jaxtrunc._simulation.fitted_data import Data, fitted_sample
+from jaxtrunc._simulation.fitted_data import GivenData, fitted_sample
 from jaxtrunc._simulation.order_statistics import (
     Ties,
     cost_of_fold,
@@ -29,7 +29,7 @@ from jaxtrunc._simulation.order_statistics import (
     sorted_draws,
 )
 from jaxtrunc._simulation.refusals import refused
-from jaxtrunc._simulation.replicates import Chunk, Cost, Simulation, axes_of_replicates
+from jaxtrunc._simulation.replicates import Cost, ReplicateChunk, Simulation, axes_of_replicates
 from jaxtrunc._simulation.samples import Sampler, effort_of_draws, for_values, sizes_to_draw
 from jaxtrunc._simulation.statistic import (
     Statistic,
@@ -43,7 +43,7 @@ from jaxtrunc._solver.rules import Newton
 _REMEDY = "Lower num_simulations, test fewer groups at a time, or fit counts as discrete."
 
 
-def goodness_of_a_fit(fit: Fit, data: Data, statistic: Statistic) -> Simulation:
+def goodness_of_a_fit(fit: Fit, data: GivenData, statistic: Statistic) -> Simulation:
     """Return the simulation of the test's null, which holds the data's own statistic."""
     remedy = "Pass the same data, weights=, where= and groups=."
     fit, sample = fitted_sample(no_gradient(fit), data, remedy)
@@ -101,7 +101,7 @@ class _InMemory(Simulation):
         num_groups = math.prod(self.fit.shape)
         return Cost(self.row_length, num_groups, self.padded_length * num_groups, _REMEDY)
 
-    def draw(self, chunk: Chunk) -> _SortedSamples:
+    def draw(self, chunk: ReplicateChunk) -> _SortedSamples:
         return _draw_in_memory(self, chunk)
 
     def refit(self, samples: _SortedSamples) -> Fit:
@@ -110,7 +110,7 @@ class _InMemory(Simulation):
     def measure(self, samples: _SortedSamples, refits: Fit) -> jax.Array:
         return _measure_in_memory(self, samples.z, samples.mean, refits)
 
-    def run(self, chunk: Chunk) -> jax.Array:
+    def run(self, chunk: ReplicateChunk) -> jax.Array:
         # Step by step, the refits share their program with a bootstrap and a scan. A longer
         # simulation gains more from having all the steps in one program.
         if _effort(self, chunk) == "tiny" and chunk.size * math.prod(self.fit.shape) <= FEW_FITS:
@@ -118,7 +118,7 @@ class _InMemory(Simulation):
         return _run_in_memory(self, chunk)
 
 
-def _effort(simulation: _InMemory, chunk: Chunk) -> Effort:
+def _effort(simulation: _InMemory, chunk: ReplicateChunk) -> Effort:
     return effort_of_draws(chunk, simulation.cost().values_held)
 
 
@@ -127,13 +127,13 @@ def _axes(simulation: _InMemory, *_: Any) -> MeshAxes:
 
 
 @compiled(batch_axes=_axes, effort=_effort)
-def _run_in_memory(simulation: _InMemory, chunk: Chunk) -> jax.Array:
+def _run_in_memory(simulation: _InMemory, chunk: ReplicateChunk) -> jax.Array:
     return Simulation.run(simulation, chunk)
 
 
 # On their own, the two steps below run only in a simulation that is not worth optimising.
 @compiled(batch_axes=_axes, effort=lambda *_: "tiny")
-def _draw_in_memory(simulation: _InMemory, chunk: Chunk) -> _SortedSamples:
+def _draw_in_memory(simulation: _InMemory, chunk: ReplicateChunk) -> _SortedSamples:
     fit, n = simulation.fit, sizes_to_draw(simulation.fit)
     z = sorted_draws(fit, simulation.sampler, chunk, simulation.padded_length)
     is_used, divisor = ranked(z, for_values(n)).number, jnp.maximum(n, 1)[None]
@@ -172,7 +172,7 @@ def _measure_in_memory(
 
 class _RedrawableSamples(NamedTuple):
     summary: Summary
-    chunk: Chunk  # which draws the same samples again
+    chunk: ReplicateChunk  # which draws the same samples again
 
 
 @bundle
@@ -186,7 +186,7 @@ class _Folded(Simulation):
     def cost(self) -> Cost:
         return cost_of_fold(self.fit, _REMEDY)
 
-    def draw(self, chunk: Chunk) -> _RedrawableSamples:
+    def draw(self, chunk: ReplicateChunk) -> _RedrawableSamples:
         return _RedrawableSamples(folded_summaries(self.fit, chunk), chunk)
 
     def refit(self, samples: _RedrawableSamples) -> Fit:
@@ -197,7 +197,9 @@ class _Folded(Simulation):
 
 
 @compiled("statistic", batch_axes=axes_of_replicates)
-def _measure_folded(fit: Fit, refits: Fit, chunk: Chunk, statistic: Statistic) -> jax.Array:
+def _measure_folded(
+    fit: Fit, refits: Fit, chunk: ReplicateChunk, statistic: Statistic
+) -> jax.Array:
     """Draw the chunk's samples again, and return the statistic of each against its refit."""
     own, parent = standardised(refits), broadcast(standardised(fit).units, refits.shape)
     dist, units = distribution_of(own), own.units

@@ -15,7 +15,7 @@ from jaxtrunc._base.status import is_converged, warn
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.quantile import exponential_quantile
-from jaxtrunc._fit.estimate import Request, estimate, refit
+from jaxtrunc._fit.estimate import Request, estimate_summary, refit
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._intervals.adjustment import adjusted_root_at_zero
 from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK
@@ -30,7 +30,7 @@ from jaxtrunc._runtime.sharding import mesh_axes
 from jaxtrunc._simulation.hypothesis import HypothesisTest, likelihood_ratio_p_values
 from jaxtrunc._simulation.order_statistics import cost_of_fold, folded_summaries
 from jaxtrunc._simulation.refusals import largest_of_converged, refuse_if, with_whole_size
-from jaxtrunc._simulation.replicates import Chunk, Cost, Simulation, tie_threshold
+from jaxtrunc._simulation.replicates import Cost, ReplicateChunk, Simulation, tie_threshold
 from jaxtrunc._simulation.samples import DRAWS_PER_PASS, sizes_to_draw, summarize_draws
 from jaxtrunc._solver.exponential import ONE_SIDED_RATE
 from jaxtrunc._solver.likelihood import gain
@@ -90,8 +90,8 @@ def _asymptotic_test(best: Fit, status: jax.Array) -> _AsymptoticTest:
 
     def of_chunk(best: Fit, status: jax.Array) -> _AsymptoticTest:
         fit = standardised(best, best.converged & is_converged(status))
-        lower, upper, alpha = fit.problem.lower, fit.problem.upper, fit.exponential()
-        rise = gain(fit.at(alpha, jnp.zeros_like(alpha)), fit.best())
+        lower, upper, alpha = fit.problem.lower, fit.problem.upper, fit.alpha_at_zero_psi()
+        rise = gain(fit.at(alpha, jnp.zeros_like(alpha)), fit.at_estimates())
         statistic = jnp.where(fit.psi == 0, 0, 2 * fit.n * jnp.maximum(rise, 0))
         one_sided, two_sided = likelihood_ratio_p_values(statistic)
         test = HypothesisTest(statistic, jnp.where(fit.may_be_convex, two_sided, one_sided))
@@ -138,7 +138,7 @@ class _NullsOfCounts(_NullOfAFit):
     def cost(self) -> Cost:
         return cost_of_fold(self.fit, _REMEDY)
 
-    def draw(self, chunk: Chunk) -> Summary:
+    def draw(self, chunk: ReplicateChunk) -> Summary:
         return folded_summaries(self.fit, chunk)
 
     def refit(self, samples: Summary) -> Fit:
@@ -161,7 +161,7 @@ class _ContinuousNull(_NullOfAFit):
     def _width(self) -> jax.Array:
         return jnp.maximum(self.rate, 1)
 
-    def draw(self, chunk: Chunk) -> Summary:
+    def draw(self, chunk: ReplicateChunk) -> Summary:
         zero, width = jnp.zeros_like(self.rate), self._width
         null = Core(
             origin=zero,
@@ -180,7 +180,7 @@ class _ContinuousNull(_NullOfAFit):
         return summarize_draws(draw, chunk, self.n)
 
     def refit(self, samples: Summary) -> Fit:
-        return estimate(
+        return estimate_summary(
             samples, Request(jnp.zeros_like(self.rate), self._width, self.mode, Newton())
         )
 
@@ -205,7 +205,7 @@ class _SharedNulls(Simulation):
             largest, math.ceil(sizes.sum() / max(float(largest), 1)), DRAWS_PER_PASS, _REMEDY
         )
 
-    def count_smaller(self, chunk: Chunk) -> jax.Array:
+    def count_smaller(self, chunk: ReplicateChunk) -> jax.Array:
         return _count_in_shared_nulls(self, chunk)
 
 
@@ -217,7 +217,7 @@ class _Counting(NamedTuple):
 
 
 @compiled(batch_axes=lambda nulls, _: mesh_axes(nulls.observed))
-def _count_in_shared_nulls(nulls: _SharedNulls, chunk: Chunk) -> jax.Array:
+def _count_in_shared_nulls(nulls: _SharedNulls, chunk: ReplicateChunk) -> jax.Array:
     """Return how many of the chunk's statistics are below each group's observed one.
 
     It simulates the first pending group's null, counts for all the groups that share it, and
@@ -225,7 +225,7 @@ def _count_in_shared_nulls(nulls: _SharedNulls, chunk: Chunk) -> jax.Array:
     """
 
     @jax.custom_batching.custom_vmap
-    def count(groups: tuple[jax.Array, ...], chunk: Chunk) -> jax.Array:
+    def count(groups: tuple[jax.Array, ...], chunk: ReplicateChunk) -> jax.Array:
         threshold, n, rate = groups
 
         def count_next(state: _Counting) -> _Counting:
@@ -243,7 +243,7 @@ def _count_in_shared_nulls(nulls: _SharedNulls, chunk: Chunk) -> jax.Array:
         return while_loop(lambda state: state.is_pending.any(), count_next, start).num_smaller
 
     @count.def_vmap
-    def _(size: int, batched: Any, groups: Any, chunk: Chunk) -> tuple[jax.Array, bool]:
+    def _(size: int, batched: Any, groups: Any, chunk: ReplicateChunk) -> tuple[jax.Array, bool]:
         all_groups, all_chunks = broadcast_unbatched(size, tuple(batched), (groups, chunk))
         _, is_chunk_batched = batched
         if any(jax.tree.leaves(is_chunk_batched)):

@@ -17,7 +17,7 @@ from jaxtrunc._runtime.precision import in_enabled_precision
 from jaxtrunc._simulation.refusals import refused
 
 
-class Data(NamedTuple):
+class GivenData(NamedTuple):
     """What a user says was fitted, as it was given."""
 
     values: Any
@@ -26,7 +26,7 @@ class Data(NamedTuple):
     groups: Any = None
 
 
-def fitted_sample(fit: Fit, data: Data, remedy: str) -> tuple[Fit, Sample]:
+def fitted_sample(fit: Fit, data: GivenData, remedy: str) -> tuple[Fit, Sample]:
     """Return the fit and the data as a sample, refusing groups that were fitted to other data.
 
     `remedy` ends the error message. Under jit, those groups get the status WRONG_DATA instead.

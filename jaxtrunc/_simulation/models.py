@@ -24,11 +24,11 @@ from jaxtrunc._runtime.blocks import blockwise, one_by_one
 from jaxtrunc._runtime.compiling import allows_nan, compiled, is_inside_jit
 from jaxtrunc._runtime.derivatives import no_gradient
 from jaxtrunc._runtime.placement import fetch, is_on_host, numpy_views
-from jaxtrunc._simulation.fitted_data import Data
+from jaxtrunc._simulation.fitted_data import GivenData
 from jaxtrunc._simulation.hypothesis import HypothesisTest, likelihood_ratio_p_values
 from jaxtrunc._simulation.multinomial import multinomial
 from jaxtrunc._simulation.refusals import is_fractional_total, refuse_if, refused
-from jaxtrunc._simulation.replicates import Chunk, Cost, Simulation
+from jaxtrunc._simulation.replicates import Cost, ReplicateChunk, Simulation
 
 # A row of a refit costs about as much as this many plain draws.
 _DRAWS_PER_ROW = 16
@@ -37,7 +37,7 @@ _DRAWS_PER_ROW = 16
 _MOST_ONE_BY_ONE = 5000
 
 
-def bootstrap_of_a_model(fit: ModelFit, data: Data | None) -> Simulation:
+def bootstrap_of_a_model(fit: ModelFit, data: GivenData | None) -> Simulation:
     """Return the simulation that resamples rows or clusters, or without data, draws responses."""
     source = source_of(fit, "A bootstrap")
     # The replicates keep how a formula was coded, but not the rows.
@@ -119,7 +119,7 @@ class _Refits(Simulation):
         values = sum(np.size(column) for column in jax.tree.leaves(self.regression.rows))
         return Cost(self.num_rows * _DRAWS_PER_ROW, 1, values, "Ask for fewer replicates.")
 
-    def run(self, chunk: Chunk) -> Any:
+    def run(self, chunk: ReplicateChunk) -> Any:
         samples = self.draw(chunk)
         if is_on_host(self, samples) and not is_inside_jit() and chunk.count <= _MOST_ONE_BY_ONE:
             return self.measure(samples, one_by_one(self.refit, np.asarray(samples)))
@@ -145,12 +145,12 @@ class _ResampledRows(_Refits):
 
     column: ClassVar[str] = "weights"
 
-    def draw(self, chunk: Chunk) -> jax.Array:
+    def draw(self, chunk: ReplicateChunk) -> jax.Array:
         return _resampled_weights(self.regression.rows, self.fit.status, chunk)
 
 
 @compiled()
-def _resampled_weights(rows: Rows, status: jax.Array, chunk: Chunk) -> jax.Array:
+def _resampled_weights(rows: Rows, status: jax.Array, chunk: ReplicateChunk) -> jax.Array:
     """Return each replicate's weights, of shape (chunk.size, rows), by drawing rows or clusters."""
     weights = jnp.where(is_converged(status), row_weights(rows), 0)
     if rows.clusters is None:
@@ -170,7 +170,7 @@ class _DrawnResponses(_Refits):
 
     column: ClassVar[str] = "left"
 
-    def draw(self, chunk: Chunk) -> jax.Array:
+    def draw(self, chunk: ReplicateChunk) -> jax.Array:
         return self.dist.sample(chunk.key, chunk.size)
 
 

@@ -29,7 +29,7 @@ from jaxtrunc._runtime.compiling import compiled
 from jaxtrunc._runtime.control_flow import while_loop
 from jaxtrunc._simulation.multinomial import binomial_quantile
 from jaxtrunc._simulation.refusals import largest_of_converged
-from jaxtrunc._simulation.replicates import Chunk, Cost, axes_of_replicates
+from jaxtrunc._simulation.replicates import Cost, ReplicateChunk, axes_of_replicates
 from jaxtrunc._simulation.samples import Sampler, for_values, sizes_to_draw, summary_of_powers
 
 T = TypeVar("T")
@@ -79,7 +79,7 @@ def ranked(values: jax.Array, n: jax.Array) -> Ties:
     return Ties(values, (num_larger >= 0).astype(values.dtype), num_larger.astype(values.dtype))
 
 
-def sorted_draws(fit: Fit, sampler: Sampler, chunk: Chunk, length: int) -> jax.Array:
+def sorted_draws(fit: Fit, sampler: Sampler, chunk: ReplicateChunk, length: int) -> jax.Array:
     """Draw rising values of z in the shape (chunk.size, *fit.shape, length). The first n count.
 
     The running sums of n + 1 exponential spacings, over their total, are n sorted uniforms.
@@ -135,7 +135,7 @@ def _next_count(
     # Adding one would not change a count that is beyond the dtype's whole numbers.
     after_previous = jnp.maximum(previous + 1, previous * (1 + precision.eps))
     least = jnp.maximum(after_previous, dist.lattice.lower)
-    k, beyond = dist.search(log_tail, dist.guess(below, above), is_left, least)
+    k, beyond = dist.search_quantile(log_tail, dist.rough_quantile(below, above), is_left, least)
     up_to = jnp.minimum(jnp.exp(beyond) + jnp.exp(dist.log_pmf(k)), 1)
     log_above = jnp.minimum(jnp.where(is_left, jnp.log1p(-up_to), beyond), level)
     # Each other value is beyond the level, so it exceeds k with probability P(above k) / `above`.
@@ -154,13 +154,13 @@ def _equal_and_larger(
     return select(stays < 0.5, (fewer, others - fewer), (others - fewer, fewer))
 
 
-class _Fold(NamedTuple):
+class _DrawLoop(NamedTuple):
     num_steps: jax.Array
     drawn: PartialSample
     total: Any
 
 
-def fold_over_draws(fit: Fit, chunk: Chunk, add: Callable[[T, Ties], T], total: T) -> T:
+def fold_over_draws(fit: Fit, chunk: ReplicateChunk, add: Callable[[T, Ties], T], total: T) -> T:
     """Draw `chunk.size` samples from each group, and `add` each distinct value to `total`.
 
     The values come in rising order, and the result's arrays have the shape (chunk.size,
@@ -168,13 +168,13 @@ def fold_over_draws(fit: Fit, chunk: Chunk, add: Callable[[T, Ties], T], total: 
     """
     dist, key = distribution_to_draw(standardised(fit)), chunk.key
 
-    def step(state: _Fold) -> _Fold:
+    def step(state: _DrawLoop) -> _DrawLoop:
         drawn = next_value(dist, state.drawn, jax.random.fold_in(key, state.num_steps))
         total = select(drawn.latest.number > 0, add(state.total, drawn.latest), state.total)
-        return _Fold(state.num_steps + 1, drawn, total)
+        return _DrawLoop(state.num_steps + 1, drawn, total)
 
     drawn, shape = PartialSample.before(sizes_to_draw(fit)[None]), (chunk.size, *fit.shape)
-    start = _Fold(jnp.int32(0), broadcast(drawn, shape), broadcast(total, shape))
+    start = _DrawLoop(jnp.int32(0), broadcast(drawn, shape), broadcast(total, shape))
     return while_loop(lambda state: state.drawn.is_unfinished.any(), step, start).total
 
 
@@ -186,7 +186,7 @@ class _FoldTotals(NamedTuple):
 
 
 @compiled(batch_axes=axes_of_replicates)
-def folded_summaries(fit: Fit, chunk: Chunk) -> Summary:
+def folded_summaries(fit: Fit, chunk: ReplicateChunk) -> Summary:
     """Return the summaries of the samples that `fold_over_draws` visits, in the data's units."""
     in_z = standardised(fit)
     lattice = jax.tree.map(lambda leaf: leaf[None], in_z.problem.lattice)
@@ -229,5 +229,5 @@ def _most_distinct_counts(fit: Fit) -> jax.Array:
     in_z = standardised(fit)
     tail = (0.5 * 4.0 ** -np.arange(20)).astype(in_z.n.dtype).reshape(-1, *(1,) * in_z.n.ndim)
     counts = jax.tree.map(lambda leaf: leaf[None], in_z.counts())
-    between = counts.guess(1 - tail, tail) - counts.guess(tail, 1 - tail)
+    between = counts.rough_quantile(1 - tail, tail) - counts.rough_quantile(tail, 1 - tail)
     return (between + 2 * tail * in_z.n[None]).min(0) + 1

@@ -17,7 +17,7 @@ from jaxtrunc._runtime.precision import in_enabled_precision
 from jaxtrunc._simulation.fit_bootstrap import bootstrap_of_a_fit
 from jaxtrunc._simulation.fit_goodness import goodness_of_a_fit
 from jaxtrunc._simulation.fit_power_law import power_law_test_of_a_fit
-from jaxtrunc._simulation.fitted_data import Data
+from jaxtrunc._simulation.fitted_data import GivenData
 from jaxtrunc._simulation.hypothesis import HypothesisTest
 from jaxtrunc._simulation.models import bootstrap_of_a_model, power_law_test_of_a_model
 from jaxtrunc._simulation.replicates import Simulation, replicated_fits, simulated_test
@@ -42,8 +42,8 @@ class _Procedures(NamedTuple):
             that gives the simulation of its null.
     """
 
-    bootstrap: Callable[[Any, Data | None], Simulation]
-    goodness: Callable[[Any, Data, Statistic], Simulation] | None
+    bootstrap: Callable[[Any, GivenData | None], Simulation]
+    goodness: Callable[[Any, GivenData, Statistic], Simulation] | None
     power_law: Callable[[Any, bool], tuple[HypothesisTest, Callable[[], Simulation]]] | None
 
 
@@ -101,7 +101,9 @@ def bootstrap(
     check_count("num_resamples", num_resamples)
     if data is None and (weights is not None or where is not None):
         raise ValueError("weights= and where= describe the data, so pass the data too.")
-    simulation = _procedure("bootstrap", fit)(None if data is None else Data(data, weights, where))
+    simulation = _procedure("bootstrap", fit)(
+        None if data is None else GivenData(data, weights, where)
+    )
     fits = replicated_fits(simulation, key, num_resamples, progress)
     remedies = {**fits._remedies(), **_REPLICATE_REMEDIES}
     if not is_traced(fits) and (problem := describe_failures(fits.status, remedies)):
@@ -149,7 +151,7 @@ def goodness_of_fit(
     """
     check_option("statistic", statistic, Statistic)
     check_count("num_simulations", num_simulations)
-    null = _procedure("goodness", fit)(Data(data, weights, where, groups), statistic)
+    null = _procedure("goodness", fit)(GivenData(data, weights, where, groups), statistic)
     return simulated_test(null, key, num_simulations, progress)
 
 

@@ -25,7 +25,7 @@ from jaxtrunc._runtime.control_flow import fori_loop
 from jaxtrunc._runtime.padding import joined
 from jaxtrunc._runtime.placement import is_on_host, numpy_views, to_device
 from jaxtrunc._runtime.sharding import MeshAxes, mesh_axes
-from jaxtrunc._runtime.workers import share
+from jaxtrunc._runtime.workers import share_among_threads
 from jaxtrunc._simulation.hypothesis import HypothesisTest
 from jaxtrunc._simulation.refusals import marked
 
@@ -40,7 +40,7 @@ _LARGEST_SAMPLE = 2.0**30
 
 
 @bundle
-class Chunk:
+class ReplicateChunk:
     """Some replicates of a simulation, which are drawn and refitted at once.
 
     Attributes:
@@ -97,7 +97,7 @@ class Simulation:
         """Return what one replicate takes, which decides the chunks and the limits."""
         raise NotImplementedError
 
-    def draw(self, chunk: Chunk) -> Any:
+    def draw(self, chunk: ReplicateChunk) -> Any:
         """Return the chunk's samples, in whatever form `refit` and `measure` need."""
         raise NotImplementedError
 
@@ -109,12 +109,12 @@ class Simulation:
         """Return the fits for a bootstrap, or a test's statistics, with NaN for a failed refit."""
         return refits
 
-    def run(self, chunk: Chunk) -> Any:
+    def run(self, chunk: ReplicateChunk) -> Any:
         """Draw, refit and measure one chunk."""
         samples = self.draw(chunk)
         return self.measure(samples, self.refit(samples))
 
-    def count_smaller(self, chunk: Chunk) -> jax.Array:
+    def count_smaller(self, chunk: ReplicateChunk) -> jax.Array:
         """Return for each group how many of the chunk's statistics are below the observed one."""
         simulated, threshold = numpy_views((self.run(chunk), tie_threshold(self.observed)))
         is_wanted = chunk.is_wanted.reshape(-1, *(1,) * threshold.ndim)
@@ -201,8 +201,8 @@ class _Chunks:
     def numbers(self) -> np.ndarray:
         return np.arange(math.ceil(self.count / self.size), dtype=np.int32)
 
-    def at(self, index: Any) -> Chunk:
-        return Chunk(self.key, index, np.int32(self.count), self.size)
+    def at(self, index: Any) -> ReplicateChunk:
+        return ReplicateChunk(self.key, index, np.int32(self.count), self.size)
 
 
 def _planned(simulation: Any, key: jax.Array, count: int) -> tuple[Simulation, _Chunks]:
@@ -225,7 +225,7 @@ def _planned(simulation: Any, key: jax.Array, count: int) -> tuple[Simulation, _
 
 def _run_concrete(
     simulation: Simulation,
-    run: Callable[[Chunk], T],
+    run: Callable[[ReplicateChunk], T],
     keep: Callable[[int, T], None],
     chunks: _Chunks,
     progress: bool,
@@ -245,7 +245,7 @@ def _run_concrete(
         # Programs that span several devices could deadlock if two threads started them, and a
         # trace belongs to its thread.
         if is_on_host(simulation, chunks.key) and not is_inside_jit():
-            share(work, others)
+            share_among_threads(work, others)
         else:
             work(others)
 

@@ -10,14 +10,19 @@ from jaxtrunc._base.pytree import is_traced, select
 from jaxtrunc._data.summary import Summary, central_moments
 from jaxtrunc._data.terms import Powers
 from jaxtrunc._distributions.core import Core
-from jaxtrunc._distributions.quantile import Bell, closed_form_draws, has_closed_form, quantile
+from jaxtrunc._distributions.quantile import (
+    UntruncatedNormal,
+    closed_form_draws,
+    has_closed_form,
+    quantile,
+)
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._numerics.reduction import Operation, reduce_axis
 from jaxtrunc._runtime.blocks import blockwise
 from jaxtrunc._runtime.compiling import Effort
 from jaxtrunc._runtime.control_flow import fori_loop
 from jaxtrunc._runtime.placement import fetch, is_on_host
-from jaxtrunc._simulation.replicates import VALUES_PER_CHUNK, Chunk
+from jaxtrunc._simulation.replicates import VALUES_PER_CHUNK, ReplicateChunk
 
 # A sample is drawn in passes of this many values, since under jit its size is not known.
 DRAWS_PER_PASS = 32
@@ -31,34 +36,35 @@ class Sampler(NamedTuple):
 
     Attributes:
         core: The distribution of z, held about its mode.
-        bell: Its normal, if every group is known to have draws in closed form; otherwise None.
+        normal: Its normal before truncation, if every group is known to have draws in closed
+            form; otherwise None.
     """
 
     core: Core
-    bell: Bell | None
+    normal: UntruncatedNormal | None
 
     @classmethod
     def of(cls, fit: Fit) -> "Sampler":
         """Return the fit's sampler. Only one on the host can show that the closed form will do."""
-        core, bell, is_closed = _prepare_draws(fit)
-        return cls(core, bell if is_on_host(is_closed) and fetch(is_closed).all() else None)
+        core, normal, is_closed = _prepare_draws(fit)
+        return cls(core, normal if is_on_host(is_closed) and fetch(is_closed).all() else None)
 
     def values(self, below: jax.Array) -> jax.Array:
         """Return the quantiles in z at probabilities of shape (replicates, *batch, values)."""
-        core, bell = for_values(self)
-        if bell is None:
+        core, normal = for_values(self)
+        if normal is None:
             return quantile(core, below, 1 - below, "draw")
-        return closed_form_draws(core, bell, below, 1 - below)
+        return closed_form_draws(core, normal, below, 1 - below)
 
 
 @blockwise()
-def _prepare_draws(fit: Fit) -> tuple[Core, Bell, jax.Array]:
+def _prepare_draws(fit: Fit) -> tuple[Core, UntruncatedNormal, jax.Array]:
     core = standardised(fit).distribution().recentred()
-    bell = Bell.of(core)
-    return core, bell, has_closed_form(core, bell)
+    normal = UntruncatedNormal.of(core)
+    return core, normal, has_closed_form(core, normal)
 
 
-def effort_of_draws(chunk: Chunk, values_per_replicate: float) -> Effort:
+def effort_of_draws(chunk: ReplicateChunk, values_per_replicate: float) -> Effort:
     """Return how hard to optimise a program that draws these chunks.
 
     Optimising takes a second or more, and saves at most a tenth of a second on a single chunk.
@@ -74,7 +80,7 @@ def sizes_to_draw(fit: Fit) -> jax.Array:
 
 def summarize_draws(
     draw: Callable[[jax.Array, tuple[int, ...]], jax.Array],
-    chunk: Chunk,
+    chunk: ReplicateChunk,
     n: jax.Array,
     pass_length: int = DRAWS_PER_PASS,
 ) -> Summary:

@@ -14,7 +14,7 @@ from jaxtrunc._fit.estimate import refit
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._runtime.compiling import Effort, compiled
 from jaxtrunc._runtime.placement import numpy_views
-from jaxtrunc._simulation.fitted_data import Data
+from jaxtrunc._simulation.fitted_data import GivenData
 from jaxtrunc._simulation.order_statistics import (
     DRAWS_PER_STEP,
     PartialSample,
@@ -23,7 +23,7 @@ from jaxtrunc._simulation.order_statistics import (
     next_value,
 )
 from jaxtrunc._simulation.refusals import is_fractional_total
-from jaxtrunc._simulation.replicates import VALUES_PER_CHUNK, Chunk, Cost, Simulation
+from jaxtrunc._simulation.replicates import VALUES_PER_CHUNK, Cost, ReplicateChunk, Simulation
 from jaxtrunc._simulation.statistic import Statistic
 
 # One compiled call draws this many continuous values, or takes this many steps through counts.
@@ -41,19 +41,19 @@ _MANY_STEPS = 4096
 _REMEDY = "Ask for fewer simulations, or scan counts with discrete=True."
 
 
-def goodness_of_a_scan(scan: LowerScan, data: Data, statistic: Statistic) -> Simulation:
+def goodness_of_a_scan(scan: LowerScan, data: GivenData, statistic: Statistic) -> Simulation:
     if statistic != "ks" or data.groups is not None:
         raise ValueError("A scan is of one sample, and is tested by its own distance, 'ks'.")
     _check_scanned(scan, data)
     return _BodyAndTail(scan.fit, scan, np.asarray(scan.distance, scan.fit.n.dtype))
 
 
-def bootstrap_of_a_scan(scan: LowerScan, data: Data | None) -> Simulation:
+def bootstrap_of_a_scan(scan: LowerScan, data: GivenData | None) -> Simulation:
     _check_scanned(scan, data)
     return _ResampledScans(scan.fit, scan)
 
 
-def _check_scanned(scan: LowerScan, data: Data | None) -> None:
+def _check_scanned(scan: LowerScan, data: GivenData | None) -> None:
     """Raise if any data that are given are not the scanned ones, or the total is not whole."""
     table = scan._table
     if data is not None and data.values is not None:
@@ -110,7 +110,7 @@ class _ResampledScans(_Rescanned):
     def cost(self) -> Cost:
         return self._cost(self.scan._table.x.size)
 
-    def draw(self, chunk: Chunk) -> _DrawnSamples:
+    def draw(self, chunk: ReplicateChunk) -> _DrawnSamples:
         table = self.scan._table
         shares = table.counts / table.total
         counts = _generator(chunk).multinomial(round(table.total), shares, chunk.size)
@@ -137,7 +137,7 @@ class _BodyAndTail(_Rescanned):
             in_tail = _steps_to_draw(self.fit)
         return self._cost(body + in_tail)
 
-    def draw(self, chunk: Chunk) -> _DrawnSamples:
+    def draw(self, chunk: ReplicateChunk) -> _DrawnSamples:
         table, body, generator = self.scan._table, self._rows_in_body, _generator(chunk)
         shares = np.append(table.counts[:body], table.n[body]) / table.total
         # The whole tail is one more category, after the values of the body.
@@ -152,7 +152,7 @@ class _BodyAndTail(_Rescanned):
         return refits.distance
 
 
-def _generator(chunk: Chunk) -> np.random.Generator:
+def _generator(chunk: ReplicateChunk) -> np.random.Generator:
     """Return a NumPy generator that depends only on the simulation's key and the chunk's number."""
     if is_traced(chunk):
         raise TypeError("A scan's simulations need a concrete key: call this outside jit and vmap.")

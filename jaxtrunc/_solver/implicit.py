@@ -24,7 +24,7 @@ from jaxtrunc._solver.rules import Solver, newton_update
 from jaxtrunc._solver.solution import Solution, find_solution
 
 
-class _Derivatives(NamedTuple):
+class _SolutionDerivatives(NamedTuple):
     """The derivatives of a solution in one number that its problem depends on."""
 
     alpha: jax.Array
@@ -39,7 +39,7 @@ def _is_pinned(status: jax.Array, is_zero: jax.Array) -> jax.Array:
 
 def _derivatives_in_bounds(
     may_be_convex: bool, at: Parameters, bounds: Any, status: jax.Array, is_zero: jax.Array
-) -> list[_Derivatives]:
+) -> list[_SolutionDerivatives]:
     """Return the derivatives of the solution `at` in the lower bound, and in the upper."""
     # The conditions do not hold for a fit that did not converge. An unbounded normal takes its
     # place, and gives derivatives of zero.
@@ -47,20 +47,22 @@ def _derivatives_in_bounds(
     alpha, psi, lower, upper = select(is_converged(status), (*at, *bounds), unbounded_normal)
     point = evaluate(Problem.between(lower, upper), alpha, psi, may_be_convex, rule_for_steps)
 
-    def derivatives_in(bound: jax.Array, outward: int) -> _Derivatives:
+    def derivatives_in(bound: jax.Array, outward: int) -> _SolutionDerivatives:
         z = jnp.where(jnp.isinf(bound), 0, bound)
         density = jnp.exp(-fall(alpha, psi, z) - point.model.log_normaliser)
         # Moving a bound outwards adds mass at z, which pulls the model's moments towards z's.
         mass = jnp.where(jnp.isinf(bound), 0, outward * density)
         residual = Residual(mass * (point.model.first - z), mass * (point.model.second - z**2))
-        return _Derivatives(*newton_update(point, residual, _is_pinned(status, is_zero)), -mass)
+        return _SolutionDerivatives(
+            *newton_update(point, residual, _is_pinned(status, is_zero)), -mass
+        )
 
     return [derivatives_in(lower, -1), derivatives_in(upper, 1)]
 
 
 def _derivatives_in_lattice(
     may_be_convex: bool, at: Parameters, problem: Problem, status: jax.Array, is_zero: jax.Array
-) -> list[_Derivatives]:
+) -> list[_SolutionDerivatives]:
     """Return the derivatives of the solution `at` in the sample's mean, and in the log of its std.
 
     The mean is measured in z. For counts these two place the integers, so the bounds add nothing.
@@ -74,8 +76,8 @@ def _derivatives_in_lattice(
     for_std = newton_update(point, Residual(zero, zero + 2), is_pinned)
     # z itself moves with the mean and the std. The added terms express the solution in the new z.
     derivatives = [
-        _Derivatives(for_mean.alpha + 2 * psi, for_mean.psi, -alpha),
-        _Derivatives(for_std.alpha + alpha, for_std.psi + 2 * psi, 1 - 2 * psi),
+        _SolutionDerivatives(for_mean.alpha + 2 * psi, for_mean.psi, -alpha),
+        _SolutionDerivatives(for_std.alpha + alpha, for_std.psi + 2 * psi, 1 - 2 * psi),
     ]
     return jax.tree.map(lambda value: jnp.where(is_converged(status), value, 0), derivatives)
 

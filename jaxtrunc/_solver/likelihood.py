@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base.pytree import broadcast
-from jaxtrunc._numerics.lattice import sums
+from jaxtrunc._numerics.lattice_sums import sums
 from jaxtrunc._numerics.quadrature import (
     Moments,
     QuadratureRule,
@@ -50,7 +50,7 @@ class Information(NamedTuple):
     slope: jax.Array  # s = Cov(z, z**2) / Var z
     partial_variance: jax.Array  # V = Var(z**2 - s*z), the information on psi if alpha is unknown
 
-    def along(self, alpha_step: jax.Array, psi_step: jax.Array) -> jax.Array:
+    def curvature_along(self, alpha_step: jax.Array, psi_step: jax.Array) -> jax.Array:
         """Return minus the second derivative of the log-likelihood along a step."""
         # This is the variance of alpha_step * z + psi_step * z**2, in two uncorrelated parts.
         coefficient_of_z = alpha_step + self.slope * psi_step
@@ -144,8 +144,8 @@ def gain(old: Point, new: Point) -> jax.Array:
 
 
 def _curvature(point: Point, step: Parameters) -> jax.Array:
-    """Return `Information.along` the step, without its division if the moments suffice."""
+    """Return the curvature along the step, without a division if the moments suffice."""
     if point.partial_variance is not None:
-        return point.information.along(*step)
+        return point.information.curvature_along(*step)
     in_alpha, mixed, in_psi = point.model.covariance
     return in_alpha * step.alpha**2 + 2 * mixed * step.alpha * step.psi + in_psi * step.psi**2

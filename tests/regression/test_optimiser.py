@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxtrunc as jt
-from jaxtrunc._regression.climb import Climb, Start
+from jaxtrunc._regression.climb import Climb, ClimbStart
 from jaxtrunc._regression.convergence import Verdict
 from jaxtrunc._regression.newton import newton_phase
 from jaxtrunc._regression.objective import Objective, WhitenedRows
@@ -36,7 +36,7 @@ def objective(z, lower=-INF, censored=None, has_scale=False, design=DESIGN):
 
 @jax.jit
 def verdict_of(objective, point, options):
-    start = Start.at(point)
+    start = ClimbStart.at(point)
     return newton_phase(Climb(objective, start, options), point, start.num_steps).verdict
 
 
@@ -76,6 +76,6 @@ def test_a_climb_that_halves_psi_for_ever_is_given_up():
 def test_a_restricted_maximum_is_the_pooled_normal():
     """With the halves' difference held at zero, there is one mean and one variance."""
     z = NORMAL + IS_LATE
-    start = Start.at(np.array([0, 0, 0.5]), Restriction(np.diag([1.0, 0, 1]), np.zeros(3)))
+    start = ClimbStart.at(np.array([0, 0, 0.5]), Restriction(np.diag([1.0, 0, 1]), np.zeros(3)))
     found = maximise(objective(z), start, Options(None, 100).as_arrays(np.dtype(float)))
     assert found.parameters.tolist() == approx([-z.mean() / z.var(), 0, 0.5 / z.var()], rel=1e-12)

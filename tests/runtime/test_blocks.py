@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 
 import jaxtrunc as jt
-from jaxtrunc._runtime.workers import share
+from jaxtrunc._runtime.workers import share_among_threads
 from support.reference import INF, draw, moment_residuals
 
 # Three blocks for the summaries and two for the solver, the last of each part full.
@@ -192,4 +192,4 @@ def test_an_error_in_any_thread_reaches_the_caller(failing):
                 raise MemoryError
 
     with pytest.raises(MemoryError):
-        share(work, list(range(100)))
+        share_among_threads(work, list(range(100)))

@@ -9,7 +9,7 @@ from scipy import stats
 import jaxtrunc as jt
 from jaxtrunc._runtime import workers
 from jaxtrunc._simulation.order_statistics import sorted_draws
-from jaxtrunc._simulation.replicates import Chunk
+from jaxtrunc._simulation.replicates import ReplicateChunk
 from jaxtrunc._simulation.samples import Sampler, random_indices
 from support.reference import INF, approx, draw
 
@@ -28,7 +28,7 @@ def test_an_index_is_the_upper_half_of_a_product(n):
 def test_sorted_draws_are_order_statistics(dtype):
     x = np.tile([0.1, 0.9, -0.2, 0.4, 1.3, 0.0, -0.6, 0.5, 0.3], (2, 1)).astype(dtype)
     fit = jt.fit_normal(x, -1, 2, where=np.arange(9) < np.array([[9], [4]]))
-    chunk = Chunk(KEY, np.int32(0), np.int32(4000), 4000)
+    chunk = ReplicateChunk(KEY, np.int32(0), np.int32(4000), 4000)
     z = np.asarray(jax.jit(sorted_draws, static_argnums=3)(fit, Sampler.of(fit), chunk, 10), float)
     for group, n in enumerate((9, 4)):
         own = jax.tree.map(float, fit[group])

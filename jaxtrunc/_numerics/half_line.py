@@ -61,14 +61,14 @@ def tail_integrals(
     return [factor * value * unit ** (k + 1) for k, value in enumerate(relative[: order + 1])]
 
 
-def _tail_powers_jvp(order: int, primals: Any, tangents: Any) -> Any:
+def _half_line_integrals_jvp(order: int, primals: Any, tangents: Any) -> Any:
     (slope, psi), (slope_change, psi_change) = primals, tangents
-    integrals = tail_powers(slope, psi, order + 2)
+    integrals = half_line_integrals(slope, psi, order + 2)
     return integrals[: order + 1], change_with_parameters(integrals, slope_change, psi_change)
 
 
-@with_derivative(_tail_powers_jvp, static=(2,))
-def tail_powers(slope: jax.Array, psi: jax.Array, order: int) -> list[jax.Array]:
+@with_derivative(_half_line_integrals_jvp, static=(2,))
+def half_line_integrals(slope: jax.Array, psi: jax.Array, order: int) -> list[jax.Array]:
     """Return I_0 to I_order. Unlike `tail_integrals`, this is differentiable at psi = 0."""
     return tail_integrals(slope, psi, jnp.sqrt(psi), jnp.ones_like(psi), order)
 

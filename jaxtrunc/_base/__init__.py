@@ -2,6 +2,7 @@
 
     status     the `Status` of a fit, its messages, and the package's error and warning
     family     the normal and the lognormal family, and the maps between x and y
+    options    checks of the arguments that are plain Python values
     pytree     decorators that make frozen dataclasses into pytrees, and helpers for trees
     stacking   keeps a distribution's arrays broadcasting correctly after vmap has stacked them
     storable   the base class of results that users may pickle

@@ -1,7 +1,6 @@
 """The two families. A lognormal in x is a normal in y = log x."""
 
-import numbers
-from typing import Any, Literal, get_args
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +9,6 @@ Family = Literal["normal", "lognormal"]
 
 # An x within this factor of a reference is near it.
 _NEAR_FACTOR = 16
-
-
-def check_option(name: str, value: Any, options: Any) -> None:
-    """Raise unless `value` is one of the strings of the Literal type `options`."""
-    if not isinstance(value, str) or value not in get_args(options):
-        allowed = ", ".join(map(repr, get_args(options)))
-        raise ValueError(f"{name} must be one of {allowed}; got {value!r}.")
-
-
-def check_count(name: str, count: Any) -> None:
-    """Raise unless `count` is a positive integer. `name` is the argument's, for the error."""
-    if not isinstance(count, numbers.Integral) or int(count) < 1:
-        raise ValueError(f"{name} must be a positive Python integer; got {count!r}.")
 
 
 def no_lower_bound(family: Family) -> float:

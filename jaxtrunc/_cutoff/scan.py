@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtrunc._base.family import Family, check_option
+from jaxtrunc._base.family import Family
+from jaxtrunc._base.options import check_option
 from jaxtrunc._base.pytree import common_shape, is_traced
 from jaxtrunc._base.status import FitError, Status, is_converged, warn
 from jaxtrunc._base.storable import Storable

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.family import Family, check_option
+from jaxtrunc._base.family import Family
+from jaxtrunc._base.options import check_option
 from jaxtrunc._base.pytree import broadcast, record, static
 from jaxtrunc._base.storable import Storable
 from jaxtrunc._data.arrays import as_numbers, cast, check_broadcast, float_dtype

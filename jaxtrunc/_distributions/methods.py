@@ -11,9 +11,9 @@ from jaxtrunc._base.pytree import select
 from jaxtrunc._data.summary import Summary, has_faults, sufficient_statistics
 from jaxtrunc._distributions.decorators import POINTS_PER_BLOCK, pointwise_method
 from jaxtrunc._distributions.prepared import Distribution, Prepared, common_dtype
-from jaxtrunc._distributions.quantile import open_uniform
 from jaxtrunc._numerics.mass import Form
 from jaxtrunc._numerics.parabola import fall
+from jaxtrunc._numerics.uniform import open_uniform
 from jaxtrunc._runtime.blocks import blockwise
 
 

@@ -226,11 +226,3 @@ def quantile(core: Core, below: jax.Array, above: jax.Array, purpose: Purpose) -
     else:
         return with_far_tails()
     return cond(any_lane(~normal.is_ordinary), unless_all_ordinary, lambda: from_normal)
-
-
-def open_uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
-    """Return uniform numbers that are never 0 or 1.
-
-    JAX's are multiples of eps from 0, so the midpoints between those avoid both ends.
-    """
-    return jax.random.uniform(key, shape, dtype) + jnp.finfo(dtype).eps / 2

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.family import check_option
+from jaxtrunc._base.options import check_option
 from jaxtrunc._fit.estimate import Request
 from jaxtrunc._fit.result import Fit, check_fit, standardised
 from jaxtrunc._intervals.delta_method import wald_of_function

@@ -10,7 +10,8 @@ There are three ways to the kernel's moments, each with the modules that serve i
     mass                 in closed form and with derivative rules, for an integral in each row
       closed_form        the formulas, and the choice between them
       half_line          the integrals over a half-line, from which those formulas are built
-    lattice              as sums over the integers, for counts
+    lattice_sums         as sums over the integers, for counts
+      lattice            those integers, and their place in z
       euler_maclaurin    the points and weights at each end of a sum
 
 The other modules know nothing of the kernel:
@@ -19,4 +20,5 @@ The other modules know nothing of the kernel:
     golden_section       a search for a maximum that needs no derivative
     elementary           a logarithm and polynomials that a CPU vectorises
     reduction            several sums and extremes in one pass
+    uniform              uniform random numbers that are never 0 or 1
 """

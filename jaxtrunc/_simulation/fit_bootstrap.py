@@ -12,9 +12,9 @@ from jaxtrunc._data.arrays import Array
 from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.summarize import summarize_sample
 from jaxtrunc._data.summary import Summary
-from jaxtrunc._distributions.quantile import open_uniform
 from jaxtrunc._fit.estimate import refit
 from jaxtrunc._fit.result import Fit, standardised
+from jaxtrunc._numerics.uniform import open_uniform
 from jaxtrunc._runtime.compiling import Effort, compiled
 from jaxtrunc._runtime.derivatives import no_gradient
 from jaxtrunc._runtime.placement import is_on_host

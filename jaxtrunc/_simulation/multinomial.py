@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
 from jaxtrunc._base.pytree import select
-from jaxtrunc._distributions.quantile import open_uniform
+from jaxtrunc._numerics.uniform import open_uniform
 from jaxtrunc._runtime.control_flow import fori_loop, while_loop
 
 # Below this mean a binomial's probabilities are added up one by one.

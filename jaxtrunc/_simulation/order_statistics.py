@@ -20,10 +20,11 @@ from jaxtrunc._data.summary import Summary
 from jaxtrunc._data.terms import Powers
 from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.counts import Counts
-from jaxtrunc._distributions.quantile import open_uniform, quantile
+from jaxtrunc._distributions.quantile import quantile
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._fit.standardised import Standardised
 from jaxtrunc._numerics.elementary import log
+from jaxtrunc._numerics.uniform import open_uniform
 from jaxtrunc._runtime.blocks import blockwise
 from jaxtrunc._runtime.compiling import compiled
 from jaxtrunc._runtime.control_flow import while_loop

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 
-from jaxtrunc._base.family import check_count, check_option
+from jaxtrunc._base.options import check_count, check_option
 from jaxtrunc._base.pytree import is_traced
 from jaxtrunc._base.status import Status, warn
 from jaxtrunc._cutoff.scan import LowerScan

@@ -139,6 +139,11 @@ class Summary(Storable):
         return _from_moments(*(private_copy(cast(x, dtype)) for x in arrays.values()), family)
 
 
+def less_mean(y: jax.Array, summary: Summary) -> jax.Array:
+    """Return y less the mean, whose two parts are subtracted in turn to keep the digits of both."""
+    return (y - summary._origin) - summary._offset
+
+
 def has_faults(summary: Summary) -> jax.Array:
     """Return whether each group had a bad value or weight, or the sample had a bad id."""
     return summary.num_bad_values + summary.num_bad_weights + summary.num_bad_ids > 0

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.family import bounds_are_valid, to_y
 from jaxtrunc._base.status import Status, first_status, is_converged
-from jaxtrunc._data.summary import Summary
+from jaxtrunc._data.summary import Summary, less_mean
 from jaxtrunc._solver.problem import Constraint, largest_mean_deviation, standardise, unit_of_z
 from jaxtrunc._solver.termination import default_tolerance
 
@@ -97,7 +97,7 @@ def _has_least_variance(summary: Summary) -> jax.Array:
     """
 
     def from_mean(count: jax.Array) -> jax.Array:
-        return (jnp.log(count) - summary._origin) - summary._offset
+        return less_mean(jnp.log(count), summary)
 
     # A dominant value is within a rounding of the mean, so only `from_mean` knows on which side.
     nearest = jnp.round(jnp.exp(summary.mean))

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxtrunc._base.family import to_y
 from jaxtrunc._base.pytree import bundle, select, static
-from jaxtrunc._data.summary import Summary
+from jaxtrunc._data.summary import Summary, less_mean
 from jaxtrunc._numerics.lattice import Lattice
 from jaxtrunc._numerics.parabola import rescale
 from jaxtrunc._solver.exponential import ONE_SIDED_RATE
@@ -94,7 +94,7 @@ def in_std_units(distance: jax.Array, inverse_std: jax.Array, widths: Any = 1.0)
 
 def _from_mean(summary: Summary, bound: jax.Array) -> jax.Array:
     """Return the bound's y less the sample's mean."""
-    return (to_y(bound, summary.family) - summary._origin) - summary._offset
+    return less_mean(to_y(bound, summary.family), summary)
 
 
 # Under jit this and `standardise` are traced once, though nearly every program calls both.

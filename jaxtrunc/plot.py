@@ -93,10 +93,10 @@ def survival(
     tail, shown = tail[first], _thin(x.size)
     ax.plot(x[shown], tail[shown], ".", color=_DATA_COLOUR, label="data")
     grid = _grid(fit, x)
-    curved: PsiMode = "free" if Request.of(fit).mode == "free" else "nonnegative"
+    curved: PsiMode = "free" if Request.of(fit).psi_mode == "free" else "nonnegative"
     styles: dict[PsiMode, str] = {curved: "-", "zero": "--"}
-    for mode, style in styles.items():
-        rival = refit(fit, mode=mode)
+    for psi_mode, style in styles.items():
+        rival = refit(fit, psi_mode=psi_mode)
         if rival.converged:  # with no bound there is no power law
             ax.plot(grid, rival.dist.sf(grid - fit.discrete), style, label=_name(rival))
     if level is not None:
@@ -151,7 +151,7 @@ def likelihood(
     `levels` are the coverages of the joint regions, by the chi-square(2) approximation.
     """
     _check_single(fit)
-    if Request.of(fit).mode == "zero":
+    if Request.of(fit).psi_mode == "zero":
         raise ValueError("A fit with psi='zero' has one parameter. Refit without it.")
     if not all(0 < level < 1 for level in levels):
         raise ValueError(f"levels must be between 0 and 1; got {levels}.")
@@ -171,16 +171,16 @@ def likelihood(
     grid = evaluate(problem, jnp.asarray(alpha, fit.n.dtype), jnp.asarray(psi, fit.n.dtype))
     depth = np.nan_to_num(-fit.n * gain(best, grid), nan=1e9, posinf=1e9)
 
-    slope = "beta" if fit.family == "lognormal" else "alpha"
+    first_name = "beta" if fit.family == "lognormal" else "alpha"
     mean, std = float(in_z.units.mean), float(in_z.units.std)
-    alpha, psi = (alpha - 2 * psi * mean / std) / std + (slope == "beta"), psi / std**2
-    ax = _axes(ax, slope, "psi")
+    alpha, psi = (alpha - 2 * psi * mean / std) / std + (first_name == "beta"), psi / std**2
+    ax = _axes(ax, first_name, "psi")
     contours = ax.contour(alpha, psi, depth, depths.tolist(), colors="C0", linewidths=1)
     ax.clabel(
         contours,
         fmt={d: f"{100 * level:g}%" for d, level in zip(depths, sorted(levels), strict=True)},
     )
-    ax.plot(getattr(fit, slope), fit.psi, "k+", markersize=10, clip_on=False, label="maximum")
+    ax.plot(getattr(fit, first_name), fit.psi, "k+", markersize=10, clip_on=False, label="maximum")
     inside = depth <= 1.3 * depths[-1]
     ax.set(
         xlim=(alpha[inside].min(), alpha[inside].max()), ylim=(psi[inside].min(), psi[inside].max())
@@ -317,6 +317,6 @@ def _thin(size: int) -> np.ndarray:
 
 def _name(fit: Fit) -> str:
     limit = "power law" if fit.family == "lognormal" else "exponential"
-    if Request.of(fit).mode == "zero":
+    if Request.of(fit).psi_mode == "zero":
         return limit
     return f"{fit.family}, psi = 0" if fit.psi == 0 else fit.family

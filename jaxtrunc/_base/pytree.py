@@ -92,7 +92,7 @@ def broadcasting_record(cls: type[T]) -> type[T]:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def bundle(cls: type[T]) -> type[T]:
-    """Make a frozen dataclass that is a pytree, for values that never leave the package."""
+    """Make a frozen dataclass that is a pytree, for values that never reach a user."""
     cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
     return jax.tree_util.register_dataclass(cls, field_names(cls), field_names(cls, "static"))
 

@@ -64,7 +64,7 @@ def candidate_rows(
     rows = np.flatnonzero(is_within & ~table.is_last)
     if not request.is_discrete:
         return rows
-    num_parameters = 1 if request.mode == "zero" else 2
+    num_parameters = 1 if request.psi_mode == "zero" else 2
     degrees_of_freedom = float(request.upper) - values[rows].astype(float) - num_parameters
     # The rule only keeps a short tail from beating a longer one, so each sample's lowest candidate
     # stays however short it is.

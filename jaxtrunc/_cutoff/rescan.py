@@ -73,7 +73,7 @@ def _fit_candidates(
     fit: Fit, table: FrequencyTable, rows: np.ndarray, upper: float
 ) -> tuple[np.ndarray, FittedTails]:
     """Return whether the tail at each row has a fit, and those fits. `upper` is in y."""
-    if Request.of(fit).mode == "zero" and upper == np.inf and not fit.discrete:
+    if Request.of(fit).psi_mode == "zero" and upper == np.inf and not fit.discrete:
         # With no upper bound, an exponential's rate is one over the mean excess over the cut-off.
         excess = table.y[table.end[rows] - 1] - table.y[rows] + table.mean[rows]
         return excess > 0, ExponentialTails(1 / np.where(excess > 0, excess, 1), upper)

@@ -117,12 +117,14 @@ def scan_lower(
     limits = Limits.read(min_tail, between, sample.values.dtype)
     if is_traced(upper) or np.ndim(upper):
         raise (TypeError(_TRACED) if is_traced(upper) else ValueError(_BATCH))
-    # A fit of the whole sample reports bad input. Its mode is one that sound data cannot fail: for
+    # A fit of the whole sample reports bad input. Sound data cannot fail with this psi=: for
     # continuous data psi='zero' would need a bound, and counts may have no maximum in psi.
-    mode, is_discrete = "zero" if discrete else "nonnegative", discrete is not None and discrete
-    request = read_request(sample.values, family, None, upper, mode, Newton(), discrete=is_discrete)
+    psi_mode, is_discrete = "zero" if discrete else "nonnegative", discrete is not None and discrete
+    request = read_request(
+        sample.values, family, None, upper, psi_mode, Newton(), discrete=is_discrete
+    )
     whole = fit_sample(sample, family, request, remedies=_REMEDIES)
-    request = Request.of(whole)._replace(mode=psi, upper=np.asarray(whole.upper))
+    request = Request.of(whole)._replace(psi_mode=psi, upper=np.asarray(whole.upper))
 
     table, as_given = tabulate(sample, family)
     rows = candidate_rows(table, as_given, limits, request)

@@ -123,7 +123,7 @@ class Dense(NamedTuple):
         sample = broadcast(with_block_arrays(sample))
         zero = jnp.zeros_like(centring.origin)
 
-        # GroupTotals that are known beforehand would only slow the pass.
+        # Totals that are known beforehand would only slow the pass.
         known = {} if sample.weights is not None else {"num_bad_weights": zero}
         if sample.weights is None and sample.where is None:
             known["n"] = zero + sample.values.shape[-1]

@@ -130,8 +130,8 @@ class Parameterised(Storable):
         # JAX can rebuild a pytree around leaves of any type, from which nothing can be computed.
         if not all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self)):
             return f"{type(self).__name__}(...)"
-        slope = "alpha" if self._family == "normal" else "beta"
-        names = ("mu", "sigma") if isinstance(self._parameters, Standard) else (slope, "psi")
+        first_name = "alpha" if self._family == "normal" else "beta"
+        names = ("mu", "sigma") if isinstance(self._parameters, Standard) else (first_name, "psi")
         shown = ", ".join(f"{name}={getattr(self, name)}" for name in (*names, "lower", "upper"))
         return f"{type(self).__name__}({shown})"
 

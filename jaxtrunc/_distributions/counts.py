@@ -99,21 +99,21 @@ class Counts(NamedTuple):
         largest = jnp.minimum(self.lattice.upper, jnp.finfo(start.dtype).max)
         outward = jnp.where(is_left, -1, 1).astype(start.dtype)
 
-        def goes_on(state: _Search) -> jax.Array:
+        def goes_on(state: _SearchState) -> jax.Array:
             return state.bracket.is_active.any() & (state.num_steps < _MOST_STEPS)
 
-        def step(state: _Search) -> _Search:
+        def step(state: _SearchState) -> _SearchState:
             old = state.bracket
             log_beyond, log_pmf = self.log_beyond(old.k, is_left), self.log_pmf(old.k)
             new = _narrowed(state, log_beyond, log_pmf, log_tail, outward)
-            return _Search(select(old.is_active, new, old), state.num_steps + 1)
+            return _SearchState(select(old.is_active, new, old), state.num_steps + 1)
 
         # `log_tail` only holds the place of `log_beyond` until the first step.
-        first = _IntegerSearch(
+        first = _IntegerBracket(
             jnp.clip(start, least, largest), log_tail, least, largest, ~jnp.isnan(log_tail)
         )
-        first = _IntegerSearch._make(jnp.broadcast_arrays(*first))
-        last = while_loop(goes_on, step, _Search(first, jnp.int32(0))).bracket
+        first = _IntegerBracket._make(jnp.broadcast_arrays(*first))
+        last = while_loop(goes_on, step, _SearchState(first, jnp.int32(0))).bracket
         return last.k, last.log_beyond
 
     def log_moment(self, order: float) -> jax.Array:
@@ -174,7 +174,7 @@ def _log_sum(core: Core, lattice: Lattice) -> jax.Array:
     return exponent + log(total)
 
 
-class _IntegerSearch(NamedTuple):
+class _IntegerBracket(NamedTuple):
     """What the search knows of each quantile. The arrays have one shape.
 
     Attributes:
@@ -192,20 +192,20 @@ class _IntegerSearch(NamedTuple):
     is_active: jax.Array
 
 
-class _Search(NamedTuple):
+class _SearchState(NamedTuple):
     """The state of the search's loop. The number of steps is a scalar."""
 
-    bracket: _IntegerSearch
+    bracket: _IntegerBracket
     num_steps: jax.Array
 
 
 def _narrowed(
-    state: _Search,
+    state: _SearchState,
     log_beyond: jax.Array,
     log_pmf: jax.Array,
     log_tail: jax.Array,
     outward: jax.Array,
-) -> _IntegerSearch:
+) -> _IntegerBracket:
     """Return the bracket after trying its k.
 
     Args:
@@ -233,4 +233,4 @@ def _narrowed(
 
     is_within_rounding = jnp.abs(error) < jnp.finfo(outward.dtype).eps * -log_tail
     is_active = (must_go_out | must_go_in) & (low <= high) & (next_k != k) & ~is_within_rounding
-    return _IntegerSearch(jnp.where(is_active, next_k, k), log_beyond, low, high, is_active)
+    return _IntegerBracket(jnp.where(is_active, next_k, k), log_beyond, low, high, is_active)

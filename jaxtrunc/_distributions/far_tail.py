@@ -2,10 +2,10 @@
 
 That is a normal truncated far out in its tail, or psi = 0. The core must be recentred, which puts
 its origin on the bound. With t the distance in z from the bound, the kernel is
-exp(-slope*t - psi*t**2) for slope = |alpha|. Write T_k(slope) for the integral of t**k times that
+exp(-slope*t - psi*t**2) for slope = |alpha|. Write I_k(slope) for the integral of t**k times that
 over t > 0, which `half_line_integrals` gives. The probability beyond t is then
 
-    S(t) = exp(-slope*t - psi*t**2) * T_0(slope + 2*psi*t) / T_0(slope).
+    S(t) = exp(-slope*t - psi*t**2) * I_0(slope + 2*psi*t) / I_0(slope).
 
 These draws need no loop and no branch, so one such row among ordinary ones slows no other.
 """
@@ -32,7 +32,7 @@ def quantile(core: Core, below: jax.Array, above: jax.Array) -> jax.Array:
     t = distance_to_fall(hazard_at_bound, psi, target)
     num_steps = 2 if t.dtype == np.float64 else 1
     for _ in range(num_steps):
-        # The derivative of -log S(t) is the hazard, 1 / T_0(slope + 2*psi*t).
+        # The derivative of -log S(t) is the hazard, 1 / I_0(slope + 2*psi*t).
         (inverse_hazard,) = half_line_integrals(slope_at(slope, psi, t), psi, 0)
         error = fall(slope, psi, t) - log(inverse_hazard * hazard_at_bound) - target
         t -= error * inverse_hazard
@@ -49,8 +49,8 @@ def derivatives(core: Core, y: jax.Array) -> Derivatives:
     total_beyond, first_beyond, second_beyond = half_line_integrals(
         slope_at(slope, core.psi, t), core.psi, 2
     )
-    # With each T_k at slope + 2*psi*t, and the means over the whole distribution:
-    # dt/dslope = T_0 * (E[t] - t) - T_1, and dt/dpsi = T_0 * (E[t**2] - t**2) - 2*t*T_1 - T_2.
+    # With each I_k at slope + 2*psi*t, and the means over the whole distribution:
+    # dt/dslope = I_0 * (E[t] - t) - I_1, and dt/dpsi = I_0 * (E[t**2] - t**2) - 2*t*I_1 - I_2.
     in_slope = total_beyond * (first / total - t) - first_beyond
     in_psi = total_beyond * (second / total - t * t) - 2 * t * first_beyond - second_beyond
     # Both z = sign * t and alpha = sign * slope, so the sign cancels in the first derivative.

@@ -53,7 +53,8 @@ class Prepared:
         is_valid: Whether the parameters and bounds make a distribution.
         lower: The lower bound in x. For counts it is the first integer of the support.
         upper: The upper bound in x. For counts it is the last integer of the support.
-        core: The distribution of y, with its origin at the mode.
+        core: The distribution of y, with its origin at the mode. Its unit may still be sigma, so
+            work that needs z of order one across the mass calls `recentred`.
     """
 
     def __init__(self, form: Form, dist: Distribution, *arguments: jax.Array) -> None:

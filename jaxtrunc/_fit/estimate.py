@@ -40,7 +40,7 @@ class Request(NamedTuple):
     Attributes:
         lower: The lower bound in x, which broadcasts against the batch.
         upper: The upper bound in x.
-        mode: The user's `psi=`, which says what values psi may take.
+        psi_mode: The user's `psi=`, which says what values psi may take.
         solver: The update rule, and when to stop.
         init: The user's starting (alpha, psi), or (beta, psi) for a lognormal, if there is one.
         rounding: How coarsely the data and the bounds had been rounded.
@@ -49,7 +49,7 @@ class Request(NamedTuple):
 
     lower: Array
     upper: Array
-    mode: PsiMode
+    psi_mode: PsiMode
     solver: Solver
     init: tuple[Array, Array] | None = None
     rounding: Rounding = Rounding()
@@ -71,13 +71,13 @@ def estimate_summary(summary: Summary, request: Request, has_fractions: Array | 
 
     For counts, `has_fractions` flags the groups in which a value was not whole, if that is known.
     """
-    lower, upper, mode, solver, init, rounding, is_discrete = request
+    lower, upper, psi_mode, solver, init, rounding, is_discrete = request
     flags = np.asarray(False) if has_fractions is None else has_fractions
     fields = _estimate(
         summary,
         lower,
         upper,
-        Constraint.of(mode),
+        Constraint.of(psi_mode),
         init,
         flags if is_discrete else None,
         solver,
@@ -86,7 +86,7 @@ def estimate_summary(summary: Summary, request: Request, has_fractions: Array | 
     # The summary is not among the compiled call's results, since each of those costs microseconds.
     if fields["status"].shape != summary.n.shape:
         summary = _broadcast_like(summary, fields["status"])
-    return Fit(**fields, summary=summary, _mode=mode, _solver=solver, discrete=is_discrete)
+    return Fit(**fields, summary=summary, _mode=psi_mode, _solver=solver, discrete=is_discrete)
 
 
 def estimate_sample(
@@ -95,7 +95,7 @@ def estimate_sample(
     """Summarise a sample and fit it. A failure only sets the status."""
     is_plain = not (request.lower.ndim or request.upper.ndim or request.init or request.is_discrete)
     if is_plain and num_groups is None and (short := padded_if_short(sample)):
-        options = request.mode, request.solver, request.rounding
+        options = request.psi_mode, request.solver, request.rounding
         fit = _summarize_and_estimate(short, request.lower, request.upper, family, *options)
         warn_if_spread_is_lost(sample, fit.summary)
         return fit
@@ -105,18 +105,18 @@ def estimate_sample(
     return estimate_summary(summary, request, fractions)
 
 
-@compiled("family", "mode", "solver", "rounding")
+@compiled("family", "psi_mode", "solver", "rounding")
 def _summarize_and_estimate(
     sample: Sample,
     lower: jax.Array,
     upper: jax.Array,
     family: Family,
-    mode: PsiMode,
+    psi_mode: PsiMode,
     solver: Solver,
     rounding: Rounding,
 ) -> Fit:
     """Summarise and fit in one program, as for a short sample a call costs more than its work."""
-    request = Request(lower, upper, mode, solver, rounding=rounding)
+    request = Request(lower, upper, psi_mode, solver, rounding=rounding)
     return estimate_summary(summarize_sample(sample, family), request)
 
 

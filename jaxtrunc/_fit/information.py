@@ -97,7 +97,7 @@ def unit_errors(fit: Standardised) -> list[tuple[jax.Array, jax.Array]]:
     information = fit.at_estimates().information
     zero = jnp.zeros_like(fit.n)
     with_psi_known = jax.lax.rsqrt(fit.n * information.variance), zero
-    if fit.mode == "zero":
+    if fit.psi_mode == "zero":
         return [with_psi_known, (zero, zero)]
     psi_error = jax.lax.rsqrt(fit.n * information.partial_variance)
     return [with_psi_known, (-information.slope * psi_error, psi_error)]

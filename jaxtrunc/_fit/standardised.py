@@ -112,7 +112,7 @@ class Standardised:
         units: The map from z to y.
         n: The total weight, or 1 for a placeholder.
         is_usable: Whether the group holds its own fit.
-        mode: What values psi may take.
+        psi_mode: What values psi may take.
     """
 
     problem: Problem
@@ -121,16 +121,16 @@ class Standardised:
     units: Units
     n: jax.Array
     is_usable: jax.Array
-    mode: PsiMode = static()
+    psi_mode: PsiMode = static()
 
     @property
     def may_be_convex(self) -> jax.Array:
         """Whether psi may be negative in each group."""
-        return Constraint.of(self.mode).allows_convex(self.problem)
+        return Constraint.of(self.psi_mode).allows_convex(self.problem)
 
     def at(self, alpha: jax.Array, psi: jax.Array) -> Point:
         """Return the model's moments and the mean log-likelihood at these parameters in z."""
-        return evaluate(self.problem, alpha, psi, may_be_convex=self.mode == "free")
+        return evaluate(self.problem, alpha, psi, may_be_convex=self.psi_mode == "free")
 
     def at_estimates(self) -> Point:
         """Return the model's moments and the mean log-likelihood at the estimates."""
@@ -169,7 +169,7 @@ class Standardised:
     def distribution(self) -> Core:
         """Return the fitted distribution of z, as a continuous one."""
         lower, upper, zero = self.problem.lower, self.problem.upper, jnp.zeros_like(self.psi)
-        form = "any" if self.mode == "free" else "concave"
+        form = "any" if self.psi_mode == "free" else "concave"
         return Core(zero, zero + 1, self.alpha, self.psi, lower, upper, upper - lower, form)
 
     def counts(self) -> Counts:

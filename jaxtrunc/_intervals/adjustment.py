@@ -52,7 +52,7 @@ def fit_correction(
         middle.information.curvature_along(*step),
     )
     information = best.information
-    if fit.mode == "zero":
+    if fit.psi_mode == "zero":
         u = jnp.sqrt(at_best)
     else:
         # u = distance * sqrt(det j / j_line). The length of `gradient` cancels between the two.

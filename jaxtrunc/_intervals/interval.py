@@ -102,7 +102,7 @@ def confidence_interval(
     if isinstance(fit, ModelFit):
         return ConfidenceInterval(*model_ends(fit, parameter, deviate, method))
     check_option("parameter", parameter, ParameterName)
-    if Request.of(fit).mode == "zero" and parameter not in ("alpha", "beta"):
+    if Request.of(fit).psi_mode == "zero" and parameter not in ("alpha", "beta"):
         raise ValueError(f"A fit with psi='zero' does not estimate {parameter}. Refit without it.")
     if method == "wald":
         return _wald(fit, deviate, parameter)

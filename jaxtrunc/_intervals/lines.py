@@ -44,7 +44,7 @@ def natural_gradient(fit: Standardised, best: Point, gradient: Parameters) -> Pa
     product with the gradient is n times the variance of that estimate.
     """
     information = best.information
-    if fit.mode == "zero":
+    if fit.psi_mode == "zero":
         return Parameters(gradient.alpha / information.variance, jnp.zeros_like(best.psi))
     in_psi = (gradient.psi - information.slope * gradient.alpha) / information.partial_variance
     return Parameters(gradient.alpha / information.variance - information.slope * in_psi, in_psi)

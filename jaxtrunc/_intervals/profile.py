@@ -62,11 +62,11 @@ def find_position(
 ) -> jax.Array:
     """Return the position on the parameter's axis at which r, or r*, is the target."""
     # On the boundary the maximum is not a stationary point, so r is left as it is.
-    is_stationary = (fit.psi != 0) | fit.may_be_convex | (fit.mode == "zero")
+    is_stationary = (fit.psi != 0) | fit.may_be_convex | (fit.psi_mode == "zero")
 
     def root_at(position: jax.Array, start: jax.Array) -> tuple[SignedRoot, jax.Array]:
         line = held.line_at(position)
-        t = start if fit.mode == "zero" else highest_on(fit, line, start)
+        t = start if fit.psi_mode == "zero" else highest_on(fit, line, start)
         is_at_least = t == line.least
 
         def maximum_at(position: jax.Array) -> Parameters:
@@ -125,7 +125,7 @@ def hold_alpha(fit: Standardised, best: Point) -> HeldParameter:
     The position is the change of that from the estimate, which is std times that of alpha in y.
     """
     zero = jnp.zeros_like(fit.psi)
-    tilt = zero if fit.mode == "zero" else 2 * fit.units.mean / fit.units.std
+    tilt = zero if fit.psi_mode == "zero" else 2 * fit.units.mean / fit.units.std
     gradient = Parameters(zero + 1, -tilt)
     ascent = natural_gradient(fit, best, gradient)
     variance = dot(gradient, ascent)

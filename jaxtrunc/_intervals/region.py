@@ -49,10 +49,10 @@ class Region(NamedTuple):
     def of(cls, fit: Standardised, deviate: jax.Array) -> "Region":
         best, zero = fit.at_estimates(), jnp.zeros_like(fit.psi)
         twice, best_twice, target = broadcast((fit, best, both_sides(zero) * deviate))
-        held = (hold_alpha if fit.mode == "zero" else hold_psi)(twice, best_twice)
+        held = (hold_alpha if fit.psi_mode == "zero" else hold_psi)(twice, best_twice)
         low, high = find_position(twice, best_twice, held, target)
         middle, half = (low + high) / 2, (high - low) / 2
-        if fit.mode == "zero":
+        if fit.psi_mode == "zero":
             centre = Parameters(fit.alpha + middle, zero)
             across, up = Parameters(half, zero), Parameters(zero, zero)
         else:
@@ -69,7 +69,7 @@ class Region(NamedTuple):
         cosine, sine = jnp.cos(angle), jnp.sin(angle)
         ray = Parameters(cosine * self.across.alpha + sine * self.up.alpha, sine * self.up.psi)
         fit, zero = self.fit, jnp.zeros_like(angle)
-        if fit.mode == "zero":
+        if fit.psi_mode == "zero":
             return moved(self.centre, ray, zero + 1)
         # A ray towards a smaller psi leaves the family after this length, if the edge is no nearer.
         to_floor = jnp.where(ray.psi < 0, (least_psi(fit) - self.centre.psi) / ray.psi, jnp.inf)

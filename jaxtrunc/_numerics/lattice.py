@@ -40,7 +40,7 @@ class Lattice(NamedTuple):
         return jnp.exp(self.origin + (self.offset + z / self.inverse_scale))
 
     def log_term(self, alpha: jax.Array, psi: jax.Array, x: jax.Array) -> jax.Array:
-        """Return the log of the kernel over x, for a finite x.
+        """Return log(kernel / x), for a finite x.
 
         That is the term of order 0 without its factor `inverse_scale`.
         """

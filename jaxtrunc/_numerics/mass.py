@@ -1,8 +1,9 @@
 """The kernel's integrals between two points, in closed form, with their derivative rules.
 
 This serves work with an integral for each row, where the quadrature's nodes would cost too much.
-The derivatives of each integral are those of the next two orders, so they are as accurate as the
-values, far from the vertex and through psi = 0. The formulas themselves are in `closed_form`.
+An integral's derivatives in alpha and psi are minus the integrals of the next two orders. So they
+are as accurate as the values, far from the vertex and through psi = 0. The formulas themselves are
+in `closed_form`.
 
 Everything is elementwise: the arrays of a `Span` broadcast to the shape of each result.
 """

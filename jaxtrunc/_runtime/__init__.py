@@ -18,7 +18,8 @@ then still be reading a caller's NumPy array after the call: pass a `placement.p
 wait for the result. A check that may raise needs no program: write it with operators, on
 `placement.numpy_views`.
 
-Work that several calls should share is cut into `stages`, each a program of its own.
+A third decorator, `stages.in_stages`, is for work that several calls should share. It is cut into
+stages, each a `compiled` program of its own.
 
 Inside a program, use `chunks` or `row_chunks` to keep large scratch arrays in a CPU's cache,
 `control_flow` for loops and branches, and `derivatives` to give a function its derivative by
@@ -28,7 +29,7 @@ The words used here:
 
     program   a function that XLA has compiled for one set of shapes
     effort    how hard XLA optimises a program: "full", "small" or "tiny"
-    host      the CPU's memory. An array is on the host if NumPy can read it without a copy.
+    host      where NumPy's arrays are, and JAX's on a CPU unless traced or committed to it
     block     some rows of a batch, which Python passes to one call of a program
     chunk     a part of an array that a loop inside a program works on at one time
 

@@ -48,9 +48,9 @@ def power_law_test_of_a_fit(
     """Return the test without simulation, and a function that gives the simulation of its null."""
     fit = no_gradient(fit)
     asked = Request.of(fit)
-    mode: PsiMode = "free" if asked.mode == "free" else "nonnegative"
-    is_best = asked.mode == mode and asked.solver == Newton()
-    best = fit if is_best else refit(fit, mode=mode, solver=Newton())
+    psi_mode: PsiMode = "free" if asked.psi_mode == "free" else "nonnegative"
+    is_best = asked.psi_mode == psi_mode and asked.solver == Newton()
+    best = fit if is_best else refit(fit, psi_mode=psi_mode, solver=Newton())
     test, rate, lacks_bound = _asymptotic_test(best, fit.status)
     refuse_if(lacks_bound, "A power law or exponential needs at least one bound.")
     if not is_best and not is_traced(best.status):
@@ -63,8 +63,10 @@ def power_law_test_of_a_fit(
 
     def null() -> Simulation:
         if fit.discrete:
-            return _NullsOfCounts(with_whole_size(refit(best, mode="zero")), test.statistic, mode)
-        return _SharedNulls(with_whole_size(fit), test.statistic, rate, mode)
+            return _NullsOfCounts(
+                with_whole_size(refit(best, psi_mode="zero")), test.statistic, psi_mode
+            )
+        return _SharedNulls(with_whole_size(fit), test.statistic, rate, psi_mode)
 
     return _adjust(best, test) if is_adjusted else test, null
 
@@ -96,7 +98,7 @@ def _asymptotic_test(best: Fit, status: jax.Array) -> _AsymptoticTest:
         one_sided, two_sided = likelihood_ratio_p_values(statistic)
         test = HypothesisTest(statistic, jnp.where(fit.may_be_convex, two_sided, one_sided))
         rate = jnp.abs(alpha) * (upper - lower)
-        if fit.mode != "free":  # only a convex fit feels a bound that no value comes near
+        if fit.psi_mode != "free":  # only a convex fit feels a bound that no value comes near
             rate = jnp.where(rate > ONE_SIDED_RATE, jnp.inf, rate)
         lacks_bound = jnp.isinf(lower) & jnp.isinf(upper)
         exists = fit.is_usable & ~lacks_bound
@@ -133,7 +135,7 @@ class _NullsOfCounts(_NullOfAFit):
 
     fit: Fit  # with psi at zero
     observed: jax.Array
-    mode: PsiMode = static()
+    psi_mode: PsiMode = static()
 
     def cost(self) -> Cost:
         return cost_of_fold(self.fit, _REMEDY)
@@ -142,7 +144,7 @@ class _NullsOfCounts(_NullOfAFit):
         return folded_summaries(self.fit, chunk)
 
     def refit(self, samples: Summary) -> Fit:
-        return refit(self.fit, samples, mode=self.mode)
+        return refit(self.fit, samples, psi_mode=self.psi_mode)
 
 
 @bundle
@@ -155,7 +157,7 @@ class _ContinuousNull(_NullOfAFit):
 
     n: jax.Array
     rate: jax.Array
-    mode: PsiMode = static()
+    psi_mode: PsiMode = static()
 
     @property
     def _width(self) -> jax.Array:
@@ -181,7 +183,7 @@ class _ContinuousNull(_NullOfAFit):
 
     def refit(self, samples: Summary) -> Fit:
         return estimate_summary(
-            samples, Request(jnp.zeros_like(self.rate), self._width, self.mode, Newton())
+            samples, Request(jnp.zeros_like(self.rate), self._width, self.psi_mode, Newton())
         )
 
 
@@ -192,7 +194,7 @@ class _SharedNulls(Simulation):
     fit: Fit
     observed: jax.Array
     rate: jax.Array  # NaN for a group that has no test
-    mode: PsiMode = static()
+    psi_mode: PsiMode = static()
 
     def cost(self) -> Cost:
         largest = largest_of_converged(self.fit.n, self.fit)
@@ -230,7 +232,7 @@ def _count_in_shared_nulls(nulls: _SharedNulls, chunk: ReplicateChunk) -> jax.Ar
 
         def count_next(state: _Counting) -> _Counting:
             first = jnp.argmax(state.is_pending.ravel())
-            null = _ContinuousNull(n.ravel()[first], rate.ravel()[first], nulls.mode)
+            null = _ContinuousNull(n.ravel()[first], rate.ravel()[first], nulls.psi_mode)
             simulated = null.run(chunk)
             is_counted = chunk.is_wanted & ~jnp.isnan(simulated)
             in_order = jnp.sort(jnp.where(is_counted, simulated, jnp.inf))

@@ -41,7 +41,7 @@ def marked(fit: FitType, is_wrong: Any, status: Status) -> FitType:
 def with_whole_size(fit: Fit) -> Fit:
     """Return the fit, refusing any group whose n is not a whole number that can be refitted."""
     n, status = numpy_views((fit.n, fit.status))
-    least = 1 if Request.of(fit).mode == "zero" else 2
+    least = 1 if Request.of(fit).psi_mode == "zero" else 2
     with np.errstate(all="ignore"):
         is_whole = abs(n - n.round()) <= 8 * float(np.finfo(n.dtype).eps) * n
     is_wrong = is_converged(status) & ~(is_whole & (n > least - 0.5))

@@ -76,8 +76,8 @@ class Constraint:
     is_free: bool = static()
 
     @classmethod
-    def of(cls, mode: PsiMode) -> "Constraint":
-        return cls(np.asarray(mode == "zero"), mode == "free")
+    def of(cls, psi_mode: PsiMode) -> "Constraint":
+        return cls(np.asarray(psi_mode == "zero"), psi_mode == "free")
 
     def allows_convex(self, problem: Problem) -> jax.Array:
         """Return where psi may be negative, which needs two finite bounds."""

@@ -172,8 +172,10 @@ def likelihood(
     depth = np.nan_to_num(-fit.n * gain(best, grid), nan=1e9, posinf=1e9)
 
     first_name = "beta" if fit.family == "lognormal" else "alpha"
-    mean, std = float(in_z.units.mean), float(in_z.units.std)
-    alpha, psi = (alpha - 2 * psi * mean / std) / std + (first_name == "beta"), psi / std**2
+    # The grid stays in NumPy's float64, since float32 could merge the lines of a thin ridge.
+    units: Any = jax.tree.map(float, in_z.units)
+    alpha, psi = units.parameters(alpha, psi).natural()
+    alpha = alpha + (first_name == "beta")
     ax = _axes(ax, first_name, "psi")
     contours = ax.contour(alpha, psi, depth, depths.tolist(), colors="C0", linewidths=1)
     ax.clabel(

@@ -30,8 +30,11 @@ def to_y(x: jax.Array, family: Family) -> jax.Array:
 
 def to_x(y: jax.Array, family: Family) -> jax.Array:
     """Return x for each y. A result that overflows has no gradient."""
-    if family == "normal":
-        return y
+    return y if family == "normal" else exp_or_inf(y)
+
+
+def exp_or_inf(y: jax.Array) -> jax.Array:
+    """Return exp(y). A result that overflows is inf, with no gradient in place of a NaN one."""
     plain = jnp.exp(jax.lax.stop_gradient(y))
     regular = jnp.isfinite(plain)
     return jnp.where(regular, jnp.exp(jnp.where(regular, y, 0)), plain)

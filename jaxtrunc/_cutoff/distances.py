@@ -10,9 +10,7 @@ import numpy as np
 from jaxtrunc._cutoff.frequency_table import FrequencyTable
 from jaxtrunc._cutoff.tail_fits import FittedTails, fitted_tails, upper_in_y
 from jaxtrunc._fit.result import Fit
-
-# Multiples of this irrational number, modulo one, never repeat and are spread evenly.
-_GOLDEN_FRACTION = (5**0.5 - 1) / 2
+from jaxtrunc._numerics.golden_section import INVERSE_GOLDEN_RATIO
 
 
 class LargestGaps(NamedTuple):
@@ -81,7 +79,8 @@ class TailDistances(NamedTuple):
             keep = ~(bound > least[sample])
             keep[chosen] = False
             live, sample, bound = live[keep], sample[keep], bound[keep]
-            phase = (phase + _GOLDEN_FRACTION) % 1
+            # Multiples of this irrational number, modulo one, never repeat and are spread evenly.
+            phase = (phase + INVERSE_GOLDEN_RATIO) % 1
         return best[best >= 0], least[best >= 0]
 
     def _gaps(self, candidate: np.ndarray, point: np.ndarray) -> np.ndarray:

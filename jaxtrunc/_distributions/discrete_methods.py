@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.family import to_x
+from jaxtrunc._base.family import exp_or_inf
 from jaxtrunc._base.pytree import select
 from jaxtrunc._distributions.decorators import (
     in_chunks_of_points,
@@ -102,7 +102,7 @@ def _log_tail_to_seek(below: jax.Array, is_left: jax.Array) -> jax.Array:
 def mean(form: Form, dist: Distribution) -> jax.Array:
     """Return E[X], or inf where that diverges."""
     prepared = Prepared(form, dist)
-    return prepared.nan_if_invalid(to_x(prepared.counts().log_moment(1.0), "lognormal"))
+    return prepared.nan_if_invalid(exp_or_inf(prepared.counts().log_moment(1.0)))
 
 
 @pointwise_method()

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.family import to_x
+from jaxtrunc._base.family import exp_or_inf
 from jaxtrunc._distributions.core import Core
 from jaxtrunc._numerics.mass import is_integrable
 from jaxtrunc._numerics.parabola import fall
@@ -71,7 +71,7 @@ def entropy_of_exp(core: Core) -> jax.Array:
 
 def moment_of_exp(core: Core, order: float) -> jax.Array:
     """Return E[x**order] for x = exp(y), or inf where that diverges."""
-    return to_x(_log_moment_of_exp(core, order), "lognormal")
+    return exp_or_inf(_log_moment_of_exp(core, order))
 
 
 def _log_moment_of_exp(core: Core, order: float) -> jax.Array:
@@ -118,7 +118,7 @@ def std_of_exp(core: Core) -> jax.Array:
     excess = jnp.expm1(z / inverse_scale) * inverse_scale
     log_std_of_excess = jnp.log(variance_over_nodes(excess, probability)) / 2
     log_std_if_narrow = core.origin + (log_std_of_excess - jnp.log(inverse_scale[0]))
-    return to_x(jnp.where(is_narrow, log_std_if_narrow, log_std_if_wide), "lognormal")
+    return exp_or_inf(jnp.where(is_narrow, log_std_if_narrow, log_std_if_wide))
 
 
 def variance_over_nodes(values: jax.Array, probability: jax.Array) -> jax.Array:

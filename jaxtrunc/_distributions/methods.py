@@ -6,7 +6,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.family import to_x
+from jaxtrunc._base.family import exp_or_inf
 from jaxtrunc._base.pytree import select
 from jaxtrunc._data.summary import Summary, has_faults, sufficient_statistics
 from jaxtrunc._distributions.decorators import POINTS_PER_BLOCK, pointwise_method
@@ -60,7 +60,7 @@ def log_likelihood(form: Form, dist: Distribution, summary: Summary) -> jax.Arra
 @blockwise(most_elements=POINTS_PER_BLOCK)
 def density_from_log(log_density: jax.Array) -> jax.Array:
     """Return exp(log_density). A result that overflows has no gradient."""
-    return to_x(log_density, "lognormal")
+    return exp_or_inf(log_density)
 
 
 def uniform_draws(dist: Distribution, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:

@@ -15,6 +15,7 @@ from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.counts import Counts
 from jaxtrunc._distributions.parameters import Natural
 from jaxtrunc._numerics.elementary import log
+from jaxtrunc._numerics.parabola import slope_at
 from jaxtrunc._numerics.roots import Proposal, find_root
 from jaxtrunc._solver.exponential import fit_exponential
 from jaxtrunc._solver.likelihood import Point, evaluate
@@ -69,7 +70,7 @@ class Units:
 
     def parameters_in_z(self, alpha: jax.Array, psi: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return alpha and psi in z, given those in y."""
-        return (alpha + 2 * psi * self.mean) * self.std, psi * self.std * self.std
+        return slope_at(alpha, psi, self.mean) * self.std, psi * self.std * self.std
 
     def values_in_z(self, x: jax.Array) -> jax.Array:
         """Return the z of values x, of shape (*batch, values)."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtrunc._base.pytree import select
 
-_INVERSE_GOLDEN_RATIO = (5**0.5 - 1) / 2
+INVERSE_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 class GoldenSection(NamedTuple):
@@ -36,7 +36,7 @@ class GoldenSection(NamedTuple):
     @property
     def trial(self) -> jax.Array:
         """The point at which the next step needs the function's value."""
-        return self.far + _INVERSE_GOLDEN_RATIO * (self.best - self.far)
+        return self.far + INVERSE_GOLDEN_RATIO * (self.best - self.far)
 
     def narrowed(self, value: jax.Array) -> "GoldenSection":
         """Return the state after a step, given the value at `trial`. NaN counts as low."""

@@ -22,7 +22,12 @@ from jaxtrunc._numerics.elementary import log
 from jaxtrunc._numerics.euler_maclaurin import END_RULES, point_table
 from jaxtrunc._numerics.lattice import Lattice
 from jaxtrunc._numerics.mass import Form, Integrals, Span, integrals
-from jaxtrunc._numerics.parabola import distance_to_fall, mode_within, slope_at
+from jaxtrunc._numerics.parabola import (
+    change_with_parameters,
+    distance_to_fall,
+    mode_within,
+    slope_at,
+)
 from jaxtrunc._runtime.batching import any_lane
 from jaxtrunc._runtime.control_flow import cond, fori_loop
 from jaxtrunc._runtime.derivatives import with_derivative
@@ -125,11 +130,9 @@ def _sums_jvp(order: int, form: Form, primals: Any, tangents: Any) -> Any:
         """Return the sum of f_k' = k * f_(k-1) - alpha * f_k - 2 * psi * f_(k+1)."""
         return (k * factors[k - 1] if k else 0) - alpha * factors[k] - 2 * psi * factors[k + 1]
 
+    with_parameters = change_with_parameters(factors, alpha_change, psi_change)
     changes = [
-        stretch * sum_of_derivative(k + 1)
-        - shift * sum_of_derivative(k)
-        - factors[k + 1] * alpha_change
-        - factors[k + 2] * psi_change
+        stretch * sum_of_derivative(k + 1) - shift * sum_of_derivative(k) + with_parameters[k]
         for k in range(order + 1)
     ]
     return Integrals(factors[: order + 1], exponent), Integrals(changes, jnp.zeros_like(exponent))

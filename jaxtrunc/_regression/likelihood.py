@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.pytree import select
 from jaxtrunc._numerics.mass import Form, Span, is_integrable, moments_of
-from jaxtrunc._numerics.parabola import fall, shift_moments, vertex_within
+from jaxtrunc._numerics.parabola import fall, shift_moments, slope_at, vertex_within
 from jaxtrunc._numerics.quadrature import Moments
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.linear_algebra import with_unit_diagonal
@@ -89,7 +89,7 @@ def row_likelihoods(rows: WhitenedRows, parameters: jax.Array) -> RowLikelihoods
     # A row of small sigma would lose its moments about zero, so they are taken about its mode.
     mode = jnp.where(exists, vertex_within(alpha, psi, rows.lower, rows.upper), 0)
     r = jnp.exp(rows.log_r(parameters))
-    slope, psi = r * (alpha + 2 * psi * mode), r * psi
+    slope, psi = r * slope_at(alpha, psi, mode), r * psi
     value, gradient, (first, mixed, second) = _in_natural_parameters(rows, exists, slope, psi, mode)
     in_slope, in_psi = gradient
     # These are the derivatives of (slope, psi) in each predictor: alpha, -log(r) / 2, shared psi.
@@ -172,8 +172,8 @@ def _observed_moments(
         is_wide = left != 0
         left, right = select(is_wide, (left + z, right + z), (left, right))
         z = jnp.where(is_wide, 0, z)
-    # Measured from z, the density has the same psi and the slope alpha + 2 psi z.
-    inside = _bounded_moments(is_interval, alpha + 2 * psi * z, psi, left, right, "concave")
+    # Measured from z, the density has the same psi, and its slope there takes alpha's place.
+    inside = _bounded_moments(is_interval, slope_at(alpha, psi, z), psi, left, right, "concave")
     log_mass, *terms = select(is_interval, tuple(inside), (0.0,) * 5)
     return Moments(log_mass - fall(alpha, psi, z), *shift_moments([1, *terms], z)[1:])
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._numerics.parabola import vertex_within
+from jaxtrunc._numerics.parabola import slope_at, vertex_within
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.climb import Climb
 from jaxtrunc._regression.convergence import Diagnostics, Verdict, convergence_test
@@ -121,8 +121,8 @@ def _change_of_log_density(rows: WhitenedRows, parameters: jax.Array, step: jax.
     alpha, psi, r = rows.alpha(parameters), parameters[PSI], jnp.exp(rows.log_r(parameters))
     mode = vertex_within(alpha, psi, rows.lower, rows.upper)
     # The spread is set by the slope at the mode, by the curvature or by the bounds.
-    slope, width = jnp.abs(alpha + 2 * psi * mode), rows.upper - rows.lower
+    slope, width = jnp.abs(slope_at(alpha, psi, mode)), rows.upper - rows.lower
     spread = 1 / (r * slope + jnp.sqrt(r * psi) + 1 / width)
-    change_of_slope = jnp.abs(rows.alpha(step) + 2 * step[PSI] * mode)
+    change_of_slope = jnp.abs(slope_at(rows.alpha(step), step[PSI], mode))
     change = r * spread * (change_of_slope + jnp.abs(step[PSI]) * spread)
     return jnp.where(rows.share > 0, change + jnp.abs(rows.log_r(step)), 0)

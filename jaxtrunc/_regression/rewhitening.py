@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.pytree import select
 from jaxtrunc._base.status import Status, first_status, is_converged
+from jaxtrunc._numerics.parabola import slope_at
 from jaxtrunc._regression.climb import ClimbStart, Maximum
 from jaxtrunc._regression.likelihood import imputed
 from jaxtrunc._regression.objective import PSI, Objective, WhitenedRows
@@ -129,5 +130,5 @@ def _whitening_at(
     trend = whitening.trend + whitening.scale * product(whitening.basis, coefficients)
     alpha, psi = parameters[:PSI], parameters[PSI]
     # The new z is (z - coefficients @ design) / ratio, and these give the same density in it.
-    carried = ratio * jnp.append(alpha + 2 * psi * coefficients, psi * ratio)
+    carried = ratio * jnp.append(slope_at(alpha, psi, coefficients), psi * ratio)
     return whitening._replace(trend=trend, scale=whitening.scale * ratio), carried

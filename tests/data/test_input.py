@@ -155,6 +155,7 @@ def test_grad_never_raises():
     assert (jax.grad(lambda x: jt.fit_normal(x).mu)(jnp.ones(3)) == 0).all()
 
 
+@pytest.mark.slow
 def test_a_message_offers_only_remedies_that_its_call_has():
     def message(call):
         with (

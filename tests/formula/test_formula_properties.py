@@ -140,6 +140,7 @@ many_formulas = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.slow
 @many_formulas
 def test_one_table_gives_one_fit(terms):
     first, rows = fit_in_form(terms, "NumPy"), complete_rows(terms)

@@ -580,6 +580,7 @@ def test_a_masked_fit_is_resampled_as_its_rows_alone():
 # Limits
 
 
+@pytest.mark.slow
 def test_years_in_float32_get_a_remedy_that_works():
     years = np.resize(np.arange(2008, 2015), 12)
     frame = pd.DataFrame({"t": years, "y": Y.astype(np.float32)})

@@ -82,6 +82,7 @@ def test_the_p_value_is_continuous_as_r_vanishes():
     assert 0.7 < p_value[0] < 0.9 and abs(np.diff(p_value)).max() < 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("y", [Y, Y**3], ids=["interior", "boundary"])
 def test_the_profile_of_a_function(y):
     fit = jt.fit_normal(y, 0)
@@ -114,6 +115,7 @@ def quantile(fit):
     return fit.dist.ppf(0.99)
 
 
+@pytest.mark.slow
 def test_the_delta_method_for_each_group():
     fits, points = jt.fit_normal(np.stack([Y, Y + 1]), 0), np.array([0.5, 1, 2])
     low, high = jt.confidence_interval(fits, lambda fit: fit.dist.cdf(points), method="wald")

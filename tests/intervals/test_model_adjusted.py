@@ -67,6 +67,7 @@ class Reference:
         return r + np.log(u / r) / r
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-6), (np.float32, 3e-3)])
 def test_each_end_is_where_r_star_is_the_deviate(dtype, error):
     fit = jt.fit_model(Y.astype(dtype), 0, 6, covariates=X, weights=WEIGHTS)

@@ -25,6 +25,7 @@ def log_likelihood(theta):
     return (normal.logpdf(Y) - normal.logsf(0)).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.float32
 def test_profile_intervals_end_where_scipys_profile_falls():
     fit = jt.fit_model(Y, 0, covariates=X, scale_covariates=Z)

@@ -30,6 +30,7 @@ def assert_estimates(fit, mu, sigma, log_likelihood):
     )
 
 
+@pytest.mark.slow
 @both_dtypes
 @pytest.mark.parametrize("unit", [1e5, 1e9])
 def test_amounts_rounded_to_whole_units(dtype, unit):
@@ -46,6 +47,7 @@ def test_a_narrow_interval_far_in_the_tail(dtype):
     assert_estimates(fit, 0.43948672, 0.7957286, -1497.17229)
 
 
+@pytest.mark.slow
 @both_dtypes
 def test_probabilities_of_narrow_intervals(dtype):
     k = np.array([3.0, 6e5, 4e6, 1e10])
@@ -143,6 +145,7 @@ def test_inspections_are_refused_only_without_a_maximum(dtype):
         assert 1 / sigma == approx(expected, rel=1e-4, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_rounding_never_passes_for_the_maximum_of_a_censored_category(dtype):
     """The likelihood rises for ever with the last six rows' mean, though by less than rounding."""

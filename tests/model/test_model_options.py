@@ -86,6 +86,7 @@ def test_exponential_regression():
         jt.fit_model(Y, psi="zero")
 
 
+@pytest.mark.slow
 @double_only
 def test_everything_together_against_scipy():
     left = np.where(np.arange(80) % 3, Y, np.floor(2 * Y) / 2)

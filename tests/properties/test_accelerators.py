@@ -149,6 +149,7 @@ def as_on_an_accelerator(monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("as_on_an_accelerator")
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_scattering_at_once_keeps_the_digits_of_a_huge_group_among_many(dtype):

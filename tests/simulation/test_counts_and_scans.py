@@ -24,6 +24,7 @@ def zipf_distance(x, lower, beta):
     return abs(1 - special.zeta(beta, k + 1) / special.zeta(beta, lower) - observed).max()
 
 
+@pytest.mark.slow
 def test_the_scan_of_counts_and_of_their_table():
     scan = jt.scan_lower(WORDS, discrete=True)
     assert scan.lower == 7 and scan.distance == approx(0.00825295, abs=2e-6)
@@ -41,6 +42,7 @@ def test_the_scan_of_counts_and_of_their_table():
         jt.scan_lower(WORDS + 0.5, discrete=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("x", "discrete", "p", "errors"),
     [(WORDS, True, 0.68, (1.9, 0.024)), (BLACKOUTS, False, 0.61, (88_000, 0.27))],

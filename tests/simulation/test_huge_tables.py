@@ -36,6 +36,7 @@ def test_multinomial_counts_have_their_mean_and_variance(dtype):
     np.testing.assert_allclose(counts.var(0), variance, 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_resampling_a_huge_table(x64):
     with jax.enable_x64(x64):
@@ -45,6 +46,7 @@ def test_resampling_a_huge_table(x64):
     assert np.std(np.asarray(replicates.mu, float)) == approx(std / 2e8**0.5, rel=0.08)
 
 
+@pytest.mark.slow
 def test_a_simulation_of_hours_is_refused():
     fit = jt.fit_normal(X, 1, weights=COUNTS)
     with pytest.raises(ValueError, match=r"too slow.*leave out key="):

@@ -3,6 +3,7 @@
 Every repeat is a fresh process, which makes plain calls on NumPy data. Imports are not timed.
 """
 
+import itertools
 import json
 import sys
 
@@ -20,11 +21,17 @@ REPEATS = 5
 
 
 def one_sample():
-    x = normal_samples(N)
+    """Each call takes the next sample, since scipy's number of steps varies much between them."""
+    samples = normal_samples((1000, N))
+
+    def of_next_sample(fit):
+        rows = itertools.cycle(samples)
+        return lambda: fit(next(rows), LOWER, UPPER)
+
     return {
-        "jaxtrunc": lambda: jt.fit_normal(x, LOWER, UPPER).mu,
-        "scipy": lambda: peers.scipy_fit(x, LOWER, UPPER),
-        "Numba": lambda: peers.numba_newton(x, LOWER, UPPER),
+        "jaxtrunc": of_next_sample(jt.fit_normal),
+        "scipy": of_next_sample(peers.scipy_fit),
+        "Numba": of_next_sample(peers.numba_newton),
     }
 
 

@@ -11,6 +11,13 @@ then runs these steps. Their programs are stages, which profiles, tests and resa
                   then `newton`, both on one `line_search`, until `convergence` has a verdict
     quantities    gives the estimates in the data's units, with their `covariance`
 
+These serve several of those steps:
+
+    newton_step      solves for a Newton direction
+    products         multiplies matrices over the rows, and `linear_algebra` factors them
+    tolerances       holds the thresholds by which a climb steps and stops
+    prediction       gives the parameters of new rows
+
 A climb is one run of the optimiser, from a start to a local maximum. No derivative passes through
 it. A fit's derivative comes from `implicit`, in the last step.
 

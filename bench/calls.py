@@ -22,15 +22,11 @@ from timing import (
     seconds,
     warm_times,
 )
-from workloads import GROUPS, LOWER, UPPER, N, normal_samples, regression_rows
+from workloads import GROUPS, LOWER, UPPER, N, fit, normal_samples, regression_rows
 
 import jaxtrunc as jt
 
 jax.config.update("jax_enable_x64", True)
-
-
-def fit(x, **options):
-    return jt.fit_normal(x, LOWER, UPPER, **options)
 
 
 def fit_ragged(x, ids):

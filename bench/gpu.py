@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 from timing import print_table
+from workloads import fit
 
 import jaxtrunc as jt
 
@@ -50,10 +51,6 @@ def absent_gpu():
     )
     topology = topologies.get_topology_desc("a100", "cuda", target_config=target, topology="1x1x1")
     return jax.sharding.SingleDeviceSharding(topology.devices[0])
-
-
-def fit(x, **options):
-    return jt.fit_normal(x, -0.5, 2.5, **options)
 
 
 def with_gradient(method):

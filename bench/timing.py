@@ -115,10 +115,15 @@ def print_machine():
     )
 
 
+def median_and_spread(repeats):
+    """The 10th percentile, the median and the 90th percentile, over the last axis."""
+    return np.quantile(repeats, [0.1, 0.5, 0.9], axis=-1)
+
+
 def as_text(cell):
     """Repeats show as their median, with their 10th and 90th percentiles in brackets."""
     if isinstance(cell, np.ndarray) and cell.size > 1:
-        low, median, high = np.quantile(cell, [0.1, 0.5, 0.9])
+        low, median, high = median_and_spread(cell)
         decimals = max(0, 1 - int(np.floor(np.log10(median))))  # two significant digits
         return f"{median:,.{decimals}f} ({low:,.{decimals}f}-{high:,.{decimals}f})"
     if isinstance(cell, float):

@@ -1,9 +1,11 @@
-"""The data that several benchmarks fit."""
+"""The data that several benchmarks fit, and their usual call."""
 
 import importlib.resources
 
 import numpy as np
 from scipy import special, stats
+
+import jaxtrunc as jt
 
 GROUPS, N, LOWER, UPPER = 100_000, 100, -0.5, 2.5
 POSITIVE_BOUNDS = np.exp(LOWER), np.exp(UPPER)
@@ -13,6 +15,11 @@ def normal_samples(shape=(GROUPS, N), lower=LOWER, upper=UPPER):
     """Draws of a standard normal between the bounds."""
     rng = np.random.default_rng(0)
     return stats.norm.isf(rng.uniform(stats.norm.sf(upper), stats.norm.sf(lower), shape))
+
+
+def fit(x, **options):
+    """Fit within the default bounds of `normal_samples`."""
+    return jt.fit_normal(x, LOWER, UPPER, **options)
 
 
 def regression_rows(*shape, has_scale=False):

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.extras import needs_extra
+from jaxtrunc._base.checks import needs_extra
 from jaxtrunc._base.pytree import is_traced
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions import families, methods

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.extras import needs_extra
+from jaxtrunc._base.checks import needs_extra
 from jaxtrunc._base.pytree import broadcast
 from jaxtrunc._cutoff.scan import LowerScan
 from jaxtrunc._distributions.discrete import DiscreteLogNormal

@@ -5,9 +5,11 @@ a distribution, whose arrays may differ in shape, and `bundle` for a value that 
 package. A field holds arrays, unless it is declared with `static` or `outside_tree`.
 """
 
+import copy
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.core
@@ -17,6 +19,7 @@ import numpy as np
 from jaxtrunc._base.stacking import LeafShapes
 
 T = TypeVar("T")
+
 
 # NumPy's type comes first, since `isinstance(x, jax.Array)` is slow when it is false.
 ARRAY_TYPES = (np.ndarray, jax.Array)
@@ -138,3 +141,32 @@ def broadcast(tree: T, shape: tuple[int, ...] | None = None) -> T:
     if shape is None:
         shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(tree)))
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), tree)
+
+
+# ---- Pickling ------------------------------------------------------------------------------------
+# `_stored` decides how results are pickled. It imports their classes, so they cannot import it, and
+# it registers its upgrades with `current_attributes` instead.
+
+
+@functools.singledispatch
+def current_attributes(blank: Any, pickled: dict[str, Any]) -> dict[str, Any]:
+    """Return the attributes that an instance should have, given those in a pickle.
+
+    `blank` is the empty instance that pickle has made. `_stored` registers a case for its class.
+    """
+    return pickled
+
+
+class Storable:
+    """The base of each dataclass whose instances users may pickle."""
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        """Load a pickle that holds raw attributes: an old one, or one of a user's subclass."""
+        self.__dict__.update(current_attributes(self, pickled))
+
+    # By default a copy is made as a pickle is, which would fetch every array to the host.
+    def __copy__(self) -> Self:
+        return from_fields(type(self), vars(self))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return from_fields(type(self), copy.deepcopy(vars(self), memo))

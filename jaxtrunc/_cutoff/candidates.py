@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtrunc._base.options import check_count
+from jaxtrunc._base.checks import check_count
 from jaxtrunc._base.pytree import is_traced
 from jaxtrunc._cutoff.frequency_table import FrequencyTable
 from jaxtrunc._data.arrays import cast, is_float

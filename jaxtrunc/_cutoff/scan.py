@@ -6,11 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtrunc._base.checks import check_option
 from jaxtrunc._base.family import Family
-from jaxtrunc._base.options import check_option
-from jaxtrunc._base.pytree import common_shape, is_traced
+from jaxtrunc._base.pytree import Storable, common_shape, is_traced
 from jaxtrunc._base.status import FitError, Status, is_converged, warn
-from jaxtrunc._base.storable import Storable
 from jaxtrunc._cutoff.candidates import Limits, candidate_rows
 from jaxtrunc._cutoff.distances import TailDistances
 from jaxtrunc._cutoff.frequency_table import FrequencyTable, tabulate

@@ -30,12 +30,11 @@ from jaxtrunc._data.terms import (
     weight_term,
 )
 from jaxtrunc._numerics.reduction import Operation, reduce_axis, reduce_by_folding
-from jaxtrunc._runtime.batching import any_lane, split_by_device
-from jaxtrunc._runtime.blocks import MOST_VALUES
+from jaxtrunc._runtime.blocks import MOST_VALUES, FlatBlock, with_block_arrays
 from jaxtrunc._runtime.chunks import in_chunks
-from jaxtrunc._runtime.control_flow import while_loop
-from jaxtrunc._runtime.flat_blocks import FlatBlock, with_block_arrays
+from jaxtrunc._runtime.control_flow import any_lane, while_loop
 from jaxtrunc._runtime.fusion import fused
+from jaxtrunc._runtime.sharding import split_by_device
 
 # A long row is summed in segments of at most this length, which bounds float32's rounding error.
 _LONGEST_SEGMENT = 1024

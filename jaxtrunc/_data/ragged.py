@@ -24,8 +24,7 @@ from jaxtrunc._data.terms import (
     unchecked_y,
     weight_term,
 )
-from jaxtrunc._runtime.batching import any_lane
-from jaxtrunc._runtime.control_flow import cond
+from jaxtrunc._runtime.control_flow import any_lane, cond
 
 
 class Ragged(NamedTuple):

@@ -26,13 +26,11 @@ from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.scatter import look_up, scatter
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._numerics.reduction import IDENTITY, Operation
-from jaxtrunc._runtime.blocks import block_limit, collect_blocks
+from jaxtrunc._runtime.blocks import FlatBlock, block_limit, collect_blocks, share_among_threads
 from jaxtrunc._runtime.compiling import compiled, vectorises_reductions
-from jaxtrunc._runtime.flat_blocks import FlatBlock
 from jaxtrunc._runtime.fusion import fused
 from jaxtrunc._runtime.padding import padded, standard_length
 from jaxtrunc._runtime.placement import aligned_empty, numpy_views, to_jax
-from jaxtrunc._runtime.workers import share_among_threads
 
 # The ids are compared this many at a time, so that no scratch array is as long as the data.
 _IDS_PER_SEARCH = 2**18

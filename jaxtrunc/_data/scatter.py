@@ -15,8 +15,8 @@ import numpy as np
 from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.terms import TermsFunction
 from jaxtrunc._numerics.reduction import IDENTITY, Operation, reduce_axis
-from jaxtrunc._runtime.batching import split_by_device
 from jaxtrunc._runtime.control_flow import fori_loop
+from jaxtrunc._runtime.sharding import split_by_device
 
 # The values that a CPU scatters at once, so that their terms stay in cache.
 _VALUES_PER_CHUNK = 2**16

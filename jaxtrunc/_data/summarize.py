@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtrunc._base.checks import check_option
 from jaxtrunc._base.family import Family
-from jaxtrunc._base.options import check_option
 from jaxtrunc._base.pytree import common_shape, is_traced
 from jaxtrunc._data.arrays import cast, float_dtype
 from jaxtrunc._data.dense import Dense

@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtrunc._base.checks import check_option
 from jaxtrunc._base.family import Family
-from jaxtrunc._base.options import check_option
-from jaxtrunc._base.pytree import broadcast, record, static
-from jaxtrunc._base.storable import Storable
+from jaxtrunc._base.pytree import Storable, broadcast, record, static
 from jaxtrunc._data.arrays import as_numbers, cast, check_broadcast, float_dtype
 from jaxtrunc._data.labels import warn_if_labels_differ
 from jaxtrunc._data.terms import Powers

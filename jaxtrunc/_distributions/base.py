@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base.family import Family, no_lower_bound
-from jaxtrunc._base.pytree import broadcast
-from jaxtrunc._base.storable import Storable
+from jaxtrunc._base.pytree import Storable, broadcast
 from jaxtrunc._data.arrays import as_numbers, cast, check_broadcast, default_float
 from jaxtrunc._data.labels import warn_if_labels_differ
 from jaxtrunc._data.summary import Summary

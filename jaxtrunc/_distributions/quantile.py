@@ -25,8 +25,7 @@ from jaxtrunc._distributions.quantile_derivatives import (
     derivatives_from_integrals,
 )
 from jaxtrunc._distributions.refinement import refine, smaller_tail_on_left
-from jaxtrunc._runtime.batching import any_lane
-from jaxtrunc._runtime.control_flow import cond
+from jaxtrunc._runtime.control_flow import any_lane, cond
 from jaxtrunc._runtime.derivatives import with_derivative
 
 # The normal's own quantile function loses few digits on an interval that comes within this many

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxtrunc._base.checks import check_option
 from jaxtrunc._base.family import Family, no_lower_bound
-from jaxtrunc._base.options import check_option
 from jaxtrunc._base.pytree import is_traced
 from jaxtrunc._base.status import Remedies, Status
 from jaxtrunc._data.arrays import Array, as_bound, as_numbers, cast, float_dtype

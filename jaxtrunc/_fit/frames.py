@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrunc._base.extras import needs_extra
+from jaxtrunc._base.checks import needs_extra
 from jaxtrunc._base.family import Family
 from jaxtrunc._base.status import Status
 from jaxtrunc._data.columns import Column

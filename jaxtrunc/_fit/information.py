@@ -9,8 +9,7 @@ from typing import Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import record
-from jaxtrunc._base.storable import Storable
+from jaxtrunc._base.pytree import Storable, record
 from jaxtrunc._distributions.parameters import Natural
 from jaxtrunc._fit.standardised import Standardised
 

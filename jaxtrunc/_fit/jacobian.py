@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import record, select
+from jaxtrunc._base.pytree import Storable, record, select
 from jaxtrunc._base.status import has_estimates
-from jaxtrunc._base.storable import Storable
 from jaxtrunc._fit.information import matrix_of
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._fit.standardised import Standardised

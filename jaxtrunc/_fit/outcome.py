@@ -6,9 +6,8 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxtrunc._base.pytree import is_traced, with_outside_fields
+from jaxtrunc._base.pytree import Storable, is_traced, with_outside_fields
 from jaxtrunc._base.status import FitError, Remedies, is_converged
-from jaxtrunc._base.storable import Storable
 from jaxtrunc._fit.report import describe_failures
 from jaxtrunc._runtime.compiling import allows_nan
 from jaxtrunc._runtime.padding import without_compiling

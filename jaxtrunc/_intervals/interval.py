@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.options import check_option
+from jaxtrunc._base.checks import check_option
 from jaxtrunc._base.pytree import with_outside_fields
 from jaxtrunc._fit.estimate import Request
 from jaxtrunc._fit.result import Fit, check_fit, standardised
@@ -22,10 +22,9 @@ from jaxtrunc._model.result import ModelFit
 from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK
 from jaxtrunc._runtime.blocks import blockwise
 from jaxtrunc._runtime.chunks import in_chunks
-from jaxtrunc._runtime.compiling import allows_nan
+from jaxtrunc._runtime.compiling import allows_nan, in_enabled_precision
 from jaxtrunc._runtime.derivatives import no_gradient
 from jaxtrunc._runtime.padding import can_use_numpy, cropped, with_standard_axes
-from jaxtrunc._runtime.precision import in_enabled_precision
 
 ParameterName = Literal["alpha", "beta", "psi", "mu", "sigma"]
 IntervalMethod = Literal["profile", "wald", "adjusted"]

@@ -24,7 +24,7 @@ from jaxtrunc._regression.products import product, quadratic_form
 from jaxtrunc._regression.regression import Options, Regression
 from jaxtrunc._regression.restriction import without_held_psi
 from jaxtrunc._regression.whitening import Whitening, whiten
-from jaxtrunc._runtime.stages import in_stages, stage
+from jaxtrunc._runtime.compiling import in_stages, stage
 
 
 class Unrestricted(NamedTuple):

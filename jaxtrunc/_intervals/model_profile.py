@@ -30,7 +30,7 @@ from jaxtrunc._regression.optimiser import maximise
 from jaxtrunc._regression.products import product, quadratic_form
 from jaxtrunc._regression.regression import Regression
 from jaxtrunc._regression.whitening import Whitening, whiten
-from jaxtrunc._runtime.stages import in_stages, repeat_stages, stage, stages_for_each
+from jaxtrunc._runtime.compiling import in_stages, repeat_stages, stage, stages_for_each
 
 # A coefficient of mu or of alpha, a slope of log sigma, or the spread in one of three forms.
 Kind = Literal["coef", "alpha", "slope", "psi", "sigma", "log_sigma"]

@@ -6,8 +6,8 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
+from jaxtrunc._base.checks import check_option
 from jaxtrunc._base.family import Family
-from jaxtrunc._base.options import check_option
 from jaxtrunc._base.pytree import is_traced
 from jaxtrunc._base.status import Status
 from jaxtrunc._base.text import plural

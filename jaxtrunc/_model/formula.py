@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxtrunc._base.extras import needs_extra
+from jaxtrunc._base.checks import needs_extra
 from jaxtrunc._base.family import Family
 from jaxtrunc._base.status import FitError, Status, explain
 from jaxtrunc._data.columns import Column

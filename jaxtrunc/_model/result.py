@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.extras import needs_extra
+from jaxtrunc._base.checks import needs_extra
 from jaxtrunc._base.family import Family
 from jaxtrunc._base.pytree import outside_tree, record, static
 from jaxtrunc._base.stacking import with_unit_axes
@@ -24,8 +24,8 @@ from jaxtrunc._model.rows import read_new_rows
 from jaxtrunc._model.standard_errors import ModelStandardErrors, ScaledStandardErrors
 from jaxtrunc._regression.prediction import ScalePart, natural_of_rows
 from jaxtrunc._runtime.blocks import blockwise
+from jaxtrunc._runtime.compiling import in_enabled_precision
 from jaxtrunc._runtime.padding import without_compiling
-from jaxtrunc._runtime.precision import in_enabled_precision
 
 _REMEDIES = {
     Status.TOO_FEW: "Add rows or drop covariates. With clusters=, there must be two.",

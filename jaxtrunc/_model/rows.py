@@ -7,8 +7,7 @@ import jax
 import numpy as np
 
 from jaxtrunc._base.family import Family, no_lower_bound
-from jaxtrunc._base.pytree import record
-from jaxtrunc._base.storable import Storable
+from jaxtrunc._base.pytree import Storable, record
 from jaxtrunc._data.arrays import (
     Array,
     as_bound,

@@ -5,8 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import record
-from jaxtrunc._base.storable import Storable
+from jaxtrunc._base.pytree import Storable, record
 from jaxtrunc._runtime.blocks import blockwise
 
 

@@ -22,8 +22,7 @@ from jaxtrunc._numerics.half_line import tail_integrals
 from jaxtrunc._numerics.parabola import fall, shift_moments, slope_at
 from jaxtrunc._numerics.quadrature import rule_for, two_windows
 from jaxtrunc._numerics.reduction import reduce_axis
-from jaxtrunc._runtime.batching import any_lane
-from jaxtrunc._runtime.control_flow import cond
+from jaxtrunc._runtime.control_flow import any_lane, cond
 
 
 class End(NamedTuple):

@@ -28,8 +28,7 @@ from jaxtrunc._numerics.parabola import (
     mode_within,
     slope_at,
 )
-from jaxtrunc._runtime.batching import any_lane
-from jaxtrunc._runtime.control_flow import cond, fori_loop
+from jaxtrunc._runtime.control_flow import any_lane, cond, fori_loop
 from jaxtrunc._runtime.derivatives import with_derivative
 
 # Up to this |psi|, in the units of y, a sum takes the wide rule, which has fewer points.

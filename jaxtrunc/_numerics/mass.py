@@ -24,8 +24,7 @@ from jaxtrunc._numerics.parabola import (
     slope_at,
 )
 from jaxtrunc._numerics.quadrature import Moments
-from jaxtrunc._runtime.batching import any_lane
-from jaxtrunc._runtime.control_flow import cond
+from jaxtrunc._runtime.control_flow import any_lane, cond
 from jaxtrunc._runtime.derivatives import with_derivative
 
 # A form is what the caller promises of every row, so that the other cases need not be compiled:

@@ -11,8 +11,7 @@ from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.climb import Climb
 from jaxtrunc._regression.line_search import LineSearch
 from jaxtrunc._regression.objective import PSI
-from jaxtrunc._runtime.batching import any_lane
-from jaxtrunc._runtime.control_flow import cond
+from jaxtrunc._runtime.control_flow import any_lane, cond
 
 
 class Verdict(enum.IntEnum):

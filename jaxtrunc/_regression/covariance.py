@@ -13,7 +13,7 @@ from jaxtrunc._regression.linear_algebra import inverse_cholesky
 from jaxtrunc._regression.objective import PSI
 from jaxtrunc._regression.products import product
 from jaxtrunc._regression.whitening import Whitened
-from jaxtrunc._runtime.stages import stage
+from jaxtrunc._runtime.compiling import stage
 
 
 @stage()

@@ -19,10 +19,9 @@ from jaxtrunc._numerics.reduction import reduce_axis
 from jaxtrunc._regression.linear_algebra import inverse_cholesky, with_unit_diagonal
 from jaxtrunc._regression.products import gram, product
 from jaxtrunc._regression.regression import PaddedDesign
-from jaxtrunc._runtime.batching import any_lane, split_by_device
-from jaxtrunc._runtime.control_flow import cond, while_loop
-from jaxtrunc._runtime.row_chunks import map_rows, reduce_rows
-from jaxtrunc._runtime.slices import Slice
+from jaxtrunc._runtime.chunks import Slice, map_rows, reduce_rows
+from jaxtrunc._runtime.control_flow import any_lane, cond, while_loop
+from jaxtrunc._runtime.sharding import split_by_device
 
 # A direction of the data smaller than this many roundings of their entries is not there.
 _ROUNDINGS = 50

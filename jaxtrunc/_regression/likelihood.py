@@ -12,7 +12,7 @@ from jaxtrunc._numerics.quadrature import Moments
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.linear_algebra import with_unit_diagonal
 from jaxtrunc._regression.objective import PSI, Objective, WhitenedRows
-from jaxtrunc._runtime.stages import stage
+from jaxtrunc._runtime.compiling import stage
 
 
 class Likelihood(NamedTuple):

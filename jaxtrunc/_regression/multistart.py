@@ -16,8 +16,8 @@ from jaxtrunc._regression.objective import Objective
 from jaxtrunc._regression.optimiser import maximise
 from jaxtrunc._regression.regression import Options
 from jaxtrunc._regression.starts import from_shared_sigma, least_squares_start, shared_sigma_start
-from jaxtrunc._runtime.batching import split_by_device
-from jaxtrunc._runtime.stages import stage, stages_for_each
+from jaxtrunc._runtime.compiling import stage, stages_for_each
+from jaxtrunc._runtime.sharding import split_by_device
 
 # With scale covariates, a subsample of about this many rows chooses between the maxima, and all the
 # rows then refine that choice.

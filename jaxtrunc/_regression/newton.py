@@ -17,8 +17,7 @@ from jaxtrunc._regression.line_search import LineSearch
 from jaxtrunc._regression.newton_step import NewtonStep, made_positive, newton_step
 from jaxtrunc._regression.objective import PSI, WhitenedRows
 from jaxtrunc._regression.products import product
-from jaxtrunc._runtime.batching import any_lane
-from jaxtrunc._runtime.control_flow import cond, while_loop
+from jaxtrunc._runtime.control_flow import any_lane, cond, while_loop
 
 
 class NewtonState(NamedTuple):

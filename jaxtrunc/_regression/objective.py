@@ -17,8 +17,7 @@ from jaxtrunc._base.pytree import bundle, static
 from jaxtrunc._numerics.mass import Form
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.products import gram, product
-from jaxtrunc._runtime.row_chunks import TableShape, reduce_rows
-from jaxtrunc._runtime.slices import Slice
+from jaxtrunc._runtime.chunks import Slice, TableShape, reduce_rows
 
 T = TypeVar("T")
 

@@ -18,7 +18,7 @@ from jaxtrunc._regression.newton import newton_phase
 from jaxtrunc._regression.objective import PSI, Objective
 from jaxtrunc._regression.products import product
 from jaxtrunc._regression.regression import Options
-from jaxtrunc._runtime.stages import stage
+from jaxtrunc._runtime.compiling import stage
 
 
 @stage()

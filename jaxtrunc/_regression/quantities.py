@@ -20,7 +20,7 @@ from jaxtrunc._regression.products import product
 from jaxtrunc._regression.regression import Options
 from jaxtrunc._regression.restriction import is_estimated, without_held_psi
 from jaxtrunc._regression.whitening import Whitened, Whitening
-from jaxtrunc._runtime.stages import stage
+from jaxtrunc._runtime.compiling import stage
 
 
 class Quantities(NamedTuple):

@@ -14,8 +14,7 @@ from jaxtrunc._data.rounding import Rounding
 from jaxtrunc._numerics.mass import Form
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.rows import Rows
-from jaxtrunc._runtime.row_chunks import TableShape
-from jaxtrunc._runtime.slices import Slice
+from jaxtrunc._runtime.chunks import Slice, TableShape
 
 
 class Options(NamedTuple):

@@ -22,7 +22,7 @@ from jaxtrunc._regression.products import product
 from jaxtrunc._regression.regression import Regression
 from jaxtrunc._regression.starts import shared_sigma_start
 from jaxtrunc._regression.whitening import Whitening, whiten
-from jaxtrunc._runtime.stages import repeat_stages, stage
+from jaxtrunc._runtime.compiling import repeat_stages, stage
 
 # The optimiser stops for a new whitening once psi has moved by this factor.
 _LEEWAY = 100.0

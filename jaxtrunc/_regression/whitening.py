@@ -16,7 +16,7 @@ from jaxtrunc._regression.least_squares import Columns
 from jaxtrunc._regression.objective import Objective, WhitenedRows
 from jaxtrunc._regression.observations import Observations, observe
 from jaxtrunc._regression.regression import PaddedDesign, Regression
-from jaxtrunc._runtime.stages import stage
+from jaxtrunc._runtime.compiling import stage
 from jaxtrunc._solver.problem import in_std_units
 
 # A row of weight zero this far from the others, in z or the whitened design, is left out.

@@ -10,29 +10,218 @@ import contextvars
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import ARRAY_TYPES, common_shape
+from jaxtrunc._base.pytree import ARRAY_TYPES, bundle, common_shape, static
 from jaxtrunc._runtime.compiling import Program, Work, lanes_of
 from jaxtrunc._runtime.fusion import fused
-from jaxtrunc._runtime.padding import can_use_numpy
+from jaxtrunc._runtime.padding import can_use_numpy, coarse_standard_length, padded, standard_shape
 from jaxtrunc._runtime.placement import (
+    ALIGNMENT,
     aligned_empty,
     fetch,
     has_accelerator,
+    is_aligned,
     is_on_host,
     to_jax,
     where_arguments_are,
 )
 from jaxtrunc._runtime.sharding import mesh_axes
-from jaxtrunc._runtime.splitting import BatchRows, BlockReader
-from jaxtrunc._runtime.workers import share_among_threads
 
 T = TypeVar("T")
+
+
+# ---- Reading rows in place -----------------------------------------------------------------------
+# JAX copies any NumPy array that does not start at an aligned address, and a large one seldom does.
+# For work as light as a sum, that copy costs more than the work, and so would padding the rows. So
+# the program gets a slice of the array that starts a few values early, at an aligned address, and
+# the offset of each row within it.
+
+
+@bundle
+class FlatBlock:
+    """An array of shape (*starts.shape, width), whose rows lie in the vector `values`.
+
+    Attributes:
+        values: It is `ALIGNMENT` bytes longer than the array, wherever the rows lie.
+        starts: The position of each row's first value.
+        lengths: How many values each row has, or one number for all. The rest of its width is
+            padding, which holds whatever comes next in `values`.
+        width: The length of the array's last axis.
+    """
+
+    values: Any
+    starts: Any
+    lengths: Any
+    width: int = static()
+
+    @classmethod
+    def of(
+        cls,
+        source: np.ndarray,
+        part: slice,
+        starts: np.ndarray,
+        lengths: Any,
+        width: int,
+        dtype: np.dtype,
+    ) -> "FlatBlock":
+        """Return the block of rows that lie in `source[part]`, as a view wherever that is possible.
+
+        `starts` are positions in that part once it is flattened. The part must hold only these
+        rows, so that `values` has room for `width` entries from every start.
+        """
+        size = starts.size * width + ALIGNMENT // dtype.itemsize
+        wanted = source[part]
+        if source.dtype == dtype and source.flags.c_contiguous and source.flags.aligned:
+            skip = wanted.ctypes.data % ALIGNMENT // dtype.itemsize
+            first = part.start * math.prod(source.shape[1:]) - skip
+            if first >= 0 and first + size <= source.size:
+                return cls(source.reshape(-1)[first : first + size], starts + skip, lengths, width)
+        values = aligned_empty((size,), dtype)
+        with np.errstate(over="ignore"):  # A value too large for the dtype is reported as infinite.
+            values[: wanted.size].reshape(wanted.shape)[...] = wanted
+        values[wanted.size : wanted.size + width] = 0  # No row reaches further.
+        return cls(values, starts, lengths, width)
+
+    def array(self) -> jax.Array:
+        def row_from(start: jax.Array) -> jax.Array:
+            return jax.lax.dynamic_slice_in_dim(
+                self.values, start, self.width, allow_negative_indices=False
+            )
+
+        return jax.vmap(row_from)(self.starts.ravel()).reshape(*self.starts.shape, self.width)
+
+    def is_within_row(self) -> jax.Array:
+        """Return a mask of the array's shape, which is False for the padding."""
+        shape, dtype = (*self.starts.shape, self.width), self.values.dtype
+        # The halves keep these a constant. XLA would turn whole numbers into a counter, which a CPU
+        # compares several times more slowly.
+        middles = jnp.broadcast_to(np.arange(0.5, self.width, dtype=dtype), shape)
+        return middles < jnp.broadcast_to(self.lengths, shape[:-1])[..., None].astype(dtype)
+
+
+def with_block_arrays(tree: T) -> T:
+    """Return the tree with each `FlatBlock` replaced by the array that it holds.
+
+    XLA fuses this with the work on the array, except across a loop, so call it inside the loop.
+    """
+
+    def is_block(leaf: Any) -> bool:
+        return isinstance(leaf, FlatBlock)
+
+    return jax.tree.map(lambda x: x.array() if is_block(x) else x, tree, is_leaf=is_block)
+
+
+# ---- Cutting host arrays into blocks -------------------------------------------------------------
+
+Shape = tuple[int, ...]
+# Given the rows of a block, this returns one array's part of that block.
+BlockReader = Callable[[slice], Any]
+
+
+class BatchRows(NamedTuple):
+    """A batch seen as rows: the `leading` axes number them, and each has the shape `row`.
+
+    A program gets each row in the shape `padded_row`, which nearby shapes share.
+    """
+
+    leading: Shape
+    row: Shape
+    padded_row: Shape
+
+    @classmethod
+    def of(cls, arrays: list[np.ndarray], shape: Shape, sample_axes: int) -> "BatchRows":
+        """Return the view with the most leading axes that flatten without repeating any array.
+
+        Each array must either have all of those axes or none of them. So the parameters of a
+        distribution are not repeated for each of its points.
+        """
+        shapes = {_with_rank(array.shape, len(shape)) for array in arrays}
+        rank = len(shape) - sample_axes
+        while not all(own[:rank] in (shape[:rank], (1,) * rank) for own in shapes):
+            rank -= 1
+        # A sum over a sample is cheap beside its compiling, so fewer lengths of those are kept.
+        last = len(shape) - sample_axes
+        padded_row = (*standard_shape(shape[rank:last]), *map(coarse_standard_length, shape[last:]))
+        return cls(shape[:rank], shape[rank:], padded_row)
+
+    @property
+    def num_rows(self) -> int:
+        return math.prod(self.leading)
+
+    @property
+    def row_size(self) -> int:
+        """The number of values in a padded row."""
+        return math.prod(self.padded_row)
+
+    def reader(
+        self, array: np.ndarray, length: int, dtype: np.dtype, as_flat: bool = False
+    ) -> BlockReader:
+        """Return the function that reads blocks of `length` rows of an array, in `dtype`.
+
+        An array that all rows share gives its one row. With `as_flat` the result is a `FlatBlock`.
+        """
+        rank = len(self.leading)
+        shape = _with_rank(array.shape, rank + len(self.row))
+        is_shared, array = array.ndim <= len(self.row), array.reshape(shape)
+        if as_flat:
+            array = np.broadcast_to(array, (*shape[:-1], self.row[-1]))
+        pairs = zip(array.shape[rank:], self.padded_row, strict=True)
+        row = tuple(1 if own == 1 else standard for own, standard in pairs)
+        bring, one_row = _flat_block if as_flat else _block, slice(0, 1)
+        if is_shared or shape[:rank] != self.leading:
+            shared = bring(array.reshape(1, *array.shape[rank:]), row, dtype, one_row)
+            return lambda rows: shared
+        block = (length, *row)
+        if not self._can_flatten(array):
+            return lambda rows: bring(self._gather(array, rows), block, dtype, slice(0, None))
+        by_row = array.reshape(self.num_rows, *array.shape[rank:])
+        if by_row.strides[0] == 0:  # a broadcast array, whose blocks are all the same
+            repeated = bring(by_row, block, dtype, one_row)
+            return lambda rows: repeated
+        return functools.partial(bring, by_row, block, dtype)
+
+    def _can_flatten(self, array: np.ndarray) -> bool:
+        """Return whether the leading axes reshape to one without a copy of the whole array."""
+        axes = zip(self.leading, array.strides, strict=False)
+        pairs = itertools.pairwise((size, stride) for size, stride in axes if size > 1)
+        return all(outer == size * inner for (_, outer), (size, inner) in pairs)
+
+    def _gather(self, array: np.ndarray, rows: slice) -> np.ndarray:
+        """Return a copy of some rows of an array whose leading axes do not flatten."""
+        return array[np.unravel_index(np.arange(rows.start, rows.stop), self.leading)]
+
+
+def _with_rank(shape: Shape, rank: int) -> Shape:
+    return (1,) * (rank - len(shape)) + shape
+
+
+def _block(by_row: np.ndarray, shape: Shape, dtype: np.dtype, rows: slice) -> np.ndarray:
+    """Return these rows in this shape: a view if JAX can read that in place, or a padded copy.
+
+    For one row on its own, the shape has no axis for the rows.
+    """
+    part = by_row[rows] if len(shape) == by_row.ndim else by_row[rows.start, ...]
+    is_ready = part.shape == shape and part.dtype == dtype and is_aligned(part)
+    return part if is_ready else padded(part, shape, dtype)
+
+
+def _flat_block(by_row: np.ndarray, shape: Shape, dtype: np.dtype, rows: slice) -> FlatBlock:
+    """Return what `_block` does as a `FlatBlock`, which needs no copy for its padding."""
+    *outer, size = by_row[rows].shape
+    starts = np.arange(0, math.prod(outer) * size, size, dtype=np.int32).reshape(outer)
+    starts = _block(starts, shape[:-1], starts.dtype, slice(0, None))
+    return FlatBlock.of(by_row, rows, starts, np.int32(size), shape[-1], dtype)
+
+
+# ---- Running the blocks --------------------------------------------------------------------------
 
 # By default a block holds at most this many elements of a batch. That is enough for the cost of a
 # call to be small beside their work, and few enough to stay in cache. It is a multiple of 64, so
@@ -242,3 +431,73 @@ def collect_blocks(
 
     share_among_threads(work, blocks)
     return structure.unflatten(wholes)
+
+
+# ---- Threads -------------------------------------------------------------------------------------
+# JAX runs the programs of one thread in turn, and a block is too small to keep every core busy.
+
+# Each thread holds a few blocks in memory, and they all take turns with Python's lock.
+_MOST_THREADS = 4
+
+
+def share_among_threads(work: Callable[[Iterator[T]], None], tasks: list[T]) -> None:
+    """Call `work` in this thread and some others, each with the tasks that it gets to first.
+
+    No thread outlives the call. An error in any of them, or Ctrl-C, ends the tasks for all.
+    """
+    num_helpers = min(_num_cores(), _MOST_THREADS, len(tasks)) - 1
+    if num_helpers < 1:
+        return work(iter(tasks))
+    pending, settings = _Pending(tasks), _jax_settings()
+    helpers: list[threading.Thread] = []
+    errors: list[BaseException] = []
+
+    def help_out() -> None:
+        # A setting such as `with jax.enable_x64()` applies only to the thread that made it. If the
+        # calling thread has one, it does all the work itself.
+        try:
+            if _jax_settings() == settings:
+                work(pending)
+        except BaseException as error:
+            pending.close()
+            errors.append(error)
+
+    try:
+        # Python may refuse new threads once it is shutting down. This one then does the rest.
+        with contextlib.suppress(RuntimeError):
+            for _ in range(num_helpers):
+                helper = threading.Thread(target=help_out, name="jaxtrunc")
+                helper.start()
+                helpers.append(helper)
+        work(pending)
+    finally:
+        pending.close()
+        for helper in helpers:
+            helper.join()
+    if errors:
+        raise errors[0]
+
+
+class _Pending(Iterator[T]):
+    """An iterator that threads can share."""
+
+    def __init__(self, tasks: Iterable[T]) -> None:
+        self._tasks, self._lock = iter(tasks), threading.Lock()
+
+    def __next__(self) -> T:
+        with self._lock:
+            return next(self._tasks)
+
+    def close(self) -> None:
+        self._tasks = iter(())
+
+
+def _jax_settings() -> Any:
+    """Return the settings of JAX that may differ between threads."""
+    return jax.config.values, jax.sharding.get_abstract_mesh()
+
+
+def _num_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):  # a container may allow fewer than the machine has
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

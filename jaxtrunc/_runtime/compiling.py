@@ -2,18 +2,26 @@
 
 import contextlib
 import contextvars
+import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import ARRAY_TYPES, is_traced
-from jaxtrunc._runtime.placement import has_accelerator, where_arguments_are
-from jaxtrunc._runtime.precision import in_enabled_precision
+from jaxtrunc._base.pytree import ARRAY_TYPES, is_traced, with_outside_fields
+from jaxtrunc._runtime.control_flow import fori_loop, while_loop
+from jaxtrunc._runtime.placement import (
+    fetch,
+    has_accelerator,
+    is_on_host,
+    sent_once,
+    where_arguments_are,
+)
 from jaxtrunc._runtime.sharding import BatchAxes, no_batch, with_automatic_sharding
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -203,3 +211,86 @@ def _work_on(leaves: list[Any]) -> Work:
     has_key = any(not isinstance(dtype, np.dtype) or dtype == np.uint32 for dtype in dtypes)
     largest = max([1, *[array.size for array in arrays]]) * lanes_of(leaves)
     return Work(max(largest, MOST_MODERATE if has_key else 0))
+
+
+# ---- Results made in float64, and used after x64 has been switched off ---------------------------
+# JAX then rounds NumPy input to float32, but leaves its own float64 arrays as they are, and many of
+# its operations refuse the mixture.
+
+
+def in_enabled_precision(tree: T) -> T:
+    """Round float64 JAX arrays to float32 if x64 is off. Otherwise return the tree itself."""
+    has_x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+    if has_x64 or not any(map(_is_float64, jax.tree.leaves(tree))):
+        return tree
+    rounded = jax.tree.map(lambda x: x.astype(np.float32) if _is_float64(x) else x, tree)
+    return with_outside_fields(rounded, tree) if dataclasses.is_dataclass(tree) else rounded
+
+
+def _is_float64(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and leaf.dtype == np.float64
+
+
+# ---- Stages: work in several programs, which different calls can share ---------------------------
+# A fit, a profile interval and a resample all call one optimiser. Compiled whole, each would
+# compile its own copy. So on the host the code between the programs, loops included, runs as plain
+# Python. That code must do no work in JAX, where each of its operations would compile.
+
+
+def stage(*static: str, reads_rows: bool = True) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Compile one stage, as `compiled` does.
+
+    Its work counts as moderate at most. Even for a million rows, the compiler's full effort would
+    take many times as long as it saved. A stage that only works on a few parameters says so with
+    `reads_rows=False`.
+    """
+    return compiled(*static, work=lambda *_: Work(MOST_MODERATE if reads_rows else 1))
+
+
+def in_stages(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Decorate a function that only calls stages. Its arguments are passed by position.
+
+    With arrays that are traced, or on an accelerator or a mesh, it is compiled as one program.
+
+    Args:
+        static: The names of the arguments that are static in that program.
+    """
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        as_one_program = compiled(*static)(function)
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> T:
+            if not is_on_host(arguments) or is_inside_jit():
+                return as_one_program(*arguments)
+            return where_arguments_are(function(*sent_once(arguments)), arguments)
+
+        return call
+
+    return decorate
+
+
+def repeat_stages(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    """Run a `while_loop` in an `in_stages` function. `goes_on` may only pick a state's field."""
+    if is_inside_jit():
+        return while_loop(goes_on, step, state)
+    while fetch(goes_on(state)):
+        state = step(state)
+    return state
+
+
+def stages_for_each(items: Sequence[Any], step: Callable[[Any, T], T], state: T) -> T:
+    """Return the state after `state = step(item, state)` for each item in turn.
+
+    Inside a program the items are stacked and looped over, so that the step is compiled once.
+    """
+    if is_inside_jit():
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *items)
+
+        def step_at(index: jax.Array, state: T) -> T:
+            return step(jax.tree.map(lambda leaf: leaf[index], stacked), state)
+
+        return fori_loop(0, len(items), step_at, state)
+    for item in items:
+        state = step(item, state)
+    return state

@@ -1,7 +1,7 @@
-"""Loops and branches that also work inside `jax.shard_map`.
+"""Loops and branches that also work under `jax.vmap` and inside `jax.shard_map`.
 
-There a value's type says whether it varies from device to device. A loop's state must keep its
-type, and both results of a branch must have the same, so these make all of them vary if any does.
+Inside `shard_map` a value's type says whether it varies from device to device. A loop's state must
+keep its type, and both results of a branch must have the same, so these make all vary if any does.
 """
 
 import functools
@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.custom_batching
 import jax.numpy as jnp
 
 T = TypeVar("T")
@@ -44,3 +45,30 @@ def _varying_as(function: Callable[[Any], Any], argument: Any) -> Callable[[T], 
     leaves = jax.tree.leaves((argument, function(argument)))
     flag = functools.reduce(operator.or_, (jnp.zeros_like(x, bool, ()) for x in leaves))
     return lambda tree: jax.tree.map(lambda x: jnp.where(flag, x, x), tree)
+
+
+def broadcast_unbatched(size: int, batched: Any, arguments: Any) -> Any:
+    """In a vmap rule, give a leading axis of length `size` to the arguments that lack it.
+
+    `batched` is the rule's tree of flags, which say which arguments have that axis.
+    """
+    return jax.tree.map(
+        lambda has_axis, leaf: leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape)),
+        batched,
+        arguments,
+    )
+
+
+@jax.custom_batching.custom_vmap
+def any_lane(flags: jax.Array) -> jax.Array:
+    """Return whether any flag is set, in any lane of vmap too.
+
+    The result is the same in every lane, so a `cond` on it stays a branch and can skip its work. On
+    a batched condition vmap would run both branches.
+    """
+    return flags.any()
+
+
+@any_lane.def_vmap
+def _any_lane_of_batch(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return any_lane(flags), False

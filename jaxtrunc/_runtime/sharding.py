@@ -4,10 +4,12 @@ Inside a program those axes are left to the compiler. Its results are sharded al
 which the program's author states, and along no other axis.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.custom_batching
 import numpy as np
 
 T = TypeVar("T")
@@ -78,3 +80,13 @@ def with_automatic_sharding(
     automatic: Any = jax.sharding.auto_axes(of_arrays, out_sharding=spec)
     with jax.sharding.use_abstract_mesh(mesh):
         return automatic(*(leaves[i] for i in places))
+
+
+def split_by_device(array: jax.Array) -> jax.Array:
+    """Reshape the last axis to (shards, values), so that each device holds whole shards.
+
+    Slices along the new last axis then need no communication.
+    """
+    size = array.shape[-1]
+    rows = math.gcd(size, jax.device_count())
+    return array.reshape(*array.shape[:-1], rows, size // rows)

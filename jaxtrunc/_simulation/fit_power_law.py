@@ -19,11 +19,10 @@ from jaxtrunc._fit.estimate import Request, estimate_summary, refit
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._intervals.adjustment import adjusted_root_at_zero
 from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK
-from jaxtrunc._runtime.batching import broadcast_unbatched
 from jaxtrunc._runtime.blocks import blockwise
 from jaxtrunc._runtime.chunks import in_chunks
 from jaxtrunc._runtime.compiling import compiled
-from jaxtrunc._runtime.control_flow import while_loop
+from jaxtrunc._runtime.control_flow import broadcast_unbatched, while_loop
 from jaxtrunc._runtime.derivatives import no_gradient
 from jaxtrunc._runtime.placement import can_fetch, fetch, numpy_views
 from jaxtrunc._runtime.sharding import mesh_axes

@@ -13,9 +13,9 @@ from jaxtrunc._data.sample import Sample, read_sample
 from jaxtrunc._data.summarize import summarize_sample
 from jaxtrunc._data.summary import Summary, have_same_moments
 from jaxtrunc._fit.result import Fit
+from jaxtrunc._runtime.compiling import in_enabled_precision
 from jaxtrunc._runtime.padding import can_use_numpy, cropped, with_standard_axes
 from jaxtrunc._runtime.placement import numpy_views
-from jaxtrunc._runtime.precision import in_enabled_precision
 from jaxtrunc._simulation.refusals import refused
 
 

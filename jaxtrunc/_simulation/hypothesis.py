@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
 
-from jaxtrunc._base.pytree import record
-from jaxtrunc._base.storable import Storable
+from jaxtrunc._base.pytree import Storable, record
 from jaxtrunc._base.text import p_value_text
 from jaxtrunc._runtime.placement import can_fetch, fetch
 

@@ -17,11 +17,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.extras import needs_extra
+from jaxtrunc._base.checks import needs_extra
 from jaxtrunc._base.pytree import ARRAY_TYPES, bundle, is_traced, static, with_outside_fields
 from jaxtrunc._base.status import Status, is_converged
 from jaxtrunc._fit.result import Fit
-from jaxtrunc._runtime.blocks import blockwise
+from jaxtrunc._runtime.blocks import blockwise, share_among_threads
 from jaxtrunc._runtime.compiling import Work, allows_nan, is_inside_jit
 from jaxtrunc._runtime.control_flow import fori_loop
 from jaxtrunc._runtime.padding import (
@@ -32,7 +32,6 @@ from jaxtrunc._runtime.padding import (
 )
 from jaxtrunc._runtime.placement import fetch, is_on_host, numpy_views, to_jax
 from jaxtrunc._runtime.sharding import MeshAxes, mesh_axes
-from jaxtrunc._runtime.workers import share_among_threads
 from jaxtrunc._simulation.hypothesis import HypothesisTest
 from jaxtrunc._simulation.refusals import marked
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxtrunc._base.pytree import Storable, current_attributes
 from jaxtrunc._base.stacking import with_unit_axes
-from jaxtrunc._base.storable import Storable, current_attributes
 from jaxtrunc._stored.arrays import names_of_masked_columns
 from jaxtrunc._stored.layouts import KINDS, RESULTS
 from jaxtrunc._stored.pickles import restore

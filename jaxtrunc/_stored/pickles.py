@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxtrunc._base.extras import needs_extra
+from jaxtrunc._base.checks import needs_extra
 from jaxtrunc._cutoff.candidates import Limits
 from jaxtrunc._formula.coding import factors_of
 from jaxtrunc._stored.arrays import FetchedArray

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import jaxtrunc as jt
-from jaxtrunc._runtime.row_chunks import TableShape
+from jaxtrunc._runtime.chunks import TableShape
 from support.reference import INF, approx, finite_difference
 
 KEY = jax.random.key(0)

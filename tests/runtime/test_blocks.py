@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 
 import jaxtrunc as jt
-from jaxtrunc._runtime.workers import share_among_threads
+from jaxtrunc._runtime.blocks import share_among_threads
 from support.reference import INF, draw, moment_residuals
 
 # Three blocks for the summaries and two for the solver, the last of each part full.

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtrunc._cutoff.frequency_table import FrequencyTable
 from jaxtrunc._cutoff.tail_fits import FittedTails, fitted_tails, upper_in_y
 from jaxtrunc._fit.result import Fit
-from jaxtrunc._numerics.golden_section import INVERSE_GOLDEN_RATIO
+from jaxtrunc._numerics.search import INVERSE_GOLDEN_RATIO
 
 
 class LargestGaps(NamedTuple):

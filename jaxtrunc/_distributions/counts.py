@@ -15,8 +15,7 @@ from jaxtrunc._distributions.expectations import (
 )
 from jaxtrunc._distributions.quantile import rough_quantile
 from jaxtrunc._numerics.elementary import log
-from jaxtrunc._numerics.lattice import Lattice
-from jaxtrunc._numerics.lattice_sums import all_point_indices, points_of_end, split_sum, sums
+from jaxtrunc._numerics.lattice import Lattice, all_point_indices, points_of_end, split_sum, sums
 from jaxtrunc._numerics.mass import form_of_parts
 from jaxtrunc._numerics.quadrature import moments, weighted_nodes
 from jaxtrunc._runtime.control_flow import while_loop

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.quantile_derivatives import Derivatives
 from jaxtrunc._numerics.elementary import log
-from jaxtrunc._numerics.half_line import half_line_integrals
+from jaxtrunc._numerics.mass import half_line_integrals
 from jaxtrunc._numerics.parabola import distance_to_fall, fall, slope_at
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.pytree import broadcast, select
 from jaxtrunc._distributions.core import Core
-from jaxtrunc._numerics.roots import Proposal, find_root
+from jaxtrunc._numerics.search import Proposal, find_root
 from jaxtrunc._runtime.fusion import fused
 
 # The median of a log-concave density lies within this many units of z from its mode.

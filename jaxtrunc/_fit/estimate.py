@@ -26,9 +26,8 @@ from jaxtrunc._runtime.blocks import blockwise, in_blocks_of
 from jaxtrunc._runtime.compiling import Work, compiled
 from jaxtrunc._runtime.fusion import fused
 from jaxtrunc._solver.implicit import solve
-from jaxtrunc._solver.input_status import count_status, input_status
 from jaxtrunc._solver.likelihood import Parameters
-from jaxtrunc._solver.problem import Constraint, PsiMode, standardise
+from jaxtrunc._solver.problem import Constraint, PsiMode, count_status, input_status, standardise
 from jaxtrunc._solver.rules import Newton, Solver
 
 # A test, a bootstrap and a scan fit their samples in blocks of this many, and so share a program.

@@ -16,10 +16,10 @@ from jaxtrunc._distributions.counts import Counts
 from jaxtrunc._distributions.parameters import Natural
 from jaxtrunc._numerics.elementary import LARGE_BLOCK, log
 from jaxtrunc._numerics.parabola import slope_at
-from jaxtrunc._numerics.roots import Proposal, find_root
-from jaxtrunc._solver.exponential import fit_exponential
+from jaxtrunc._numerics.search import Proposal, find_root
 from jaxtrunc._solver.likelihood import Point, evaluate
 from jaxtrunc._solver.problem import Constraint, Problem, PsiMode, unit_of_z
+from jaxtrunc._solver.start import fit_exponential
 
 
 @bundle

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base.pytree import broadcast, bundle, select, static
-from jaxtrunc._numerics.roots import Bracket, Proposal
+from jaxtrunc._numerics.search import Bracket, Proposal
 from jaxtrunc._runtime.control_flow import while_loop
 from jaxtrunc._runtime.fusion import fused
 

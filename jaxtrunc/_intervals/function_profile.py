@@ -23,7 +23,7 @@ from jaxtrunc._base.pytree import broadcast, is_traced, select
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._intervals.functions import Function, MovedFields, fields_at
 from jaxtrunc._intervals.region import Region
-from jaxtrunc._numerics.golden_section import GoldenSection
+from jaxtrunc._numerics.search import GoldenSection
 from jaxtrunc._runtime.compiling import compiled
 from jaxtrunc._runtime.control_flow import cond, fori_loop
 from jaxtrunc._runtime.sharding import mesh_axes, with_automatic_sharding

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._fit.standardised import Standardised
-from jaxtrunc._numerics.roots import Proposal, find_root
+from jaxtrunc._numerics.search import Proposal, find_root
 from jaxtrunc._solver.likelihood import Parameters, Point, slope_along
 
 

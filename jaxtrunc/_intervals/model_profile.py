@@ -21,7 +21,7 @@ from jaxtrunc._intervals.end_search import (
 )
 from jaxtrunc._intervals.model_adjustment import Unrestricted, model_correction
 from jaxtrunc._intervals.model_held import HeldLinear, HeldPsi, HeldQuantity, HeldRatio
-from jaxtrunc._numerics.roots import Bracket
+from jaxtrunc._numerics.search import Bracket
 from jaxtrunc._regression.climb import ClimbStart, Maximum
 from jaxtrunc._regression.likelihood import Likelihood, likelihood_at
 from jaxtrunc._regression.newton_step import newton_step

@@ -15,7 +15,7 @@ from jaxtrunc._regression.regression import Regression
 from jaxtrunc._regression.rows import admit_rounded
 from jaxtrunc._regression.whitening import Whitening
 from jaxtrunc._runtime.compiling import stage
-from jaxtrunc._solver.input_status import is_usable_scale
+from jaxtrunc._solver.problem import is_usable_scale
 
 # Residuals smaller than this many roundings of the data are not there.
 LEAST_SPREAD = 4

@@ -31,9 +31,8 @@ from jaxtrunc._simulation.order_statistics import cost_of_fold, folded_summaries
 from jaxtrunc._simulation.refusals import largest_of_converged, refuse_if, with_whole_size
 from jaxtrunc._simulation.replicates import Cost, ReplicateChunk, Simulation, tie_threshold
 from jaxtrunc._simulation.samples import DRAWS_PER_PASS, sizes_to_draw, summarize_draws
-from jaxtrunc._solver.exponential import ONE_SIDED_RATE
 from jaxtrunc._solver.likelihood import gain
-from jaxtrunc._solver.problem import PsiMode
+from jaxtrunc._solver.problem import ONE_SIDED_RATE, PsiMode
 from jaxtrunc._solver.rules import Newton
 
 _REMEDY = (

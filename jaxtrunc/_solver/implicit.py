@@ -19,9 +19,9 @@ from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK, rule_for_steps
 from jaxtrunc._runtime.chunks import elementwise, in_chunks
 from jaxtrunc._runtime.derivatives import with_derivative
 from jaxtrunc._solver.likelihood import Parameters, Residual, evaluate
+from jaxtrunc._solver.loop import Solution, find_solution
 from jaxtrunc._solver.problem import Constraint, Problem
 from jaxtrunc._solver.rules import Solver, newton_update
-from jaxtrunc._solver.solution import Solution, find_solution
 
 
 class _SolutionDerivatives(NamedTuple):

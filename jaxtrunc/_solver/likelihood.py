@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base.pytree import broadcast
-from jaxtrunc._numerics.lattice_sums import sums
+from jaxtrunc._numerics.lattice import sums
 from jaxtrunc._numerics.quadrature import (
     Moments,
     QuadratureRule,

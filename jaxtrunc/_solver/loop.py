@@ -1,8 +1,10 @@
 """The paper's iteration with a backtracking line search, for a whole batch of problems at once.
 
-Every array here has the shape of the batch. See docs/method.md for the equations.
+`find_solution` chooses the start, runs the loop and reads off the answer. Every array here has the
+shape of the batch. See docs/method.md for the equations.
 """
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -10,18 +12,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base.pytree import bundle, select, static
+from jaxtrunc._base.status import Status, first_status
 from jaxtrunc._numerics.quadrature import Moments, rule_for_steps
 from jaxtrunc._runtime.control_flow import while_loop
 from jaxtrunc._runtime.fusion import fused
 from jaxtrunc._solver.likelihood import Parameters, Point, evaluate, gain, slope_along
-from jaxtrunc._solver.problem import Problem
+from jaxtrunc._solver.problem import Constraint, Problem, default_tolerance
 from jaxtrunc._solver.rules import Newton, Solver
-from jaxtrunc._solver.termination import (
-    default_tolerance,
-    meets_conditions,
-    meets_convex_conditions,
-    newton_step_suffices,
-)
+from jaxtrunc._solver.start import continuous_start, start_for_counts
 
 # Armijo's condition: a step must give this share of the rise that its slope promises. With no
 # margin, a step almost twice too long is accepted, and the iterates swing about the maximum for
@@ -201,3 +199,169 @@ def _full_step_suffices(
     if not isinstance(task.solver, Newton):
         return jnp.zeros_like(is_pinned)
     return newton_step_suffices(task.problem, point, step, is_pinned, _tolerance(task))
+
+
+# ---- Termination ---------------------------------------------------------------------------------
+
+# A Newton step leaves a residual of half a third cumulant along it. For psi >= 0 that is below
+# this many times the step's slope; the exponential comes nearest, with about 25.
+_RESIDUAL_PER_SLOPE = 32.0
+# A residual is as small as it can be within this many roundings of what it is computed from.
+_ROUNDINGS = 4.0
+_ROUNDINGS_OF_COUNTS = 32.0
+# Parameters that cannot bring the model's moments this close to the sample's are no answer.
+_LARGEST_RESIDUAL = 1e-2
+
+
+def meets_conditions(
+    problem: Problem, point: Point, is_pinned: jax.Array, tolerance: float
+) -> jax.Array:
+    """Return whether r1 = r2 = 0 within the tolerance; or r1 alone, where psi is pinned at zero."""
+    mean_error, square_error = map(jnp.abs, point.residual)
+    # Where nearly all counts are on a bound, the few others decide the fit and hardly move r1.
+    mean_tolerance = tolerance * problem.scale_of_mean
+    # A pinned exponential can be far wider than the sample, and its mean rounds on that scale.
+    mean_is_met = mean_error <= mean_tolerance * jnp.sqrt(jnp.maximum(point.model.variance, 1))
+    both_are_met = (mean_error <= mean_tolerance) & (square_error <= tolerance)
+    return jnp.where(is_pinned, mean_is_met, both_are_met)
+
+
+def meets_convex_conditions(problem: Problem, point: Point, tolerance: float) -> jax.Array:
+    """Return whether r1 = r2 = 0 as nearly as they can be for psi < 0.
+
+    A plain tolerance can then be both too tight and too loose. The log-densities at the two bounds
+    are differences of large terms, so one rounding of a parameter can move the mean by far more
+    than the tolerance. And once the mass is in two spikes, psi hardly moves the moments. So r1 is
+    allowed the parameters' rounding, and r2 is judged by r2 - s*r1, on that quantity's own scale.
+    """
+    residual, (variance, slope, partial_variance) = point.residual, point.information
+    roundings = _ROUNDINGS if problem.lattice is None else _ROUNDINGS_OF_COUNTS
+    rounding = roundings * float(jnp.finfo(point.psi.dtype).eps)
+    size_of_psi = jnp.abs(point.psi)
+    # E z moves by `variance` per unit of alpha, and by `variance * slope` per unit of psi. The 1
+    # is for ends of equal mass, whose slope is zero, but whose line search is no finer for that.
+    mean_rounding = (
+        rounding * variance * (jnp.abs(point.alpha) + size_of_psi * (1 + jnp.abs(slope)))
+    )
+    mean_is_met = jnp.abs(residual.mean) <= tolerance * problem.scale_of_mean + mean_rounding
+
+    # r2 - slope * r1 has the rounding of its two terms, and moves by `partial_variance` per unit
+    # of psi.
+    size_of_terms = 1 + jnp.abs(slope) * problem.scale_of_mean
+    partial_rounding = rounding * (size_of_terms + size_of_psi * partial_variance)
+    partial_tolerance = tolerance * jnp.sqrt(jnp.minimum(partial_variance, 1))
+    partial_residual = jnp.abs(residual.partial(slope))
+    square_is_met = partial_residual <= jnp.maximum(partial_tolerance, partial_rounding)
+
+    largest = jnp.maximum(jnp.abs(residual.mean), jnp.abs(residual.square))
+    return mean_is_met & square_is_met & (largest <= _LARGEST_RESIDUAL)
+
+
+def newton_step_suffices(
+    problem: Problem, point: Point, step: Parameters, is_pinned: jax.Array, tolerance: float
+) -> jax.Array:
+    """Return whether the Newton decrement proves that a full step meets the conditions.
+
+    That step then needs no quadrature.
+    """
+    stays_concave = is_pinned | ((point.psi > 0) & (point.psi + step.psi > 0))
+    # The bound is for a model near the sample, which a small slope alone does not show.
+    is_near = meets_conditions(problem, point, is_pinned, tolerance**0.5)
+    largest_residual = _RESIDUAL_PER_SLOPE * jnp.abs(slope_along(point, *step))
+    if problem.lattice is not None:
+        # Counts can have any kurtosis, so their bound must grow with it.
+        largest_residual *= point.model.fourth
+    return stays_concave & is_near & (largest_residual <= tolerance)
+
+
+# ---- From a problem to its solution --------------------------------------------------------------
+
+# Once a step has been halved this far, the path from a user's start is stuck at the edge of the
+# domain.
+_STUCK_FRACTION = 2.0**-16
+# A smaller batch would gain less from a second loop than it takes to compile.
+_SMALLEST_SPLIT = 8192
+# The second loop takes one problem in this many.
+_PROBLEMS_PER_STRAGGLER = 8
+
+
+class Solution(NamedTuple):
+    """The maximum in z, and the mean log-likelihood there. Each array has the batch's shape."""
+
+    alpha: jax.Array
+    psi: jax.Array
+    log_likelihood: jax.Array
+    status: jax.Array
+    num_steps: jax.Array
+
+    @property
+    def parameters(self) -> Parameters:
+        return Parameters(self.alpha, self.psi)
+
+
+def find_solution(
+    problem: Problem, constraint: Constraint, init: Parameters | None, solver: Solver
+) -> Solution:
+    """Return the maximum of the likelihood, starting from `init` if it is given and usable."""
+    if problem.lattice is None:
+        start, is_pinned = continuous_start(problem, constraint)
+        has_floor = None
+    else:
+        # For counts there is no closed form that says whether the maximum is at psi = 0.
+        start, is_pinned = start_for_counts(problem, constraint), constraint.is_zero
+        has_floor = ~constraint.allows_convex(problem)
+    may_be_convex = constraint.is_free or init is not None
+    task = Task(problem, is_pinned, has_floor, solver, may_be_convex)
+    no_steps = jnp.zeros_like(is_pinned, jnp.int32)
+    if init is None:
+        state = _iterate_with_stragglers_apart(task, initial_state(task, start, no_steps))
+    else:
+        state = _iterate_from_init(task, init, start, no_steps)
+    return _solution_of(state, problem, constraint)
+
+
+def _iterate_from_init(
+    task: Task, init: Parameters, own_start: Parameters, no_steps: jax.Array
+) -> State:
+    """Return the final state from the user's start, or from our own where that gets stuck."""
+    is_ignored = task.is_pinned
+    if task.has_floor is not None:
+        is_ignored |= task.has_floor & (init.psi < 0)
+    state = initial_state(task, select(is_ignored, own_start, init), no_steps)
+    state = iterate(dataclasses.replace(task, least_fraction=_STUCK_FRACTION), state)
+    is_stuck = ~state.is_solved & (state.num_steps < task.solver.max_steps)
+    restarted = initial_state(task, own_start, state.num_steps + 1)
+    return iterate(task, select(is_stuck, restarted, state))
+
+
+def _iterate_with_stragglers_apart(task: Task, state: State) -> State:
+    """Return the final state, finishing the slowest problems of a large batch in a second loop.
+
+    A few problems can need twice the usual steps, and the rest must not wait for them.
+    """
+    size = state.is_active.shape[-1] if state.is_active.ndim else 1
+    takes_few_steps = isinstance(task.solver, Newton) and task.problem.lattice is None
+    if takes_few_steps or size < _SMALLEST_SPLIT:
+        return iterate(task, state)
+    num_stragglers = size // _PROBLEMS_PER_STRAGGLER
+    state = iterate(task, state, num_stragglers)
+    _, indices = jax.lax.top_k(state.is_active.astype(jnp.float32), num_stragglers)
+    stragglers = jax.tree.map(lambda x: jnp.take_along_axis(x, indices, -1), (task, state))
+
+    def put_back(whole: jax.Array, finished: jax.Array) -> jax.Array:
+        return jnp.put_along_axis(whole, indices, finished, -1, inplace=False)
+
+    return jax.tree.map(put_back, state, iterate(*stragglers))
+
+
+def _solution_of(state: State, problem: Problem, constraint: Constraint) -> Solution:
+    """Return the answer and its status, given the loop's final state."""
+    best, (alpha, psi) = state.best, state.trial
+    # A last step that was not evaluated gains half of what its slope promises.
+    log_likelihood = best.log_likelihood + slope_along(best, alpha - best.alpha, psi - best.psi) / 2
+    # A maximum within the tolerance of the boundary may be approached from beyond it.
+    on_boundary = state.is_solved & (psi <= 0) & ~constraint.allows_convex(problem)
+    status = first_status(
+        (~state.is_solved, Status.MAX_STEPS), (on_boundary & ~constraint.is_zero, Status.BOUNDARY)
+    )
+    return Solution(alpha, jnp.where(on_boundary, 0, psi), log_likelihood, status, state.num_steps)

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._solver.exponential import fit_exponential
 from jaxtrunc._solver.likelihood import Parameters, evaluate
 from jaxtrunc._solver.problem import Problem
 from jaxtrunc._solver.rules import newton_update
+from jaxtrunc._solver.start import fit_exponential
 
 SIZE = 129  # the number of rows, and of columns
 _NEWTON_STEPS = 30  # for each column

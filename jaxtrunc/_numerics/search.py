@@ -1,7 +1,6 @@
-"""A safeguarded Newton iteration for many monotone equations at once.
+"""Searches in one dimension, for many problems at once: a root, and a maximum.
 
-The caller proposes each step. This module keeps a bracket around each root, and bisects it when a
-proposal is of no use. Every array has one element for each equation, unless it says otherwise.
+Every array has one element for each problem, unless it says otherwise.
 """
 
 from collections.abc import Callable
@@ -9,9 +8,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxtrunc._base.pytree import select
 from jaxtrunc._runtime.control_flow import while_loop
 from jaxtrunc._runtime.fusion import fused
+
+# ---- Safeguarded Newton iteration for a monotone equation ----------------------------------------
+# The caller proposes each step. A bracket is kept around the root, and bisected when a proposal
+# falls outside it.
 
 # An equation that is unsolved after this many steps has NaN for its root.
 _MAX_STEPS = 300
@@ -108,3 +113,43 @@ def find_root(
     return while_loop(
         Bracket.goes_on, step, fused(Bracket.around(start, low, high, is_active))
     ).root()
+
+
+# ---- Golden-section search, which its caller advances one value at a time ------------------------
+
+INVERSE_GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+class GoldenSection(NamedTuple):
+    """Brackets that each hold one maximum of a function. All four arrays have one shape.
+
+    Attributes:
+        near: The end of the bracket that is nearer to `best`. It may be the lower or the upper.
+        far: The other end. The next trial lies between it and `best`.
+        best: The point with the highest value so far.
+        best_value: The function's value there.
+    """
+
+    near: jax.Array
+    far: jax.Array
+    best: jax.Array
+    best_value: jax.Array
+
+    @staticmethod
+    def num_steps(dtype: np.dtype) -> int:
+        """Return how many steps to take, which narrow a bracket by 4e-9, or 1e-5 in float32.
+
+        The square root of eps would do for a smooth maximum. One at a kink gains from going on.
+        """
+        return 40 if dtype == np.float64 else 24
+
+    @property
+    def trial(self) -> jax.Array:
+        """The point at which the next step needs the function's value."""
+        return self.far + INVERSE_GOLDEN_RATIO * (self.best - self.far)
+
+    def narrowed(self, value: jax.Array) -> "GoldenSection":
+        """Return the state after a step, given the value at `trial`. NaN counts as low."""
+        if_higher = self._replace(near=self.best, best=self.trial, best_value=value)
+        if_lower = self._replace(near=self.trial, far=self.near)
+        return select(value > self.best_value, if_higher, if_lower)

@@ -2,7 +2,7 @@
 
 from jaxtrunc._base.status import FitError, FitWarning, Status
 from jaxtrunc._cutoff.scan import scan_lower
-from jaxtrunc._data.summarize import summarize
+from jaxtrunc._data.summarizing import summarize
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions.discrete import DiscreteLogNormal
 from jaxtrunc._distributions.families import TruncatedLogNormal, TruncatedNormal

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrunc._data.columns import Column
-from jaxtrunc._data.labels import warn_if_categorical
-from jaxtrunc._data.libraries import is_instance, read_column
+from jaxtrunc._data.arrays import warn_if_categorical
+from jaxtrunc._data.columns import Column, is_instance, read_column
 
 
 class FrameReader:

@@ -22,8 +22,8 @@ from jaxtrunc._base.pytree import common_shape
 from jaxtrunc._data.arrays import float_dtype
 from jaxtrunc._data.dense import Dense
 from jaxtrunc._data.moments import summary_of
+from jaxtrunc._data.ragged import look_up, scatter
 from jaxtrunc._data.sample import Sample
-from jaxtrunc._data.scatter import look_up, scatter
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._numerics.reduction import IDENTITY, Operation
 from jaxtrunc._runtime.blocks import FlatBlock, block_limit, collect_blocks, share_among_threads

@@ -11,8 +11,13 @@ import numpy as np
 from jaxtrunc._base.checks import check_option
 from jaxtrunc._base.family import Family
 from jaxtrunc._base.pytree import Storable, broadcast, record, static
-from jaxtrunc._data.arrays import as_numbers, cast, check_broadcast, float_dtype
-from jaxtrunc._data.labels import warn_if_labels_differ
+from jaxtrunc._data.arrays import (
+    as_numbers,
+    cast,
+    check_broadcast,
+    float_dtype,
+    warn_if_labels_differ,
+)
 from jaxtrunc._data.terms import Powers
 from jaxtrunc._runtime.blocks import blockwise
 from jaxtrunc._runtime.padding import without_compiling

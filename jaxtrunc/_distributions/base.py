@@ -8,8 +8,13 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.family import Family, no_lower_bound
 from jaxtrunc._base.pytree import Storable, broadcast
-from jaxtrunc._data.arrays import as_numbers, cast, check_broadcast, default_float
-from jaxtrunc._data.labels import warn_if_labels_differ
+from jaxtrunc._data.arrays import (
+    as_numbers,
+    cast,
+    check_broadcast,
+    default_float,
+    warn_if_labels_differ,
+)
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions import methods
 from jaxtrunc._distributions.decorators import POINTS_PER_BLOCK

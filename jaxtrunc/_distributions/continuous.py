@@ -7,8 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._data.arrays import as_numbers, default_float, gap_between
-from jaxtrunc._data.labels import warn_if_labels_differ
+from jaxtrunc._data.arrays import as_numbers, default_float, gap_between, warn_if_labels_differ
 from jaxtrunc._distributions import continuous_methods, methods
 from jaxtrunc._distributions.base import Parameterised, as_float_array, as_shape
 

@@ -7,7 +7,7 @@ import jax
 
 from jaxtrunc._base.family import Family
 from jaxtrunc._base.pytree import broadcasting_record
-from jaxtrunc._data.labels import warn_if_labels_differ
+from jaxtrunc._data.arrays import warn_if_labels_differ
 from jaxtrunc._distributions import continuous_methods, expectations
 from jaxtrunc._distributions.base import as_float_array
 from jaxtrunc._distributions.continuous import Continuous

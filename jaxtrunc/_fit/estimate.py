@@ -14,10 +14,9 @@ from jaxtrunc._base.family import Family
 from jaxtrunc._base.pytree import broadcast, common_shape, select
 from jaxtrunc._base.status import as_reported, is_converged
 from jaxtrunc._data.arrays import Array, check_broadcast
-from jaxtrunc._data.fractions import find_fractions
 from jaxtrunc._data.rounding import Rounding, warn_if_spread_is_lost
 from jaxtrunc._data.sample import Sample
-from jaxtrunc._data.summarize import padded_if_short, summarize_sample
+from jaxtrunc._data.summarizing import find_fractions, padded_if_short, summarize_sample
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._fit.result import Fit
 from jaxtrunc._fit.standardised import Units

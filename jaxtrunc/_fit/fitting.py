@@ -8,8 +8,14 @@ from jaxtrunc._base.checks import check_option
 from jaxtrunc._base.family import Family, no_lower_bound
 from jaxtrunc._base.pytree import is_traced
 from jaxtrunc._base.status import Remedies, Status
-from jaxtrunc._data.arrays import Array, as_bound, as_numbers, cast, float_dtype
-from jaxtrunc._data.labels import warn_if_labels_differ
+from jaxtrunc._data.arrays import (
+    Array,
+    as_bound,
+    as_numbers,
+    cast,
+    float_dtype,
+    warn_if_labels_differ,
+)
 from jaxtrunc._data.rounding import rounding_of
 from jaxtrunc._data.sample import Sample, read_sample
 from jaxtrunc._data.summary import Summary

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtrunc._base.checks import needs_extra
 from jaxtrunc._base.family import Family
 from jaxtrunc._base.status import Status
+from jaxtrunc._data.arrays import pandas_axes, warn_if_categorical, warn_if_misaligned
 from jaxtrunc._data.columns import Column
 from jaxtrunc._data.frames import FrameReader
-from jaxtrunc._data.labels import pandas_axes, warn_if_categorical, warn_if_misaligned
 from jaxtrunc._data.sample import read_sample
 from jaxtrunc._fit.fitting import DEFAULT_SOLVER, fit_sample, read_request
 from jaxtrunc._fit.group_results import Additions, added_columns, check_additions, estimate_columns

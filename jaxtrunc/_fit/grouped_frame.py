@@ -5,9 +5,16 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from jaxtrunc._data.columns import DECLARED_KINDS, Column, categories_of_objects, recoded, reordered
+from jaxtrunc._data.columns import (
+    DECLARED_KINDS,
+    Column,
+    categories_of_objects,
+    is_instance,
+    read_column,
+    recoded,
+    reordered,
+)
 from jaxtrunc._data.frames import FrameReader
-from jaxtrunc._data.libraries import is_instance, read_column
 
 
 class GroupedFrame:

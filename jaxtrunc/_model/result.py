@@ -12,8 +12,8 @@ from jaxtrunc._base.pytree import outside_tree, record, static
 from jaxtrunc._base.stacking import with_unit_axes
 from jaxtrunc._base.status import Remedies, Status
 from jaxtrunc._base.text import plural, status_counts
+from jaxtrunc._data.arrays import pandas_axes, warn_if_misaligned
 from jaxtrunc._data.frames import column_names
-from jaxtrunc._data.labels import pandas_axes, warn_if_misaligned
 from jaxtrunc._distributions.base import as_float_array
 from jaxtrunc._distributions.families import DISTRIBUTIONS, TruncatedLogNormal, TruncatedNormal
 from jaxtrunc._distributions.parameters import Natural

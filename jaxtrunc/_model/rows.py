@@ -15,10 +15,12 @@ from jaxtrunc._data.arrays import (
     cast,
     float_dtype,
     gap_between,
+    pandas_axes,
+    warn_if_categorical,
+    warn_if_misaligned,
 )
+from jaxtrunc._data.columns import read_column
 from jaxtrunc._data.frames import FrameReader, column_names
-from jaxtrunc._data.labels import pandas_axes, warn_if_categorical, warn_if_misaligned
-from jaxtrunc._data.libraries import read_column
 from jaxtrunc._data.rounding import Rounding, rounding_of
 from jaxtrunc._data.sample import read_values, read_where
 from jaxtrunc._numerics.mass import Form

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtrunc._base.pytree import broadcast, bundle, common_shape
 from jaxtrunc._data.arrays import Array
 from jaxtrunc._data.sample import Sample
-from jaxtrunc._data.summarize import summarize_sample
+from jaxtrunc._data.summarizing import summarize_sample
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._fit.estimate import refit
 from jaxtrunc._fit.result import Fit, standardised

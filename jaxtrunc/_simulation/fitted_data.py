@@ -10,7 +10,7 @@ from jaxtrunc._base.pytree import common_shape
 from jaxtrunc._base.status import Status
 from jaxtrunc._data.arrays import cast
 from jaxtrunc._data.sample import Sample, read_sample
-from jaxtrunc._data.summarize import summarize_sample
+from jaxtrunc._data.summarizing import summarize_sample
 from jaxtrunc._data.summary import Summary, have_same_moments
 from jaxtrunc._fit.result import Fit
 from jaxtrunc._runtime.compiling import in_enabled_precision

@@ -7,23 +7,25 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base.checks import check_option
 from jaxtrunc._base.family import Family
-from jaxtrunc._base.pytree import common_shape, is_traced
-from jaxtrunc._data.arrays import cast, float_dtype
+from jaxtrunc._base.pytree import broadcast, common_shape, is_traced
+from jaxtrunc._data.arrays import Array, cast, float_dtype
 from jaxtrunc._data.dense import Dense
-from jaxtrunc._data.group_ids import count_groups, with_narrow_ids
 from jaxtrunc._data.moments import Grouping, summary_of
 from jaxtrunc._data.ragged import Ragged
 from jaxtrunc._data.rounding import warn_if_spread_is_lost
 from jaxtrunc._data.runs import find_runs, summarize_runs
-from jaxtrunc._data.sample import Sample, read_sample
+from jaxtrunc._data.sample import Sample, count_groups, read_sample, with_narrow_ids
 from jaxtrunc._data.summary import Summary
+from jaxtrunc._data.terms import is_used
+from jaxtrunc._numerics.reduction import reduce_axis
 from jaxtrunc._runtime.blocks import MOST_VALUES, block_limit, blockwise
 from jaxtrunc._runtime.compiling import is_inside_jit, vectorises_reductions
-from jaxtrunc._runtime.padding import joined, standard_length, with_masked_padding
+from jaxtrunc._runtime.padding import can_use_numpy, joined, standard_length, with_masked_padding
 from jaxtrunc._runtime.placement import is_on_host, numpy_views
 
 # A single sample is padded to at least this length, so that all short ones share a program.
@@ -161,3 +163,54 @@ def _in_floats(sample: Sample) -> Sample:
 @blockwise("family", "grouping", sample_axes=1, data_dtype=float_dtype)
 def _summarize(sample: Sample, family: Family, grouping: Grouping) -> Summary:
     return summary_of(sample, family, grouping)
+
+
+# ---- Values that are not whole numbers, which a summary does not record --------------------------
+
+# NumPy tests this many values at a time, so that it makes no scratch array as large as the data.
+_VALUES_PER_TEST = 2**16
+
+
+def find_fractions(sample: Sample, shape: tuple[int, ...]) -> Array:
+    """Return whether each group uses a value that is not whole.
+
+    The result broadcasts to `shape`, which is that of the sample's summary. It may be a single
+    False.
+    """
+    values = sample.values
+    if values.dtype.kind in "iub":
+        return np.asarray(False)
+    if is_on_host(values):
+        # NumPy tests the values as they came, since a cast to float32 can hide a fraction.
+        values = np.asarray(values)
+        flags = "external_loop", "buffered", "zerosize_ok"
+        parts = np.nditer(values, flags, buffersize=_VALUES_PER_TEST)
+        if not any((np.floor(part) < part).any() for part in parts):
+            return np.asarray(False)
+        values = np.floor(values) < values
+    sample = sample._replace(values=values)
+    if sample.groups is None:
+        return _find_fractions(sample, 0)
+    if not can_use_numpy(sample):
+        return _find_fractions(sample, shape[-1])
+    size = sample.groups.shape[-1]
+    longer = with_masked_padding(sample, size, standard_length(size), axis=-1)
+    flags = _find_fractions(longer, standard_length(shape[-1]))
+    return numpy_views(flags)[..., : shape[-1]]
+
+
+@blockwise("num_groups", sample_axes=1)
+def _find_fractions(sample: Sample, num_groups: int) -> jax.Array:
+    """Return the flag of each group. The sample holds the values, or a flag for each value."""
+    sample = broadcast(sample)
+    values = sample.values
+    is_fraction = values if values.dtype == bool else jnp.floor(values) < values
+    offends = (is_used(sample) & is_fraction).astype(jnp.int32)
+    if sample.groups is None:
+        # XLA fuses a reduction with its terms only if it has several results.
+        return jnp.minimum(*reduce_axis([offends, offends], ["add", "add"])) > 0
+
+    def by_group(offends: jax.Array, ids: jax.Array) -> jax.Array:
+        return jax.ops.segment_max(offends, ids, num_groups) > 0
+
+    return jnp.vectorize(by_group, signature="(n),(n)->(g)")(offends, sample.groups)

@@ -35,7 +35,7 @@ _WITHIN = 1
 
 
 @pointwise_method()
-def logpdf(form: Form, dist: Distribution, x: jax.Array) -> jax.Array:
+def _logpdf(form: Form, dist: Distribution, x: jax.Array) -> jax.Array:
     """Return the log-density of x."""
     prepared = Prepared(form, dist, x)
     core, (x,) = prepared.core, prepared.arguments
@@ -57,7 +57,7 @@ def logpdf(form: Form, dist: Distribution, x: jax.Array) -> jax.Array:
 
 @pointwise_method()
 @in_chunks_of_points
-def tail_probability(
+def _tail_probability(
     form: Form, dist: Distribution, x: jax.Array, from_above: jax.Array
 ) -> jax.Array:
     """Return P(X <= x), or P(X > x) if `from_above`, which is the mirrored distribution's cdf.
@@ -90,7 +90,7 @@ def tail_probability(
 
 @pointwise_method()
 @in_chunks_of_points
-def log_probability_between(
+def _log_probability_between(
     form: Form, dist: Distribution, left: jax.Array, right: jax.Array, gap: jax.Array | None = None
 ) -> jax.Array:
     """Return log P(left <= X <= right). `gap` is right - left, if the caller knows it better."""
@@ -173,10 +173,10 @@ def _three_masses(core: Core, interval: _Interval) -> Mass:
 
 
 @pointwise_method()
-def inverse_probability(
+def _inverse_probability(
     form: Form, dist: Distribution, q: jax.Array, from_above: jax.Array
 ) -> jax.Array:
-    """Return the x at which `tail_probability`, with the same `from_above`, equals q."""
+    """Return the x at which `_tail_probability`, with the same `from_above`, equals q."""
     prepared = Prepared(form, dist, q)
     (q,) = prepared.arguments
     is_interior, tail = interior_probability(q)
@@ -187,7 +187,7 @@ def inverse_probability(
 
 
 @sampling_method
-def sample(form: Form, dist: Distribution, below: jax.Array) -> jax.Array:
+def _sample(form: Form, dist: Distribution, below: jax.Array) -> jax.Array:
     """Return draws, as the quantiles of uniform numbers."""
     # With two bounds some rows may need Newton's loop. In chunks, only their own chunk waits.
     is_chunked = form != "open" and below.size < _MANY_DRAWS * math.prod(dist.batch_shape)
@@ -206,7 +206,7 @@ def _draws_at(form: Form, dist: Distribution, below: jax.Array) -> jax.Array:
 
 
 @pointwise_method("function", "arguments")
-def expectation(
+def _expectation(
     form: Form, dist: Distribution, function: Callable[..., jax.Array], arguments: tuple[Any, ...]
 ) -> jax.Array:
     """Return `function(core, *arguments)`, for one of the functions of `expectations.py`."""
@@ -215,7 +215,7 @@ def expectation(
 
 
 @blockwise(most_elements=POINTS_PER_BLOCK)
-def variance_from_std(std: jax.Array) -> jax.Array:
+def _variance_from_std(std: jax.Array) -> jax.Array:
     """Return std**2. An infinite or NaN one has no gradient."""
     is_finite = jnp.isfinite(std)
     return jnp.where(is_finite, jnp.where(is_finite, std, 0) ** 2, jax.lax.stop_gradient(std))

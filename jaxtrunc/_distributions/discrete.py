@@ -58,7 +58,7 @@ class DiscreteLogNormal(Parameterised):
 
     def logpmf(self, k: Any) -> jax.Array:
         """Return log P(X = k). It is -inf unless k is a whole number within the bounds."""
-        return discrete_methods.logpmf(self, as_float_array(k, "k"))
+        return discrete_methods._logpmf(self, as_float_array(k, "k"))
 
     def pmf(self, k: Any) -> jax.Array:
         """Return P(X = k). It is 0 unless k is a whole number within the bounds."""
@@ -66,12 +66,12 @@ class DiscreteLogNormal(Parameterised):
 
     def cdf(self, k: Any) -> jax.Array:
         """Return the cumulative distribution function, P(X <= k), for any real k."""
-        cdf, _ = discrete_methods.cdf_and_sf(self, as_float_array(k, "k"))
+        cdf, _ = discrete_methods._cdf_and_sf(self, as_float_array(k, "k"))
         return cdf
 
     def sf(self, k: Any) -> jax.Array:
         """Return the survival function, P(X > k). Unlike `1 - cdf(k)`, it is accurate if tiny."""
-        _, sf = discrete_methods.cdf_and_sf(self, as_float_array(k, "k"))
+        _, sf = discrete_methods._cdf_and_sf(self, as_float_array(k, "k"))
         return sf
 
     def ppf(self, q: Any) -> jax.Array:
@@ -79,15 +79,15 @@ class DiscreteLogNormal(Parameterised):
 
         It is the smallest count at q = 0, the largest or inf at q = 1, and NaN outside [0, 1].
         """
-        return discrete_methods.ppf(self, as_float_array(q, "q"))
+        return discrete_methods._ppf(self, as_float_array(q, "q"))
 
     def mean(self) -> jax.Array:
         """Return the mean, or inf if it diverges."""
-        return discrete_methods.mean(self)
+        return discrete_methods._mean(self)
 
     def var(self) -> jax.Array:
         """Return the variance, or inf if it diverges."""
-        return discrete_methods.variance(self)
+        return discrete_methods._variance(self)
 
     def sample(self, key: jax.Array, shape: int | tuple[int, ...] = ()) -> jax.Array:
         """Return random counts.
@@ -100,4 +100,4 @@ class DiscreteLogNormal(Parameterised):
             An array of shape `shape + batch_shape`. It holds floats, since a heavy tail can exceed
                 the range of any integer type.
         """
-        return discrete_methods.sample(self, key, as_shape(shape))
+        return discrete_methods._sample(self, key, as_shape(shape))

@@ -26,7 +26,7 @@ _ROUNDINGS_OF_CDF = 64
 
 
 @pointwise_method()
-def logpmf(form: Form, dist: Distribution, k: jax.Array) -> jax.Array:
+def _logpmf(form: Form, dist: Distribution, k: jax.Array) -> jax.Array:
     """Return log P(X = k)."""
     prepared = Prepared(form, dist, k)
     (k,) = prepared.arguments
@@ -37,7 +37,7 @@ def logpmf(form: Form, dist: Distribution, k: jax.Array) -> jax.Array:
 
 @pointwise_method()
 @in_chunks_of_points
-def cdf_and_sf(form: Form, dist: Distribution, x: jax.Array) -> Any:
+def _cdf_and_sf(form: Form, dist: Distribution, x: jax.Array) -> Any:
     """Return P(X <= x) and P(X > x), as a list of two arrays."""
     prepared = Prepared(form, dist, x)
     counts, (x,) = prepared.counts(), prepared.arguments
@@ -58,13 +58,13 @@ def cdf_and_sf(form: Form, dist: Distribution, x: jax.Array) -> Any:
 
 
 @pointwise_method()
-def ppf(form: Form, dist: Distribution, q: jax.Array) -> jax.Array:
+def _ppf(form: Form, dist: Distribution, q: jax.Array) -> jax.Array:
     """Return the smallest count whose cdf reaches q. It has no gradient."""
     return _quantile(form, *jax.lax.stop_gradient((dist, q)))
 
 
 @sampling_method
-def sample(form: Form, dist: Distribution, below: jax.Array) -> jax.Array:
+def _sample(form: Form, dist: Distribution, below: jax.Array) -> jax.Array:
     """Return draws, as the quantiles of uniform numbers."""
     return _quantile(form, jax.lax.stop_gradient(dist), below)
 
@@ -99,14 +99,14 @@ def _log_tail_to_seek(below: jax.Array, is_left: jax.Array) -> jax.Array:
 
 
 @pointwise_method()
-def mean(form: Form, dist: Distribution) -> jax.Array:
+def _mean(form: Form, dist: Distribution) -> jax.Array:
     """Return E[X], or inf where that diverges."""
     prepared = Prepared(form, dist)
     return prepared.nan_if_invalid(exp_or_inf(prepared.counts().log_moment(1.0)))
 
 
 @pointwise_method()
-def variance(form: Form, dist: Distribution) -> jax.Array:
+def _variance(form: Form, dist: Distribution) -> jax.Array:
     """Return Var(X), or inf where that diverges."""
     prepared = Prepared(form, dist)
     return prepared.nan_if_invalid(prepared.counts().variance())

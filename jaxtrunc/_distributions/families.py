@@ -75,7 +75,7 @@ class TruncatedNormal(Continuous):
 
     def var(self) -> jax.Array:
         """Return the variance after truncation."""
-        return continuous_methods.variance_from_std(self.std())
+        return continuous_methods._variance_from_std(self.std())
 
     def moment(self, k: int) -> jax.Array:
         """Return the moment about zero, `E[X**k]`. The order k must be a Python integer >= 0."""
@@ -144,7 +144,7 @@ class TruncatedLogNormal(Continuous):
 
     def var(self) -> jax.Array:
         """Return the variance of X, or inf if it diverges."""
-        return continuous_methods.variance_from_std(self.std())
+        return continuous_methods._variance_from_std(self.std())
 
     def moment(self, k: float) -> jax.Array:
         """Return the moment about zero, `E[X**k]`, or inf if it diverges.

@@ -21,7 +21,7 @@ from jaxtrunc._numerics.mass import half_line_integrals
 from jaxtrunc._numerics.parabola import distance_to_fall, fall, slope_at
 
 
-def quantile(core: Core, below: jax.Array, above: jax.Array) -> jax.Array:
+def far_tail_quantile(core: Core, below: jax.Array, above: jax.Array) -> jax.Array:
     """Return the y with these probabilities below and above it, by Newton's method on -log S(t)."""
     bound_is_lower, slope, psi = core.upper == jnp.inf, jnp.abs(core.alpha), core.psi
     target = -log(jnp.where(bound_is_lower, above, below))
@@ -39,7 +39,7 @@ def quantile(core: Core, below: jax.Array, above: jax.Array) -> jax.Array:
     return core.to_y(jnp.where(bound_is_lower, t, -t))
 
 
-def derivatives(core: Core, y: jax.Array) -> Derivatives:
+def far_tail_derivatives(core: Core, y: jax.Array) -> Derivatives:
     """Return the derivatives of the z of that quantile in alpha and psi, with S(t) held fixed."""
     sign = jnp.where(core.upper == jnp.inf, 1, -1).astype(y.dtype)
     slope, t = jnp.abs(core.alpha), sign * (y - core.origin) * core.inverse_scale

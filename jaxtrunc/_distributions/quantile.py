@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc, ndtri
 
 from jaxtrunc._base.pytree import select
-from jaxtrunc._distributions import far_tail
 from jaxtrunc._distributions.core import Core
+from jaxtrunc._distributions.far_tail import far_tail_derivatives, far_tail_quantile
 from jaxtrunc._distributions.quantile_derivatives import (
     Derivatives,
     derivative_in_bound,
@@ -192,7 +192,7 @@ def _derivatives_of_draw(
     is_ordinary = UntruncatedNormal.of(core).is_ordinary
     by_parts = derivatives_by_parts(core, y, in_lower, in_upper, is_ordinary)
     if core.form == "open":
-        return select(is_ordinary, by_parts, far_tail.derivatives(core, y))
+        return select(is_ordinary, by_parts, far_tail_derivatives(core, y))
     return cond(
         any_lane(~is_ordinary),
         lambda: select(is_ordinary, by_parts, derivatives_from_integrals(core, below, above, y)),
@@ -207,7 +207,7 @@ def quantile(core: Core, below: jax.Array, above: jax.Array, purpose: Purpose) -
     from_normal = normal.quantile(core, below, above)
 
     def with_far_tails() -> jax.Array:
-        return jnp.where(normal.is_ordinary, from_normal, far_tail.quantile(core, below, above))
+        return jnp.where(normal.is_ordinary, from_normal, far_tail_quantile(core, below, above))
 
     def refined() -> jax.Array:
         is_final = has_closed_form(core, normal) & (purpose == "draw")

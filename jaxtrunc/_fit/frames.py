@@ -15,6 +15,7 @@ from jaxtrunc._data.frames import FrameReader
 from jaxtrunc._data.sample import read_sample
 from jaxtrunc._fit.fitting import DEFAULT_SOLVER, fit_sample, read_request
 from jaxtrunc._fit.group_results import Additions, added_columns, check_additions, estimate_columns
+from jaxtrunc._fit.grouped_frame import GroupedFrame
 from jaxtrunc._solver.problem import PsiMode
 from jaxtrunc._solver.rules import Solver
 
@@ -76,7 +77,7 @@ def fit_by(
         1    b  3   BOUNDARY
     """
     with needs_extra("frames", "fit_by"):
-        from jaxtrunc._fit.grouped_frame import GroupedFrame
+        import narwhals
 
     keys = [by] if isinstance(by, str | int | np.integer) else list(dict.fromkeys(by))
     if not keys:
@@ -88,7 +89,7 @@ def fit_by(
     warn_if_misaligned(
         frame=pandas_axes(frame)[:1], **{k: pandas_axes(x) for k, x in others.items()}
     )
-    groups = GroupedFrame(reader, keys)
+    groups = GroupedFrame(reader, keys, narwhals)
 
     values = reader.column(column).numbers()
     warn_if_categorical(reader.native(column), str(column))

@@ -1,8 +1,8 @@
 """The groups of a frame's rows, and a frame with a row for each. Needs narwhals."""
 
+from types import ModuleType
 from typing import Any
 
-import narwhals as nw
 import numpy as np
 
 from jaxtrunc._data.columns import (
@@ -27,8 +27,9 @@ class GroupedFrame:
         example_rows: The position of one row of each group, of shape (groups,).
     """
 
-    def __init__(self, reader: FrameReader, keys: list[Any]) -> None:
-        self._reader, self._keys = reader, keys
+    def __init__(self, reader: FrameReader, keys: list[Any], nw: ModuleType) -> None:
+        """`nw` is narwhals, an extra that the caller has imported."""
+        self._reader, self._keys, self._nw = reader, keys, nw
         first_key = nw.from_native(reader.native(keys[0]), series_only=True)
         self._backend = nw.get_native_namespace(first_key)
         ids, count = _numbered(reader.column(keys[0]))
@@ -46,7 +47,7 @@ class GroupedFrame:
             present = np.flatnonzero(np.bincount(pairs, minlength=num_possible))
             return reordered(pairs, present, num_possible), present.size
         # The frame's library finds distinct values by hashing, where NumPy would sort them.
-        column = nw.new_series("pairs", pairs, backend=self._backend).to_native()
+        column = self._nw.new_series("pairs", pairs, backend=self._backend).to_native()
         return _numbered(read_column(column, "by"))
 
     def with_results(self, results: dict[str, np.ndarray]) -> Any:
@@ -54,6 +55,7 @@ class GroupedFrame:
 
         It has the keys, in their own dtypes, and then the columns of `results`.
         """
+        nw = self._nw
         # narwhals builds frames from string names alone, which pandas' keys need not have.
         names = {str(position): name for position, name in enumerate([*self._keys, *results])}
         columns = [self._distinct(key) for key in self._keys]
@@ -63,7 +65,7 @@ class GroupedFrame:
 
     def _distinct(self, key: Any) -> Any:
         """Return each group's value of a key, as a narwhals Series."""
-        native = self._reader.native(key)
+        nw, native = self._nw, self._reader.native(key)
         if is_instance(native, "pyarrow", "ChunkedArray"):  # narwhals cannot index a string_view
             return nw.from_native(
                 read_column(native, "by").take(self.example_rows).values, series_only=True

@@ -4,8 +4,8 @@ from jaxtrunc._base.status import FitError, FitWarning, Status
 from jaxtrunc._cutoff.scan import scan_lower
 from jaxtrunc._data.summarizing import summarize
 from jaxtrunc._data.summary import Summary
+from jaxtrunc._distributions.continuous import TruncatedLogNormal, TruncatedNormal
 from jaxtrunc._distributions.discrete import DiscreteLogNormal
-from jaxtrunc._distributions.families import TruncatedLogNormal, TruncatedNormal
 from jaxtrunc._fit.fitting import fit_lognormal, fit_normal, fit_summary
 from jaxtrunc._fit.frames import fit_by
 from jaxtrunc._fit.jacobian import check_jacobian

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtrunc._base.checks import needs_extra
 from jaxtrunc._base.pytree import is_traced
 from jaxtrunc._data.summary import Summary
-from jaxtrunc._distributions import families, methods
+from jaxtrunc._distributions import continuous, methods
 
 with needs_extra("numpyro", "jaxtrunc.numpyro"):
     from numpyro.distributions import Distribution, constraints
@@ -184,7 +184,7 @@ class TruncatedNormal(_Truncated):
             the elements that they touch.
     """
 
-    _wrapped_class = families.TruncatedNormal
+    _wrapped_class = continuous.TruncatedNormal
 
     @classmethod
     def from_natural(
@@ -218,7 +218,7 @@ class TruncatedLogNormal(_Truncated):
             the elements that they touch.
     """
 
-    _wrapped_class = families.TruncatedLogNormal
+    _wrapped_class = continuous.TruncatedLogNormal
 
     @classmethod
     def from_natural(

@@ -16,8 +16,8 @@ import numpy as np
 
 from jaxtrunc._base.family import Family
 from jaxtrunc._cutoff.frequency_table import FrequencyTable
+from jaxtrunc._distributions.continuous import TruncatedNormal
 from jaxtrunc._distributions.counts import Counts
-from jaxtrunc._distributions.families import TruncatedNormal
 from jaxtrunc._distributions.parameters import Natural
 from jaxtrunc._fit.estimate import (
     FITS_PER_BLOCK,

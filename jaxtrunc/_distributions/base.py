@@ -17,9 +17,8 @@ from jaxtrunc._data.arrays import (
 )
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions import methods
-from jaxtrunc._distributions.decorators import POINTS_PER_BLOCK
+from jaxtrunc._distributions.methods import POINTS_PER_BLOCK, common_dtype
 from jaxtrunc._distributions.parameters import Natural, Standard
-from jaxtrunc._distributions.prepared import common_dtype
 from jaxtrunc._runtime.blocks import blockwise
 from jaxtrunc._runtime.padding import without_compiling
 from jaxtrunc._runtime.placement import private_copy, to_jax

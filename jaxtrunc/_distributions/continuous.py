@@ -1,15 +1,33 @@
-"""The public methods that both continuous distributions share."""
+"""`TruncatedNormal` and `TruncatedLogNormal`, with their compiled methods."""
 
 import dataclasses
+import math
+import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxtrunc._base.family import Family, no_lower_bound, refined_log_width, to_y
+from jaxtrunc._base.pytree import broadcast, broadcasting_record, select
 from jaxtrunc._data.arrays import as_numbers, default_float, gap_between, warn_if_labels_differ
-from jaxtrunc._distributions import continuous_methods, methods
+from jaxtrunc._distributions import expectations, methods
 from jaxtrunc._distributions.base import Parameterised, as_float_array, as_shape
+from jaxtrunc._distributions.core import Core
+from jaxtrunc._distributions.methods import (
+    POINTS_PER_BLOCK,
+    Distribution,
+    Prepared,
+    in_chunks_of_points,
+    interior_probability,
+    is_probability,
+    pointwise_method,
+    sampling_method,
+)
+from jaxtrunc._distributions.quantiles import quantile
+from jaxtrunc._numerics.mass import Form, Mass
+from jaxtrunc._runtime.blocks import blockwise
 
 # The values of the compiled methods' `from_above`, which they take only by position.
 _FROM_BELOW, _FROM_ABOVE = False, True
@@ -21,7 +39,7 @@ class Continuous(Parameterised):
 
     def logpdf(self, x: Any) -> jax.Array:
         """Return the log of the density at x. It is -inf outside the bounds."""
-        return continuous_methods._logpdf(self, as_float_array(x, "x"))
+        return _logpdf(self, as_float_array(x, "x"))
 
     def pdf(self, x: Any) -> jax.Array:
         """Return the density at x. It is 0 outside the bounds."""
@@ -29,21 +47,21 @@ class Continuous(Parameterised):
 
     def cdf(self, x: Any) -> jax.Array:
         """Return the cumulative distribution function, P(X <= x)."""
-        return continuous_methods._tail_probability(self, as_float_array(x, "x"), _FROM_BELOW)
+        return _tail_probability(self, as_float_array(x, "x"), _FROM_BELOW)
 
     def sf(self, x: Any) -> jax.Array:
         """Return the survival function, P(X > x). Unlike `1 - cdf(x)`, it is accurate if tiny."""
-        return continuous_methods._tail_probability(self, as_float_array(x, "x"), _FROM_ABOVE)
+        return _tail_probability(self, as_float_array(x, "x"), _FROM_ABOVE)
 
     def logcdf(self, x: Any) -> jax.Array:
         """Return log P(X <= x), which is accurate even where `cdf` rounds to 0 or 1."""
         left, right = as_float_array(-jnp.inf, "left"), as_float_array(x, "x")
-        return continuous_methods._log_probability_between(self, left, right)
+        return _log_probability_between(self, left, right)
 
     def logsf(self, x: Any) -> jax.Array:
         """Return log P(X > x), which is accurate even where `sf` rounds to 0 or 1."""
         left, right = as_float_array(x, "x"), as_float_array(jnp.inf, "right")
-        return continuous_methods._log_probability_between(self, left, right)
+        return _log_probability_between(self, left, right)
 
     def log_mass(self, left: Any, right: Any) -> jax.Array:
         """Return log P(left <= X <= right), which is accurate even for a narrow interval.
@@ -59,21 +77,21 @@ class Continuous(Parameterised):
         warn_if_labels_differ(left=left, right=right)
         ends = as_float_array(left, "left"), as_float_array(right, "right")
         gap = gap_between(as_numbers(left, "left"), as_numbers(right, "right"), default_float())
-        return continuous_methods._log_probability_between(self, *ends, gap)
+        return _log_probability_between(self, *ends, gap)
 
     def ppf(self, q: Any) -> jax.Array:
         """Return the quantile: the x at which `cdf(x)` equals q.
 
         It is the lower bound at q = 0, the upper bound at q = 1, and NaN outside [0, 1].
         """
-        return continuous_methods._inverse_probability(self, as_float_array(q, "q"), _FROM_BELOW)
+        return _inverse_probability(self, as_float_array(q, "q"), _FROM_BELOW)
 
     def isf(self, q: Any) -> jax.Array:
         """Return the x at which `sf(x)` equals q. Unlike `ppf(1 - q)`, it is accurate for tiny q.
 
         It is the upper bound at q = 0, the lower bound at q = 1, and NaN outside [0, 1].
         """
-        return continuous_methods._inverse_probability(self, as_float_array(q, "q"), _FROM_ABOVE)
+        return _inverse_probability(self, as_float_array(q, "q"), _FROM_ABOVE)
 
     def median(self) -> jax.Array:
         """Return the median, `ppf(0.5)`."""
@@ -90,8 +108,360 @@ class Continuous(Parameterised):
             An array of shape `shape + batch_shape`. A lognormal draw beyond the range of the dtype
                 is clipped to that range.
         """
-        return continuous_methods._sample(self, key, as_shape(shape))
+        return _sample(self, key, as_shape(shape))
 
     def _expectation(self, function: Callable[..., jax.Array], *arguments: Any) -> jax.Array:
         """Return `function(core, *arguments)`. It is compiled for each function and arguments."""
-        return continuous_methods._expectation(self, function, arguments)
+        return _expectation(self, function, arguments)
+
+
+@broadcasting_record
+class TruncatedNormal(Continuous):
+    """A normal distribution that is restricted to [lower, upper].
+
+    Its density there is proportional to `exp(-(x - mu)**2 / (2 * sigma**2))`. `from_natural` builds
+    it from alpha and psi instead, which reaches the exponential distribution too.
+
+    It is a pytree. The parameters and bounds may be arrays, which broadcast to `batch_shape`. The
+    methods broadcast their arguments against that shape, and are differentiable in the arguments,
+    parameters and bounds. Invalid parameters and NaN arguments raise no error, but give NaN in the
+    elements that they touch.
+
+    Args:
+        mu: The mean before truncation. It must be finite, and may lie outside the bounds.
+        sigma: The standard deviation before truncation. It must be positive and finite.
+        lower: The lower bound. None or -inf means that there is none.
+        upper: The upper bound, which must exceed `lower`. None or inf means that there is none.
+
+    Examples:
+        >>> print(f"{jt.TruncatedNormal(0, 1, lower=8, upper=9).cdf(8.1):.4f}")
+        0.5584
+    """
+
+    _family: ClassVar[Family] = "normal"
+
+    # Without this, the dataclass decorator would write a constructor from the fields.
+    def __init__(self, mu: Any, sigma: Any, lower: Any = None, upper: Any = None) -> None:
+        super().__init__(mu, sigma, lower, upper)
+
+    @classmethod
+    def from_natural(
+        cls, alpha: Any, psi: Any, lower: Any = None, upper: Any = None
+    ) -> "TruncatedNormal":
+        """Return the distribution whose density is proportional to `exp(-alpha*x - psi*x**2)`.
+
+        The density must decay towards each infinite bound. So a negative psi needs two finite
+        bounds, and at `psi = 0` a positive alpha needs a lower bound and a negative one an upper.
+
+        Args:
+            alpha: `-mu / sigma**2`. At `psi = 0` it is the rate of an exponential distribution.
+            psi: `1 / (2 * sigma**2)`. It may also be zero or negative.
+            lower: The lower bound. None or -inf means that there is none.
+            upper: The upper bound. None or inf means that there is none.
+
+        Examples:
+            >>> exponential = jt.TruncatedNormal.from_natural(alpha=2, psi=0, lower=0)
+            >>> print(f"{exponential.mean():.3f}")
+            0.500
+        """
+        warn_if_labels_differ(alpha=alpha, psi=psi, lower=lower, upper=upper)
+        return cls._from_alpha(as_float_array(alpha, "alpha"), psi, lower, upper)
+
+    def mean(self) -> jax.Array:
+        """Return the mean after truncation. The mean before it is `mu`."""
+        return self._expectation(expectations.mean)
+
+    def std(self) -> jax.Array:
+        """Return the standard deviation after truncation. The one before it is `sigma`."""
+        return self._expectation(expectations.std)
+
+    def var(self) -> jax.Array:
+        """Return the variance after truncation."""
+        return _variance_from_std(self.std())
+
+    def moment(self, k: int) -> jax.Array:
+        """Return the moment about zero, `E[X**k]`. The order k must be a Python integer >= 0."""
+        if not isinstance(k, numbers.Real) or k < 0 or k != int(k):
+            raise ValueError(f"k must be a Python integer >= 0; got {k!r}.")
+        return self._expectation(expectations.moment, int(k))
+
+    def entropy(self) -> jax.Array:
+        """Return the differential entropy, in nats."""
+        return self._expectation(expectations.entropy)
+
+
+@broadcasting_record
+class TruncatedLogNormal(Continuous):
+    """A lognormal distribution that is restricted to [lower, upper].
+
+    Its logarithm, y = log x, is a truncated normal with the parameters mu and sigma. `from_natural`
+    builds it from beta and psi instead, which reaches the power law too.
+
+    It broadcasts, is differentiated and treats invalid input as `TruncatedNormal` does.
+
+    Args:
+        mu: The mean of log x before truncation. It must be finite.
+        sigma: The standard deviation of log x before truncation. It must be positive and finite.
+        lower: The lower bound of x, not of log x. None, 0 or -inf means that there is none, and any
+            other negative bound is invalid.
+        upper: The upper bound of x, which must exceed `lower`. None or inf means that there is
+            none.
+
+    Examples:
+        >>> power_law = jt.TruncatedLogNormal.from_natural(beta=2.5, psi=0, lower=1)
+        >>> print(f"{power_law.mean():.3f} {power_law.var()}")
+        3.000 inf
+    """
+
+    _family: ClassVar[Family] = "lognormal"
+
+    # Without this, the dataclass decorator would write a constructor from the fields.
+    def __init__(self, mu: Any, sigma: Any, lower: Any = None, upper: Any = None) -> None:
+        super().__init__(mu, sigma, lower, upper)
+
+    @classmethod
+    def from_natural(
+        cls, beta: Any, psi: Any, lower: Any = None, upper: Any = None
+    ) -> "TruncatedLogNormal":
+        """Return the distribution with density proportional to `x**-beta * exp(-psi * log(x)**2)`.
+
+        The density must have a finite integral. So a negative psi needs `0 < lower < upper < inf`.
+        At `psi = 0`, `beta >= 1` needs a positive lower bound and `beta <= 1` a finite upper one.
+
+        Args:
+            beta: `1 - mu / sigma**2`. At `psi = 0` it is the exponent of a power law.
+            psi: `1 / (2 * sigma**2)`. It may also be zero or negative.
+            lower: The lower bound of x. None, 0 or -inf means that there is none.
+            upper: The upper bound of x. None or inf means that there is none.
+        """
+        return cls._from_beta(beta, psi, lower, upper)
+
+    def mean(self) -> jax.Array:
+        """Return the mean of X, or inf if it diverges."""
+        return self.moment(1)
+
+    def std(self) -> jax.Array:
+        """Return the standard deviation of X, or inf if it diverges."""
+        return self._expectation(expectations.std_of_exp)
+
+    def var(self) -> jax.Array:
+        """Return the variance of X, or inf if it diverges."""
+        return _variance_from_std(self.std())
+
+    def moment(self, k: float) -> jax.Array:
+        """Return the moment about zero, `E[X**k]`, or inf if it diverges.
+
+        The order k must be a Python number, and may be negative or fractional.
+        """
+        if not isinstance(k, numbers.Real):
+            raise ValueError(f"k must be a Python number; got {k!r}.")
+        return self._expectation(expectations.moment_of_exp, float(k))
+
+    def entropy(self) -> jax.Array:
+        """Return the differential entropy of X, in nats."""
+        return self._expectation(expectations.entropy_of_exp)
+
+
+DISTRIBUTIONS: dict[Family, type[TruncatedNormal] | type[TruncatedLogNormal]] = {
+    "normal": TruncatedNormal,
+    "lognormal": TruncatedLogNormal,
+}
+
+
+# ---- The compiled methods ------------------------------------------------------------------------
+# They deal with points outside the bounds, infinities, NaN and invalid parameters, and leave the
+# mathematics to the core. Wherever a result will be replaced, a safe input stands in, so that no
+# NaN reaches the gradient. `methods.py` says how a method is called, and what shapes its arrays
+# have.
+
+# From this many draws of each distribution on, they are not split into chunks, which slow them.
+_MANY_DRAWS = 1024
+# This is the place of the interval's own mass among `_three_masses`.
+_WITHIN = 1
+
+
+@pointwise_method()
+def _logpdf(form: Form, dist: Distribution, x: jax.Array) -> jax.Array:
+    """Return the log-density of x."""
+    prepared = Prepared(form, dist, x)
+    core, (x,) = prepared.core, prepared.arguments
+    # Finite bounds rule out the points whose y is infinite, and a NaN bound rules out every point
+    # of an invalid distribution. That saves making those checks for each point.
+    precision = jnp.finfo(prepared.dtype)
+    least = precision.tiny if prepared.family == "lognormal" else precision.min
+    lower = prepared.nan_if_invalid(jnp.maximum(prepared.lower, least))
+    is_inside = (x >= lower) & (x <= jnp.minimum(prepared.upper, precision.max))
+
+    y = jnp.where(is_inside, to_y(x, prepared.family), core.origin)
+    if_inside = core.log_kernel(y) + core.log_density_at_origin()
+    if prepared.family == "lognormal":
+        # The density of x is that of y divided by x.
+        if_inside -= y
+    if_outside = prepared.nan_if_invalid(jnp.full_like(x, -jnp.inf), ~jnp.isnan(x))
+    return jnp.where(is_inside, if_inside, if_outside)
+
+
+@pointwise_method()
+@in_chunks_of_points
+def _tail_probability(
+    form: Form, dist: Distribution, x: jax.Array, from_above: jax.Array
+) -> jax.Array:
+    """Return P(X <= x), or P(X > x) if `from_above`, which is the mirrored distribution's cdf.
+
+    `from_above` is a traced scalar, so that `cdf` and `sf` share a program.
+    """
+    prepared = Prepared(form, dist, x)
+    (x,), (lower, upper) = prepared.arguments, prepared.bounds_of_core()
+    is_inside = (x >= lower) & (x <= upper) & (x > no_lower_bound(prepared.family)) & (x < jnp.inf)
+    is_inside &= prepared.is_valid
+    # The tail runs from the bound `start` to the point. The other bound stands in for a point
+    # outside, which so has no gradient.
+    start, other_bound = select(from_above, (upper, lower), (lower, upper))
+    point = jnp.where(is_inside, x, other_bound)
+
+    core, y = prepared.core, to_y(point, prepared.family)
+    core, y = select(from_above, (core.mirrored(), -y), (core, y))
+    width = y - core.lower
+    if prepared.family == "lognormal":
+        width = refined_log_width(width, jnp.minimum(point, start), jnp.abs(point - start))
+    # The width only guards against rounding, so gradients go through the ends instead.
+    probability = core.cdf(y, jax.lax.stop_gradient(width))
+
+    # Rounding must not take a probability above one, nor that of the whole support below one.
+    is_one = (probability > 1) | (point == other_bound)
+    probability += jax.lax.stop_gradient(jnp.where(is_one, 1 - probability, 0))
+    is_empty = ~is_inside & jnp.where(from_above, x >= upper, x <= lower)
+    return prepared.nan_if_invalid(jnp.where(is_empty, 0, probability), ~jnp.isnan(x))
+
+
+@pointwise_method()
+@in_chunks_of_points
+def _log_probability_between(
+    form: Form, dist: Distribution, left: jax.Array, right: jax.Array, gap: jax.Array | None = None
+) -> jax.Array:
+    """Return log P(left <= X <= right). `gap` is right - left, if the caller knows it better."""
+    prepared = Prepared(form, dist, left, right)
+    interval = _clipped_interval(prepared, gap)
+    core, log_total = broadcast(prepared.core, prepared.shape), prepared.core.log_total()
+    masses = _three_masses(core, interval)
+    before, _, after = masses.divided_by_exp(log_total[None])
+    # The log of a probability near one keeps its digits only if it comes from the complement.
+    is_most = before + after < 0.5
+    from_complement = jnp.log1p(-jnp.where(is_most, before + after, 0))
+    value = jnp.where(is_most, from_complement, masses.log()[_WITHIN] - log_total)
+    return prepared.nan_if_invalid(
+        jnp.where(interval.overlaps, value, -jnp.inf), interval.is_defined
+    )
+
+
+class _Interval(NamedTuple):
+    """An interval that is clipped to the support, in y. Each array has the shape of the result.
+
+    Attributes:
+        left: The lower end.
+        right: The upper end.
+        width: Its length.
+        width_before: The length of the support below it.
+        width_after: The length of the support above it.
+        overlaps: Whether the interval meets the support. If not, the whole support stands in.
+        is_defined: Whether the ends were given in order, and neither was NaN.
+    """
+
+    left: jax.Array
+    right: jax.Array
+    width: jax.Array
+    width_before: jax.Array
+    width_after: jax.Array
+    overlaps: jax.Array
+    is_defined: jax.Array
+
+
+def _clipped_interval(prepared: Prepared, gap: jax.Array | None) -> _Interval:
+    """Return the part of the support that lies between the two prepared arguments."""
+    given_left, given_right = prepared.arguments
+    is_defined = given_left <= given_right
+    overlaps = prepared.is_valid & is_defined
+    overlaps = overlaps & (given_left <= prepared.upper) & (given_right >= prepared.lower)
+    overlaps &= (given_left < jnp.inf) & (given_right > no_lower_bound(prepared.family))
+    lower, upper = prepared.bounds_of_core()
+    left = jnp.where(overlaps & (given_left >= lower), given_left, lower)
+    right = jnp.where(overlaps & (given_right <= upper), given_right, upper)
+    width = prepared.width_in_y(left, right)
+    if gap is not None:
+        gap = jnp.broadcast_to(gap.astype(prepared.dtype), prepared.shape)
+        is_unclipped = overlaps & (left == given_left) & (right == given_right)
+        width = jnp.where(is_unclipped, prepared.width_in_y(left, right, gap), width)
+        is_defined &= gap >= 0
+    return _Interval(
+        left=to_y(left, prepared.family),
+        right=to_y(right, prepared.family),
+        width=width,
+        width_before=prepared.width_in_y(prepared.lower, left),
+        width_after=prepared.width_in_y(right, prepared.upper),
+        overlaps=overlaps,
+        is_defined=is_defined,
+    )
+
+
+def _three_masses(core: Core, interval: _Interval) -> Mass:
+    """Return the masses before, within and after an interval, on a new first axis.
+
+    The core's arrays must have the interval's shape.
+    """
+    left, right = interval.left, interval.right
+    # Nothing lies beyond an infinite end, so an empty interval at the origin stands in there.
+    exists = jnp.stack([jnp.isfinite(left), jnp.ones_like(interval.overlaps), jnp.isfinite(right)])
+    starts = jnp.where(exists, jnp.stack([core.lower, left, right]), core.origin[None])
+    ends = jnp.where(exists, jnp.stack([left, right, core.upper]), core.origin[None])
+    widths = jnp.stack([interval.width_before, interval.width, interval.width_after])
+    widths = jnp.where(exists, widths, 0)
+    return broadcast(core, starts.shape).mass_between(starts, ends, widths)
+
+
+@pointwise_method()
+def _inverse_probability(
+    form: Form, dist: Distribution, q: jax.Array, from_above: jax.Array
+) -> jax.Array:
+    """Return the x at which `_tail_probability`, with the same `from_above`, equals q."""
+    prepared = Prepared(form, dist, q)
+    (q,) = prepared.arguments
+    is_interior, tail = interior_probability(q)
+    below, above = select(jnp.asarray(from_above), (1 - tail, tail), (tail, 1 - tail))
+    x = prepared.to_x_within_bounds(quantile(prepared.core.recentred(), below, above, "quantile"))
+    bound = jnp.where((q == 0) != from_above, prepared.lower, prepared.upper)
+    return prepared.nan_if_invalid(jnp.where(is_interior, x, bound), is_probability(q))
+
+
+@sampling_method
+def _sample(form: Form, dist: Distribution, below: jax.Array) -> jax.Array:
+    """Return draws, as the quantiles of uniform numbers."""
+    # With two bounds some rows may need Newton's loop. In chunks, only their own chunk waits.
+    is_chunked = form != "open" and below.size < _MANY_DRAWS * math.prod(dist.batch_shape)
+    return (in_chunks_of_points(_draws_at) if is_chunked else _draws_at)(form, dist, below)
+
+
+def _draws_at(form: Form, dist: Distribution, below: jax.Array) -> jax.Array:
+    """Return the draws that have these probabilities below them."""
+    prepared = Prepared(form, dist, below)
+    x = prepared.to_x_within_bounds(quantile(prepared.core.recentred(), below, 1 - below, "draw"))
+    if prepared.family == "lognormal":
+        # A heavy tail can exceed the range of the dtype.
+        precision = jnp.finfo(prepared.dtype)
+        x = jnp.clip(x, precision.tiny, precision.max)
+    return prepared.nan_if_invalid(x)
+
+
+@pointwise_method("function", "arguments")
+def _expectation(
+    form: Form, dist: Distribution, function: Callable[..., jax.Array], arguments: tuple[Any, ...]
+) -> jax.Array:
+    """Return `function(core, *arguments)`, for one of the functions of `expectations.py`."""
+    prepared = Prepared(form, dist)
+    return prepared.nan_if_invalid(function(prepared.core.recentred(), *arguments))
+
+
+@blockwise(most_elements=POINTS_PER_BLOCK)
+def _variance_from_std(std: jax.Array) -> jax.Array:
+    """Return std**2. An infinite or NaN one has no gradient."""
+    is_finite = jnp.isfinite(std)
+    return jnp.where(is_finite, jnp.where(is_finite, std, 0) ** 2, jax.lax.stop_gradient(std))

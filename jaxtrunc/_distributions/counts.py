@@ -13,7 +13,7 @@ from jaxtrunc._distributions.expectations import (
     log_moment_by_tilting,
     variance_over_nodes,
 )
-from jaxtrunc._distributions.quantile import rough_quantile
+from jaxtrunc._distributions.quantiles import rough_quantile
 from jaxtrunc._numerics.elementary import log
 from jaxtrunc._numerics.lattice import Lattice, all_point_indices, points_of_end, split_sum, sums
 from jaxtrunc._numerics.mass import form_of_parts

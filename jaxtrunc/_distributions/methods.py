@@ -1,19 +1,249 @@
-"""The compiled methods that all three distributions share, and steps that their others share.
+"""What the compiled methods of all three distributions share.
 
-`decorators.py` says how a method is called, and `Prepared` gives the shapes of its arrays.
+A method is written as `method(form, dist, *arguments)`, and called as `method(dist, *arguments)`,
+with every argument by position. The `form` is read from the distribution's concrete values before
+compiling, so that the program can leave out the cases that do not arise.
 """
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxtrunc._base.family import exp_or_inf
-from jaxtrunc._base.pytree import select
+from jaxtrunc._base.family import (
+    Family,
+    bounds_are_valid,
+    exp_or_inf,
+    no_lower_bound,
+    to_x,
+    to_y,
+    y_width,
+)
+from jaxtrunc._base.pytree import broadcast, select
 from jaxtrunc._data.summary import Summary, has_faults, sufficient_statistics
-from jaxtrunc._distributions.decorators import POINTS_PER_BLOCK, pointwise_method
-from jaxtrunc._distributions.prepared import Distribution, Prepared
+from jaxtrunc._distributions.core import Core, Support
+from jaxtrunc._distributions.counts import Counts
+from jaxtrunc._distributions.parameters import Natural, Standard
+from jaxtrunc._numerics.lattice import Lattice, integers_within
 from jaxtrunc._numerics.mass import Form
 from jaxtrunc._numerics.parabola import fall
+from jaxtrunc._numerics.uniform import draws_in_order, open_uniform
 from jaxtrunc._runtime.blocks import blockwise
+from jaxtrunc._runtime.chunks import elementwise
+from jaxtrunc._runtime.compiling import compiled
+from jaxtrunc._runtime.padding import can_use_numpy, standard_length
+from jaxtrunc._runtime.placement import can_fetch, fetch, is_on_host
+from jaxtrunc._runtime.sharding import MeshAxes, mesh_axes
+
+# ---- Making the arguments safe to compute with ---------------------------------------------------
+
+
+class Distribution(Protocol):
+    """What the compiled methods need of a public class, which they cannot import."""
+
+    _family: ClassVar[Family]
+    _is_discrete: ClassVar[bool]
+
+    @property
+    def _parameters(self) -> Standard | Natural: ...
+    @property
+    def lower(self) -> jax.Array: ...
+    @property
+    def upper(self) -> jax.Array: ...
+    @property
+    def batch_shape(self) -> tuple[int, ...]: ...
+
+
+def common_dtype(*trees: Any) -> Any:
+    """Return the dtype to which all the leaves promote, and at least float32."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.promote_types(jnp.result_type(*jax.tree.leaves(trees)), jnp.float32)
+
+
+class Prepared:
+    """A distribution and a method's arguments, with one dtype and one rank.
+
+    An unbounded standard normal in y stands in for each invalid distribution, so that no NaN
+    reaches the gradient. A method ends with `nan_if_invalid`, which hides that stand-in's result.
+
+    The distribution's arrays have its batch shape, with axes of length one in front. They are not
+    broadcast against the arguments, so that the normaliser is not computed once for each point.
+
+    Attributes:
+        dtype: The dtype of every float array here.
+        shape: The shape of the method's result.
+        arguments: The method's arguments, each broadcast to `shape`.
+        family: The distribution's family.
+        is_valid: Whether the parameters and bounds make a distribution.
+        lower: The lower bound in x. For counts it is the first integer of the support.
+        upper: The upper bound in x. For counts it is the last integer of the support.
+        core: The distribution of y, with its origin at the mode. Its unit may still be sigma, so
+            work that needs z of order one across the mass calls `recentred`.
+    """
+
+    def __init__(self, form: Form, dist: Distribution, *arguments: jax.Array) -> None:
+        self.dtype = common_dtype(dist, *arguments)
+        self.shape = jnp.broadcast_shapes(dist.batch_shape, *(x.shape for x in arguments))
+        batch_shape = (1,) * (len(self.shape) - len(dist.batch_shape)) + dist.batch_shape
+        dist = jax.tree.map(lambda leaf: leaf.astype(self.dtype), broadcast(dist, batch_shape))
+        self.arguments = [jnp.broadcast_to(x.astype(self.dtype), self.shape) for x in arguments]
+        self.family: Family = dist._family
+
+        if dist._is_discrete:
+            lower, upper = integers_within(dist.lower, dist.upper)
+            # The core of counts reaches half an integer beyond the first and the last.
+            core_bounds = lower - 0.5, upper + 0.5
+        else:
+            lower, upper = core_bounds = dist.lower, dist.upper
+        y_lower, y_upper = (to_y(bound, self.family) for bound in core_bounds)
+        has_support = bounds_are_valid(*core_bounds, self.family) & (y_lower < y_upper)
+        self.is_valid = has_support & dist._parameters.is_valid(y_lower, y_upper)
+
+        # A lognormal's absent lower bound may be given as -inf, but its support begins at 0.
+        smallest = no_lower_bound(self.family)
+        self.lower, self.upper = jnp.where(lower < smallest, smallest, lower), upper
+
+        width = self.width_in_y(*(core_bounds if dist._is_discrete else (self.lower, self.upper)))
+        unbounded = -jnp.inf, jnp.inf, jnp.inf
+        support = Support(*select(self.is_valid, (y_lower, y_upper, width), unbounded))
+        self.core = dist._parameters.core(self.is_valid, support, form)
+
+    def width_in_y(
+        self, left: jax.Array, right: jax.Array, gap: jax.Array | None = None
+    ) -> jax.Array:
+        """Return the length in y of an interval of x. `gap` is right - left, if known better.
+
+        A width only guards against rounding, so it has no gradient. That goes through the ends.
+        """
+        left, right, gap = jax.lax.stop_gradient((left, right, gap))
+        if gap is None:
+            # Equal ends may be infinite, and their difference would then be NaN.
+            gap = jnp.where(left == right, 0, right - left)
+        return y_width(left, right, gap, self.family)
+
+    def counts(self) -> Counts:
+        """Return the distribution of counts, with its core recentred."""
+        return self.counts_of(self.core.recentred())
+
+    def counts_of(self, core: Core) -> Counts:
+        """Return the distribution of counts, in the z of this version of the core."""
+        lower, upper = select(self.is_valid, (self.lower, self.upper), (1.0, jnp.inf))
+        offset = jnp.zeros_like(lower)
+        return Counts.of(core, Lattice(lower, upper, core.origin, offset, core.inverse_scale))
+
+    def bounds_of_core(self) -> tuple[jax.Array, jax.Array]:
+        """Return the bounds in x of a continuous core. An invalid one's stand-in has none."""
+        unbounded = no_lower_bound(self.family), jnp.inf
+        return select(self.is_valid, (self.lower, self.upper), unbounded)
+
+    def to_x_within_bounds(self, y: jax.Array) -> jax.Array:
+        """Return the x of a y of the support, which rounding must not take outside the bounds."""
+        x = to_x(y, self.family)
+        return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
+
+    def nan_if_invalid(self, value: jax.Array, is_defined: jax.Array | bool = True) -> jax.Array:
+        """Return `value`, with NaN wherever the distribution is invalid or it is not defined."""
+        return jnp.where(self.is_valid & is_defined, value, jnp.nan)
+
+
+# ---- Compiling a method --------------------------------------------------------------------------
+
+# To find the form, an array on the host is inspected if it has at most this many elements. A larger
+# one would take longer to inspect than the knowledge saves.
+_MOST_INSPECTED = 2**16
+# Within a program, a CPU takes this many points at a time, so that their scratch stays in cache.
+_POINTS_PER_CHUNK = 8192
+# One call of a program takes up to this many points from the host. A point is little work, so it
+# takes many to outweigh the cost of a call.
+POINTS_PER_BLOCK = 2**16
+
+Method = Callable[..., jax.Array]
+
+
+def pointwise_method(*static: str) -> Callable[[Method], Method]:
+    """Compile a method that treats each element on its own. `static` names static arguments."""
+
+    def decorate(method: Method) -> Method:
+        return _with_form(blockwise("form", *static, most_elements=POINTS_PER_BLOCK)(method))
+
+    return decorate
+
+
+def sampling_method(quantile: Method) -> Method:
+    """Turn `quantile(form, dist, below)` into a method that draws, `sample(dist, key, shape)`."""
+    of_uniforms = pointwise_method()(quantile)
+
+    def batch_axes(form: Form, dist: Distribution, key: Any, shape: tuple[int, ...]) -> MeshAxes:
+        return (None,) * (len(shape) - len(dist.batch_shape)) + mesh_axes(dist)
+
+    @_with_form
+    @compiled("form", "shape", batch_axes=batch_axes)
+    def at_once(form: Form, dist: Distribution, key: Any, shape: tuple[int, ...]) -> jax.Array:
+        return quantile(form, dist, open_uniform(key, shape, common_dtype(dist)))
+
+    def sample(dist: Distribution, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+        shape += dist.batch_shape
+        if min(shape, default=0) <= 0 or not can_use_numpy(dist, key):
+            return at_once(dist, key, shape)
+        # Nearby sizes share their programs, and each gets the numbers of its own shape.
+        size = math.prod(shape)
+        drawn = (standard_length(size),) if draws_in_order(key) else shape
+        below = np.asarray(_uniforms(key, drawn, common_dtype(dist)))
+        return of_uniforms(dist, below.reshape(-1)[:size].reshape(shape))
+
+    return sample
+
+
+@compiled("shape", "dtype")
+def _uniforms(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+    return open_uniform(key, shape, dtype)
+
+
+def in_chunks_of_points(method: Method) -> Method:
+    """Run a method in chunks. It must be elementwise in the distribution and its arguments."""
+
+    @functools.wraps(method)
+    def apply(form: Form, dist: Distribution, *arguments: Any) -> jax.Array:
+        leaves, structure = jax.tree.flatten(dist)
+
+        def of_leaves(leaves: Any, *arguments: Any) -> jax.Array:
+            return method(form, jax.tree.unflatten(structure, leaves), *arguments)
+
+        return elementwise(of_leaves, _POINTS_PER_CHUNK)(leaves, *arguments)
+
+    return apply
+
+
+def _with_form(program: Method) -> Method:
+    """Return a function that calls the program with the distribution's form put first."""
+    return lambda dist, *arguments: program(_form_of(dist), dist, *arguments)
+
+
+def _form_of(dist: Distribution) -> Form:
+    """Return the most specific form that the concrete values show every element to have."""
+    smallest = no_lower_bound(dist._family)
+    has_no_lower = not dist._is_discrete and _is_known(lambda lower: lower <= smallest, dist.lower)
+    if has_no_lower or _is_known(lambda upper: upper == np.inf, dist.upper):
+        return "open"
+    parameters = dist._parameters
+    # An element whose psi is NaN is invalid, and so does not need the work for a negative psi.
+    if isinstance(parameters, Standard) or _is_known(lambda psi: ~(psi < 0), parameters.psi):
+        return "concave"
+    return "any"
+
+
+def _is_known(test: Callable[[np.ndarray], Any], array: Any) -> bool:
+    """Return whether the array is concrete and cheap to read, and every element passes the test."""
+    # From an accelerator, only single numbers are fetched.
+    most_inspected = _MOST_INSPECTED if is_on_host(array) else 1
+    return can_fetch(array) and array.size <= most_inspected and bool(test(fetch(array)).all())
+
+
+# ---- The shared methods --------------------------------------------------------------------------
 
 
 @pointwise_method()

@@ -11,8 +11,8 @@ from jaxtrunc._base.pytree import record, select, static
 from jaxtrunc._base.status import Remedies, Status, has_estimates
 from jaxtrunc._base.text import closing_lines, plural, status_counts, table
 from jaxtrunc._data.summary import Summary
+from jaxtrunc._distributions.continuous import DISTRIBUTIONS, TruncatedLogNormal, TruncatedNormal
 from jaxtrunc._distributions.discrete import DiscreteLogNormal
-from jaxtrunc._distributions.families import DISTRIBUTIONS, TruncatedLogNormal, TruncatedNormal
 from jaxtrunc._distributions.parameters import Natural
 from jaxtrunc._fit.information import (
     Covariances,

@@ -15,7 +15,7 @@ from jaxtrunc._base.text import plural, status_counts
 from jaxtrunc._data.arrays import pandas_axes, warn_if_misaligned
 from jaxtrunc._data.frames import column_names
 from jaxtrunc._distributions.base import as_float_array
-from jaxtrunc._distributions.families import DISTRIBUTIONS, TruncatedLogNormal, TruncatedNormal
+from jaxtrunc._distributions.continuous import DISTRIBUTIONS, TruncatedLogNormal, TruncatedNormal
 from jaxtrunc._distributions.parameters import Natural
 from jaxtrunc._fit.outcome import Outcome
 from jaxtrunc._model.context import Context

@@ -14,7 +14,7 @@ from jaxtrunc._base.pytree import broadcast, bundle, is_traced, static
 from jaxtrunc._base.status import is_converged, warn
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions.core import Core
-from jaxtrunc._distributions.quantile import exponential_quantile
+from jaxtrunc._distributions.quantiles import exponential_quantile
 from jaxtrunc._fit.estimate import Request, estimate_summary, refit
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._intervals.adjustment import adjusted_root_at_zero

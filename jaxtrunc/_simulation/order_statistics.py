@@ -20,7 +20,7 @@ from jaxtrunc._data.summary import Summary
 from jaxtrunc._data.terms import Powers
 from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.counts import Counts
-from jaxtrunc._distributions.quantile import quantile
+from jaxtrunc._distributions.quantiles import quantile
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._fit.standardised import Standardised
 from jaxtrunc._numerics.elementary import log

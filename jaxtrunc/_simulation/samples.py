@@ -11,7 +11,7 @@ from jaxtrunc._base.pytree import select
 from jaxtrunc._data.summary import Summary, central_moments
 from jaxtrunc._data.terms import Powers
 from jaxtrunc._distributions.core import Core
-from jaxtrunc._distributions.quantile import (
+from jaxtrunc._distributions.quantiles import (
     UntruncatedNormal,
     closed_form_draws,
     has_closed_form,

@@ -13,8 +13,8 @@ from jaxtrunc._cutoff.frequency_table import FrequencyTable
 from jaxtrunc._cutoff.scan import LowerScan
 from jaxtrunc._data.rounding import Rounding
 from jaxtrunc._data.summary import Summary
+from jaxtrunc._distributions.continuous import TruncatedLogNormal, TruncatedNormal
 from jaxtrunc._distributions.discrete import DiscreteLogNormal
-from jaxtrunc._distributions.families import TruncatedLogNormal, TruncatedNormal
 from jaxtrunc._distributions.parameters import Natural, Standard
 from jaxtrunc._fit.information import StandardErrors
 from jaxtrunc._fit.jacobian import JacobianCheck

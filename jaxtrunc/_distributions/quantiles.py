@@ -1,4 +1,4 @@
-"""Quantiles and draws of y: their closed forms, and the choice of a method.
+"""Quantiles and draws of y: their closed forms, Newton's method, and their derivatives.
 
 There are two closed forms. The normal's quantile function serves an *ordinary* distribution, which
 is one with psi > 0 whose support is neither far from mu nor very narrow. The exponential's serves
@@ -13,20 +13,213 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import erfc, ndtri
 
-from jaxtrunc._base.pytree import select
+from jaxtrunc._base.pytree import broadcast, select
 from jaxtrunc._distributions.core import Core
-from jaxtrunc._distributions.far_tail import far_tail_derivatives, far_tail_quantile
-from jaxtrunc._distributions.quantile_derivatives import (
-    Derivatives,
-    derivative_in_bound,
-    derivatives_by_parts,
-    derivatives_from_integrals,
-)
-from jaxtrunc._distributions.refinement import refine, smaller_tail_on_left
+from jaxtrunc._numerics.elementary import log
+from jaxtrunc._numerics.mass import half_line_integrals
+from jaxtrunc._numerics.parabola import distance_to_fall, fall, slope_at
+from jaxtrunc._numerics.search import Proposal, find_root
 from jaxtrunc._runtime.control_flow import any_lane, cond
 from jaxtrunc._runtime.derivatives import with_derivative
+from jaxtrunc._runtime.fusion import fused
+
+# ---- Newton's method, on the log of the smaller tail's mass --------------------------------------
+
+# The median of a log-concave density lies within this many units of z from its mode.
+_MEDIAN_REACH = 8.0
+
+
+class LeftTail(NamedTuple):
+    """A quantile's smaller tail, seen as the left tail of the distribution of sign * y.
+
+    Attributes:
+        sign: 1 if the smaller tail was on the left already, and otherwise -1.
+        core: The distribution of sign * y.
+        probability: The tail's probability, which is at most 1/2.
+    """
+
+    sign: jax.Array
+    core: Core
+    probability: jax.Array
+
+
+def smaller_tail_on_left(core: Core, below: jax.Array, above: jax.Array) -> LeftTail:
+    """Return the smaller tail, with the distribution mirrored wherever that is the right one."""
+    is_left = below <= above
+    return LeftTail(
+        sign=jnp.where(is_left, 1.0, -1.0),
+        core=select(is_left, core, core.mirrored()),
+        probability=jnp.where(is_left, below, above),
+    )
+
+
+def refine(
+    tail: LeftTail, log_total: jax.Array, start: jax.Array, is_active: jax.Array
+) -> jax.Array:
+    """Return the quantile that has this tail. Inactive elements keep `start`.
+
+    `start` and the result are in y, unmirrored. `log_total` is the log of the core's normaliser.
+    """
+    log_mass = jnp.log(tail.probability) + log_total
+    return tail.sign * _end_of_left_tail(tail.core, log_mass, tail.sign * start, is_active)
+
+
+def _end_of_left_tail(
+    core: Core, target: jax.Array, start: jax.Array, is_active: jax.Array
+) -> jax.Array:
+    """Return the y at which the log of the mass below is `target`. It must not pass the median."""
+    core = broadcast(core, start.shape)
+    precision = jnp.finfo(start.dtype)
+    # The log of the mass is -inf on the lower bound, so trials stay clear of it in both y and z.
+    spacing = jnp.maximum(jnp.abs(core.lower) * precision.eps, precision.tiny / core.inverse_scale)
+    above_bound = core.lower + jnp.maximum(spacing, precision.tiny)
+    lowest = jnp.where(jnp.isfinite(core.lower), above_bound, -jnp.inf)
+    highest_if_concave = jnp.minimum(core.upper, core.origin + _MEDIAN_REACH / core.inverse_scale)
+    highest = jnp.where(core.psi < 0, core.upper, highest_if_concave)
+    start = jnp.where(is_active, jnp.clip(start, lowest, highest), start)
+    core, target, lowest, highest, start = fused((core, target, lowest, highest, start))
+
+    def propose(y: jax.Array) -> Proposal:
+        log_mass = core.mass_between(core.lower, y).log()
+        error = log_mass - target
+        # d log(mass) / dy = inverse_scale * kernel / mass.
+        step = -error * jnp.exp(log_mass - core.log_kernel(y)) / core.inverse_scale
+        # Near the lower bound the mass is proportional to the distance from it, so the step is
+        # taken in the log of that distance. Its two forms are equal, but the first keeps the digits
+        # of a distance that shrinks a lot, and the second those of y.
+        distance = y - core.lower
+        log_step = step / distance
+        after_log_step = jnp.where(
+            log_step < -1,
+            core.lower + distance * jnp.exp(log_step),
+            y + distance * jnp.expm1(log_step),
+        )
+        # With no lower bound the distance is infinite, and the step is taken in y.
+        better = jnp.where(jnp.abs(log_step) > precision.eps, after_log_step, y + step)
+        # Newton's method squares the error, so from sqrt(eps) this step is the last.
+        is_close = (jnp.abs(error) < precision.eps**0.5) & (jnp.abs(step * core.inverse_scale) < 1)
+        return Proposal(error > 0, jnp.maximum(better, lowest), is_close)
+
+    return find_root(propose, start, core.lower, highest, is_active)
+
+
+# ---- Derivatives, from differentiating cdf(y) = below with `below` held fixed --------------------
+
+
+class Derivatives(NamedTuple):
+    """The derivatives of a quantile's z in the core's alpha and psi."""
+
+    in_alpha: jax.Array
+    in_psi: jax.Array
+
+
+def derivative_in_bound(
+    core: Core, bound: jax.Array, y: jax.Array, log_kernel: jax.Array, far_side: jax.Array
+) -> jax.Array:
+    """Return dy/dbound = far_side * f(bound) / f(y), for the density f. It is 0 if infinite.
+
+    `log_kernel` is its value at y, and `far_side` the probability on the other side of y from the
+    bound.
+    """
+    is_finite = jnp.isfinite(bound)
+    log_ratio = core.log_kernel(jnp.where(is_finite, bound, y)) - log_kernel
+    return jnp.where(is_finite, far_side * jnp.exp(log_ratio), 0)
+
+
+def derivatives_from_integrals(
+    core: Core, below: jax.Array, above: jax.Array, y: jax.Array
+) -> Derivatives:
+    """Return the derivatives for any psi.
+
+    With I_k the integral of z**k times the kernel, and p the probability of the left tail,
+    dz/dalpha = (I_1 over that tail - p * I_1 over the support) / kernel(z).
+    dz/dpsi is the same with I_2 in place of I_1.
+    """
+    tail = smaller_tail_on_left(core, below, above)
+    log_kernel = core.log_kernel(y)
+    (_, tail_first, tail_second), tail_exponent = tail.core.integrals_up_to(tail.sign * y, 2)
+    (_, whole_first, whole_second), whole_exponent = tail.core.integrals(2)
+    tail_factor = jnp.exp(tail_exponent - log_kernel)
+    whole_factor = tail.probability * jnp.exp(whole_exponent - log_kernel)
+    in_alpha = tail_first * tail_factor - whole_first * whole_factor
+    in_psi = tail_second * tail_factor - whole_second * whole_factor
+    # Mirroring changes the signs of both z and alpha, but not that of psi.
+    return Derivatives(in_alpha, tail.sign * in_psi)
+
+
+def derivatives_by_parts(
+    core: Core, y: jax.Array, in_lower: jax.Array, in_upper: jax.Array, is_wanted: jax.Array
+) -> Derivatives:
+    """Return the derivatives without an integral, from those of y in its two bounds.
+
+    Integration by parts gives
+
+        2 psi * dz/dalpha = in_lower + in_upper - 1
+        2 psi * dz/dpsi   = in_lower * lower + in_upper * upper - z - alpha * dz/dalpha
+
+    so psi must not be small where `is_wanted`. Elsewhere the results mean nothing.
+    """
+    variance = 0.5 / jnp.where(is_wanted, core.psi, 1)
+    # The derivative in an infinite bound is zero, and its product with that bound must be too.
+    z, lower, upper = (
+        core.to_z(jnp.where(jnp.isfinite(point), point, core.origin))
+        for point in (y, core.lower, core.upper)
+    )
+    in_alpha = (in_lower + in_upper - 1) * variance
+    in_psi = (in_lower * lower + in_upper * upper - z - core.alpha * in_alpha) * variance
+    return Derivatives(in_alpha, in_psi)
+
+
+# ---- Draws beyond one bound that is far from mu, or at psi = 0 -----------------------------------
+# The recentred origin is on the bound. With t the distance in z from it, the kernel is exp(-slope*t
+# - psi*t**2) for slope = |alpha|. Write I_k(slope) for the integral of t**k times that over t > 0,
+# which `half_line_integrals` gives. The probability beyond t is then
+#
+#     S(t) = exp(-slope*t - psi*t**2) * I_0(slope + 2*psi*t) / I_0(slope).
+#
+# These draws need no loop and no branch, so one such row among ordinary ones slows no other.
+
+
+def far_tail_quantile(core: Core, below: jax.Array, above: jax.Array) -> jax.Array:
+    """Return the y with these probabilities below and above it, by Newton's method on -log S(t)."""
+    bound_is_lower, slope, psi = core.upper == jnp.inf, jnp.abs(core.alpha), core.psi
+    target = -log(jnp.where(bound_is_lower, above, below))
+    (total,) = half_line_integrals(slope, psi, 0)
+    hazard_at_bound = 1 / total
+    # The start solves hazard_at_bound * t + psi * t**2 = target, and is right to about three
+    # digits. Each step doubles them.
+    t = distance_to_fall(hazard_at_bound, psi, target)
+    num_steps = 2 if t.dtype == np.float64 else 1
+    for _ in range(num_steps):
+        # The derivative of -log S(t) is the hazard, 1 / I_0(slope + 2*psi*t).
+        (inverse_hazard,) = half_line_integrals(slope_at(slope, psi, t), psi, 0)
+        error = fall(slope, psi, t) - log(inverse_hazard * hazard_at_bound) - target
+        t -= error * inverse_hazard
+    return core.to_y(jnp.where(bound_is_lower, t, -t))
+
+
+def far_tail_derivatives(core: Core, y: jax.Array) -> Derivatives:
+    """Return the derivatives of the z of that quantile in alpha and psi, with S(t) held fixed."""
+    sign = jnp.where(core.upper == jnp.inf, 1, -1).astype(y.dtype)
+    slope, t = jnp.abs(core.alpha), sign * (y - core.origin) * core.inverse_scale
+    # Only an ordinary row, whose result is not used, can have a negative t.
+    t = jnp.where(t < 0, 0, t)
+    total, first, second = half_line_integrals(slope, core.psi, 2)
+    total_beyond, first_beyond, second_beyond = half_line_integrals(
+        slope_at(slope, core.psi, t), core.psi, 2
+    )
+    # With each I_k at slope + 2*psi*t, and the means over the whole distribution:
+    # dt/dslope = I_0 * (E[t] - t) - I_1, and dt/dpsi = I_0 * (E[t**2] - t**2) - 2*t*I_1 - I_2.
+    in_slope = total_beyond * (first / total - t) - first_beyond
+    in_psi = total_beyond * (second / total - t * t) - 2 * t * first_beyond - second_beyond
+    # Both z = sign * t and alpha = sign * slope, so the sign cancels in the first derivative.
+    return Derivatives(in_alpha=in_slope, in_psi=sign * in_psi)
+
+
+# ---- The closed forms, and the choice of a method ------------------------------------------------
 
 # The normal's own quantile function loses few digits on an interval that comes within this many
 # sigmas of mu and is at least this many wide.

@@ -1,16 +1,179 @@
-"""The scan's distance for many nested tails, and the smallest without computing them all.
+"""The distance of many nested tails from their fits, and the smallest without computing them all.
 
-A tail's distance is its largest gap from its fit, over its values. `tail_fits` defines the gap.
+A tail's distance is its largest gap from its fit. The gap is |F(x_i) - (i - 1) / n| for continuous
+data, as in Clauset, Shalizi and Newman (2009). That looks only just before each step of the sample,
+so its maximum is not the Kolmogorov-Smirnov statistic of `goodness_of_fit`. For counts it is the
+gap between the two distribution functions.
 """
 
-from typing import NamedTuple
+import abc
+import contextlib
+import dataclasses
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxtrunc._base.family import Family
 from jaxtrunc._cutoff.frequency_table import FrequencyTable
-from jaxtrunc._cutoff.tail_fits import FittedTails, fitted_tails, upper_in_y
-from jaxtrunc._fit.result import Fit
+from jaxtrunc._distributions.continuous import TruncatedNormal
+from jaxtrunc._distributions.counts import Counts
+from jaxtrunc._distributions.parameters import Natural
+from jaxtrunc._fit.estimate import (
+    FITS_PER_BLOCK,
+    VALUES_PER_FIT,
+    Request,
+    estimate_summary,
+    work_of_fits,
+)
+from jaxtrunc._fit.result import Fit, fitted_parameters, standardised
 from jaxtrunc._numerics.search import INVERSE_GOLDEN_RATIO
+from jaxtrunc._runtime.blocks import blockwise, in_blocks_of
+from jaxtrunc._runtime.compiling import Work
+
+# ---- The fit of each tail, and its gap at one value ----------------------------------------------
+
+# The numbers of tails and of points differ from call to call, so a scan and its simulations take
+# fixed blocks. A point may need a sum over the counts, which is as much work as a step of a fit.
+_POINTS_PER_BLOCK = 8192
+_WORK_ON_POINTS = Work(_POINTS_PER_BLOCK * VALUES_PER_FIT)
+# More tails than this in one call are worth larger blocks, and a program of their own.
+_MANY_TAILS = 2**18
+
+
+def fit_tails(table: FrequencyTable, rows: np.ndarray, family: Family, request: Request) -> Fit:
+    """Fit the tail that starts at each of these rows. The result has the shape of `rows`."""
+    with _blocks_for_tails(rows.size, request):
+        return estimate_summary(table.summary(rows, family), request._replace(lower=table.x[rows]))
+
+
+def _blocks_for_tails(num_tails: int, request: Request) -> contextlib.AbstractContextManager[None]:
+    if num_tails > _MANY_TAILS:
+        return in_blocks_of(_POINTS_PER_BLOCK, _WORK_ON_POINTS)
+    return in_blocks_of(FITS_PER_BLOCK, work_of_fits(num_tails, request))
+
+
+def upper_in_y(table: FrequencyTable, fits: Fit) -> float:
+    """Return the upper bound that these fits of one sample share, in y.
+
+    It is raised to the largest value's y, if that has been rounded beyond it.
+    """
+    upper = np.asarray(fits.upper).flat[0].astype(np.float64)
+    return float(max(np.log(upper) if fits.family == "lognormal" else upper, table.y[-1]))
+
+
+class FittedTails(abc.ABC):
+    """The fitted distribution of each candidate's tail, as NumPy arrays of shape (candidates,)."""
+
+    @abc.abstractmethod
+    def gaps(
+        self, table: FrequencyTable, candidate: np.ndarray, first: np.ndarray, point: np.ndarray
+    ) -> np.ndarray:
+        """Return the gap between each tail and its fit at one row. The indexes broadcast together.
+
+        Args:
+            table: The samples.
+            candidate: The number of each candidate.
+            first: The row at which its tail starts.
+            point: The row at which to measure, which is within that tail.
+        """
+
+
+def fitted_tails(fits: Fit, upper: float) -> FittedTails:
+    """Return the distributions of these fits in their cheapest form. `upper` is in y."""
+    with _blocks_for_tails(fits.status.size, Request.of(fits)):
+        found: Any = jax.device_get(_counts(fits) if fits.discrete else fitted_parameters(fits))
+    if fits.discrete:
+        if upper == np.inf:
+            found = found._replace(core=found.core.replace(form="open"))
+        return _CountTails(found)
+    if ((found.psi == 0) & (found.alpha > 0)).all():
+        return ExponentialTails(found.alpha.astype(np.float64) / found.scale, upper)
+    return _NormalTails(found, upper)
+
+
+class _ContinuousTails(FittedTails):
+    @abc.abstractmethod
+    def _sf(self, candidate: np.ndarray, lower: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Return each candidate's probability above y, given its lower bound in y."""
+
+    def gaps(
+        self, table: FrequencyTable, candidate: np.ndarray, first: np.ndarray, point: np.ndarray
+    ) -> np.ndarray:
+        inverse_n = 1 / table.n[first]
+        # Among tied values, |F(x_i) - (i - 1) / n| is largest at the first or at the last.
+        at_first = self._sf(candidate, table.y[first], table.y[point]) - table.n[point] * inverse_n
+        at_last = at_first + np.maximum(table.counts[point] - 1, 0) * inverse_n
+        return np.maximum(np.abs(at_first), np.abs(at_last))
+
+
+@dataclasses.dataclass(frozen=True)
+class ExponentialTails(_ContinuousTails):
+    """Falling exponentials in y, the usual case. They need no compiling, and are the fastest."""
+
+    rate: np.ndarray
+    upper: float  # in y
+
+    def _sf(self, candidate: np.ndarray, lower: np.ndarray, y: np.ndarray) -> np.ndarray:
+        rate = self.rate[candidate]
+        if self.upper == np.inf:
+            return np.exp(rate * (lower - y))
+        return 1 - np.expm1(rate * (lower - y)) / np.expm1(rate * (lower - self.upper))
+
+
+@dataclasses.dataclass(frozen=True)
+class _NormalTails(_ContinuousTails):
+    """Truncated normals in y, with any alpha and psi."""
+
+    parameters: Natural
+    upper: float  # in y
+
+    def _sf(self, candidate: np.ndarray, lower: np.ndarray, y: np.ndarray) -> np.ndarray:
+        dtype = self.parameters.psi.dtype
+        columns = (x.astype(dtype) for x in (lower, np.asarray(self.upper), y))
+        return _at_points(_normal_sf, self.parameters, candidate, *columns)
+
+
+@dataclasses.dataclass(frozen=True)
+class _CountTails(FittedTails):
+    """Distributions of counts."""
+
+    distributions: Counts
+
+    def gaps(
+        self, table: FrequencyTable, candidate: np.ndarray, first: np.ndarray, point: np.ndarray
+    ) -> np.ndarray:
+        inverse_n, num_from_here = 1 / table.n[first], table.n[point]
+        sf, pmf = _at_points(_sf_and_pmf, self.distributions, candidate, table.x[point])
+        at_integer_before = sf + pmf - num_from_here * inverse_n
+        at_value = sf - (num_from_here - table.counts[point]) * inverse_n
+        return np.maximum(np.abs(at_integer_before), np.abs(at_value))
+
+
+def _at_points(function: Any, parameters: Any, candidate: np.ndarray, *columns: np.ndarray) -> Any:
+    """Apply a JAX function to each candidate's parameters and its entries of the columns."""
+    candidate, *arrays = np.broadcast_arrays(candidate, *columns)
+    parameters = jax.tree.map(lambda leaf: leaf[candidate], parameters)
+    with in_blocks_of(_POINTS_PER_BLOCK, _WORK_ON_POINTS):
+        return jax.device_get(function(parameters, *arrays))
+
+
+@blockwise()
+def _counts(fits: Fit) -> Counts:
+    return standardised(fits).counts()
+
+
+def _normal_sf(parameters: Natural, lower: Any, upper: Any, y: Any) -> jax.Array:
+    return TruncatedNormal._from_parameters(parameters, lower, upper).sf(y)
+
+
+@blockwise()
+def _sf_and_pmf(counts: Counts, k: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return jnp.exp(counts.log_beyond(k)), jnp.exp(counts.log_pmf(k))
+
+
+# ---- The search for the smallest distance --------------------------------------------------------
 
 
 class LargestGaps(NamedTuple):

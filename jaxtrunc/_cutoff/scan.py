@@ -1,27 +1,117 @@
 """Choose the lower cut-off above which the sample is nearest to its fit."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxtrunc._base.checks import check_option
+from jaxtrunc._base.checks import check_count, check_option
 from jaxtrunc._base.family import Family
 from jaxtrunc._base.pytree import Storable, common_shape, is_traced
 from jaxtrunc._base.status import FitError, Status, is_converged, warn
-from jaxtrunc._cutoff.candidates import Limits, candidate_rows
-from jaxtrunc._cutoff.distances import TailDistances
+from jaxtrunc._cutoff.distances import (
+    ExponentialTails,
+    FittedTails,
+    TailDistances,
+    fit_tails,
+    fitted_tails,
+    upper_in_y,
+)
 from jaxtrunc._cutoff.frequency_table import FrequencyTable, tabulate
-from jaxtrunc._cutoff.tail_fits import fit_tails
-from jaxtrunc._data.arrays import cast
+from jaxtrunc._data.arrays import cast, is_float
 from jaxtrunc._data.sample import Sample, read_sample
+from jaxtrunc._data.summary import Summary
 from jaxtrunc._fit.estimate import Request
 from jaxtrunc._fit.fitting import fit_sample, read_request
-from jaxtrunc._fit.report import describe_failures
+from jaxtrunc._fit.outcome import describe_failures
 from jaxtrunc._fit.result import Fit
 from jaxtrunc._solver.problem import PsiMode
 from jaxtrunc._solver.rules import Newton
+
+# ---- Which values may be the cut-off -------------------------------------------------------------
+
+# Below an upper bound, a tail of a few integers often fits better by chance than a long one that is
+# right. So the integers of a tail, less one for their total and one for each parameter, must be
+# at least this many. The manual's page on power laws has the simulation behind the figure.
+_LEAST_DEGREES_OF_FREEDOM = 5
+
+
+class Limits(NamedTuple):
+    """What the user asked of a cut-off: how many values it must leave, and where it may lie."""
+
+    min_tail: float
+    least: float = -np.inf
+    most: float = np.inf
+
+    @classmethod
+    def read(cls, min_tail: Any, between: Any, dtype: np.dtype) -> "Limits":
+        """Return the checked arguments of `scan_lower`, for data that came in `dtype`."""
+        check_count("min_tail", min_tail)
+        if between is None:
+            return cls(int(min_tail))
+        expected = f"between must be a pair (least, most) of numbers or None; got {between!r}."
+        if isinstance(between, str) or not hasattr(between, "__len__") or len(between) != 2:
+            raise ValueError(expected)
+        ends = [
+            limit if end is None else end
+            for end, limit in zip(between, (-np.inf, np.inf), strict=True)
+        ]
+        if is_traced(ends):
+            raise TypeError("A scan needs a concrete between=: call it outside jit, vmap and grad.")
+        if not all(np.ndim(end) == 0 and np.asarray(end).dtype.kind in "iuf" for end in ends):
+            raise ValueError(expected)
+        least, most = map(float, ends)
+        if not least <= most:
+            raise ValueError(f"between=(least, most) needs least <= most; got {between!r}.")
+        return cls(int(min_tail), least, most).rounded(dtype)
+
+    def rounded(self, dtype: np.dtype) -> "Limits":
+        """Return the limits rounded to `dtype`, so that a value on one is still on it there."""
+        if not is_float(dtype):
+            return self
+        least, most = map(float, cast(np.array([self.least, self.most]), dtype))
+        return Limits(self.min_tail, least, most)
+
+
+def candidate_rows(
+    table: FrequencyTable, values: np.ndarray, limits: Limits, request: Request
+) -> np.ndarray:
+    """Return the rows that are within the limits, and leave values that are not all equal.
+
+    `values` are those of the table, perhaps with digits that its dtype has lost.
+    """
+    is_within = (values >= limits.least) & (values <= limits.most) & (table.n >= limits.min_tail)
+    rows = np.flatnonzero(is_within & ~table.is_last)
+    if not request.is_discrete:
+        return rows
+    num_parameters = 1 if request.psi_mode == "zero" else 2
+    degrees_of_freedom = float(request.upper) - values[rows].astype(float) - num_parameters
+    # The rule only keeps a short tail from beating a longer one, so each sample's lowest candidate
+    # stays however short it is.
+    is_lowest = _is_first_of_its_sample(table, rows)
+    return rows[is_lowest | (degrees_of_freedom >= _LEAST_DEGREES_OF_FREEDOM)]
+
+
+def with_fallback_rows(table: FrequencyTable, rows: np.ndarray, limits: Limits) -> np.ndarray:
+    """Give each sample that has no candidate its first value from `least` on.
+
+    Narrow limits often hold no value of a simulated sample. Its tail is still that above them, and
+    to leave such samples out of a test would make its p-value far too large.
+    """
+    has_candidate = np.zeros(table.x.size + 1, bool)  # by the end of each sample
+    has_candidate[table.end[rows]] = True
+    others = np.flatnonzero((table.x >= limits.least) & ~table.is_last & ~has_candidate[table.end])
+    fallbacks = others[_is_first_of_its_sample(table, others)]
+    return np.insert(rows, np.searchsorted(rows, fallbacks), fallbacks)
+
+
+def _is_first_of_its_sample(table: FrequencyTable, rows: np.ndarray) -> np.ndarray:
+    """Return whether each of these rising rows is the first of them in its sample."""
+    return np.diff(table.end[rows], prepend=-1) > 0
+
+
+# ---- The scan of one sample ----------------------------------------------------------------------
 
 _TRACED = "A scan needs concrete data: call it outside jit, vmap and grad."
 _BATCH = "scan_lower takes one sample and one upper bound. Loop over a batch."
@@ -176,3 +266,64 @@ def _are_small_counts(table: FrequencyTable) -> bool:
         return False
     median = table.x[table.n >= total / 2][-1]
     return bool(median < _SMALL_MEDIAN and (np.floor(table.x) == table.x).all())
+
+
+# ---- The same scan of many samples at once, for simulations --------------------------------------
+
+
+class BestTails(NamedTuple):
+    """The best tail of each sample, in arrays of shape (samples,).
+
+    Attributes:
+        distance: Its distance from its fit, or NaN if the sample has no fitted candidate.
+        lower: Its cut-off.
+        summary: The summary of its values, which is empty if there is no such candidate.
+    """
+
+    distance: np.ndarray
+    lower: np.ndarray
+    summary: Summary
+
+
+def rescan(scan: LowerScan, x: np.ndarray, counts: np.ndarray) -> BestTails:
+    """Scan each sample, given as `FrequencyTable.of` takes them, with the settings of `scan`."""
+    fit, request = scan.fit, Request.of(scan.fit)
+    table = FrequencyTable.of(x, counts, fit.family)
+    limits = scan._limits.rounded(table.x.dtype)
+    rows = with_fallback_rows(table, candidate_rows(table, table.x, limits, request), limits)
+    upper = upper_in_y(scan._table, fit)
+    best, distances = rows, np.zeros(0)
+    if rows.size:
+        is_fitted, tails = _fit_candidates(fit, table, rows, upper)
+        best, distances = TailDistances(table, rows, tails).minimise(is_fitted)
+        best = rows[best]
+
+    # A sample is known by the row at which it ends, and this gives its number.
+    whose = np.searchsorted(np.cumsum((counts > 0).sum(1)), table.end[best])
+
+    def for_each_sample(found: np.ndarray, missing: float) -> np.ndarray:
+        column = np.full(len(counts), missing, found.dtype)
+        column[whose] = found
+        return column
+
+    found = jax.device_get(table.summary(best, fit.family))
+    summary = jax.tree.map(lambda leaf: for_each_sample(leaf, 0), found)
+    smallest = for_each_sample(table.x[best], scan.lower)
+    extremes = {"minimum": smallest, "maximum": np.maximum(summary.maximum, smallest)}
+    summary = dataclasses.replace(summary, **extremes)
+    # If no value lies within the limits, any cut-off there gives the same tail, so the scan's own
+    # is reported.
+    lower = np.where(smallest > limits.most, smallest.dtype.type(scan.lower), smallest)
+    return BestTails(for_each_sample(distances, np.nan), lower, summary)
+
+
+def _fit_candidates(
+    fit: Fit, table: FrequencyTable, rows: np.ndarray, upper: float
+) -> tuple[np.ndarray, FittedTails]:
+    """Return whether the tail at each row has a fit, and those fits. `upper` is in y."""
+    if Request.of(fit).psi_mode == "zero" and upper == np.inf and not fit.discrete:
+        # With no upper bound, an exponential's rate is one over the mean excess over the cut-off.
+        excess = table.y[table.end[rows] - 1] - table.y[rows] + table.mean[rows]
+        return excess > 0, ExponentialTails(1 / np.where(excess > 0, excess, 1), upper)
+    fits = fit_tails(table, rows, fit.family, Request.of(fit))
+    return np.asarray(is_converged(np.asarray(fits.status))), fitted_tails(fits, upper)

@@ -19,7 +19,7 @@ from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.summarizing import find_fractions, padded_if_short, summarize_sample
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._fit.result import Fit
-from jaxtrunc._fit.standardised import Units
+from jaxtrunc._fit.standardisation import Units
 from jaxtrunc._numerics.lattice import integers_within
 from jaxtrunc._runtime.blocks import blockwise, in_blocks_of
 from jaxtrunc._runtime.compiling import Work, compiled

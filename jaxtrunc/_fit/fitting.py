@@ -20,7 +20,7 @@ from jaxtrunc._data.rounding import rounding_of
 from jaxtrunc._data.sample import Sample, read_sample
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._fit.estimate import Request, estimate_sample, estimate_summary
-from jaxtrunc._fit.report import all_converged, report, sample_evidence
+from jaxtrunc._fit.outcome import all_converged, report, sample_evidence
 from jaxtrunc._fit.result import Fit
 from jaxtrunc._solver.problem import PsiMode
 from jaxtrunc._solver.rules import Newton, Solver

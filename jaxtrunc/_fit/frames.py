@@ -1,23 +1,103 @@
-"""One fit per group of a data frame."""
+"""`fit_by`: one fit for each group of a data frame."""
 
+import dataclasses
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxtrunc._base.checks import needs_extra
 from jaxtrunc._base.family import Family
 from jaxtrunc._base.status import Status
 from jaxtrunc._data.arrays import pandas_axes, warn_if_categorical, warn_if_misaligned
-from jaxtrunc._data.columns import Column
+from jaxtrunc._data.columns import (
+    DECLARED_KINDS,
+    Column,
+    categories_of_objects,
+    is_instance,
+    read_column,
+    recoded,
+    reordered,
+)
 from jaxtrunc._data.frames import FrameReader
 from jaxtrunc._data.sample import read_sample
 from jaxtrunc._fit.fitting import DEFAULT_SOLVER, fit_sample, read_request
-from jaxtrunc._fit.group_results import Additions, added_columns, check_additions, estimate_columns
-from jaxtrunc._fit.grouped_frame import GroupedFrame
+from jaxtrunc._fit.result import Fit
 from jaxtrunc._solver.problem import PsiMode
 from jaxtrunc._solver.rules import Solver
+
+# ---- The columns of the result -------------------------------------------------------------------
+
+# The name of a column that the user adds, and the function that computes it.
+Additions = Mapping[str, Callable[[Fit], Any]]
+
+_ESTIMATES = ("alpha", "beta", "psi", "mu", "sigma")
+
+
+def estimate_columns(fit: Fit) -> dict[str, Any]:
+    """Return, by name, the columns of the estimates, their standard errors and the status."""
+    fit = jax.device_get(fit)
+    stderr = fit.stderr
+    return {
+        **{name: getattr(fit, name) for name in _ESTIMATES},
+        **{f"{name}_stderr": getattr(stderr, name) for name in _ESTIMATES},
+        "log_likelihood": fit.log_likelihood,
+        "converged": fit.converged,
+        "status": np.array([code.name for code in Status])[np.asarray(fit.status)],
+    }
+
+
+def check_additions(add: Any) -> None:
+    """Raise unless `add` maps names to functions."""
+    if not isinstance(add, Mapping) or not all(
+        isinstance(name, str) and callable(function) for name, function in add.items()
+    ):
+        raise TypeError(
+            "add must map the name of each column to a function of the fits, as in "
+            "add={'median': lambda fit: fit.dist.ppf(0.5)}."
+        )
+
+
+def added_columns(fit: Fit, add: Additions, taken: list[Any]) -> dict[str, np.ndarray]:
+    """Return the columns of `add`, calling each function once. None may have a `taken` name."""
+    columns = {}
+    for name, function in add.items():
+        for column, values in _by_field(name, function(fit)).items():
+            if column in taken or column in columns:
+                raise ValueError(f"add= would make a second column {column!r}. Rename {name!r}.")
+            if np.shape(values) != fit.shape:
+                raise ValueError(
+                    f"add= needs one value for each group, of shape {fit.shape}, but {column!r} "
+                    f"has shape {np.shape(values)}."
+                )
+            columns[column] = np.asarray(values)
+    return columns
+
+
+def _by_field(name: str, result: Any) -> dict[str, Any]:
+    """Return the columns, by name, that one result of an `add` function makes.
+
+    An interval is a named tuple and a test is a dataclass, and these give a column for each field.
+    Anything else is one column.
+    """
+    if dataclasses.is_dataclass(result):
+        fields = [field.name for field in dataclasses.fields(result)]
+    elif isinstance(result, tuple) and hasattr(result, "_fields"):
+        fields = getattr(result, "_fields")  # noqa: B009 (a plain tuple has no such attribute)
+    else:
+        return {name: result}
+    if any(field.startswith("_") for field in fields):
+        raise TypeError(
+            f"add= takes arrays, intervals and tests, but {name!r} is a {type(result).__name__}. "
+            "Return one of its attributes."
+        )
+    return {f"{name}_{field}": getattr(result, field) for field in fields}
+
+
+# ---- The call ------------------------------------------------------------------------------------
 
 _REMEDIES = {Status.NON_FINITE: "Pass drop_missing=True, or mask them with where=."}
 
@@ -150,3 +230,75 @@ def _per_group(
             "per observation."
         )
     return values[example_rows]
+
+
+# ---- The groups of a frame's rows ----------------------------------------------------------------
+
+
+class GroupedFrame:
+    """The rows of a frame, grouped by the values of some key columns.
+
+    The groups are numbered in the order of their keys, in which a missing key comes last.
+
+    Attributes:
+        ids: The group of each row, of shape (rows,).
+        example_rows: The position of one row of each group, of shape (groups,).
+    """
+
+    def __init__(self, reader: FrameReader, keys: list[Any], nw: ModuleType) -> None:
+        """`nw` is narwhals, an extra that the caller has imported."""
+        self._reader, self._keys, self._nw = reader, keys, nw
+        first_key = nw.from_native(reader.native(keys[0]), series_only=True)
+        self._backend = nw.get_native_namespace(first_key)
+        ids, count = _numbered(reader.column(keys[0]))
+        for key in keys[1:]:
+            inner_ids, inner_count = _numbered(reader.column(key))
+            pairs = ids.astype(np.int64) * inner_count + inner_ids
+            ids, count = self._numbered_pairs(pairs, count * inner_count)
+        self.ids = ids
+        self.example_rows = np.empty(count, np.intp)
+        self.example_rows[ids] = np.arange(ids.size)
+
+    def _numbered_pairs(self, pairs: np.ndarray, num_possible: int) -> tuple[np.ndarray, int]:
+        """Return what `_numbered` does, for an array of integers in [0, num_possible)."""
+        if num_possible <= pairs.size:  # A count of every possible pair then takes little memory.
+            present = np.flatnonzero(np.bincount(pairs, minlength=num_possible))
+            return reordered(pairs, present, num_possible), present.size
+        # The frame's library finds distinct values by hashing, where NumPy would sort them.
+        column = self._nw.new_series("pairs", pairs, backend=self._backend).to_native()
+        return _numbered(read_column(column, "by"))
+
+    def with_results(self, results: dict[str, np.ndarray]) -> Any:
+        """Return a frame of the user's library, with a row for each group.
+
+        It has the keys, in their own dtypes, and then the columns of `results`.
+        """
+        nw = self._nw
+        # narwhals builds frames from string names alone, which pandas' keys need not have.
+        names = {str(position): name for position, name in enumerate([*self._keys, *results])}
+        columns = [self._distinct(key) for key in self._keys]
+        columns += [nw.new_series("", np.array(x), backend=self._backend) for x in results.values()]
+        table = nw.from_dict(dict(zip(names, columns, strict=True)), backend=self._backend)
+        return table.rename(names).to_native()
+
+    def _distinct(self, key: Any) -> Any:
+        """Return each group's value of a key, as a narwhals Series."""
+        nw, native = self._nw, self._reader.native(key)
+        if is_instance(native, "pyarrow", "ChunkedArray"):  # narwhals cannot index a string_view
+            return nw.from_native(
+                read_column(native, "by").take(self.example_rows).values, series_only=True
+            )
+        column = nw.from_native(native, series_only=True)
+        return nw.maybe_reset_index(column[self.example_rows])
+
+
+def _numbered(column: Column) -> tuple[np.ndarray, int]:
+    """Return an id for each row, and the number of ids. Missing values, if any, share the last."""
+    codes, levels = column.categories()
+    if column.kind() in DECLARED_KINDS:
+        # Groups are sorted by value, not in a declared order, so every dtype gives the same rows.
+        codes = recoded(codes, categories_of_objects(levels, column.label).codes)
+    ids, count = codes.astype(np.int32, copy=False), len(levels)
+    if ids.min(initial=0) < 0:
+        return np.where(ids < 0, np.int32(count), ids), count + 1
+    return ids, count

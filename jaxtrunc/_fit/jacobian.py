@@ -7,9 +7,8 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.pytree import Storable, record, select
 from jaxtrunc._base.status import has_estimates
-from jaxtrunc._fit.information import matrix_of
 from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._fit.standardised import Standardised
+from jaxtrunc._fit.standardisation import Standardised, matrix_of
 from jaxtrunc._runtime.blocks import blockwise
 from jaxtrunc._solver.likelihood import evaluate
 from jaxtrunc._solver.rules import sample_jacobian_is_regular

@@ -1,17 +1,20 @@
-"""What `Fit` and `ModelFit` share."""
+"""What `Fit` and `ModelFit` share: their common methods, and the report of a failure."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base.pytree import Storable, is_traced, with_outside_fields
-from jaxtrunc._base.status import FitError, Remedies, is_converged
-from jaxtrunc._fit.report import describe_failures
-from jaxtrunc._runtime.compiling import allows_nan
+from jaxtrunc._base.status import FitError, Remedies, Status, explain, is_converged, warn
+from jaxtrunc._base.text import plural
+from jaxtrunc._data.sample import Sample
+from jaxtrunc._data.summary import Summary
+from jaxtrunc._runtime.compiling import allows_nan, compiled
 from jaxtrunc._runtime.padding import without_compiling
-from jaxtrunc._runtime.placement import can_fetch
+from jaxtrunc._runtime.placement import can_fetch, fetch, is_on_host
 from jaxtrunc._runtime.sharding import MeshAxes, indexed, mesh_axes, with_automatic_sharding
 
 
@@ -121,3 +124,127 @@ class Outcome(Storable):
         except jax.errors.JAXTypeError:  # a concrete fit, printed inside jit
             with jax.ensure_compile_time_eval():
                 return self._text()
+
+
+# ---- Telling the caller of a concrete fit what went wrong ----------------------------------------
+
+
+def all_converged(status: jax.Array) -> bool:
+    """Return whether every group of a concrete status converged.
+
+    If the status is on an accelerator or a mesh, only this one answer is fetched.
+    """
+    if not is_on_host(status):
+        with jax.ensure_compile_time_eval():  # a concrete fit may be checked inside jit
+            return bool(fetch(_all_converged(status)))
+    codes = np.asarray(status)
+    return (codes.max(initial=0) if codes.ndim else codes).item() <= Status.BOUNDARY
+
+
+@compiled()
+def _all_converged(status: jax.Array) -> jax.Array:
+    return is_converged(status).all()
+
+
+def describe_failures(status: jax.Array, remedies: Remedies) -> str:
+    """Return a text that counts the groups that did not converge, by cause, or "" if all did."""
+    if all_converged(status):
+        return ""
+    if can_fetch(status):
+        counts = np.bincount(fetch(status).ravel(), minlength=len(Status))
+    else:
+        counts = np.array([int(jnp.sum(status == int(code))) for code in Status])
+    failures = [code for code in Status if code > Status.BOUNDARY and counts[code]]
+    if status.ndim == 0:
+        return f"{failures[0].name}: {explain(failures[0], remedies)}"
+    lines = [f"  {counts[code]:,} {code.name}: {explain(code, remedies)}" for code in failures]
+    total = f"{counts[failures].sum():,} of {plural(status.size, 'group')}"
+    return "\n".join([f"{total} did not converge; see fit.status.", *lines])
+
+
+def report(status: jax.Array, evidence: Callable[[Status], str], remedies: Remedies) -> None:
+    """Raise `FitError` if a single fit has no estimates, and warn of any other failure.
+
+    `evidence` returns, for the error, a sentence on what in the input caused the status.
+    """
+    if not (problem := describe_failures(status, remedies)):
+        return
+    if status.ndim == 0 and (code := Status(int(fetch(status)))) != Status.MAX_STEPS:
+        raise FitError(f"{code.name}: {evidence(code)} {explain(code, remedies)}")
+    warn(problem)
+
+
+def count_offenders(values: np.ndarray, offends: np.ndarray, noun: str, fault: str) -> str:
+    """Return a sentence such as 'Found 2 values below 0, such as -1.5 at index 7.'
+
+    `offends` is a mask over the vector `values`.
+    """
+    where = np.flatnonzero(offends)
+    example = f", such as {values[where[0]]} at index {where[0]}" if where.size else ""
+    return f"Found {plural(where.size, noun)} {fault}{example}."
+
+
+def sample_evidence(
+    code: Status, summary: Summary, lower: jax.Array, upper: jax.Array, sample: Sample | None
+) -> str:
+    """Return a sentence on what caused a single fit's status.
+
+    If the data are at hand it counts the offending values and shows one. Otherwise it describes the
+    summary.
+    """
+    summary, lower, upper = jax.tree.map(fetch, (summary, lower, upper))
+    bounds = _bounds_text(lower, upper)
+    if code == Status.BAD_BOUNDS:
+        return f"The bounds are {bounds}."
+    if code == Status.BAD_GROUP_IDS:
+        return f"Found {plural(int(summary.num_bad_ids), 'bad group id')}."
+    if sample is None and code == Status.BAD_WEIGHTS:
+        return f"Found {plural(int(summary.num_bad_weights), 'bad weight')}."
+    if sample is None and code == Status.NON_FINITE:
+        return f"Found {plural(int(summary.num_bad_values), 'bad value')}."
+    if sample is not None and can_fetch(sample):
+        offenders = _offenders_in(sample, code, summary.n.dtype, lower, upper)
+        if offenders is not None:
+            return offenders
+    found = f"Found {plural(float(summary.n), 'value')}"
+    if summary.minimum <= summary.maximum:
+        found += f" from {summary.minimum!s} to {summary.maximum!s}"
+    elif summary.n > 0:
+        mean, variance = summary._origin + summary._offset, summary._std**2
+        found += f" with mean {mean!s} and variance {variance!s}"
+    return f"{found}, with bounds {bounds}."
+
+
+def _offenders_in(
+    sample: Sample, code: Status, dtype: np.dtype, lower: jax.Array, upper: jax.Array
+) -> str | None:
+    """Describe the values or weights that caused this status, or return None if none can have.
+
+    Values are judged in `dtype`, as the fit saw them, but are shown as the user gave them.
+    """
+    sample = Sample._make(jax.tree.map(fetch, sample))
+    given = np.asarray(sample.values)
+    with np.errstate(over="ignore"):
+        values = given.astype(dtype)
+    weights = np.broadcast_to(1 if sample.weights is None else sample.weights, values.shape)
+    is_unmasked = np.broadcast_to(True if sample.where is None else sample.where, values.shape)
+    if code == Status.BAD_WEIGHTS:
+        offends = is_unmasked & ~(np.isfinite(weights) & (weights >= 0))
+        return count_offenders(weights, offends, "weight", "negative or not finite")
+    faults = {
+        Status.NON_FINITE: (~np.isfinite(values), f"not finite in {values.dtype}"),
+        Status.NON_POSITIVE: (values <= 0, "not positive"),
+        Status.NOT_WHOLE: (np.floor(given) < given, "not whole"),
+        Status.OUT_OF_BOUNDS: (
+            (values < np.asarray(lower)) | (values > np.asarray(upper)),
+            f"outside {_bounds_text(lower, upper)}",
+        ),
+    }
+    if code not in faults:
+        return None
+    offends, fault = faults[code]
+    return count_offenders(given, offends & is_unmasked & (weights > 0), "value", fault)
+
+
+def _bounds_text(lower: jax.Array, upper: jax.Array) -> str:
+    return f"[{lower!s}, {upper!s}]"

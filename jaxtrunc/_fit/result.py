@@ -14,15 +14,16 @@ from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions.continuous import DISTRIBUTIONS, TruncatedLogNormal, TruncatedNormal
 from jaxtrunc._distributions.discrete import DiscreteLogNormal
 from jaxtrunc._distributions.parameters import Natural
-from jaxtrunc._fit.information import (
+from jaxtrunc._fit.outcome import Outcome
+from jaxtrunc._fit.standardisation import (
     Covariances,
     StandardErrors,
+    Standardised,
+    Units,
     covariances,
     matrix_of,
     standard_errors,
 )
-from jaxtrunc._fit.outcome import Outcome
-from jaxtrunc._fit.standardised import Standardised, Units
 from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK
 from jaxtrunc._runtime.blocks import blockwise
 from jaxtrunc._runtime.chunks import elementwise

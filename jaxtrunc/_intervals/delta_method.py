@@ -1,4 +1,4 @@
-"""The Wald interval of a user's function, by the delta method."""
+"""The Wald interval of a user's function of a fit, by the delta method."""
 
 import dataclasses
 import functools
@@ -11,14 +11,30 @@ import jax.numpy as jnp
 
 from jaxtrunc._base.pytree import is_traced, select, with_outside_fields
 from jaxtrunc._base.status import is_converged
-from jaxtrunc._fit.information import unit_errors
 from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._intervals.functions import Function, MovedFields, fields_at
+from jaxtrunc._fit.standardisation import Standardised, unit_errors
 from jaxtrunc._model.result import ModelFit, ScaledModelFit
 from jaxtrunc._regression.products import product
 from jaxtrunc._regression.quantities import Quantities
 from jaxtrunc._runtime.compiling import compiled, eager_transformation
 from jaxtrunc._runtime.sharding import mesh_axes, with_automatic_sharding
+
+# ---- What the function is given: the fit, with its estimates moved elsewhere ---------------------
+
+Function = Callable[[Any], Any]
+# New values for some fields of a `Fit` or a `ModelFit`, by their names.
+MovedFields = dict[str, Any]
+
+
+def fields_at(in_z: Standardised, alpha: jax.Array, psi: jax.Array) -> MovedFields:
+    """Return the fields of a `Fit` that change if it is moved to these parameters in z."""
+    parameters = in_z.units.parameters(alpha, psi)
+    (alpha_in_y, psi_in_y), (mu, sigma) = parameters.natural(), parameters.standard()
+    in_y = {"alpha": alpha_in_y, "psi": psi_in_y, "mu": mu, "sigma": sigma}
+    return in_y | {"_alpha_z": alpha, "_psi_z": psi}
+
+
+# ---- The delta method ----------------------------------------------------------------------------
 
 
 class _Linearised(NamedTuple):

@@ -13,10 +13,9 @@ from jaxtrunc._base.checks import check_option
 from jaxtrunc._base.pytree import with_outside_fields
 from jaxtrunc._fit.estimate import Request
 from jaxtrunc._fit.result import Fit, check_fit, standardised
-from jaxtrunc._intervals.delta_method import wald_of_function
+from jaxtrunc._intervals.delta_method import Function, wald_of_function
 from jaxtrunc._intervals.function_profile import profile_of_function
-from jaxtrunc._intervals.functions import Function
-from jaxtrunc._intervals.model_intervals import model_ends
+from jaxtrunc._intervals.model_profile import model_ends
 from jaxtrunc._intervals.profile import profile_ends
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK

@@ -13,7 +13,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 
 from jaxtrunc._base.status import is_converged
-from jaxtrunc._intervals.adjustment import size_of_correction, step_for_correction
+from jaxtrunc._intervals.profile import size_of_correction, step_for_correction
 from jaxtrunc._model.context import Source
 from jaxtrunc._regression.climb import Maximum
 from jaxtrunc._regression.likelihood import Likelihood, evaluate, likelihood_at

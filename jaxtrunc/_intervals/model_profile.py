@@ -1,26 +1,32 @@
-"""Profile intervals of a model: the optimiser's maximum with one quantity held, as that moves.
+"""Intervals for the named parameters of a model.
 
-This runs in stages, so the restricted maxima come from the program that made the fit.
+A profile interval follows the optimiser's maximum with one quantity held, as that moves. It runs in
+stages, so the restricted maxima come from the program that made the fit.
 """
 
-from typing import Any, Literal, NamedTuple
+import math
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base.family import Family
+from jaxtrunc._base.pytree import bundle
 from jaxtrunc._base.status import is_converged
 from jaxtrunc._intervals.end_search import (
+    QUARTER_TURN,
     Axis,
     EndFinder,
     EndSearch,
     SignedRoot,
     both_sides,
     signed_root,
+    tangent,
 )
-from jaxtrunc._intervals.model_adjustment import Unrestricted, model_correction
-from jaxtrunc._intervals.model_held import HeldLinear, HeldPsi, HeldQuantity, HeldRatio
+from jaxtrunc._intervals.model_adjustment import Unrestricted, check_adjustable, model_correction
+from jaxtrunc._model.refitting import source_of
+from jaxtrunc._model.result import ModelFit
 from jaxtrunc._numerics.search import Bracket
 from jaxtrunc._regression.climb import ClimbStart, Maximum
 from jaxtrunc._regression.likelihood import Likelihood, likelihood_at
@@ -29,8 +35,114 @@ from jaxtrunc._regression.objective import PSI, Objective, WhitenedRows
 from jaxtrunc._regression.optimiser import maximise
 from jaxtrunc._regression.products import product, quadratic_form
 from jaxtrunc._regression.regression import Regression
+from jaxtrunc._regression.restriction import Restriction
 from jaxtrunc._regression.whitening import Whitening, whiten
 from jaxtrunc._runtime.compiling import in_stages, repeat_stages, stage, stages_for_each
+from jaxtrunc._runtime.derivatives import no_gradient
+from jaxtrunc._runtime.padding import without_compiling
+
+# ---- The quantities that can be held, each as a family of linear restrictions --------------------
+# A position names one restriction. It rises with the quantity, and stays finite where that does
+# not. All work on the k parameters of the whitened rows. Each class has the same members:
+#
+#     limits                        the least and the greatest position
+#     position(parameters)          the position whose restriction these parameters satisfy
+#     restriction(position, like)   that restriction, for parameters shaped and typed as `like`
+#     coordinates(parameters)       the parameters in the coordinates of their restriction
+#     value(position)               the quantity itself, in the units of y
+
+
+@bundle
+class HeldPsi:
+    """psi, whose position is psi in z over `unit`, so that an end near zero keeps its digits."""
+
+    unit: jax.Array
+    scale: jax.Array  # the unit of z
+
+    limits: ClassVar = 0.0, math.inf
+
+    def position(self, parameters: jax.Array) -> jax.Array:
+        return parameters[PSI] / self.unit
+
+    def restriction(self, position: jax.Array, like: jax.Array) -> Restriction:
+        offset = jnp.zeros_like(like).at[PSI].set(position * self.unit)
+        return Restriction.none(like).holding_psi()._replace(offset=offset)
+
+    def coordinates(self, parameters: jax.Array) -> jax.Array:
+        """The last coordinate has no effect. It is 1, since 0 would be taken for the boundary."""
+        return parameters.at[PSI].set(1)
+
+    def value(self, position: jax.Array) -> jax.Array:
+        return position * self.unit / self.scale / self.scale
+
+
+@bundle
+class HeldLinear:
+    """The quantity `length * normal @ parameters`, whose position leaves out the length."""
+
+    normal: jax.Array  # a unit vector of shape (k,), with a zero for psi
+    length: jax.Array
+    across: jax.Array  # (k, k): an orthonormal basis at right angles to it, and a column of zeros
+
+    limits: ClassVar = -math.inf, math.inf
+
+    @classmethod
+    def of(cls, weights: jax.Array) -> "HeldLinear":
+        """Return the quantity `weights @ parameters`.
+
+        The basis is a Householder reflection that takes one axis to the normal, less that axis.
+        """
+        length, axis = jnp.linalg.norm(weights), jnp.abs(weights).argmax()
+        normal, identity = weights / length, jnp.eye(weights.size, dtype=weights.dtype)
+        mirror = normal + jnp.sign(normal[axis]) * identity[axis]
+        reflection = identity - 2 * jnp.outer(mirror, mirror) / product(mirror, mirror)
+        return cls(normal, length, reflection.at[:, axis].set(0))
+
+    def position(self, parameters: jax.Array) -> jax.Array:
+        return product(self.normal, parameters)
+
+    def restriction(self, position: jax.Array, like: jax.Array) -> Restriction:
+        return Restriction(self.across, position * self.normal)
+
+    def coordinates(self, parameters: jax.Array) -> jax.Array:
+        return product(parameters, self.across)
+
+    def value(self, position: jax.Array) -> jax.Array:
+        return position * self.length
+
+
+@bundle
+class HeldRatio:
+    """A coefficient of mu, `origin - numerator / (2 psi)`.
+
+    The position is the angle of a ray in the plane of the numerator and psi, which is finite at
+    psi = 0. The last coordinate runs along that ray.
+    """
+
+    numerator: HeldLinear
+    origin: jax.Array
+
+    limits: ClassVar = -QUARTER_TURN, QUARTER_TURN
+
+    def position(self, parameters: jax.Array) -> jax.Array:
+        return jnp.arctan2(-self.numerator.position(parameters) / 2, parameters[PSI])
+
+    def restriction(self, position: jax.Array, like: jax.Array) -> Restriction:
+        ray = (-2 * jnp.sin(position) * self.numerator.normal).at[PSI].set(jnp.cos(position))
+        return Restriction(self.numerator.across.at[:, PSI].set(ray), jnp.zeros_like(like))
+
+    def coordinates(self, parameters: jax.Array) -> jax.Array:
+        radius = jnp.hypot(self.numerator.position(parameters) / 2, parameters[PSI])
+        return self.numerator.coordinates(parameters).at[PSI].set(radius)
+
+    def value(self, position: jax.Array) -> jax.Array:
+        return self.origin + self.numerator.value(tangent(position))
+
+
+HeldQuantity = HeldPsi | HeldLinear | HeldRatio
+
+
+# ---- The search for both ends --------------------------------------------------------------------
 
 # A coefficient of mu or of alpha, a slope of log sigma, or the spread in one of three forms.
 Kind = Literal["coef", "alpha", "slope", "psi", "sigma", "log_sigma"]
@@ -244,3 +356,73 @@ def _ends(profile: _Profile, positions: jax.Array, kind: Kind) -> tuple[jax.Arra
         ends = jax.lax.rsqrt(2 * ends[::-1])
     low, high = jnp.log(ends) if kind == "log_sigma" else ends
     return low, high
+
+
+# ---- From a parameter's name to its interval -----------------------------------------------------
+
+# The kind of profile for each field of a `ModelFit` but `scale_coef`, which has two.
+_KINDS: dict[str, Kind] = {
+    "coef": "coef",
+    "alpha": "alpha",
+    "beta": "alpha",
+    "psi": "psi",
+    "sigma": "sigma",
+}
+
+
+def model_ends(fit: ModelFit, name: Any, deviate: np.ndarray, method: str) -> Any:
+    """Return the lower and the upper end of the interval of a model's named parameter."""
+    field, index = _find(fit, name)
+    if method == "wald":
+        return _wald_ends(fit, field, index, deviate)
+    if fit.covariance_type != "observed":
+        raise ValueError(f"method={method!r} cannot use robust errors. Pass method='wald'.")
+    source = source_of(fit, f"Unlike method='wald', method={method!r}")
+    if method == "adjusted":
+        check_adjustable(source)
+    kind, place = _kind_and_place(field, index)
+    if kind == "alpha" and len(fit.scale_names) > 1:
+        raise ValueError("With psi='zero' and scale covariates, pass method='wald' for a rate.")
+    rows, whitening, maximum = no_gradient((source.rows, source.whitening, source.maximum))
+    # The restricted maxima need the default tolerance, whatever the fit was content with.
+    model = source.model._replace(options=source.model.options._replace(tol=None))
+    regression = model.regression(rows, like=whitening)
+    low, high = model_profile_ends(
+        regression, whitening, maximum, fit.status, deviate, place, kind, method == "adjusted"
+    )
+    return (low + 1, high + 1) if field == "beta" else (low, high)
+
+
+def _wald_ends(fit: ModelFit, field: str, index: int | None, deviate: np.ndarray) -> Any:
+    def ends(value: Any, error: Any) -> Any:
+        if index is not None:
+            value, error = value[..., index], error[..., index]
+        low, high = value - deviate * error, value + deviate * error
+        # The fields that have no index are sigma and psi, which cannot be negative.
+        return low.clip(0) if index is None else low, high
+
+    return without_compiling(ends, getattr(fit, field), getattr(fit.stderr, field))
+
+
+def _kind_and_place(field: str, index: int | None) -> tuple[Kind, np.int32]:
+    """Return the kind of this parameter's profile, and its place among those of that kind."""
+    if field != "scale_coef":
+        return _KINDS[field], np.int32(index or 0)
+    return ("slope", np.int32(index - 1)) if index else ("log_sigma", np.int32(0))
+
+
+def _find(fit: ModelFit, name: Any) -> tuple[str, int | None]:
+    """Return the field that holds this parameter, and its index there, or None for a scalar."""
+    is_zero = fit._mode == "zero"
+    known: dict[str, tuple[str, int | None]] = {}
+    if not is_zero:
+        known |= {"sigma": ("sigma", None), "psi": ("psi", None)}
+    elif fit.family == "lognormal" and fit._has_intercept:
+        known["beta"] = "beta", 0
+    known |= {
+        f"scale:{x}": ("scale_coef", i) for i, x in enumerate(fit.scale_names) if i or not is_zero
+    }
+    known |= {x: ("alpha" if is_zero else "coef", i) for i, x in enumerate(fit.names)}
+    if not isinstance(name, str) or name not in known:
+        raise ValueError(f"parameter must be a function, or one of {list(known)}; got {name!r}.")
+    return known[name]

@@ -14,7 +14,7 @@ from jaxtrunc._base.text import plural
 from jaxtrunc._data.arrays import as_numbers
 from jaxtrunc._data.frames import column_names
 from jaxtrunc._data.rounding import COARSEST_SPACING, warn_if_rounded
-from jaxtrunc._fit.report import report
+from jaxtrunc._fit.outcome import report
 from jaxtrunc._model.assembly import model_fit
 from jaxtrunc._model.context import Context, Model, Source
 from jaxtrunc._model.result import ModelFit

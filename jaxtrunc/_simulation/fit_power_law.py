@@ -17,7 +17,7 @@ from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.quantiles import exponential_quantile
 from jaxtrunc._fit.estimate import Request, estimate_summary, refit
 from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._intervals.adjustment import adjusted_root_at_zero
+from jaxtrunc._intervals.profile import adjusted_root_at_zero
 from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK
 from jaxtrunc._runtime.blocks import blockwise
 from jaxtrunc._runtime.chunks import in_chunks

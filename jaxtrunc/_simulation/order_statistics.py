@@ -22,7 +22,7 @@ from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.counts import Counts
 from jaxtrunc._distributions.quantiles import quantile
 from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._fit.standardised import Standardised
+from jaxtrunc._fit.standardisation import Standardised
 from jaxtrunc._numerics.elementary import log
 from jaxtrunc._numerics.uniform import open_uniform
 from jaxtrunc._runtime.blocks import blockwise

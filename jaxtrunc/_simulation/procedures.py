@@ -10,7 +10,7 @@ from jaxtrunc._base.checks import check_count, check_option
 from jaxtrunc._base.pytree import is_traced
 from jaxtrunc._base.status import Status, warn
 from jaxtrunc._cutoff.scan import LowerScan
-from jaxtrunc._fit.report import describe_failures
+from jaxtrunc._fit.outcome import describe_failures
 from jaxtrunc._fit.result import Fit
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._runtime.compiling import in_enabled_precision

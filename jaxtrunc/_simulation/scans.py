@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxtrunc._base.pytree import is_traced
 from jaxtrunc._cutoff.frequency_table import tabulate
-from jaxtrunc._cutoff.rescan import BestTails, rescan
-from jaxtrunc._cutoff.scan import LowerScan, read_one_sample
+from jaxtrunc._cutoff.scan import BestTails, LowerScan, read_one_sample, rescan
 from jaxtrunc._fit.estimate import refit
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._runtime.compiling import Work, compiled

@@ -18,7 +18,7 @@ from jaxtrunc._data.terms import is_used
 from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.counts import Counts
 from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._fit.standardised import Standardised
+from jaxtrunc._fit.standardisation import Standardised
 from jaxtrunc._numerics.elementary import log
 from jaxtrunc._runtime.compiling import Work, compiled
 from jaxtrunc._runtime.fusion import fused

@@ -8,17 +8,16 @@ import dataclasses
 from typing import Any
 
 from jaxtrunc._base.pytree import from_fields
-from jaxtrunc._cutoff.candidates import Limits
 from jaxtrunc._cutoff.frequency_table import FrequencyTable
-from jaxtrunc._cutoff.scan import LowerScan
+from jaxtrunc._cutoff.scan import Limits, LowerScan
 from jaxtrunc._data.rounding import Rounding
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions.continuous import TruncatedLogNormal, TruncatedNormal
 from jaxtrunc._distributions.discrete import DiscreteLogNormal
 from jaxtrunc._distributions.parameters import Natural, Standard
-from jaxtrunc._fit.information import StandardErrors
 from jaxtrunc._fit.jacobian import JacobianCheck
 from jaxtrunc._fit.result import Fit
+from jaxtrunc._fit.standardisation import StandardErrors
 from jaxtrunc._formula.coding import Coding, ColumnKind, Equation
 from jaxtrunc._intervals.interval import ConfidenceInterval
 from jaxtrunc._model.context import Context, Model, Source

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from jaxtrunc._base.checks import needs_extra
-from jaxtrunc._cutoff.candidates import Limits
+from jaxtrunc._cutoff.scan import Limits
 from jaxtrunc._formula.coding import factors_of
 from jaxtrunc._stored.arrays import FetchedArray
 from jaxtrunc._stored.layouts import FORMAT, KINDS, LAYOUTS, RESULTS

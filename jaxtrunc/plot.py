@@ -19,7 +19,7 @@ from jaxtrunc._fit.result import Fit, check_fit, standardised
 from jaxtrunc._intervals.interval import IntervalMethod, ParameterName, confidence_interval
 from jaxtrunc._model.residuals import normal_quantile, quantile_residuals
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._simulation.fitted_data import GivenData, fitted_sample
+from jaxtrunc._simulation.refusals import GivenData, fitted_sample
 from jaxtrunc._solver.likelihood import evaluate, gain
 from jaxtrunc._solver.problem import PsiMode
 

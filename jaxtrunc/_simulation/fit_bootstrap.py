@@ -20,10 +20,15 @@ from jaxtrunc._runtime.derivatives import no_gradient
 from jaxtrunc._runtime.fusion import fused
 from jaxtrunc._runtime.padding import fine_standard_length, with_masked_padding
 from jaxtrunc._runtime.placement import is_on_host
-from jaxtrunc._simulation.fitted_data import GivenData, fitted_sample, of_each_group
 from jaxtrunc._simulation.multinomial import multinomial
 from jaxtrunc._simulation.order_statistics import cost_of_fold, folded_summaries
-from jaxtrunc._simulation.refusals import largest_of_converged, with_whole_size
+from jaxtrunc._simulation.refusals import (
+    GivenData,
+    fitted_sample,
+    largest_of_converged,
+    of_each_group,
+    with_whole_size,
+)
 from jaxtrunc._simulation.replicates import (
     Cost,
     ReplicateChunk,

@@ -26,10 +26,16 @@ from jaxtrunc._runtime.control_flow import broadcast_unbatched, while_loop
 from jaxtrunc._runtime.derivatives import no_gradient
 from jaxtrunc._runtime.placement import can_fetch, fetch, numpy_views
 from jaxtrunc._runtime.sharding import mesh_axes
-from jaxtrunc._simulation.hypothesis import HypothesisTest, likelihood_ratio_p_values
 from jaxtrunc._simulation.order_statistics import cost_of_fold, folded_summaries
 from jaxtrunc._simulation.refusals import largest_of_converged, refuse_if, with_whole_size
-from jaxtrunc._simulation.replicates import Cost, ReplicateChunk, Simulation, tie_threshold
+from jaxtrunc._simulation.replicates import (
+    Cost,
+    HypothesisTest,
+    ReplicateChunk,
+    Simulation,
+    likelihood_ratio_p_values,
+    tie_threshold,
+)
 from jaxtrunc._simulation.samples import DRAWS_PER_PASS, sizes_to_draw, summarize_draws
 from jaxtrunc._solver.likelihood import gain
 from jaxtrunc._solver.problem import ONE_SIDED_RATE, PsiMode

@@ -25,11 +25,15 @@ from jaxtrunc._runtime.compiling import allows_nan, compiled, is_inside_jit
 from jaxtrunc._runtime.derivatives import no_gradient
 from jaxtrunc._runtime.padding import padded
 from jaxtrunc._runtime.placement import fetch, is_on_host, numpy_views
-from jaxtrunc._simulation.fitted_data import GivenData
-from jaxtrunc._simulation.hypothesis import HypothesisTest, likelihood_ratio_p_values
 from jaxtrunc._simulation.multinomial import multinomial
-from jaxtrunc._simulation.refusals import is_fractional_total, refuse_if, refused
-from jaxtrunc._simulation.replicates import Cost, ReplicateChunk, Simulation
+from jaxtrunc._simulation.refusals import GivenData, is_fractional_total, refuse_if, refused
+from jaxtrunc._simulation.replicates import (
+    Cost,
+    HypothesisTest,
+    ReplicateChunk,
+    Simulation,
+    likelihood_ratio_p_values,
+)
 
 # A row of a refit costs about as much as this many plain draws.
 _DRAWS_PER_ROW = 16

@@ -15,14 +15,17 @@ from jaxtrunc._fit.result import Fit
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._runtime.compiling import in_enabled_precision
 from jaxtrunc._simulation.fit_bootstrap import bootstrap_of_a_fit
-from jaxtrunc._simulation.fit_goodness import goodness_of_a_fit
+from jaxtrunc._simulation.fit_goodness import Statistic, goodness_of_a_fit
 from jaxtrunc._simulation.fit_power_law import power_law_test_of_a_fit
-from jaxtrunc._simulation.fitted_data import GivenData
-from jaxtrunc._simulation.hypothesis import HypothesisTest
 from jaxtrunc._simulation.models import bootstrap_of_a_model, power_law_test_of_a_model
-from jaxtrunc._simulation.replicates import Simulation, replicated_fits, simulated_test
+from jaxtrunc._simulation.refusals import GivenData
+from jaxtrunc._simulation.replicates import (
+    HypothesisTest,
+    Simulation,
+    replicated_fits,
+    simulated_test,
+)
 from jaxtrunc._simulation.scans import bootstrap_of_a_scan, goodness_of_a_scan
-from jaxtrunc._simulation.statistic import Statistic
 
 TestMethod = Literal["asymptotic", "adjusted"]
 

@@ -8,6 +8,7 @@ sizes share their programs.
 
 import contextlib
 import dataclasses
+import functools
 import math
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -16,10 +17,20 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import erfc
 
 from jaxtrunc._base.checks import needs_extra
-from jaxtrunc._base.pytree import ARRAY_TYPES, bundle, is_traced, static, with_outside_fields
+from jaxtrunc._base.pytree import (
+    ARRAY_TYPES,
+    Storable,
+    bundle,
+    is_traced,
+    record,
+    static,
+    with_outside_fields,
+)
 from jaxtrunc._base.status import Status, is_converged
+from jaxtrunc._base.text import p_value_text
 from jaxtrunc._fit.result import Fit
 from jaxtrunc._runtime.blocks import blockwise, share_among_threads
 from jaxtrunc._runtime.compiling import Work, allows_nan, is_inside_jit
@@ -30,12 +41,49 @@ from jaxtrunc._runtime.padding import (
     joined,
     with_standard_axes,
 )
-from jaxtrunc._runtime.placement import fetch, is_on_host, numpy_views, to_jax
+from jaxtrunc._runtime.placement import can_fetch, fetch, is_on_host, numpy_views, to_jax
 from jaxtrunc._runtime.sharding import MeshAxes, mesh_axes
-from jaxtrunc._simulation.hypothesis import HypothesisTest
 from jaxtrunc._simulation.refusals import marked
 
 T = TypeVar("T")
+
+
+# ---- The result of a test ------------------------------------------------------------------------
+
+
+@record
+class HypothesisTest(Storable):
+    """The result of `power_law_test` or `goodness_of_fit`; NaN for groups that did not converge.
+
+    Attributes:
+        statistic: Larger values speak against the null hypothesis.
+        p_value: The probability under the null of a statistic at least as large. It is zero if
+            it is too small for its dtype, and then prints as a bound.
+    """
+
+    statistic: jax.Array
+    p_value: jax.Array
+
+    def __repr__(self) -> str:
+        p_value = repr(self.p_value)
+        if isinstance(self.p_value, jax.Array | np.ndarray) and can_fetch(self.p_value):
+            values = fetch(self.p_value)
+            if values.dtype.kind == "f" and (values == 0).any():
+                formats: Any = {"float_kind": functools.partial(p_value_text, digits=8)}
+                p_value = np.array2string(values, separator=", ", formatter=formats)
+        return f"{type(self).__name__}(statistic={self.statistic!r}, p_value={p_value})"
+
+
+def likelihood_ratio_p_values(statistic: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return the asymptotic p-values of psi = 0: against psi > 0, and against psi != 0.
+
+    The second is from chi-square(1), and the first from an equal mixture of that and zero.
+    """
+    two_sided = erfc(jnp.sqrt(statistic / 2))
+    return jnp.where(statistic == 0, 1, two_sided / 2), two_sided
+
+
+# ---- The driver ----------------------------------------------------------------------------------
 
 # Values drawn at once, unless one replicate of the whole batch is larger.
 VALUES_PER_CHUNK = 2**19

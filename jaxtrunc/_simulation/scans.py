@@ -13,7 +13,7 @@ from jaxtrunc._fit.estimate import refit
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._runtime.compiling import Work, compiled
 from jaxtrunc._runtime.placement import numpy_views
-from jaxtrunc._simulation.fitted_data import GivenData
+from jaxtrunc._simulation.fit_goodness import Statistic
 from jaxtrunc._simulation.order_statistics import (
     DRAWS_PER_STEP,
     PartialSample,
@@ -21,9 +21,8 @@ from jaxtrunc._simulation.order_statistics import (
     distribution_to_draw,
     next_value,
 )
-from jaxtrunc._simulation.refusals import is_fractional_total
+from jaxtrunc._simulation.refusals import GivenData, is_fractional_total
 from jaxtrunc._simulation.replicates import VALUES_PER_CHUNK, Cost, ReplicateChunk, Simulation
-from jaxtrunc._simulation.statistic import Statistic
 
 # One compiled call draws this many continuous values, or takes this many steps through counts.
 _DRAWS_PER_CALL, _STEPS_PER_CALL = 2**14, 16

@@ -16,8 +16,7 @@ docs/contributing.md lists the formats.
 from typing import Any
 
 from jaxtrunc._stored.exports import register_exporting
-from jaxtrunc._stored.old_formats import register_old_formats
-from jaxtrunc._stored.old_paths import register_old_paths
+from jaxtrunc._stored.old_formats import register_old_formats, register_old_paths
 from jaxtrunc._stored.pickles import register_pickling
 
 

@@ -10,8 +10,7 @@ import jax
 from jaxtrunc._base.checks import needs_extra
 from jaxtrunc._cutoff.scan import Limits
 from jaxtrunc._formula.coding import factors_of
-from jaxtrunc._stored.arrays import FetchedArray
-from jaxtrunc._stored.layouts import FORMAT, KINDS, LAYOUTS, RESULTS
+from jaxtrunc._stored.layouts import FORMAT, KINDS, LAYOUTS, RESULTS, FetchedArray
 
 # The stored kind of a JAX array.
 _JAX_ARRAY = "jax.Array"

@@ -1,24 +1,19 @@
 """Maximum-likelihood fits of truncated normal and lognormal distributions in JAX."""
 
-from jaxtrunc._base.status import FitError, FitWarning, Status
-from jaxtrunc._cutoff.scan import scan_lower
-from jaxtrunc._data.summarizing import summarize
-from jaxtrunc._data.summary import Summary
-from jaxtrunc._distributions.continuous import TruncatedLogNormal, TruncatedNormal
-from jaxtrunc._distributions.discrete import DiscreteLogNormal
-from jaxtrunc._fit.fitting import fit_lognormal, fit_normal, fit_summary
-from jaxtrunc._fit.frames import fit_by
-from jaxtrunc._fit.jacobian import check_jacobian
-from jaxtrunc._fit.result import Fit
-from jaxtrunc._intervals.interval import confidence_interval
+from jaxtrunc._base import FitError, FitWarning, Status
+from jaxtrunc._cutoff import scan_lower
+from jaxtrunc._data import Summary, summarize
+from jaxtrunc._distributions import DiscreteLogNormal, TruncatedLogNormal, TruncatedNormal
+from jaxtrunc._fit import Fit, check_jacobian, fit_by, fit_lognormal, fit_normal, fit_summary
+from jaxtrunc._intervals import confidence_interval
 from jaxtrunc._model.fitting import fit_model
 from jaxtrunc._model.formula import fit_formula
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._model.rows import Intervals
-from jaxtrunc._simulation.procedures import bootstrap, goodness_of_fit, power_law_test
-from jaxtrunc._solver.rules import Newton, Pueyo
+from jaxtrunc._simulation import bootstrap, goodness_of_fit, power_law_test
+from jaxtrunc._solver import Newton, Pueyo
 from jaxtrunc._stored import register as _register_formats
-from jaxtrunc._stored.pickles import restore as _restore  # noqa: F401 (pickles call it from here)
+from jaxtrunc._stored import restore as _restore  # noqa: F401 (pickles call it from here)
 
 __all__ = [
     "DiscreteLogNormal",

@@ -11,10 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.checks import needs_extra
-from jaxtrunc._base.pytree import is_traced
-from jaxtrunc._data.summary import Summary
-from jaxtrunc._distributions import continuous, methods
+from jaxtrunc import _distributions
+from jaxtrunc._base import is_traced, needs_extra
+from jaxtrunc._data import Summary
 
 with needs_extra("numpyro", "jaxtrunc.numpyro"):
     from numpyro.distributions import Distribution, constraints
@@ -97,7 +96,7 @@ class _Truncated(Distribution):
                 raise RuntimeError("Cannot validate arguments inside jitted code.")
             return
         with jax.ensure_compile_time_eval():
-            if not np.all(methods.is_valid(self.dist)):
+            if not np.all(_distributions.is_valid(self.dist)):
                 raise ValueError(
                     f"{type(self).__name__} distribution got invalid parameters: {self.dist}. It "
                     "needs finite parameters, sigma > 0, lower < upper, and a density that decays "
@@ -184,7 +183,7 @@ class TruncatedNormal(_Truncated):
             the elements that they touch.
     """
 
-    _wrapped_class = continuous.TruncatedNormal
+    _wrapped_class = _distributions.TruncatedNormal
 
     @classmethod
     def from_natural(
@@ -218,7 +217,7 @@ class TruncatedLogNormal(_Truncated):
             the elements that they touch.
     """
 
-    _wrapped_class = continuous.TruncatedLogNormal
+    _wrapped_class = _distributions.TruncatedLogNormal
 
     @classmethod
     def from_natural(

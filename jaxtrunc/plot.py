@@ -10,18 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.checks import needs_extra
-from jaxtrunc._base.pytree import broadcast
-from jaxtrunc._cutoff.scan import LowerScan
-from jaxtrunc._distributions.discrete import DiscreteLogNormal
-from jaxtrunc._fit.estimate import Request, refit
-from jaxtrunc._fit.result import Fit, check_fit, standardised
-from jaxtrunc._intervals.interval import IntervalMethod, ParameterName, confidence_interval
+from jaxtrunc._base import broadcast, needs_extra
+from jaxtrunc._cutoff import LowerScan
+from jaxtrunc._distributions import DiscreteLogNormal
+from jaxtrunc._fit import Fit, Request, check_fit, refit, standardised
+from jaxtrunc._intervals import IntervalMethod, ParameterName, confidence_interval
 from jaxtrunc._model.residuals import normal_quantile, quantile_residuals
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._simulation.refusals import GivenData, fitted_sample
-from jaxtrunc._solver.likelihood import evaluate, gain
-from jaxtrunc._solver.problem import PsiMode
+from jaxtrunc._simulation import GivenData, fitted_sample
+from jaxtrunc._solver import PsiMode, evaluate, gain
 
 with needs_extra("plot", "jaxtrunc.plot"):
     import matplotlib.pyplot as plt

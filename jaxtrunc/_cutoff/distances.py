@@ -15,22 +15,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.family import Family
+from jaxtrunc._base import Family
 from jaxtrunc._cutoff.frequency_table import FrequencyTable
-from jaxtrunc._distributions.continuous import TruncatedNormal
-from jaxtrunc._distributions.counts import Counts
-from jaxtrunc._distributions.parameters import Natural
-from jaxtrunc._fit.estimate import (
+from jaxtrunc._distributions import Counts, Natural, TruncatedNormal
+from jaxtrunc._fit import (
     FITS_PER_BLOCK,
     VALUES_PER_FIT,
+    Fit,
     Request,
     estimate_summary,
+    fitted_parameters,
+    standardised,
     work_of_fits,
 )
-from jaxtrunc._fit.result import Fit, fitted_parameters, standardised
-from jaxtrunc._numerics.search import INVERSE_GOLDEN_RATIO
-from jaxtrunc._runtime.blocks import blockwise, in_blocks_of
-from jaxtrunc._runtime.compiling import Work
+from jaxtrunc._numerics import INVERSE_GOLDEN_RATIO
+from jaxtrunc._runtime import Work, blockwise, in_blocks_of
 
 # ---- The fit of each tail, and its gap at one value ----------------------------------------------
 

@@ -4,10 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtrunc._base.family import Family
-from jaxtrunc._data.arrays import cast, float_dtype
-from jaxtrunc._data.sample import Sample
-from jaxtrunc._data.summary import Summary, from_host_moments
+from jaxtrunc._base import Family
+from jaxtrunc._data import Sample, Summary, cast, float_dtype, from_host_moments
 
 
 class FrequencyTable(NamedTuple):

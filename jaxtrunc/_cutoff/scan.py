@@ -6,10 +6,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxtrunc._base.checks import check_count, check_option
-from jaxtrunc._base.family import Family
-from jaxtrunc._base.pytree import Storable, common_shape, is_traced
-from jaxtrunc._base.status import FitError, Status, is_converged, warn
+from jaxtrunc._base import (
+    Family,
+    FitError,
+    Status,
+    Storable,
+    check_count,
+    check_option,
+    common_shape,
+    is_converged,
+    is_traced,
+    warn,
+)
 from jaxtrunc._cutoff.distances import (
     ExponentialTails,
     FittedTails,
@@ -19,15 +27,9 @@ from jaxtrunc._cutoff.distances import (
     upper_in_y,
 )
 from jaxtrunc._cutoff.frequency_table import FrequencyTable, tabulate
-from jaxtrunc._data.arrays import cast, is_float
-from jaxtrunc._data.sample import Sample, read_sample
-from jaxtrunc._data.summary import Summary
-from jaxtrunc._fit.estimate import Request
-from jaxtrunc._fit.fitting import fit_sample, read_request
-from jaxtrunc._fit.outcome import describe_failures
-from jaxtrunc._fit.result import Fit
-from jaxtrunc._solver.problem import PsiMode
-from jaxtrunc._solver.rules import Newton
+from jaxtrunc._data import Sample, Summary, cast, is_float, read_sample
+from jaxtrunc._fit import Fit, Request, describe_failures, fit_sample, read_request
+from jaxtrunc._solver import Newton, PsiMode
 
 # ---- Which values may be the cut-off -------------------------------------------------------------
 

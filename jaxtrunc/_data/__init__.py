@@ -2,23 +2,71 @@
 
 These modules read what a user passes:
 
-    arrays      converts one argument to an array, a mask or a bound
-    sample      reads the data, weights, mask and group ids of a call into a `Sample`
-    group_ids   checks the ids of `groups=`, and counts the groups
-    labels      warns of misaligned pandas indexes, and of categories that are read as numbers
-    frames      reads a data frame, as `columns` whose classes for each library are in `libraries`
-    rounding    allows for data or bounds that were rounded to a coarse float
-    fractions   finds the groups that cannot be fitted as counts
+    arrays        converts one argument to an array, a mask or a bound
+    sample        reads the data, weights, mask and group ids of a call into a `Sample`
+    frames        reads a data frame, as `columns`
+    rounding      allows for data or bounds that were rounded to a coarse float
 
 These reduce a `Sample` to its `summary`:
 
-    summarize   pads the sample to a standard shape, or cuts it into pieces, and runs the program
-    moments     is that program, with its derivative
-    terms       says what each value adds to the totals of its group
-    dense       adds up the terms of groups that are the rows of an array
-    ragged      adds up those of groups that are given by ids, with the help of `scatter`
-    runs        cuts NumPy data with sorted ids into rows, so that `dense` can add them up instead
+    summarizing   pads the sample to a standard shape, or cuts it into pieces, and runs the program
+    moments       is that program, with its derivative
+    terms         says what each value adds to the totals of its group
+    dense         adds up the terms of groups that are the rows of an array
+    ragged        adds up those of groups that are given by ids
+    runs          cuts NumPy data with sorted ids into rows, so that `dense` can add them up instead
 
 A sample's arrays broadcast to (*batch, values). A summary's have the shape (*batch,), or
 (*batch, groups) if the sample has ids.
 """
+
+from jaxtrunc._data.arrays import (
+    Array,
+    NotNumericError,
+    as_bound,
+    as_numbers,
+    cast,
+    check_broadcast,
+    default_float,
+    float_dtype,
+    gap_between,
+    is_float,
+    is_null,
+    pandas_axes,
+    warn_if_categorical,
+    warn_if_labels_differ,
+    warn_if_misaligned,
+)
+from jaxtrunc._data.columns import (
+    DECLARED_KINDS,
+    NUMERIC_KINDS,
+    Categories,
+    Column,
+    ValueKind,
+    categories_of_objects,
+    is_instance,
+    kind_of_objects,
+    read_column,
+    recoded,
+    reordered,
+)
+from jaxtrunc._data.frames import FrameReader, column_names
+from jaxtrunc._data.rounding import (
+    COARSEST_SPACING,
+    Rounding,
+    rounding_of,
+    warn_if_rounded,
+    warn_if_spread_is_lost,
+)
+from jaxtrunc._data.sample import Sample, read_sample, read_values, read_where
+from jaxtrunc._data.summarizing import find_fractions, padded_if_short, summarize, summarize_sample
+from jaxtrunc._data.summary import (
+    Summary,
+    central_moments,
+    from_host_moments,
+    has_faults,
+    have_same_moments,
+    less_mean,
+    sufficient_statistics,
+)
+from jaxtrunc._data.terms import Powers, is_used

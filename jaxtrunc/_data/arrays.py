@@ -10,9 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import is_traced
-from jaxtrunc._base.status import FitError, warn
-from jaxtrunc._runtime.placement import fetch
+from jaxtrunc._base import FitError, is_traced, warn
+from jaxtrunc._runtime import fetch
 
 Array = jax.Array | np.ndarray
 

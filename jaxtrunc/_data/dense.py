@@ -13,8 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.family import Family
-from jaxtrunc._base.pytree import broadcast, select
+from jaxtrunc._base import Family, broadcast, select
 from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.terms import (
     Centring,
@@ -29,12 +28,17 @@ from jaxtrunc._data.terms import (
     unchecked_y,
     weight_term,
 )
-from jaxtrunc._numerics.reduction import Operation, reduce_axis, reduce_by_folding
-from jaxtrunc._runtime.blocks import MOST_VALUES, FlatBlock, with_block_arrays
-from jaxtrunc._runtime.chunks import in_chunks
-from jaxtrunc._runtime.control_flow import any_lane, while_loop
-from jaxtrunc._runtime.fusion import fused
-from jaxtrunc._runtime.sharding import split_by_device
+from jaxtrunc._numerics import Operation, reduce_axis, reduce_by_folding
+from jaxtrunc._runtime import (
+    MOST_VALUES,
+    FlatBlock,
+    any_lane,
+    fused,
+    in_chunks,
+    split_by_device,
+    while_loop,
+    with_block_arrays,
+)
 
 # A long row is summed in segments of at most this length, which bounds float32's rounding error.
 _LONGEST_SEGMENT = 1024

@@ -7,8 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.family import Family
-from jaxtrunc._base.pytree import broadcast
+from jaxtrunc._base import Family, broadcast
 from jaxtrunc._data.dense import Dense, as_arrays
 from jaxtrunc._data.ragged import Ragged
 from jaxtrunc._data.sample import Sample
@@ -24,7 +23,7 @@ from jaxtrunc._data.terms import (
     unchecked_y,
     weight_term,
 )
-from jaxtrunc._runtime.derivatives import with_derivative
+from jaxtrunc._runtime import with_derivative
 
 # How the values of a sample fall into groups.
 Grouping = Dense | Ragged

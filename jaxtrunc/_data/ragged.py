@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.family import Family
+from jaxtrunc._base import Family
 from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.terms import (
     Centring,
@@ -27,9 +27,8 @@ from jaxtrunc._data.terms import (
     unchecked_y,
     weight_term,
 )
-from jaxtrunc._numerics.reduction import IDENTITY, Operation, reduce_axis
-from jaxtrunc._runtime.control_flow import any_lane, cond, fori_loop
-from jaxtrunc._runtime.sharding import split_by_device
+from jaxtrunc._numerics import IDENTITY, Operation, reduce_axis
+from jaxtrunc._runtime import any_lane, cond, fori_loop, split_by_device
 
 
 class Ragged(NamedTuple):

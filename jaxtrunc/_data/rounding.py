@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.status import warn
+from jaxtrunc._base import warn
 from jaxtrunc._data.arrays import Array, as_numbers, cast, float_dtype, is_float
 from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.summary import Summary
-from jaxtrunc._runtime.compiling import compiled
-from jaxtrunc._runtime.placement import can_fetch, fetch, is_on_host, numpy_views
+from jaxtrunc._runtime import can_fetch, compiled, fetch, is_on_host, numpy_views
 
 # Warn when float32's spacing exceeds this share of the standard deviation.
 COARSEST_SPACING = 0.05

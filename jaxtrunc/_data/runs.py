@@ -17,20 +17,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.family import Family
-from jaxtrunc._base.pytree import common_shape
+from jaxtrunc._base import Family, common_shape
 from jaxtrunc._data.arrays import float_dtype
 from jaxtrunc._data.dense import Dense
 from jaxtrunc._data.moments import summary_of
 from jaxtrunc._data.ragged import look_up, scatter
 from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.summary import Summary
-from jaxtrunc._numerics.reduction import IDENTITY, Operation
-from jaxtrunc._runtime.blocks import FlatBlock, block_limit, collect_blocks, share_among_threads
-from jaxtrunc._runtime.compiling import compiled, vectorises_reductions
-from jaxtrunc._runtime.fusion import fused
-from jaxtrunc._runtime.padding import padded, standard_length
-from jaxtrunc._runtime.placement import aligned_empty, numpy_views, to_jax
+from jaxtrunc._numerics import IDENTITY, Operation
+from jaxtrunc._runtime import (
+    FlatBlock,
+    aligned_empty,
+    block_limit,
+    collect_blocks,
+    compiled,
+    fused,
+    numpy_views,
+    padded,
+    share_among_threads,
+    standard_length,
+    to_jax,
+    vectorises_reductions,
+)
 
 # The ids are compared this many at a time, so that no scratch array is as long as the data.
 _IDS_PER_SEARCH = 2**18

@@ -6,9 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxtrunc._base.pytree import ARRAY_TYPES, is_traced
-from jaxtrunc._base.status import FitError, Status
-from jaxtrunc._base.text import plural
+from jaxtrunc._base import ARRAY_TYPES, FitError, Status, is_traced, plural
 from jaxtrunc._data.arrays import (
     Array,
     RaggedError,
@@ -24,7 +22,7 @@ from jaxtrunc._data.arrays import (
     warn_if_misaligned,
 )
 from jaxtrunc._data.columns import is_column, read_column
-from jaxtrunc._runtime.placement import fetch, numpy_views
+from jaxtrunc._runtime import fetch, numpy_views
 
 # What a user calls each field of a `Sample`.
 _ARGUMENTS = ("data", "weights", "where", "groups")

@@ -10,9 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.checks import check_option
-from jaxtrunc._base.family import Family
-from jaxtrunc._base.pytree import broadcast, common_shape, is_traced
+from jaxtrunc._base import Family, broadcast, check_option, common_shape, is_traced
 from jaxtrunc._data.arrays import Array, cast, float_dtype
 from jaxtrunc._data.dense import Dense
 from jaxtrunc._data.moments import Grouping, summary_of
@@ -22,11 +20,20 @@ from jaxtrunc._data.runs import find_runs, summarize_runs
 from jaxtrunc._data.sample import Sample, count_groups, read_sample, with_narrow_ids
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._data.terms import is_used
-from jaxtrunc._numerics.reduction import reduce_axis
-from jaxtrunc._runtime.blocks import MOST_VALUES, block_limit, blockwise
-from jaxtrunc._runtime.compiling import is_inside_jit, vectorises_reductions
-from jaxtrunc._runtime.padding import can_use_numpy, joined, standard_length, with_masked_padding
-from jaxtrunc._runtime.placement import is_on_host, numpy_views
+from jaxtrunc._numerics import reduce_axis
+from jaxtrunc._runtime import (
+    MOST_VALUES,
+    block_limit,
+    blockwise,
+    can_use_numpy,
+    is_inside_jit,
+    is_on_host,
+    joined,
+    numpy_views,
+    standard_length,
+    vectorises_reductions,
+    with_masked_padding,
+)
 
 # A single sample is padded to at least this length, so that all short ones share a program.
 _SHORTEST_PADDED = 256

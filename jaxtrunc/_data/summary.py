@@ -8,9 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.checks import check_option
-from jaxtrunc._base.family import Family
-from jaxtrunc._base.pytree import Storable, broadcast, record, static
+from jaxtrunc._base import Family, Storable, broadcast, check_option, record, static
 from jaxtrunc._data.arrays import (
     as_numbers,
     cast,
@@ -19,9 +17,7 @@ from jaxtrunc._data.arrays import (
     warn_if_labels_differ,
 )
 from jaxtrunc._data.terms import Powers
-from jaxtrunc._runtime.blocks import blockwise
-from jaxtrunc._runtime.padding import without_compiling
-from jaxtrunc._runtime.placement import private_copy, to_jax
+from jaxtrunc._runtime import blockwise, private_copy, to_jax, without_compiling
 
 
 @record

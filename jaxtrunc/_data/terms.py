@@ -11,10 +11,10 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.family import Family, to_y
+from jaxtrunc._base import Family, to_y
 from jaxtrunc._data.arrays import Array
 from jaxtrunc._data.sample import Sample
-from jaxtrunc._numerics.elementary import log
+from jaxtrunc._numerics import log
 
 T = TypeVar("T")
 

@@ -6,29 +6,33 @@ exp(-alpha*z - psi*z**2). A *mass* is an integral of the kernel, and a *tail* is
 distribution on one side of a point. `below` and `above` are the probabilities of a point's two
 tails. They travel together, since 1 - p would lose the digits of the smaller.
 
-A call goes from a public class to a compiled method, which makes a `Prepared` of its arguments and
-computes with that one's `Core` or `Counts`.
+The public classes and their compiled methods, which deal with bounds, NaN and invalid parameters:
 
-The public classes:
-    base                  The parameters and bounds, and what else all three classes share.
-    continuous            The methods that the two continuous classes share.
-    families              `TruncatedNormal` and `TruncatedLogNormal`.
-    discrete              `DiscreteLogNormal`.
-    parameters            The two parameterisations in which any of them is held.
-
-Their compiled methods, which deal with bounds, NaN and invalid parameters:
-    methods               The methods of all three classes.
-    continuous_methods    The methods of the continuous classes.
-    discrete_methods      The methods of the discrete class.
-    decorators            How a method is compiled.
-    prepared              How its arguments are made safe to compute with.
+    base           the parameters and bounds, which all three classes have
+    continuous     `TruncatedNormal` and `TruncatedLogNormal`
+    discrete       `DiscreteLogNormal`
+    methods        how a method is compiled, and its arguments made safe
+    parameters     the two parameterisations in which a distribution is held
 
 The mathematics, for valid parameters and points of the support:
-    core                  `Core`, the distribution of y: its density and masses.
-    counts                `Counts`, the same on the integers, with the search for a quantile.
-    expectations          Moments and entropy.
-    quantile              Quantiles and draws: the closed forms, and the choice of method.
-    refinement            Newton's method for a quantile.
-    quantile_derivatives  The derivatives of a quantile.
-    far_tail              Draws from beyond one bound that is far from mu.
+
+    core           the distribution of y: its density and masses
+    counts         the same on the integers, with the search for a quantile
+    expectations   moments and entropy
+    quantiles      quantiles and draws, with their derivatives
 """
+
+from jaxtrunc._distributions.base import as_float_array
+from jaxtrunc._distributions.continuous import DISTRIBUTIONS, TruncatedLogNormal, TruncatedNormal
+from jaxtrunc._distributions.core import Core
+from jaxtrunc._distributions.counts import Counts
+from jaxtrunc._distributions.discrete import DiscreteLogNormal
+from jaxtrunc._distributions.methods import is_valid
+from jaxtrunc._distributions.parameters import Natural, Standard
+from jaxtrunc._distributions.quantiles import (
+    UntruncatedNormal,
+    closed_form_draws,
+    exponential_quantile,
+    has_closed_form,
+    quantile,
+)

@@ -6,22 +6,19 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.family import Family, no_lower_bound
-from jaxtrunc._base.pytree import Storable, broadcast
-from jaxtrunc._data.arrays import (
+from jaxtrunc._base import Family, Storable, broadcast, no_lower_bound
+from jaxtrunc._data import (
+    Summary,
     as_numbers,
     cast,
     check_broadcast,
     default_float,
     warn_if_labels_differ,
 )
-from jaxtrunc._data.summary import Summary
 from jaxtrunc._distributions import methods
 from jaxtrunc._distributions.methods import POINTS_PER_BLOCK, common_dtype
 from jaxtrunc._distributions.parameters import Natural, Standard
-from jaxtrunc._runtime.blocks import blockwise
-from jaxtrunc._runtime.padding import without_compiling
-from jaxtrunc._runtime.placement import private_copy, to_jax
+from jaxtrunc._runtime import blockwise, private_copy, to_jax, without_compiling
 
 
 def as_float_array(value: Any, name: str) -> jax.Array:

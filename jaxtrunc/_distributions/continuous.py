@@ -9,9 +9,16 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.family import Family, no_lower_bound, refined_log_width, to_y
-from jaxtrunc._base.pytree import broadcast, broadcasting_record, select
-from jaxtrunc._data.arrays import as_numbers, default_float, gap_between, warn_if_labels_differ
+from jaxtrunc._base import (
+    Family,
+    broadcast,
+    broadcasting_record,
+    no_lower_bound,
+    refined_log_width,
+    select,
+    to_y,
+)
+from jaxtrunc._data import as_numbers, default_float, gap_between, warn_if_labels_differ
 from jaxtrunc._distributions import expectations, methods
 from jaxtrunc._distributions.base import Parameterised, as_float_array, as_shape
 from jaxtrunc._distributions.core import Core
@@ -26,8 +33,8 @@ from jaxtrunc._distributions.methods import (
     sampling_method,
 )
 from jaxtrunc._distributions.quantiles import quantile
-from jaxtrunc._numerics.mass import Form, Mass
-from jaxtrunc._runtime.blocks import blockwise
+from jaxtrunc._numerics import Form, Mass
+from jaxtrunc._runtime import blockwise
 
 # The values of the compiled methods' `from_above`, which they take only by position.
 _FROM_BELOW, _FROM_ABOVE = False, True

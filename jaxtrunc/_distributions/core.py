@@ -6,20 +6,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import bundle, static
-from jaxtrunc._numerics.elementary import log
-from jaxtrunc._numerics.mass import (
+from jaxtrunc._base import bundle, static
+from jaxtrunc._numerics import (
     Form,
     Mass,
+    Moments,
     Span,
+    fall,
     form_of_parts,
     integrals,
+    log,
     mass_of,
+    mode_within,
     moments_of,
+    rescale,
     share_of,
+    slope_at,
 )
-from jaxtrunc._numerics.parabola import fall, mode_within, rescale, slope_at
-from jaxtrunc._numerics.quadrature import Moments
 
 
 class Support(NamedTuple):

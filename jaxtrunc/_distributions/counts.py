@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import broadcast, select
+from jaxtrunc._base import broadcast, select
 from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.expectations import (
     NARROW_STD,
@@ -14,11 +14,18 @@ from jaxtrunc._distributions.expectations import (
     variance_over_nodes,
 )
 from jaxtrunc._distributions.quantiles import rough_quantile
-from jaxtrunc._numerics.elementary import log
-from jaxtrunc._numerics.lattice import Lattice, all_point_indices, points_of_end, split_sum, sums
-from jaxtrunc._numerics.mass import form_of_parts
-from jaxtrunc._numerics.quadrature import moments, weighted_nodes
-from jaxtrunc._runtime.control_flow import while_loop
+from jaxtrunc._numerics import (
+    Lattice,
+    all_point_indices,
+    form_of_parts,
+    log,
+    moments,
+    points_of_end,
+    split_sum,
+    sums,
+    weighted_nodes,
+)
+from jaxtrunc._runtime import while_loop
 
 # After this many steps Newton's method has converged or failed, and the search only bisects.
 _MOST_NEWTON_STEPS = 12

@@ -5,8 +5,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.family import Family, exp_or_inf
-from jaxtrunc._base.pytree import broadcasting_record, select
+from jaxtrunc._base import Family, broadcasting_record, exp_or_inf, select
 from jaxtrunc._distributions import methods
 from jaxtrunc._distributions.base import Parameterised, as_float_array, as_shape
 from jaxtrunc._distributions.methods import (
@@ -18,7 +17,7 @@ from jaxtrunc._distributions.methods import (
     pointwise_method,
     sampling_method,
 )
-from jaxtrunc._numerics.mass import Form
+from jaxtrunc._numerics import Form
 
 
 @broadcasting_record

@@ -8,11 +8,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.family import exp_or_inf
+from jaxtrunc._base import exp_or_inf
 from jaxtrunc._distributions.core import Core
-from jaxtrunc._numerics.mass import is_integrable
-from jaxtrunc._numerics.parabola import fall
-from jaxtrunc._numerics.quadrature import weighted_nodes
+from jaxtrunc._numerics import fall, is_integrable, weighted_nodes
 
 # Below this standard deviation of y, E[x**2] - E[x]**2 cancels. The variance of x then comes from
 # quadrature nodes, which for so narrow a distribution cover the integrand of E[x**2] too.

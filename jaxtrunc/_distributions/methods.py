@@ -14,30 +14,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.family import (
+from jaxtrunc._base import (
     Family,
     bounds_are_valid,
+    broadcast,
     exp_or_inf,
     no_lower_bound,
+    select,
     to_x,
     to_y,
     y_width,
 )
-from jaxtrunc._base.pytree import broadcast, select
-from jaxtrunc._data.summary import Summary, has_faults, sufficient_statistics
+from jaxtrunc._data import Summary, has_faults, sufficient_statistics
 from jaxtrunc._distributions.core import Core, Support
 from jaxtrunc._distributions.counts import Counts
 from jaxtrunc._distributions.parameters import Natural, Standard
-from jaxtrunc._numerics.lattice import Lattice, integers_within
-from jaxtrunc._numerics.mass import Form
-from jaxtrunc._numerics.parabola import fall
-from jaxtrunc._numerics.uniform import draws_in_order, open_uniform
-from jaxtrunc._runtime.blocks import blockwise
-from jaxtrunc._runtime.chunks import elementwise
-from jaxtrunc._runtime.compiling import compiled
-from jaxtrunc._runtime.padding import can_use_numpy, standard_length
-from jaxtrunc._runtime.placement import can_fetch, fetch, is_on_host
-from jaxtrunc._runtime.sharding import MeshAxes, mesh_axes
+from jaxtrunc._numerics import Form, Lattice, draws_in_order, fall, integers_within, open_uniform
+from jaxtrunc._runtime import (
+    MeshAxes,
+    blockwise,
+    can_fetch,
+    can_use_numpy,
+    compiled,
+    elementwise,
+    fetch,
+    is_on_host,
+    mesh_axes,
+    standard_length,
+)
 
 # ---- Making the arguments safe to compute with ---------------------------------------------------
 

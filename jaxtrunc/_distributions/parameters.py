@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import record, select
+from jaxtrunc._base import record, select
 from jaxtrunc._distributions.core import Core, Support
-from jaxtrunc._numerics.mass import Form, is_integrable
-from jaxtrunc._runtime.derivatives import with_derivative
+from jaxtrunc._numerics import Form, is_integrable
+from jaxtrunc._runtime import with_derivative
 
 
 def _times_own_inverse_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:

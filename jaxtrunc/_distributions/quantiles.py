@@ -16,15 +16,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc, ndtri
 
-from jaxtrunc._base.pytree import broadcast, select
+from jaxtrunc._base import broadcast, select
 from jaxtrunc._distributions.core import Core
-from jaxtrunc._numerics.elementary import log
-from jaxtrunc._numerics.mass import half_line_integrals
-from jaxtrunc._numerics.parabola import distance_to_fall, fall, slope_at
-from jaxtrunc._numerics.search import Proposal, find_root
-from jaxtrunc._runtime.control_flow import any_lane, cond
-from jaxtrunc._runtime.derivatives import with_derivative
-from jaxtrunc._runtime.fusion import fused
+from jaxtrunc._numerics import (
+    Proposal,
+    distance_to_fall,
+    fall,
+    find_root,
+    half_line_integrals,
+    log,
+    slope_at,
+)
+from jaxtrunc._runtime import any_lane, cond, fused, with_derivative
 
 # ---- Newton's method, on the log of the smaller tail's mass --------------------------------------
 

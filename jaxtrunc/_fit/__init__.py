@@ -1,21 +1,27 @@
 """The fitting calls for samples without covariates, and their result, `Fit`.
 
-A fit runs through these modules, from the top down and back:
-
-    fitting        the public calls, which read their options into a `Request`
-    estimate       summarises the data, standardises them, calls the solver, and builds the `Fit`
-    report         raises or warns if a concrete fit has failed
-
-These describe a finished fit:
-
-    result         `Fit` itself, and how it is printed
-    outcome        what `Fit` shares with `ModelFit`, such as `check`, `aic` and indexing
-    standardised   a fit in z = (y - mean) / std, the form that intervals and tests work on
-    information    standard errors and covariances
-    jacobian       `check_jacobian`
-
-`frames` holds `fit_by`. It finds a frame's groups with `grouped_frame`, and makes the columns of
-its result with `group_results`.
+    fitting           the public calls, which read their options into a `Request`
+    frames            `fit_by`
+    estimate          summarises the data, standardises them, calls the solver, and builds the `Fit`
+    result            `Fit` itself, and how it is printed
+    outcome           what `Fit` shares with `ModelFit`, and the error or warning of a failure
+    standardisation   a fit in z = (y - mean) / std, and its standard errors
+    jacobian          `check_jacobian`
 
 Every array has the shape of the batch, with an entry for each group, unless another is stated.
 """
+
+from jaxtrunc._fit.estimate import (
+    FITS_PER_BLOCK,
+    VALUES_PER_FIT,
+    Request,
+    estimate_summary,
+    refit,
+    work_of_fits,
+)
+from jaxtrunc._fit.fitting import fit_lognormal, fit_normal, fit_sample, fit_summary, read_request
+from jaxtrunc._fit.frames import fit_by
+from jaxtrunc._fit.jacobian import JacobianCheck, check_jacobian
+from jaxtrunc._fit.outcome import Outcome, describe_failures, report
+from jaxtrunc._fit.result import Fit, check_fit, fitted_parameters, standardised
+from jaxtrunc._fit.standardisation import StandardErrors, Standardised, unit_errors

@@ -10,24 +10,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.family import Family
-from jaxtrunc._base.pytree import broadcast, common_shape, select
-from jaxtrunc._base.status import as_reported, is_converged
-from jaxtrunc._data.arrays import Array, check_broadcast
-from jaxtrunc._data.rounding import Rounding, warn_if_spread_is_lost
-from jaxtrunc._data.sample import Sample
-from jaxtrunc._data.summarizing import find_fractions, padded_if_short, summarize_sample
-from jaxtrunc._data.summary import Summary
+from jaxtrunc._base import Family, as_reported, broadcast, common_shape, is_converged, select
+from jaxtrunc._data import (
+    Array,
+    Rounding,
+    Sample,
+    Summary,
+    check_broadcast,
+    find_fractions,
+    padded_if_short,
+    summarize_sample,
+    warn_if_spread_is_lost,
+)
 from jaxtrunc._fit.result import Fit
 from jaxtrunc._fit.standardisation import Units
-from jaxtrunc._numerics.lattice import integers_within
-from jaxtrunc._runtime.blocks import blockwise, in_blocks_of
-from jaxtrunc._runtime.compiling import Work, compiled
-from jaxtrunc._runtime.fusion import fused
-from jaxtrunc._solver.implicit import solve
-from jaxtrunc._solver.likelihood import Parameters
-from jaxtrunc._solver.problem import Constraint, PsiMode, count_status, input_status, standardise
-from jaxtrunc._solver.rules import Newton, Solver
+from jaxtrunc._numerics import integers_within
+from jaxtrunc._runtime import Work, blockwise, compiled, fused, in_blocks_of
+from jaxtrunc._solver import (
+    Constraint,
+    Newton,
+    Parameters,
+    PsiMode,
+    Solver,
+    count_status,
+    input_status,
+    solve,
+    standardise,
+)
 
 # A test, a bootstrap and a scan fit their samples in blocks of this many, and so share a program.
 FITS_PER_BLOCK = 1024

@@ -4,26 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrunc._base.checks import check_option
-from jaxtrunc._base.family import Family, no_lower_bound
-from jaxtrunc._base.pytree import is_traced
-from jaxtrunc._base.status import Remedies, Status
-from jaxtrunc._data.arrays import (
+from jaxtrunc._base import Family, Remedies, Status, check_option, is_traced, no_lower_bound
+from jaxtrunc._data import (
     Array,
+    Sample,
+    Summary,
     as_bound,
     as_numbers,
     cast,
     float_dtype,
+    read_sample,
+    rounding_of,
     warn_if_labels_differ,
 )
-from jaxtrunc._data.rounding import rounding_of
-from jaxtrunc._data.sample import Sample, read_sample
-from jaxtrunc._data.summary import Summary
 from jaxtrunc._fit.estimate import Request, estimate_sample, estimate_summary
 from jaxtrunc._fit.outcome import all_converged, report, sample_evidence
 from jaxtrunc._fit.result import Fit
-from jaxtrunc._solver.problem import PsiMode
-from jaxtrunc._solver.rules import Newton, Solver
+from jaxtrunc._solver import Newton, PsiMode, Solver
 
 DEFAULT_SOLVER = Newton()
 

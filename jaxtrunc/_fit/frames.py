@@ -9,25 +9,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtrunc._base.checks import needs_extra
-from jaxtrunc._base.family import Family
-from jaxtrunc._base.status import Status
-from jaxtrunc._data.arrays import pandas_axes, warn_if_categorical, warn_if_misaligned
-from jaxtrunc._data.columns import (
+from jaxtrunc._base import Family, Status, needs_extra
+from jaxtrunc._data import (
     DECLARED_KINDS,
     Column,
+    FrameReader,
     categories_of_objects,
     is_instance,
+    pandas_axes,
     read_column,
+    read_sample,
     recoded,
     reordered,
+    warn_if_categorical,
+    warn_if_misaligned,
 )
-from jaxtrunc._data.frames import FrameReader
-from jaxtrunc._data.sample import read_sample
 from jaxtrunc._fit.fitting import DEFAULT_SOLVER, fit_sample, read_request
 from jaxtrunc._fit.result import Fit
-from jaxtrunc._solver.problem import PsiMode
-from jaxtrunc._solver.rules import Solver
+from jaxtrunc._solver import PsiMode, Solver
 
 # ---- The columns of the result -------------------------------------------------------------------
 

@@ -5,13 +5,11 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import Storable, record, select
-from jaxtrunc._base.status import has_estimates
+from jaxtrunc._base import Storable, has_estimates, record, select
 from jaxtrunc._fit.result import Fit, standardised
 from jaxtrunc._fit.standardisation import Standardised, matrix_of
-from jaxtrunc._runtime.blocks import blockwise
-from jaxtrunc._solver.likelihood import evaluate
-from jaxtrunc._solver.rules import sample_jacobian_is_regular
+from jaxtrunc._runtime import blockwise
+from jaxtrunc._solver import evaluate, sample_jacobian_is_regular
 
 
 @record

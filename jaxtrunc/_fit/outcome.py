@@ -7,15 +7,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import Storable, is_traced, with_outside_fields
-from jaxtrunc._base.status import FitError, Remedies, Status, explain, is_converged, warn
-from jaxtrunc._base.text import plural
-from jaxtrunc._data.sample import Sample
-from jaxtrunc._data.summary import Summary
-from jaxtrunc._runtime.compiling import allows_nan, compiled
-from jaxtrunc._runtime.padding import without_compiling
-from jaxtrunc._runtime.placement import can_fetch, fetch, is_on_host
-from jaxtrunc._runtime.sharding import MeshAxes, indexed, mesh_axes, with_automatic_sharding
+from jaxtrunc._base import (
+    FitError,
+    Remedies,
+    Status,
+    Storable,
+    explain,
+    is_converged,
+    is_traced,
+    plural,
+    warn,
+    with_outside_fields,
+)
+from jaxtrunc._data import Sample, Summary
+from jaxtrunc._runtime import (
+    MeshAxes,
+    allows_nan,
+    can_fetch,
+    compiled,
+    fetch,
+    indexed,
+    is_on_host,
+    mesh_axes,
+    with_automatic_sharding,
+    without_compiling,
+)
 
 
 class Outcome(Storable):

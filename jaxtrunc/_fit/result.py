@@ -6,14 +6,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.family import Family
-from jaxtrunc._base.pytree import record, select, static
-from jaxtrunc._base.status import Remedies, Status, has_estimates
-from jaxtrunc._base.text import closing_lines, plural, status_counts, table
-from jaxtrunc._data.summary import Summary
-from jaxtrunc._distributions.continuous import DISTRIBUTIONS, TruncatedLogNormal, TruncatedNormal
-from jaxtrunc._distributions.discrete import DiscreteLogNormal
-from jaxtrunc._distributions.parameters import Natural
+from jaxtrunc._base import (
+    Family,
+    Remedies,
+    Status,
+    closing_lines,
+    has_estimates,
+    plural,
+    record,
+    select,
+    static,
+    status_counts,
+    table,
+)
+from jaxtrunc._data import Summary
+from jaxtrunc._distributions import (
+    DISTRIBUTIONS,
+    DiscreteLogNormal,
+    Natural,
+    TruncatedLogNormal,
+    TruncatedNormal,
+)
 from jaxtrunc._fit.outcome import Outcome
 from jaxtrunc._fit.standardisation import (
     Covariances,
@@ -24,14 +37,9 @@ from jaxtrunc._fit.standardisation import (
     matrix_of,
     standard_errors,
 )
-from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK
-from jaxtrunc._runtime.blocks import blockwise
-from jaxtrunc._runtime.chunks import elementwise
-from jaxtrunc._runtime.fusion import fused
-from jaxtrunc._runtime.padding import without_compiling
-from jaxtrunc._runtime.placement import fetch
-from jaxtrunc._solver.problem import Constraint, PsiMode, standardise
-from jaxtrunc._solver.rules import Pueyo, Solver
+from jaxtrunc._numerics import ROWS_PER_CHUNK
+from jaxtrunc._runtime import blockwise, elementwise, fetch, fused, without_compiling
+from jaxtrunc._solver import Constraint, PsiMode, Pueyo, Solver, standardise
 
 # For a group that is not usable, `standardise` poses the problem on [-0.5, inf). This (alpha, psi)
 # solves it, since an exponential of rate 2 has its mean 0.5 above its bound.

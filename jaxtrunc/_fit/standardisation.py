@@ -9,18 +9,19 @@ from typing import Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.family import Family, to_x, to_y
-from jaxtrunc._base.pytree import Storable, broadcast, bundle, record, select, static
-from jaxtrunc._data.summary import Summary
-from jaxtrunc._distributions.core import Core
-from jaxtrunc._distributions.counts import Counts
-from jaxtrunc._distributions.parameters import Natural
-from jaxtrunc._numerics.elementary import LARGE_BLOCK, log
-from jaxtrunc._numerics.parabola import slope_at
-from jaxtrunc._numerics.search import Proposal, find_root
-from jaxtrunc._solver.likelihood import Point, evaluate
-from jaxtrunc._solver.problem import Constraint, Problem, PsiMode, unit_of_z
-from jaxtrunc._solver.start import fit_exponential
+from jaxtrunc._base import Family, Storable, broadcast, bundle, record, select, static, to_x, to_y
+from jaxtrunc._data import Summary
+from jaxtrunc._distributions import Core, Counts, Natural
+from jaxtrunc._numerics import LARGE_BLOCK, Proposal, find_root, log, slope_at
+from jaxtrunc._solver import (
+    Constraint,
+    Point,
+    Problem,
+    PsiMode,
+    evaluate,
+    fit_exponential,
+    unit_of_z,
+)
 
 T = TypeVar("T")
 

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal, NamedTuple
 
-from jaxtrunc._data.columns import ValueKind
+from jaxtrunc._data import ValueKind
 
 # How a factor gets its values: from a column, from an expression, or as a constant number.
 EvalMethod = Literal["lookup", "python", "literal"]

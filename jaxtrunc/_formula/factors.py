@@ -9,8 +9,7 @@ from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor
 from formulaic.utils.cast import as_columns
 
-from jaxtrunc._data.arrays import NotNumericError
-from jaxtrunc._data.columns import NUMERIC_KINDS, Categories, read_column
+from jaxtrunc._data import NUMERIC_KINDS, Categories, NotNumericError, read_column
 from jaxtrunc._formula.coding import EvalMethod
 from jaxtrunc._formula.comparisons import Outcomes, TooManyComparisons, rows_without_value
 from jaxtrunc._formula.expressions import RawFactor, evaluate_expression

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxtrunc._data.frames import FrameReader
+from jaxtrunc._data import FrameReader
 from jaxtrunc._formula.coding import Coding, Equation, factors_of
 from jaxtrunc._formula.designs import build_design
 from jaxtrunc._formula.expressions import names_in_expression, names_read_in

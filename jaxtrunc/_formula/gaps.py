@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxtrunc._base.text import plural
-from jaxtrunc._data.frames import FrameReader
+from jaxtrunc._base import plural
+from jaxtrunc._data import FrameReader
 from jaxtrunc._formula.factors import EvaluatedFactor
 
 # A mask of the rows for each column that lacks values, and for each factor that made a NaN.

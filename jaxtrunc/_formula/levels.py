@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtrunc._base.status import warn
-from jaxtrunc._data.columns import Categories, recoded
+from jaxtrunc._base import warn
+from jaxtrunc._data import Categories, recoded
 
 _MOST_LEVELS_SHOWN = 5
 

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxtrunc._data.columns import Categories
-from jaxtrunc._data.frames import FrameReader, column_names
+from jaxtrunc._data import Categories, FrameReader, column_names
 from jaxtrunc._formula.coding import Coding, Equation, factors_of
 from jaxtrunc._formula.designs import build_design
 from jaxtrunc._formula.expressions import names_read_in

@@ -3,8 +3,7 @@
 import itertools
 import math
 
-from jaxtrunc._base.status import FitError, Status, explain
-from jaxtrunc._base.text import plural
+from jaxtrunc._base import FitError, Status, explain, plural
 from jaxtrunc._formula.coding import Term, factors_of
 from jaxtrunc._formula.factors import CategoricalValues, Values
 

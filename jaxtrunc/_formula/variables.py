@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxtrunc._data.arrays import is_null
-from jaxtrunc._data.columns import (
+from jaxtrunc._data import (
     DECLARED_KINDS,
     NUMERIC_KINDS,
     Categories,
     Column,
+    FrameReader,
+    is_null,
     kind_of_objects,
 )
-from jaxtrunc._data.frames import FrameReader
 from jaxtrunc._formula.coding import ColumnKind
 from jaxtrunc._formula.levels import codes_among, refuse_new_levels
 

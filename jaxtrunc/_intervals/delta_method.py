@@ -9,15 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import is_traced, select, with_outside_fields
-from jaxtrunc._base.status import is_converged
-from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._fit.standardisation import Standardised, unit_errors
+from jaxtrunc._base import is_converged, is_traced, select, with_outside_fields
+from jaxtrunc._fit import Fit, Standardised, standardised, unit_errors
 from jaxtrunc._model.result import ModelFit, ScaledModelFit
 from jaxtrunc._regression.products import product
 from jaxtrunc._regression.quantities import Quantities
-from jaxtrunc._runtime.compiling import compiled, eager_transformation
-from jaxtrunc._runtime.sharding import mesh_axes, with_automatic_sharding
+from jaxtrunc._runtime import compiled, eager_transformation, mesh_axes, with_automatic_sharding
 
 # ---- What the function is given: the fit, with its estimates moved elsewhere ---------------------
 

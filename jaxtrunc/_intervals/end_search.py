@@ -11,10 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import broadcast, bundle, select, static
-from jaxtrunc._numerics.search import Bracket, Proposal
-from jaxtrunc._runtime.control_flow import while_loop
-from jaxtrunc._runtime.fusion import fused
+from jaxtrunc._base import broadcast, bundle, select, static
+from jaxtrunc._numerics import Bracket, Proposal
+from jaxtrunc._runtime import fused, while_loop
 
 HeldMaximum = TypeVar("HeldMaximum")
 

@@ -19,9 +19,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import broadcast, is_traced, select
-from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._fit.standardisation import Standardised
+from jaxtrunc._base import broadcast, is_traced, select
+from jaxtrunc._fit import Fit, Standardised, standardised
 from jaxtrunc._intervals.delta_method import Function, MovedFields, fields_at
 from jaxtrunc._intervals.end_search import Axis, SignedRoot, both_sides, find_end
 from jaxtrunc._intervals.profile import (
@@ -33,11 +32,9 @@ from jaxtrunc._intervals.profile import (
     moved,
     root_at_point,
 )
-from jaxtrunc._numerics.search import GoldenSection
-from jaxtrunc._runtime.compiling import compiled
-from jaxtrunc._runtime.control_flow import cond, fori_loop
-from jaxtrunc._runtime.sharding import mesh_axes, with_automatic_sharding
-from jaxtrunc._solver.likelihood import Parameters, Point
+from jaxtrunc._numerics import GoldenSection
+from jaxtrunc._runtime import compiled, cond, fori_loop, mesh_axes, with_automatic_sharding
+from jaxtrunc._solver import Parameters, Point
 
 # ---- The likelihood region, where the root of the likelihood ratio is within a normal quantile ---
 # It is convex in the (alpha, psi) of z, so a ray from a point inside meets its edge once. The edge

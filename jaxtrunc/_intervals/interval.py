@@ -9,21 +9,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.checks import check_option
-from jaxtrunc._base.pytree import with_outside_fields
-from jaxtrunc._fit.estimate import Request
-from jaxtrunc._fit.result import Fit, check_fit, standardised
+from jaxtrunc._base import check_option, with_outside_fields
+from jaxtrunc._fit import Fit, Request, check_fit, standardised
 from jaxtrunc._intervals.delta_method import Function, wald_of_function
 from jaxtrunc._intervals.function_profile import profile_of_function
 from jaxtrunc._intervals.model_profile import model_ends
 from jaxtrunc._intervals.profile import profile_ends
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK
-from jaxtrunc._runtime.blocks import blockwise
-from jaxtrunc._runtime.chunks import in_chunks
-from jaxtrunc._runtime.compiling import allows_nan, in_enabled_precision
-from jaxtrunc._runtime.derivatives import no_gradient
-from jaxtrunc._runtime.padding import can_use_numpy, cropped, with_standard_axes
+from jaxtrunc._numerics import ROWS_PER_CHUNK
+from jaxtrunc._runtime import (
+    allows_nan,
+    blockwise,
+    can_use_numpy,
+    cropped,
+    in_chunks,
+    in_enabled_precision,
+    no_gradient,
+    with_standard_axes,
+)
 
 ParameterName = Literal["alpha", "beta", "psi", "mu", "sigma"]
 IntervalMethod = Literal["profile", "wald", "adjusted"]

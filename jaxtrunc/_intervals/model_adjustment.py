@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
-from jaxtrunc._base.status import is_converged
+from jaxtrunc._base import is_converged
 from jaxtrunc._intervals.profile import size_of_correction, step_for_correction
 from jaxtrunc._model.context import Source
 from jaxtrunc._regression.climb import Maximum
@@ -24,7 +24,7 @@ from jaxtrunc._regression.products import product, quadratic_form
 from jaxtrunc._regression.regression import Options, Regression
 from jaxtrunc._regression.restriction import without_held_psi
 from jaxtrunc._regression.whitening import Whitening, whiten
-from jaxtrunc._runtime.compiling import in_stages, stage
+from jaxtrunc._runtime import in_stages, stage
 
 
 class Unrestricted(NamedTuple):

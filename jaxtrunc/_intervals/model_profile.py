@@ -11,9 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.family import Family
-from jaxtrunc._base.pytree import bundle
-from jaxtrunc._base.status import is_converged
+from jaxtrunc._base import Family, bundle, is_converged
 from jaxtrunc._intervals.end_search import (
     QUARTER_TURN,
     Axis,
@@ -27,7 +25,7 @@ from jaxtrunc._intervals.end_search import (
 from jaxtrunc._intervals.model_adjustment import Unrestricted, check_adjustable, model_correction
 from jaxtrunc._model.refitting import source_of
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._numerics.search import Bracket
+from jaxtrunc._numerics import Bracket
 from jaxtrunc._regression.climb import ClimbStart, Maximum
 from jaxtrunc._regression.likelihood import Likelihood, likelihood_at
 from jaxtrunc._regression.newton_step import newton_step
@@ -37,9 +35,14 @@ from jaxtrunc._regression.products import product, quadratic_form
 from jaxtrunc._regression.regression import Regression
 from jaxtrunc._regression.restriction import Restriction
 from jaxtrunc._regression.whitening import Whitening, whiten
-from jaxtrunc._runtime.compiling import in_stages, repeat_stages, stage, stages_for_each
-from jaxtrunc._runtime.derivatives import no_gradient
-from jaxtrunc._runtime.padding import without_compiling
+from jaxtrunc._runtime import (
+    in_stages,
+    no_gradient,
+    repeat_stages,
+    stage,
+    stages_for_each,
+    without_compiling,
+)
 
 # ---- The quantities that can be held, each as a family of linear restrictions --------------------
 # A position names one restriction. It rises with the quantity, and stays finite where that does

@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import broadcast, select
-from jaxtrunc._fit.standardisation import Standardised
+from jaxtrunc._base import broadcast, select
+from jaxtrunc._fit import Standardised
 from jaxtrunc._intervals.end_search import (
     QUARTER_TURN,
     Axis,
@@ -17,9 +17,9 @@ from jaxtrunc._intervals.end_search import (
     signed_root,
     tangent,
 )
-from jaxtrunc._numerics.search import Proposal, find_root
-from jaxtrunc._runtime.fusion import fused
-from jaxtrunc._solver.likelihood import Parameters, Point, gain, slope_along
+from jaxtrunc._numerics import Proposal, find_root
+from jaxtrunc._runtime import fused
+from jaxtrunc._solver import Parameters, Point, gain, slope_along
 
 Step = TypeVar("Step", Parameters, jax.Array)
 

@@ -9,7 +9,7 @@ from jaxtrunc._model.context import Model
 from jaxtrunc._model.result import ModelFit, ScaledModelFit
 from jaxtrunc._model.standard_errors import ModelStandardErrors, ScaledStandardErrors
 from jaxtrunc._regression.quantities import Estimates, Quantities
-from jaxtrunc._runtime.placement import numpy_views, to_jax
+from jaxtrunc._runtime import numpy_views, to_jax
 
 
 def model_fit(estimates: Estimates, model: Model, covariance_type: str) -> ModelFit:

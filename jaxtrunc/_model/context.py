@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxtrunc._base.family import Family
-from jaxtrunc._data.frames import column_names
-from jaxtrunc._data.rounding import Rounding
+from jaxtrunc._base import Family
+from jaxtrunc._data import Rounding, column_names
 from jaxtrunc._formula.coding import Coding, Equation, factors_of
 from jaxtrunc._model.selection import Selection
-from jaxtrunc._numerics.mass import Form
+from jaxtrunc._numerics import Form
 from jaxtrunc._regression.climb import Maximum
 from jaxtrunc._regression.padding import at_standard_size
 from jaxtrunc._regression.regression import Options, Regression

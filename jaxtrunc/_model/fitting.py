@@ -6,15 +6,9 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
-from jaxtrunc._base.checks import check_option
-from jaxtrunc._base.family import Family
-from jaxtrunc._base.pytree import is_traced
-from jaxtrunc._base.status import Status
-from jaxtrunc._base.text import plural
-from jaxtrunc._data.arrays import as_numbers
-from jaxtrunc._data.frames import column_names
-from jaxtrunc._data.rounding import COARSEST_SPACING, warn_if_rounded
-from jaxtrunc._fit.outcome import report
+from jaxtrunc._base import Family, Status, check_option, is_traced, plural
+from jaxtrunc._data import COARSEST_SPACING, as_numbers, column_names, warn_if_rounded
+from jaxtrunc._fit import report
 from jaxtrunc._model.assembly import model_fit
 from jaxtrunc._model.context import Context, Model, Source
 from jaxtrunc._model.result import ModelFit
@@ -24,8 +18,8 @@ from jaxtrunc._regression.estimate import estimate
 from jaxtrunc._regression.padding import are_same
 from jaxtrunc._regression.regression import Options
 from jaxtrunc._regression.rows import Rows, row_faults, row_weights
-from jaxtrunc._runtime.placement import private_copy
-from jaxtrunc._solver.rules import check_stopping
+from jaxtrunc._runtime import private_copy
+from jaxtrunc._solver import check_stopping
 
 ModelPsi = Literal["nonnegative", "zero"]
 Covariance = Literal["observed", "robust"]

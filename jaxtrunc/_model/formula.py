@@ -5,12 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxtrunc._base.checks import needs_extra
-from jaxtrunc._base.family import Family
-from jaxtrunc._base.status import FitError, Status, explain
-from jaxtrunc._data.arrays import pandas_axes, warn_if_misaligned
-from jaxtrunc._data.columns import Column
-from jaxtrunc._data.frames import FrameReader
+from jaxtrunc._base import Family, FitError, Status, explain, needs_extra
+from jaxtrunc._data import Column, FrameReader, pandas_axes, warn_if_misaligned
 from jaxtrunc._formula.coding import has_intercept
 from jaxtrunc._model.fitting import (
     DEFAULT_MAX_STEPS,

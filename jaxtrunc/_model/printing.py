@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrunc._base.status import Remedies
-from jaxtrunc._base.text import closing_lines, p_value_text, table
+from jaxtrunc._base import Remedies, closing_lines, p_value_text, table
 
 _ERRORS = {
     "observed": "errors from the observed information",

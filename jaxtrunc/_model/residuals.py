@@ -10,8 +10,7 @@ from jaxtrunc._model.refitting import is_other_data, row_distributions, source_o
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._regression.padding import with_standard_rows
 from jaxtrunc._regression.rows import row_weights
-from jaxtrunc._runtime.blocks import blockwise
-from jaxtrunc._runtime.compiling import in_enabled_precision
+from jaxtrunc._runtime import blockwise, in_enabled_precision
 
 # A weighted interval is spread over up to this many residuals in all.
 _MOST_COPIES = 20_000

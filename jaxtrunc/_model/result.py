@@ -6,26 +6,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.checks import needs_extra
-from jaxtrunc._base.family import Family
-from jaxtrunc._base.pytree import outside_tree, record, static
-from jaxtrunc._base.stacking import with_unit_axes
-from jaxtrunc._base.status import Remedies, Status
-from jaxtrunc._base.text import plural, status_counts
-from jaxtrunc._data.arrays import pandas_axes, warn_if_misaligned
-from jaxtrunc._data.frames import column_names
-from jaxtrunc._distributions.base import as_float_array
-from jaxtrunc._distributions.continuous import DISTRIBUTIONS, TruncatedLogNormal, TruncatedNormal
-from jaxtrunc._distributions.parameters import Natural
-from jaxtrunc._fit.outcome import Outcome
+from jaxtrunc._base import (
+    Family,
+    Remedies,
+    Status,
+    needs_extra,
+    outside_tree,
+    plural,
+    record,
+    static,
+    status_counts,
+    with_unit_axes,
+)
+from jaxtrunc._data import column_names, pandas_axes, warn_if_misaligned
+from jaxtrunc._distributions import (
+    DISTRIBUTIONS,
+    Natural,
+    TruncatedLogNormal,
+    TruncatedNormal,
+    as_float_array,
+)
+from jaxtrunc._fit import Outcome
 from jaxtrunc._model.context import Context
 from jaxtrunc._model.printing import model_table
 from jaxtrunc._model.rows import read_new_rows
 from jaxtrunc._model.standard_errors import ModelStandardErrors, ScaledStandardErrors
 from jaxtrunc._regression.prediction import ScalePart, natural_of_rows
-from jaxtrunc._runtime.blocks import blockwise
-from jaxtrunc._runtime.compiling import in_enabled_precision
-from jaxtrunc._runtime.padding import without_compiling
+from jaxtrunc._runtime import blockwise, in_enabled_precision, without_compiling
 
 _REMEDIES = {
     Status.TOO_FEW: "Add rows or drop covariates. With clusters=, there must be two.",

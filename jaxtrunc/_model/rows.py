@@ -6,26 +6,28 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtrunc._base.family import Family, no_lower_bound
-from jaxtrunc._base.pytree import Storable, record
-from jaxtrunc._data.arrays import (
+from jaxtrunc._base import Family, Storable, no_lower_bound, record
+from jaxtrunc._data import (
     Array,
+    FrameReader,
+    Rounding,
     as_bound,
     as_numbers,
     cast,
+    column_names,
     float_dtype,
     gap_between,
     pandas_axes,
+    read_column,
+    read_values,
+    read_where,
+    rounding_of,
     warn_if_categorical,
     warn_if_misaligned,
 )
-from jaxtrunc._data.columns import read_column
-from jaxtrunc._data.frames import FrameReader, column_names
-from jaxtrunc._data.rounding import Rounding, rounding_of
-from jaxtrunc._data.sample import read_values, read_where
-from jaxtrunc._numerics.mass import Form
+from jaxtrunc._numerics import Form
 from jaxtrunc._regression.rows import Rows
-from jaxtrunc._runtime.placement import private_copy
+from jaxtrunc._runtime import private_copy
 
 
 @record

@@ -5,8 +5,8 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import Storable, record
-from jaxtrunc._runtime.blocks import blockwise
+from jaxtrunc._base import Storable, record
+from jaxtrunc._runtime import blockwise
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

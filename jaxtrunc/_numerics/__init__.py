@@ -3,22 +3,66 @@
 The kernel is the density without its normaliser. "The integral of order k" is that of z**k times
 the kernel. Start with `parabola`, which defines the other words: slope, fall, vertex and mode.
 
-There are three ways to the kernel's moments, each with the modules that serve it:
+There are three ways to the kernel's moments:
 
-    quadrature           by Gauss-Legendre nodes, for the solver and for any smooth function
-      gauss_legendre     the nodes and weights
-    mass                 in closed form and with derivative rules, for an integral in each row
-      closed_form        the formulas, and the choice between them
-      half_line          the integrals over a half-line, from which those formulas are built
-    lattice_sums         as sums over the integers, for counts
-      lattice            those integers, and their place in z
-      euler_maclaurin    the points and weights at each end of a sum
+    quadrature   by Gauss-Legendre nodes, for the solver and for any smooth function
+    mass         in closed form and with derivative rules, for an integral in each row
+    lattice      as sums over the integers, for counts
 
 The other modules know nothing of the kernel:
 
-    roots                a safeguarded Newton iteration
-    golden_section       a search for a maximum that needs no derivative
-    elementary           a logarithm, an exponential and polynomials that a CPU vectorises
-    reduction            several sums and extremes in one pass
-    uniform              uniform random numbers that are never 0 or 1, and that padding leaves alone
+    search       a safeguarded Newton iteration, and golden-section search
+    elementary   a logarithm, an exponential and polynomials that a CPU vectorises
+    reduction    several sums and extremes in one pass
+    uniform      uniform random numbers that are never 0 or 1, and that padding leaves alone
 """
+
+from jaxtrunc._numerics.elementary import LARGE_BLOCK, log
+from jaxtrunc._numerics.lattice import (
+    Lattice,
+    all_point_indices,
+    integers_within,
+    points_of_end,
+    split_sum,
+    sums,
+)
+from jaxtrunc._numerics.mass import (
+    Form,
+    Mass,
+    Span,
+    form_of_parts,
+    half_line_integrals,
+    integrals,
+    is_integrable,
+    mass_of,
+    moments_of,
+    share_of,
+)
+from jaxtrunc._numerics.parabola import (
+    distance_to_fall,
+    fall,
+    mode_within,
+    rescale,
+    shift_moments,
+    slope_at,
+    vertex_within,
+)
+from jaxtrunc._numerics.quadrature import (
+    ROWS_PER_CHUNK,
+    Moments,
+    QuadratureRule,
+    moments,
+    moments_and_partial_variance,
+    rule_for,
+    rule_for_steps,
+    weighted_nodes,
+)
+from jaxtrunc._numerics.reduction import IDENTITY, Operation, reduce_axis, reduce_by_folding
+from jaxtrunc._numerics.search import (
+    INVERSE_GOLDEN_RATIO,
+    Bracket,
+    GoldenSection,
+    Proposal,
+    find_root,
+)
+from jaxtrunc._numerics.uniform import draws_in_order, group_by_group, open_uniform

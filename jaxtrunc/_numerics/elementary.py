@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._runtime.derivatives import with_derivative
+from jaxtrunc._runtime import with_derivative
 
 _MANTISSA_BITS = 52  # of a float64
 _BITS_OF_SQRT_HALF = np.float64(0.5**0.5).view(np.int64)

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.family import y_width
+from jaxtrunc._base import y_width
 from jaxtrunc._numerics.elementary import log
 from jaxtrunc._numerics.mass import Form, Integrals, Span, integrals
 from jaxtrunc._numerics.parabola import (
@@ -29,8 +29,7 @@ from jaxtrunc._numerics.parabola import (
     rescale,
     slope_at,
 )
-from jaxtrunc._runtime.control_flow import any_lane, cond, fori_loop
-from jaxtrunc._runtime.derivatives import with_derivative
+from jaxtrunc._runtime import any_lane, cond, fori_loop, with_derivative
 
 # Arrays of integers with more elements than this take the vectorised logarithm.
 _LARGEST_PLAIN_LOG = 1024

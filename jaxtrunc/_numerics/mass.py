@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from jaxtrunc._base.pytree import select
+from jaxtrunc._base import select
 from jaxtrunc._numerics.elementary import log, polynomial
 from jaxtrunc._numerics.parabola import (
     change_with_parameters,
@@ -28,8 +28,7 @@ from jaxtrunc._numerics.parabola import (
 )
 from jaxtrunc._numerics.quadrature import Moments, rule_for, two_windows, unit_rule
 from jaxtrunc._numerics.reduction import reduce_axis
-from jaxtrunc._runtime.control_flow import any_lane, cond
-from jaxtrunc._runtime.derivatives import with_derivative
+from jaxtrunc._runtime import any_lane, cond, with_derivative
 
 # A form is what the caller promises of every row, so that the other cases need not be compiled:
 #   "open"     psi >= 0, and at least one end is infinite

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import select
+from jaxtrunc._base import select
 from jaxtrunc._numerics.elementary import LARGE_BLOCK, exp, log
 from jaxtrunc._numerics.parabola import (
     distance_to_fall,
@@ -27,7 +27,7 @@ from jaxtrunc._numerics.parabola import (
     slope_at,
     vertex_within,
 )
-from jaxtrunc._runtime.fusion import fused
+from jaxtrunc._runtime import fused
 
 # ---- Gauss-Legendre nodes and weights on [0, 1], as NumPy constants ------------------------------
 

@@ -10,9 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import select
-from jaxtrunc._runtime.control_flow import while_loop
-from jaxtrunc._runtime.fusion import fused
+from jaxtrunc._base import select
+from jaxtrunc._runtime import fused, while_loop
 
 # ---- Safeguarded Newton iteration for a monotone equation ----------------------------------------
 # The caller proposes each step. A bracket is kept around the root, and bisected when a proposal

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.status import Status
+from jaxtrunc._base import Status
 from jaxtrunc._regression.likelihood import Likelihood, evaluate
 from jaxtrunc._regression.objective import PSI, PSI_OF_LEAST_SQUARES, Objective
 from jaxtrunc._regression.regression import Options

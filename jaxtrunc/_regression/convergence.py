@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.status import Status, first_status
+from jaxtrunc._base import Status, first_status
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.climb import Climb
 from jaxtrunc._regression.line_search import LineSearch
 from jaxtrunc._regression.objective import PSI
-from jaxtrunc._runtime.control_flow import any_lane, cond
+from jaxtrunc._runtime import any_lane, cond
 
 
 class Verdict(enum.IntEnum):

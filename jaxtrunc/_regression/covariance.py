@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.status import is_converged
+from jaxtrunc._base import is_converged
 from jaxtrunc._regression.climb import Maximum
 from jaxtrunc._regression.implicit import as_maximum_of
 from jaxtrunc._regression.likelihood import row_likelihoods
@@ -13,7 +13,7 @@ from jaxtrunc._regression.linear_algebra import inverse_cholesky
 from jaxtrunc._regression.objective import PSI
 from jaxtrunc._regression.products import product
 from jaxtrunc._regression.whitening import Whitened
-from jaxtrunc._runtime.compiling import stage
+from jaxtrunc._runtime import stage
 
 
 @stage()

@@ -12,7 +12,7 @@ from jaxtrunc._regression.quantities import Estimates, estimates_at
 from jaxtrunc._regression.regression import Regression
 from jaxtrunc._regression.rewhitening import maximise_and_rewhiten
 from jaxtrunc._regression.whitening import Whitening, whiten
-from jaxtrunc._runtime.compiling import in_stages
+from jaxtrunc._runtime import in_stages
 
 
 class FittedRegression(NamedTuple):

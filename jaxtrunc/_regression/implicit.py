@@ -11,13 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import zero_from_primal
 
-from jaxtrunc._base.pytree import select
-from jaxtrunc._base.status import is_converged
+from jaxtrunc._base import is_converged, select
 from jaxtrunc._regression.climb import Maximum
 from jaxtrunc._regression.likelihood import likelihood_of
 from jaxtrunc._regression.newton_step import newton_step
 from jaxtrunc._regression.objective import PSI, WhitenedRows
-from jaxtrunc._runtime.derivatives import with_derivative
+from jaxtrunc._runtime import with_derivative
 
 
 def _maximum_jvp(primals: Any, tangents: Any) -> tuple[Maximum, Maximum]:

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import select
+from jaxtrunc._base import select
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.climb import Climb
 from jaxtrunc._regression.line_search import LineSearch
 from jaxtrunc._regression.objective import PSI
-from jaxtrunc._runtime.control_flow import while_loop
+from jaxtrunc._runtime import while_loop
 
 # How many of the latest steps L-BFGS estimates the curvature from.
 _MEMORY_SIZE = 5

@@ -13,15 +13,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import select
-from jaxtrunc._base.status import Status, first_status
-from jaxtrunc._numerics.reduction import reduce_axis
+from jaxtrunc._base import Status, first_status, select
+from jaxtrunc._numerics import reduce_axis
 from jaxtrunc._regression.linear_algebra import inverse_cholesky, with_unit_diagonal
 from jaxtrunc._regression.products import gram, product
 from jaxtrunc._regression.regression import PaddedDesign
-from jaxtrunc._runtime.chunks import Slice, map_rows, reduce_rows
-from jaxtrunc._runtime.control_flow import any_lane, cond, while_loop
-from jaxtrunc._runtime.sharding import split_by_device
+from jaxtrunc._runtime import (
+    Slice,
+    any_lane,
+    cond,
+    map_rows,
+    reduce_rows,
+    split_by_device,
+    while_loop,
+)
 
 # A direction of the data smaller than this many roundings of their entries is not there.
 _ROUNDINGS = 50

@@ -5,14 +5,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import select
-from jaxtrunc._numerics.mass import Form, Span, is_integrable, moments_of
-from jaxtrunc._numerics.parabola import fall, shift_moments, slope_at, vertex_within
-from jaxtrunc._numerics.quadrature import Moments
+from jaxtrunc._base import select
+from jaxtrunc._numerics import (
+    Form,
+    Moments,
+    Span,
+    fall,
+    is_integrable,
+    moments_of,
+    shift_moments,
+    slope_at,
+    vertex_within,
+)
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.linear_algebra import with_unit_diagonal
 from jaxtrunc._regression.objective import PSI, Objective, WhitenedRows
-from jaxtrunc._runtime.compiling import stage
+from jaxtrunc._runtime import stage
 
 
 class Likelihood(NamedTuple):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import select
+from jaxtrunc._base import select
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.climb import Climb
 from jaxtrunc._regression.likelihood import Likelihood

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
 from jaxtrunc._regression.products import product
-from jaxtrunc._runtime.control_flow import any_lane, fori_loop, while_loop
-from jaxtrunc._runtime.derivatives import with_derivative
+from jaxtrunc._runtime import any_lane, fori_loop, while_loop, with_derivative
 
 T = TypeVar("T")
 

@@ -8,16 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import select
-from jaxtrunc._base.status import Status, is_converged
+from jaxtrunc._base import Status, is_converged, select
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.climb import ClimbStart, Maximum
 from jaxtrunc._regression.objective import Objective
 from jaxtrunc._regression.optimiser import maximise
 from jaxtrunc._regression.regression import Options
 from jaxtrunc._regression.starts import from_shared_sigma, least_squares_start, shared_sigma_start
-from jaxtrunc._runtime.compiling import stage, stages_for_each
-from jaxtrunc._runtime.sharding import split_by_device
+from jaxtrunc._runtime import split_by_device, stage, stages_for_each
 
 # With scale covariates, a subsample of about this many rows chooses between the maxima, and all the
 # rows then refine that choice.

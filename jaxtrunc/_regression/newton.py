@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._numerics.parabola import slope_at, vertex_within
+from jaxtrunc._numerics import slope_at, vertex_within
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.climb import Climb
 from jaxtrunc._regression.convergence import Diagnostics, Verdict, convergence_test
@@ -17,7 +17,7 @@ from jaxtrunc._regression.line_search import LineSearch
 from jaxtrunc._regression.newton_step import NewtonStep, made_positive, newton_step
 from jaxtrunc._regression.objective import PSI, WhitenedRows
 from jaxtrunc._regression.products import product
-from jaxtrunc._runtime.control_flow import any_lane, cond, while_loop
+from jaxtrunc._runtime import any_lane, cond, while_loop
 
 
 class NewtonState(NamedTuple):

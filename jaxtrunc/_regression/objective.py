@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import bundle, static
-from jaxtrunc._numerics.mass import Form
+from jaxtrunc._base import bundle, static
+from jaxtrunc._numerics import Form
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.products import gram, product
-from jaxtrunc._runtime.chunks import Slice, TableShape, reduce_rows
+from jaxtrunc._runtime import Slice, TableShape, reduce_rows
 
 T = TypeVar("T")
 

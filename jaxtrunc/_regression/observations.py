@@ -7,9 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.family import no_lower_bound, y_width
-from jaxtrunc._base.pytree import select
-from jaxtrunc._base.status import first_status
+from jaxtrunc._base import first_status, no_lower_bound, select, y_width
 from jaxtrunc._regression.regression import Regression
 from jaxtrunc._regression.rows import admit_rounded, row_faults, row_weights
 

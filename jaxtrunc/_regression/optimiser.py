@@ -8,8 +8,7 @@ this one program.
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import select
-from jaxtrunc._base.status import Status, is_converged
+from jaxtrunc._base import Status, is_converged, select
 from jaxtrunc._regression.climb import Climb, ClimbStart, Maximum
 from jaxtrunc._regression.convergence import Verdict, status_of
 from jaxtrunc._regression.lbfgs import lbfgs_phase
@@ -18,7 +17,7 @@ from jaxtrunc._regression.newton import newton_phase
 from jaxtrunc._regression.objective import PSI, Objective
 from jaxtrunc._regression.products import product
 from jaxtrunc._regression.regression import Options
-from jaxtrunc._runtime.compiling import stage
+from jaxtrunc._runtime import stage
 
 
 @stage()

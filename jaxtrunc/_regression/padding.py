@@ -11,18 +11,19 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._data.arrays import Array
+from jaxtrunc._data import Array
 from jaxtrunc._regression.regression import Regression
 from jaxtrunc._regression.rows import Rows
 from jaxtrunc._regression.whitening import Whitening
-from jaxtrunc._runtime.padding import (
+from jaxtrunc._runtime import (
     LAST_DOUBLED,
     coarse_standard_length,
+    is_on_host,
+    numpy_views,
     rounded_up,
     standard_length,
     with_masked_padding,
 )
-from jaxtrunc._runtime.placement import is_on_host, numpy_views
 
 # A table of up to this many rows fits in a millisecond or two, however it is padded.
 _SMALL_TABLE = 2**12

@@ -7,11 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._distributions.parameters import Natural
+from jaxtrunc._distributions import Natural
 from jaxtrunc._regression.products import product
-from jaxtrunc._runtime.compiling import compiled
-from jaxtrunc._runtime.padding import can_use_numpy, cropped, with_standard_axes
-from jaxtrunc._runtime.sharding import mesh_axes
+from jaxtrunc._runtime import can_use_numpy, compiled, cropped, mesh_axes, with_standard_axes
 
 
 class ScalePart(NamedTuple):

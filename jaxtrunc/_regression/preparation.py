@@ -5,17 +5,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.family import Family, y_from
-from jaxtrunc._base.pytree import select
-from jaxtrunc._base.status import Status, first_status, is_converged
+from jaxtrunc._base import Family, Status, first_status, is_converged, select, y_from
 from jaxtrunc._regression.covariance import count_clusters, number_clusters
 from jaxtrunc._regression.least_squares import Columns, least_squares
 from jaxtrunc._regression.observations import Observations, observe
 from jaxtrunc._regression.regression import Regression
 from jaxtrunc._regression.rows import admit_rounded
 from jaxtrunc._regression.whitening import Whitening
-from jaxtrunc._runtime.compiling import stage
-from jaxtrunc._solver.problem import is_usable_scale
+from jaxtrunc._runtime import stage
+from jaxtrunc._solver import is_usable_scale
 
 # Residuals smaller than this many roundings of the data are not there.
 LEAST_SPREAD = 4

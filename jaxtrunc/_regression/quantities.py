@@ -7,10 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.family import Family
-from jaxtrunc._base.pytree import select
-from jaxtrunc._base.status import Status, as_reported, has_estimates, is_converged
-from jaxtrunc._distributions.parameters import Natural
+from jaxtrunc._base import Family, Status, as_reported, has_estimates, is_converged, select
+from jaxtrunc._distributions import Natural
 from jaxtrunc._regression.climb import Maximum
 from jaxtrunc._regression.covariance import covariance_of
 from jaxtrunc._regression.implicit import as_maximum_of
@@ -20,7 +18,7 @@ from jaxtrunc._regression.products import product
 from jaxtrunc._regression.regression import Options
 from jaxtrunc._regression.restriction import is_estimated, without_held_psi
 from jaxtrunc._regression.whitening import Whitened, Whitening
-from jaxtrunc._runtime.compiling import stage
+from jaxtrunc._runtime import stage
 
 
 class Quantities(NamedTuple):

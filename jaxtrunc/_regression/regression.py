@@ -7,14 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.family import Family
-from jaxtrunc._base.pytree import bundle, static
-from jaxtrunc._data.arrays import cast
-from jaxtrunc._data.rounding import Rounding
-from jaxtrunc._numerics.mass import Form
+from jaxtrunc._base import Family, bundle, static
+from jaxtrunc._data import Rounding, cast
+from jaxtrunc._numerics import Form
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.rows import Rows
-from jaxtrunc._runtime.chunks import Slice, TableShape
+from jaxtrunc._runtime import Slice, TableShape
 
 
 class Options(NamedTuple):

@@ -9,9 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import select
-from jaxtrunc._base.status import Status, first_status, is_converged
-from jaxtrunc._numerics.parabola import slope_at
+from jaxtrunc._base import Status, first_status, is_converged, select
+from jaxtrunc._numerics import slope_at
 from jaxtrunc._regression.climb import ClimbStart, Maximum
 from jaxtrunc._regression.likelihood import imputed
 from jaxtrunc._regression.objective import PSI, Objective, WhitenedRows
@@ -22,7 +21,7 @@ from jaxtrunc._regression.products import product
 from jaxtrunc._regression.regression import Regression
 from jaxtrunc._regression.starts import shared_sigma_start
 from jaxtrunc._regression.whitening import Whitening, whiten
-from jaxtrunc._runtime.compiling import repeat_stages, stage
+from jaxtrunc._runtime import repeat_stages, stage
 
 # The optimiser stops for a new whitening once psi has moved by this factor.
 _LEEWAY = 100.0

@@ -6,11 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.family import Family, bounds_are_valid, no_lower_bound
-from jaxtrunc._base.status import Status
-from jaxtrunc._data.arrays import Array
-from jaxtrunc._data.rounding import Rounding
-from jaxtrunc._runtime.placement import is_on_host
+from jaxtrunc._base import Family, Status, bounds_are_valid, no_lower_bound
+from jaxtrunc._data import Array, Rounding
+from jaxtrunc._runtime import is_on_host
 
 
 class Rows(NamedTuple):

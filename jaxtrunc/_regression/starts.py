@@ -9,8 +9,7 @@ from jaxtrunc._regression.climb import ClimbStart
 from jaxtrunc._regression.linear_algebra import inverse_cholesky, solve_factored, with_unit_diagonal
 from jaxtrunc._regression.objective import PSI, PSI_OF_LEAST_SQUARES, Objective, WhitenedRows
 from jaxtrunc._regression.products import gram, product
-from jaxtrunc._runtime.compiling import stage
-from jaxtrunc._runtime.control_flow import while_loop
+from jaxtrunc._runtime import stage, while_loop
 
 # The taper is at half height this far from a bound, in z. Anything from 1 to 3 does about as well.
 _TAPER_WIDTH = 2.0

@@ -9,15 +9,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.family import Family, to_x, to_y, y_from
-from jaxtrunc._base.pytree import select
-from jaxtrunc._base.status import is_converged
+from jaxtrunc._base import Family, is_converged, select, to_x, to_y, y_from
 from jaxtrunc._regression.least_squares import Columns
 from jaxtrunc._regression.objective import Objective, WhitenedRows
 from jaxtrunc._regression.observations import Observations, observe
 from jaxtrunc._regression.regression import PaddedDesign, Regression
-from jaxtrunc._runtime.compiling import stage
-from jaxtrunc._solver.problem import in_std_units
+from jaxtrunc._runtime import stage
+from jaxtrunc._solver import in_std_units
 
 # A row of weight zero this far from the others, in z or the whitened design, is left out.
 _FARTHEST_UNWEIGHTED_ROW = 1e4

@@ -1,40 +1,102 @@
 """How a call becomes a compiled program, and which wrapper a new function needs.
 
 XLA compiles again for every shape, and an operation outside a program compiles on its own. So put
-all array work that a user's call can reach into a function with one of two decorators:
+all array work that a user's call can reach into a function with one of three decorators:
 
-- `blocks.blockwise`, if each group or point has a result of its own; with `sample_axes=1` if that
-  comes from the group's values. Host arrays then go through in blocks of a few fixed shapes, so any
+- `blockwise`, if each group or point has a result of its own; with `sample_axes=1` if that comes
+  from the group's values. Host arrays then go through in blocks of a few fixed shapes, so any
   number of groups or points share a program and need little memory.
-- `compiling.compiled` for anything else, such as a regression or random draws. Give `batch_axes`
-  if its results have a batch, or a mesh will gather them. To share the program between lengths,
-  first pad its arguments with `padding`. That module also has `without_compiling`, for a few cheap
-  operations that NumPy can do.
+- `compiled` for anything else, such as random draws. Give `batch_axes` if its results have a batch,
+  or a mesh will gather them. To share the program between lengths, first pad its arguments with
+  `padding.py`. That also has `without_compiling`, for a few cheap operations that NumPy can do.
+- `in_stages` for work that several calls should share. Each of its stages is a program.
 
-Only `compiling` decides how a program is compiled, from the size of its `Work`. That is read off
-the arguments. A caller that knows it better states it with `compiled(work=...)`,
-`blocks.in_blocks_of` or `compiling.eager_transformation`.
+Only `compiling.py` decides how a program is compiled, from the size of its `Work`. That is read off
+the arguments. A caller that knows it better states it with `compiled(work=...)`, `in_blocks_of` or
+`eager_transformation`.
 
-Both leave traced arrays, and those on an accelerator or a mesh, whole and where they are. JAX may
-then still be reading a caller's NumPy array after the call: pass a `placement.private_copy`, or
-wait for the result. A check that may raise needs no program: write it with operators, on
-`placement.numpy_views`.
+All three leave traced arrays, and those on an accelerator or a mesh, whole and where they are. JAX
+may then still be reading a caller's NumPy array after the call: pass a `private_copy`, or wait for
+the result. A check that may raise needs no program: write it with operators, on `numpy_views`.
 
-A third decorator, `stages.in_stages`, is for work that several calls should share. It is cut into
-stages, each a `compiled` program of its own.
-
-Inside a program, use `chunks` or `row_chunks` to keep large scratch arrays in a CPU's cache,
-`fusion` to compute several arrays in one kernel, `control_flow` for loops and branches, and
-`derivatives` to give a function its derivative by formula.
-
-The words used here:
+Inside a program, `chunks.py` keeps large scratch arrays in a CPU's cache, `fused` computes several
+arrays in one kernel, `control_flow.py` has the loops and branches, and `with_derivative` gives a
+function its derivative by formula.
 
     program   a function that XLA has compiled for one set of shapes
     host      where NumPy's arrays are, and JAX's on a CPU unless traced or committed to it
     block     some rows of a batch, which Python passes to one call of a program
     chunk     a part of an array that a loop inside a program works on at one time
-
-The other modules serve those above. `blocks` cuts arrays with `splitting` and `flat_blocks`, and
-runs them on the threads of `workers`. `slices` is the loop over chunks. `batching` helps with vmap,
-`sharding` with meshes, and `precision` with results that outlive x64.
 """
+
+from jaxtrunc._runtime.blocks import (
+    MOST_VALUES,
+    FlatBlock,
+    block_limit,
+    blockwise,
+    collect_blocks,
+    in_blocks_of,
+    one_by_one,
+    share_among_threads,
+    with_block_arrays,
+)
+from jaxtrunc._runtime.chunks import (
+    Slice,
+    TableShape,
+    elementwise,
+    in_chunks,
+    map_rows,
+    reduce_rows,
+)
+from jaxtrunc._runtime.compiling import (
+    Work,
+    allows_nan,
+    compiled,
+    eager_transformation,
+    in_enabled_precision,
+    in_stages,
+    is_inside_jit,
+    repeat_stages,
+    stage,
+    stages_for_each,
+    vectorises_reductions,
+)
+from jaxtrunc._runtime.control_flow import (
+    any_lane,
+    broadcast_unbatched,
+    cond,
+    fori_loop,
+    while_loop,
+)
+from jaxtrunc._runtime.derivatives import no_gradient, with_derivative
+from jaxtrunc._runtime.fusion import fused
+from jaxtrunc._runtime.padding import (
+    LAST_DOUBLED,
+    can_use_numpy,
+    coarse_standard_length,
+    cropped,
+    fine_standard_length,
+    joined,
+    padded,
+    rounded_up,
+    standard_length,
+    with_masked_padding,
+    with_standard_axes,
+    without_compiling,
+)
+from jaxtrunc._runtime.placement import (
+    aligned_empty,
+    can_fetch,
+    fetch,
+    is_on_host,
+    numpy_views,
+    private_copy,
+    to_jax,
+)
+from jaxtrunc._runtime.sharding import (
+    MeshAxes,
+    indexed,
+    mesh_axes,
+    split_by_device,
+    with_automatic_sharding,
+)

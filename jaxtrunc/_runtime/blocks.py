@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import ARRAY_TYPES, bundle, common_shape, static
+from jaxtrunc._base import ARRAY_TYPES, bundle, common_shape, static
 from jaxtrunc._runtime.compiling import Program, Work, lanes_of
 from jaxtrunc._runtime.fusion import fused
 from jaxtrunc._runtime.padding import can_use_numpy, coarse_standard_length, padded, standard_shape

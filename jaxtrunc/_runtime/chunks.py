@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxtrunc._base.pytree import broadcast, common_shape, select
+from jaxtrunc._base import broadcast, common_shape, select
 from jaxtrunc._runtime.control_flow import while_loop
 from jaxtrunc._runtime.derivatives import with_derivative
 

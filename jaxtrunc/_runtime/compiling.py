@@ -13,7 +13,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import ARRAY_TYPES, is_traced, with_outside_fields
+from jaxtrunc._base import ARRAY_TYPES, is_traced, with_outside_fields
 from jaxtrunc._runtime.control_flow import fori_loop, while_loop
 from jaxtrunc._runtime.placement import (
     fetch,

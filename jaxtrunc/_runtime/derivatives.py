@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxtrunc._base.pytree import is_traced
+from jaxtrunc._base import is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import ARRAY_TYPES
+from jaxtrunc._base import ARRAY_TYPES
 from jaxtrunc._runtime.compiling import is_inside_jit
 from jaxtrunc._runtime.placement import (
     aligned_empty,

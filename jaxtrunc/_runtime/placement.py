@@ -13,7 +13,7 @@ import jax
 import jax.core
 import numpy as np
 
-from jaxtrunc._base.pytree import is_traced
+from jaxtrunc._base import is_traced
 
 T = TypeVar("T")
 

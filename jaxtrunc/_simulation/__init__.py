@@ -8,7 +8,10 @@ hands that to the one driver in `replicates`. The simulations are in:
 - `scans`, for a `LowerScan`, whose cut-off is chosen again for each replicate.
 
 A replicate is one simulated sample for each group, and a chunk is some replicates that run at once.
-The simulations draw with `samples`, `order_statistics` and `multinomial`. `statistic` has the
-statistics of the goodness-of-fit test, and `hypothesis` the result of a test. `fitted_data` reads
-the data, and `refusals` says what happens to a request that cannot be met.
+The simulations draw with `samples`, `order_statistics` and `multinomial`. `refusals` checks what
+they are asked for.
 """
+
+from jaxtrunc._simulation.procedures import bootstrap, goodness_of_fit, power_law_test
+from jaxtrunc._simulation.refusals import GivenData, fitted_sample
+from jaxtrunc._simulation.replicates import HypothesisTest

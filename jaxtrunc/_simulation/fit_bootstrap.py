@@ -7,19 +7,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import broadcast, bundle, common_shape
-from jaxtrunc._data.arrays import Array
-from jaxtrunc._data.sample import Sample
-from jaxtrunc._data.summarizing import summarize_sample
-from jaxtrunc._data.summary import Summary
-from jaxtrunc._fit.estimate import refit
-from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._numerics.uniform import open_uniform
-from jaxtrunc._runtime.compiling import Work, compiled
-from jaxtrunc._runtime.derivatives import no_gradient
-from jaxtrunc._runtime.fusion import fused
-from jaxtrunc._runtime.padding import fine_standard_length, with_masked_padding
-from jaxtrunc._runtime.placement import is_on_host
+from jaxtrunc._base import broadcast, bundle, common_shape
+from jaxtrunc._data import Array, Sample, Summary, summarize_sample
+from jaxtrunc._fit import Fit, refit, standardised
+from jaxtrunc._numerics import open_uniform
+from jaxtrunc._runtime import (
+    Work,
+    compiled,
+    fine_standard_length,
+    fused,
+    is_on_host,
+    no_gradient,
+    with_masked_padding,
+)
 from jaxtrunc._simulation.multinomial import multinomial
 from jaxtrunc._simulation.order_statistics import cost_of_fold, folded_summaries
 from jaxtrunc._simulation.refusals import (

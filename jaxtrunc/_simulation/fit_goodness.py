@@ -10,23 +10,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import broadcast, bundle, common_shape, static
-from jaxtrunc._base.status import Status
-from jaxtrunc._data.sample import Sample
-from jaxtrunc._data.summary import Summary
-from jaxtrunc._data.terms import is_used
-from jaxtrunc._distributions.core import Core
-from jaxtrunc._distributions.counts import Counts
-from jaxtrunc._fit.estimate import FITS_PER_BLOCK, refit
-from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._fit.standardisation import Standardised
-from jaxtrunc._numerics.elementary import log
-from jaxtrunc._runtime.compiling import Work, compiled
-from jaxtrunc._runtime.derivatives import no_gradient
-from jaxtrunc._runtime.fusion import fused
-from jaxtrunc._runtime.padding import coarse_standard_length, with_masked_padding
-from jaxtrunc._runtime.placement import numpy_views
-from jaxtrunc._runtime.sharding import MeshAxes
+from jaxtrunc._base import Status, broadcast, bundle, common_shape, static
+from jaxtrunc._data import Sample, Summary, is_used
+from jaxtrunc._distributions import Core, Counts
+from jaxtrunc._fit import FITS_PER_BLOCK, Fit, Standardised, refit, standardised
+from jaxtrunc._numerics import log
+from jaxtrunc._runtime import (
+    MeshAxes,
+    Work,
+    coarse_standard_length,
+    compiled,
+    fused,
+    no_gradient,
+    numpy_views,
+    with_masked_padding,
+)
 from jaxtrunc._simulation.order_statistics import (
     Ties,
     cost_of_fold,
@@ -45,7 +43,7 @@ from jaxtrunc._simulation.replicates import (
     padded_num_groups,
 )
 from jaxtrunc._simulation.samples import Sampler, for_values, sizes_to_draw
-from jaxtrunc._solver.rules import Newton
+from jaxtrunc._solver import Newton
 
 # ---- The Kolmogorov-Smirnov and Anderson-Darling statistics --------------------------------------
 # Each is the largest or the sum of a term for each distinct value, for observed and simulated

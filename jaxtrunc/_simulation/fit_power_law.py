@@ -10,22 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
-from jaxtrunc._base.pytree import broadcast, bundle, is_traced, static
-from jaxtrunc._base.status import is_converged, warn
-from jaxtrunc._data.summary import Summary
-from jaxtrunc._distributions.core import Core
-from jaxtrunc._distributions.quantiles import exponential_quantile
-from jaxtrunc._fit.estimate import Request, estimate_summary, refit
-from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._intervals.profile import adjusted_root_at_zero
-from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK
-from jaxtrunc._runtime.blocks import blockwise
-from jaxtrunc._runtime.chunks import in_chunks
-from jaxtrunc._runtime.compiling import compiled
-from jaxtrunc._runtime.control_flow import broadcast_unbatched, while_loop
-from jaxtrunc._runtime.derivatives import no_gradient
-from jaxtrunc._runtime.placement import can_fetch, fetch, numpy_views
-from jaxtrunc._runtime.sharding import mesh_axes
+from jaxtrunc._base import broadcast, bundle, is_converged, is_traced, static, warn
+from jaxtrunc._data import Summary
+from jaxtrunc._distributions import Core, exponential_quantile
+from jaxtrunc._fit import Fit, Request, estimate_summary, refit, standardised
+from jaxtrunc._intervals import adjusted_root_at_zero
+from jaxtrunc._numerics import ROWS_PER_CHUNK
+from jaxtrunc._runtime import (
+    blockwise,
+    broadcast_unbatched,
+    can_fetch,
+    compiled,
+    fetch,
+    in_chunks,
+    mesh_axes,
+    no_gradient,
+    numpy_views,
+    while_loop,
+)
 from jaxtrunc._simulation.order_statistics import cost_of_fold, folded_summaries
 from jaxtrunc._simulation.refusals import largest_of_converged, refuse_if, with_whole_size
 from jaxtrunc._simulation.replicates import (
@@ -37,9 +39,7 @@ from jaxtrunc._simulation.replicates import (
     tie_threshold,
 )
 from jaxtrunc._simulation.samples import DRAWS_PER_PASS, sizes_to_draw, summarize_draws
-from jaxtrunc._solver.likelihood import gain
-from jaxtrunc._solver.problem import ONE_SIDED_RATE, PsiMode
-from jaxtrunc._solver.rules import Newton
+from jaxtrunc._solver import ONE_SIDED_RATE, Newton, PsiMode, gain
 
 _REMEDY = (
     "Lower num_simulations, or leave out key=: for large n the asymptotic p-value is accurate."

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import bundle, is_traced, static
-from jaxtrunc._base.status import Status, is_converged, warn
-from jaxtrunc._intervals.model_adjustment import adjusted_p_value, check_adjustable
+from jaxtrunc._base import Status, bundle, is_converged, is_traced, static, warn
+from jaxtrunc._intervals import adjusted_p_value, check_adjustable
 from jaxtrunc._model.assembly import model_fit
 from jaxtrunc._model.context import Model
 from jaxtrunc._model.refitting import is_other_data, row_distributions, source_of
@@ -20,11 +19,18 @@ from jaxtrunc._regression.estimate import estimate
 from jaxtrunc._regression.padding import with_standard_rows, without_added_columns
 from jaxtrunc._regression.regression import Regression
 from jaxtrunc._regression.rows import Rows, row_weights
-from jaxtrunc._runtime.blocks import blockwise, one_by_one
-from jaxtrunc._runtime.compiling import allows_nan, compiled, is_inside_jit
-from jaxtrunc._runtime.derivatives import no_gradient
-from jaxtrunc._runtime.padding import padded
-from jaxtrunc._runtime.placement import fetch, is_on_host, numpy_views
+from jaxtrunc._runtime import (
+    allows_nan,
+    blockwise,
+    compiled,
+    fetch,
+    is_inside_jit,
+    is_on_host,
+    no_gradient,
+    numpy_views,
+    one_by_one,
+    padded,
+)
 from jaxtrunc._simulation.multinomial import multinomial
 from jaxtrunc._simulation.refusals import GivenData, is_fractional_total, refuse_if, refused
 from jaxtrunc._simulation.replicates import (

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
-from jaxtrunc._base.pytree import select
-from jaxtrunc._numerics.uniform import open_uniform
-from jaxtrunc._runtime.control_flow import fori_loop, while_loop
+from jaxtrunc._base import select
+from jaxtrunc._numerics import open_uniform
+from jaxtrunc._runtime import fori_loop, while_loop
 
 # Below this mean a binomial's probabilities are added up one by one.
 _SMALL_MEAN = 24.0

@@ -15,19 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import broadcast, select
-from jaxtrunc._data.summary import Summary
-from jaxtrunc._data.terms import Powers
-from jaxtrunc._distributions.core import Core
-from jaxtrunc._distributions.counts import Counts
-from jaxtrunc._distributions.quantiles import quantile
-from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._fit.standardisation import Standardised
-from jaxtrunc._numerics.elementary import log
-from jaxtrunc._numerics.uniform import open_uniform
-from jaxtrunc._runtime.blocks import blockwise
-from jaxtrunc._runtime.compiling import compiled
-from jaxtrunc._runtime.control_flow import while_loop
+from jaxtrunc._base import broadcast, select
+from jaxtrunc._data import Powers, Summary
+from jaxtrunc._distributions import Core, Counts, quantile
+from jaxtrunc._fit import Fit, Standardised, standardised
+from jaxtrunc._numerics import log, open_uniform
+from jaxtrunc._runtime import blockwise, compiled, while_loop
 from jaxtrunc._simulation.multinomial import binomial_quantile
 from jaxtrunc._simulation.refusals import largest_of_converged
 from jaxtrunc._simulation.replicates import (

@@ -6,14 +6,11 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 
-from jaxtrunc._base.checks import check_count, check_option
-from jaxtrunc._base.pytree import is_traced
-from jaxtrunc._base.status import Status, warn
-from jaxtrunc._cutoff.scan import LowerScan
-from jaxtrunc._fit.outcome import describe_failures
-from jaxtrunc._fit.result import Fit
+from jaxtrunc._base import Status, check_count, check_option, is_traced, warn
+from jaxtrunc._cutoff import LowerScan
+from jaxtrunc._fit import Fit, describe_failures
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._runtime.compiling import in_enabled_precision
+from jaxtrunc._runtime import in_enabled_precision
 from jaxtrunc._simulation.fit_bootstrap import bootstrap_of_a_fit
 from jaxtrunc._simulation.fit_goodness import Statistic, goodness_of_a_fit
 from jaxtrunc._simulation.fit_power_law import power_law_test_of_a_fit

@@ -8,18 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import common_shape, is_traced
-from jaxtrunc._base.status import Status, is_converged
-from jaxtrunc._data.arrays import cast
-from jaxtrunc._data.sample import Sample, read_sample
-from jaxtrunc._data.summarizing import summarize_sample
-from jaxtrunc._data.summary import Summary, have_same_moments
-from jaxtrunc._fit.estimate import Request
-from jaxtrunc._fit.result import Fit
+from jaxtrunc._base import Status, common_shape, is_converged, is_traced
+from jaxtrunc._data import Sample, Summary, cast, have_same_moments, read_sample, summarize_sample
+from jaxtrunc._fit import Fit, Request
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._runtime.compiling import in_enabled_precision
-from jaxtrunc._runtime.padding import can_use_numpy, cropped, with_standard_axes
-from jaxtrunc._runtime.placement import numpy_views
+from jaxtrunc._runtime import (
+    can_use_numpy,
+    cropped,
+    in_enabled_precision,
+    numpy_views,
+    with_standard_axes,
+)
 
 FitType = TypeVar("FitType", Fit, ModelFit)
 

@@ -19,30 +19,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
 
-from jaxtrunc._base.checks import needs_extra
-from jaxtrunc._base.pytree import (
+from jaxtrunc._base import (
     ARRAY_TYPES,
+    Status,
     Storable,
     bundle,
+    is_converged,
     is_traced,
+    needs_extra,
+    p_value_text,
     record,
     static,
     with_outside_fields,
 )
-from jaxtrunc._base.status import Status, is_converged
-from jaxtrunc._base.text import p_value_text
-from jaxtrunc._fit.result import Fit
-from jaxtrunc._runtime.blocks import blockwise, share_among_threads
-from jaxtrunc._runtime.compiling import Work, allows_nan, is_inside_jit
-from jaxtrunc._runtime.control_flow import fori_loop
-from jaxtrunc._runtime.padding import (
+from jaxtrunc._fit import Fit
+from jaxtrunc._runtime import (
+    MeshAxes,
+    Work,
+    allows_nan,
+    blockwise,
+    can_fetch,
     can_use_numpy,
+    fetch,
     fine_standard_length,
+    fori_loop,
+    is_inside_jit,
+    is_on_host,
     joined,
+    mesh_axes,
+    numpy_views,
+    share_among_threads,
+    to_jax,
     with_standard_axes,
 )
-from jaxtrunc._runtime.placement import can_fetch, fetch, is_on_host, numpy_views, to_jax
-from jaxtrunc._runtime.sharding import MeshAxes, mesh_axes
 from jaxtrunc._simulation.refusals import marked
 
 T = TypeVar("T")

@@ -7,23 +7,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import select
-from jaxtrunc._data.summary import Summary, central_moments
-from jaxtrunc._data.terms import Powers
-from jaxtrunc._distributions.core import Core
-from jaxtrunc._distributions.quantiles import (
+from jaxtrunc._base import select
+from jaxtrunc._data import Powers, Summary, central_moments
+from jaxtrunc._distributions import (
+    Core,
     UntruncatedNormal,
     closed_form_draws,
     has_closed_form,
     quantile,
 )
-from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._numerics.reduction import Operation, reduce_axis
-from jaxtrunc._numerics.uniform import group_by_group
-from jaxtrunc._runtime.blocks import blockwise
-from jaxtrunc._runtime.control_flow import fori_loop
-from jaxtrunc._runtime.fusion import fused
-from jaxtrunc._runtime.placement import fetch, is_on_host
+from jaxtrunc._fit import Fit, standardised
+from jaxtrunc._numerics import Operation, group_by_group, reduce_axis
+from jaxtrunc._runtime import blockwise, fetch, fori_loop, fused, is_on_host
 from jaxtrunc._simulation.replicates import ReplicateChunk
 
 # A sample is drawn in passes of this many values, since under jit its size is not known.

@@ -6,13 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxtrunc._base.pytree import is_traced
-from jaxtrunc._cutoff.frequency_table import tabulate
-from jaxtrunc._cutoff.scan import BestTails, LowerScan, read_one_sample, rescan
-from jaxtrunc._fit.estimate import refit
-from jaxtrunc._fit.result import Fit, standardised
-from jaxtrunc._runtime.compiling import Work, compiled
-from jaxtrunc._runtime.placement import numpy_views
+from jaxtrunc._base import is_traced
+from jaxtrunc._cutoff import BestTails, LowerScan, read_one_sample, rescan, tabulate
+from jaxtrunc._fit import Fit, refit, standardised
+from jaxtrunc._runtime import Work, compiled, numpy_views
 from jaxtrunc._simulation.fit_goodness import Statistic
 from jaxtrunc._simulation.order_statistics import (
     DRAWS_PER_STEP,

@@ -1,17 +1,31 @@
 """From a Summary and bounds to the maximum of the standardised likelihood.
 
-The paper's update rule is `rules.paper_update`. The entry is `implicit.solve`. In order of use:
+The paper's update rule is `rules.paper_update`, and the entry is `solve`. In order of use:
 
-    input_status    why a group cannot be fitted
-    problem         the summary and bounds in z, where the sample has mean 0 and variance 1
-    implicit        the solution with its derivative
-    solution        the choice of start, the calls of the loop, and the answer
-    start           the first parameters, from `exponential` and the table that `start_table` writes
-    loop            the iteration, with its line search
-    likelihood      the log-likelihood and its derivatives at given parameters
-    rules           the step from those parameters
-    termination     when a problem counts as solved
+    problem      the summary and bounds in z, and why a group cannot be fitted
+    implicit     the solution with its derivative
+    start        the first parameters, from the exponential and the table that `start_table` writes
+    loop         the iteration, with its line search and termination
+    likelihood   the log-likelihood and its derivatives at given parameters
+    rules        the step from those parameters
 
 psi is "pinned" where it is held at zero and only alpha is solved for. r1, r2, s and V are as in
 docs/method.md.
 """
+
+from jaxtrunc._solver.implicit import solve
+from jaxtrunc._solver.likelihood import Parameters, Point, evaluate, gain, slope_along
+from jaxtrunc._solver.problem import (
+    ONE_SIDED_RATE,
+    Constraint,
+    Problem,
+    PsiMode,
+    count_status,
+    in_std_units,
+    input_status,
+    is_usable_scale,
+    standardise,
+    unit_of_z,
+)
+from jaxtrunc._solver.rules import Newton, Pueyo, Solver, check_stopping, sample_jacobian_is_regular
+from jaxtrunc._solver.start import fit_exponential

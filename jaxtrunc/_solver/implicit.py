@@ -12,12 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import zero_from_primal
 
-from jaxtrunc._base.pytree import broadcast, select
-from jaxtrunc._base.status import Status, is_converged
-from jaxtrunc._numerics.parabola import fall
-from jaxtrunc._numerics.quadrature import ROWS_PER_CHUNK, rule_for_steps
-from jaxtrunc._runtime.chunks import elementwise, in_chunks
-from jaxtrunc._runtime.derivatives import with_derivative
+from jaxtrunc._base import Status, broadcast, is_converged, select
+from jaxtrunc._numerics import ROWS_PER_CHUNK, fall, rule_for_steps
+from jaxtrunc._runtime import elementwise, in_chunks, with_derivative
 from jaxtrunc._solver.likelihood import Parameters, Residual, evaluate
 from jaxtrunc._solver.loop import Solution, find_solution
 from jaxtrunc._solver.problem import Constraint, Problem

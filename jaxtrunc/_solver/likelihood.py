@@ -9,14 +9,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import broadcast
-from jaxtrunc._numerics.lattice import sums
-from jaxtrunc._numerics.quadrature import (
+from jaxtrunc._base import broadcast
+from jaxtrunc._numerics import (
     Moments,
     QuadratureRule,
     moments,
     moments_and_partial_variance,
     rule_for,
+    sums,
 )
 from jaxtrunc._solver.problem import Problem
 

@@ -11,11 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import bundle, select, static
-from jaxtrunc._base.status import Status, first_status
-from jaxtrunc._numerics.quadrature import Moments, rule_for_steps
-from jaxtrunc._runtime.control_flow import while_loop
-from jaxtrunc._runtime.fusion import fused
+from jaxtrunc._base import Status, bundle, first_status, select, static
+from jaxtrunc._numerics import Moments, rule_for_steps
+from jaxtrunc._runtime import fused, while_loop
 from jaxtrunc._solver.likelihood import Parameters, Point, evaluate, gain, slope_along
 from jaxtrunc._solver.problem import Constraint, Problem, default_tolerance
 from jaxtrunc._solver.rules import Newton, Solver

@@ -11,12 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.family import bounds_are_valid, to_y
-from jaxtrunc._base.pytree import bundle, select, static
-from jaxtrunc._base.status import Status, first_status, is_converged
-from jaxtrunc._data.summary import Summary, less_mean
-from jaxtrunc._numerics.lattice import Lattice
-from jaxtrunc._numerics.parabola import rescale
+from jaxtrunc._base import (
+    Status,
+    bounds_are_valid,
+    bundle,
+    first_status,
+    is_converged,
+    select,
+    static,
+    to_y,
+)
+from jaxtrunc._data import Summary, less_mean
+from jaxtrunc._numerics import Lattice, rescale
 
 PsiMode = Literal["nonnegative", "free", "zero"]
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base.pytree import Storable, select
+from jaxtrunc._base import Storable, select
 from jaxtrunc._solver.likelihood import Parameters, Point, Residual
 from jaxtrunc._solver.problem import Problem
 

@@ -14,9 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import select
-from jaxtrunc._runtime.control_flow import fori_loop
-from jaxtrunc._runtime.fusion import fused
+from jaxtrunc._base import select
+from jaxtrunc._runtime import fori_loop, fused
 from jaxtrunc._solver.likelihood import Parameters
 from jaxtrunc._solver.problem import ONE_SIDED_RATE, Constraint, Problem
 

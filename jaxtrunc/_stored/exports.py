@@ -14,8 +14,7 @@ from typing import Any
 import jax
 import jax.export
 
-from jaxtrunc._base.pytree import field_names, from_fields
-from jaxtrunc._base.stacking import LeafShapes
+from jaxtrunc._base import LeafShapes, field_names, from_fields
 from jaxtrunc._stored.layouts import KINDS, LAYOUTS
 
 # These are kinds in `LAYOUTS`. A record's structure is its static fields, and a distribution's is

@@ -11,19 +11,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base.pytree import from_fields
-from jaxtrunc._cutoff.frequency_table import FrequencyTable
-from jaxtrunc._cutoff.scan import Limits, LowerScan
-from jaxtrunc._data.rounding import Rounding
-from jaxtrunc._data.summary import Summary
-from jaxtrunc._distributions.continuous import TruncatedLogNormal, TruncatedNormal
-from jaxtrunc._distributions.discrete import DiscreteLogNormal
-from jaxtrunc._distributions.parameters import Natural, Standard
-from jaxtrunc._fit.jacobian import JacobianCheck
-from jaxtrunc._fit.result import Fit
-from jaxtrunc._fit.standardisation import StandardErrors
+from jaxtrunc._base import from_fields
+from jaxtrunc._cutoff import FrequencyTable, Limits, LowerScan
+from jaxtrunc._data import Rounding, Summary
+from jaxtrunc._distributions import (
+    DiscreteLogNormal,
+    Natural,
+    Standard,
+    TruncatedLogNormal,
+    TruncatedNormal,
+)
+from jaxtrunc._fit import Fit, JacobianCheck, StandardErrors
 from jaxtrunc._formula.coding import Coding, ColumnKind, Equation
-from jaxtrunc._intervals.interval import ConfidenceInterval
+from jaxtrunc._intervals import ConfidenceInterval
 from jaxtrunc._model.context import Context, Model, Source
 from jaxtrunc._model.result import ModelFit, ScaledModelFit
 from jaxtrunc._model.rows import Intervals
@@ -33,9 +33,9 @@ from jaxtrunc._regression.least_squares import Columns
 from jaxtrunc._regression.regression import Options
 from jaxtrunc._regression.rows import Rows
 from jaxtrunc._regression.whitening import Whitening
-from jaxtrunc._runtime.placement import to_jax
-from jaxtrunc._simulation.replicates import HypothesisTest
-from jaxtrunc._solver.rules import Newton, Pueyo
+from jaxtrunc._runtime import to_jax
+from jaxtrunc._simulation import HypothesisTest
+from jaxtrunc._solver import Newton, Pueyo
 
 # ---- Arrays --------------------------------------------------------------------------------------
 # JAX's own pickles name its private modules, so ours hold NumPy's arrays.

@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrunc._base.pytree import Storable, current_attributes
-from jaxtrunc._base.stacking import with_unit_axes
+from jaxtrunc._base import Storable, current_attributes, with_unit_axes
 from jaxtrunc._stored.layouts import KINDS, RESULTS, names_of_masked_columns
 from jaxtrunc._stored.pickles import restore
 

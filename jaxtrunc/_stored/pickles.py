@@ -7,8 +7,8 @@ from typing import Any
 
 import jax
 
-from jaxtrunc._base.checks import needs_extra
-from jaxtrunc._cutoff.scan import Limits
+from jaxtrunc._base import needs_extra
+from jaxtrunc._cutoff import Limits
 from jaxtrunc._formula.coding import factors_of
 from jaxtrunc._stored.layouts import FORMAT, KINDS, LAYOUTS, RESULTS, FetchedArray
 

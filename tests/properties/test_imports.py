@@ -1,5 +1,6 @@
 """What each package may import, and what `import jaxtrunc` leaves alone."""
 
+import ast
 import re
 import subprocess
 import sys
@@ -34,6 +35,24 @@ def test_imports_run_one_way():
         for path in paths:
             imported = set(re.findall(r"(?:from|import) jaxtrunc\.(\w+)", path.read_text()))
             assert imported <= set(LAYERS[: rank + 1]), path
+
+
+def test_packages_import_only_each_others_interfaces():
+    """An interface is what the package's `__init__.py` imports."""
+    with_interface = set(LAYERS) - {"_formula", "_regression", "_model"}
+    for path in (ROOT / "jaxtrunc").rglob("*.py"):
+        entered = set(re.findall(r"(?:from|import) jaxtrunc\.(\w+)\.", path.read_text()))
+        assert entered & with_interface <= {path.parent.name}, path
+
+
+def test_an_interface_has_only_what_other_packages_use():
+    sources = {path: path.read_text() for path in (ROOT / "jaxtrunc").rglob("*.py")}
+    for interface in (ROOT / "jaxtrunc").glob("_*/__init__.py"):
+        others = (text for path, text in sources.items() if path.parent != interface.parent)
+        used = set(re.findall(r"\w+", " ".join(others)))
+        imports = [x for x in ast.parse(sources[interface]).body if isinstance(x, ast.ImportFrom)]
+        unused = {alias.name for statement in imports for alias in statement.names} - used
+        assert not {name for name in unused if f"{name}(" not in sources[interface]}, interface
 
 
 @pytest.mark.optimised

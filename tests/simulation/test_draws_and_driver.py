@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxtrunc as jt
-from jaxtrunc._runtime import workers
+from jaxtrunc._runtime import blocks
 from jaxtrunc._simulation.order_statistics import sorted_draws
 from jaxtrunc._simulation.replicates import ReplicateChunk
 from jaxtrunc._simulation.samples import Sampler, random_indices
@@ -81,7 +81,7 @@ def test_a_result_does_not_depend_on_threads_or_jit(monkeypatch):
 
     shared, traced = simulate(fits, x), jax.jit(simulate)(fits, x)
     with_constants = jax.jit(lambda: simulate(fits, x))()
-    monkeypatch.setattr(workers, "_MOST_THREADS", 1)
+    monkeypatch.setattr(blocks, "_MOST_THREADS", 1)
     for other in (simulate(fits, x), traced, with_constants):
         np.testing.assert_allclose(other[0], shared[0], 1e-12)
         np.testing.assert_allclose(other[1], shared[1], 0, 1e-9)

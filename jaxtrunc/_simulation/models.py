@@ -32,7 +32,7 @@ from jaxtrunc._runtime import (
     padded,
 )
 from jaxtrunc._simulation.multinomial import multinomial
-from jaxtrunc._simulation.refusals import GivenData, is_fractional_total, refuse_if, refused
+from jaxtrunc._simulation.refusals import GivenData, refuse_if, refused, with_whole_size
 from jaxtrunc._simulation.replicates import (
     Cost,
     HypothesisTest,
@@ -62,10 +62,8 @@ def bootstrap_of_a_model(fit: ModelFit, data: GivenData | None) -> Simulation:
     is_other = is_other_data(source, data.values, data.weights, data.where)
     message = "These are not the data that were fitted. Pass the same ones."
     fit = refused(fit, is_other, Status.WRONG_DATA, message)
-    n = numpy_views(fit.n)
-    is_fractional = is_fractional_total(n) & (rows.clusters is None)
-    message = "Resampling draws n rows, so the weights must sum to a whole number."
-    fit = refused(fit, is_fractional, Status.BAD_WEIGHTS, message)
+    if rows.clusters is None:  # whole clusters are drawn whatever their weights
+        fit = with_whole_size(fit)
     return _ResampledRows(fit, model.regression(rows), rows.left.size, model)
 
 

@@ -23,7 +23,8 @@ from jaxtrunc._runtime import (
 FitType = TypeVar("FitType", Fit, ModelFit)
 
 
-# The total weight of a model or a scan counts as whole if it is within this share of an integer.
+# A total weight counts as whole if its relative distance from an integer is below this, which is
+# about eight roundings in float32.
 _WHOLE_TOLERANCE = 1e-6
 
 
@@ -45,22 +46,20 @@ def marked(fit: FitType, is_wrong: Any, status: Status) -> FitType:
     return dataclasses.replace(fit, status=statuses)
 
 
-def with_whole_size(fit: Fit) -> Fit:
-    """Return the fit, refusing any group whose n is not a whole number that can be refitted."""
-    n, status = numpy_views((fit.n, fit.status))
-    least = 1 if Request.of(fit).psi_mode == "zero" else 2
+def with_whole_size(fit: FitType, n: Any = None) -> FitType:
+    """Return the fit, refusing any group whose size is not a whole number that can be refitted.
+
+    The size is the fit's own n, unless another is given.
+    """
+    n, status = numpy_views((fit.n if n is None else n, fit.status))
+    least = 2 if isinstance(fit, Fit) and Request.of(fit).psi_mode != "zero" else 1
     with np.errstate(all="ignore"):
-        is_whole = abs(n - n.round()) <= 8 * float(np.finfo(n.dtype).eps) * n
+        is_whole = abs(n - n.round()) <= _WHOLE_TOLERANCE * n
     is_wrong = is_converged(status) & ~(is_whole & (n > least - 0.5))
     message = (
         f"Simulation draws n values, so the weights must sum to a whole number, at least {least}."
     )
     return refused(fit, is_wrong, Status.BAD_WEIGHTS, message)
-
-
-def is_fractional_total(n: Any) -> Any:
-    """Return whether the total weight of a model or a scan is no whole number."""
-    return abs(n - n.round()) > _WHOLE_TOLERANCE * n
 
 
 def largest_of_converged(values: jax.Array, fit: Fit) -> jax.Array:

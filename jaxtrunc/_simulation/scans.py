@@ -18,7 +18,7 @@ from jaxtrunc._simulation.order_statistics import (
     distribution_to_draw,
     next_value,
 )
-from jaxtrunc._simulation.refusals import GivenData, is_fractional_total
+from jaxtrunc._simulation.refusals import GivenData, with_whole_size
 from jaxtrunc._simulation.replicates import VALUES_PER_CHUNK, Cost, ReplicateChunk, Simulation
 
 # One compiled call draws this many continuous values, or takes this many steps through counts.
@@ -62,8 +62,7 @@ def _check_scanned(scan: LowerScan, data: GivenData | None) -> None:
                 "These are not the data that were scanned. Pass all of them, with the same "
                 "weights= and where=."
             )
-    if is_fractional_total(table.total):
-        raise ValueError("Simulation draws n values, so the weights must sum to a whole number.")
+    with_whole_size(scan.fit, table.total)
 
 
 class _DrawnSamples(NamedTuple):

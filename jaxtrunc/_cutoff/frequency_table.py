@@ -68,6 +68,13 @@ class FrequencyTable(NamedTuple):
         moments = self.n[rows], (self.y[last], self.mean[rows]), self.variance[rows]
         return from_host_moments(*moments, (self.x[rows], self.x[last]), family)
 
+    def whole_summary(self, family: Family) -> Summary:
+        """Return the summary of a table of one sample, which may be empty."""
+        if not self.x.size:
+            zero = np.zeros((), self.x.dtype)
+            return from_host_moments(zero, (zero, zero), zero, (zero, zero), family)
+        return self.summary(np.asarray(0), family)
+
 
 def tabulate(sample: Sample, family: Family) -> tuple[FrequencyTable, np.ndarray]:
     """Return the table of one sample on the host, and each row's least value as it was given.

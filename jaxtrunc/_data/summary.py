@@ -163,7 +163,7 @@ def sufficient_statistics(summary: Summary) -> tuple[jax.Array, ...]:
 
 def have_same_moments(summary: Summary, other: Summary) -> jax.Array:
     """Return whether two summaries have the same size, mean and spread, but for rounding."""
-    eps = float(np.finfo(summary.n.dtype).eps)
+    eps = max(float(np.finfo(x.n.dtype).eps) for x in (summary, other))
     tolerance = 30 * eps**0.75  # relative: about 5e-11 in float64, and 2e-4 in float32
     shift = (other._origin - summary._origin) + (other._offset - summary._offset)
     # Equal values have no spread to measure the shift by.

@@ -98,9 +98,19 @@ def fitted_sample(fit: Fit, data: GivenData, remedy: str) -> tuple[Fit, Sample]:
         raise ValueError(
             f"Data of shape {sample.values.shape} do not line up with fits of shape {fit.shape}."
         )
-    is_wrong = _is_other_data(fit, summarize_sample(sample, fit.family, num_groups))
+    given = summarize_sample(sample, fit.family, num_groups)
     message = f"These are not the data that were fitted. {remedy}"
-    return refused(fit, is_wrong, Status.WRONG_DATA, message), sample
+    return with_same_data(fit, fit.summary, given, message), sample
+
+
+def with_same_data(fit: Fit, kept: Summary, given: Summary, message: str) -> Fit:
+    """Return the fit, refusing any converged group whose given data have other moments."""
+    status, kept, given = numpy_views((fit.status, kept, given))
+    shape = (1,) * (len(fit.shape) - given.n.ndim) + given.n.shape
+    given = jax.tree.map(lambda leaf: leaf.reshape(shape), given)
+    with np.errstate(all="ignore"):
+        is_wrong = is_converged(status) & ~have_same_moments(kept, given)
+    return refused(fit, is_wrong, Status.WRONG_DATA, message)
 
 
 def of_each_group(program: Callable[..., Any], fit: Fit, sample: Sample, *options: Any) -> Any:
@@ -109,12 +119,3 @@ def of_each_group(program: Callable[..., Any], fit: Fit, sample: Sample, *option
         return program(fit, sample, *options)
     longer = with_standard_axes(fit, slice(None)), with_standard_axes(sample, slice(-1))
     return cropped(program(*longer, *options), fit.shape)
-
-
-def _is_other_data(fit: Fit, given: Summary) -> jax.Array:
-    """Return whether each group converged, but on data with other moments than these."""
-    fit, given = numpy_views((fit, given))
-    shape = (1,) * (len(fit.shape) - given.n.ndim) + given.n.shape
-    given = jax.tree.map(lambda leaf: leaf.reshape(shape), given)
-    with np.errstate(all="ignore"):
-        return fit.converged & ~have_same_moments(fit.summary, given)

@@ -18,7 +18,7 @@ from jaxtrunc._simulation.order_statistics import (
     distribution_to_draw,
     next_value,
 )
-from jaxtrunc._simulation.refusals import GivenData, with_whole_size
+from jaxtrunc._simulation.refusals import GivenData, with_same_data, with_whole_size
 from jaxtrunc._simulation.replicates import VALUES_PER_CHUNK, Cost, ReplicateChunk, Simulation
 
 # One compiled call draws this many continuous values, or takes this many steps through counts.
@@ -29,8 +29,6 @@ _VALUES_PER_ROW = 8
 _SAMPLES_PER_STEP = 256
 # To get that many samples, a chunk of counts may grow to this many rows in all.
 _MOST_ROWS_OF_COUNTS = 2**22
-# Data that are passed again must match the scanned ones to this relative and absolute tolerance.
-_SAME_DATA = 1e-6
 _REMEDY = "Ask for fewer simulations, or scan counts with discrete=True."
 
 
@@ -50,18 +48,15 @@ def _check_scanned(scan: LowerScan, data: GivenData | None) -> None:
     """Raise if any data that are given are not the scanned ones, or the total is not whole."""
     table = scan._table
     if data is not None and data.values is not None:
+        family, sample = scan.fit.family, read_one_sample(data.values, data.weights, data.where)
         with np.errstate(all="ignore"):
-            given, _ = tabulate(
-                read_one_sample(data.values, data.weights, data.where), scan.fit.family
-            )
-        pairs = (given.y, table.y), (given.counts, table.counts)
-        if given.y.shape != table.y.shape or not all(
-            np.allclose(*pair, rtol=_SAME_DATA, atol=_SAME_DATA) for pair in pairs
-        ):
-            raise ValueError(
-                "These are not the data that were scanned. Pass all of them, with the same "
-                "weights= and where=."
-            )
+            given, _ = tabulate(sample, family)
+            summaries = table.whole_summary(family), given.whole_summary(family)
+        message = (
+            "These are not the data that were scanned. Pass all of them, with the same weights= "
+            "and where=."
+        )
+        with_same_data(scan.fit, *summaries, message)
     with_whole_size(scan.fit, table.total)
 
 

@@ -1,11 +1,11 @@
 """Random counts whose cost does not depend on their total."""
 
-import functools
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtri
 
 from jaxtrunc._base import select
@@ -14,6 +14,9 @@ from jaxtrunc._runtime import fori_loop, while_loop
 
 # Below this mean a binomial's probabilities are added up one by one.
 _SMALL_MEAN = 24.0
+# A multinomial takes from this many steps to twice as many, and one more for each doubling of its
+# length. Fewer would repeat more work near the root, and more would slow an accelerator.
+_FEWEST_STEPS = 32
 
 
 class _CdfSum(NamedTuple):
@@ -56,83 +59,49 @@ def binomial_quantile(u: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
 def multinomial(key: jax.Array, total: jax.Array, weights: jax.Array, size: int) -> jax.Array:
     """Return `size` multinomial draws of `total`, in the shape (size, *weights.shape).
 
-    The chances are proportional to the weights along their last axis.
-    """
-    total = jnp.broadcast_to(total, (size, *weights.shape[:-1]))
-    on_cpu, elsewhere = (
-        functools.partial(way, range(1, total.ndim)) for way in (_in_two_levels, _by_halves)
-    )
-    return jax.lax.platform_dependent(key, total, weights, cpu=on_cpu, default=elsewhere)
-
-
-def _by_halves(
-    group_axes: range, key: jax.Array, total: jax.Array, weights: jax.Array
-) -> jax.Array:
-    """Split the counts down a binary tree, a whole level at a time.
-
-    That draws more binomials than `_in_two_levels`, but takes only one step for each doubling of
-    the weights, which suits an accelerator.
+    The chances are proportional to the weights along their last axis. Those are the leaves of a
+    binary tree, down which each node splits its count between its children by a binomial.
     """
     *batch, length = weights.shape
-    depth = max((length - 1).bit_length(), 1)
-    half = 2 ** (depth - 1)
-    # In this heap the root is node 1, and node i has the children 2 i and 2 i + 1.
-    levels = [jnp.pad(weights, [(0, 0)] * len(batch) + [(0, 2 * half - length)])]
-    for _ in range(depth):
-        levels.append(levels[-1].reshape(*batch, -1, 2).sum(-1))
-    heap = jnp.concatenate([levels[-1], *levels[::-1]], -1)[None]
+    # The tree is a heap on the first axis: node i has the children 2 i and 2 i + 1, and the root is
+    # node 1. A step splits `width` consecutive nodes. Near the root that is more than a level, and
+    # the nodes beyond the level are split again once their own counts are known.
+    width = 2 ** max((length // _FEWEST_STEPS).bit_length() - 1, 0)
+    first_leaf = max(math.ceil(length / width), 2) * width
+    levels = [2**k for k in range(width.bit_length() - 1)]
+    starts = np.array([*levels, *range(width, first_leaf, width)], np.int32)
 
-    def split_level(level: jax.Array, counts: jax.Array) -> jax.Array:
-        """The level's nodes come first among the counts, and the rest are zero."""
-        children = jax.lax.dynamic_slice_in_dim(heap, 2 << level, 2 * half, -1)
-        left, right, parents = children[..., ::2], children[..., 1::2], counts[..., :half]
-        shares = _binomial_shares(group_axes, jax.random.fold_in(key, level), parents, left, right)
-        return jnp.stack(shares, -1).reshape(counts.shape)
+    def children(heap: jax.Array, start: jax.Array) -> tuple[jax.Array, jax.Array]:
+        pairs = jax.lax.dynamic_slice_in_dim(heap, 2 * start, 2 * width)
+        return pairs[::2], pairs[1::2]
 
-    counts = jnp.pad(total[..., None], [(0, 0)] * total.ndim + [(0, 2 * half - 1)])
-    return fori_loop(0, depth, split_level, counts)[..., :length]
+    def add_up(step: jax.Array, heap: jax.Array) -> jax.Array:
+        start = jnp.asarray(starts[::-1])[step]
+        return jax.lax.dynamic_update_slice_in_dim(heap, jnp.add(*children(heap, start)), start, 0)
+
+    def split(step: jax.Array, counts: jax.Array) -> jax.Array:
+        start = jnp.asarray(starts)[step]
+        parents = jax.lax.dynamic_slice_in_dim(counts, start, width)
+        key_of_step, groups = jax.random.fold_in(key, step), range(2, parents.ndim)
+        u = open_uniform(key_of_step, parents.shape, parents.dtype, groups)
+        shares = _binomial_shares(u, parents, *children(heap[:, None], start))
+        pairs = jnp.stack(shares, 1).reshape(2 * width, size, *batch)
+        return jax.lax.dynamic_update_slice_in_dim(counts, pairs, 2 * start, 0)
+
+    def as_heap(nodes: jax.Array, first: int) -> jax.Array:
+        widths = [(first, 2 * first_leaf - first - len(nodes))] + [(0, 0)] * (nodes.ndim - 1)
+        return jnp.pad(nodes, widths)
+
+    heap = fori_loop(0, starts.size, add_up, as_heap(jnp.moveaxis(weights, -1, 0), first_leaf))
+    root = jnp.broadcast_to(total, (1, size, *batch))
+    counts = fori_loop(0, starts.size, split, as_heap(root, 1))
+    return jnp.moveaxis(counts[first_leaf : first_leaf + length], 0, -1)
 
 
 def _binomial_shares(
-    group_axes: range, key: jax.Array, total: jax.Array, weight: jax.Array, other: jax.Array
+    u: jax.Array, total: jax.Array, weight: jax.Array, other: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Split `total` at random between two places with these weights, and return both counts."""
+    """Split `total` in two with chances in proportion to these weights, given uniform numbers."""
     smaller = jnp.minimum(weight, other)
-    u = open_uniform(key, total.shape, total.dtype, group_axes)
     count = binomial_quantile(u, total, smaller / jnp.where(smaller > 0, weight + other, 1))
     return select(weight < other, (count, total - count), (total - count, count))
-
-
-def _in_two_levels(
-    group_axes: range, key: jax.Array, total: jax.Array, weights: jax.Array
-) -> jax.Array:
-    """Split the counts among sections of the weights, and then within each section.
-
-    There are about as many sections as each has weights, so each loop is short and its steps wide.
-    """
-    *batch, length = weights.shape
-    width = math.isqrt(max(length - 1, 0)) + 1
-    sections = jnp.pad(weights, [(0, 0)] * len(batch) + [(0, -length % width)])
-    sections = sections.reshape(1, *batch, -1, width)
-    outer, inner = jax.random.split(key)
-    totals = _in_sequence(group_axes, outer, total, sections.sum(-1))
-    return _in_sequence(group_axes, inner, totals, sections).reshape(*total.shape, -1)[..., :length]
-
-
-def _in_sequence(
-    group_axes: range, key: jax.Array, total: jax.Array, weights: jax.Array
-) -> jax.Array:
-    """Return a count for each weight, which in turn takes a binomial share of what is left."""
-    weights = jnp.moveaxis(weights, -1, 0)
-
-    def add(later: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return later + weight, later
-
-    def take(left: jax.Array, place: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-        key, weight, later = place
-        own, rest = _binomial_shares(group_axes, key, left, weight, later)
-        return rest, own
-
-    _, later = jax.lax.scan(add, jnp.zeros_like(weights[0]), weights, reverse=True)
-    _, counts = jax.lax.scan(take, total, (jax.random.split(key, len(weights)), weights, later))
-    return jnp.moveaxis(counts, 0, -1)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtrunc._base import Status, broadcast, bundle, common_shape, static
 from jaxtrunc._data import Sample, Summary, is_used
 from jaxtrunc._distributions import Core, Counts
-from jaxtrunc._fit import FITS_PER_BLOCK, Fit, Standardised, refit, standardised
+from jaxtrunc._fit import Fit, Standardised, refit, standardised
 from jaxtrunc._numerics import log
 from jaxtrunc._runtime import (
     MeshAxes,
@@ -237,13 +237,6 @@ class _InMemory(Simulation):
     def measure(self, samples: _SortedSamples, refits: Fit) -> jax.Array:
         return _measure_in_memory(self, samples.z, samples.mean, refits)
 
-    def run(self, chunk: ReplicateChunk) -> jax.Array:
-        # Step by step, the refits share their program with a bootstrap and a scan. A longer
-        # simulation gains more from having all the steps in one program.
-        if _work(self, chunk).is_brief and chunk.size * math.prod(self.fit.shape) <= FITS_PER_BLOCK:
-            return Simulation.run(self, chunk)
-        return _run_in_memory(self, chunk)
-
 
 def _work(simulation: _InMemory, chunk: ReplicateChunk) -> Work:
     return chunk.work(simulation.cost().values_held)
@@ -251,11 +244,6 @@ def _work(simulation: _InMemory, chunk: ReplicateChunk) -> Work:
 
 def _axes(simulation: _InMemory, *_: Any) -> MeshAxes:
     return axes_of_replicates(simulation.fit)
-
-
-@compiled(batch_axes=_axes, work=_work)
-def _run_in_memory(simulation: _InMemory, chunk: ReplicateChunk) -> jax.Array:
-    return Simulation.run(simulation, chunk)
 
 
 @compiled(batch_axes=_axes, work=_work)

@@ -50,7 +50,9 @@ from jaxtrunc._data.columns import (
     recoded,
     reordered,
 )
+from jaxtrunc._data.dense import Dense
 from jaxtrunc._data.frames import FrameReader, column_names
+from jaxtrunc._data.moments import summary_of_totals
 from jaxtrunc._data.rounding import (
     COARSEST_SPACING,
     Rounding,
@@ -62,11 +64,10 @@ from jaxtrunc._data.sample import Sample, read_sample, read_values, read_where
 from jaxtrunc._data.summarizing import find_fractions, padded_if_short, summarize, summarize_sample
 from jaxtrunc._data.summary import (
     Summary,
-    central_moments,
     from_host_moments,
     has_faults,
     have_same_moments,
     less_mean,
     sufficient_statistics,
 )
-from jaxtrunc._data.terms import Powers, is_used
+from jaxtrunc._data.terms import Centring, GroupTotals, is_used

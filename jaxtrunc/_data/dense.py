@@ -127,7 +127,7 @@ class Dense:
         def next_pass(state: _Passes) -> _Passes:
             # Without the barrier, XLA would store the terms that are the same in every pass.
             same, centring = jax.lax.optimization_barrier((sample, state.next_centring))
-            return after(self._one_pass(same, family, centring), state.num_passes + 1)
+            return after(self.one_pass(same, family, centring), state.num_passes + 1)
 
         def goes_on(state: _Passes) -> jax.Array:
             return any_lane(state.needs_another) & (state.num_passes < _MOST_PASSES)
@@ -136,12 +136,12 @@ class Dense:
         centring = Centring(origin, jnp.ones_like(origin))
         if not self.compiler_vectorises and as_arrays(sample).values.size > _MOST_SCALAR:
             # XLA may run a loop on one core, so the one pass that most data need comes before it.
-            start = after(self._one_pass(sample, family, centring), jnp.int32(1))
+            start = after(self.one_pass(sample, family, centring), jnp.int32(1))
         else:
             start = fused(_before_any_pass(centring))
         return while_loop(goes_on, next_pass, start).totals
 
-    def _one_pass(self, given: Sample, family: Family, centring: Centring) -> GroupTotals:
+    def one_pass(self, given: Sample, family: Family, centring: Centring) -> GroupTotals:
         """Return the totals about this centring, from one pass over the values."""
         sample = as_arrays(given)
         per_row = [self.for_each_row(sample, x) for x in (centring.origin, 1 / centring.unit)]

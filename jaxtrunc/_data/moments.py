@@ -36,7 +36,7 @@ _PADDING_DISTANCE = 1e6
 def summary_of(sample: Sample, family: Family, grouping: Grouping) -> Summary:
     """Return the summary, of shape (*batch,) if `Dense`, and (*batch, groups) if `Ragged`."""
     if isinstance(grouping, Dense):
-        return _from_totals(sample, family, grouping)
+        return _of_grouping(sample, family, grouping)
     sample = as_arrays(sample)
     of_one_sample = functools.partial(_of_ragged, family=family, num_groups=grouping.num_groups)
     for _ in sample.values.shape[:-1]:
@@ -57,15 +57,20 @@ def _of_ragged(sample: Sample, family: Family, num_groups: int) -> Summary:
 
     too_low, too_high = Dense().reduce(bad_ids, ["add", "add"], sample)
     # Nothing can be looked up in an empty array, so there is always one group to work with.
-    summary = _from_totals(sample, family, Ragged(max(num_groups, 1)))
+    summary = _of_grouping(sample, family, Ragged(max(num_groups, 1)))
     summary = dataclasses.replace(summary, num_bad_ids=(too_low + too_high).astype(jnp.int32))
     return jax.tree.map(lambda leaf: leaf[:num_groups], broadcast(summary))
 
 
-def _from_totals(sample: Sample, family: Family, grouping: Grouping) -> Summary:
-    """Find the totals of each group, and turn them into central moments."""
+def _of_grouping(sample: Sample, family: Family, grouping: Grouping) -> Summary:
     totals = grouping.totals(jax.lax.stop_gradient(sample), family)
     n, sums = _differentiable_sums(family, grouping, as_arrays(sample), totals)
+    return summary_of_totals(totals._replace(n=n, sums=sums), family)
+
+
+def summary_of_totals(totals: GroupTotals, family: Family) -> Summary:
+    """Return the summary whose central moments follow from these sums of powers."""
+    n, sums = totals.n, totals.sums
     # Bad values are dropped here, group by group: masking each value would cost more.
     is_valid = (totals.num_bad_values == 0) & jnp.isfinite(sums.fourth + sums.first)
     inverse_n = 1 / jnp.where(n > 0, n, 1)

@@ -67,6 +67,25 @@ class GroupTotals(NamedTuple):
     num_bad_values: jax.Array
     num_bad_weights: jax.Array
 
+    @classmethod
+    def empty(cls, centring: Centring) -> "GroupTotals":
+        """Return the totals of no values."""
+        zero = jnp.zeros_like(centring.origin)
+        sums = Powers(zero, zero, zero, zero)
+        return cls(zero, centring, sums, zero + jnp.inf, zero - jnp.inf, zero, zero)
+
+    def plus(self, other: "GroupTotals") -> "GroupTotals":
+        """Return the totals of both sets of values. These must be empty or have its centring."""
+        return GroupTotals(
+            n=self.n + other.n,
+            centring=other.centring,
+            sums=Powers._make(map(jnp.add, self.sums, other.sums)),
+            minimum=jnp.minimum(self.minimum, other.minimum),
+            maximum=jnp.maximum(self.maximum, other.maximum),
+            num_bad_values=self.num_bad_values + other.num_bad_values,
+            num_bad_weights=self.num_bad_weights + other.num_bad_weights,
+        )
+
 
 def is_unmasked(sample: Sample) -> jax.Array:
     """Return which values `where` keeps."""

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base import broadcast, select
-from jaxtrunc._data import Powers, Summary
+from jaxtrunc._data import GroupTotals, Sample, Summary, summary_of_totals
 from jaxtrunc._distributions import Core, Counts, quantile
 from jaxtrunc._fit import Fit, Standardised, standardised
 from jaxtrunc._numerics import log, open_uniform
@@ -33,8 +33,9 @@ from jaxtrunc._simulation.samples import (
     Sampler,
     for_values,
     group_axes,
+    no_draws,
     sizes_to_draw,
-    summary_of_powers,
+    with_draws,
 )
 
 T = TypeVar("T")
@@ -184,33 +185,24 @@ def fold_over_draws(fit: Fit, chunk: ReplicateChunk, add: Callable[[T, Ties], T]
     return while_loop(lambda state: state.drawn.is_unfinished.any(), step, start).total
 
 
-class _FoldTotals(NamedTuple):
-    n: jax.Array
-    sums: Powers[jax.Array]
-    smallest: jax.Array
-    largest: jax.Array
-
-
 @compiled(batch_axes=axes_of_replicates)
 def folded_summaries(fit: Fit, chunk: ReplicateChunk) -> Summary:
     """Return the summaries of the samples that `fold_over_draws` visits, in the data's units."""
     in_z = standardised(fit)
     lattice = jax.tree.map(lambda leaf: leaf[None], in_z.problem.lattice)
 
-    def add(totals: _FoldTotals, ties: Ties) -> _FoldTotals:
+    def add(totals: GroupTotals, ties: Ties) -> GroupTotals:
         z = ties.value if lattice is None else lattice.to_z(ties.value)
-        sums = Powers._make(total + ties.number * z**k for k, total in enumerate(totals.sums, 1))
-        smallest = jnp.minimum(totals.smallest, ties.value)
-        return _FoldTotals(totals.n + ties.number, sums, smallest, ties.value)
+        draws = Sample(z[..., None], weights=ties.number[..., None])
+        # The extremes of counts stay whole numbers, and do not pass through z.
+        extremes = {"minimum": jnp.minimum(totals.minimum, ties.value), "maximum": ties.value}
+        return with_draws(totals, draws, jnp.zeros_like(z))._replace(**extremes)
 
-    zero = jnp.zeros_like(in_z.n)[None]
-    empty = _FoldTotals(zero, Powers(zero, zero, zero, zero), zero + jnp.inf, zero - jnp.inf)
-    n, sums, smallest, largest = fold_over_draws(fit, chunk, add, empty)
-    summary = summary_of_powers(n, jnp.zeros_like(n), sums, smallest, largest)
-    summary = in_z.units.summary(summary, fit.lower, fit.upper)
+    totals = fold_over_draws(fit, chunk, add, no_draws(jnp.zeros_like(in_z.n)[None]))
+    summary = in_z.units.summary(summary_of_totals(totals, "normal"), fit.lower, fit.upper)
     if lattice is None:
         return summary
-    return dataclasses.replace(summary, minimum=smallest, maximum=largest)
+    return dataclasses.replace(summary, minimum=totals.minimum, maximum=totals.maximum)
 
 
 def cost_of_fold(fit: Fit, remedy: str) -> Cost:

@@ -8,7 +8,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base import select
-from jaxtrunc._data import Powers, Summary, central_moments
+from jaxtrunc._data import (
+    Centring,
+    Dense,
+    GroupTotals,
+    Sample,
+    Summary,
+    summary_of_totals,
+)
 from jaxtrunc._distributions import (
     Core,
     UntruncatedNormal,
@@ -17,7 +24,7 @@ from jaxtrunc._distributions import (
     quantile,
 )
 from jaxtrunc._fit import Fit, standardised
-from jaxtrunc._numerics import Operation, group_by_group, reduce_axis
+from jaxtrunc._numerics import group_by_group
 from jaxtrunc._runtime import blockwise, fetch, fori_loop, fused, is_on_host
 from jaxtrunc._simulation.replicates import ReplicateChunk
 
@@ -79,46 +86,30 @@ def summarize_draws(
     key, shape, sizes = chunk.key, (chunk.size, *n.shape), n.astype(jnp.int32)
     position = jnp.arange(pass_length, dtype=jnp.int32).reshape(*(1,) * n.ndim, pass_length)
 
-    def add_pass(number: Any, totals: _DrawTotals) -> _DrawTotals:
+    def add_pass(number: Any, totals: GroupTotals) -> GroupTotals:
         z = draw(jax.random.fold_in(key, number), (*shape, pass_length))
         is_used = (number * pass_length + position < sizes[..., None])[None]
         # About the first value, even two nearly equal values keep the digits of their spread.
-        origin = jnp.where(number == 0, z[..., 0], totals.origin)
-        return fused(_with_draws(totals._replace(origin=origin), z, is_used))
+        origin = jnp.where(number == 0, z[..., 0], totals.centring.origin)
+        return fused(with_draws(totals, Sample(z, where=is_used), origin))
 
-    zero = jnp.zeros(shape, n.dtype)
-    empty = _DrawTotals(zero, Powers(zero, zero, zero, zero), zero + jnp.inf, zero - jnp.inf)
     num_passes = (sizes.max(initial=0) + pass_length - 1) // pass_length
-    totals = fori_loop(0, num_passes, add_pass, fused(empty))
-    return summary_of_powers(zero + n[None], *select(n[None] > 0, totals, empty))
+    totals = fori_loop(0, num_passes, add_pass, fused(no_draws(jnp.zeros(shape, n.dtype))))
+    # A running count in float32 would round, and a group that is not drawn may hold NaN.
+    zero = jnp.zeros_like(totals.n)
+    totals = select(n[None] > 0, totals._replace(n=zero + n[None]), no_draws(zero))
+    return summary_of_totals(totals, "normal")
 
 
-class _DrawTotals(NamedTuple):
-    """The sums of the powers of the draws' distances from `origin`, and the extreme draws."""
-
-    origin: jax.Array
-    sums: Powers[jax.Array]
-    smallest: jax.Array
-    largest: jax.Array
+def no_draws(zero: jax.Array) -> GroupTotals:
+    """Return the totals before any draw, in the shape of `zero`."""
+    return GroupTotals.empty(Centring(zero, jnp.ones_like(zero)))
 
 
-def _with_draws(totals: _DrawTotals, z: jax.Array, is_used: jax.Array) -> _DrawTotals:
-    """Return the totals with the used draws on the last axis of z added.
-
-    Draws are sound and of order one, so they need none of the checks that data do.
-    """
-    origin = totals.origin[..., None]
-    # The origin is one of the draws, so in place of an unused value it changes none of the totals.
-    z = jnp.where(is_used, z, origin)
-    terms = [z, z, *((z - origin) ** k for k in (1, 2, 3, 4))]
-    operations: list[Operation] = ["min", "max", "add", "add", "add", "add"]
-    smallest, largest, *sums = reduce_axis(terms, operations, compiler_vectorises=True)
-    return _DrawTotals(
-        totals.origin,
-        Powers._make(map(jnp.add, totals.sums, sums)),
-        jnp.minimum(totals.smallest, smallest),
-        jnp.maximum(totals.largest, largest),
-    )
+def with_draws(totals: GroupTotals, draws: Sample, origin: jax.Array) -> GroupTotals:
+    """Return the totals with these values of z added. They are of order one, so 1 is their unit."""
+    centring = Centring(origin, jnp.ones_like(origin))
+    return totals.plus(Dense(compiler_vectorises=True).one_pass(draws, "normal", centring))
 
 
 def for_values(tree: Any) -> Any:
@@ -144,31 +135,3 @@ def random_indices(key: jax.Array, shape: tuple[int, ...], n: jax.Array) -> jax.
     middle = bits_high * n_low + ((bits_low * n_low) >> 16)
     other_middle = bits_low * n_high + (middle & 0xFFFF)
     return (bits_high * n_high + (middle >> 16) + (other_middle >> 16)).astype(jnp.int32)
-
-
-def summary_of_powers(
-    n: jax.Array,
-    origin: jax.Array,
-    sums: Powers[jax.Array],
-    smallest: jax.Array,
-    largest: jax.Array,
-) -> Summary:
-    """Return the summary of draws in z, from the sums of powers of their offsets from `origin`."""
-    means = Powers._make(total / jnp.maximum(n, 1) for total in sums)
-    moments, no_faults = central_moments(means, jnp.ones_like(n)), jnp.zeros_like(n, jnp.int32)
-    spread = moments.std, moments.skewness, moments.kurtosis
-    std, skewness, kurtosis = select(smallest < largest, spread, (0.0, 0.0, 0.0))
-    return Summary(
-        n=n,
-        _origin=origin,
-        _offset=moments.offset,
-        _std=std,
-        _skewness=skewness,
-        _kurtosis=kurtosis,
-        minimum=smallest,
-        maximum=largest,
-        num_bad_values=no_faults,
-        num_bad_weights=no_faults,
-        num_bad_ids=no_faults,
-        family="normal",
-    )

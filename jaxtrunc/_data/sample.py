@@ -1,12 +1,13 @@
 """The data of one call, checked for shape and type."""
 
+import math
 import operator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxtrunc._base import ARRAY_TYPES, FitError, Status, is_traced, plural
+from jaxtrunc._base import ARRAY_TYPES, FitError, Status, common_shape, is_traced, plural
 from jaxtrunc._data.arrays import (
     Array,
     RaggedError,
@@ -22,7 +23,7 @@ from jaxtrunc._data.arrays import (
     warn_if_misaligned,
 )
 from jaxtrunc._data.columns import is_column, read_column
-from jaxtrunc._runtime import fetch, numpy_views
+from jaxtrunc._runtime import fetch, is_inside_jit, numpy_views
 
 # What a user calls each field of a `Sample`.
 _ARGUMENTS = ("data", "weights", "where", "groups")
@@ -137,6 +138,10 @@ def _check_shapes(sample: Sample) -> None:
 
 # Ids that leave more groups than this empty are labels, such as dates, and not positions.
 _MOST_EMPTY_GROUPS = 10**6
+# Even `num_groups` may not leave more than this many empty, whose fits would take about 20 GB. A
+# traced call may have more, since it may be sharded over many devices.
+_MOST_EMPTY_ON_REQUEST, _MOST_EMPTY_IF_TRACED = 10**8, 10**9
+_RENUMBER = "Number the groups from 0 with np.unique(ids, return_inverse=True), or use fit_by."
 
 
 def count_groups(
@@ -159,13 +164,16 @@ def count_groups(
         )
     if num_groups is not None and operator.index(num_groups) < 0:
         raise ValueError(f"num_groups must not be negative; got {num_groups}.")
+    if num_groups is not None:
+        _refuse_too_many(sample, int(num_groups))
     if is_traced(ids):
         if num_groups is None:
             raise ValueError("Under jit or vmap, pass num_groups as a Python integer.")
         return int(num_groups)
     smallest, largest = _extremes(ids if distinct is None else distinct)
     if num_groups is None:
-        num_groups = _default_count(ids, largest)
+        num_groups = _default_count(sample, ids, largest)
+        _refuse_too_many(sample, num_groups)
     if (smallest < 0 or largest >= num_groups) and not is_traced(sample.where):
         _refuse_unmasked_bad_ids(ids, sample.where, num_groups)
     return int(num_groups)
@@ -181,17 +189,34 @@ def with_narrow_ids(sample: Sample, num_groups: int) -> Sample:
     return sample._replace(groups=narrow)
 
 
-def _default_count(ids: Array, largest: int) -> int:
+def _default_count(sample: Sample, ids: Array, largest: int) -> int:
     """Return one more than the largest id, unless nearly all of those groups would be empty."""
     count = max(largest + 1, 0)
     if count > ids.size + _MOST_EMPTY_GROUPS:
+        is_allowed = _num_empty(sample, count) <= _MOST_EMPTY_ON_REQUEST
         raise FitError(
             f"The largest group id is {count - 1:,}, so {plural(ids.size, 'value')} would make "
-            f"{count:,} groups, nearly all empty. Number the groups from 0 with "
-            "np.unique(ids, return_inverse=True), or use fit_by. Pass num_groups if you do want "
-            "so many."
+            f"{count:,} groups, nearly all empty. {_RENUMBER}"
+            + (" Pass num_groups if you do want so many." if is_allowed else "")
         )
     return count
+
+
+def _num_empty(sample: Sample, num_groups: int) -> int:
+    """Return how many groups of the whole batch must be empty, for lack of values."""
+    *batch, size = common_shape(sample)
+    return math.prod(batch) * (num_groups - size)
+
+
+def _refuse_too_many(sample: Sample, num_groups: int) -> None:
+    """Raise before the groups are allocated, since running out of memory can kill the process."""
+    is_tracing = is_traced(sample) or is_inside_jit()
+    limit = _MOST_EMPTY_IF_TRACED if is_tracing else _MOST_EMPTY_ON_REQUEST
+    if (num_empty := _num_empty(sample, num_groups)) > limit:
+        raise FitError(
+            f"num_groups={num_groups:,} would leave at least {num_empty:,} groups empty, and the "
+            f"limit is {limit:,}. {_RENUMBER}"
+        )
 
 
 def _refuse_unmasked_bad_ids(ids: Array, where: Array | None, limit: int) -> None:

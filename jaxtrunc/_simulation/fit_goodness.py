@@ -33,7 +33,13 @@ from jaxtrunc._simulation.order_statistics import (
     ranked,
     sorted_draws,
 )
-from jaxtrunc._simulation.refusals import GivenData, fitted_sample, of_each_group, refused
+from jaxtrunc._simulation.refusals import (
+    GivenData,
+    fitted_sample,
+    of_each_group,
+    refused,
+    with_whole_size,
+)
 from jaxtrunc._simulation.replicates import (
     Cost,
     ReplicateChunk,
@@ -175,7 +181,9 @@ def goodness_of_a_fit(fit: Fit, data: GivenData, statistic: Statistic) -> Simula
     remedy = "Pass the same data, weights=, where= and groups=."
     fit, sample = fitted_sample(no_gradient(fit), data, remedy)
     message = "The weights are frequencies here, so they must be whole numbers."
-    fit = refused(fit, _has_fractional_weights(sample), Status.BAD_WEIGHTS, message)
+    fit = with_whole_size(
+        refused(fit, _has_fractional_weights(sample), Status.BAD_WEIGHTS, message)
+    )
     size = common_shape(sample)[-1]
     length = coarse_standard_length(size)
     sample = with_masked_padding(no_gradient(sample), size, length, axis=-1)

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 
-from jaxtrunc._base import Status, check_count, check_option, is_traced, warn
+from jaxtrunc._base import Status, check_option, is_traced, warn
 from jaxtrunc._cutoff import LowerScan
 from jaxtrunc._fit import Fit, describe_failures
 from jaxtrunc._model.result import ModelFit
@@ -15,7 +15,7 @@ from jaxtrunc._simulation.fit_bootstrap import bootstrap_of_a_fit
 from jaxtrunc._simulation.fit_goodness import Statistic, goodness_of_a_fit
 from jaxtrunc._simulation.fit_power_law import power_law_test_of_a_fit
 from jaxtrunc._simulation.models import bootstrap_of_a_model, power_law_test_of_a_model
-from jaxtrunc._simulation.refusals import GivenData
+from jaxtrunc._simulation.refusals import GivenData, check_replicates
 from jaxtrunc._simulation.replicates import (
     HypothesisTest,
     Simulation,
@@ -98,12 +98,11 @@ def bootstrap(
         >>> jt.bootstrap(fit, key=jax.random.key(0), num_resamples=200).psi.shape
         (200,)
     """
-    check_count("num_resamples", num_resamples)
+    simulation_of = _procedure("bootstrap", fit)
+    check_replicates("num_resamples", num_resamples, fit.fit if isinstance(fit, LowerScan) else fit)
     if data is None and (weights is not None or where is not None):
         raise ValueError("weights= and where= describe the data, so pass the data too.")
-    simulation = _procedure("bootstrap", fit)(
-        None if data is None else GivenData(data, weights, where)
-    )
+    simulation = simulation_of(None if data is None else GivenData(data, weights, where))
     fits = replicated_fits(simulation, key, num_resamples, progress)
     remedies = {**fits._remedies(), **_REPLICATE_REMEDIES}
     if not is_traced(fits) and (problem := describe_failures(fits.status, remedies)):
@@ -150,7 +149,7 @@ def goodness_of_fit(
         A `HypothesisTest` with the fit's batch shape. A small p-value speaks against the family.
     """
     check_option("statistic", statistic, Statistic)
-    check_count("num_simulations", num_simulations)
+    check_replicates("num_simulations", num_simulations)
     null = _procedure("goodness", fit)(GivenData(data, weights, where, groups), statistic)
     return simulated_test(null, key, num_simulations, progress)
 
@@ -194,8 +193,7 @@ def power_law_test(
     check_option("method", method, TestMethod)
     if method == "adjusted" and key is not None:
         raise ValueError("method='adjusted' takes the place of key=, so pass only one of them.")
+    if key is not None:
+        check_replicates("num_simulations", num_simulations)
     test, null = _procedure("power_law", fit)(method == "adjusted")
-    if key is None:
-        return test
-    check_count("num_simulations", num_simulations)
-    return simulated_test(null(), key, num_simulations, progress)
+    return test if key is None else simulated_test(null(), key, num_simulations, progress)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base import Status, common_shape, is_converged, is_traced
+from jaxtrunc._base import Status, check_count, common_shape, is_converged, is_traced
 from jaxtrunc._data import Sample, Summary, cast, have_same_moments, read_sample, summarize_sample
 from jaxtrunc._fit import Fit, Request
 from jaxtrunc._model.result import ModelFit
@@ -26,6 +26,28 @@ FitType = TypeVar("FitType", Fit, ModelFit)
 # A total weight counts as whole if its relative distance from an integer is below this, which is
 # about eight roundings in float32.
 _WHOLE_TOLERANCE = 1e-6
+# A standard error is about 1 / sqrt(n) in z, and a refit's rounding must be small beside it.
+# docs/inference.md has the spread of replicates at the limit.
+_LARGEST_TOTAL = {"float32": 1e10, "float64": 1e22}
+# The most replicates, which an int32 must count, and the most bytes of a bootstrap's result.
+_MOST_REPLICATES, _MOST_BYTES = 10**9, 64 * 10**9
+
+
+def check_replicates(name: str, count: Any, result: Any = None) -> None:
+    """Raise unless the argument `name` is a number of replicates that can be run and stored.
+
+    `result` is a fit with the arrays of one replicate, if they are all to be kept.
+    """
+    check_count(name, count)
+    leaves = jax.tree.leaves(result)
+    num_bytes = int(count) * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+    if num_bytes > _MOST_BYTES:
+        raise ValueError(
+            f"The fits of {name}={count:,} would take {num_bytes / 1e9:,.0f} GB, and the limit is "
+            f"{_MOST_BYTES // 10**9} GB. Lower {name}, or take fewer groups at a time."
+        )
+    if count > _MOST_REPLICATES:
+        raise ValueError(f"{name} is {count:,}, and the limit is {_MOST_REPLICATES:,}. Lower it.")
 
 
 def refuse_if(is_wrong: Any, message: str) -> None:
@@ -47,9 +69,10 @@ def marked(fit: FitType, is_wrong: Any, status: Status) -> FitType:
 
 
 def with_whole_size(fit: FitType, n: Any = None) -> FitType:
-    """Return the fit, refusing any group whose size is not a whole number that can be refitted.
+    """Return the fit, refusing any group whose size cannot be drawn and refitted.
 
-    The size is the fit's own n, unless another is given.
+    The size is the fit's own n, unless another is given. It must be whole, and within the dtype's
+    precision.
     """
     n, status = numpy_views((fit.n if n is None else n, fit.status))
     least = 2 if isinstance(fit, Fit) and Request.of(fit).psi_mode != "zero" else 1
@@ -59,7 +82,16 @@ def with_whole_size(fit: FitType, n: Any = None) -> FitType:
     message = (
         f"Simulation draws n values, so the weights must sum to a whole number, at least {least}."
     )
-    return refused(fit, is_wrong, Status.BAD_WEIGHTS, message)
+    fit = refused(fit, is_wrong, Status.BAD_WEIGHTS, message)
+    dtype = fit.n.dtype.name
+    remedy = "Use float64, or" if dtype == "float32" else "Use"
+    message = (
+        f"The weights total over {_LARGEST_TOTAL[dtype]:.0e}, the limit in {dtype}, so rounding "
+        f"would inflate the spread of the replicates. {remedy} the standard errors and asymptotic "
+        "tests, which are accurate at such sizes."
+    )
+    is_too_large = is_converged(status) & (n > _LARGEST_TOTAL[dtype])
+    return refused(fit, is_too_large, Status.TOO_MANY_DRAWS, message)
 
 
 def largest_of_converged(values: jax.Array, fit: Fit) -> jax.Array:

@@ -98,6 +98,8 @@ def likelihood_ratio_p_values(statistic: jax.Array) -> tuple[jax.Array, jax.Arra
 VALUES_PER_CHUNK = 2**19
 # The values that a simulation may draw for one sample, and in all. More would take hours.
 _MOST_DRAWS_A_SAMPLE, _MOST_DRAWS = 1e10, 1e11
+# The most refits in all, however few values each has.
+_MOST_REFITS = 1e10
 # A sample's size must fit an int32, with room for padding.
 _LARGEST_SAMPLE = 2.0**30
 
@@ -286,8 +288,14 @@ class _Chunks:
 def _planned(simulation: Any, key: jax.Array, count: int) -> tuple[Simulation, _Chunks]:
     """Refuse a simulation that would take hours, and cut the rest into equal chunks."""
     cost = simulation.cost()
+    count = int(count)
+    if (num_refits := count * cost.num_samples) > _MOST_REFITS:
+        raise ValueError(
+            f"This simulation would make {num_refits:.3g} fits, which is too slow: the limit is "
+            f"{_MOST_REFITS:.0e}. Ask for fewer replicates, or take fewer groups at a time."
+        )
     draws = cost.draws if is_traced(cost.draws) else float(cost.draws)
-    total = draws * float(count * cost.num_samples)
+    total = draws * float(num_refits)
     is_slow = (draws >= min(_MOST_DRAWS_A_SAMPLE / count, _LARGEST_SAMPLE)) | (total >= _MOST_DRAWS)
     if is_traced(is_slow):
         fit = marked(simulation.fit, is_slow, Status.TOO_MANY_DRAWS)
@@ -299,7 +307,7 @@ def _planned(simulation: Any, key: jax.Array, count: int) -> tuple[Simulation, _
         )
     largest = max(VALUES_PER_CHUNK // max(cost.values_held, 1), 1)
     size = fine_standard_length(math.ceil(count / math.ceil(count / largest)))
-    return simulation, _Chunks(key, int(count), size)
+    return simulation, _Chunks(key, count, size)
 
 
 def _run_concrete(

@@ -233,6 +233,8 @@ def _count_in_shared_nulls(nulls: _SharedNulls, chunk: ReplicateChunk) -> jax.Ar
     @jax.custom_batching.custom_vmap
     def count(groups: tuple[jax.Array, ...], chunk: ReplicateChunk) -> jax.Array:
         threshold, n, rate = groups
+        if n.size == 0:  # the loop's body would have no group to index
+            return jnp.zeros_like(n, jnp.int32)
 
         def count_next(state: _Counting) -> _Counting:
             first = jnp.argmax(state.is_pending.ravel())

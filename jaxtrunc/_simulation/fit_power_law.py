@@ -207,9 +207,8 @@ class _SharedNulls(Simulation):
         n, rate = fetch(self.fit.n), fetch(self.rate)
         # Each distinct pair of size and rate is simulated once. A NaN rate fails the comparison.
         sizes, _ = np.unique([n[rate >= 0].round(), rate[rate >= 0]], axis=1)
-        return Cost(
-            largest, math.ceil(sizes.sum() / max(float(largest), 1)), DRAWS_PER_PASS, _REMEDY
-        )
+        num_samples = math.ceil(sizes.sum() / max(float(largest), 1))
+        return Cost(largest, num_samples, DRAWS_PER_PASS, _REMEDY, is_serial=True)
 
     def count_smaller(self, chunk: ReplicateChunk) -> jax.Array:
         return _count_in_shared_nulls(self, chunk)

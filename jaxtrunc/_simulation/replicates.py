@@ -96,6 +96,8 @@ def likelihood_ratio_p_values(statistic: jax.Array) -> tuple[jax.Array, jax.Arra
 
 # Values drawn at once, unless one replicate of the whole batch is larger.
 VALUES_PER_CHUNK = 2**19
+# Python cannot interrupt a program, so a chunk draws at most this many values, for about a second.
+_DRAWS_PER_CHUNK = 2**25
 # The values that a simulation may draw for one sample, and in all. More would take hours.
 _MOST_DRAWS_A_SAMPLE, _MOST_DRAWS = 1e10, 1e11
 # The most refits in all, however few values each has.
@@ -143,14 +145,16 @@ class Cost(NamedTuple):
         draws: The time for its longest sample, in plain draws. Under jit this may be traced.
         num_samples: How many samples it has.
         values_held: How many values it holds in memory at once. This must follow from shapes
-            alone for a simulation that works under jit, since it decides the chunks.
+            alone, so that it decides the same chunks under jit.
         remedy: What to tell a user who asks for too much.
+        is_serial: Whether a loop takes its samples in turn, which each chunk must repeat.
     """
 
     draws: Any
     num_samples: int
     values_held: float
     remedy: str
+    is_serial: bool = False
 
 
 class Simulation:
@@ -306,6 +310,11 @@ def _planned(simulation: Any, key: jax.Array, count: int) -> tuple[Simulation, _
             f"{_MOST_DRAWS_A_SAMPLE:.0e} for a sample and {_MOST_DRAWS:.0e} in all. {cost.remedy}"
         )
     largest = max(VALUES_PER_CHUNK // max(cost.values_held, 1), 1)
+    if not is_traced(draws):
+        draws_at_once = draws * (1 if cost.is_serial else cost.num_samples)
+        # This is a power of two, so that nearby sample sizes share their programs.
+        interruptible = 2 ** int(math.log2(max(_DRAWS_PER_CHUNK / max(draws_at_once, 1), 1)))
+        largest = min(largest, interruptible)
     size = fine_standard_length(math.ceil(count / math.ceil(count / largest)))
     return simulation, _Chunks(key, count, size)
 

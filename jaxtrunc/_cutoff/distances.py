@@ -85,7 +85,7 @@ def fitted_tails(fits: Fit, upper: float) -> FittedTails:
         found: Any = jax.device_get(_counts(fits) if fits.discrete else fitted_parameters(fits))
     if fits.discrete:
         if upper == np.inf:
-            found = found._replace(core=found.core.replace(form="open"))
+            found = found._replace(density=found.density.replace(assumption="open"))
         return _CountTails(found)
     if ((found.psi == 0) & (found.alpha > 0)).all():
         return ExponentialTails(found.alpha.astype(np.float64) / found.scale, upper)

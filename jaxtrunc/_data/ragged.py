@@ -96,9 +96,9 @@ class Ragged(NamedTuple):
 
 # The values that a CPU scatters at once, so that their terms stay in cache.
 _VALUES_PER_CHUNK = 2**16
-# A stretch is this many consecutive values. Where each holds at most two groups, as with sorted
+# A tile is this many consecutive values. Where each holds at most two groups, as with sorted
 # ids, a CPU reduces it first, and scatters only its two results.
-_STRETCH = 32
+_TILE = 32
 # In float32 an accelerator keeps several running sums, or slots, for a large group. About this many
 # values share one.
 _VALUES_PER_SLOT = 2**12
@@ -213,8 +213,8 @@ def _in_chunks(
         chunk = jax.tree.map(jnp.ravel, chunk)
         return add(totals, chunk.groups, terms_of(chunk))
 
-    def add_by_stretches(totals: Accumulators, chunk: Sample) -> Accumulators:
-        return add(totals, *_reduce_stretches(terms_of, operations, chunk))
+    def add_by_tiles(totals: Accumulators, chunk: Sample) -> Accumulators:
+        return add(totals, *_reduce_tiles(terms_of, operations, chunk))
 
     totals = pack([jnp.full(num_groups, IDENTITY[operation], dtype) for operation in operations])
     # In float32 a chunk is one running sum, so it is shorter. It also has totals of its own for all
@@ -222,7 +222,7 @@ def _in_chunks(
     size = _VALUES_PER_CHUNK
     if dtype != np.float64:
         size = max(size // 2, num_groups // 4)
-    totals = _add_chunks(add_by_stretches, add_by_values, totals, sample, size)
+    totals = _add_chunks(add_by_tiles, add_by_values, totals, sample, size)
     return [*_unpack(totals[:num_pairs]), *totals[num_pairs:]]
 
 
@@ -240,14 +240,14 @@ def _accumulate(operation: Operation, total: jax.Array, ids: Any, term: jax.Arra
     return total + jax.lax.optimization_barrier(scatter("add", jnp.zeros_like(total), ids, term))
 
 
-def _reduce_stretches(
+def _reduce_tiles(
     terms_of: TermsFunction, operations: Sequence[Operation], chunk: Sample
 ) -> tuple[jax.Array, list[jax.Array]]:
-    """Return the first and last id of each stretch, and those two groups' totals within it.
+    """Return the first and last id of each tile, and those two groups' totals within it.
 
-    The ids, and the totals of each operation, have the shape (stretches, 2).
+    The ids, and the totals of each operation, have the shape (tiles, 2).
     """
-    chunk = jax.tree.map(lambda x: x.reshape(-1, _STRETCH), chunk)
+    chunk = jax.tree.map(lambda x: x.reshape(-1, _TILE), chunk)
     ids = jnp.asarray(chunk.groups)
     first_id, last_id = ids[:, :1], ids[:, -1:]
 
@@ -262,12 +262,12 @@ def _reduce_stretches(
 
 
 def _add_chunks(
-    by_stretches: AddChunk, by_values: AddChunk, totals: Accumulators, sample: Sample, size: int
+    by_tiles: AddChunk, by_values: AddChunk, totals: Accumulators, sample: Sample, size: int
 ) -> Accumulators:
-    """Add each chunk of about `size` by stretches if its ids allow it, and otherwise by values."""
+    """Add each chunk of about `size` by tiles if its ids allow it, and otherwise by values."""
     by_device = jax.tree.map(split_by_device, sample)
     num_devices, length = by_device.values.shape
-    width = max(size // num_devices // _STRETCH, 1) * _STRETCH
+    width = max(size // num_devices // _TILE, 1) * _TILE
     num_chunks = length // width
 
     def chunk(index: jax.Array) -> Sample:
@@ -275,19 +275,19 @@ def _add_chunks(
         return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, width, 1), by_device)
 
     if num_chunks:
-        suits = jax.lax.map(lambda index: _suits_stretches(chunk(index)), jnp.arange(num_chunks))
+        suits = jax.lax.map(lambda index: _suits_tiles(chunk(index)), jnp.arange(num_chunks))
         order, num_suited = jnp.argsort(~suits), suits.sum()
         # There are two loops, since a branch inside one would copy all the totals for each chunk.
-        totals = fori_loop(0, num_suited, lambda i, x: by_stretches(x, chunk(order[i])), totals)
+        totals = fori_loop(0, num_suited, lambda i, x: by_tiles(x, chunk(order[i])), totals)
         totals = fori_loop(
             num_suited, num_chunks, lambda i, x: by_values(x, chunk(order[i])), totals
         )
     return by_values(totals, jax.tree.map(lambda x: x[:, num_chunks * width :], by_device))
 
 
-def _suits_stretches(chunk: Sample) -> jax.Array:
-    """Return whether every id of the chunk equals the first or the last id of its stretch."""
-    ids = jnp.reshape(jnp.asarray(chunk.groups), (-1, _STRETCH))
+def _suits_tiles(chunk: Sample) -> jax.Array:
+    """Return whether every id of the chunk equals the first or the last id of its tile."""
+    ids = jnp.reshape(jnp.asarray(chunk.groups), (-1, _TILE))
     matches = [(ids == end).astype(jnp.int32) for end in (ids[:, :1], ids[:, -1:])]
     num_first, num_last = reduce_axis(matches, ["add", "add"])
-    return (num_first + jnp.where(ids[:, 0] == ids[:, -1], 0, num_last) == _STRETCH).all()
+    return (num_first + jnp.where(ids[:, 0] == ids[:, -1], 0, num_last) == _TILE).all()

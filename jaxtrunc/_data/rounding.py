@@ -14,8 +14,8 @@ from jaxtrunc._runtime import can_fetch, compiled, fetch, is_on_host, numpy_view
 
 # Warn when float32's spacing exceeds this share of the standard deviation.
 COARSEST_SPACING = 0.05
-# The results of `_damage`, which counts how many of its two conditions hold.
-_NO_DAMAGE, _CONSTANT, _COARSE = 0, 1, 2
+# The results of `_loss_of_spread`, which counts how many of its two conditions hold.
+_NO_LOSS, _CONSTANT, _COARSE = 0, 1, 2
 
 
 class Rounding(NamedTuple):
@@ -73,17 +73,19 @@ def warn_if_spread_is_lost(sample: Sample, summary: Summary) -> None:
     # From an accelerator only single numbers are fetched, unless the cast has changed some value.
     is_host = is_on_host(summary, sample.values)
     with jax.ensure_compile_time_eval():  # a concrete sample may be summarised inside jit
-        damage = fetch(_damage(numpy_views(summary)) if is_host else _damage_on_device(summary))
-        if damage == _NO_DAMAGE:
+        loss = fetch(
+            _loss_of_spread(numpy_views(summary)) if is_host else _loss_of_spread_on_device(summary)
+        )
+        if loss == _NO_LOSS:
             return
-        if damage == _COARSE and is_log:
+        if loss == _COARSE and is_log:
             return _warn_of_float32()
         if _is_exact_in_float32(sample.values):
             return
     values, is_coarse = fetch(sample.values), _is_coarse(jax.tree.map(fetch, summary))
     if sample.groups is None and values.shape[:-1] == is_coarse.shape:
         values = values[is_coarse]  # The other rows may be far too many to copy.
-    warn_if_rounded(values, bool(damage == _CONSTANT), is_log)
+    warn_if_rounded(values, bool(loss == _CONSTANT), is_log)
 
 
 def _is_coarse(summary: Summary) -> Any:
@@ -94,14 +96,14 @@ def _is_coarse(summary: Summary) -> Any:
     return is_coarse & (summary.n > 1) & (summary.num_bad_values == 0)
 
 
-def _damage(summary: Summary) -> Any:
+def _loss_of_spread(summary: Summary) -> Any:
     """Return `_COARSE` if any coarse group still varies, and else `_CONSTANT` if there is one."""
     is_coarse = _is_coarse(summary)
     flags = is_coarse.any(), (is_coarse & (summary._std != 0)).any()
     return sum(flag.astype(np.int32) for flag in flags)
 
 
-_damage_on_device = compiled()(_damage)
+_loss_of_spread_on_device = compiled()(_loss_of_spread)
 
 
 def _is_exact_in_float32(values: Array) -> bool:

@@ -16,7 +16,7 @@ The public classes and their compiled methods, which deal with bounds, NaN and i
 
 The mathematics, for valid parameters and points of the support:
 
-    core           the distribution of y: its density and masses
+    density           the distribution of y: its density and masses
     counts         the same on the integers, with the search for a quantile
     expectations   moments and entropy
     quantiles      quantiles and draws, with their derivatives
@@ -24,8 +24,8 @@ The mathematics, for valid parameters and points of the support:
 
 from jaxtrunc._distributions.base import as_float_array
 from jaxtrunc._distributions.continuous import DISTRIBUTIONS, TruncatedLogNormal, TruncatedNormal
-from jaxtrunc._distributions.core import Core
 from jaxtrunc._distributions.counts import Counts
+from jaxtrunc._distributions.density import Density
 from jaxtrunc._distributions.discrete import DiscreteLogNormal
 from jaxtrunc._distributions.methods import is_valid
 from jaxtrunc._distributions.parameters import Natural, Standard

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base import broadcast, select
-from jaxtrunc._distributions.core import Core
+from jaxtrunc._distributions.density import Density
 from jaxtrunc._distributions.expectations import (
     NARROW_STD,
     ORDER_OF_NARROW_NODES,
@@ -17,7 +17,7 @@ from jaxtrunc._distributions.quantiles import rough_quantile
 from jaxtrunc._numerics import (
     Lattice,
     all_point_indices,
-    form_of_parts,
+    assumption_for_parts,
     log,
     moments,
     points_of_end,
@@ -43,20 +43,20 @@ class Counts(NamedTuple):
     includes k.
 
     Attributes:
-        core: The continuous distribution of y = log k, which reaches half an integer beyond the
-            bounds. Its form is "open" only if the lattice has no upper end.
+        density: The continuous distribution of y = log k, which reaches half an integer beyond the
+            bounds. Its assumption is "open" only if the lattice has no upper end.
         lattice: The integers of the support, and their z.
         log_total: The log of the normaliser, which is the sum of kernel * inverse_scale / k.
     """
 
-    core: Core
+    density: Density
     lattice: Lattice
     log_total: jax.Array
 
     @classmethod
-    def of(cls, core: Core, lattice: Lattice) -> "Counts":
+    def of(cls, density: Density, lattice: Lattice) -> "Counts":
         """Return the distribution, with its normaliser worked out."""
-        return cls(core, lattice, _log_sum(core, lattice))
+        return cls(density, lattice, _log_sum(density, lattice))
 
     def log_density_at_origin(self) -> jax.Array:
         """Return the constant that turns the log of kernel / k into log P(X = k)."""
@@ -64,26 +64,26 @@ class Counts(NamedTuple):
 
     def log_pmf(self, k: jax.Array) -> jax.Array:
         """Return log P(X = k), for an integer of the support."""
-        log_term = self.lattice.log_term(self.core.alpha, self.core.psi, k)
+        log_term = self.lattice.log_term(self.density.alpha, self.density.psi, k)
         return log_term + self.log_density_at_origin()
 
     def log_beyond(self, k: jax.Array, is_left: jax.Array | None = None) -> jax.Array:
         """Return log P(X > k), or log P(X < k) where `is_left`, for an integer of the support."""
-        core, lower, upper = self.core, self.lattice.lower, self.lattice.upper
+        density, lower, upper = self.density, self.lattice.lower, self.lattice.upper
         first, last = k + 1, upper
         if is_left is not None:
             first, last = select(is_left, (lower, k - 1), (first, last))
-            core = core.replace(form=form_of_parts(core.form))
+            density = density.replace(assumption=assumption_for_parts(density.assumption))
         is_empty = first > last
         # The whole support stands in for an empty tail, so that no NaN reaches the gradient.
         first, last = select(is_empty, (lower, upper), (first, last))
         tail = self.lattice._replace(lower=first, upper=last)
-        return jnp.where(is_empty, -jnp.inf, _log_sum(core, tail) - self.log_total)
+        return jnp.where(is_empty, -jnp.inf, _log_sum(density, tail) - self.log_total)
 
     def rough_quantile(self, below: jax.Array, above: jax.Array) -> jax.Array:
         """Return an integer of the support near the quantile with these two probabilities."""
-        core, lattice = jax.lax.stop_gradient((self.core, self.lattice))
-        z = core.finite_to_z(rough_quantile(core.recentred(), below, above))
+        density, lattice = jax.lax.stop_gradient((self.density, self.lattice))
+        z = density.finite_to_z(rough_quantile(density.recentred(), below, above))
         x = lattice.to_x(z)
         nearest = jnp.round(jnp.minimum(x, jnp.finfo(x.dtype).max))
         return jnp.clip(nearest, lattice.lower, lattice.upper)
@@ -125,7 +125,7 @@ class Counts(NamedTuple):
     def log_moment(self, order: float) -> jax.Array:
         """Return log E[X**order], or inf where that diverges."""
         return log_moment_by_tilting(
-            self.core, order, lambda tilted: _log_sum(tilted, self.lattice) - self.log_total
+            self.density, order, lambda tilted: _log_sum(tilted, self.lattice) - self.log_total
         )
 
     def variance(self) -> jax.Array:
@@ -140,8 +140,8 @@ class Counts(NamedTuple):
         is_narrow = log_second - 2 * log_first < NARROW_STD**2
         # X = exp(origin) * (1 + excess).
         z, probability = self._weighted_nodes()
-        excess = jnp.expm1(jnp.where(is_narrow[None], z / self.core.inverse_scale[None], 0))
-        if_narrow = jnp.exp(2 * self.core.origin) * variance_over_nodes(excess, probability)
+        excess = jnp.expm1(jnp.where(is_narrow[None], z / self.density.inverse_scale[None], 0))
+        if_narrow = jnp.exp(2 * self.density.origin) * variance_over_nodes(excess, probability)
         return jnp.where(converges, jnp.where(is_narrow, if_narrow, if_wide), jnp.inf)
 
     def _weighted_nodes(self) -> tuple[jax.Array, jax.Array]:
@@ -150,7 +150,7 @@ class Counts(NamedTuple):
         They follow the lattice's own sums: points at each end, and an integral between them. The
         Euler-Maclaurin corrections are among those points, so some weights are negative.
         """
-        alpha, psi, lattice = self.core.alpha, self.core.psi, self.lattice
+        alpha, psi, lattice = self.density.alpha, self.density.psi, self.lattice
         parts = split_sum(alpha, psi, lattice)
         left, right = lattice.to_z(parts.left), lattice.to_z(parts.right)
         middle_share = jnp.exp(moments(alpha, psi, left, right).log_normaliser - self.log_total)
@@ -174,9 +174,11 @@ class Counts(NamedTuple):
         return z, jnp.concatenate(weights)
 
 
-def _log_sum(core: Core, lattice: Lattice) -> jax.Array:
+def _log_sum(density: Density, lattice: Lattice) -> jax.Array:
     """Return the log of the sum of kernel * inverse_scale / k over the lattice's integers k."""
-    (total,), exponent = sums(*broadcast((core.alpha, core.psi, lattice)), 0, core.form)
+    (total,), exponent = sums(
+        *broadcast((density.alpha, density.psi, lattice)), 0, density.assumption
+    )
     return exponent + log(total)
 
 

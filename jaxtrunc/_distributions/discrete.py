@@ -10,14 +10,14 @@ from jaxtrunc._distributions import methods
 from jaxtrunc._distributions.base import Parameterised, as_float_array, as_shape
 from jaxtrunc._distributions.methods import (
     Distribution,
-    Prepared,
+    SafeInputs,
     in_chunks_of_points,
     interior_probability,
     is_probability,
     pointwise_method,
     sampling_method,
 )
-from jaxtrunc._numerics import Form
+from jaxtrunc._numerics import Assumption
 
 
 @broadcasting_record
@@ -123,24 +123,24 @@ _ROUNDINGS_OF_CDF = 64
 
 
 @pointwise_method()
-def _logpmf(form: Form, dist: Distribution, k: jax.Array) -> jax.Array:
+def _logpmf(assumption: Assumption, dist: Distribution, k: jax.Array) -> jax.Array:
     """Return log P(X = k)."""
-    prepared = Prepared(form, dist, k)
-    (k,) = prepared.arguments
-    is_inside = (k >= prepared.lower) & (k <= prepared.upper) & (k < jnp.inf) & (jnp.floor(k) == k)
-    if_inside = prepared.counts().log_pmf(jnp.where(is_inside, k, 1))
-    return prepared.nan_if_invalid(jnp.where(is_inside, if_inside, -jnp.inf), ~jnp.isnan(k))
+    inputs = SafeInputs(assumption, dist, k)
+    (k,) = inputs.arguments
+    is_inside = (k >= inputs.lower) & (k <= inputs.upper) & (k < jnp.inf) & (jnp.floor(k) == k)
+    if_inside = inputs.counts().log_pmf(jnp.where(is_inside, k, 1))
+    return inputs.nan_if_invalid(jnp.where(is_inside, if_inside, -jnp.inf), ~jnp.isnan(k))
 
 
 @pointwise_method()
 @in_chunks_of_points
-def _cdf_and_sf(form: Form, dist: Distribution, x: jax.Array) -> Any:
+def _cdf_and_sf(assumption: Assumption, dist: Distribution, x: jax.Array) -> Any:
     """Return P(X <= x) and P(X > x), as a list of two arrays."""
-    prepared = Prepared(form, dist, x)
-    counts, (x,) = prepared.counts(), prepared.arguments
+    inputs = SafeInputs(assumption, dist, x)
+    counts, (x,) = inputs.counts(), inputs.arguments
     k = jnp.floor(jax.lax.stop_gradient(x))
-    is_before = k < prepared.lower
-    divides_support = (k >= prepared.lower) & (k < prepared.upper)
+    is_before = k < inputs.lower
+    divides_support = (k >= inputs.lower) & (k < inputs.upper)
     k = jnp.where(divides_support, k, counts.lattice.lower)
 
     # The tail that lies away from the median is the one to sum, so that it keeps its digits.
@@ -151,34 +151,34 @@ def _cdf_and_sf(form: Form, dist: Distribution, x: jax.Array) -> Any:
     if_inside = select(is_left, (tail, 1 - tail), (1 - tail, tail))
     if_outside = select(is_before, (0.0, 1.0), (1.0, 0.0))
     both = select(divides_support, if_inside, if_outside)
-    return [prepared.nan_if_invalid(probability, ~jnp.isnan(x)) for probability in both]
+    return [inputs.nan_if_invalid(probability, ~jnp.isnan(x)) for probability in both]
 
 
 @pointwise_method()
-def _ppf(form: Form, dist: Distribution, q: jax.Array) -> jax.Array:
+def _ppf(assumption: Assumption, dist: Distribution, q: jax.Array) -> jax.Array:
     """Return the smallest count whose cdf reaches q. It has no gradient."""
-    return _quantile(form, *jax.lax.stop_gradient((dist, q)))
+    return _quantile(assumption, *jax.lax.stop_gradient((dist, q)))
 
 
 @sampling_method
-def _sample(form: Form, dist: Distribution, below: jax.Array) -> jax.Array:
+def _sample(assumption: Assumption, dist: Distribution, below: jax.Array) -> jax.Array:
     """Return draws, as the quantiles of uniform numbers."""
-    return _quantile(form, jax.lax.stop_gradient(dist), below)
+    return _quantile(assumption, jax.lax.stop_gradient(dist), below)
 
 
 @in_chunks_of_points
-def _quantile(form: Form, dist: Distribution, q: jax.Array) -> jax.Array:
+def _quantile(assumption: Assumption, dist: Distribution, q: jax.Array) -> jax.Array:
     """Return the smallest count whose cdf reaches q, from a search on the smaller tail."""
-    prepared = Prepared(form, dist, q)
-    counts, (q,) = prepared.counts(), prepared.arguments
+    inputs = SafeInputs(assumption, dist, q)
+    counts, (q,) = inputs.counts(), inputs.arguments
     is_interior, below = interior_probability(q)
     is_left = below < 0.5
     log_tail = _log_tail_to_seek(below, is_left)
     k, _ = counts.search_quantile(
         log_tail, counts.rough_quantile(below, 1 - below), is_left, counts.lattice.lower
     )
-    bound = jnp.where(q == 0, prepared.lower, prepared.upper)
-    return prepared.nan_if_invalid(jnp.where(is_interior, k, bound), is_probability(q))
+    bound = jnp.where(q == 0, inputs.lower, inputs.upper)
+    return inputs.nan_if_invalid(jnp.where(is_interior, k, bound), is_probability(q))
 
 
 def _log_tail_to_seek(below: jax.Array, is_left: jax.Array) -> jax.Array:
@@ -196,14 +196,14 @@ def _log_tail_to_seek(below: jax.Array, is_left: jax.Array) -> jax.Array:
 
 
 @pointwise_method()
-def _mean(form: Form, dist: Distribution) -> jax.Array:
+def _mean(assumption: Assumption, dist: Distribution) -> jax.Array:
     """Return E[X], or inf where that diverges."""
-    prepared = Prepared(form, dist)
-    return prepared.nan_if_invalid(exp_or_inf(prepared.counts().log_moment(1.0)))
+    inputs = SafeInputs(assumption, dist)
+    return inputs.nan_if_invalid(exp_or_inf(inputs.counts().log_moment(1.0)))
 
 
 @pointwise_method()
-def _variance(form: Form, dist: Distribution) -> jax.Array:
+def _variance(assumption: Assumption, dist: Distribution) -> jax.Array:
     """Return Var(X), or inf where that diverges."""
-    prepared = Prepared(form, dist)
-    return prepared.nan_if_invalid(prepared.counts().variance())
+    inputs = SafeInputs(assumption, dist)
+    return inputs.nan_if_invalid(inputs.counts().variance())

@@ -1,6 +1,6 @@
 """The moments and entropy of y, and of x = exp(y).
 
-Each function takes a `Core` that has been recentred, and returns arrays of its batch's shape.
+Each function takes a `Density` that has been recentred, and returns arrays of its batch's shape.
 """
 
 from collections.abc import Callable
@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base import exp_or_inf
-from jaxtrunc._distributions.core import Core
+from jaxtrunc._distributions.density import Density
 from jaxtrunc._numerics import fall, is_integrable, weighted_nodes
 
 # Below this standard deviation of y, E[x**2] - E[x]**2 cancels. The variance of x then comes from
@@ -23,12 +23,12 @@ _LEAST_PSI_FOR_PARTS = 0.1
 _ROUNDINGS_OF_ALPHA = 4
 
 
-def mean(core: Core) -> jax.Array:
+def mean(density: Density) -> jax.Array:
     """Return E[y]."""
-    alpha, psi, lower, upper = core.in_z
-    moments = core.moments()
+    alpha, psi, lower, upper = density.in_z
+    moments = density.moments()
 
-    def density(bound: jax.Array) -> jax.Array:
+    def density_at(bound: jax.Array) -> jax.Array:
         is_finite = jnp.isfinite(bound)
         log_kernel = -fall(alpha, psi, jnp.where(is_finite, bound, 0))
         return jnp.where(is_finite, jnp.exp(log_kernel - moments.log_normaliser), 0)
@@ -37,48 +37,52 @@ def mean(core: Core) -> jax.Array:
     # first moment. Integration by parts gives that shift exactly, from the density f of z:
     # E[z] = (f(lower) - f(upper) - alpha) / (2 psi).
     is_by_parts = (lower < -1) & (upper > 1) & (psi > _LEAST_PSI_FOR_PARTS)
-    by_parts = (density(lower) - density(upper) - alpha) / (2 * jnp.where(is_by_parts, psi, 1))
-    return core.to_y(jnp.where(is_by_parts, by_parts, moments.first))
+    by_parts = (density_at(lower) - density_at(upper) - alpha) / (
+        2 * jnp.where(is_by_parts, psi, 1)
+    )
+    return density.to_y(jnp.where(is_by_parts, by_parts, moments.first))
 
 
-def std(core: Core) -> jax.Array:
+def std(density: Density) -> jax.Array:
     """Return the standard deviation of y."""
-    return jnp.sqrt(core.moments().variance) / core.inverse_scale
+    return jnp.sqrt(density.moments().variance) / density.inverse_scale
 
 
-def moment(core: Core, order: int) -> jax.Array:
+def moment(density: Density, order: int) -> jax.Array:
     """Return E[y**order]."""
     if order == 1:
-        return mean(core)
-    z, probability = weighted_nodes(*core.in_z, order=order)  # (nodes, *batch)
-    y = core.origin[None] + z / core.inverse_scale[None]
+        return mean(density)
+    z, probability = weighted_nodes(*density.in_z, order=order)  # (nodes, *batch)
+    y = density.origin[None] + z / density.inverse_scale[None]
     return (probability * y**order).sum(0)
 
 
-def entropy(core: Core) -> jax.Array:
+def entropy(density: Density) -> jax.Array:
     """Return the entropy of y, which is log(normaliser) + E[alpha*z + psi*z**2] + log(scale)."""
-    moments = core.moments()
-    mean_fall = core.alpha * moments.first + core.psi * moments.second
-    return core.log_total() + mean_fall - jnp.log(core.inverse_scale)
+    moments = density.moments()
+    mean_fall = density.alpha * moments.first + density.psi * moments.second
+    return density.log_total() + mean_fall - jnp.log(density.inverse_scale)
 
 
-def entropy_of_exp(core: Core) -> jax.Array:
+def entropy_of_exp(density: Density) -> jax.Array:
     """Return the entropy of x = exp(y), which exceeds that of y by E[log(dx/dy)] = E[y]."""
-    return entropy(core) + mean(core)
+    return entropy(density) + mean(density)
 
 
-def moment_of_exp(core: Core, order: float) -> jax.Array:
+def moment_of_exp(density: Density, order: float) -> jax.Array:
     """Return E[x**order] for x = exp(y), or inf where that diverges."""
-    return exp_or_inf(_log_moment_of_exp(core, order))
+    return exp_or_inf(_log_moment_of_exp(density, order))
 
 
-def _log_moment_of_exp(core: Core, order: float) -> jax.Array:
+def _log_moment_of_exp(density: Density, order: float) -> jax.Array:
     """Return log E[x**order] for a continuous x = exp(y), or inf where that diverges."""
-    return log_moment_by_tilting(core, order, lambda tilted: tilted.log_total() - core.log_total())
+    return log_moment_by_tilting(
+        density, order, lambda tilted: tilted.log_total() - density.log_total()
+    )
 
 
 def log_moment_by_tilting(
-    core: Core, order: float, log_ratio_of: Callable[[Core], jax.Array]
+    density: Density, order: float, log_ratio_of: Callable[[Density], jax.Array]
 ) -> jax.Array:
     """Return log E[x**order] for x = exp(y). Where that diverges it is inf, with no gradient.
 
@@ -86,24 +90,25 @@ def log_moment_by_tilting(
     is a ratio of two normalisers. That holds for counts as well.
 
     Args:
-        core: The distribution of y.
+        density: The distribution of y.
         order: The power of x.
-        log_ratio_of: Returns the log of a tilted core's normaliser over that of `core`. Each is an
+        log_ratio_of: Returns the log of a tilted density's normaliser over that of `density`. Each
+            is an
             integral, or for counts a sum.
     """
-    alpha = core.alpha - order / core.inverse_scale
+    alpha = density.alpha - order / density.inverse_scale
     # Rounding must not turn a power law's borderline moment into a huge finite one.
-    rounding = _ROUNDINGS_OF_ALPHA * jnp.finfo(alpha.dtype).eps * jnp.abs(core.alpha)
+    rounding = _ROUNDINGS_OF_ALPHA * jnp.finfo(alpha.dtype).eps * jnp.abs(density.alpha)
     alpha_or_zero = jnp.where(jnp.abs(alpha) <= rounding, 0, alpha)
-    converges = is_integrable(alpha_or_zero, core.psi, core.lower, core.upper)
-    tilted = core.replace(alpha=jnp.where(converges, alpha, core.alpha))
-    return jnp.where(converges, order * core.origin + log_ratio_of(tilted), jnp.inf)
+    converges = is_integrable(alpha_or_zero, density.psi, density.lower, density.upper)
+    tilted = density.replace(alpha=jnp.where(converges, alpha, density.alpha))
+    return jnp.where(converges, order * density.origin + log_ratio_of(tilted), jnp.inf)
 
 
-def std_of_exp(core: Core) -> jax.Array:
+def std_of_exp(density: Density) -> jax.Array:
     """Return the standard deviation of x = exp(y), or inf where that diverges."""
-    log_first, log_second = _log_moment_of_exp(core, 1.0), _log_moment_of_exp(core, 2.0)
-    is_narrow = std(core) < NARROW_STD
+    log_first, log_second = _log_moment_of_exp(density, 1.0), _log_moment_of_exp(density, 2.0)
+    is_narrow = std(density) < NARROW_STD
 
     # Var(x) = E[x**2] * (1 - E[x]**2 / E[x**2]). Where that is not used, any ratio below one does.
     log_ratio = jnp.where(jnp.isfinite(log_second) & ~is_narrow, 2 * log_first - log_second, -1)
@@ -111,11 +116,11 @@ def std_of_exp(core: Core) -> jax.Array:
 
     # x = exp(origin) * (1 + excess / inverse_scale), where the excess is about z, and so its square
     # does not underflow however narrow the distribution is.
-    z, probability = weighted_nodes(*core.in_z, order=ORDER_OF_NARROW_NODES)  # (nodes, *batch)
-    inverse_scale = jnp.where(is_narrow, core.inverse_scale, 1 / NARROW_STD)[None]
+    z, probability = weighted_nodes(*density.in_z, order=ORDER_OF_NARROW_NODES)  # (nodes, *batch)
+    inverse_scale = jnp.where(is_narrow, density.inverse_scale, 1 / NARROW_STD)[None]
     excess = jnp.expm1(z / inverse_scale) * inverse_scale
     log_std_of_excess = jnp.log(variance_over_nodes(excess, probability)) / 2
-    log_std_if_narrow = core.origin + (log_std_of_excess - jnp.log(inverse_scale[0]))
+    log_std_if_narrow = density.origin + (log_std_of_excess - jnp.log(inverse_scale[0]))
     return exp_or_inf(jnp.where(is_narrow, log_std_if_narrow, log_std_if_wide))
 
 

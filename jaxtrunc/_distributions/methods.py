@@ -1,8 +1,9 @@
 """What the compiled methods of all three distributions share.
 
-A method is written as `method(form, dist, *arguments)`, and called as `method(dist, *arguments)`,
-with every argument by position. The `form` is read from the distribution's concrete values before
-compiling, so that the program can leave out the cases that do not arise.
+A method is written as `method(assumption, dist, *arguments)`, and called as
+`method(dist, *arguments)`, with every argument by position. The `assumption` is read from the
+distribution's concrete values before compiling, so that the program can leave out the cases that do
+not arise.
 """
 
 import functools
@@ -26,10 +27,17 @@ from jaxtrunc._base import (
     y_width,
 )
 from jaxtrunc._data import Summary, has_faults, sufficient_statistics
-from jaxtrunc._distributions.core import Core, Support
 from jaxtrunc._distributions.counts import Counts
+from jaxtrunc._distributions.density import Density, Support
 from jaxtrunc._distributions.parameters import Natural, Standard
-from jaxtrunc._numerics import Form, Lattice, draws_in_order, fall, integers_within, open_uniform
+from jaxtrunc._numerics import (
+    Assumption,
+    Lattice,
+    draws_in_order,
+    fall,
+    integers_within,
+    open_uniform,
+)
 from jaxtrunc._runtime import (
     MeshAxes,
     blockwise,
@@ -68,7 +76,7 @@ def common_dtype(*trees: Any) -> Any:
         return jnp.promote_types(jnp.result_type(*jax.tree.leaves(trees)), jnp.float32)
 
 
-class Prepared:
+class SafeInputs:
     """A distribution and a method's arguments, with one dtype and one rank.
 
     An unbounded standard normal in y stands in for each invalid distribution, so that no NaN
@@ -85,11 +93,11 @@ class Prepared:
         is_valid: Whether the parameters and bounds make a distribution.
         lower: The lower bound in x. For counts it is the first integer of the support.
         upper: The upper bound in x. For counts it is the last integer of the support.
-        core: The distribution of y, with its origin at the mode. Its unit may still be sigma, so
+        density: The distribution of y, with its origin at the mode. Its unit may still be sigma, so
             work that needs z of order one across the mass calls `recentred`.
     """
 
-    def __init__(self, form: Form, dist: Distribution, *arguments: jax.Array) -> None:
+    def __init__(self, assumption: Assumption, dist: Distribution, *arguments: jax.Array) -> None:
         self.dtype = common_dtype(dist, *arguments)
         self.shape = jnp.broadcast_shapes(dist.batch_shape, *(x.shape for x in arguments))
         batch_shape = (1,) * (len(self.shape) - len(dist.batch_shape)) + dist.batch_shape
@@ -99,22 +107,24 @@ class Prepared:
 
         if dist._is_discrete:
             lower, upper = integers_within(dist.lower, dist.upper)
-            # The core of counts reaches half an integer beyond the first and the last.
-            core_bounds = lower - 0.5, upper + 0.5
+            # The density of counts reaches half an integer beyond the first and the last.
+            density_bounds = lower - 0.5, upper + 0.5
         else:
-            lower, upper = core_bounds = dist.lower, dist.upper
-        y_lower, y_upper = (to_y(bound, self.family) for bound in core_bounds)
-        has_support = bounds_are_valid(*core_bounds, self.family) & (y_lower < y_upper)
+            lower, upper = density_bounds = dist.lower, dist.upper
+        y_lower, y_upper = (to_y(bound, self.family) for bound in density_bounds)
+        has_support = bounds_are_valid(*density_bounds, self.family) & (y_lower < y_upper)
         self.is_valid = has_support & dist._parameters.is_valid(y_lower, y_upper)
 
         # A lognormal's absent lower bound may be given as -inf, but its support begins at 0.
         smallest = no_lower_bound(self.family)
         self.lower, self.upper = jnp.where(lower < smallest, smallest, lower), upper
 
-        width = self.width_in_y(*(core_bounds if dist._is_discrete else (self.lower, self.upper)))
+        width = self.width_in_y(
+            *(density_bounds if dist._is_discrete else (self.lower, self.upper))
+        )
         unbounded = -jnp.inf, jnp.inf, jnp.inf
         support = Support(*select(self.is_valid, (y_lower, y_upper, width), unbounded))
-        self.core = dist._parameters.core(self.is_valid, support, form)
+        self.density = dist._parameters.density(self.is_valid, support, assumption)
 
     def width_in_y(
         self, left: jax.Array, right: jax.Array, gap: jax.Array | None = None
@@ -130,17 +140,19 @@ class Prepared:
         return y_width(left, right, gap, self.family)
 
     def counts(self) -> Counts:
-        """Return the distribution of counts, with its core recentred."""
-        return self.counts_of(self.core.recentred())
+        """Return the distribution of counts, with its density recentred."""
+        return self.counts_of(self.density.recentred())
 
-    def counts_of(self, core: Core) -> Counts:
-        """Return the distribution of counts, in the z of this version of the core."""
+    def counts_of(self, density: Density) -> Counts:
+        """Return the distribution of counts, in the z of this version of the density."""
         lower, upper = select(self.is_valid, (self.lower, self.upper), (1.0, jnp.inf))
         offset = jnp.zeros_like(lower)
-        return Counts.of(core, Lattice(lower, upper, core.origin, offset, core.inverse_scale))
+        return Counts.of(
+            density, Lattice(lower, upper, density.origin, offset, density.inverse_scale)
+        )
 
-    def bounds_of_core(self) -> tuple[jax.Array, jax.Array]:
-        """Return the bounds in x of a continuous core. An invalid one's stand-in has none."""
+    def bounds_of_density(self) -> tuple[jax.Array, jax.Array]:
+        """Return the bounds in x of a continuous density. An invalid one's stand-in has none."""
         unbounded = no_lower_bound(self.family), jnp.inf
         return select(self.is_valid, (self.lower, self.upper), unbounded)
 
@@ -156,8 +168,8 @@ class Prepared:
 
 # ---- Compiling a method --------------------------------------------------------------------------
 
-# To find the form, an array on the host is inspected if it has at most this many elements. A larger
-# one would take longer to inspect than the knowledge saves.
+# To choose the assumption, an array on the host is inspected if it has at most this many elements.
+# A larger one would take longer to inspect than the knowledge saves.
 _MOST_INSPECTED = 2**16
 # Within a program, a CPU takes this many points at a time, so that their scratch stays in cache.
 _POINTS_PER_CHUNK = 8192
@@ -172,22 +184,28 @@ def pointwise_method(*static: str) -> Callable[[Method], Method]:
     """Compile a method that treats each element on its own. `static` names static arguments."""
 
     def decorate(method: Method) -> Method:
-        return _with_form(blockwise("form", *static, most_elements=POINTS_PER_BLOCK)(method))
+        return _with_assumption(
+            blockwise("assumption", *static, most_elements=POINTS_PER_BLOCK)(method)
+        )
 
     return decorate
 
 
 def sampling_method(quantile: Method) -> Method:
-    """Turn `quantile(form, dist, below)` into a method that draws, `sample(dist, key, shape)`."""
+    """Turn `quantile(assumption, dist, below)` into `sample(dist, key, shape)`."""
     of_uniforms = pointwise_method()(quantile)
 
-    def batch_axes(form: Form, dist: Distribution, key: Any, shape: tuple[int, ...]) -> MeshAxes:
+    def batch_axes(
+        assumption: Assumption, dist: Distribution, key: Any, shape: tuple[int, ...]
+    ) -> MeshAxes:
         return (None,) * (len(shape) - len(dist.batch_shape)) + mesh_axes(dist)
 
-    @_with_form
-    @compiled("form", "shape", batch_axes=batch_axes)
-    def at_once(form: Form, dist: Distribution, key: Any, shape: tuple[int, ...]) -> jax.Array:
-        return quantile(form, dist, open_uniform(key, shape, common_dtype(dist)))
+    @_with_assumption
+    @compiled("assumption", "shape", batch_axes=batch_axes)
+    def at_once(
+        assumption: Assumption, dist: Distribution, key: Any, shape: tuple[int, ...]
+    ) -> jax.Array:
+        return quantile(assumption, dist, open_uniform(key, shape, common_dtype(dist)))
 
     def sample(dist: Distribution, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
         shape += dist.batch_shape
@@ -211,24 +229,24 @@ def in_chunks_of_points(method: Method) -> Method:
     """Run a method in chunks. It must be elementwise in the distribution and its arguments."""
 
     @functools.wraps(method)
-    def apply(form: Form, dist: Distribution, *arguments: Any) -> jax.Array:
+    def apply(assumption: Assumption, dist: Distribution, *arguments: Any) -> jax.Array:
         leaves, structure = jax.tree.flatten(dist)
 
         def of_leaves(leaves: Any, *arguments: Any) -> jax.Array:
-            return method(form, jax.tree.unflatten(structure, leaves), *arguments)
+            return method(assumption, jax.tree.unflatten(structure, leaves), *arguments)
 
         return elementwise(of_leaves, _POINTS_PER_CHUNK)(leaves, *arguments)
 
     return apply
 
 
-def _with_form(program: Method) -> Method:
-    """Return a function that calls the program with the distribution's form put first."""
-    return lambda dist, *arguments: program(_form_of(dist), dist, *arguments)
+def _with_assumption(program: Method) -> Method:
+    """Return a function that calls the program with the `Assumption` as its first argument."""
+    return lambda dist, *arguments: program(_assumption_for(dist), dist, *arguments)
 
 
-def _form_of(dist: Distribution) -> Form:
-    """Return the most specific form that the concrete values show every element to have."""
+def _assumption_for(dist: Distribution) -> Assumption:
+    """Return the strongest assumption that the concrete values show to hold for every element."""
     smallest = no_lower_bound(dist._family)
     has_no_lower = not dist._is_discrete and _is_known(lambda lower: lower <= smallest, dist.lower)
     if has_no_lower or _is_known(lambda upper: upper == np.inf, dist.upper):
@@ -251,42 +269,42 @@ def _is_known(test: Callable[[np.ndarray], Any], array: Any) -> bool:
 
 
 @pointwise_method()
-def is_valid(form: Form, dist: Distribution) -> jax.Array:
+def is_valid(assumption: Assumption, dist: Distribution) -> jax.Array:
     """Return whether each element's parameters and bounds make a distribution."""
-    return Prepared(form, dist).is_valid
+    return SafeInputs(assumption, dist).is_valid
 
 
 @pointwise_method()
-def log_likelihood(form: Form, dist: Distribution, summary: Summary) -> jax.Array:
+def log_likelihood(assumption: Assumption, dist: Distribution, summary: Summary) -> jax.Array:
     """Return the log-likelihood of each group of a summary."""
-    prepared = Prepared(form, dist, *sufficient_statistics(summary))
-    core = prepared.core
+    inputs = SafeInputs(assumption, dist, *sufficient_statistics(summary))
+    density = inputs.density
     # The mean, origin + offset, and the std are those of y. The extremes are in x.
-    n, origin, offset, std, minimum, maximum = prepared.arguments
+    n, origin, offset, std, minimum, maximum = inputs.arguments
     mean = origin + offset
 
-    is_outside = (minimum < prepared.lower) | (maximum > prepared.upper)
+    is_outside = (minimum < inputs.lower) | (maximum > inputs.upper)
     # A summary of published moments may know no extremes, and then only its mean can be checked.
     lacks_extremes = minimum > maximum
-    is_outside |= lacks_extremes & ((mean < core.lower) | (mean > core.upper))
+    is_outside |= lacks_extremes & ((mean < density.lower) | (mean > density.upper))
     if dist._is_discrete:
         is_outside |= (jnp.floor(minimum) < minimum) | (jnp.floor(maximum) < maximum)
     is_faulty = jnp.broadcast_to(has_faults(summary), n.shape) | (maximum - minimum == jnp.inf)
     is_usable = (n > 0) & ~is_outside & ~is_faulty
 
-    from_origin, std = select(is_usable, ((origin - core.origin) + offset, std), (0.0, 0.0))
-    mean_of_z, std_of_z = from_origin * core.inverse_scale, std * core.inverse_scale
-    normalised = prepared.counts_of(core) if dist._is_discrete else core
+    from_origin, std = select(is_usable, ((origin - density.origin) + offset, std), (0.0, 0.0))
+    mean_of_z, std_of_z = from_origin * density.inverse_scale, std * density.inverse_scale
+    normalised = inputs.counts_of(density) if dist._is_discrete else density
     # The mean of alpha*z + psi*z**2 is its value at the mean of z, plus psi times the variance.
     mean_log_density = (
         normalised.log_density_at_origin()
-        - fall(core.alpha, core.psi, mean_of_z)
-        - core.psi * std_of_z * std_of_z
+        - fall(density.alpha, density.psi, mean_of_z)
+        - density.psi * std_of_z * std_of_z
     )
-    if prepared.family == "lognormal":
+    if inputs.family == "lognormal":
         # The density of x is that of y divided by x.
         mean_log_density -= mean
-    total = prepared.nan_if_invalid(jnp.where(is_usable, n * mean_log_density, -jnp.inf))
+    total = inputs.nan_if_invalid(jnp.where(is_usable, n * mean_log_density, -jnp.inf))
     return jnp.where(is_faulty, jnp.nan, jnp.where(n > 0, total, 0))
 
 

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base import record, select
-from jaxtrunc._distributions.core import Core, Support
-from jaxtrunc._numerics import Form, is_integrable
+from jaxtrunc._distributions.density import Density, Support
+from jaxtrunc._numerics import Assumption, is_integrable
 from jaxtrunc._runtime import with_derivative
 
 
@@ -40,15 +40,15 @@ class Standard:
         """Return whether these make a distribution, which does not depend on its bounds in y."""
         return jnp.isfinite(self.mu) & (self.sigma > 0) & (self.sigma < jnp.inf)
 
-    def core(self, is_valid: jax.Array, support: Support, form: Form) -> Core:
-        """Return the core in z = (y - mode) / sigma. A standard normal stands in where invalid."""
+    def density(self, is_valid: jax.Array, support: Support, assumption: Assumption) -> Density:
+        """Return the density in z = (y - mode) / sigma. Where invalid, it is a standard normal."""
         mu, sigma = select(is_valid, (self.mu, self.sigma), (0.0, 1.0))
         mode = jnp.clip(mu, support.lower, support.upper)
         # The origin and unit of z are a free choice, so alpha and psi carry the whole gradient.
         mode, inverse_scale = jax.lax.stop_gradient((mode, 1 / sigma))
         precision_in_z = 1 / _times_own_inverse(sigma, inverse_scale) ** 2
         alpha = (mode - mu) * inverse_scale * precision_in_z
-        return Core(mode, inverse_scale, alpha, precision_in_z / 2, *support, form)
+        return Density(mode, inverse_scale, alpha, precision_in_z / 2, *support, assumption)
 
     def natural(self) -> tuple[jax.Array, jax.Array]:
         """Return alpha and psi of y."""
@@ -76,11 +76,11 @@ class Natural:
         is_finite = jnp.isfinite(self.origin) & jnp.isfinite(self.alpha) & jnp.isfinite(self.psi)
         return is_finite & is_integrable(self.alpha, self.psi, lower, upper)
 
-    def core(self, is_valid: jax.Array, support: Support, form: Form) -> Core:
-        """Return the core, recentred on its mode. A standard normal stands in where invalid."""
+    def density(self, is_valid: jax.Array, support: Support, assumption: Assumption) -> Density:
+        """Return the density, recentred on its mode. Where invalid, it is a standard normal."""
         values = (self.origin, self.scale, self.alpha, self.psi)
         origin, scale, alpha, psi = select(is_valid, values, (0.0, 1.0, 0.0, 0.5))
-        return Core(origin, 1 / scale, alpha, psi, *support, form).recentred()
+        return Density(origin, 1 / scale, alpha, psi, *support, assumption).recentred()
 
     def natural(self) -> tuple[jax.Array, jax.Array]:
         """Return alpha and psi of y, from expanding alpha*z + psi*z**2 in powers of y."""

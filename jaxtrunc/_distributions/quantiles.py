@@ -4,9 +4,9 @@ There are two closed forms. The normal's quantile function serves an *ordinary* 
 is one with psi > 0 whose support is neither far from mu nor very narrow. The exponential's serves
 psi = 0. A quantile always goes on from one of them by Newton's method, and a draw only if it must.
 
-Every function needs a recentred `Core`. `below` and `above` are the probabilities on each side of
-the quantile. They lie in (0, 1), and the smaller is taken to be exact. They broadcast against the
-core's arrays, to the shape of the result.
+Every function needs a recentred `Density`. `below` and `above` are the probabilities on each side
+of the quantile. They lie in (0, 1), and the smaller is taken to be exact. They broadcast against
+the density's arrays, to the shape of the result.
 """
 
 from typing import Any, Literal, NamedTuple
@@ -17,7 +17,7 @@ import numpy as np
 from jax.scipy.special import erfc, ndtri
 
 from jaxtrunc._base import broadcast, select
-from jaxtrunc._distributions.core import Core
+from jaxtrunc._distributions.density import Density
 from jaxtrunc._numerics import (
     Proposal,
     distance_to_fall,
@@ -40,21 +40,21 @@ class LeftTail(NamedTuple):
 
     Attributes:
         sign: 1 if the smaller tail was on the left already, and otherwise -1.
-        core: The distribution of sign * y.
+        density: The distribution of sign * y.
         probability: The tail's probability, which is at most 1/2.
     """
 
     sign: jax.Array
-    core: Core
+    density: Density
     probability: jax.Array
 
 
-def smaller_tail_on_left(core: Core, below: jax.Array, above: jax.Array) -> LeftTail:
+def smaller_tail_on_left(density: Density, below: jax.Array, above: jax.Array) -> LeftTail:
     """Return the smaller tail, with the distribution mirrored wherever that is the right one."""
     is_left = below <= above
     return LeftTail(
         sign=jnp.where(is_left, 1.0, -1.0),
-        core=select(is_left, core, core.mirrored()),
+        density=select(is_left, density, density.mirrored()),
         probability=jnp.where(is_left, below, above),
     )
 
@@ -64,63 +64,69 @@ def refine(
 ) -> jax.Array:
     """Return the quantile that has this tail. Inactive elements keep `start`.
 
-    `start` and the result are in y, unmirrored. `log_total` is the log of the core's normaliser.
+    `start` and the result are in y, unmirrored. `log_total` is the log of the density's normaliser.
     """
     log_mass = jnp.log(tail.probability) + log_total
-    return tail.sign * _end_of_left_tail(tail.core, log_mass, tail.sign * start, is_active)
+    return tail.sign * _end_of_left_tail(tail.density, log_mass, tail.sign * start, is_active)
 
 
 def _end_of_left_tail(
-    core: Core, target: jax.Array, start: jax.Array, is_active: jax.Array
+    density: Density, target: jax.Array, start: jax.Array, is_active: jax.Array
 ) -> jax.Array:
     """Return the y at which the log of the mass below is `target`. It must not pass the median."""
-    core = broadcast(core, start.shape)
+    density = broadcast(density, start.shape)
     precision = jnp.finfo(start.dtype)
     # The log of the mass is -inf on the lower bound, so trials stay clear of it in both y and z.
-    spacing = jnp.maximum(jnp.abs(core.lower) * precision.eps, precision.tiny / core.inverse_scale)
-    above_bound = core.lower + jnp.maximum(spacing, precision.tiny)
-    lowest = jnp.where(jnp.isfinite(core.lower), above_bound, -jnp.inf)
-    highest_if_concave = jnp.minimum(core.upper, core.origin + _MEDIAN_REACH / core.inverse_scale)
-    highest = jnp.where(core.psi < 0, core.upper, highest_if_concave)
+    spacing = jnp.maximum(
+        jnp.abs(density.lower) * precision.eps, precision.tiny / density.inverse_scale
+    )
+    above_bound = density.lower + jnp.maximum(spacing, precision.tiny)
+    lowest = jnp.where(jnp.isfinite(density.lower), above_bound, -jnp.inf)
+    highest_if_concave = jnp.minimum(
+        density.upper, density.origin + _MEDIAN_REACH / density.inverse_scale
+    )
+    highest = jnp.where(density.psi < 0, density.upper, highest_if_concave)
     start = jnp.where(is_active, jnp.clip(start, lowest, highest), start)
-    core, target, lowest, highest, start = fused((core, target, lowest, highest, start))
+    density, target, lowest, highest, start = fused((density, target, lowest, highest, start))
 
     def propose(y: jax.Array) -> Proposal:
-        log_mass = core.mass_between(core.lower, y).log()
+        log_mass = density.mass_between(density.lower, y).log()
         error = log_mass - target
         # d log(mass) / dy = inverse_scale * kernel / mass.
-        step = -error * jnp.exp(log_mass - core.log_kernel(y)) / core.inverse_scale
+        step = -error * jnp.exp(log_mass - density.log_kernel(y)) / density.inverse_scale
         # Near the lower bound the mass is proportional to the distance from it, so the step is
         # taken in the log of that distance. Its two forms are equal, but the first keeps the digits
         # of a distance that shrinks a lot, and the second those of y.
-        distance = y - core.lower
+        distance = y - density.lower
         log_step = step / distance
         after_log_step = jnp.where(
             log_step < -1,
-            core.lower + distance * jnp.exp(log_step),
+            density.lower + distance * jnp.exp(log_step),
             y + distance * jnp.expm1(log_step),
         )
         # With no lower bound the distance is infinite, and the step is taken in y.
         better = jnp.where(jnp.abs(log_step) > precision.eps, after_log_step, y + step)
         # Newton's method squares the error, so from sqrt(eps) this step is the last.
-        is_close = (jnp.abs(error) < precision.eps**0.5) & (jnp.abs(step * core.inverse_scale) < 1)
+        is_close = (jnp.abs(error) < precision.eps**0.5) & (
+            jnp.abs(step * density.inverse_scale) < 1
+        )
         return Proposal(error > 0, jnp.maximum(better, lowest), is_close)
 
-    return find_root(propose, start, core.lower, highest, is_active)
+    return find_root(propose, start, density.lower, highest, is_active)
 
 
 # ---- Derivatives, from differentiating cdf(y) = below with `below` held fixed --------------------
 
 
 class Derivatives(NamedTuple):
-    """The derivatives of a quantile's z in the core's alpha and psi."""
+    """The derivatives of a quantile's z in the density's alpha and psi."""
 
     in_alpha: jax.Array
     in_psi: jax.Array
 
 
 def derivative_in_bound(
-    core: Core, bound: jax.Array, y: jax.Array, log_kernel: jax.Array, far_side: jax.Array
+    density: Density, bound: jax.Array, y: jax.Array, log_kernel: jax.Array, far_side: jax.Array
 ) -> jax.Array:
     """Return dy/dbound = far_side * f(bound) / f(y), for the density f. It is 0 if infinite.
 
@@ -128,12 +134,12 @@ def derivative_in_bound(
     bound.
     """
     is_finite = jnp.isfinite(bound)
-    log_ratio = core.log_kernel(jnp.where(is_finite, bound, y)) - log_kernel
+    log_ratio = density.log_kernel(jnp.where(is_finite, bound, y)) - log_kernel
     return jnp.where(is_finite, far_side * jnp.exp(log_ratio), 0)
 
 
 def derivatives_from_integrals(
-    core: Core, below: jax.Array, above: jax.Array, y: jax.Array
+    density: Density, below: jax.Array, above: jax.Array, y: jax.Array
 ) -> Derivatives:
     """Return the derivatives for any psi.
 
@@ -141,10 +147,10 @@ def derivatives_from_integrals(
     dz/dalpha = (I_1 over that tail - p * I_1 over the support) / kernel(z).
     dz/dpsi is the same with I_2 in place of I_1.
     """
-    tail = smaller_tail_on_left(core, below, above)
-    log_kernel = core.log_kernel(y)
-    (_, tail_first, tail_second), tail_exponent = tail.core.integrals_up_to(tail.sign * y, 2)
-    (_, whole_first, whole_second), whole_exponent = tail.core.integrals(2)
+    tail = smaller_tail_on_left(density, below, above)
+    log_kernel = density.log_kernel(y)
+    (_, tail_first, tail_second), tail_exponent = tail.density.integrals_up_to(tail.sign * y, 2)
+    (_, whole_first, whole_second), whole_exponent = tail.density.integrals(2)
     tail_factor = jnp.exp(tail_exponent - log_kernel)
     whole_factor = tail.probability * jnp.exp(whole_exponent - log_kernel)
     in_alpha = tail_first * tail_factor - whole_first * whole_factor
@@ -154,7 +160,7 @@ def derivatives_from_integrals(
 
 
 def derivatives_by_parts(
-    core: Core, y: jax.Array, in_lower: jax.Array, in_upper: jax.Array, is_wanted: jax.Array
+    density: Density, y: jax.Array, in_lower: jax.Array, in_upper: jax.Array, is_wanted: jax.Array
 ) -> Derivatives:
     """Return the derivatives without an integral, from those of y in its two bounds.
 
@@ -165,14 +171,14 @@ def derivatives_by_parts(
 
     so psi must not be small where `is_wanted`. Elsewhere the results mean nothing.
     """
-    variance = 0.5 / jnp.where(is_wanted, core.psi, 1)
+    variance = 0.5 / jnp.where(is_wanted, density.psi, 1)
     # The derivative in an infinite bound is zero, and its product with that bound must be too.
     z, lower, upper = (
-        core.to_z(jnp.where(jnp.isfinite(point), point, core.origin))
-        for point in (y, core.lower, core.upper)
+        density.to_z(jnp.where(jnp.isfinite(point), point, density.origin))
+        for point in (y, density.lower, density.upper)
     )
     in_alpha = (in_lower + in_upper - 1) * variance
-    in_psi = (in_lower * lower + in_upper * upper - z - core.alpha * in_alpha) * variance
+    in_psi = (in_lower * lower + in_upper * upper - z - density.alpha * in_alpha) * variance
     return Derivatives(in_alpha, in_psi)
 
 
@@ -186,9 +192,9 @@ def derivatives_by_parts(
 # These draws need no loop and no branch, so one such row among ordinary ones slows no other.
 
 
-def far_tail_quantile(core: Core, below: jax.Array, above: jax.Array) -> jax.Array:
+def far_tail_quantile(density: Density, below: jax.Array, above: jax.Array) -> jax.Array:
     """Return the y with these probabilities below and above it, by Newton's method on -log S(t)."""
-    bound_is_lower, slope, psi = core.upper == jnp.inf, jnp.abs(core.alpha), core.psi
+    bound_is_lower, slope, psi = density.upper == jnp.inf, jnp.abs(density.alpha), density.psi
     target = -log(jnp.where(bound_is_lower, above, below))
     (total,) = half_line_integrals(slope, psi, 0)
     hazard_at_bound = 1 / total
@@ -201,18 +207,18 @@ def far_tail_quantile(core: Core, below: jax.Array, above: jax.Array) -> jax.Arr
         (inverse_hazard,) = half_line_integrals(slope_at(slope, psi, t), psi, 0)
         error = fall(slope, psi, t) - log(inverse_hazard * hazard_at_bound) - target
         t -= error * inverse_hazard
-    return core.to_y(jnp.where(bound_is_lower, t, -t))
+    return density.to_y(jnp.where(bound_is_lower, t, -t))
 
 
-def far_tail_derivatives(core: Core, y: jax.Array) -> Derivatives:
+def far_tail_derivatives(density: Density, y: jax.Array) -> Derivatives:
     """Return the derivatives of the z of that quantile in alpha and psi, with S(t) held fixed."""
-    sign = jnp.where(core.upper == jnp.inf, 1, -1).astype(y.dtype)
-    slope, t = jnp.abs(core.alpha), sign * (y - core.origin) * core.inverse_scale
+    sign = jnp.where(density.upper == jnp.inf, 1, -1).astype(y.dtype)
+    slope, t = jnp.abs(density.alpha), sign * (y - density.origin) * density.inverse_scale
     # Only an ordinary row, whose result is not used, can have a negative t.
     t = jnp.where(t < 0, 0, t)
-    total, first, second = half_line_integrals(slope, core.psi, 2)
+    total, first, second = half_line_integrals(slope, density.psi, 2)
     total_beyond, first_beyond, second_beyond = half_line_integrals(
-        slope_at(slope, core.psi, t), core.psi, 2
+        slope_at(slope, density.psi, t), density.psi, 2
     )
     # With each I_k at slope + 2*psi*t, and the means over the whole distribution:
     # dt/dslope = I_0 * (E[t] - t) - I_1, and dt/dpsi = I_0 * (E[t**2] - t**2) - 2*t*I_1 - I_2.
@@ -235,7 +241,7 @@ Purpose = Literal["quantile", "draw"]
 
 
 class UntruncatedNormal(NamedTuple):
-    """A core's normal distribution before truncation. The arrays have the shape of its batch.
+    """A density's normal distribution before truncation. The arrays have the shape of its batch.
 
     Attributes:
         mu: The mean of z.
@@ -254,15 +260,15 @@ class UntruncatedNormal(NamedTuple):
     is_ordinary: jax.Array
 
     @classmethod
-    def of(cls, core: Core) -> "UntruncatedNormal":
-        """Return the normal distribution of which the core is a part."""
-        alpha, psi, lower_in_z, upper_in_z = core.in_z
+    def of(cls, density: Density) -> "UntruncatedNormal":
+        """Return the normal distribution of which the density is a part."""
+        alpha, psi, lower_in_z, upper_in_z = density.in_z
         sigma = jax.lax.rsqrt(2 * psi)
         mu = -alpha * sigma**2
         lower, upper = (lower_in_z - mu) / sigma, (upper_in_z - mu) / sigma
 
         # Each bound's outer tail is the one that lies away from mu, and so is the smaller.
-        if core.form == "open":
+        if density.assumption == "open":
             # At most one bound is finite, so one erfc is enough.
             tail = _normal_sf(jnp.minimum(jnp.abs(lower), jnp.abs(upper)))
             outer_of_lower = jnp.where(jnp.isinf(lower), 0, tail)
@@ -281,12 +287,12 @@ class UntruncatedNormal(NamedTuple):
         is_ordinary = (psi > 0) & is_near & (upper - lower > _ORDINARY_WIDTH)
         return cls(mu, sigma, before, within, after, is_ordinary)
 
-    def quantile(self, core: Core, below: jax.Array, above: jax.Array) -> jax.Array:
-        """Return the core's quantile, by inverting the smaller tail of the untruncated normal."""
+    def quantile(self, density: Density, below: jax.Array, above: jax.Array) -> jax.Array:
+        """Return the quantile, by inverting the smaller tail of the untruncated normal."""
         left, right = self.before + below * self.within, self.after + above * self.within
         signed_sigma = jnp.where(left < right, self.sigma, -self.sigma)
         z = self.mu + signed_sigma * ndtri(jnp.minimum(left, right))
-        return jnp.clip(core.to_y(z), core.lower, core.upper)
+        return jnp.clip(density.to_y(z), density.lower, density.upper)
 
 
 def _normal_sf(deviate: jax.Array) -> jax.Array:
@@ -294,11 +300,11 @@ def _normal_sf(deviate: jax.Array) -> jax.Array:
     return erfc(deviate * 0.5**0.5) / 2
 
 
-def exponential_quantile(core: Core, below: jax.Array, above: jax.Array) -> jax.Array:
+def exponential_quantile(density: Density, below: jax.Array, above: jax.Array) -> jax.Array:
     """Return the quantile of the exponential with the slope at the mode. It is exact at psi = 0."""
-    is_falling = core.alpha >= 0
-    rate = jnp.abs(core.alpha) * core.inverse_scale
-    width = core.upper - core.lower
+    is_falling = density.alpha >= 0
+    rate = jnp.abs(density.alpha) * density.inverse_scale
+    width = density.upper - density.lower
     # `near` is the probability between the quantile and the bound at which the density is highest.
     # Their distance solves exp(-rate * distance) = 1 + near * expm1(-rate * width), and that also
     # equals far + near * exp(-rate * width). The first form cancels once it is below 1/2.
@@ -312,72 +318,74 @@ def exponential_quantile(core: Core, below: jax.Array, above: jax.Array) -> jax.
     # A density that changes by less than a rounding across its support is uniform.
     has_slope = rate * width > jnp.finfo(rate.dtype).eps
     distance = jnp.where(has_slope, -log_ratio / rate, near * width)
-    y = jnp.where(is_falling, core.lower + distance, core.upper - distance)
-    return jnp.clip(y, core.lower, core.upper)
+    y = jnp.where(is_falling, density.lower + distance, density.upper - distance)
+    return jnp.clip(y, density.lower, density.upper)
 
 
-def has_closed_form(core: Core, normal: UntruncatedNormal) -> jax.Array:
+def has_closed_form(density: Density, normal: UntruncatedNormal) -> jax.Array:
     """Return whether one of the two closed forms is accurate enough for draws."""
-    return normal.is_ordinary | (core.psi == 0)
+    return normal.is_ordinary | (density.psi == 0)
 
 
 def _closed_form(
-    core: Core,
+    density: Density,
     normal: UntruncatedNormal,
     below: jax.Array,
     above: jax.Array,
     from_normal: jax.Array,
 ) -> jax.Array:
-    """Return the normal's quantile where the core is ordinary, and the exponential's elsewhere.
+    """Return the normal's quantile for an ordinary row, and the exponential's for any other.
 
     The caller passes `from_normal`, so that it can be computed once, outside a branch.
     """
-    return jnp.where(normal.is_ordinary, from_normal, exponential_quantile(core, below, above))
+    return jnp.where(normal.is_ordinary, from_normal, exponential_quantile(density, below, above))
 
 
-def rough_quantile(core: Core, below: jax.Array, above: jax.Array) -> jax.Array:
+def rough_quantile(density: Density, below: jax.Array, above: jax.Array) -> jax.Array:
     """Return the quantile in closed form. Unless `has_closed_form`, it is only a first guess."""
-    normal = UntruncatedNormal.of(core)
-    return _closed_form(core, normal, below, above, normal.quantile(core, below, above))
+    normal = UntruncatedNormal.of(density)
+    return _closed_form(density, normal, below, above, normal.quantile(density, below, above))
 
 
 def closed_form_draws(
-    core: Core, normal: UntruncatedNormal, below: jax.Array, above: jax.Array
+    density: Density, normal: UntruncatedNormal, below: jax.Array, above: jax.Array
 ) -> jax.Array:
     """Return the draws of `quantile`, for a batch in which every row `has_closed_form`.
 
     This compiles far sooner than `quantile`. It differs from `rough_quantile` only in skipping the
     exponential's work when every row is ordinary.
     """
-    from_normal = normal.quantile(core, below, above)
+    from_normal = normal.quantile(density, below, above)
     return cond(
         any_lane(~normal.is_ordinary),
-        lambda: _closed_form(core, normal, below, above, from_normal),
+        lambda: _closed_form(density, normal, below, above, from_normal),
         lambda: from_normal,
     )
 
 
 def _quantile_jvp(purpose: Purpose, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    """Return the quantile and its tangent. A recentred core's origin and unit have no tangent."""
-    (core, below, above), (core_tangent, below_tangent, above_tangent) = primals, tangents
-    y = quantile(core, below, above, purpose)
-    log_kernel = core.log_kernel(y)
-    in_lower = derivative_in_bound(core, core.lower, y, log_kernel, far_side=above)
-    in_upper = derivative_in_bound(core, core.upper, y, log_kernel, far_side=below)
-    y_tangent = in_lower * core_tangent.lower + in_upper * core_tangent.upper
+    """Return the quantile and its tangent. The recentred origin and unit have none."""
+    (density, below, above), (density_tangent, below_tangent, above_tangent) = primals, tangents
+    y = quantile(density, below, above, purpose)
+    log_kernel = density.log_kernel(y)
+    in_lower = derivative_in_bound(density, density.lower, y, log_kernel, far_side=above)
+    in_upper = derivative_in_bound(density, density.upper, y, log_kernel, far_side=below)
+    y_tangent = in_lower * density_tangent.lower + in_upper * density_tangent.upper
     if purpose == "quantile":
-        derivatives = derivatives_from_integrals(core, below, above, y)
+        derivatives = derivatives_from_integrals(density, below, above, y)
         # dy/dbelow is one over the density of y.
-        inverse_density = core.total_mass().divided_by_exp(log_kernel) / core.inverse_scale
+        inverse_density = density.total_mass().divided_by_exp(log_kernel) / density.inverse_scale
         y_tangent += jnp.where(below <= above, below_tangent, -above_tangent) * inverse_density
     else:
-        derivatives = _derivatives_of_draw(core, below, above, y, in_lower, in_upper)
-    z_tangent = derivatives.in_alpha * core_tangent.alpha + derivatives.in_psi * core_tangent.psi
-    return y, y_tangent + z_tangent / core.inverse_scale
+        derivatives = _derivatives_of_draw(density, below, above, y, in_lower, in_upper)
+    z_tangent = (
+        derivatives.in_alpha * density_tangent.alpha + derivatives.in_psi * density_tangent.psi
+    )
+    return y, y_tangent + z_tangent / density.inverse_scale
 
 
 def _derivatives_of_draw(
-    core: Core,
+    density: Density,
     below: jax.Array,
     above: jax.Array,
     y: jax.Array,
@@ -385,37 +393,37 @@ def _derivatives_of_draw(
     in_upper: jax.Array,
 ) -> Derivatives:
     """Return a draw's derivatives in alpha and psi, for which an ordinary row needs no integral."""
-    is_ordinary = UntruncatedNormal.of(core).is_ordinary
-    by_parts = derivatives_by_parts(core, y, in_lower, in_upper, is_ordinary)
-    if core.form == "open":
-        return select(is_ordinary, by_parts, far_tail_derivatives(core, y))
+    is_ordinary = UntruncatedNormal.of(density).is_ordinary
+    by_parts = derivatives_by_parts(density, y, in_lower, in_upper, is_ordinary)
+    if density.assumption == "open":
+        return select(is_ordinary, by_parts, far_tail_derivatives(density, y))
     return cond(
         any_lane(~is_ordinary),
-        lambda: select(is_ordinary, by_parts, derivatives_from_integrals(core, below, above, y)),
+        lambda: select(is_ordinary, by_parts, derivatives_from_integrals(density, below, above, y)),
         lambda: by_parts,
     )
 
 
 @with_derivative(_quantile_jvp, static=(3,))
-def quantile(core: Core, below: jax.Array, above: jax.Array, purpose: Purpose) -> jax.Array:
+def quantile(density: Density, below: jax.Array, above: jax.Array, purpose: Purpose) -> jax.Array:
     """Return the y with these probabilities below and above it, as exactly as the purpose needs."""
-    normal = UntruncatedNormal.of(core)
-    from_normal = normal.quantile(core, below, above)
+    normal = UntruncatedNormal.of(density)
+    from_normal = normal.quantile(density, below, above)
 
     def with_far_tails() -> jax.Array:
-        return jnp.where(normal.is_ordinary, from_normal, far_tail_quantile(core, below, above))
+        return jnp.where(normal.is_ordinary, from_normal, far_tail_quantile(density, below, above))
 
     def refined() -> jax.Array:
-        is_final = has_closed_form(core, normal) & (purpose == "draw")
-        tail = smaller_tail_on_left(core, below, above)
-        start = _closed_form(core, normal, below, above, from_normal)
-        return refine(tail, core.log_total(), start, ~is_final)
+        is_final = has_closed_form(density, normal) & (purpose == "draw")
+        tail = smaller_tail_on_left(density, below, above)
+        start = _closed_form(density, normal, below, above, from_normal)
+        return refine(tail, density.log_total(), start, ~is_final)
 
     if purpose == "quantile":
         return refined()
-    if core.form != "open":
+    if density.assumption != "open":
         unless_all_ordinary = refined
-    elif core.psi.size < from_normal.size:
+    elif density.psi.size < from_normal.size:
         # Draws that share their parameters are usually all ordinary, so a branch saves work.
         unless_all_ordinary = with_far_tails
     else:

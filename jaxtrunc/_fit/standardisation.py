@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxtrunc._base import Family, Storable, broadcast, bundle, record, select, static, to_x, to_y
 from jaxtrunc._data import Summary
-from jaxtrunc._distributions import Core, Counts, Natural
+from jaxtrunc._distributions import Counts, Density, Natural
 from jaxtrunc._numerics import LARGE_BLOCK, Proposal, find_root, log, slope_at
 from jaxtrunc._solver import (
     Constraint,
@@ -173,11 +173,13 @@ class Standardised:
             return alpha
         return self.best_alpha(jnp.zeros_like(alpha), alpha, self.is_usable)
 
-    def distribution(self) -> Core:
+    def distribution(self) -> Density:
         """Return the fitted distribution of z, as a continuous one."""
         lower, upper, zero = self.problem.lower, self.problem.upper, jnp.zeros_like(self.psi)
-        form = "any" if self.psi_mode == "free" else "concave"
-        return Core(zero, zero + 1, self.alpha, self.psi, lower, upper, upper - lower, form)
+        assumption = "any" if self.psi_mode == "free" else "concave"
+        return Density(
+            zero, zero + 1, self.alpha, self.psi, lower, upper, upper - lower, assumption
+        )
 
     def counts(self) -> Counts:
         """Return the fitted distribution of a discrete fit."""

@@ -49,7 +49,7 @@ class _Linearised(NamedTuple):
 
 
 def wald_of_function(
-    function: Function, fit: Fit | ModelFit, deviate: float
+    function: Function, fit: Fit | ModelFit, critical_value: float
 ) -> tuple[jax.Array, jax.Array]:
     """Return the lower and the upper end, each of shape `fit.shape` plus the function's own.
 
@@ -57,7 +57,7 @@ def wald_of_function(
     """
 
     def of_groups(groups: Fit | ModelFit) -> Any:
-        return _of_one_fit(function, with_outside_fields(groups, fit), deviate)
+        return _of_one_fit(function, with_outside_fields(groups, fit), critical_value)
 
     for _ in fit.shape:
         of_groups = jax.vmap(of_groups)
@@ -67,7 +67,7 @@ def wald_of_function(
 
 
 def _of_one_fit(
-    function: Function, fit: Fit | ModelFit, deviate: float
+    function: Function, fit: Fit | ModelFit, critical_value: float
 ) -> tuple[jax.Array, jax.Array]:
     linearised = _linearise_fit(fit) if isinstance(fit, Fit) else _linearise_model(_unnamed(fit))
 
@@ -81,18 +81,22 @@ def _of_one_fit(
         return value, rate
 
     value, rates = jax.vmap(along, out_axes=(None, 0))(linearised.changes)
-    return _ends(value, rates, linearised.covariance, fit.status, deviate)
+    return _ends(value, rates, linearised.covariance, fit.status, critical_value)
 
 
 @compiled()
 def _ends(
-    value: jax.Array, rates: jax.Array, covariance: jax.Array, status: jax.Array, deviate: Any
+    value: jax.Array,
+    rates: jax.Array,
+    covariance: jax.Array,
+    status: jax.Array,
+    critical_value: Any,
 ) -> tuple[jax.Array, jax.Array]:
     """Return the Wald interval of `value`, whose derivatives in the errors are on a first axis."""
     rates = jnp.moveaxis(rates, 0, -1)
     variance = (product(rates, covariance.astype(rates.dtype)) * rates).sum(-1)
     is_defined = is_converged(status) & jnp.isfinite(value)
-    margin = deviate * jnp.where(is_defined, jnp.sqrt(jnp.maximum(variance, 0)), jnp.nan)
+    margin = critical_value * jnp.where(is_defined, jnp.sqrt(jnp.maximum(variance, 0)), jnp.nan)
     return value - margin, value + margin
 
 

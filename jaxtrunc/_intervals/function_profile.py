@@ -50,7 +50,7 @@ class Region(NamedTuple):
     Attributes:
         fit: The fit, in z.
         best: Its maximum.
-        deviate: The root of the likelihood ratio on the edge.
+        critical_value: The root of the likelihood ratio on the edge.
         centre: The maximum at the psi that is halfway along psi's profile interval.
         across: The ellipse's half axis at a fixed psi.
         up: Its half axis towards the largest psi.
@@ -58,15 +58,15 @@ class Region(NamedTuple):
 
     fit: Standardised
     best: Point
-    deviate: jax.Array
+    critical_value: jax.Array
     centre: Parameters
     across: Parameters
     up: Parameters
 
     @classmethod
-    def of(cls, fit: Standardised, deviate: jax.Array) -> "Region":
+    def of(cls, fit: Standardised, critical_value: jax.Array) -> "Region":
         best, zero = fit.at_estimates(), jnp.zeros_like(fit.psi)
-        twice, best_twice, target = broadcast((fit, best, both_sides(zero) * deviate))
+        twice, best_twice, target = broadcast((fit, best, both_sides(zero) * critical_value))
         held = (hold_alpha if fit.psi_mode == "zero" else hold_psi)(twice, best_twice)
         low, high = find_position(twice, best_twice, held, target)
         middle, half = (low + high) / 2, (high - low) / 2
@@ -78,9 +78,9 @@ class Region(NamedTuple):
             line = hold_psi(fit, best).line_at(middle)
             centre = line.at(highest_on(fit, line, zero))
             information = fit.at(*centre).information
-            across = Parameters(deviate * jax.lax.rsqrt(fit.n * information.variance), zero)
+            across = Parameters(critical_value * jax.lax.rsqrt(fit.n * information.variance), zero)
             up = Parameters(-information.slope * half, half)
-        return broadcast(cls(fit, best, deviate, centre, across, up))
+        return broadcast(cls(fit, best, critical_value, centre, across, up))
 
     def edge(self, angle: jax.Array) -> Parameters:
         """Return the point of the edge at this angle, which has the shape of the region."""
@@ -91,13 +91,13 @@ class Region(NamedTuple):
             return moved(self.centre, ray, zero + 1)
         # A ray towards a smaller psi leaves the family after this length, if the edge is no nearer.
         to_floor = jnp.where(ray.psi < 0, (least_psi(fit) - self.centre.psi) / ray.psi, jnp.inf)
-        axis = Axis(zero, 1 / self.deviate, zero, to_floor)
+        axis = Axis(zero, 1 / self.critical_value, zero, to_floor)
 
         def root_at(length: jax.Array, _: None) -> tuple[SignedRoot, None]:
             point = fit.at(*moved(self.centre, ray, length))
             return root_at_point(fit, self.best, point, ray, length, axis), None
 
-        length = find_end(root_at, axis, self.deviate, None, fit.is_usable)
+        length = find_end(root_at, axis, self.critical_value, None, fit.is_usable)
         alpha, psi = moved(self.centre, ray, length)
         return Parameters(alpha, jnp.where(length < to_floor, jnp.maximum(psi, least_psi(fit)), 0))
 
@@ -127,21 +127,23 @@ class _EdgeSearch(NamedTuple):
     next_angles: jax.Array
 
 
-def profile_of_function(function: Function, fit: Fit, deviate: Any) -> tuple[jax.Array, jax.Array]:
+def profile_of_function(
+    function: Function, fit: Fit, critical_value: Any
+) -> tuple[jax.Array, jax.Array]:
     """Return the function's least and greatest value in each group's likelihood region."""
     search = functools.partial(_search, function)
-    return with_automatic_sharding(search, [fit, deviate], lambda fit, _: mesh_axes(fit))
+    return with_automatic_sharding(search, [fit, critical_value], lambda fit, _: mesh_axes(fit))
 
 
-def _search(function: Function, fit: Fit, deviate: Any) -> tuple[jax.Array, jax.Array]:
+def _search(function: Function, fit: Fit, critical_value: Any) -> tuple[jax.Array, jax.Array]:
     values_at = _at_points(function, len(fit.shape))
-    region, search, at_maximum = _begin(fit, deviate)
+    region, search, at_maximum = _begin(fit, critical_value)
     estimate = values_at(fit, at_maximum)
 
     def advance(step: Any, search: _EdgeSearch) -> _EdgeSearch:
         return _advanced(search, step, values_at(fit, _on_edge(region, search.next_angles)))
 
-    num_steps = _GRID_STEPS + GoldenSection.num_steps(deviate.dtype)
+    num_steps = _GRID_STEPS + GoldenSection.num_steps(critical_value.dtype)
     if is_traced(search, estimate):
         search = fori_loop(np.int32(0), np.int32(num_steps), advance, search)
     else:
@@ -173,7 +175,7 @@ def _at_points(function: Function, num_batch_axes: int) -> Callable[[Fit, MovedF
 
 
 @compiled()
-def _begin(fit: Fit, deviate: jax.Array) -> tuple[Region, _EdgeSearch, MovedFields]:
+def _begin(fit: Fit, critical_value: jax.Array) -> tuple[Region, _EdgeSearch, MovedFields]:
     """Return the region, the search before its first step, and the fields at the maximum."""
     in_z = standardised(fit)
     zero = jnp.broadcast_to(jnp.zeros_like(in_z.n), (*_POINTS, *fit.shape))
@@ -183,7 +185,7 @@ def _begin(fit: Fit, deviate: jax.Array) -> tuple[Region, _EdgeSearch, MovedFiel
     # the barrier, XLA would move the broadcast through the function one operation at a time under
     # jit, and log that it is stuck.
     at_maximum = broadcast(fields_at(in_z, in_z.alpha, in_z.psi), zero.shape)
-    return Region.of(in_z, deviate), search, jax.lax.optimization_barrier(at_maximum)
+    return Region.of(in_z, critical_value), search, jax.lax.optimization_barrier(at_maximum)
 
 
 def _grid_angles(step: Any, like: jax.Array) -> jax.Array:

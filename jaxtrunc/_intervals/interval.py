@@ -93,38 +93,40 @@ def confidence_interval(
     check_option("method", method, IntervalMethod)
     if not (isinstance(level, numbers.Real) and 0 < level < 1):
         raise ValueError(f"level must be a Python number between 0 and 1; got {level!r}.")
-    deviate = np.asarray(statistics.NormalDist().inv_cdf((1 + level) / 2), fit.n.dtype)
+    critical_value = np.asarray(statistics.NormalDist().inv_cdf((1 + level) / 2), fit.n.dtype)
     if method == "adjusted" and callable(parameter):
         raise ValueError("method='adjusted' is for a named parameter, and not for a function.")
     if callable(parameter):
         if isinstance(fit, ModelFit) and method != "wald":
             raise ValueError("For a function of a ModelFit, pass method='wald'.")
-        return _of_function(parameter, fit, deviate, method)
+        return _of_function(parameter, fit, critical_value, method)
     if isinstance(fit, ModelFit):
-        return ConfidenceInterval(*model_ends(fit, parameter, deviate, method))
+        return ConfidenceInterval(*model_ends(fit, parameter, critical_value, method))
     check_option("parameter", parameter, ParameterName)
     if Request.of(fit).psi_mode == "zero" and parameter not in ("alpha", "beta"):
         raise ValueError(f"A fit with psi='zero' does not estimate {parameter}. Refit without it.")
     if method == "wald":
-        return _wald(fit, deviate, parameter)
-    return _profile(no_gradient(fit), deviate, parameter, method == "adjusted")
+        return _wald(fit, critical_value, parameter)
+    return _profile(no_gradient(fit), critical_value, parameter, method == "adjusted")
 
 
-def _of_function(function: Function, fit: Any, deviate: Any, method: str) -> ConfidenceInterval:
+def _of_function(
+    function: Function, fit: Any, critical_value: Any, method: str
+) -> ConfidenceInterval:
     """Return the interval of a function. It sees one group at a time, so padding is harmless."""
     shape, is_padded = fit.shape, fit.shape and can_use_numpy(fit)
     if is_padded:
         fit = with_outside_fields(with_standard_axes(fit, slice(len(shape))), fit)
     if method == "wald":
-        ends = wald_of_function(function, fit, float(deviate))
+        ends = wald_of_function(function, fit, float(critical_value))
     else:
-        ends = profile_of_function(function, no_gradient(fit), deviate)
+        ends = profile_of_function(function, no_gradient(fit), critical_value)
     return ConfidenceInterval(*(cropped(ends, shape) if is_padded else ends))
 
 
 @blockwise("parameter")
-def _wald(fit: Fit, deviate: Any, parameter: str) -> ConfidenceInterval:
-    estimate, margin = getattr(fit, parameter), deviate * getattr(fit.stderr, parameter)
+def _wald(fit: Fit, critical_value: Any, parameter: str) -> ConfidenceInterval:
+    estimate, margin = getattr(fit, parameter), critical_value * getattr(fit.stderr, parameter)
     low = estimate - margin
     if parameter == "sigma":
         low = jnp.maximum(low, 0)
@@ -134,16 +136,18 @@ def _wald(fit: Fit, deviate: Any, parameter: str) -> ConfidenceInterval:
 
 
 @blockwise("parameter", "is_adjusted")
-def _profile(fit: Fit, deviate: Any, parameter: str, is_adjusted: bool) -> ConfidenceInterval:
-    def of_chunk(fit: Fit, deviate: jax.Array) -> ConfidenceInterval:
+def _profile(
+    fit: Fit, critical_value: Any, parameter: str, is_adjusted: bool
+) -> ConfidenceInterval:
+    def of_chunk(fit: Fit, critical_value: jax.Array) -> ConfidenceInterval:
         is_usable = fit.converged
         if parameter in ("mu", "sigma"):
             is_usable &= ~jnp.isnan(fit.sigma)
         # beta is alpha + 1, and so is each end of its interval.
         name: Any = "alpha" if parameter == "beta" else parameter
-        ends = profile_ends(standardised(fit, is_usable), deviate, name, is_adjusted)
+        ends = profile_ends(standardised(fit, is_usable), critical_value, name, is_adjusted)
         ends = jnp.where(is_usable[None], ends + float(parameter == "beta"), jnp.nan)
         return ConfidenceInterval(*ends)
 
     # Each group is searched for two ends at once, so a chunk has half the usual number.
-    return in_chunks(of_chunk, ROWS_PER_CHUNK // 2)(fit, deviate)
+    return in_chunks(of_chunk, ROWS_PER_CHUNK // 2)(fit, critical_value)

@@ -176,7 +176,7 @@ def model_profile_ends(
     whitening: Whitening,
     maximum: Maximum,
     status: jax.Array,
-    deviate: jax.Array,
+    critical_value: jax.Array,
     index: jax.Array,
     kind: Kind,
     is_adjusted: bool,
@@ -188,7 +188,7 @@ def model_profile_ends(
         whitening: The coordinates of its maximum.
         maximum: That maximum.
         status: The fit's status. The ends are NaN unless it converged.
-        deviate: The positive normal deviate of the confidence level.
+        critical_value: The positive normal deviate of the confidence level.
         index: Which coefficient or slope is held. The kinds of spread have no use for it.
         kind: What kind of quantity is held.
         is_adjusted: Whether r* takes the place of r.
@@ -215,7 +215,7 @@ def model_profile_ends(
         return _advance(profile, trial, root, found.parameters)
 
     def find_position(side: np.int32, positions: Any) -> Any:
-        trial = _begin_end(profile, deviate, side, is_adjusted)
+        trial = _begin_end(profile, critical_value, side, is_adjusted)
         trial = repeat_stages(lambda trial: trial.goes_on, try_position, trial)
         return _with_position(positions, side, trial.search.bracket)
 
@@ -278,10 +278,12 @@ def _profile_of(
 
 @stage("is_adjusted", reads_rows=False)
 def _begin_end(
-    profile: _Profile, deviate: jax.Array, side: jax.Array, is_adjusted: bool
+    profile: _Profile, critical_value: jax.Array, side: jax.Array, is_adjusted: bool
 ) -> _OneEnd:
     """Begin the search for the lower end if `side` is 0, and for the upper if it is 1."""
-    finder = EndFinder.of(profile.axis, both_sides(deviate)[side] * deviate, is_adjusted)
+    finder = EndFinder.of(
+        profile.axis, both_sides(critical_value)[side] * critical_value, is_adjusted
+    )
     return _with_next_start(
         profile.held, finder, finder.begin(profile.unrestricted.parameters, profile.is_usable)
     )
@@ -373,11 +375,11 @@ _KINDS: dict[str, Kind] = {
 }
 
 
-def model_ends(fit: ModelFit, name: Any, deviate: np.ndarray, method: str) -> Any:
+def model_ends(fit: ModelFit, name: Any, critical_value: np.ndarray, method: str) -> Any:
     """Return the lower and the upper end of the interval of a model's named parameter."""
     field, index = _find(fit, name)
     if method == "wald":
-        return _wald_ends(fit, field, index, deviate)
+        return _wald_ends(fit, field, index, critical_value)
     if fit.covariance_type != "observed":
         raise ValueError(f"method={method!r} cannot use robust errors. Pass method='wald'.")
     source = source_of(fit, f"Unlike method='wald', method={method!r}")
@@ -391,16 +393,23 @@ def model_ends(fit: ModelFit, name: Any, deviate: np.ndarray, method: str) -> An
     model = source.model._replace(options=source.model.options._replace(tol=None))
     regression = model.regression(rows, like=whitening)
     low, high = model_profile_ends(
-        regression, whitening, maximum, fit.status, deviate, place, kind, method == "adjusted"
+        regression,
+        whitening,
+        maximum,
+        fit.status,
+        critical_value,
+        place,
+        kind,
+        method == "adjusted",
     )
     return (low + 1, high + 1) if field == "beta" else (low, high)
 
 
-def _wald_ends(fit: ModelFit, field: str, index: int | None, deviate: np.ndarray) -> Any:
+def _wald_ends(fit: ModelFit, field: str, index: int | None, critical_value: np.ndarray) -> Any:
     def ends(value: Any, error: Any) -> Any:
         if index is not None:
             value, error = value[..., index], error[..., index]
-        low, high = value - deviate * error, value + deviate * error
+        low, high = value - critical_value * error, value + critical_value * error
         # The fields that have no index are sigma and psi, which cannot be negative.
         return low.clip(0) if index is None else low, high
 

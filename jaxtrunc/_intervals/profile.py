@@ -111,12 +111,12 @@ class HeldParameter(NamedTuple):
 
 def profile_ends(
     fit: Standardised,
-    deviate: jax.Array,
+    critical_value: jax.Array,
     parameter: Literal["alpha", "psi", "mu", "sigma"],
     is_adjusted: bool,
 ) -> jax.Array:
     """Return the lower and the upper end in y, on a new first axis."""
-    target = both_sides(fit.n) * deviate[None]
+    target = both_sides(fit.n) * critical_value[None]
     fit, best, target = fused(broadcast((fit, fused(fit.at_estimates()), target)))
     hold = {"alpha": hold_alpha, "mu": _hold_mu}.get(parameter, hold_psi)
     held = hold(fit, best)

@@ -9,7 +9,7 @@ from jaxtrunc._base import Family
 from jaxtrunc._data import Rounding, column_names
 from jaxtrunc._formula.coding import Coding, Equation, factors_of
 from jaxtrunc._model.selection import Selection
-from jaxtrunc._numerics import Form
+from jaxtrunc._numerics import Assumption
 from jaxtrunc._regression.climb import Maximum
 from jaxtrunc._regression.padding import at_standard_size
 from jaxtrunc._regression.regression import Options, Regression
@@ -33,7 +33,7 @@ class Model(NamedTuple):
     """
 
     family: Family
-    form: Form
+    form: Assumption
     names: tuple[str, ...]
     scale_names: tuple[str, ...]
     has_intercept: bool

@@ -25,7 +25,7 @@ from jaxtrunc._data import (
     warn_if_categorical,
     warn_if_misaligned,
 )
-from jaxtrunc._numerics import Form
+from jaxtrunc._numerics import Assumption
 from jaxtrunc._regression.rows import Rows
 from jaxtrunc._runtime import private_copy
 
@@ -173,7 +173,7 @@ def read_rows(
     return rows, rounding_of(min(ends, key=lambda end: end.dtype.itemsize), lower, upper)
 
 
-def bounds_form(rows: Rows, family: Family) -> Form:
+def bounds_form(rows: Rows, family: Family) -> Assumption:
     """Return "open" if a bound is known to be absent from every row, or else "concave"."""
     for bound, missing in ((rows.upper, np.inf), (rows.lower, no_lower_bound(family))):
         if isinstance(bound, np.ndarray) and (bound == missing).all():

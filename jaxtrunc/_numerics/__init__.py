@@ -27,10 +27,10 @@ from jaxtrunc._numerics.lattice import (
     sums,
 )
 from jaxtrunc._numerics.mass import (
-    Form,
+    Assumption,
     Mass,
     Span,
-    form_of_parts,
+    assumption_for_parts,
     half_line_integrals,
     integrals,
     is_integrable,

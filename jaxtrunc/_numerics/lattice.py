@@ -20,7 +20,7 @@ import numpy as np
 
 from jaxtrunc._base import y_width
 from jaxtrunc._numerics.elementary import log
-from jaxtrunc._numerics.mass import Form, Integrals, Span, integrals
+from jaxtrunc._numerics.mass import Assumption, Integrals, Span, integrals
 from jaxtrunc._numerics.parabola import (
     change_with_parameters,
     distance_to_fall,
@@ -187,9 +187,9 @@ def points_of_end(
     return z, jnp.where(is_used, weight, 0) * jnp.exp(log_term - parts.exponent)
 
 
-def _sums_jvp(order: int, form: Form, primals: Any, tangents: Any) -> Any:
+def _sums_jvp(order: int, assumption: Assumption, primals: Any, tangents: Any) -> Any:
     (alpha, psi, lattice), (alpha_change, psi_change, lattice_change) = primals, tangents
-    factors, exponent = sums(alpha, psi, lattice, order + 2, form)
+    factors, exponent = sums(alpha, psi, lattice, order + 2, assumption)
     # Each z changes by stretch * z - shift, and each dz/dx by stretch times itself. So with
     # f_k = z**k * kernel, the summand f_k changes by stretch * f_(k+1)' - shift * f_k'.
     shift, stretch = lattice.shift_and_stretch(lattice_change)
@@ -208,11 +208,13 @@ def _sums_jvp(order: int, form: Form, primals: Any, tangents: Any) -> Any:
 
 @with_derivative(_sums_jvp, static=(3, 4))
 @functools.partial(jax.jit, static_argnums=(3, 4))
-def sums(alpha: jax.Array, psi: jax.Array, lattice: Lattice, order: int, form: Form) -> Integrals:
-    """Return the sums of orders 0 to `order`. The form "open" means that `upper` is infinite."""
+def sums(
+    alpha: jax.Array, psi: jax.Array, lattice: Lattice, order: int, assumption: Assumption
+) -> Integrals:
+    """Return the sums of orders 0 to `order`. With "open", `upper` must be infinite."""
     parts = split_sum(alpha, psi, lattice)
     any_is_bounded = any_lane(lattice.upper < jnp.inf)
-    middle = _integrals_of_middle(alpha, psi, lattice, parts, any_is_bounded, order, form)
+    middle = _integrals_of_middle(alpha, psi, lattice, parts, any_is_bounded, order, assumption)
     ends = _sums_of_points(alpha, psi, lattice, parts, any_is_bounded, order)
 
     # The two are added on the scale of the larger.
@@ -235,17 +237,17 @@ def _integrals_of_middle(
     parts: SplitSum,
     any_is_bounded: jax.Array,
     order: int,
-    form: Form,
+    assumption: Assumption,
 ) -> Integrals:
     """Return the integrals that stand for the terms between the two ends."""
     left, right = lattice.to_z(parts.left), lattice.to_z(parts.right)
     width_in_y = y_width(parts.left, parts.right, parts.right - parts.left, "lognormal")
     span = Span(alpha, psi, left, right, width_in_y * lattice.inverse_scale)
     integrate = functools.partial(integrals, span, order)
-    if form == "open":
+    if assumption == "open":
         return integrate("open")
-    # If no row turns out to have an upper bound, the cheaper form serves them all.
-    return cond(any_is_bounded, lambda: integrate(form), lambda: integrate("open"))
+    # If no row turns out to have an upper bound, the one-sided formula serves them all.
+    return cond(any_is_bounded, lambda: integrate(assumption), lambda: integrate("open"))
 
 
 def _sums_of_points(

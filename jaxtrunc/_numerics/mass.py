@@ -30,16 +30,16 @@ from jaxtrunc._numerics.quadrature import Moments, rule_for, two_windows, unit_r
 from jaxtrunc._numerics.reduction import reduce_axis
 from jaxtrunc._runtime import any_lane, cond, with_derivative
 
-# A form is what the caller promises of every row, so that the other cases need not be compiled:
+# What the caller guarantees of every row, so that the other cases need not be compiled:
 #   "open"     psi >= 0, and at least one end is infinite
 #   "concave"  psi >= 0
 #   "any"      nothing
-Form = Literal["open", "concave", "any"]
+Assumption = Literal["open", "concave", "any"]
 
 
-def form_of_parts(form: Form) -> Form:
-    """Return the form that holds for any subinterval, which need not have an infinite end."""
-    return "any" if form == "any" else "concave"
+def assumption_for_parts(assumption: Assumption) -> Assumption:
+    """Return the assumption that holds for any subinterval, which need not have an infinite end."""
+    return "any" if assumption == "any" else "concave"
 
 
 class Span(NamedTuple):
@@ -90,20 +90,20 @@ def is_integrable(alpha: jax.Array, psi: jax.Array, left: jax.Array, right: jax.
     return (jnp.isfinite(left) | decays_left) & (jnp.isfinite(right) | decays_right)
 
 
-def mass_of(span: Span, form: Form) -> Mass:
+def mass_of(span: Span, assumption: Assumption) -> Mass:
     """Return the integral of the kernel over the span."""
-    (factor,), exponent = integrals(span, 0, form)
+    (factor,), exponent = integrals(span, 0, assumption)
     return Mass(factor, exponent)
 
 
-def moments_of(span: Span, form: Form) -> Moments:
+def moments_of(span: Span, assumption: Assumption) -> Moments:
     """Return the moments about z = 0. Central ones cancel unless that lies within the mass."""
-    return integrals(span, 4, form).moments()
+    return integrals(span, 4, assumption).moments()
 
 
-def _integrals_jvp(order: int, form: Form, primals: Any, tangents: Any) -> Any:
+def _integrals_jvp(order: int, assumption: Assumption, primals: Any, tangents: Any) -> Any:
     (span,), (change,) = primals, tangents
-    factors, exponent = integrals(span, order + 2, form)
+    factors, exponent = integrals(span, order + 2, assumption)
     changes = change_with_parameters(factors, change.alpha, change.psi)
     # By Leibniz's rule, moving an end outwards adds the integrand there: z**k times the kernel.
     for end, outward_change in ((span.left, -change.left), (span.right, change.right)):
@@ -119,12 +119,12 @@ def _integrals_jvp(order: int, form: Form, primals: Any, tangents: Any) -> Any:
 
 @with_derivative(_integrals_jvp, static=(1, 2))
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def integrals(span: Span, order: int, form: Form) -> Integrals:
+def integrals(span: Span, order: int, assumption: Assumption) -> Integrals:
     """Return the integrals of orders 0 to `order`. The exponent is the log-kernel at the mode."""
     alpha, psi, left, right, width = jnp.broadcast_arrays(*span)
-    mode = mode_within(alpha, psi, left, right, may_be_convex=form == "any")
+    mode = mode_within(alpha, psi, left, right, may_be_convex=assumption == "any")
     exponent, slope = -fall(alpha, psi, mode), slope_at(alpha, psi, mode)
-    if form == "open":
+    if assumption == "open":
         inwards = jnp.where(right == jnp.inf, 1, -1).astype(psi.dtype)
         only_end = End(jnp.where(right == jnp.inf, left, right) - mode, inwards)
         about_mode = integrals_by_tails(slope, psi, [only_end], order)
@@ -135,7 +135,7 @@ def integrals(span: Span, order: int, form: Form) -> Integrals:
         to_left = jnp.where(mode_is_right, -width, left - mode)
         to_right = jnp.where(mode_is_right, 0, jnp.where(mode == left, width, right - mode))
         about_mode = integrals_between(
-            slope, psi, to_left, to_right, width, order, may_be_convex=form == "any"
+            slope, psi, to_left, to_right, width, order, may_be_convex=assumption == "any"
         )
     about_zero = shift_moments(about_mode, jnp.where(_is_within_range(exponent), mode, 0))
     return Integrals(about_zero, exponent)
@@ -151,28 +151,28 @@ def _is_within_range(exponent: jax.Array) -> jax.Array:
 
 
 def _quotient_of_masses(
-    part: Span, whole: Span, form: Form, total: Mass | None = None
+    part: Span, whole: Span, assumption: Assumption, total: Mass | None = None
 ) -> jax.Array:
     """Return `share_of` by its definition. `total` is the mass of the whole, if that is known."""
-    mass = mass_of(part, form_of_parts(form))
+    mass = mass_of(part, assumption_for_parts(assumption))
     if total is None:
-        total = mass_of(whole, form)
+        total = mass_of(whole, assumption)
     return mass.divided_by_exp(total.log())
 
 
-def _share_of_jvp(form: Form, primals: Any, tangents: Any) -> Any:
-    return jax.jvp(functools.partial(_quotient_of_masses, form=form), primals, tangents)
+def _share_of_jvp(assumption: Assumption, primals: Any, tangents: Any) -> Any:
+    return jax.jvp(functools.partial(_quotient_of_masses, assumption=assumption), primals, tangents)
 
 
 @with_derivative(_share_of_jvp, static=(2,))
-def share_of(part: Span, whole: Span, form: Form) -> jax.Array:
+def share_of(part: Span, whole: Span, assumption: Assumption) -> jax.Array:
     """Return the mass of `part` over that of `whole`, a span of the same kernel that contains it.
 
-    `form` is that of the whole. `mass_of` would measure each part from its own mode. Here all are
-    measured from the mode of the whole, so the work for an end that they share is done once. That
-    holds only for psi >= 0, so any other row takes the quotient of two masses.
+    `assumption` is about the whole. `mass_of` would measure each part from its own mode. Here all
+    are measured from the mode of the whole, so the work for an end that they share is done once.
+    That holds only for psi >= 0, so any other row takes the quotient of two masses.
     """
-    alpha, psi, total = whole.alpha, whole.psi, mass_of(whole, form)
+    alpha, psi, total = whole.alpha, whole.psi, mass_of(whole, assumption)
     mode = mode_within(alpha, psi, whole.left, whole.right, may_be_convex=False)
     to_left = part.left - mode
     # For a part to the right of the mode, its width gives the more exact distance to its far end.
@@ -187,11 +187,11 @@ def share_of(part: Span, whole: Span, form: Form) -> jax.Array:
         may_be_convex=False,
         log_height=-log(total.factor),  # the normalised log-density at the mode
     )
-    if form != "any":
+    if assumption != "any":
         return share
     return cond(
         any_lane(psi < 0),
-        lambda: jnp.where(psi < 0, _quotient_of_masses(part, whole, form, total), share),
+        lambda: jnp.where(psi < 0, _quotient_of_masses(part, whole, assumption, total), share),
         lambda: share,
     )
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxtrunc._base import select
 from jaxtrunc._numerics import (
-    Form,
+    Assumption,
     Moments,
     Span,
     fall,
@@ -192,7 +192,7 @@ def _bounded_moments(
     psi: jax.Array,
     lower: jax.Array,
     upper: jax.Array,
-    form: Form,
+    form: Assumption,
 ) -> Moments:
     """Return the moments on [lower, upper], and harmless finite ones where none are wanted."""
     alpha, lower, upper = select(is_wanted, (alpha, lower, upper), (1.0, 0.0, jnp.inf))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base import bundle, static
-from jaxtrunc._numerics import Form
+from jaxtrunc._numerics import Assumption
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.products import gram, product
 from jaxtrunc._runtime import Slice, TableShape, reduce_rows
@@ -57,7 +57,7 @@ class WhitenedRows:
     lower: jax.Array
     upper: jax.Array
     is_exact: jax.Array
-    form: Form = static()
+    form: Assumption = static()
     shares_design: bool = static()
 
     @property

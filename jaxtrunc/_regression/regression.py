@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxtrunc._base import Family, bundle, static
 from jaxtrunc._data import Rounding, cast
-from jaxtrunc._numerics import Form
+from jaxtrunc._numerics import Assumption
 from jaxtrunc._regression import tolerances
 from jaxtrunc._regression.rows import Rows
 from jaxtrunc._runtime import Slice, TableShape
@@ -85,7 +85,7 @@ class Regression:
     num_scale_covariates: Any
     options: Options
     family: Family = static()
-    form: Form = static()
+    form: Assumption = static()
     has_intercept: bool = static()
     rounding: Rounding = static()
     shares_design: bool = static(default=False)

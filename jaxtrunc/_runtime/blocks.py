@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base import ARRAY_TYPES, bundle, common_shape, static
-from jaxtrunc._runtime.compiling import Program, Work, lanes_of
+from jaxtrunc._runtime.compiling import Program, Work, vmap_size
 from jaxtrunc._runtime.fusion import fused
 from jaxtrunc._runtime.padding import can_use_numpy, coarse_standard_length, padded, standard_shape
 from jaxtrunc._runtime.placement import (
@@ -305,7 +305,7 @@ def blockwise(
             leaves, structure = jax.tree.flatten(arguments)
             shape = common_shape(leaves)
             if len(shape) <= sample_axes or 0 in shape or not can_use_numpy(leaves):
-                work = Work(max(math.prod(shape), 1) * lanes_of(leaves))
+                work = Work(max(math.prod(shape), 1) * vmap_size(leaves))
                 return where_arguments_are(program.for_work(work)(*arguments), leaves)
 
             # These leaves are cut into blocks. Every block gets the others as they are.

@@ -58,7 +58,7 @@ _Option = tuple[str, Any]
 _UNOPTIMISED: _Option = "xla_backend_optimization_level", 0
 _OLDER_GENERATOR: _Option = "xla_cpu_use_fusion_emitters", False
 # The size of the vmap batch. A tracer does not reveal it, so by default it is taken to be large.
-_NUM_LANES = contextvars.ContextVar("num_lanes", default=math.inf)
+_VMAP_SIZE = contextvars.ContextVar("num_lanes", default=math.inf)
 
 
 @contextlib.contextmanager
@@ -68,16 +68,16 @@ def eager_transformation(num_lanes: float) -> Iterator[None]:
     This is for a caller that applies those transformations itself, and so knows the lanes. It
     changes only how long a program takes to compile and to run.
     """
-    token = _NUM_LANES.set(num_lanes)
+    token = _VMAP_SIZE.set(num_lanes)
     try:
         yield
     finally:
-        _NUM_LANES.reset(token)
+        _VMAP_SIZE.reset(token)
 
 
-def lanes_of(leaves: list[Any]) -> float:
+def vmap_size(leaves: list[Any]) -> float:
     """Return the factor by which the work on these arrays may exceed what their shapes show."""
-    return _NUM_LANES.get() if is_traced(leaves) else 1
+    return _VMAP_SIZE.get() if is_traced(leaves) else 1
 
 
 def allows_nan(function: F) -> F:
@@ -209,7 +209,7 @@ def _work_on(leaves: list[Any]) -> Work:
     # uint32.
     dtypes = {array.dtype for array in arrays}
     has_key = any(not isinstance(dtype, np.dtype) or dtype == np.uint32 for dtype in dtypes)
-    largest = max([1, *[array.size for array in arrays]]) * lanes_of(leaves)
+    largest = max([1, *[array.size for array in arrays]]) * vmap_size(leaves)
     return Work(max(largest, MOST_MODERATE if has_key else 0))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxtrunc._base import Status, broadcast, bundle, common_shape, static
 from jaxtrunc._data import Sample, Summary, is_used
-from jaxtrunc._distributions import Core, Counts
+from jaxtrunc._distributions import Counts, Density
 from jaxtrunc._fit import Fit, Standardised, refit, standardised
 from jaxtrunc._numerics import log
 from jaxtrunc._runtime import (
@@ -58,7 +58,7 @@ from jaxtrunc._solver import Newton
 Statistic = Literal["ks", "ad"]
 
 
-def term(statistic: Statistic, dist: Core | Counts, ties: Ties, n: jax.Array) -> jax.Array:
+def term(statistic: Statistic, dist: Density | Counts, ties: Ties, n: jax.Array) -> jax.Array:
     """Return what these ties add to the statistic of a sample of n, or zero if there are none."""
     if isinstance(dist, Counts):
         above, own = jnp.exp(dist.log_beyond(ties.value)), jnp.exp(dist.log_pmf(ties.value))
@@ -90,7 +90,7 @@ def combined(statistic: Statistic, terms: jax.Array) -> jax.Array:
     return terms.max(-1) if statistic == "ks" else terms.sum(-1)
 
 
-def distribution_of(fit: Standardised) -> Core | Counts:
+def distribution_of(fit: Standardised) -> Density | Counts:
     """Return the fitted distribution of the counts, or for continuous data that of z."""
     return fit.distribution() if fit.problem.lattice is None else fit.counts()
 

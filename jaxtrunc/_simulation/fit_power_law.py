@@ -12,7 +12,7 @@ from jax.scipy.special import ndtr
 
 from jaxtrunc._base import broadcast, bundle, is_converged, is_traced, static, warn
 from jaxtrunc._data import Summary
-from jaxtrunc._distributions import Core, exponential_quantile
+from jaxtrunc._distributions import Density, exponential_quantile
 from jaxtrunc._fit import Fit, Request, estimate_summary, refit, standardised
 from jaxtrunc._intervals import adjusted_root_at_zero
 from jaxtrunc._numerics import ROWS_PER_CHUNK
@@ -169,7 +169,7 @@ class _ContinuousNull(_NullOfAFit):
 
     def draw(self, chunk: ReplicateChunk) -> Summary:
         zero, width = jnp.zeros_like(self.rate), self._width
-        null = Core(
+        null = Density(
             origin=zero,
             inverse_scale=zero + 1,
             alpha=jnp.minimum(self.rate, 1),

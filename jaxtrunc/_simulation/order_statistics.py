@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxtrunc._base import broadcast, select
 from jaxtrunc._data import GroupTotals, Sample, Summary, summary_of_totals
-from jaxtrunc._distributions import Core, Counts, quantile
+from jaxtrunc._distributions import Counts, Density, quantile
 from jaxtrunc._fit import Fit, Standardised, standardised
 from jaxtrunc._numerics import log, open_uniform
 from jaxtrunc._runtime import blockwise, compiled, while_loop
@@ -99,13 +99,13 @@ def sorted_draws(fit: Fit, sampler: Sampler, chunk: ReplicateChunk, length: int)
     return sampler.values(below)
 
 
-def distribution_to_draw(fit: Standardised) -> Core | Counts:
+def distribution_to_draw(fit: Standardised) -> Density | Counts:
     """Return the distribution that `next_value` takes, with a first axis for the replicates."""
     found = fit.distribution().recentred() if fit.problem.lattice is None else fit.counts()
     return jax.tree.map(lambda leaf: leaf[None], found)
 
 
-def next_value(dist: Core | Counts, drawn: PartialSample, key: jax.Array) -> PartialSample:
+def next_value(dist: Density | Counts, drawn: PartialSample, key: jax.Array) -> PartialSample:
     """Draw the smallest of the values that remain, and how many of them equal it."""
     remaining, is_unfinished = drawn.latest.num_larger, drawn.is_unfinished
     shape = (2, *remaining.shape)  # (2, replicates, *batch)
@@ -114,7 +114,7 @@ def next_value(dist: Core | Counts, drawn: PartialSample, key: jax.Array) -> Par
     # root of one uniform. `level` is the log of that tail probability in the whole distribution.
     level = drawn.log_above + jnp.log(for_value) / jnp.where(is_unfinished, remaining, 1)
     below, above = select(is_unfinished, (-jnp.expm1(level), jnp.exp(level)), (0.5, 0.5))
-    if isinstance(dist, Core):
+    if isinstance(dist, Density):
         value = quantile(dist, below, above, "draw")
         new = PartialSample(Ties(value, jnp.ones_like(level), remaining - 1), level)
     else:

@@ -17,7 +17,7 @@ from jaxtrunc._data import (
     summary_of_totals,
 )
 from jaxtrunc._distributions import (
-    Core,
+    Density,
     UntruncatedNormal,
     closed_form_draws,
     has_closed_form,
@@ -39,33 +39,33 @@ class Sampler(NamedTuple):
     on each value.
 
     Attributes:
-        core: The distribution of z, held about its mode.
+        density: The distribution of z, held about its mode.
         normal: Its normal before truncation, if every group is known to have draws in closed
             form; otherwise None.
     """
 
-    core: Core
+    density: Density
     normal: UntruncatedNormal | None
 
     @classmethod
     def of(cls, fit: Fit) -> "Sampler":
         """Return the fit's sampler. Only one on the host can show that the closed form will do."""
-        core, normal, is_closed = _prepare_draws(fit)
-        return cls(core, normal if is_on_host(is_closed) and fetch(is_closed).all() else None)
+        density, normal, is_closed = _prepare_draws(fit)
+        return cls(density, normal if is_on_host(is_closed) and fetch(is_closed).all() else None)
 
     def values(self, below: jax.Array) -> jax.Array:
         """Return the quantiles in z at probabilities of shape (replicates, *batch, values)."""
-        core, normal = for_values(self)
+        density, normal = for_values(self)
         if normal is None:
-            return quantile(core, below, 1 - below, "draw")
-        return closed_form_draws(core, normal, below, 1 - below)
+            return quantile(density, below, 1 - below, "draw")
+        return closed_form_draws(density, normal, below, 1 - below)
 
 
 @blockwise()
-def _prepare_draws(fit: Fit) -> tuple[Core, UntruncatedNormal, jax.Array]:
-    core = standardised(fit).distribution().recentred()
-    normal = UntruncatedNormal.of(core)
-    return core, normal, has_closed_form(core, normal)
+def _prepare_draws(fit: Fit) -> tuple[Density, UntruncatedNormal, jax.Array]:
+    density = standardised(fit).distribution().recentred()
+    normal = UntruncatedNormal.of(density)
+    return density, normal, has_closed_form(density, normal)
 
 
 def sizes_to_draw(fit: Fit) -> jax.Array:

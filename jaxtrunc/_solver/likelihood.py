@@ -102,8 +102,8 @@ def evaluate(
 ) -> Point:
     """Return the point with these parameters. It costs one quadrature, or for counts one sum."""
     if problem.lattice is not None:
-        form = "any" if may_be_convex else "concave"
-        model = sums(*broadcast((alpha, psi, problem.lattice)), 4, form).moments()
+        assumption = "any" if may_be_convex else "concave"
+        model = sums(*broadcast((alpha, psi, problem.lattice)), 4, assumption).moments()
         return Point(alpha, psi, model)
     rule = choose_rule(psi.dtype, may_be_convex=may_be_convex)
     arguments = alpha, psi, problem.lower, problem.upper, rule

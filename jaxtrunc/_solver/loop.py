@@ -25,7 +25,7 @@ from jaxtrunc._solver.start import continuous_start, start_for_counts
 _SUFFICIENT_RISE = 0.01
 # Once a step is shorter than this share of the rule's, the sample's Jacobian is no guide to the
 # model's.
-_STRUGGLING_FRACTION = 2.0**-4
+_FRACTION_FOR_EXACT_JACOBIAN = 2.0**-4
 
 
 @bundle
@@ -59,7 +59,8 @@ class State(NamedTuple):
         fraction: The share of the rule's step that led to the trial, halved on a rejection and
             doubled on a success. It is negative while the trial is the start.
         num_steps: How many steps have been tried.
-        has_struggled: Whether the fraction has ever been so small that `Pueyo` must change to the
+        needs_exact_jacobian: Whether the fraction has ever been so small that `Pueyo` must change
+            to the
             exact Jacobian.
         is_solved: Whether the trial meets the likelihood conditions.
         can_go_on: Whether there are steps left and room to move, solved or not.
@@ -69,7 +70,7 @@ class State(NamedTuple):
     trial: Parameters
     fraction: jax.Array
     num_steps: jax.Array
-    has_struggled: jax.Array
+    needs_exact_jacobian: jax.Array
     is_solved: jax.Array
     can_go_on: jax.Array
 
@@ -91,7 +92,7 @@ def initial_state(task: Task, start: Parameters, num_steps: jax.Array) -> State:
         trial=start,
         fraction=-one,
         num_steps=num_steps - 1,
-        has_struggled=false,
+        needs_exact_jacobian=false,
         is_solved=false,
         can_go_on=~false,
     )
@@ -115,8 +116,8 @@ def iterate(task: Task, state: State, max_stragglers: int = 0) -> State:
 def _step(task: Task, state: State) -> State:
     """Accept or reject the trial, and return a state that stops or has the next one."""
     best, fraction = _line_search(task, state)
-    has_struggled = state.has_struggled | (fraction < _STRUGGLING_FRACTION)
-    direction, is_pinned = _direction(task, best, has_struggled)
+    needs_exact_jacobian = state.needs_exact_jacobian | (fraction < _FRACTION_FOR_EXACT_JACOBIAN)
+    direction, is_pinned = _direction(task, best, needs_exact_jacobian)
 
     num_steps = state.num_steps + 1
     has_steps_left = num_steps < task.solver.max_steps
@@ -132,7 +133,7 @@ def _step(task: Task, state: State) -> State:
         trial=select(is_last_step | (can_go_on & ~is_solved), moved, best.parameters),
         fraction=fraction,
         num_steps=num_steps + is_last_step.astype(num_steps.dtype),
-        has_struggled=has_struggled,
+        needs_exact_jacobian=needs_exact_jacobian,
         is_solved=is_solved,
         can_go_on=can_go_on,
     )
@@ -151,14 +152,16 @@ def _line_search(task: Task, state: State) -> tuple[Point, jax.Array]:
     return select(is_accepted, new, old), jnp.where(is_accepted, doubled, state.fraction / 2)
 
 
-def _direction(task: Task, point: Point, has_struggled: jax.Array) -> tuple[Parameters, jax.Array]:
+def _direction(
+    task: Task, point: Point, needs_exact_jacobian: jax.Array
+) -> tuple[Parameters, jax.Array]:
     """Return the rule's full step, and where psi is pinned at this point.
 
     With `has_floor`, a step that would pass psi = 0 stops there, and the next runs along it.
     """
 
     def full_step(is_pinned: jax.Array) -> Parameters:
-        return task.solver._step(task.problem, point, is_pinned, has_struggled)
+        return task.solver._step(task.problem, point, is_pinned, needs_exact_jacobian)
 
     step = full_step(task.is_pinned)
     if task.has_floor is None:

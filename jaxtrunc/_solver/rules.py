@@ -107,10 +107,10 @@ class Pueyo(Storable):
         _store_stopping(self)
 
     def _step(
-        self, problem: Problem, point: Point, is_pinned: jax.Array, has_struggled: jax.Array
+        self, problem: Problem, point: Point, is_pinned: jax.Array, needs_exact_jacobian: jax.Array
     ) -> Parameters:
         """Return the step from `point`, before the line search shortens it."""
-        use_sample = sample_jacobian_is_regular(problem) & ~is_pinned & ~has_struggled
+        use_sample = sample_jacobian_is_regular(problem) & ~is_pinned & ~needs_exact_jacobian
         moments_in_z = 0, 1, problem.skewness, problem.kurtosis
         by_sample = paper_update(moments_in_z, point.residual, self.eta)
         exact = newton_update(point, point.residual, is_pinned)
@@ -136,7 +136,7 @@ class Newton(Storable):
         _store_stopping(self)
 
     def _step(
-        self, problem: Problem, point: Point, is_pinned: jax.Array, has_struggled: jax.Array
+        self, problem: Problem, point: Point, is_pinned: jax.Array, needs_exact_jacobian: jax.Array
     ) -> Parameters:
         """Return the step from `point`, before the line search shortens it."""
         return newton_update(point, point.residual, is_pinned)

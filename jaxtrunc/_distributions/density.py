@@ -8,12 +8,12 @@ import jax.numpy as jnp
 
 from jaxtrunc._base import bundle, static
 from jaxtrunc._numerics import (
-    Form,
+    Assumption,
     Mass,
     Moments,
     Span,
+    assumption_for_parts,
     fall,
-    form_of_parts,
     integrals,
     log,
     mass_of,
@@ -26,7 +26,7 @@ from jaxtrunc._numerics import (
 
 
 class Support(NamedTuple):
-    """The fields of a `Core` that come from its bounds, in their order there."""
+    """The fields of a `Density` that come from its bounds, in their order there."""
 
     lower: jax.Array
     upper: jax.Array
@@ -34,7 +34,7 @@ class Support(NamedTuple):
 
 
 @bundle
-class Core:
+class Density:
     """The density proportional to exp(-alpha*z - psi*z**2), for z = (y - origin) * inverse_scale.
 
     The arrays broadcast together to the shape of a batch, and against any method's arguments.
@@ -50,7 +50,7 @@ class Core:
         upper: The upper bound in y, which may be inf.
         width: upper - lower, without the rounding of either. For a lognormal the bounds are
             logarithms, whose difference would lose a narrow interval's width.
-        form: What is known of the whole batch before compiling.
+        assumption: What holds for the whole batch, and so need not be tested in the program.
     """
 
     origin: jax.Array
@@ -60,9 +60,9 @@ class Core:
     lower: jax.Array
     upper: jax.Array
     width: jax.Array
-    form: Form = static(default="concave")
+    assumption: Assumption = static(default="concave")
 
-    def replace(self, **changes: Any) -> "Core":
+    def replace(self, **changes: Any) -> "Density":
         """Return a copy in which these fields are changed."""
         return dataclasses.replace(self, **changes)
 
@@ -96,11 +96,11 @@ class Core:
         self, left: jax.Array, right: jax.Array, width: jax.Array | None = None
     ) -> Mass:
         """Return the mass between two points. `width` is right - left, if that is known better."""
-        return mass_of(self._span(left, right, width), form_of_parts(self.form))
+        return mass_of(self._span(left, right, width), assumption_for_parts(self.assumption))
 
     def total_mass(self) -> Mass:
         """Return the mass between the bounds, which is the normaliser of the density of z."""
-        return mass_of(self._whole_span(), self.form)
+        return mass_of(self._whole_span(), self.assumption)
 
     def log_total(self) -> jax.Array:
         """Return the log of `total_mass`."""
@@ -109,30 +109,30 @@ class Core:
     def cdf(self, y: jax.Array, width: jax.Array | None = None) -> jax.Array:
         """Return P(Y <= y). `width` is y - lower, if that is known better."""
         whole = self._whole_span()
-        return share_of(self._span(self.lower, y, width), whole, self.form)
+        return share_of(self._span(self.lower, y, width), whole, self.assumption)
 
     def integrals(self, order: int) -> tuple[list[jax.Array], jax.Array]:
         """Return the integrals of z**k times the kernel, for k from 0 to `order`, and an exponent.
 
         Each integral has been divided by exp(exponent), so that it does not overflow or underflow.
         """
-        return integrals(self._whole_span(), order, self.form)
+        return integrals(self._whole_span(), order, self.assumption)
 
     def integrals_up_to(self, y: jax.Array, order: int) -> tuple[list[jax.Array], jax.Array]:
         """Return what `integrals` does, but from the lower bound only as far as y."""
-        return integrals(self._span(self.lower, y), order, form_of_parts(self.form))
+        return integrals(self._span(self.lower, y), order, assumption_for_parts(self.assumption))
 
     def moments(self) -> Moments:
         """Return the log of the normaliser, and the first four moments of z."""
-        return moments_of(self._whole_span(), self.form)
+        return moments_of(self._whole_span(), self.assumption)
 
-    def mirrored(self) -> "Core":
+    def mirrored(self) -> "Density":
         """Return the distribution of -y."""
         return self.replace(
             origin=-self.origin, alpha=-self.alpha, lower=-self.upper, upper=-self.lower
         )
 
-    def recentred(self) -> "Core":
+    def recentred(self) -> "Density":
         """Return the same distribution, with z zero at the mode and of order one across the mass.
 
         The new origin and unit are a free choice, so they carry no gradient. The new alpha and psi
@@ -156,7 +156,7 @@ class Core:
     def _mode(self) -> jax.Array:
         """Return the y at which the density is highest."""
         alpha, psi, lower, upper = self.in_z
-        may_be_convex = self.form == "any"
+        may_be_convex = self.assumption == "any"
         peak = mode_within(alpha, psi, lower, upper, may_be_convex)
         mode = jnp.clip(self.to_y(peak), self.lower, self.upper)
         # A mode on a bound must equal it exactly, which the way through z does not ensure.

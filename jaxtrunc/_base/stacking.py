@@ -1,4 +1,4 @@
-"""Keep arrays of different rank paired when vmap, scan or map stacks them.
+"""Keep arrays of different rank broadcasting correctly when vmap, scan or map stacks them.
 
 Each array gains a leading axis, so a scalar beside a vector would then broadcast along the wrong
 one. The arrays cannot be given one shape beforehand, because callers and exported functions rely on
@@ -33,7 +33,6 @@ class LeafShapes:
 
     @classmethod
     def of(cls, children: Any) -> "LeafShapes":
-        """Note the shapes of the leaves of a tree."""
         return cls([getattr(leaf, "shape", None) for leaf in jax.tree.leaves(children)])
 
     def __eq__(self, other: object) -> bool:

@@ -96,7 +96,7 @@ def candidate_rows(
 
 
 def with_fallback_rows(table: FrequencyTable, rows: np.ndarray, limits: Limits) -> np.ndarray:
-    """Give each sample that has no candidate its first value from `least` on.
+    """For each sample without a candidate, add its first value at or above `least`.
 
     Narrow limits often hold no value of a simulated sample. Its tail is still that above them, and
     to leave such samples out of a test would make its p-value far too large.

@@ -173,7 +173,6 @@ class NumpyColumn(Column):
 
 
 def is_zoned(item: Any) -> bool:
-    """Return whether an item is a datetime with a time zone."""
     return isinstance(item, datetime.datetime) and item.tzinfo is not None
 
 

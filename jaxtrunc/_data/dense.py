@@ -42,9 +42,9 @@ from jaxtrunc._runtime import (
 
 # A long row is summed in segments of at most this length, which bounds float32's rounding error.
 _LONGEST_SEGMENT = 1024
-# Up to this many values are summed in less time than a vectorised sum takes longer to compile.
+# For up to this many values, a vectorised sum saves less time than it adds to compiling.
 _MOST_SCALAR = 2**15
-# More logarithms than a block from the host has are taken this many at a time, to stay in cache.
+# An array larger than a block has its logarithms taken this many at a time, to stay in cache.
 _LOGS_PER_CHUNK = 2**18
 # The second pass has the mean. A third is needed only if the first overflowed.
 _MOST_PASSES = 3
@@ -142,7 +142,7 @@ class Dense:
         return while_loop(goes_on, next_pass, start).totals
 
     def one_pass(self, given: Sample, family: Family, centring: Centring) -> GroupTotals:
-        """Return the totals about this centring, from one pass over the values."""
+        """Return the totals about this origin and unit, from one pass over the values."""
         sample = as_arrays(given)
         per_row = [self.for_each_row(sample, x) for x in (centring.origin, 1 / centring.unit)]
         zero = jnp.zeros_like(sample.values, shape=sample.values.shape[:-1])

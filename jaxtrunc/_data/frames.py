@@ -54,7 +54,6 @@ class FrameReader:
         return self.frame[self.names[position]]
 
     def column(self, name: Any) -> Column:
-        """Return the named column as a `Column`."""
         return read_column(self.native(name), f"Column {name!r}")
 
     def per_row(self, given: Any, argument: str) -> Column:

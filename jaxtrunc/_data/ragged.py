@@ -102,7 +102,8 @@ _TILE = 32
 # In float32 an accelerator keeps several running sums, or slots, for a large group. About this many
 # values share one.
 _VALUES_PER_SLOT = 2**12
-# 2**32 over the golden ratio. Multiples of it spread evenly, even if taken at a regular stride.
+# 2**32 over the golden ratio. Fibonacci hashing: its multiples spread evenly, even at a regular
+# stride.
 _FIBONACCI_HASH = np.uint32(2654435769)
 
 # For each operation, an array of shape (groups,).
@@ -191,7 +192,7 @@ def _in_chunks(
     per_group: Sequence[jax.Array],
 ) -> Accumulators:
     """Do `reduce_by_group` on a CPU, one chunk of the values at a time."""
-    # The cost of a scatter or a look-up is in finding the place. So each pair of sums, and the pair
+    # A scatter or a gather costs by the index, not by the bytes. So each pair of sums, and the pair
     # `per_group`, is packed into one complex number.
     num_sums, dtype = operations.count("add"), sample.values.dtype
     num_pairs = num_sums // 2

@@ -64,7 +64,7 @@ def _admit(bound: jax.Array, extreme: jax.Array, outward: int, dtype: np.dtype |
 
 
 def warn_if_spread_is_lost(sample: Sample, summary: Summary) -> None:
-    """Warn if our own cast or logarithm, not the user's choice of dtype, did the damage."""
+    """Warn if our own cast or logarithm, not the user's choice of dtype, lost the spread."""
     is_log = summary.family == "lognormal"
     if summary.n.dtype != np.float32 or (sample.values.dtype == np.float32 and not is_log):
         return

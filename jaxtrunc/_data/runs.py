@@ -131,7 +131,7 @@ def _summaries_of_runs(sample: Sample, runs: Runs, width: int, family: Family) -
     def run_block(rows: slice) -> Summary:
         own = runs.take(rows)
         part = slice(own.starts[0], own.starts[-1] + own.lengths[-1])
-        # A tile is a short run, whose id is its owner's place in the block.
+        # Each tile is described as a short run, whose id is the index of its run in the block.
         tiles = Runs(own.starts - part.start, own.lengths, np.arange(own.ids.size)).cut(width)
         starts, lengths, owners = (padded(x, (num_tiles,), np.dtype(np.int32)) for x in tiles)
         lengths[tiles.ids.size :] = 0  # The added tiles go to the last run, and are empty.

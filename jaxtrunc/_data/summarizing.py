@@ -39,8 +39,8 @@ from jaxtrunc._runtime import (
 _SHORTEST_PADDED = 256
 # A piece holds part of every row, and must be long enough to be worth a merge.
 _SHORTEST_PIECE = 2**12
-# Each piece of a ragged sample has totals for every group, which are cheap beside this many values
-# for each.
+# Each piece of a ragged sample has totals for every group. To amortise those, it holds at least
+# this many values for each group.
 _VALUES_PER_GROUP = 32
 
 

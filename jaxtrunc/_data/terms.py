@@ -88,7 +88,6 @@ class GroupTotals(NamedTuple):
 
 
 def is_unmasked(sample: Sample) -> jax.Array:
-    """Return which values `where` keeps."""
     return jnp.ones_like(sample.values, bool) if sample.where is None else jnp.asarray(sample.where)
 
 

@@ -63,7 +63,6 @@ class Density:
     assumption: Assumption = static(default="concave")
 
     def replace(self, **changes: Any) -> "Density":
-        """Return a copy in which these fields are changed."""
         return dataclasses.replace(self, **changes)
 
     def to_z(self, y: jax.Array) -> jax.Array:
@@ -75,7 +74,6 @@ class Density:
         return (y - self.origin) * self.inverse_scale
 
     def to_y(self, z: jax.Array) -> jax.Array:
-        """Return the y of a z."""
         return self.origin + z / self.inverse_scale
 
     @property
@@ -103,7 +101,6 @@ class Density:
         return mass_of(self._whole_span(), self.assumption)
 
     def log_total(self) -> jax.Array:
-        """Return the log of `total_mass`."""
         return self.total_mass().log()
 
     def cdf(self, y: jax.Array, width: jax.Array | None = None) -> jax.Array:

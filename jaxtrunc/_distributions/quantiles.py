@@ -261,7 +261,6 @@ class UntruncatedNormal(NamedTuple):
 
     @classmethod
     def of(cls, density: Density) -> "UntruncatedNormal":
-        """Return the normal distribution of which the density is a part."""
         alpha, psi, lower_in_z, upper_in_z = density.in_z
         sigma = jax.lax.rsqrt(2 * psi)
         mu = -alpha * sigma**2

@@ -152,7 +152,7 @@ def work_of_fits(num_fits: int, request: Request) -> Work:
 
 
 def _takes_one_step(request: Request) -> bool:
-    """Return whether a fit usually does. The paper's rule takes many, and counts take several."""
+    """Return whether one step usually suffices. `Pueyo` takes many, and counts take several."""
     return isinstance(request.solver, Newton) and not request.is_discrete
 
 

@@ -140,7 +140,6 @@ class Standardised:
         return evaluate(self.problem, alpha, psi, may_be_convex=self.psi_mode == "free")
 
     def at_estimates(self) -> Point:
-        """Return the model's moments and the mean log-likelihood at the estimates."""
         return self.at(self.alpha, self.psi)
 
     def best_alpha(self, psi: jax.Array, start: jax.Array, is_active: jax.Array) -> jax.Array:

@@ -22,18 +22,17 @@ QUARTER_TURN = float(np.pi / 2)
 _TOLERANCES = {"float64": 1e-7, "float32": 2e-4}
 # No trial is made at a limit, where there may be no distribution. A step goes at most this far.
 _SHARE_TO_LIMIT = 15 / 16
-# A trial counts as at a limit if its gap from it is below this share both of the standard error and
-# of the step that the root still needs. A root that rises without bound there never passes the
-# test.
+# The end is at a limit if the trial's distance from that is below this fraction both of the
+# standard error and of the Newton step. If r diverges at the limit, that never happens.
 _NEGLIGIBLE_GAP = 0.01
-# If the likelihood stays high for this many standard errors, it never falls.
+# If the likelihood has not fallen enough within this many standard errors, the end is infinite.
 _ENDLESS = 1e8
 # After this many failures to find a constrained maximum, the end is NaN.
 _MOST_FAILURES = 30
 # The slope of r* is taken to be within these factors of that of r. The range is wide, since in a
 # sample of two or three r* can be flat where r is not.
 _FACTOR_RANGE = 0.02, 5.0
-# A smaller change of the root says nothing of its slope in float32. It holds for both dtypes, so
+# In float32 a secant over a smaller change of r is mostly rounding. It holds for both dtypes, so
 # that they take the same path where r* reaches the target more than once.
 _LEAST_CHANGE = 2e-3
 # Towards an infinite limit, a step is at most this many times the distance covered, plus one error.
@@ -166,7 +165,8 @@ class EndFinder:
         is_certain = is_inside | root.is_verified
         has_usable_root = is_certain & ~is_undefined
 
-        # Then the next trial: Newton's within its reach, or with no root, a retreat.
+        # Then the next trial: a capped Newton step, or if r is unknown, halfway back to the
+        # interval.
         limit, towards = select(is_too_high, (low, -1), (high, 1))
         gap, travelled = abs(limit - position), abs(position - estimate)
         newton = jnp.where(slope > 0, abs(excess) / slope, jnp.inf)
@@ -211,7 +211,7 @@ def find_end(
     Args:
         root_at: Given a position and a start, the root and the constrained maximum there.
         axis: The parameter.
-        target: A normal deviate, which is negative for a lower end.
+        target: A quantile of the standard normal, which is negative for a lower end.
         start: The maximum itself, in whatever form `root_at` takes a start.
         is_usable: Which ends to seek. The others take no steps, and their result means nothing.
         is_adjusted: Whether the root is r*. That is not zero at the estimate, so at a low level

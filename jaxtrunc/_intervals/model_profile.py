@@ -166,7 +166,7 @@ class _OneEnd(NamedTuple):
 
     finder: EndFinder
     search: EndSearch  # whose `start` holds parameters
-    start: ClimbStart  # of the climb at the next position
+    start: ClimbStart  # for the optimiser, at the next position
     goes_on: jax.Array
 
 
@@ -188,7 +188,7 @@ def model_profile_ends(
         whitening: The coordinates of its maximum.
         maximum: That maximum.
         status: The fit's status. The ends are NaN unless it converged.
-        critical_value: The positive normal deviate of the confidence level.
+        critical_value: The standard normal quantile of the confidence level, such as 1.96.
         index: Which coefficient or slope is held. The kinds of spread have no use for it.
         kind: What kind of quantity is held.
         is_adjusted: Whether r* takes the place of r.
@@ -297,7 +297,7 @@ def _advance(profile: _Profile, trial: _OneEnd, root: SignedRoot, parameters: ja
 
 
 def _with_next_start(held: HeldQuantity, finder: EndFinder, search: EndSearch) -> _OneEnd:
-    """Return the search with the start of its next climb: the last maximum inside the interval."""
+    """Return the search with the optimiser's next start: the last maximum inside the interval."""
     restriction = held.restriction(search.bracket.trial, like=search.start)
     start = ClimbStart.at(held.coordinates(search.start), restriction)
     return _OneEnd(finder, search, start, search.bracket.goes_on())

@@ -44,7 +44,6 @@ class Line(NamedTuple):
 
 
 def moved(origin: Parameters, step: Parameters, length: jax.Array) -> Parameters:
-    """Return `origin + length * step`."""
     return Parameters(origin.alpha + length * step.alpha, origin.psi + length * step.psi)
 
 
@@ -73,7 +72,7 @@ def highest_on(fit: Standardised, line: Line, start: jax.Array) -> jax.Array:
         point = fit.at(*line.at(t))
         slope = slope_along(point, *line.direction)
         curvature = point.information.curvature_along(*line.direction)
-        # A curvature can be nearly nil, so the size of the parameters limits the step.
+        # The curvature can be nearly zero, so the step is capped at the size of the parameters.
         reach = (1 + jnp.abs(point.alpha) + jnp.abs(point.psi)) / jnp.hypot(*line.direction)
         newton = jnp.clip(slope / curvature, -reach, reach)
         # With all the mass in a spike at a far bound, the curvature is lost to rounding.

@@ -65,7 +65,6 @@ class Mass(NamedTuple):
         return jnp.where(is_empty, -jnp.inf, self.exponent + log_factor)
 
     def divided_by_exp(self, log_total: jax.Array) -> jax.Array:
-        """Return the mass divided by exp(log_total)."""
         return self.factor * jnp.exp(self.exponent - log_total)
 
 

@@ -101,7 +101,7 @@ class FlatBlock:
     def is_within_row(self) -> jax.Array:
         """Return a mask of the array's shape, which is False for the padding."""
         shape, dtype = (*self.starts.shape, self.width), self.values.dtype
-        # The halves keep these a constant. XLA would turn whole numbers into a counter, which a CPU
+        # Half-integers stay a constant array. XLA would replace integers by an iota, which a CPU
         # compares several times more slowly.
         middles = jnp.broadcast_to(np.arange(0.5, self.width, dtype=dtype), shape)
         return middles < jnp.broadcast_to(self.lengths, shape[:-1])[..., None].astype(dtype)
@@ -234,8 +234,8 @@ _LARGER_ON_ACCELERATOR = 8
 # A block of up to `_FREE_ROWS` rows and `_FREE_VALUES` values is taken to cost no more than one
 # row, so the smallest batches are all padded to that.
 _FREE_ROWS, _FREE_VALUES = 16, 2**12
-# A batch may be this many times as long as a block before it takes the next larger one. Round
-# numbers of rows lie near powers of two, and so their neighbours on both sides share a program.
+# A batch moves to the next larger block only at this many times a block's length. So sizes on both
+# sides of a round number, which is often near a power of two, share a program.
 _MOST_SHORT_BLOCKS = 1.5
 # A batch of more rows than this is worth the compiler's full effort, whatever its blocks.
 _ROWS_FOR_FULL_EFFORT = 2**16
@@ -366,7 +366,7 @@ def _choose_blocks(
     if fixed := _FIXED_BLOCKS.get():
         return min(fixed.length, largest), program.for_work(fixed.work)
     length = min(_block_length(batch_rows), largest)
-    # A sum over samples must stay moderate work, since `vectorises_reductions` speaks for that.
+    # A sum over samples must stay moderate work, since `vectorises_reductions` assumes so.
     is_large = batch_rows.num_rows > _ROWS_FOR_FULL_EFFORT and not sample_axes
     return length, program.for_work(Work(math.inf if is_large else length * batch_rows.row_size))
 
@@ -409,7 +409,7 @@ def collect_blocks(
     blocks.insert(0, blocks.pop())
     first, structure = jax.tree.flatten(run_block(blocks[0]))
     wholes = [aligned_empty((edges[-1], *row, *x.shape[1 + len(row) :]), x.dtype) for x in first]
-    # Asking every part where it is would hold Python's lock, for which the other threads wait.
+    # Checking the device of every part would hold the GIL, and stall the other threads.
     are_on_host = is_on_host(first)
 
     def store(rows: slice, parts: list[jax.Array]) -> None:
@@ -436,7 +436,7 @@ def collect_blocks(
 # ---- Threads -------------------------------------------------------------------------------------
 # JAX runs the programs of one thread in turn, and a block is too small to keep every core busy.
 
-# Each thread holds a few blocks in memory, and they all take turns with Python's lock.
+# Each thread holds a few blocks in memory, and they all contend for the GIL.
 _MOST_THREADS = 4
 
 

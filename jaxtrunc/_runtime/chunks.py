@@ -30,7 +30,7 @@ T = TypeVar("T")
 
 
 class Slice(NamedTuple):
-    """`width` places from `start` in each shard of an axis. By default it is the whole axis."""
+    """`width` entries from `start` in each shard of an axis. By default it is the whole axis."""
 
     start: Any = None
     width: int = 0
@@ -49,7 +49,7 @@ class Slice(NamedTuple):
         """Return this slice of a vector, with zeros where it overlaps the slice before it."""
         if self.start is None:
             return weights
-        # Slicing moves the last slice back by this many places. For the others it is negative.
+        # Slicing moves the last slice back by this many entries. For the others it is negative.
         num_repeated = self.start + self.width - weights.size // self.num_shards
         is_new = np.tile(np.arange(self.width, dtype=np.int32), self.num_shards) >= num_repeated
         return jnp.where(is_new, self.of(weights), 0)
@@ -124,12 +124,12 @@ def _num_shards(length: int) -> int:
 
 
 def _split(shape: tuple[int, ...], axis: int, length: int, num_shards: int) -> tuple[int, ...]:
-    """Return the shape with `axis` replaced by (shards, places), whose product is `length`."""
+    """Return the shape with `axis` replaced by (shards, entries), whose product is `length`."""
     return (*shape[:axis], num_shards, length // num_shards, *shape[axis + 1 :])
 
 
 def _joined(array: jax.Array, axis: int) -> jax.Array:
-    """Merge the axes (shards, places), of which the first is `axis`, back into one."""
+    """Merge the axes (shards, entries), of which the first is `axis`, back into one."""
     return jax.lax.collapse(array, axis, axis + 2)
 
 

@@ -65,7 +65,7 @@ _VMAP_SIZE = contextvars.ContextVar("num_lanes", default=math.inf)
 def eager_transformation(num_lanes: float) -> Iterator[None]:
     """State the size of the work under vmap or jvp, but outside jit, which shapes do not show.
 
-    This is for a caller that applies those transformations itself, and so knows the lanes. It
+    This is for a caller that applies those transformations itself, and so knows the batch size. It
     changes only how long a program takes to compile and to run.
     """
     token = _VMAP_SIZE.set(num_lanes)
@@ -76,7 +76,7 @@ def eager_transformation(num_lanes: float) -> Iterator[None]:
 
 
 def vmap_size(leaves: list[Any]) -> float:
-    """Return the factor by which the work on these arrays may exceed what their shapes show."""
+    """Return the size of any vmap batch that these arrays hide, or 1 if they are concrete."""
     return _VMAP_SIZE.get() if is_traced(leaves) else 1
 
 

@@ -61,9 +61,9 @@ def broadcast_unbatched(size: int, batched: Any, arguments: Any) -> Any:
 
 @jax.custom_batching.custom_vmap
 def any_lane(flags: jax.Array) -> jax.Array:
-    """Return whether any flag is set, in any lane of vmap too.
+    """Return whether any flag is set, anywhere in a vmap batch too.
 
-    The result is the same in every lane, so a `cond` on it stays a branch and can skip its work. On
+    The result is not batched, so a `cond` on it stays a branch and can skip its work. On
     a batched condition vmap would run both branches.
     """
     return flags.any()

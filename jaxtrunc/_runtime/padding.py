@@ -22,7 +22,8 @@ from jaxtrunc._runtime.placement import (
 T = TypeVar("T")
 
 # The standard lengths rise by a factor of four up to `_LAST_QUADRUPLED`, and of two up to
-# `LAST_DOUBLED`. The steps shrink where the padding would cost more than a user waits to compile.
+# `LAST_DOUBLED`. The steps shrink where computing on the padding would cost more than compiling
+# again.
 _LAST_QUADRUPLED, LAST_DOUBLED = 2**12, 2**15
 
 

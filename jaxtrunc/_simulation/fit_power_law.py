@@ -102,7 +102,7 @@ def _asymptotic_test(best: Fit, status: jax.Array) -> _AsymptoticTest:
         one_sided, two_sided = likelihood_ratio_p_values(statistic)
         test = HypothesisTest(statistic, jnp.where(fit.may_be_convex, two_sided, one_sided))
         rate = jnp.abs(alpha) * (upper - lower)
-        if fit.psi_mode != "free":  # only a convex fit feels a bound that no value comes near
+        if fit.psi_mode != "free":  # with psi >= 0, a bound so far out has no effect
             rate = jnp.where(rate > ONE_SIDED_RATE, jnp.inf, rate)
         lacks_bound = jnp.isinf(lower) & jnp.isinf(upper)
         exists = fit.is_usable & ~lacks_bound

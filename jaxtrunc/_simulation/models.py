@@ -41,7 +41,7 @@ from jaxtrunc._simulation.replicates import (
     likelihood_ratio_p_values,
 )
 
-# A row of a refit costs about as much as this many plain draws.
+# A row of a refit costs about as much as this many continuous draws.
 _DRAWS_PER_ROW = 16
 # Up to this many replicates, fitting them one by one takes less time than compiling a program for
 # a batch, though that program is several times faster on a small table.

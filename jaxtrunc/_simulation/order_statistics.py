@@ -40,7 +40,7 @@ from jaxtrunc._simulation.samples import (
 
 T = TypeVar("T")
 
-# A step to the next distinct value costs about as much as this many plain draws.
+# A step to the next distinct value costs about as much as this many continuous draws.
 DRAWS_PER_STEP = 16
 
 
@@ -213,7 +213,7 @@ def cost_of_fold(fit: Fit, remedy: str) -> Cost:
 
 @blockwise()
 def _draws_of_fold(fit: Fit) -> jax.Array:
-    """Return each group's time in plain draws, or inf if the dtype cannot count its steps."""
+    """Return each group's time as `Cost.draws`, or inf if the dtype cannot count its steps."""
     steps = _most_distinct_counts(fit) if fit.discrete else fit.n
     return jnp.where(steps * float(np.finfo(steps.dtype).eps) < 1, steps * DRAWS_PER_STEP, jnp.inf)
 

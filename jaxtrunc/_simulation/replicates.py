@@ -142,7 +142,8 @@ class Cost(NamedTuple):
     """What one replicate takes.
 
     Attributes:
-        draws: The time for its longest sample, in plain draws. Under jit this may be traced.
+        draws: The time for its longest sample, in units of one continuous draw. Under jit this may
+            be traced.
         num_samples: How many samples it has.
         values_held: How many values it holds in memory at once. This must follow from shapes
             alone, so that it decides the same chunks under jit.
@@ -185,7 +186,6 @@ class Simulation:
         return refits
 
     def run(self, chunk: ReplicateChunk) -> Any:
-        """Draw, refit and measure one chunk."""
         samples = self.draw(chunk)
         return self.measure(samples, self.refit(samples))
 

@@ -128,7 +128,8 @@ def gain(old: Point, new: Point) -> jax.Array:
     direct = new.log_likelihood - old.log_likelihood
     old_slope, new_slope = slope_along(old, *step), slope_along(new, *step)
     # A step can multiply a rare count's probability many times over and still seem short. The
-    # correction would then turn a loss into a gain, so it is held to the most a concave cubic has.
+    # correction would then turn a loss into a gain, so it is capped at its largest value for a
+    # concave cubic.
     correction = jnp.minimum(
         (new_curvature - old_curvature) / 12, jnp.abs(old_slope - new_slope) / 6
     )

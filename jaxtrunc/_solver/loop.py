@@ -23,8 +23,8 @@ from jaxtrunc._solver.start import continuous_start, start_for_counts
 # margin, a step almost twice too long is accepted, and the iterates swing about the maximum for
 # thousands of steps.
 _SUFFICIENT_RISE = 0.01
-# Once a step is shorter than this share of the rule's, the sample's Jacobian is no guide to the
-# model's.
+# If the line search shrinks a step below this fraction, the sample's Jacobian is a poor
+# approximation of the model's, and `Pueyo` changes to the exact one.
 _FRACTION_FOR_EXACT_JACOBIAN = 2.0**-4
 
 
@@ -59,11 +59,10 @@ class State(NamedTuple):
         fraction: The share of the rule's step that led to the trial, halved on a rejection and
             doubled on a success. It is negative while the trial is the start.
         num_steps: How many steps have been tried.
-        needs_exact_jacobian: Whether the fraction has ever been so small that `Pueyo` must change
-            to the
-            exact Jacobian.
+        needs_exact_jacobian: Whether the fraction has ever been below
+            `_FRACTION_FOR_EXACT_JACOBIAN`.
         is_solved: Whether the trial meets the likelihood conditions.
-        can_go_on: Whether there are steps left and room to move, solved or not.
+        can_go_on: Whether steps remain and the line search has not stalled.
     """
 
     best: Point
@@ -204,10 +203,11 @@ def _full_step_suffices(
 
 # ---- Termination ---------------------------------------------------------------------------------
 
-# A Newton step leaves a residual of half a third cumulant along it. For psi >= 0 that is below
-# this many times the step's slope; the exponential comes nearest, with about 25.
+# The residual after a Newton step is of second order, with a third cumulant for its coefficient.
+# For psi >= 0 it is below this many times the squared Newton decrement; the exponential comes
+# nearest, with about 25.
 _RESIDUAL_PER_SLOPE = 32.0
-# A residual is as small as it can be within this many roundings of what it is computed from.
+# A residual counts as zero within this many eps of the terms that it is computed from.
 _ROUNDINGS = 4.0
 _ROUNDINGS_OF_COUNTS = 32.0
 # Parameters that cannot bring the model's moments this close to the sample's are no answer.
@@ -240,7 +240,7 @@ def meets_convex_conditions(problem: Problem, point: Point, tolerance: float) ->
     rounding = roundings * float(jnp.finfo(point.psi.dtype).eps)
     size_of_psi = jnp.abs(point.psi)
     # E z moves by `variance` per unit of alpha, and by `variance * slope` per unit of psi. The 1
-    # is for ends of equal mass, whose slope is zero, but whose line search is no finer for that.
+    # keeps psi's rounding in the allowance when the density is symmetric and `slope` is zero.
     mean_rounding = (
         rounding * variance * (jnp.abs(point.alpha) + size_of_psi * (1 + jnp.abs(slope)))
     )
@@ -358,7 +358,7 @@ def _iterate_with_stragglers_apart(task: Task, state: State) -> State:
 def _solution_of(state: State, problem: Problem, constraint: Constraint) -> Solution:
     """Return the answer and its status, given the loop's final state."""
     best, (alpha, psi) = state.best, state.trial
-    # A last step that was not evaluated gains half of what its slope promises.
+    # The last Newton step is not evaluated. By the quadratic model it gains half its slope.
     log_likelihood = best.log_likelihood + slope_along(best, alpha - best.alpha, psi - best.psi) / 2
     # A maximum within the tolerance of the boundary may be approached from beyond it.
     on_boundary = state.is_solved & (psi <= 0) & ~constraint.allows_convex(problem)

@@ -26,7 +26,7 @@ from jaxtrunc._numerics import Lattice, rescale
 
 PsiMode = Literal["nonnegative", "free", "zero"]
 
-# Values that lie on a bound can have a mean this many roundings away from it.
+# Values that lie on a bound can have a mean this many eps away from it, in relative terms.
 _ROUNDINGS_OF_MEAN = 8
 # Beyond this rate times width, the far bound moves the moments by less than 1e-18.
 ONE_SIDED_RATE = 50.0
@@ -139,7 +139,7 @@ def standardise(
     usable: jax.Array,
     is_discrete: bool = False,
 ) -> Problem:
-    """Return the problem in z. Where `usable` is false it is a harmless one, solved at once."""
+    """Return the problem in z. Where `usable` is false it is a placeholder, solved at once."""
     inverse_std = 1 / jnp.where(usable, unit_of_z(summary, lower, upper, constraint), 1)
     # An exponential is as wide as its nearer bound is far, which is up to 1 / eps in z. The other
     # bound matters for many such widths.

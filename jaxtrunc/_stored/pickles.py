@@ -88,7 +88,7 @@ def _from_format_3(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
     """Upgrade fields to format 4.
 
     Format 3 had neither the kinds of a formula's columns nor the places of its rows in the frame.
-    So such a fit reads each column of new rows as what it then is, and takes all its factors to be
+    So such a fit infers each new column's type from its values, and takes all its factors to be
     repeatable. Its factors shared one state, in which each still finds its own calls.
     """
     if kind == "Source":

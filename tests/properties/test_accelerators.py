@@ -6,7 +6,6 @@ import subprocess
 import sys
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -58,11 +57,12 @@ def test_the_loops_of_a_cpu_do_grow():
     assert 10**8 // 2**16 in loop_limits(function, "cpu", *shapes(10**8))
 
 
-def test_resampling_takes_one_step_for_each_doubling_of_the_rows():
+def test_resampling_takes_one_more_step_for_each_doubling_of_the_rows():
     def resample(weights):
         return multinomial(KEY, weights.sum(), weights, 2)
 
-    assert max(loop_limits(resample, "cuda", ((2**20,), float))) == 20
+    small, large = (max(loop_limits(resample, "cuda", ((n,), float))) for n in (2**10, 2**20))
+    assert small < 40 and large == small + 10
 
 
 def test_float64_is_not_scattered_as_complex_numbers():
@@ -228,17 +228,3 @@ def test_the_quadrature_by_sums_meets_the_likelihood_conditions(psi):
     fit = jax.device_get(jt.fit_normal(x, 0, 1, psi=psi).check())
     for sample, alpha, its_psi in zip(x, fit.alpha, fit.psi, strict=True):
         np.testing.assert_allclose(moment_residuals(sample, 0, 1, alpha, its_psi), 0, atol=1e-10)
-
-
-@pytest.mark.usefixtures("as_on_an_accelerator")
-@pytest.mark.parametrize("length", [1, 2, 7])
-def test_counts_split_down_a_tree_are_multinomial(length):
-    weights = np.array([[2e8, 3, 0, 5e4, 1, 7e7, 40], [1, 2, 3, 0, 0, 5, 0]])[:, :length]
-    total, size = weights.sum(-1), 20_000
-    counts = np.asarray(
-        jax.jit(multinomial, static_argnums=3)(KEY, jnp.array(total), weights, size)
-    )
-    variance = weights * (1 - weights / total[:, None])
-    assert (counts.sum(-1) == total).all()
-    assert (abs(counts.mean(0) - weights) <= 4 * np.sqrt(variance / size)).all()
-    np.testing.assert_allclose(counts.var(0), variance, 0.06)

@@ -25,15 +25,29 @@ def test_binomial_quantiles_match_scipy(dtype):
     assert abs(difference).max() <= 1 and (difference != 0).mean(1).max() < 1e-3
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_multinomial_counts_have_their_mean_and_variance(dtype):
-    weights = np.array([[2e8, 3, 0, 5e4, 1, 7e7, 40], [1, 2, 3, 0, 0, 5, 0]], dtype)
+@pytest.mark.parametrize(
+    ("dtype", "length"), [(np.float64, 1), (np.float64, 2), (np.float64, 7), (np.float32, 7)]
+)
+def test_multinomial_counts_have_their_mean_and_variance(dtype, length):
+    weights = np.array([[2e8, 3, 0, 5e4, 1, 7e7, 40], [1, 2, 3, 0, 0, 5, 0]], dtype)[:, :length]
     total = weights.sum(1)
     counts = np.asarray(jax.jit(multinomial, static_argnums=3)(KEY, total, weights, 20_000), float)
     variance = weights * (1 - weights / total[:, None].astype(float))
-    np.testing.assert_allclose(counts.sum(-1), np.tile(total, (20_000, 1)), 2e-7)
+    np.testing.assert_allclose(
+        counts.sum(-1), np.tile(total, (20_000, 1)), 2e-7 * (dtype == np.float32)
+    )
     assert (abs(counts.mean(0) - weights) <= 4 * (variance / 20_000) ** 0.5).all()
     np.testing.assert_allclose(counts.var(0), variance, 0.05)
+
+
+@pytest.mark.parametrize("length", [64, 301])
+def test_a_long_multinomial_has_pearsons_chi_square(length):
+    weights = np.random.default_rng(0).integers(20, 200, length).astype(float)
+    counts = np.asarray(jax.jit(multinomial, static_argnums=3)(KEY, weights.sum(), weights, 4000))
+    assert (counts.sum(1) == weights.sum()).all()
+    pearson = ((counts - weights) ** 2 / weights).sum(1)
+    assert stats.kstest(pearson, stats.chi2(length - 1).cdf).pvalue > 1e-3
+    assert stats.chisquare(counts.sum(0), 4000 * weights).pvalue > 1e-3
 
 
 @pytest.mark.slow

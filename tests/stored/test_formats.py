@@ -5,8 +5,6 @@ import copyreg
 import dataclasses
 import json
 import pickle
-import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -23,8 +21,9 @@ from format6 import models as format6
 from scipy import optimize, stats
 
 import jaxtrunc as jt
-from support import ROOT
-from support.pickles import modules_named_in
+from jaxtrunc._stored.layouts import RESULTS
+from jaxtrunc._stored.old_formats import OLD_PATHS, OldPart
+from support.pickles import modules_named_in, names_in
 
 pytestmark = pytest.mark.optimised
 
@@ -214,43 +213,42 @@ def test_public_names_go_by_their_public_paths():
     assert {getattr(jt, name).__module__ for name in jt.__all__} == {"jaxtrunc"}
 
 
+@pytest.mark.parametrize(
+    "path",
+    sorted(Path(__file__).parent.glob("format*/*.pickle")),
+    ids=lambda x: "/".join(x.parts[-2:]),
+)
+def test_a_released_pickle_names_only_paths_that_are_kept(path):
+    """Any other would be lost when a private module moves."""
+    kept = {(f"jaxtrunc.{x}", name) for x, names in OLD_PATHS.items() for name in names.split()}
+    kept |= {("jaxtrunc", name) for name in (*jt.__all__, "_restore")}
+    kept |= {("jaxtrunc.numpyro", name) for name in ("TruncatedNormal", "TruncatedLogNormal")}
+    named = {x for x in names_in(path.read_bytes()) if x[0].startswith("jaxtrunc")}
+    assert named and named <= kept
+
+
+@pytest.mark.parametrize("contents", [format1, format2], ids=["format 1", "format 2"])
+def test_an_old_pickle_needs_none_of_todays_private_classes(contents):
+    class AfterEveryMove(pickle.Unpickler):
+        def find_class(self, module, name):
+            if not module.startswith("jaxtrunc._"):
+                return super().find_class(module, name)
+            return RESULTS[name].cls if name in RESULTS else getattr(jt, name, OldPart)
+
+    with jax.enable_x64(False), (contents.HERE / "float32.pickle").open("rb") as file:
+        things = AfterEveryMove(file).load()
+        answers = (
+            format2.all_answers(things)
+            if contents is format2
+            else {name: format1.answers(thing) for name, thing in things.items()}
+        )
+        assert_same(answers, EXPECTED[contents]["float32"], "float32")
+
+
 @pytest.mark.slow
-def test_every_private_module_and_class_can_be_renamed(tmp_path):
-    """In a copy of the package, but for the strings in `_stored`. All formats must still open."""
-    package = Path(jt.__file__).parent
-    sources = {path.relative_to(package): path.read_text() for path in package.rglob("*.py")}
-    classes = {
-        name for text in sources.values() for name in re.findall(r"^class (\w+)", text, re.M)
-    }
-    private = "|".join(classes - {*jt.__all__, "Distribution"})  # NumPyro has one too
-    for path, text in sources.items():
-        text = re.sub(r"\bjaxtrunc\.(_\w+)", r"jaxtrunc.\1_moved", text)
-        # A name is left alone where it is in a string, or follows a dot.
-        text = re.sub(rf'("(?:[^"\n])*")|(?<!\.)\b({private})\b', renamed_outside_strings, text)
-        target = tmp_path / "jaxtrunc" / re.sub(r"^_[a-z]\w+", r"\g<0>_moved", str(path))
-        target.parent.mkdir(exist_ok=True, parents=True)
-        target.write_text(text)
-    shutil.copy(package / "_solver/start_table.npy", tmp_path / "jaxtrunc/_solver_moved")
-    program = f"""
-import pickle, sys
-sys.path += [{str(ROOT / "tests")!r}, {str(Path(__file__).parent)!r}]
-pickle.loads(open({str(format2.HERE / "float32.pickle")!r}, "rb").read())  # before any import
-import conftest
-conftest.configure_jax()
-import jaxtrunc, test_formats as tests
-assert "jaxtrunc._fit_moved" in sys.modules and hasattr(jaxtrunc._model_moved.rows, "RowsRenamed")
-tests.test_pickles_of_format_1("float32"), tests.test_pickles_of_format_2("float32")
-tests.test_exported_functions_of_format_1("records")
-tests.test_an_exported_function_of_format_2_returns_whole_records()
-"""
-    result = subprocess.run(
-        [sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True
-    )
-    assert result.returncode == 0, result.stderr
-
-
-def renamed_outside_strings(match):
-    return match[1] or f"{match[2]}Renamed"
+def test_an_old_pickle_opens_before_the_package_is_imported():
+    program = "import pickle, sys; pickle.load(open(sys.argv[1], 'rb'))"
+    subprocess.run([sys.executable, "-c", program, format2.HERE / "float32.pickle"], check=True)
 
 
 def test_a_model_with_padded_columns_can_still_be_profiled():

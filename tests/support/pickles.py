@@ -4,13 +4,21 @@ import io
 import pickle
 
 
-def modules_named_in(stored):
-    modules = set()
+def names_in(stored):
+    """Return the (module, name) of each class and function."""
+    names = set()
 
     class Spy(pickle.Unpickler):
         def find_class(self, module, name):
-            modules.add(f"{module}.{name}" if module == "jaxtrunc" else module.split(".")[0])
+            names.add((module, name))
             return super().find_class(module, name)
 
     Spy(io.BytesIO(stored)).load()
-    return modules
+    return names
+
+
+def modules_named_in(stored):
+    return {
+        f"{module}.{name}" if module == "jaxtrunc" else module.split(".")[0]
+        for module, name in names_in(stored)
+    }

@@ -24,7 +24,24 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    if hasattr(config, "cache"):
+        share_compiled_programs(config.cache.mkdir("jax"))
+    # Tracing makes millions of objects, and by default Python searches them for cycles too often.
+    gc.set_threshold(100_000)
     configure_jax(float32=config.getoption("float32"), optimised=config.getoption("optimised"))
+
+
+def share_compiled_programs(default_folder):
+    """Use JAX's compilation cache, here and in subprocesses. Its key is the whole program."""
+    settings = {
+        "jax_compilation_cache_dir": os.environ.get(
+            "JAX_COMPILATION_CACHE_DIR", str(default_folder)
+        ),
+        "jax_persistent_cache_min_compile_time_secs": 0,
+    }
+    for name, value in settings.items():
+        jax.config.update(name, value)
+        os.environ[name.upper()] = str(value)
 
 
 def configure_jax(*, float32=False, optimised=False):

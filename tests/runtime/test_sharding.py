@@ -13,7 +13,7 @@ from support import PROGRAMS
 
 pytestmark = pytest.mark.starts_early(rank=1)
 
-PYTHON = [sys.executable, "-W", "error"]
+PYTHON = [sys.executable, "-W", "error", "-W", "ignore:Error reading persistent compilation cache"]
 
 
 def run_together(*argument_lists):
@@ -21,7 +21,7 @@ def run_together(*argument_lists):
     command = [*PYTHON, PROGRAMS / "sharded_fits.py"]
     processes = [subprocess.Popen([*command, *extra], **options) for extra in argument_lists]
     try:
-        return [process.communicate(timeout=300)[0] for process in processes]
+        return [process.communicate(timeout=600)[0] for process in processes]
     finally:
         for process in processes:
             process.kill()

@@ -44,16 +44,16 @@ def binomial_quantile(u: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
         goes_on = (rest > term) & ((count < mean) | (term > jnp.finfo(u.dtype).eps / 8))
         return _CdfSum(jnp.where(is_short, count + 1, count), term, rest - term, is_short & goes_on)
 
-    first = jnp.exp(n * jnp.log1p(-p))
-    state = _CdfSum(jnp.zeros_like(u), first, u - first, is_small & (u > first))
-    searched = while_loop(lambda state: state.is_short.any(), add_term, state).number
-
     # A larger mean takes the Cornish-Fisher expansion of the incomplete beta function's inverse, up
     # to its term in 1 / sd.
     w, sd = ndtri(u), jnp.sqrt(jnp.maximum(mean * q, 1))
     skew = (2 + 2 * p + (q - p) * w**2) / 6
     tails = w * (14 * p * q - 2 - (1 + 2 * p * q) * w**2) / (72 * sd)
-    return jnp.clip(jnp.where(is_small, searched, jnp.floor(mean + (sd * w + skew + tails))), 0, n)
+    # It passes through the loop unchanged. So XLA stores it, and does not repeat it for each use.
+    start = jnp.where(is_small, 0, jnp.floor(mean + (sd * w + skew + tails)))
+    first = jnp.exp(n * jnp.log1p(-p))
+    state = _CdfSum(start, first, u - first, is_small & (u > first))
+    return jnp.clip(while_loop(lambda state: state.is_short.any(), add_term, state).number, 0, n)
 
 
 def multinomial(key: jax.Array, total: jax.Array, weights: jax.Array, size: int) -> jax.Array:

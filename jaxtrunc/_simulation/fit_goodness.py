@@ -214,11 +214,13 @@ class _SortedSamples(NamedTuple):
             (replicates, *batch, length).
         mean: The mean of each sample in that z, of shape (replicates, *batch).
         summary: The summary of each sample, in the data's units.
+        chunk: The replicates that they are.
     """
 
     z: jax.Array
     mean: jax.Array
     summary: Summary
+    chunk: ReplicateChunk
 
 
 @bundle
@@ -237,16 +239,16 @@ class _InMemory(Simulation):
         return Cost(self.row_length, math.prod(self.fit.shape), values_held, _REMEDY)
 
     def draw(self, chunk: ReplicateChunk) -> _SortedSamples:
-        return _draw_in_memory(self, chunk)
+        return _SortedSamples(*_draw_in_memory(self, chunk), chunk)
 
     def refit(self, samples: _SortedSamples) -> Fit:
         return refit(self.fit, samples.summary, solver=Newton())
 
     def measure(self, samples: _SortedSamples, refits: Fit) -> jax.Array:
-        return _measure_in_memory(self, samples.z, samples.mean, refits)
+        return _measure_in_memory(self, samples.chunk, samples.z, samples.mean, refits)
 
 
-def _work(simulation: _InMemory, chunk: ReplicateChunk) -> Work:
+def _work(simulation: _InMemory, chunk: ReplicateChunk, *_: Any) -> Work:
     return chunk.work(simulation.cost().values_held)
 
 
@@ -255,7 +257,10 @@ def _axes(simulation: _InMemory, *_: Any) -> MeshAxes:
 
 
 @compiled(batch_axes=_axes, work=_work)
-def _draw_in_memory(simulation: _InMemory, chunk: ReplicateChunk) -> _SortedSamples:
+def _draw_in_memory(
+    simulation: _InMemory, chunk: ReplicateChunk
+) -> tuple[jax.Array, jax.Array, Summary]:
+    """Return the arrays of `_SortedSamples`."""
     fit, n = simulation.fit, sizes_to_draw(simulation.fit)
     z = sorted_draws(fit, simulation.sampler, chunk, simulation.padded_length)
     is_used, divisor = ranked(z, for_values(n)).number, jnp.maximum(n, 1)[None]
@@ -274,14 +279,17 @@ def _draw_in_memory(simulation: _InMemory, chunk: ReplicateChunk) -> _SortedSamp
         minimum=jnp.full_like(mean, jnp.inf),
         maximum=jnp.full_like(mean, -jnp.inf),
     )
-    return _SortedSamples(z, mean, fused(summary))
+    return z, mean, fused(summary)
 
 
-@compiled(batch_axes=_axes, work=lambda _, z, *others: Work(z.size, num_calls=1))
+@compiled(batch_axes=_axes, work=_work)
 def _measure_in_memory(
-    simulation: _InMemory, z: jax.Array, mean: jax.Array, refits: Fit
+    simulation: _InMemory, chunk: ReplicateChunk, z: jax.Array, mean: jax.Array, refits: Fit
 ) -> jax.Array:
-    """Return each sample's statistic against its refit, or NaN if that failed."""
+    """Return each sample's statistic against its refit, or NaN if that failed.
+
+    The chunk only states the size of the work.
+    """
     parent, own = broadcast(standardised(simulation.fit), mean.shape), standardised(refits)
     # Each replicate's distribution is put in the z of the fit, so the values need no conversion.
     dist = parent.distribution().replace(

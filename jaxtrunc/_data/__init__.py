@@ -70,4 +70,4 @@ from jaxtrunc._data.summary import (
     less_mean,
     sufficient_statistics,
 )
-from jaxtrunc._data.terms import Centring, GroupTotals, is_used
+from jaxtrunc._data.terms import Centring, GroupTotals, Powers, is_used

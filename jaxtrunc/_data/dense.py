@@ -141,14 +141,21 @@ class Dense:
             start = fused(_before_any_pass(centring))
         return while_loop(goes_on, next_pass, start).totals
 
-    def one_pass(self, given: Sample, family: Family, centring: Centring) -> GroupTotals:
-        """Return the totals about this origin and unit, from one pass over the values."""
+    def one_pass(
+        self, given: Sample, family: Family, centring: Centring, is_finite: bool = False
+    ) -> GroupTotals:
+        """Return the totals about this origin and unit, from one pass over the values.
+
+        With `is_finite` the caller vouches for every y, and bad values are not counted.
+        """
         sample = as_arrays(given)
         per_row = [self.for_each_row(sample, x) for x in (centring.origin, 1 / centring.unit)]
         zero = jnp.zeros_like(sample.values, shape=sample.values.shape[:-1])
 
         # Totals that are known beforehand would only slow the pass.
         known = {} if given.weights is not None else {"num_bad_weights": zero}
+        if is_finite:
+            known["num_bad_values"] = zero
         if given.weights is None and given.where is None:
             values: object = given.values
             length = values.lengths if isinstance(values, FlatBlock) else sample.values.shape[-1]

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base import broadcast, select
-from jaxtrunc._data import GroupTotals, Sample, Summary, summary_of_totals
+from jaxtrunc._data import Centring, GroupTotals, Powers, Summary, summary_of_totals
 from jaxtrunc._distributions import Counts, Density, quantile
 from jaxtrunc._fit import Fit, Standardised, standardised
 from jaxtrunc._numerics import log, open_uniform
@@ -33,9 +33,7 @@ from jaxtrunc._simulation.samples import (
     Sampler,
     for_values,
     group_axes,
-    no_draws,
     sizes_to_draw,
-    with_draws,
 )
 
 T = TypeVar("T")
@@ -193,12 +191,13 @@ def folded_summaries(fit: Fit, chunk: ReplicateChunk) -> Summary:
 
     def add(totals: GroupTotals, ties: Ties) -> GroupTotals:
         z = ties.value if lattice is None else lattice.to_z(ties.value)
-        draws = Sample(z[..., None], weights=ties.number[..., None])
-        # The extremes of counts stay whole numbers, and do not pass through z.
+        sums = Powers._make(total + ties.number * z**k for k, total in enumerate(totals.sums, 1))
+        # The values rise. The extremes of counts stay whole numbers, and do not pass through z.
         extremes = {"minimum": jnp.minimum(totals.minimum, ties.value), "maximum": ties.value}
-        return with_draws(totals, draws, jnp.zeros_like(z))._replace(**extremes)
+        return totals._replace(n=totals.n + ties.number, sums=sums, **extremes)
 
-    totals = fold_over_draws(fit, chunk, add, no_draws(jnp.zeros_like(in_z.n)[None]))
+    zero = jnp.zeros_like(in_z.n)[None]
+    totals = fold_over_draws(fit, chunk, add, GroupTotals.empty(Centring(zero, zero + 1)))
     summary = in_z.units.summary(summary_of_totals(totals, "normal"), fit.lower, fit.upper)
     if lattice is None:
         return summary

@@ -86,30 +86,23 @@ def summarize_draws(
     key, shape, sizes = chunk.key, (chunk.size, *n.shape), n.astype(jnp.int32)
     position = jnp.arange(pass_length, dtype=jnp.int32).reshape(*(1,) * n.ndim, pass_length)
 
+    zero, one = jnp.zeros(shape, n.dtype), jnp.ones(shape, n.dtype)
+    empty = GroupTotals.empty(Centring(zero, one))  # z is of order one, so that is its unit
+
     def add_pass(number: Any, totals: GroupTotals) -> GroupTotals:
         z = draw(jax.random.fold_in(key, number), (*shape, pass_length))
         is_used = (number * pass_length + position < sizes[..., None])[None]
         # About the first value, even two nearly equal values keep the digits of their spread.
         origin = jnp.where(number == 0, z[..., 0], totals.centring.origin)
-        return fused(with_draws(totals, Sample(z, where=is_used), origin))
+        # The origin is a draw, so in place of an unused value it changes no total but n.
+        draws, centring = Sample(jnp.where(is_used, z, origin[..., None])), Centring(origin, one)
+        new = Dense(compiler_vectorises=True).one_pass(draws, "normal", centring, is_finite=True)
+        return fused(totals.plus(new))
 
     num_passes = (sizes.max(initial=0) + pass_length - 1) // pass_length
-    totals = fori_loop(0, num_passes, add_pass, fused(no_draws(jnp.zeros(shape, n.dtype))))
-    # A running count in float32 would round, and a group that is not drawn may hold NaN.
-    zero = jnp.zeros_like(totals.n)
-    totals = select(n[None] > 0, totals._replace(n=zero + n[None]), no_draws(zero))
+    totals = fori_loop(0, num_passes, add_pass, fused(empty))
+    totals = select(n[None] > 0, totals._replace(n=zero + n[None]), empty)
     return summary_of_totals(totals, "normal")
-
-
-def no_draws(zero: jax.Array) -> GroupTotals:
-    """Return the totals before any draw, in the shape of `zero`."""
-    return GroupTotals.empty(Centring(zero, jnp.ones_like(zero)))
-
-
-def with_draws(totals: GroupTotals, draws: Sample, origin: jax.Array) -> GroupTotals:
-    """Return the totals with these values of z added. They are of order one, so 1 is their unit."""
-    centring = Centring(origin, jnp.ones_like(origin))
-    return totals.plus(Dense(compiler_vectorises=True).one_pass(draws, "normal", centring))
 
 
 def for_values(tree: Any) -> Any:

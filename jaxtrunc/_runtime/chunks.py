@@ -19,6 +19,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtrunc._base import broadcast, common_shape, select
 from jaxtrunc._runtime.control_flow import while_loop
 from jaxtrunc._runtime.derivatives import with_derivative
+from jaxtrunc._runtime.sharding import count_shards
 
 T = TypeVar("T")
 
@@ -78,7 +79,7 @@ def fold_slices(
         shape_of_result: Given one of those arrays, returns the shape of its accumulator.
         take_in: Given the accumulators, a slice and its arrays, returns the new accumulators.
     """
-    num_shards = _num_shards(length)
+    num_shards = count_shards(length)
     shard_length = length // num_shards
     width = math.ceil(shard_length / steps)
 
@@ -102,7 +103,7 @@ def fold_slices(
 
 def fill_by_slices(function: Callable[[Slice], T], length: int, steps: int, axis: int) -> T:
     """Return whole arrays, `length` long on `axis`, that the function gives slice by slice."""
-    num_shards = _num_shards(length)
+    num_shards = count_shards(length)
 
     def shape_of_result(part: Any) -> tuple[int, ...]:
         return _split(part.shape, axis % part.ndim, length, num_shards)
@@ -117,10 +118,6 @@ def fill_by_slices(function: Callable[[Slice], T], length: int, steps: int, axis
 
     results = fold_slices(function, length, steps, shape_of_result, store)
     return jax.tree.map(lambda result: _joined(result, axis % (result.ndim - 1)), results)
-
-
-def _num_shards(length: int) -> int:
-    return math.gcd(length, jax.device_count())
 
 
 def _split(shape: tuple[int, ...], axis: int, length: int, num_shards: int) -> tuple[int, ...]:

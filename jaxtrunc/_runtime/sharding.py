@@ -82,11 +82,16 @@ def with_automatic_sharding(
         return automatic(*(leaves[i] for i in places))
 
 
+def count_shards(length: int) -> int:
+    """Return how many equal shards of an axis the devices may hold."""
+    return math.gcd(length, jax.device_count())
+
+
 def split_by_device(array: jax.Array) -> jax.Array:
     """Reshape the last axis to (shards, values), so that each device holds whole shards.
 
     Slices along the new last axis then need no communication.
     """
     size = array.shape[-1]
-    rows = math.gcd(size, jax.device_count())
+    rows = count_shards(size)
     return array.reshape(*array.shape[:-1], rows, size // rows)

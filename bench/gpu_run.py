@@ -24,7 +24,7 @@ import jaxtrunc as jt
 TOLERANCES = {"float32": 2e-3, "float64": 1e-8}
 # A p-value moves by 1 in 100 here if rounding takes a simulated statistic across the observed one.
 OF_P_VALUES = 0.025
-# Resampled weights are drawn another way on an accelerator, so only their means can be compared.
+# One rounding can change a resampled count and all that follow it, so only the means are compared.
 OF_OTHER_DRAWS = 0.1
 ROUNDS = 5
 

@@ -1,4 +1,4 @@
-"""r* for a regression of exact values with a shared sigma; `adjustment` has the idea.
+"""r* for a regression of exact values with a shared sigma; `profile.py` has the idea.
 
 That model is an exponential family in its parameters, and each hypothesis is a plane in them. u is
 the distance of the maximum from the plane, times the root of the information's determinant at the

@@ -27,7 +27,6 @@ FitType = TypeVar("FitType", Fit, ModelFit)
 # about eight roundings in float32.
 _WHOLE_TOLERANCE = 1e-6
 # A standard error is about 1 / sqrt(n) in z, and a refit's rounding must be small beside it.
-# docs/inference.md has the spread of replicates at the limit.
 _LARGEST_TOTAL = {"float32": 1e10, "float64": 1e22}
 # The most replicates, which an int32 must count, and the most bytes of a bootstrap's result.
 _MOST_REPLICATES, _MOST_BYTES = 10**9, 64 * 10**9

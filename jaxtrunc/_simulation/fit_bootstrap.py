@@ -26,8 +26,7 @@ from jaxtrunc._simulation.refusals import (
     GivenData,
     fitted_sample,
     largest_of_converged,
-    of_each_group,
-    with_whole_size,
+    with_drawable_size,
 )
 from jaxtrunc._simulation.replicates import (
     Cost,
@@ -35,6 +34,7 @@ from jaxtrunc._simulation.replicates import (
     Simulation,
     axes_of_fit,
     axes_of_replicates,
+    of_each_group,
     padded_num_groups,
 )
 from jaxtrunc._simulation.samples import (
@@ -54,7 +54,7 @@ _LONGEST_PASS = 512
 
 def bootstrap_of_a_fit(fit: Fit, data: GivenData | None) -> Simulation:
     """Return the simulation that resamples the data, or without any, draws from the fit."""
-    fit = with_whole_size(no_gradient(fit))
+    fit = with_drawable_size(no_gradient(fit))
     if data is None:
         return _DrawnCounts(fit) if fit.discrete else _Drawn(fit, Sampler.of(fit))
     fit, sample = fitted_sample(fit, data, "Pass the same data, weights= and where=.")

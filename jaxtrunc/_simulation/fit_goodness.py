@@ -33,19 +33,14 @@ from jaxtrunc._simulation.order_statistics import (
     ranked,
     sorted_draws,
 )
-from jaxtrunc._simulation.refusals import (
-    GivenData,
-    fitted_sample,
-    of_each_group,
-    refused,
-    with_whole_size,
-)
+from jaxtrunc._simulation.refusals import GivenData, fitted_sample, refused, with_drawable_size
 from jaxtrunc._simulation.replicates import (
     Cost,
     ReplicateChunk,
     Simulation,
     axes_of_fit,
     axes_of_replicates,
+    of_each_group,
     padded_num_groups,
 )
 from jaxtrunc._simulation.samples import Sampler, for_values, sizes_to_draw
@@ -181,7 +176,7 @@ def goodness_of_a_fit(fit: Fit, data: GivenData, statistic: Statistic) -> Simula
     remedy = "Pass the same data, weights=, where= and groups=."
     fit, sample = fitted_sample(no_gradient(fit), data, remedy)
     message = "The weights are frequencies here, so they must be whole numbers."
-    fit = with_whole_size(
+    fit = with_drawable_size(
         refused(fit, _has_fractional_weights(sample), Status.BAD_WEIGHTS, message)
     )
     size = common_shape(sample)[-1]

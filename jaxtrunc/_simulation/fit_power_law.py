@@ -29,7 +29,7 @@ from jaxtrunc._runtime import (
     while_loop,
 )
 from jaxtrunc._simulation.order_statistics import cost_of_fold, folded_summaries
-from jaxtrunc._simulation.refusals import largest_of_converged, refuse_if, with_whole_size
+from jaxtrunc._simulation.refusals import largest_of_converged, refuse_if, with_drawable_size
 from jaxtrunc._simulation.replicates import (
     Cost,
     HypothesisTest,
@@ -68,9 +68,9 @@ def power_law_test_of_a_fit(
     def null() -> Simulation:
         if fit.discrete:
             return _NullsOfCounts(
-                with_whole_size(refit(best, psi_mode="zero")), test.statistic, psi_mode
+                with_drawable_size(refit(best, psi_mode="zero")), test.statistic, psi_mode
             )
-        return _SharedNulls(with_whole_size(fit), test.statistic, rate, psi_mode)
+        return _SharedNulls(with_drawable_size(fit), test.statistic, rate, psi_mode)
 
     return _adjust(best, test) if is_adjusted else test, null
 

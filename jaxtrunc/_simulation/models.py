@@ -32,7 +32,7 @@ from jaxtrunc._runtime import (
     padded,
 )
 from jaxtrunc._simulation.multinomial import multinomial
-from jaxtrunc._simulation.refusals import GivenData, refuse_if, refused, with_whole_size
+from jaxtrunc._simulation.refusals import GivenData, refuse_if, refused, with_drawable_size
 from jaxtrunc._simulation.replicates import (
     Cost,
     HypothesisTest,
@@ -63,7 +63,7 @@ def bootstrap_of_a_model(fit: ModelFit, data: GivenData | None) -> Simulation:
     message = "These are not the data that were fitted. Pass the same ones."
     fit = refused(fit, is_other, Status.WRONG_DATA, message)
     if rows.clusters is None:  # whole clusters are drawn whatever their weights
-        fit = with_whole_size(fit)
+        fit = with_drawable_size(fit)
     return _ResampledRows(fit, model.regression(rows), rows.left.size, model)
 
 

@@ -1,7 +1,6 @@
 """Check a request for a simulation. A bad one raises, or under jit gives its groups a status."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -13,11 +12,8 @@ from jaxtrunc._data import Sample, Summary, cast, have_same_moments, read_sample
 from jaxtrunc._fit import Fit, Request
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._runtime import (
-    can_use_numpy,
-    cropped,
     in_enabled_precision,
     numpy_views,
-    with_standard_axes,
 )
 
 FitType = TypeVar("FitType", Fit, ModelFit)
@@ -67,7 +63,7 @@ def marked(fit: FitType, is_wrong: Any, status: Status) -> FitType:
     return dataclasses.replace(fit, status=statuses)
 
 
-def with_whole_size(fit: FitType, n: Any = None) -> FitType:
+def with_drawable_size(fit: FitType, n: Any = None) -> FitType:
     """Return the fit, refusing any group whose size cannot be drawn and refitted.
 
     The size is the fit's own n, unless another is given. It must be whole, and within the dtype's
@@ -142,11 +138,3 @@ def with_same_data(fit: Fit, kept: Summary, given: Summary, message: str) -> Fit
     with np.errstate(all="ignore"):
         is_wrong = is_converged(status) & ~have_same_moments(kept, given)
     return refused(fit, is_wrong, Status.WRONG_DATA, message)
-
-
-def of_each_group(program: Callable[..., Any], fit: Fit, sample: Sample, *options: Any) -> Any:
-    """Run a program that has results for each group, on a standard size of batch if on the host."""
-    if not fit.shape or not can_use_numpy(fit, sample):
-        return program(fit, sample, *options)
-    longer = with_standard_axes(fit, slice(None)), with_standard_axes(sample, slice(-1))
-    return cropped(program(*longer, *options), fit.shape)

@@ -32,6 +32,7 @@ from jaxtrunc._base import (
     static,
     with_outside_fields,
 )
+from jaxtrunc._data import Sample
 from jaxtrunc._fit import Fit
 from jaxtrunc._runtime import (
     MeshAxes,
@@ -40,6 +41,7 @@ from jaxtrunc._runtime import (
     blockwise,
     can_fetch,
     can_use_numpy,
+    cropped,
     fetch,
     fine_standard_length,
     fori_loop,
@@ -390,3 +392,11 @@ def _progress_bar(length: int, is_shown: bool) -> Iterator[Callable[[], Any]]:
 @blockwise()
 def _inherited_status(of_group: jax.Array, own: jax.Array) -> jax.Array:
     return jnp.where(is_converged(of_group), own, of_group)
+
+
+def of_each_group(program: Callable[..., Any], fit: Fit, sample: Sample, *options: Any) -> Any:
+    """Run a program that has results for each group, on a standard size of batch if on the host."""
+    if not fit.shape or not can_use_numpy(fit, sample):
+        return program(fit, sample, *options)
+    longer = with_standard_axes(fit, slice(None)), with_standard_axes(sample, slice(-1))
+    return cropped(program(*longer, *options), fit.shape)

@@ -18,7 +18,7 @@ from jaxtrunc._simulation.order_statistics import (
     distribution_to_draw,
     next_value,
 )
-from jaxtrunc._simulation.refusals import GivenData, with_same_data, with_whole_size
+from jaxtrunc._simulation.refusals import GivenData, with_drawable_size, with_same_data
 from jaxtrunc._simulation.replicates import VALUES_PER_CHUNK, Cost, ReplicateChunk, Simulation
 
 # One compiled call draws this many continuous values, or takes this many steps through counts.
@@ -57,7 +57,7 @@ def _check_scanned(scan: LowerScan, data: GivenData | None) -> None:
             "and where=."
         )
         with_same_data(scan.fit, *summaries, message)
-    with_whole_size(scan.fit, table.total)
+    with_drawable_size(scan.fit, table.total)
 
 
 class _DrawnSamples(NamedTuple):

@@ -161,7 +161,7 @@ _MESSAGES = {
     Status.TOO_MANY_DRAWS: (
         "The simulation would draw too many values, for a reasonable time or for its dtype.",
         "Ask for fewer resamples, or resample a frequency table by passing data and weights=. A "
-        "total weight above 1e10 needs float64.",
+        "total weight of billions may need float64.",
     ),
     Status.NOT_WHOLE: (
         "A discrete fit needs whole numbers, and some values are not.",

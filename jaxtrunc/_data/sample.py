@@ -1,4 +1,4 @@
-"""The data of one call, checked for shape and type."""
+"""The data of one call, checked for shape and type, and the number of its groups."""
 
 import math
 import operator
@@ -205,7 +205,7 @@ def _default_count(sample: Sample, ids: Array, largest: int) -> int:
 def _num_empty(sample: Sample, num_groups: int) -> int:
     """Return how many groups of the whole batch must be empty, for lack of values."""
     *batch, size = common_shape(sample)
-    return math.prod(batch) * (num_groups - size)
+    return max(math.prod(batch), 1) * (num_groups - size)
 
 
 def _refuse_too_many(sample: Sample, num_groups: int) -> None:
@@ -214,8 +214,8 @@ def _refuse_too_many(sample: Sample, num_groups: int) -> None:
     limit = _MOST_EMPTY_IF_TRACED if is_tracing else _MOST_EMPTY_ON_REQUEST
     if (num_empty := _num_empty(sample, num_groups)) > limit:
         raise FitError(
-            f"num_groups={num_groups:,} would leave at least {num_empty:,} groups empty, and the "
-            f"limit is {limit:,}. {_RENUMBER}"
+            f"{num_groups:,} groups for each sample would leave at least {num_empty:,} groups "
+            f"empty, and the limit is {limit:,}. {_RENUMBER}"
         )
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base import Status, broadcast, bundle, common_shape, static
-from jaxtrunc._data import Sample, Summary, is_used
+from jaxtrunc._data import Sample, Summary, default_float, is_used
 from jaxtrunc._distributions import Counts, Density
 from jaxtrunc._fit import Fit, Standardised, refit, standardised
 from jaxtrunc._numerics import log
@@ -135,7 +135,8 @@ def _distinct_values(sample: Sample, num_groups: int, is_discrete: bool) -> tupl
     """
     used, dtype = is_used(sample), sample.values.dtype
     own_ids = 0 if sample.groups is None else sample.groups.astype(jnp.int32)
-    # The weights become unsigned integers, whose running sum may wrap around but never rounds.
+    # The weights become unsigned integers, whose running sum never rounds. It may wrap around
+    # between groups, which differences undo as long as each group's own total is in range.
     weights = jnp.where(used, 1 if sample.weights is None else jnp.round(sample.weights), 0)
     columns = (
         jnp.where(used, own_ids, num_groups),
@@ -176,9 +177,9 @@ def goodness_of_a_fit(fit: Fit, data: GivenData, statistic: Statistic) -> Simula
     remedy = "Pass the same data, weights=, where= and groups=."
     fit, sample = fitted_sample(no_gradient(fit), data, remedy)
     message = "The weights are frequencies here, so they must be whole numbers."
-    fit = with_drawable_size(
-        refused(fit, _has_fractional_weights(sample), Status.BAD_WEIGHTS, message)
-    )
+    fit = refused(fit, _has_fractional_weights(sample), Status.BAD_WEIGHTS, message)
+    # With x64 off, the data's statistic counts a group's weight in a uint32.
+    fit = with_drawable_size(fit, largest=4e9 if default_float() == np.float32 else np.inf)
     size = common_shape(sample)[-1]
     length = coarse_standard_length(size)
     sample = with_masked_padding(no_gradient(sample), size, length, axis=-1)

@@ -1,4 +1,7 @@
-"""Check a request for a simulation. A bad one raises, or under jit gives its groups a status."""
+"""Check a request for a simulation. A bad one raises, or under jit gives its groups a status.
+
+The limits on its time are in `replicates`, since they need the simulation's cost.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple, TypeVar
@@ -20,10 +23,11 @@ FitType = TypeVar("FitType", Fit, ModelFit)
 
 
 # A total weight counts as whole if its relative distance from an integer is below this, which is
-# about eight roundings in float32.
+# about eight roundings in float32. So any total above half a million does.
 _WHOLE_TOLERANCE = 1e-6
-# A standard error is about 1 / sqrt(n) in z, and a refit's rounding must be small beside it.
-_LARGEST_TOTAL = {"float32": 1e10, "float64": 1e22}
+# A standard error is about 1 / sqrt(n) in z, and a refit's rounding must be small beside it. In
+# float64 the limit is that of NumPy's multinomial, which counts in int64.
+_LARGEST_TOTAL = {"float32": 1e10, "float64": 1e18}
 # The most replicates, which an int32 must count, and the most bytes of a bootstrap's result.
 _MOST_REPLICATES, _MOST_BYTES = 10**9, 64 * 10**9
 
@@ -63,11 +67,11 @@ def marked(fit: FitType, is_wrong: Any, status: Status) -> FitType:
     return dataclasses.replace(fit, status=statuses)
 
 
-def with_drawable_size(fit: FitType, n: Any = None) -> FitType:
+def with_drawable_size(fit: FitType, n: Any = None, largest: float = np.inf) -> FitType:
     """Return the fit, refusing any group whose size cannot be drawn and refitted.
 
-    The size is the fit's own n, unless another is given. It must be whole, and within the dtype's
-    precision.
+    The size is the fit's own n, unless another is given. It must be whole, and no more than
+    `largest` or the limit of the dtype.
     """
     n, status = numpy_views((fit.n if n is None else n, fit.status))
     least = 2 if isinstance(fit, Fit) and Request.of(fit).psi_mode != "zero" else 1
@@ -79,13 +83,14 @@ def with_drawable_size(fit: FitType, n: Any = None) -> FitType:
     )
     fit = refused(fit, is_wrong, Status.BAD_WEIGHTS, message)
     dtype = fit.n.dtype.name
+    largest = min(largest, _LARGEST_TOTAL[dtype])
     remedy = "Use float64, or" if dtype == "float32" else "Use"
     message = (
-        f"The weights total over {_LARGEST_TOTAL[dtype]:.0e}, the limit in {dtype}, so rounding "
-        f"would inflate the spread of the replicates. {remedy} the standard errors and asymptotic "
+        f"The weights total over {largest:.0e}, the limit in {dtype}, so rounding "
+        f"would distort the replicates. {remedy} the standard errors and asymptotic "
         "tests, which are accurate at such sizes."
     )
-    is_too_large = is_converged(status) & (n > _LARGEST_TOTAL[dtype])
+    is_too_large = is_converged(status) & (n > largest)
     return refused(fit, is_too_large, Status.TOO_MANY_DRAWS, message)
 
 
@@ -130,11 +135,13 @@ def fitted_sample(fit: Fit, data: GivenData, remedy: str) -> tuple[Fit, Sample]:
     return with_same_data(fit, fit.summary, given, message), sample
 
 
-def with_same_data(fit: Fit, kept: Summary, given: Summary, message: str) -> Fit:
+def with_same_data(
+    fit: Fit, kept: Summary, given: Summary, message: str, rounding: float = 0
+) -> Fit:
     """Return the fit, refusing any converged group whose given data have other moments."""
     status, kept, given = numpy_views((fit.status, kept, given))
     shape = (1,) * (len(fit.shape) - given.n.ndim) + given.n.shape
     given = jax.tree.map(lambda leaf: leaf.reshape(shape), given)
     with np.errstate(all="ignore"):
-        is_wrong = is_converged(status) & ~have_same_moments(kept, given)
+        is_wrong = is_converged(status) & ~have_same_moments(kept, given, rounding)
     return refused(fit, is_wrong, Status.WRONG_DATA, message)

@@ -306,6 +306,12 @@ def _planned(simulation: Any, key: jax.Array, count: int) -> tuple[Simulation, _
     if is_traced(is_slow):
         fit = marked(simulation.fit, is_slow, Status.TOO_MANY_DRAWS)
         simulation = dataclasses.replace(simulation, fit=fit)
+    elif draws >= _LARGEST_SAMPLE and (draws == math.inf or draws * count < _MOST_DRAWS_A_SAMPLE):
+        raise ValueError(
+            "A sample has too many values to draw one by one: the limit is 1e9, or 8e6 distinct "
+            "values in float32 for counts, or for goodness_of_fit with weights or ids. Resample a "
+            "frequency table by passing data and weights=, or use the asymptotic results."
+        )
     elif is_slow:
         raise ValueError(
             f"This simulation would draw {total:.3g} values, which is too slow: the limits are "

@@ -49,6 +49,8 @@ def test_too_many_groups_in_a_batch_or_under_jit():
         jt.fit_normal(np.tile(X, (1000, 1)), groups=IDS, num_groups=10**6)
     with refused_at_once("limit is 1,000,000,000"):
         jax.jit(lambda x, ids: jt.fit_normal(x, groups=ids, num_groups=10**10))(X, IDS)
+    with refused_at_once("limit is 100,000,000"):
+        jt.fit_normal(np.ones((0, 9)), groups=IDS, num_groups=10**12)
 
 
 @pytest.mark.parametrize(("largest", "is_allowed"), [(10**7, True), (10**9, False)])
@@ -138,7 +140,7 @@ def test_every_simulation_refuses_such_a_total():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("dtype", "limit"), [(np.float32, 1e10), (np.float64, 1e22)])
+@pytest.mark.parametrize(("dtype", "limit"), [(np.float32, 1e10), (np.float64, 1e18)])
 def test_resamples_have_their_spread_up_to_the_limit_and_under_jit_a_status_beyond(dtype, limit):
     x, weights = table(np.array([[0.99 * limit], [1.01 * limit]]), dtype)
 
@@ -151,6 +153,18 @@ def test_resamples_have_their_spread_up_to_the_limit_and_under_jit_a_status_beyo
     assert (replicates.status.T == [[jt.Status.CONVERGED, jt.Status.TOO_MANY_DRAWS]]).all()
     error = np.sqrt(np.cov(X, aweights=weights[0], bias=True) / weights[0].sum())
     assert np.std(replicates.mu[0].astype(float) - 5) == pytest.approx(error, rel=0.04, abs=0)
+
+
+def test_a_total_that_would_wrap_the_statistics_counter():
+    with jax.enable_x64(False):
+        x, weights = table(5e9, np.float32)
+        with pytest.raises(ValueError, match=r"over 4e\+09, the limit in float32"):
+            jt.goodness_of_fit(jt.fit_normal(x, weights=weights), x, weights=weights, key=KEY)
+
+
+def test_a_sample_too_long_to_count_is_not_told_to_lower_its_replicates():
+    with pytest.raises(ValueError, match="too many values to draw one by one"):
+        jt.bootstrap(jt.fit_normal(X, 0, weights=3e8), key=KEY, num_resamples=2)
 
 
 class Stopped(Exception):

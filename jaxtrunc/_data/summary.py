@@ -161,17 +161,21 @@ def sufficient_statistics(summary: Summary) -> tuple[jax.Array, ...]:
     return *moments, summary.minimum, summary.maximum
 
 
-def have_same_moments(summary: Summary, other: Summary) -> jax.Array:
-    """Return whether two summaries have the same size, mean and spread, but for rounding."""
+def have_same_moments(summary: Summary, other: Summary, rounding: float = 0) -> jax.Array:
+    """Return whether two summaries have the same size, mean and spread, but for their rounding.
+
+    Each weight and each y may also differ by `rounding`, relative to itself or to 1.
+    """
     eps = max(float(np.finfo(x.n.dtype).eps) for x in (summary, other))
-    tolerance = 30 * eps**0.75  # relative: about 5e-11 in float64, and 2e-4 in float32
+    tolerance = 30 * eps**0.75 + 2 * rounding  # 5e-11 in float64 and 2e-4 in float32, at least
     shift = (other._origin - summary._origin) + (other._offset - summary._offset)
     # Equal values have no spread to measure the shift by.
-    rounding = (summary._std == 0).astype(shift.dtype) * 4 * eps * abs(summary._origin)
+    of_constant = (summary._std == 0).astype(shift.dtype) * 4 * eps * abs(summary._origin)
+    allowed = tolerance * summary._std + rounding * (1 + abs(summary._origin))
     return (
         (abs(other.n - summary.n) <= tolerance * summary.n)
-        & (abs(shift) <= tolerance * summary._std + rounding)
-        & (abs(other._std - summary._std) <= tolerance * summary._std)
+        & (abs(shift) <= allowed + of_constant)
+        & (abs(other._std - summary._std) <= allowed)
     )
 
 

@@ -29,6 +29,8 @@ _VALUES_PER_ROW = 8
 _SAMPLES_PER_STEP = 256
 # To get that many samples, a chunk of counts may grow to this many rows in all.
 _MOST_ROWS_OF_COUNTS = 2**22
+# Data that are passed again may have been rounded by this much, as by a trip through a text file.
+_ROUNDING_OF_DATA = 1e-6
 _REMEDY = "Ask for fewer simulations, or scan counts with discrete=True."
 
 
@@ -56,7 +58,7 @@ def _check_scanned(scan: LowerScan, data: GivenData | None) -> None:
             "These are not the data that were scanned. Pass all of them, with the same weights= "
             "and where=."
         )
-        with_same_data(scan.fit, *summaries, message)
+        with_same_data(scan.fit, *summaries, message, _ROUNDING_OF_DATA)
     with_drawable_size(scan.fit, table.total)
 
 

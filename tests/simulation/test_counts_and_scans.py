@@ -59,6 +59,17 @@ def test_published_simulations(x, discrete, p, errors):
         jt.goodness_of_fit(scan, x[x >= scan.lower], key=KEY)
 
 
+def test_a_scan_takes_its_data_again_after_rounding_but_no_others():
+    x = np.random.default_rng(0).pareto(2, 200) + 1
+    scan, options = jt.scan_lower(x), {"key": KEY, "num_resamples": 5}
+    expected = jt.bootstrap(scan, **options).beta
+    for same in (x[::-1], x.round(7), x.astype(np.float32)):
+        np.testing.assert_array_equal(jt.bootstrap(scan, same, **options).beta, expected)
+    for other in (x * 1.0001, x[1:], x[:0], np.append(x[1:], np.nan), -x):
+        with pytest.raises(ValueError, match="data that were scanned"):
+            jt.bootstrap(scan, other, **options)
+
+
 def test_a_replicate_is_the_scan_of_its_resample():
     x = np.exp(draw(0, -1, 3, 60))
     for options in ({}, {"psi": "nonnegative"}, {"upper": 21}):

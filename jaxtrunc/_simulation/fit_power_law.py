@@ -41,6 +41,7 @@ from jaxtrunc._simulation.replicates import (
 from jaxtrunc._simulation.samples import DRAWS_PER_PASS, sizes_to_draw, summarize_draws
 from jaxtrunc._solver import ONE_SIDED_RATE, Newton, PsiMode, gain
 
+_LEAST_DRAWS_PER_GROUP = 128
 _REMEDY = (
     "Lower num_simulations, or leave out key=: for large n the asymptotic p-value is accurate."
 )
@@ -208,7 +209,9 @@ class _SharedNulls(Simulation):
         # Each distinct pair of size and rate is simulated once. A NaN rate fails the comparison.
         sizes, _ = np.unique([n[rate >= 0].round(), rate[rate >= 0]], axis=1)
         num_samples = math.ceil(sizes.sum() / max(float(largest), 1))
-        return Cost(largest, num_samples, DRAWS_PER_PASS, _REMEDY, is_serial=True)
+        # In every chunk each null is compared with all the groups, so its draws must outweigh that.
+        least_chunk = _LEAST_DRAWS_PER_GROUP * max(n.size, 1024) / max(float(largest), 1)
+        return Cost(largest, num_samples, DRAWS_PER_PASS, _REMEDY, least_chunk)
 
     def count_smaller(self, chunk: ReplicateChunk) -> jax.Array:
         return _count_in_shared_nulls(self, chunk)

@@ -98,7 +98,8 @@ def likelihood_ratio_p_values(statistic: jax.Array) -> tuple[jax.Array, jax.Arra
 
 # Values drawn at once, unless one replicate of the whole batch is larger.
 VALUES_PER_CHUNK = 2**19
-# Python cannot interrupt a program, so a chunk draws at most this many values, for about a second.
+# Python cannot interrupt a program, so a chunk draws about this many values, which takes a second,
+# unless its fewest replicates have more.
 _DRAWS_PER_CHUNK = 2**25
 # The values that a simulation may draw for one sample, and in all. More would take hours.
 _MOST_DRAWS_A_SAMPLE, _MOST_DRAWS = 1e10, 1e11
@@ -150,14 +151,14 @@ class Cost(NamedTuple):
         values_held: How many values it holds in memory at once. This must follow from shapes
             alone, so that it decides the same chunks under jit.
         remedy: What to tell a user who asks for too much.
-        is_serial: Whether a loop takes its samples in turn, which each chunk must repeat.
+        least_chunk: The fewest replicates that are worth the fixed cost of a chunk.
     """
 
     draws: Any
     num_samples: int
     values_held: float
     remedy: str
-    is_serial: bool = False
+    least_chunk: float = 1
 
 
 class Simulation:
@@ -319,10 +320,11 @@ def _planned(simulation: Any, key: jax.Array, count: int) -> tuple[Simulation, _
         )
     largest = max(VALUES_PER_CHUNK // max(cost.values_held, 1), 1)
     if not is_traced(draws):
-        draws_at_once = draws * (1 if cost.is_serial else cost.num_samples)
+        interruptible = max(
+            _DRAWS_PER_CHUNK / max(draws * cost.num_samples, 1), cost.least_chunk, 1
+        )
         # This is a power of two, so that nearby sample sizes share their programs.
-        interruptible = 2 ** int(math.log2(max(_DRAWS_PER_CHUNK / max(draws_at_once, 1), 1)))
-        largest = min(largest, interruptible)
+        largest = min(largest, 2 ** int(math.log2(interruptible)))
     size = fine_standard_length(math.ceil(count / math.ceil(count / largest)))
     return simulation, _Chunks(key, count, size)
 

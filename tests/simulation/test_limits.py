@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxtrunc as jt
+from jaxtrunc._simulation.fit_power_law import _SharedNulls
 from jaxtrunc._simulation.replicates import Simulation
 from support.compilations import compilations
 
@@ -183,6 +184,17 @@ def test_a_chunk_of_a_long_simulation_is_short_enough_to_interrupt(monkeypatch, 
     with pytest.raises(Stopped) as stopped:
         jt.bootstrap(jt.fit_normal(x, 0), x if is_resampled else None, key=KEY, num_resamples=10**5)
     assert 1e7 < stopped.value.args[0] * x.size < 4e7
+
+
+def test_a_power_law_test_of_many_long_samples_has_short_chunks_too(monkeypatch):
+    def stop(simulation, chunk):
+        raise Stopped(chunk.size)
+
+    summary = jt.Summary.from_moments(5000, np.linspace(0.3, 0.4, 400), 0.04)
+    monkeypatch.setattr(_SharedNulls, "count_smaller", stop)
+    with pytest.raises(Stopped) as stopped:
+        jt.power_law_test(jt.fit_summary(summary, 0, 1), key=KEY)
+    assert 1e7 < stopped.value.args[0] * 5000 * 400 < 4e7
 
 
 @pytest.mark.parametrize("shape", [(0,), pytest.param((3, 0), marks=pytest.mark.slow)])

@@ -3,6 +3,7 @@
 There are two closed forms. The normal's quantile function serves an *ordinary* distribution, which
 is one with psi > 0 whose support is neither far from mu nor very narrow. The exponential's serves
 psi = 0. A quantile always goes on from one of them by Newton's method, and a draw only if it must.
+With one bound, a draw that is not ordinary has a method of its own, `far_tail_quantile`.
 
 Every function needs a recentred `Density`. `below` and `above` are the probabilities on each side
 of the quantile. They lie in (0, 1), and the smaller is taken to be exact. They broadcast against

@@ -4,7 +4,8 @@ This serves work with an integral for each row, where the quadrature's nodes wou
 An integral's derivatives in alpha and psi are minus the integrals of the next two orders. So they
 are as accurate as the values, far from the vertex and through psi = 0.
 
-Everything is elementwise: the arrays of a `Span` broadcast to the shape of each result.
+`parabola.py` defines slope, fall and vertex. Everything is elementwise: the arrays of a `Span`
+broadcast to the shape of each result.
 """
 
 import functools

@@ -225,7 +225,8 @@ def _flat_block(by_row: np.ndarray, shape: Shape, dtype: np.dtype, rows: slice) 
 
 # By default a block holds at most this many elements of a batch. That is enough for the cost of a
 # call to be small beside their work, and few enough to stay in cache. It is a multiple of 64, so
-# that the blocks of an aligned array are aligned too.
+# that the blocks of an aligned array are aligned too, and eight such blocks just hold 100,000
+# groups.
 _MOST_ELEMENTS = 12_544
 # A block of long rows has fewer of them, so that it holds no more values than this.
 MOST_VALUES = 3 * 2**18
@@ -377,9 +378,9 @@ def _largest_block(batch_rows: BatchRows, most_elements: int, sample_axes: int) 
     A row may hold many elements of the batch, such as the points of one distribution.
     """
     elements_in_row = math.prod(batch_rows.padded_row[: -sample_axes or None])
-    most_rows = most_elements = block_limit(most_elements)
+    most_rows = block_limit(most_elements)  # if each row is one element
     if elements_in_row > 1:  # a power of two leaves little padding after a round number of rows
-        most_rows = 2 ** (max(most_elements // elements_in_row, 1).bit_length() - 1)
+        most_rows = 2 ** (max(most_rows // elements_in_row, 1).bit_length() - 1)
     return min(most_rows, max(block_limit(MOST_VALUES) // batch_rows.row_size, 1))
 
 

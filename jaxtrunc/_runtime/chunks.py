@@ -26,8 +26,8 @@ T = TypeVar("T")
 
 # ---- The loop over slices ------------------------------------------------------------------------
 # The axis is reshaped to (shards, entries), as in `split_by_device`. A slice takes the same entries
-# of each shard, so it needs no communication. If the last slice would overrun the end it is moved
-# back, and so overlaps the one before it and needs no padding.
+# of each shard, so it needs no communication. If the last slice would overrun the end
+# `dynamic_slice` moves it back, and so overlaps the one before it and needs no padding.
 
 
 class Slice(NamedTuple):

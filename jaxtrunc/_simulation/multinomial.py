@@ -14,8 +14,8 @@ from jaxtrunc._runtime import fori_loop, while_loop
 
 # Below this mean a binomial's probabilities are added up one by one.
 _SMALL_MEAN = 24.0
-# A multinomial takes from this many steps to twice as many, and one more for each doubling of its
-# length. Fewer would repeat more work near the root, and more would slow an accelerator.
+# A long multinomial splits its nodes in this many steps or up to twice as many, after a few for the
+# top of its tree. Fewer would waste more work at the top, and more would slow an accelerator.
 _FEWEST_STEPS = 32
 
 
@@ -30,6 +30,8 @@ class _CdfSum(NamedTuple):
 
 def binomial_quantile(u: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
     """Return the smallest count whose binomial cdf reaches u, for n trials with p <= 1/2.
+
+    From a mean of `_SMALL_MEAN` on it is approximate, and is off by one for up to 0.1% of u.
 
     `jax.random.binomial` is not used, since in float32 it is wrong for large n.
     """
@@ -49,7 +51,7 @@ def binomial_quantile(u: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
     w, sd = ndtri(u), jnp.sqrt(jnp.maximum(mean * q, 1))
     skew = (2 + 2 * p + (q - p) * w**2) / 6
     tails = w * (14 * p * q - 2 - (1 + 2 * p * q) * w**2) / (72 * sd)
-    # It passes through the loop unchanged. So XLA stores it, and does not repeat it for each use.
+    # The loop leaves a large mean's count as it starts, and makes XLA compute it only once.
     start = jnp.where(is_small, 0, jnp.floor(mean + (sd * w + skew + tails)))
     first = jnp.exp(n * jnp.log1p(-p))
     state = _CdfSum(start, first, u - first, is_small & (u > first))
@@ -60,12 +62,15 @@ def multinomial(key: jax.Array, total: jax.Array, weights: jax.Array, size: int)
     """Return `size` multinomial draws of `total`, in the shape (size, *weights.shape).
 
     The chances are proportional to the weights along their last axis. Those are the leaves of a
-    binary tree, down which each node splits its count between its children by a binomial.
+    binary tree, down which each node splits its count between its children by a binomial. The
+    counts sum to `total` exactly while it is below 1 / eps.
     """
     *batch, length = weights.shape
     # The tree is a heap on the first axis: node i has the children 2 i and 2 i + 1, and the root is
     # node 1. A step splits `width` consecutive nodes. Near the root that is more than a level, and
-    # the nodes beyond the level are split again once their own counts are known.
+    # the nodes beyond the level are split again once their own counts are known. For 300 weights
+    # the width is 8, the steps start at the nodes 1, 2, 4, 8, 16, 24, ... 296, and the leaves at
+    # 304.
     width = 2 ** max((length // _FEWEST_STEPS).bit_length() - 1, 0)
     first_leaf = max(math.ceil(length / width), 2) * width
     levels = [2**k for k in range(width.bit_length() - 1)]

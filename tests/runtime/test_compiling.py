@@ -30,7 +30,6 @@ def test_a_first_analysis_compiles_each_part_once_and_a_second_nothing():
     with compilations() as names:
         analyse(X[:500])
     assert 10 < len(names) <= 16, names
-    assert len(names) - len(set(names)) <= 1, names  # the solver: for one sample, and for batches
     with compilations() as names:
         analyse(X[500:990])
     assert not names

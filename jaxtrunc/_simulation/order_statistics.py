@@ -29,12 +29,7 @@ from jaxtrunc._simulation.replicates import (
     axes_of_replicates,
     padded_num_groups,
 )
-from jaxtrunc._simulation.samples import (
-    Sampler,
-    for_values,
-    group_axes,
-    sizes_to_draw,
-)
+from jaxtrunc._simulation.samples import Sampler, for_values, group_axes, sizes_to_draw
 
 T = TypeVar("T")
 

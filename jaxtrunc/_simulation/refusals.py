@@ -14,10 +14,7 @@ from jaxtrunc._base import Status, check_count, common_shape, is_converged, is_t
 from jaxtrunc._data import Sample, Summary, cast, have_same_moments, read_sample, summarize_sample
 from jaxtrunc._fit import Fit, Request
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._runtime import (
-    in_enabled_precision,
-    numpy_views,
-)
+from jaxtrunc._runtime import in_enabled_precision, numpy_views
 
 FitType = TypeVar("FitType", Fit, ModelFit)
 

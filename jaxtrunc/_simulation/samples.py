@@ -8,14 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base import select
-from jaxtrunc._data import (
-    Centring,
-    Dense,
-    GroupTotals,
-    Sample,
-    Summary,
-    summary_of_totals,
-)
+from jaxtrunc._data import Centring, Dense, GroupTotals, Sample, Summary, summary_of_totals
 from jaxtrunc._distributions import (
     Density,
     UntruncatedNormal,

@@ -138,7 +138,10 @@ class Dense:
             # XLA may run a loop on one core, so the one pass that most data need comes before it.
             start = after(self.one_pass(sample, family, centring), jnp.int32(1))
         else:
-            start = fused(_before_any_pass(centring))
+            no_totals = GroupTotals.empty(centring)
+            start = fused(
+                _Passes(jnp.int32(0), no_totals, centring, needs_another=no_totals.n == 0)
+            )
         return while_loop(goes_on, next_pass, start).totals
 
     def one_pass(
@@ -270,20 +273,6 @@ def as_arrays(sample: Sample) -> Sample:
         return arrays
     is_real = jnp.broadcast_to(sample.values.is_within_row(), arrays.values.shape)
     return arrays._replace(where=is_real if arrays.where is None else is_real & arrays.where)
-
-
-def _before_any_pass(centring: Centring) -> _Passes:
-    zero = jnp.zeros_like(centring.origin)
-    no_totals = GroupTotals(
-        n=zero,
-        centring=centring,
-        sums=Powers(zero, zero, zero, zero),
-        minimum=zero,
-        maximum=zero,
-        num_bad_values=zero,
-        num_bad_weights=zero,
-    )
-    return _Passes(jnp.int32(0), no_totals, centring, needs_another=zero == 0)
 
 
 def _first_y(sample: Sample, family: Family) -> jax.Array:

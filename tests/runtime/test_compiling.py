@@ -44,11 +44,11 @@ def test_a_bootstrap_and_a_scan_use_the_programs_of_a_goodness_test():
     assert len(names) == len(set(names)), names
     with compilations() as names:
         jt.bootstrap(fit, key=KEY), jt.bootstrap(fit, key=KEY, num_resamples=200)
-    assert len(names) <= 2, names  # only the draws of each
+    assert len(names) == 2, names  # only the draws of each
     jt.fit_lognormal(X[:500], 1)  # a scan begins with a fit of the whole sample
     with compilations() as names:
         jt.scan_lower(X[:500])
-    assert len(names) <= 1, names
+    assert len(names) == 1, names
 
 
 @only_on_cpu
@@ -193,7 +193,7 @@ def test_the_test_of_a_scan_uses_the_scans_own_programs():
     scan = jt.scan_lower(counts, discrete=True)
     with compilations() as names:
         jt.goodness_of_fit(scan, counts, key=KEY, num_simulations=99)
-    assert len(names) <= 2, names  # only the draws, and their cost
+    assert len(names) == 2, names  # only the draws, and their cost
 
 
 @pytest.mark.slow
@@ -228,7 +228,7 @@ def test_a_study_compiles_few_programs_and_its_other_models_nothing():
     jax.clear_caches()
     with compilations() as names:
         study(table("yabcdefg"), "a")
-    assert len(names) <= 18, names
+    assert len(names) <= 16, names  # a second optimiser would be one more
     with compilations() as names:
         for count in range(2, 8):
             study(table("yabcdefg", 200 + count), "abcdefg"[:count])

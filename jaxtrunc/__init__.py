@@ -2,14 +2,13 @@
 
 from jaxtrunc._base import FitError, FitWarning, Status
 from jaxtrunc._cutoff import scan_lower
-from jaxtrunc._data import Summary, summarize
+from jaxtrunc._data import Intervals, Summary, summarize
 from jaxtrunc._distributions import DiscreteLogNormal, TruncatedLogNormal, TruncatedNormal
 from jaxtrunc._fit import Fit, check_jacobian, fit_by, fit_lognormal, fit_normal, fit_summary
 from jaxtrunc._intervals import confidence_interval
 from jaxtrunc._model.fitting import fit_model
 from jaxtrunc._model.formula import fit_formula
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._model.rows import Intervals
 from jaxtrunc._simulation import bootstrap, goodness_of_fit, power_law_test
 from jaxtrunc._solver import Newton, Pueyo
 from jaxtrunc._stored import register as _register_formats

@@ -4,6 +4,7 @@ These modules read what a user passes:
 
     arrays        converts one argument to an array, a mask or a bound
     sample        reads the data, weights, mask and group ids of a call into a `Sample`
+    observations  has `Intervals`, and the faults that one observation can have
     frames        reads a data frame, as `columns`
     rounding      allows for data or bounds that were rounded to a coarse float
 
@@ -53,6 +54,7 @@ from jaxtrunc._data.columns import (
 from jaxtrunc._data.dense import Dense
 from jaxtrunc._data.frames import FrameReader, column_names
 from jaxtrunc._data.moments import summary_of_totals
+from jaxtrunc._data.observations import Intervals, observation_faults
 from jaxtrunc._data.rounding import (
     COARSEST_SPACING,
     Rounding,

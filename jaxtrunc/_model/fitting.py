@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from jaxtrunc._base import Family, Status, check_option, is_traced, plural
-from jaxtrunc._data import COARSEST_SPACING, as_numbers, column_names, warn_if_rounded
+from jaxtrunc._data import COARSEST_SPACING, Intervals, as_numbers, column_names, warn_if_rounded
 from jaxtrunc._fit import report
 from jaxtrunc._model.assembly import model_fit
 from jaxtrunc._model.context import Context, Model, Source
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._model.rows import Intervals, bounds_form, read_rows
+from jaxtrunc._model.rows import bounds_form, read_rows
 from jaxtrunc._model.selection import Selection, row_number
 from jaxtrunc._regression.estimate import estimate
 from jaxtrunc._regression.padding import are_same

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxtrunc._base import Family, FitError, Status, explain, needs_extra
-from jaxtrunc._data import Column, FrameReader, pandas_axes, warn_if_misaligned
+from jaxtrunc._data import Column, FrameReader, Intervals, pandas_axes, warn_if_misaligned
 from jaxtrunc._formula.coding import has_intercept
 from jaxtrunc._model.fitting import (
     DEFAULT_MAX_STEPS,
@@ -16,7 +16,6 @@ from jaxtrunc._model.fitting import (
     fit_selected_rows,
 )
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._model.rows import Intervals
 from jaxtrunc._model.selection import RowUse
 
 if TYPE_CHECKING:

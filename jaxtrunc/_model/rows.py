@@ -1,15 +1,15 @@
 """Read the arguments of `fit_model` that have a value for each row."""
 
-import copy
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxtrunc._base import Family, Storable, no_lower_bound, record
+from jaxtrunc._base import Family, no_lower_bound
 from jaxtrunc._data import (
     Array,
     FrameReader,
+    Intervals,
     Rounding,
     as_bound,
     as_numbers,
@@ -28,40 +28,6 @@ from jaxtrunc._data import (
 from jaxtrunc._numerics import Assumption
 from jaxtrunc._regression.rows import Rows
 from jaxtrunc._runtime import private_copy
-
-
-@record
-class Intervals(Storable):
-    """Censored, rounded or binned data for `fit_model`: each value lies in [left, right].
-
-    `left == right` is an exact value and an infinite end is censored. With `weights`, the
-    intervals are the bins of a histogram. The part of an interval outside the bounds is ignored.
-
-    Attributes:
-        left: The left end of each interval, a vector in the data's units.
-        right: The right end of each interval, a vector of the same length.
-
-    Examples:
-        >>> bins = jt.Intervals([0, 1, 2, 3], [1, 2, 3, np.inf])
-        >>> print(f"{jt.fit_model(bins, lower=0, weights=[30, 40, 20, 10]).sigma:.2f}")
-        1.23
-    """
-
-    left: Any
-    right: Any
-
-    def __post_init__(self) -> None:
-        # The ends keep their types, which `fit_model` reads, but are no longer the caller's.
-        for name, end in (("left", self.left), ("right", self.right)):
-            if not isinstance(end, jax.Array):
-                object.__setattr__(self, name, _copy_of(end))
-
-
-def _copy_of(column: Any) -> Any:
-    try:
-        return copy.deepcopy(column)
-    except TypeError:  # a view of a buffer or a file, which only NumPy can copy
-        return np.array(column)
 
 
 def read_covariates(covariates: Any, name: str = "covariates") -> Array:

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base import Family, Status, bounds_are_valid, no_lower_bound
-from jaxtrunc._data import Array, Rounding
+from jaxtrunc._base import Family, Status
+from jaxtrunc._data import Array, Rounding, observation_faults
 from jaxtrunc._runtime import is_on_host
 
 
@@ -78,18 +78,8 @@ def row_faults(rows: Rows, family: Family, needs_bound: Any) -> dict[Status, jax
     )
     right = left if rows.right is None else jnp.broadcast_to(rows.right, left.shape)
     weights = row_weights(rows)
-    is_missing = ~((left < jnp.inf) & (right > -jnp.inf))
+    faults = observation_faults(left, right, rows.gap, lower, upper, weights, family, needs_bound)
     for array in (rows.covariates, rows.scale_covariates, rows.clusters):
         if array is not None:
-            is_missing |= ~jnp.isfinite(array).all(tuple(range(1, array.ndim)))
-    lacks_bound = needs_bound & (lower <= no_lower_bound(family)) & (upper == jnp.inf)
-    is_outside = (right < lower) | (left > upper)
-    only_touches = (left < right) & ((right <= lower) | (left >= upper))
-    return {
-        Status.BAD_WEIGHTS: ~((weights >= 0) & (weights < jnp.inf)),
-        Status.BAD_BOUNDS: ~bounds_are_valid(lower, upper, family) | lacks_bound,
-        Status.BAD_INTERVAL: (left > right) | (rows.gap is not None and rows.gap < 0),
-        Status.NON_FINITE: is_missing,
-        Status.NON_POSITIVE: (family == "lognormal") & (right <= 0),
-        Status.OUT_OF_BOUNDS: is_outside | only_touches,
-    }
+            faults[Status.NON_FINITE] |= ~jnp.isfinite(array).all(tuple(range(1, array.ndim)))
+    return faults

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxtrunc._base import from_fields
 from jaxtrunc._cutoff import FrequencyTable, Limits, LowerScan
-from jaxtrunc._data import Rounding, Summary
+from jaxtrunc._data import Intervals, Rounding, Summary
 from jaxtrunc._distributions import (
     DiscreteLogNormal,
     Natural,
@@ -26,7 +26,6 @@ from jaxtrunc._formula.coding import Coding, ColumnKind, Equation
 from jaxtrunc._intervals import ConfidenceInterval
 from jaxtrunc._model.context import Context, Model, Source
 from jaxtrunc._model.result import ModelFit, ScaledModelFit
-from jaxtrunc._model.rows import Intervals
 from jaxtrunc._model.standard_errors import ModelStandardErrors, ScaledStandardErrors
 from jaxtrunc._regression.climb import Maximum
 from jaxtrunc._regression.least_squares import Columns

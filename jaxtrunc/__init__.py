@@ -2,7 +2,7 @@
 
 from jaxtrunc._base import FitError, FitWarning, Status
 from jaxtrunc._cutoff import scan_lower
-from jaxtrunc._data import Intervals, Summary, summarize
+from jaxtrunc._data import Intervals, PerValue, Summary, summarize
 from jaxtrunc._distributions import DiscreteLogNormal, TruncatedLogNormal, TruncatedNormal
 from jaxtrunc._fit import Fit, check_jacobian, fit_by, fit_lognormal, fit_normal, fit_summary
 from jaxtrunc._intervals import confidence_interval
@@ -22,6 +22,7 @@ __all__ = [
     "Intervals",
     "ModelFit",
     "Newton",
+    "PerValue",
     "Pueyo",
     "Status",
     "Summary",

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtrunc._base import broadcast, needs_extra
 from jaxtrunc._cutoff import LowerScan
 from jaxtrunc._distributions import DiscreteLogNormal
-from jaxtrunc._fit import Fit, Request, check_fit, refit, standardised
+from jaxtrunc._fit import Fit, Request, RowFit, check_fit, check_has_summary, refit, standardised
 from jaxtrunc._intervals import IntervalMethod, ParameterName, confidence_interval
 from jaxtrunc._model.residuals import normal_quantile, quantile_residuals
 from jaxtrunc._model.result import ModelFit
@@ -119,9 +119,11 @@ def qq(
     """The data's quantiles against the fit's.
 
     A `ModelFit` has its own rows, and shows their quantile residuals against the normal's
-    quantiles. An interval's residual is at a random place within it, the same in every call.
+    quantiles. So does a fit of `Intervals` or with `PerValue` bounds, which may be a batch: the
+    residuals of its groups are shown together. An interval's residual is at a random place within
+    it, the same in every call.
     """
-    if isinstance(fit, ModelFit):
+    if isinstance(fit, ModelFit | RowFit):
         residuals, counts = quantile_residuals(fit, data, weights, where)
         ax, shown = _axes(ax, "normal quantile", "quantile residual"), _thin(residuals.size)
         expected = np.asarray(
@@ -274,6 +276,7 @@ def _axes(ax: Axes | None, xlabel: str, ylabel: str, is_log: bool = False) -> Ax
 
 def _check_single(fit: Fit) -> None:
     check_fit(fit)
+    check_has_summary(fit, "This plot", "Use plot.qq for its residuals, or plot.estimates.")
     if fit.shape:
         raise ValueError(f"This plot takes one fit, not shape {fit.shape}. Choose one with fit[i].")
     fit.check()

@@ -19,6 +19,7 @@ from jaxtrunc._base.family import (
 )
 from jaxtrunc._base.pytree import (
     ARRAY_TYPES,
+    Shared,
     Storable,
     broadcast,
     broadcasting_record,
@@ -27,6 +28,7 @@ from jaxtrunc._base.pytree import (
     current_attributes,
     field_names,
     from_fields,
+    is_shared,
     is_traced,
     outside_tree,
     record,

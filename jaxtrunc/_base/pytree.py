@@ -9,7 +9,7 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Self, TypeVar, dataclass_transform
+from typing import Any, Generic, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.core
@@ -100,6 +100,18 @@ def bundle(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(cls, field_names(cls), field_names(cls, "static"))
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Shared(Generic[T]):
+    """Arrays that a whole batch reads, and that lack its axes. `broadcast` leaves them alone."""
+
+    arrays: T
+
+
+def is_shared(node: Any) -> bool:
+    return isinstance(node, Shared)
+
+
 def _frozen_dataclass(cls: type[T]) -> type[T]:
     """Make a frozen dataclass, with the usual `repr` only if it neither has nor inherits one."""
     return dataclasses.dataclass(frozen=True, eq=False, repr=cls.__repr__ is object.__repr__)(cls)
@@ -137,10 +149,11 @@ def common_shape(tree: Any) -> tuple[int, ...]:
 
 
 def broadcast(tree: T, shape: tuple[int, ...] | None = None) -> T:
-    """Broadcast every leaf to `shape`, by default the leaves' common one."""
+    """Broadcast every leaf that is not `Shared` to `shape`, by default their common one."""
+    leaves, structure = jax.tree.flatten(tree, is_shared)
     if shape is None:
-        shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(tree)))
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), tree)
+        shape = jnp.broadcast_shapes(*(jnp.shape(x) for x in leaves if not is_shared(x)))
+    return structure.unflatten(x if is_shared(x) else jnp.broadcast_to(x, shape) for x in leaves)
 
 
 # ---- Pickling ------------------------------------------------------------------------------------

@@ -1,10 +1,10 @@
-"""From data as people hold it to a `Summary`. No later layer of a fit sees the data.
+"""From data as people hold it to a `Summary`, or to rows in groups where no summary suffices.
 
 These modules read what a user passes:
 
     arrays        converts one argument to an array, a mask or a bound
     sample        reads the data, weights, mask and group ids of a call into a `Sample`
-    observations  has `Intervals`, and the faults that one observation can have
+    observations  has `Intervals` and `PerValue`, and the faults that one observation can have
     frames        reads a data frame, as `columns`
     rounding      allows for data or bounds that were rounded to a coarse float
 
@@ -16,6 +16,11 @@ These reduce a `Sample` to its `summary`:
     dense         adds up the terms of groups that are the rows of an array
     ragged        adds up those of groups that are given by ids
     runs          cuts NumPy data with sorted ids into rows, so that `dense` can add them up instead
+
+Censored values, and those with their own bounds, stay as rows:
+
+    rows          reads them, sorts them by group, and sends them to a program in blocks
+    tiles         takes sums over groups of any sizes inside that program
 
 A sample's arrays broadcast to (*batch, values). A summary's have the shape (*batch,), or
 (*batch, groups) if the sample has ids.
@@ -54,7 +59,7 @@ from jaxtrunc._data.columns import (
 from jaxtrunc._data.dense import Dense
 from jaxtrunc._data.frames import FrameReader, column_names
 from jaxtrunc._data.moments import summary_of_totals
-from jaxtrunc._data.observations import Intervals, observation_faults
+from jaxtrunc._data.observations import Intervals, PerValue, observation_faults
 from jaxtrunc._data.rounding import (
     COARSEST_SPACING,
     Rounding,
@@ -62,7 +67,15 @@ from jaxtrunc._data.rounding import (
     warn_if_rounded,
     warn_if_spread_is_lost,
 )
-from jaxtrunc._data.sample import Sample, read_sample, read_values, read_where
+from jaxtrunc._data.rows import (
+    GroupedRows,
+    RowColumns,
+    group_rows,
+    in_blocks_of_groups,
+    needs_rows,
+    read_given_rows,
+)
+from jaxtrunc._data.sample import Sample, count_groups, read_sample, read_values, read_where
 from jaxtrunc._data.summarizing import find_fractions, padded_if_short, summarize, summarize_sample
 from jaxtrunc._data.summary import (
     Summary,
@@ -73,3 +86,4 @@ from jaxtrunc._data.summary import (
     sufficient_statistics,
 )
 from jaxtrunc._data.terms import Centring, GroupTotals, Powers, is_used
+from jaxtrunc._data.tiles import Ranges, Tiles, sum_by_chunks

@@ -173,6 +173,8 @@ def _number(item: Any, name: str) -> float:
         return float(item)
     if is_null(item):
         return np.nan
+    if advice := getattr(item, "_IF_MISPLACED", None):
+        raise NotNumericError(f"{name} cannot be {type(item).__name__} here. {advice}")
     kind = "text" if isinstance(item, str | bytes) else type(item).__name__
     raise NotNumericError(
         f"{name} must hold real numbers, not {kind} such as {item!r}. Convert it first."

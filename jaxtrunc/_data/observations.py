@@ -1,40 +1,128 @@
 """Observations that a summary cannot hold, and what can be wrong with each."""
 
 import copy
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base import Family, Status, Storable, bounds_are_valid, no_lower_bound, record
+from jaxtrunc._base import (
+    Family,
+    Status,
+    Storable,
+    bounds_are_valid,
+    is_traced,
+    no_lower_bound,
+    record,
+)
+from jaxtrunc._data.arrays import as_numbers, mask_of, warn_if_labels_differ
+from jaxtrunc._runtime import fetch, is_on_host, numpy_views
 
 
 @record
 class Intervals(Storable):
-    """Censored, rounded or binned data for `fit_model`: each value lies in [left, right].
+    """Censored, rounded or binned data: each value lies in [left, right].
 
     `left == right` is an exact value and an infinite end is censored. With `weights`, the
     intervals are the bins of a histogram. The part of an interval outside the bounds is ignored.
+    `fit_normal`, `fit_lognormal`, `fit_by` and `fit_model` take them in place of exact values.
 
     Attributes:
-        left: The left end of each interval, a vector in the data's units.
-        right: The right end of each interval, a vector of the same length.
+        left: The left end of each interval, in the data's units.
+        right: The right end of each interval, in the same shape.
 
     Examples:
         >>> bins = jt.Intervals([0, 1, 2, 3], [1, 2, 3, np.inf])
-        >>> print(f"{jt.fit_model(bins, lower=0, weights=[30, 40, 20, 10]).sigma:.2f}")
+        >>> print(f"{jt.fit_normal(bins, lower=0, weights=[30, 40, 20, 10]).sigma:.2f}")
         1.23
     """
 
     left: Any
     right: Any
 
+    _IF_MISPLACED: ClassVar[str] = (
+        "The likelihood of intervals depends on each of them, so they have no summary. Pass them "
+        "as the data of fit_normal, fit_lognormal, fit_by or fit_model."
+    )
+
     def __post_init__(self) -> None:
-        # The ends keep their types, which `fit_model` reads, but are no longer the caller's.
+        # The ends keep their types, which a fit reads, but are no longer the caller's.
         for name, end in (("left", self.left), ("right", self.right)):
             if not isinstance(end, jax.Array):
                 object.__setattr__(self, name, _copy_of(end))
+
+    @classmethod
+    def right_censored(cls, values: Any, is_censored: Any) -> "Intervals":
+        """Return values of which some are only known to be at least what was recorded.
+
+        Args:
+            values: Each exact value, or the limit that a censored one exceeds.
+            is_censored: A mask that is True for the censored ones.
+
+        Examples:
+            >>> losses = jt.Intervals.right_censored([40, 75, 100], [False, False, True])
+            >>> print(losses.right)
+            [40. 75. inf]
+        """
+        return cls(values, _opened(values, is_censored, np.inf))
+
+    @classmethod
+    def left_censored(cls, values: Any, is_censored: Any) -> "Intervals":
+        """Return values of which some are only known to be at most what was recorded.
+
+        Args:
+            values: Each exact value, or the limit that a censored one is below.
+            is_censored: A mask that is True for the censored ones, such as non-detects.
+        """
+        return cls(_opened(values, is_censored, -np.inf), values)
+
+
+@record
+class PerValue(Storable):
+    """A bound for each value, such as each claim's deductible, for `lower=` or `upper=`.
+
+    A plain array of bounds has one for each group.
+
+    Attributes:
+        bounds: The bounds, which broadcast against the data. An infinite one is no bound, and so is
+            a lower bound of 0 for a lognormal.
+
+    Examples:
+        >>> fit = jt.fit_lognormal([120, 300, 550, 700, 900], jt.PerValue([0, 0, 500, 500, 0]))
+        >>> print(f"{fit.mu:.2f} {fit.lower}")
+        5.73 0.0
+    """
+
+    bounds: Any
+
+    _IF_MISPLACED: ClassVar[str] = (
+        "A fit with a bound for each value needs the values themselves. Pass it as lower= or "
+        "upper= of fit_normal, fit_lognormal, fit_by or fit_model."
+    )
+
+
+def _opened(values: Any, is_censored: Any, infinity: float) -> Any:
+    """Return the values, with an infinity in place of each censored one that is not missing."""
+    if isinstance(values, str) or isinstance(is_censored, str):
+        raise TypeError(
+            "right_censored and left_censored take columns, such as frame['paid'], and not their "
+            "names."
+        )
+    warn_if_labels_differ(values=values, is_censored=is_censored)
+    numbers, flags = as_numbers(values, "values"), as_numbers(is_censored, "is_censored")
+    if flags.shape not in (numbers.shape, ()):
+        raise ValueError(f"is_censored has shape {flags.shape}, but values has {numbers.shape}.")
+    # Unlike a mask's, a missing flag cannot be taken for False: that would make a limit a value.
+    if flags.dtype != bool and not is_traced(flags):
+        is_unused = False if (mask := mask_of(values)) is None else ~mask
+        if not (np.isin(fetch(flags), (0, 1)) | is_unused).all():
+            raise ValueError(
+                "is_censored must be True or False for every value, with none missing."
+            )
+    module: Any = np if is_on_host(numbers, flags) else jnp
+    numbers, flags = numpy_views((numbers, flags))
+    return module.where((flags != 0) & ~module.isnan(numbers), infinity, numbers)
 
 
 def _copy_of(column: Any) -> Any:

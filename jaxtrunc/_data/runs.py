@@ -119,7 +119,7 @@ def _summaries_of_runs(sample: Sample, runs: Runs, width: int, family: Family) -
     tiles_before = np.append(0, ((runs.lengths + (width - 1)) // width).cumsum())
     needed = max(int(tiles_before[-1]), 2 * runs.ids.size)
     num_tiles = min(standard_length(needed, _FEWEST_TILES), block_limit(_MOST_TILES))
-    grouping = _Tiled(vectorises_reductions(), num_runs=num_tiles // 2)
+    grouping = Tiled(vectorises_reductions(), num_runs=num_tiles // 2)
     # Each block takes as many whole runs as it has room for. The longest fits in the largest.
     edges = [0]
     while edges[-1] < runs.ids.size:
@@ -150,16 +150,20 @@ def _summaries_of_runs(sample: Sample, runs: Runs, width: int, family: Family) -
 
 
 @dataclasses.dataclass(frozen=True)
-class _Tiled(Dense):
+class Tiled(Dense):
     """The grouping in which each row is a tile, and the sample's `groups` has the tile's run."""
 
     num_runs: int = 0
 
+    @staticmethod
+    def owners(sample: Sample) -> jax.Array:
+        return jnp.asarray(sample.groups)[:, 0]
+
     def for_each_row(self, sample: Sample, per_group: jax.Array) -> jax.Array:
-        return look_up(per_group, _owners(sample))
+        return look_up(per_group, self.owners(sample))
 
     def of_first_row(self, sample: Sample, per_row: jax.Array) -> jax.Array:
-        owners = _owners(sample)
+        owners = self.owners(sample)
         is_first = owners != jnp.pad(owners[:-1], (1, 0), constant_values=-1)
         (of_runs,) = self.of_all_rows(sample, [jnp.where(is_first, per_row, 0)], ["add"])
         return of_runs
@@ -169,17 +173,13 @@ class _Tiled(Dense):
     ) -> list[jax.Array]:
         def of_runs(array: jax.Array, operation: Operation) -> jax.Array:
             empty = jnp.full(self.num_runs, IDENTITY[operation], array.dtype)
-            return scatter(operation, empty, _owners(sample), array)
+            return scatter(operation, empty, self.owners(sample), array)
 
         return list(map(of_runs, per_row, operations))
 
 
-def _owners(sample: Sample) -> jax.Array:
-    return jnp.asarray(sample.groups)[:, 0]
-
-
 @compiled("family", "grouping")
-def _summarize_tiles(sample: Sample, family: Family, grouping: _Tiled) -> Summary:
+def _summarize_tiles(sample: Sample, family: Family, grouping: Tiled) -> Summary:
     return fused(summary_of(sample, family, grouping))
 
 

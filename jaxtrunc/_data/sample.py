@@ -99,7 +99,7 @@ def read_sample(
         None if groups is None else as_numbers(groups, "groups"),
     )
     if not (weights is None and sample.where is None and groups is None):
-        _check_shapes(sample)
+        check_against_values(values, **dict(zip(_ARGUMENTS[1:], sample[1:], strict=True)))
     return sample
 
 
@@ -121,16 +121,15 @@ def _warn_if_misaligned(
         warn_if_misaligned(**per_group)
 
 
-def _check_shapes(sample: Sample) -> None:
+def check_against_values(values: Array, **others: Array | None) -> None:
     """Raise unless the arrays broadcast together, and any ids cover the whole last axis."""
-    values = sample.values
-    shapes = {name: x.shape for name, x in zip(_ARGUMENTS, sample, strict=True) if x is not None}
+    shapes = {name: x.shape for name, x in {"data": values, **others}.items() if x is not None}
     for name, shape in shapes.items():
         # A column (n, 1) would broadcast against n values, and silently make n samples of them.
         if shape and shape[-1] == 1 and np.prod(shape) == values.size == values.shape[-1] > 1:
             raise ValueError(f"{name} is a column of shape {shape}. Flatten it, with np.ravel.")
     check_broadcast(**shapes)
-    if sample.groups is not None and sample.groups.shape[-1:] != values.shape[-1:]:
+    if "groups" in shapes and shapes["groups"][-1:] != values.shape[-1:]:
         raise ValueError(f"groups needs one id per value; got shapes {shapes}.")
 
 

@@ -94,6 +94,24 @@ class Parameterised(Storable):
         alpha = without_compiling(lambda beta: beta - 1, as_float_array(beta, "beta"))
         return cls._from_alpha(alpha, psi, lower, upper)
 
+    def with_bounds(self, lower: Any = None, upper: Any = None) -> Self:
+        """Return the distribution with the same alpha and psi on other bounds.
+
+        The parameters are kept as they are held, so a fit's lose no digits. The result is NaN
+        where they make no distribution, as at `psi = 0` without a bound.
+
+        Args:
+            lower: The new lower bound, or None for none. It broadcasts against `batch_shape`.
+            upper: The new upper bound, or None for none.
+
+        Examples:
+            >>> losses = jt.TruncatedLogNormal(7, 1, lower=500)
+            >>> print(f"{losses.with_bounds().mean():.0f} {losses.with_bounds(5000).mean():.0f}")
+            1808 8463
+        """
+        warn_if_labels_differ(lower=lower, upper=upper)
+        return self._from_parameters(self._parameters, lower, upper)
+
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape to which the parameters and bounds broadcast."""

@@ -2,8 +2,8 @@
 
     fitting           the public calls, which read their options into a `Request`
     frames            `fit_by`
-    estimate          summarises the data, standardises them, calls the solver, and builds the `Fit`
-    result            `Fit` itself, and how it is printed
+    estimate          standardises a summary or rows, calls the solver, and builds the `Fit`
+    result            `Fit`, the `RowFit` that keeps its rows, and how they are printed
     outcome           what `Fit` shares with `ModelFit`, and the error or warning of a failure
     standardisation   a fit in z = (y - mean) / std, and its standard errors
     jacobian          `check_jacobian`
@@ -22,6 +22,15 @@ from jaxtrunc._fit.estimate import (
 from jaxtrunc._fit.fitting import fit_lognormal, fit_normal, fit_sample, fit_summary, read_request
 from jaxtrunc._fit.frames import fit_by
 from jaxtrunc._fit.jacobian import JacobianCheck, check_jacobian
-from jaxtrunc._fit.outcome import Outcome, describe_failures, report
-from jaxtrunc._fit.result import Fit, check_fit, fitted_parameters, standardised
+from jaxtrunc._fit.outcome import Outcome, describe_failures, describe_faulty_rows, report
+from jaxtrunc._fit.result import (
+    Fit,
+    RowFit,
+    check_fit,
+    check_has_summary,
+    fitted_parameters,
+    rows_of,
+    standardised,
+    with_its_rows,
+)
 from jaxtrunc._fit.standardisation import StandardErrors, Standardised, unit_errors

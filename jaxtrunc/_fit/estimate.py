@@ -1,8 +1,9 @@
-"""The core of a fit: standardise a `Summary`, call the solver, and build the `Fit`.
+"""The core of a fit: standardise a `Summary` or rows, call the solver, and build the `Fit`.
 
 A group that fails here only gets a status. `report` is what raises or warns.
 """
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -10,19 +11,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base import Family, as_reported, broadcast, common_shape, is_converged, select
+from jaxtrunc._base import (
+    Family,
+    Status,
+    as_reported,
+    broadcast,
+    common_shape,
+    is_converged,
+    select,
+)
 from jaxtrunc._data import (
     Array,
+    GroupedRows,
     Rounding,
     Sample,
     Summary,
     check_broadcast,
     find_fractions,
+    in_blocks_of_groups,
     padded_if_short,
     summarize_sample,
     warn_if_spread_is_lost,
 )
-from jaxtrunc._fit.result import Fit
+from jaxtrunc._fit.result import Fit, RowFit, rows_of
 from jaxtrunc._fit.standardisation import Units
 from jaxtrunc._numerics import integers_within
 from jaxtrunc._runtime import Work, blockwise, compiled, fused, in_blocks_of
@@ -30,12 +41,17 @@ from jaxtrunc._solver import (
     Constraint,
     Newton,
     Parameters,
+    Problem,
     PsiMode,
+    Solution,
     Solver,
     count_status,
     input_status,
     solve,
     standardise,
+    standardise_rows,
+    survey,
+    tile_rows,
 )
 
 # A test, a bootstrap and a scan fit their samples in blocks of this many, and so share a program.
@@ -136,6 +152,10 @@ def refit(fit: Fit, summary: Summary | None = None, **changes: Any) -> Fit:
     `summary` may be that of many replicates. `changes` replaces fields of the `Request`.
     """
     request = Request.of(fit)._replace(**changes)
+    if isinstance(fit, RowFit):
+        assert summary is None
+        rows = rows_of(fit, "Fitting again with another psi or solver")
+        return estimate_rows(rows, fit.summary.num_bad_ids, fit.family, request)
     if summary is None:
         return estimate_summary(fit.summary, request)
     if summary.n.size > FITS_PER_BLOCK or not _takes_one_step(request):
@@ -189,14 +209,32 @@ def _estimate(
         status = count_status(status, summary, jnp.broadcast_to(has_fractions, shape), constraint)
     is_usable = is_converged(status)  # The status of valid input is CONVERGED at this point.
 
-    # Solve in z.
     units = Units.of(summary, lower, upper, constraint, is_usable)
+    problem = standardise(summary, lower, upper, constraint, is_usable, is_discrete)
+    fields, solution = _solve(problem, units, status, constraint, init, solver)
+    log_likelihood = summary.n * (solution.log_likelihood - units.log_jacobian)
+    log_likelihood = as_reported(log_likelihood, fields["status"])
+    return fields | {"log_likelihood": log_likelihood, "lower": lower, "upper": upper}
+
+
+def _solve(
+    problem: Problem,
+    units: Units,
+    status: jax.Array,
+    constraint: Constraint,
+    init: tuple[jax.Array, jax.Array] | None,
+    solver: Solver,
+) -> tuple[dict[str, Any], Solution]:
+    """Return the fields of a `Fit` that its parameters decide, and the solution in z.
+
+    `status` is that of the input.
+    """
     start = None
     if init is not None:
         alpha_or_beta, psi = init
-        alpha = alpha_or_beta - float(summary.family == "lognormal")
+        alpha = alpha_or_beta - float(units.family == "lognormal")
         start = Parameters(*jax.lax.stop_gradient(units.parameters_in_z(alpha, psi)))
-    problem = standardise(summary, lower, upper, constraint, is_usable, is_discrete)
+    is_usable = is_converged(status)
     status, is_usable, units, problem, start = fused((status, is_usable, units, problem, start))
     solution = solve(problem, constraint, start, solver)
 
@@ -206,15 +244,75 @@ def _estimate(
         is_converged(status), solution.parameters, jax.lax.stop_gradient(solution.parameters)
     )
     parameters = units.parameters(alpha_z, psi_z)
-    log_likelihood = summary.n * (solution.log_likelihood - units.log_jacobian)
-    values = (*parameters.natural(), *parameters.standard(), log_likelihood)
-    names = ("alpha", "psi", "mu", "sigma", "log_likelihood")
-    return {
+    names, values = ("alpha", "psi", "mu", "sigma"), (*parameters.natural(), *parameters.standard())
+    fields = {
         **{name: as_reported(value, status) for name, value in zip(names, values, strict=True)},
         "status": status,
         "num_steps": jnp.where(is_usable, solution.num_steps, 0),
-        "lower": lower,
-        "upper": upper,
         "_alpha_z": alpha_z,
         "_psi_z": psi_z,
     }
+    return fields, solution
+
+
+# ---- Rows that are censored, or have their own bounds --------------------------------------------
+
+
+def estimate_rows(
+    rows: GroupedRows, num_bad_ids: Array, family: Family, request: Request
+) -> RowFit:
+    """Fit rows. A failure only sets the status.
+
+    The request's bounds apply where the rows have none of their own.
+    """
+    lower, upper, psi_mode, solver, init, *_ = request
+    shape = common_shape((rows.ranges, lower, upper, init))
+    if shape != rows.shape:
+        rows = rows.rearranged(lambda numbers: np.broadcast_to(numbers, shape))
+
+    def of_block(rows: GroupedRows, per_group: Any) -> dict[str, Any]:
+        return _estimate_rows(rows, *per_group, family, solver)
+
+    per_group = lower, upper, Constraint.of(psi_mode), init, num_bad_ids
+    fields = in_blocks_of_groups(of_block, rows, per_group, request.lower.dtype)
+    has_intervals = rows.columns.right is not None
+    return RowFit(
+        **fields, _mode=psi_mode, _solver=solver, _has_intervals=has_intervals, _rows=rows
+    )
+
+
+@compiled("family", "solver")
+def _estimate_rows(
+    rows: GroupedRows,
+    lower: jax.Array,
+    upper: jax.Array,
+    constraint: Constraint,
+    init: tuple[jax.Array, jax.Array] | None,
+    num_bad_ids: jax.Array,
+    family: Family,
+    solver: Solver,
+) -> dict[str, Any]:
+    """Return the array fields of a `RowFit`, by name."""
+    lower, upper, constraint, init = broadcast((lower, upper, constraint, init), rows.shape)
+    tiled = tile_rows(rows, lower, upper, family, constraint)
+    found = survey(tiled, lower, upper, num_bad_ids, family, constraint)
+    posed = found.summary, found.lower, found.upper, constraint, is_converged(found.status)
+    problem, log_jacobian = standardise_rows(tiled, *posed)
+    fields, solution = _solve(problem, Units.of(*posed), found.status, constraint, init, solver)
+
+    status = fields["status"]
+    is_all_censored = found.is_all_censored & (status == int(Status.NO_MAXIMUM))
+    log_likelihood = found.summary.n * (solution.log_likelihood - log_jacobian)
+    # The moments of the intervals' points must not pass for those of the values.
+    num_unknown = jnp.minimum(jnp.ceil(found.censored_weight), 2**30).astype(np.int32)
+    num_bad_values = found.summary.num_bad_values + num_unknown
+    fields |= {
+        "status": jnp.where(is_all_censored, int(Status.ALL_CENSORED), status),
+        "log_likelihood": as_reported(log_likelihood, status),
+        "lower": found.lower,
+        "upper": found.upper,
+        "summary": dataclasses.replace(found.summary, num_bad_values=num_bad_values),
+        "_information": tuple(solution.information or ()),
+        "_censored_weight": found.censored_weight,
+    }
+    return fused(fields)

@@ -1,24 +1,41 @@
 """The fitting calls: read the arguments, estimate, and report."""
 
-from typing import Any
+import dataclasses
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtrunc._base import Family, Remedies, Status, check_option, is_traced, no_lower_bound
+from jaxtrunc._base import (
+    Family,
+    Remedies,
+    Status,
+    check_option,
+    common_shape,
+    is_traced,
+    no_lower_bound,
+    warn,
+)
 from jaxtrunc._data import (
     Array,
+    PerValue,
     Sample,
     Summary,
     as_bound,
     as_numbers,
     cast,
+    count_groups,
     float_dtype,
+    group_rows,
+    needs_rows,
+    read_given_rows,
     read_sample,
     rounding_of,
     warn_if_labels_differ,
+    warn_if_spread_is_lost,
 )
-from jaxtrunc._fit.estimate import Request, estimate_sample, estimate_summary
-from jaxtrunc._fit.outcome import all_converged, report, sample_evidence
+from jaxtrunc._fit.estimate import Request, estimate_rows, estimate_sample, estimate_summary
+from jaxtrunc._fit.outcome import all_converged, report, row_evidence, sample_evidence
 from jaxtrunc._fit.result import Fit
 from jaxtrunc._solver import Newton, PsiMode, Solver
 
@@ -30,6 +47,17 @@ _SUMMARY_REMEDIES = {
     Status.OUT_OF_BOUNDS: "Correct the bounds, or summarize only the values inside them.",
     Status.BAD_GROUP_IDS: "Correct the ids, and summarize again.",
 }
+
+
+class Arguments(NamedTuple):
+    """The arrays of a fitting call, as the user gave them."""
+
+    data: Any
+    weights: Any
+    where: Any
+    groups: Any
+    lower: Any
+    upper: Any
 
 
 def fit_normal(
@@ -52,10 +80,11 @@ def fit_normal(
     exponential. The fit is differentiable in the data, the weights and the bounds.
 
     Args:
-        data: The values. The last axis is the sample, and any leading axes are a batch of samples.
-            The fit is computed in their float dtype, but in at least float32.
+        data: The values, or `Intervals` if some are censored or binned. The last axis is the
+            sample, and any leading axes are a batch of samples. The fit is computed in their float
+            dtype, but in at least float32.
         lower: The inclusive lower bound, or None or -inf for none. An array of bounds broadcasts
-            against the batch.
+            against the batch. For a bound that differs within a sample, pass `PerValue(bounds)`.
         upper: The inclusive upper bound, or None or inf for none. It broadcasts in the same way.
         weights: Frequency weights, which broadcast against the data. A value of weight zero is
             ignored, whatever it holds.
@@ -67,7 +96,7 @@ def fit_normal(
             given under jit.
         psi: The values that psi may take. "nonnegative" returns the exponential, with
             `Status.BOUNDARY`, if that fits best. "free" allows psi < 0 where both bounds are
-            finite. "zero" fits the exponential.
+            finite, for exact values that share them. "zero" fits the exponential.
         solver: `Newton()`, or `Pueyo()` for the paper's own update.
         init: A starting (alpha, psi). An exponential is solved directly and ignores it.
 
@@ -83,9 +112,8 @@ def fit_normal(
         >>> print(f"{fit.mu:.4f} {fit.sigma:.4f} {fit.converged}")
         5.3238 2.8784 True
     """
-    sample = read_sample(data, weights, where, groups, lower, upper)
-    request = read_request(sample.values, "normal", lower, upper, psi, solver, init)
-    return fit_sample(sample, "normal", request, num_groups)
+    arrays = Arguments(data, weights, where, groups, lower, upper)
+    return fit_arguments(arrays, "normal", num_groups, psi, solver, init)
 
 
 def fit_lognormal(
@@ -109,8 +137,10 @@ def fit_lognormal(
     for psi = 0 it is a power law. Batches and failures are handled as in `fit_normal`.
 
     Args:
-        data: The positive values themselves, not their logarithms. The last axis is the sample.
-        lower: The inclusive lower bound, in the data's units, or None or 0 for none.
+        data: The positive values themselves, not their logarithms, or `Intervals` of them. The
+            last axis is the sample.
+        lower: The inclusive lower bound, in the data's units, or None or 0 for none. Like `upper`,
+            it may be an array with one for each group, or `PerValue`.
         upper: The inclusive upper bound, in the data's units, or None or inf for none.
         weights: Frequency weights, as for `fit_normal`.
         where: A mask that is False for the values to ignore.
@@ -130,9 +160,8 @@ def fit_lognormal(
         >>> print(f"{jt.Status(int(fit.status)).name} {fit.beta:.3f} {fit.psi}")
         BOUNDARY 1.901 0.0
     """
-    sample = read_sample(data, weights, where, groups, lower, upper)
-    request = read_request(sample.values, "lognormal", lower, upper, psi, solver, init, discrete)
-    return fit_sample(sample, "lognormal", request, num_groups)
+    arrays = Arguments(data, weights, where, groups, lower, upper)
+    return fit_arguments(arrays, "lognormal", num_groups, psi, solver, init, discrete)
 
 
 def fit_summary(
@@ -203,6 +232,92 @@ def read_request(
         rounding_of(values, lower, upper),
         bool(discrete),
     )
+
+
+def fit_arguments(
+    arrays: Arguments,
+    family: Family,
+    num_groups: int | None,
+    psi: PsiMode,
+    solver: Solver,
+    init: Any = None,
+    discrete: Any = False,
+    remedies: Remedies | None = None,
+) -> Fit:
+    """Fit a user's arrays, from their summary if that suffices, and raise or warn on a failure."""
+    data, *_, lower, upper = arrays
+    options = psi, solver, init, discrete
+    if not needs_rows(data, lower, upper):
+        sample = read_sample(*arrays)
+        request = read_request(sample.values, family, lower, upper, *options)
+        _check_for_bounds_of_values(sample, request, num_groups)
+        return fit_sample(sample, family, request, num_groups, remedies)
+
+    given = read_given_rows(*arrays)
+    lower, upper = (None if isinstance(bound, PerValue) else bound for bound in (lower, upper))
+    request = read_request(given.columns.left, family, lower, upper, *options)
+    _refuse_options_for_rows(request)
+    _check_for_bounds_of_values(given.sample, request, num_groups)
+    rows, num_bad_ids = group_rows(given, num_groups)
+    request.check_shapes(rows.shape)
+    fit = estimate_rows(rows, num_bad_ids, family, request)
+    # That check passes over groups with bad values, among which a summary counts censored ones.
+    none_bad: Any = np.zeros((), np.int32)
+    warn_if_spread_is_lost(given.sample, dataclasses.replace(fit.summary, num_bad_values=none_bad))
+    if not is_traced(fit.status, fit.log_likelihood):
+        report(
+            fit.status,
+            lambda code: row_evidence(
+                code, given.columns, family, request.lower, request.upper, psi
+            ),
+            {**(remedies or {}), **fit._remedies()},
+        )
+    return fit
+
+
+def _refuse_options_for_rows(request: Request) -> None:
+    """Raise for the options that only exact values with shared bounds can have."""
+    if request.is_discrete:
+        raise ValueError(
+            "discrete=True sums over the integers between one pair of bounds, so it takes neither "
+            "Intervals nor a bound for each value. Fit each pair of bounds as its own group, or "
+            "treat each count k as rounded, with Intervals(k - 0.5, k + 0.5)."
+        )
+    if request.psi_mode == "free":
+        raise ValueError(
+            "psi='free' takes neither Intervals nor a bound for each value, since the likelihood "
+            "of each row is computed only for psi >= 0. Use the default, psi='nonnegative'; "
+            "Status.BOUNDARY then shows where the data are at least as spread as an exponential."
+        )
+
+
+def _check_for_bounds_of_values(sample: Sample, request: Request, num_groups: int | None) -> None:
+    """Warn if a bound that looks meant for the values, or for the samples, enlarges the batch."""
+    if not (request.lower.ndim or request.upper.ndim):
+        return
+    shape = sample.values.shape
+    batch = common_shape(sample)[:-1]
+    if sample.groups is not None:
+        batch += (count_groups(sample, num_groups) or 0,)
+    for name, bound in (("lower", request.lower), ("upper", request.upper)):
+        if bound.shape == shape:
+            advice = f"For a bound for each value, pass {name}=jt.PerValue({name})."
+        elif bound.shape == (*shape[:-1], 1) and sample.groups is None:
+            advice = (
+                f"For a bound for each sample, give it the shape {shape[:-1]}, without keepdims."
+            )
+        else:
+            continue
+        problem = (
+            f"{name} has shape {bound.shape} and the data have {shape}, but a bound broadcasts"
+        )
+        problem += f" against the batch, of shape {batch}"
+        try:
+            size = math.prod(np.broadcast_shapes(batch, bound.shape))
+        except ValueError:
+            raise ValueError(f"{problem}, and these do not broadcast. {advice}") from None
+        if size > math.prod(batch):
+            warn(f"{problem}. So this makes {size:,} fits, each of a whole sample. {advice}")
 
 
 def fit_sample(

@@ -9,22 +9,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtrunc._base import Family, Status, needs_extra
+from jaxtrunc._base import Family, Status, from_fields, needs_extra
 from jaxtrunc._data import (
     DECLARED_KINDS,
     Column,
     FrameReader,
+    Intervals,
+    PerValue,
     categories_of_objects,
     is_instance,
     pandas_axes,
     read_column,
-    read_sample,
     recoded,
     reordered,
     warn_if_categorical,
     warn_if_misaligned,
 )
-from jaxtrunc._fit.fitting import DEFAULT_SOLVER, fit_sample, read_request
+from jaxtrunc._fit.fitting import DEFAULT_SOLVER, Arguments, fit_arguments
 from jaxtrunc._fit.result import Fit
 from jaxtrunc._solver import PsiMode, Solver
 
@@ -103,7 +104,7 @@ _REMEDIES = {Status.NON_FINITE: "Pass drop_missing=True, or mask them with where
 
 def fit_by(
     frame: Any,
-    column: str | int,
+    column: str | int | Intervals,
     by: str | int | Sequence[str | int],
     lower: Any = None,
     upper: Any = None,
@@ -124,16 +125,18 @@ def fit_by(
 
     Args:
         frame: A pandas, polars or pyarrow table.
-        column: The name of the column to fit.
+        column: The name of the column to fit, or `Intervals` of two columns or of their names.
         by: The key column or columns, or levels of a pandas index. Rows with a missing key
             form a group of their own.
-        lower: The inclusive lower bound, or None for none. It is either one number, or a column
-            that is constant within each group, given as a Series or by a name that is a string.
+        lower: The inclusive lower bound, or None for none. It is either one number, or a column,
+            given as a Series or by a name that is a string. It may vary within a group, and the
+            result then shows the group's widest.
         upper: The inclusive upper bound, given in the same way.
         family: "normal" or "lognormal".
         weights: Frequency weights, as the name of a column or one for each row.
         where: The rows to fit, as a mask or the name of a boolean column.
         drop_missing: Whether to leave out missing values. Otherwise their group gets `NON_FINITE`.
+            An interval is missing if both its ends are; an open end must be infinite.
         psi: "nonnegative", "free" or "zero", as for `fit_normal`.
         solver: `Newton()`, or `Pueyo()` for the paper's own update.
         discrete: Whether the values are counts, as for `fit_lognormal`.
@@ -145,7 +148,8 @@ def fit_by(
     Returns:
         A frame of the same kind, sorted by key, with the keys, `n`, `n_missing`, the bounds, the
         estimates, their standard errors (`mu_stderr` and so on), `log_likelihood`, `converged`,
-        `status` as text, and the columns of `add`.
+        `status` as text, and the columns of `add`. For `Intervals` it also has `n_censored`, the
+        part of `n` that is not exact.
 
     Examples:
         >>> import pandas as pd
@@ -164,15 +168,19 @@ def fit_by(
     add = {} if add is None else add
     check_additions(add)
     reader = FrameReader(frame)
+    lower, upper = (x.bounds if isinstance(x, PerValue) else x for x in (lower, upper))
+    has_intervals = isinstance(column, Intervals)
+    given_ends = (column.left, column.right) if isinstance(column, Intervals) else (column,)
     others = {"weights": weights, "where": where, "lower": lower, "upper": upper}
+    others |= dict(zip(("left", "right"), given_ends, strict=False))
     warn_if_misaligned(
         frame=pandas_axes(frame)[:1], **{k: pandas_axes(x) for k, x in others.items()}
     )
     groups = GroupedFrame(reader, keys, narwhals)
 
-    values = reader.column(column).numbers()
-    warn_if_categorical(reader.native(column), str(column))
-    is_missing = np.isnan(values)
+    ends = [_numbers(reader, end, has_intervals) for end in given_ends]
+    # An interval with one missing end is probably censored, and to drop it would bias the fit.
+    is_missing = np.logical_and.reduce([np.isnan(end) for end in ends])
     if where is not None:
         where = _per_row(reader, where, "where").mask()
         is_missing &= where
@@ -180,19 +188,18 @@ def fit_by(
         where = ~is_missing if where is None else where & ~is_missing
     if weights is not None:
         weights = _per_row(reader, weights, "weights").numbers()
-    sample = read_sample(values, weights, where, groups.ids)
-    bounds = {"lower": lower, "upper": upper}
-    lowers, uppers = (
-        _per_group(reader, bound, name, groups.ids, groups.example_rows)
-        for name, bound in bounds.items()
-    )
-    request = read_request(sample.values, family, lowers, uppers, psi, solver, discrete=discrete)
-    fit = fit_sample(sample, family, request, groups.example_rows.size, _REMEDIES)
+    bounds, num_groups = {"lower": lower, "upper": upper}, groups.example_rows.size
+    data = from_fields(Intervals, {"left": ends[0], "right": ends[1]}) if has_intervals else ends[0]
+    lowers, uppers = (_bound(reader, bound, name, groups) for name, bound in bounds.items())
+    arrays = Arguments(data, weights, where, groups.ids, lowers, uppers)
+    fit = fit_arguments(arrays, family, num_groups, psi, solver, None, discrete, _REMEDIES)
 
-    results = {
-        "n": np.asarray(fit.n).astype(np.int64) if weights is None else fit.n,
-        "n_missing": np.bincount(groups.ids[is_missing], minlength=groups.example_rows.size),
-    }
+    results = {"n": np.asarray(fit.n).astype(np.int64) if weights is None else fit.n}
+    if has_intervals:
+        is_censored = (ends[0] < ends[1]) & (True if where is None else where)
+        counts = None if weights is None else weights[is_censored]
+        results["n_censored"] = np.bincount(groups.ids[is_censored], counts, num_groups)
+    results["n_missing"] = np.bincount(groups.ids[is_missing], minlength=num_groups)
     for name, bound in bounds.items():
         is_a_key = isinstance(bound, str) and bound == name and name in keys
         if not is_a_key:
@@ -210,25 +217,27 @@ def _per_row(reader: FrameReader, given: Any, argument: str) -> Column:
     return reader.per_row(given, argument)
 
 
-def _per_group(
-    reader: FrameReader, bound: Any, name: str, ids: np.ndarray, example_rows: np.ndarray
-) -> Any:
-    """Return a single bound as it was given, or else the value that its column has in each group.
+def _numbers(reader: FrameReader, given: Any, is_end: bool) -> np.ndarray:
+    """Read the values by their column's name, or an end of the intervals, which may be a column."""
+    if is_end and np.ndim(given):
+        warn_if_categorical(given, "Intervals")
+        return reader.per_row(given, "An end of the Intervals").numbers()
+    values = reader.column(given).numbers()
+    warn_if_categorical(reader.native(given), str(given))
+    return values
 
-    `ids` and `example_rows` are the attributes of a `GroupedFrame`.
-    """
+
+def _bound(reader: FrameReader, bound: Any, name: str, groups: "GroupedFrame") -> Any:
+    """Return a single bound as it was given, and a column as one for each group, or `PerValue`."""
     if not isinstance(bound, str):
         if np.ndim(bound) == 0:
             return bound
-        if np.shape(bound) != ids.shape:
+        if np.shape(bound) != groups.ids.shape:
             raise ValueError("In fit_by, a bound is one number, or a column or its name.")
     values = reader.per_row(bound, name).numbers()
-    if not np.array_equal(values, values[example_rows][ids], equal_nan=True):
-        raise ValueError(
-            f"The {name} bound varies within a group. Add it to by=, or use fit_model for a bound "
-            "per observation."
-        )
-    return values[example_rows]
+    of_groups = values[groups.example_rows]
+    is_shared = np.array_equal(values, of_groups[groups.ids], equal_nan=True)
+    return of_groups if is_shared else PerValue(values)
 
 
 # ---- The groups of a frame's rows ----------------------------------------------------------------

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base import Storable, has_estimates, record, select
-from jaxtrunc._fit.result import Fit, standardised
+from jaxtrunc._fit.result import Fit, check_has_summary, standardised
 from jaxtrunc._fit.standardisation import Standardised, matrix_of
 from jaxtrunc._runtime import blockwise
-from jaxtrunc._solver import evaluate, sample_jacobian_is_regular
+from jaxtrunc._solver import evaluate_summary, sample_jacobian_is_regular
 
 
 @record
@@ -48,6 +48,7 @@ def check_jacobian(fit: Fit) -> JacobianCheck:
         >>> print(f"{check.sample[0, 0]:.3f} {check.autodiff[0, 0]:.3f}")
         -6.667 -6.667
     """
+    check_has_summary(fit, "check_jacobian", "Both solvers take the exact Jacobian for such a fit.")
     return _check(fit)
 
 
@@ -91,7 +92,7 @@ def _exact_jacobian(
     """Return the derivative of (E z, E z**2), with a column for each direction in (alpha, psi)."""
 
     def expectations(alpha: jax.Array, psi: jax.Array) -> jax.Array:
-        model = evaluate(fit.problem, alpha, psi).model
+        model = evaluate_summary(fit.problem, alpha, psi).model
         return jnp.stack((model.first, model.second), -1)
 
     results = [jax.jvp(expectations, (fit.alpha, fit.psi), direction) for direction in directions]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base import (
+    Family,
     FitError,
     Remedies,
     Status,
@@ -19,7 +20,7 @@ from jaxtrunc._base import (
     warn,
     with_outside_fields,
 )
-from jaxtrunc._data import Sample, Summary
+from jaxtrunc._data import RowColumns, Sample, Summary, observation_faults
 from jaxtrunc._runtime import (
     MeshAxes,
     allows_nan,
@@ -260,6 +261,40 @@ def _offenders_in(
         return None
     offends, fault = faults[code]
     return count_offenders(given, offends & is_unmasked & (weights > 0), "value", fault)
+
+
+def row_evidence(
+    code: Status, given: RowColumns, family: Family, lower: Any, upper: Any, psi_mode: str
+) -> str:
+    """Return a sentence on what caused the status of a single fit of rows.
+
+    `lower` and `upper` apply where the rows have no bound of their own.
+    """
+    rows, lower, upper = jax.tree.map(fetch, (given, lower, upper))
+    right = rows.left if rows.right is None else rows.right
+    lower = lower if rows.lower is None else rows.lower
+    upper = upper if rows.upper is None else rows.upper
+    weights = np.ones_like(rows.left) if rows.weights is None else rows.weights
+    is_used = np.broadcast_to((weights != 0) & (rows.where is None or rows.where), right.shape)
+    faults = observation_faults(
+        rows.left, right, rows.gap, lower, upper, weights, family, psi_mode == "zero"
+    )
+    offends = is_used & np.asarray(faults.get(code, False))
+    if not offends.any():
+        return f"Found {plural(is_used.sum(), 'row')}."
+    shown = {"value" if rows.right is None else "left": rows.left, "right": rows.right}
+    shown |= {"lower": lower, "upper": upper, "weight": rows.weights}
+    return describe_faulty_rows(offends, int(offends.argmax()), shown)
+
+
+def describe_faulty_rows(offends: np.ndarray, number: int, columns: dict[str, Any]) -> str:
+    """Say how many rows are at fault, and show the first, which the user knows as row `number`."""
+    parts = (
+        f"{name} {np.broadcast_to(column, offends.shape)[offends.argmax()]!s}"
+        for name, column in columns.items()
+        if column is not None
+    )
+    return f"Found {plural(offends.sum(), 'such row')}; row {number} has {', '.join(parts)}."
 
 
 def _bounds_text(lower: jax.Array, upper: jax.Array) -> str:

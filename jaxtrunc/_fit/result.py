@@ -1,6 +1,8 @@
 """The result of a fit."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,8 @@ from jaxtrunc._base import (
     Status,
     closing_lines,
     has_estimates,
+    is_traced,
+    outside_tree,
     plural,
     record,
     select,
@@ -19,7 +23,7 @@ from jaxtrunc._base import (
     status_counts,
     table,
 )
-from jaxtrunc._data import Summary
+from jaxtrunc._data import GroupedRows, Summary, in_blocks_of_groups
 from jaxtrunc._distributions import (
     DISTRIBUTIONS,
     DiscreteLogNormal,
@@ -38,8 +42,19 @@ from jaxtrunc._fit.standardisation import (
     standard_errors,
 )
 from jaxtrunc._numerics import ROWS_PER_CHUNK
-from jaxtrunc._runtime import blockwise, elementwise, fetch, fused, without_compiling
-from jaxtrunc._solver import Constraint, PsiMode, Pueyo, Solver, standardise
+from jaxtrunc._runtime import blockwise, elementwise, fetch, fused, no_gradient, without_compiling
+from jaxtrunc._solver import (
+    Constraint,
+    Information,
+    PsiMode,
+    Pueyo,
+    Solver,
+    standardise,
+    standardise_rows,
+    tile_rows,
+)
+
+T = TypeVar("T")
 
 # For a group that is not usable, `standardise` poses the problem on [-0.5, inf). This (alpha, psi)
 # solves it, since an exponential of rate 2 has its mean 0.5 above its bound.
@@ -58,6 +73,34 @@ _ZERO_PSI_REMEDIES = {
     Status.TOO_FEW: f"{_ON_A_BOUND}. Add data or merge groups.",
     Status.CONSTANT: f"{_ON_A_BOUND}, where the slope would be infinite. Check the bounds.",
 }
+_ROW_REMEDIES = {
+    Status.NO_MAXIMUM: (
+        "That is so when all the intervals and values have a point in common or are on their "
+        "bounds, and when the best sigma is infinite but some row has no bound. Merge such a group "
+        "with others, or use psi='zero' if every row has a bound. In float32 a very flat maximum "
+        "looks the same, so try float64 too."
+    ),
+    Status.ALL_CENSORED: "Merge such a group with others that have exact values.",
+    Status.BAD_BOUNDS: (
+        "Give lower < upper, with an infinity for no bound; psi='zero' needs a lower bound for "
+        "every value, or an upper one."
+    ),
+    Status.OUT_OF_BOUNDS: (
+        "Each value must be within its own bounds, and each interval must overlap them. Correct "
+        "the bounds; a value that is only known to be beyond a limit is censored, so give it as "
+        "an interval."
+    ),
+}
+_INTERVAL_REMEDIES = {
+    Status.NON_FINITE: (
+        "If a missing end means that the value is censored, make it -inf or inf, since leaving "
+        "such rows out biases the fit. Leave out only the rows of which nothing is known."
+    ),
+    Status.NON_POSITIVE: (
+        "An interval must end above zero. Give a value that was too small to measure as the "
+        "interval from 0 to its detection limit, or fit a normal."
+    ),
+}
 
 
 @record
@@ -67,6 +110,10 @@ class Fit(Outcome):
     The density of y (the data, or their log) is proportional to `exp(-alpha*y - psi*y**2)`. A fit
     is an immutable pytree whose arrays have the shape of the batch. Index a batch, as in `fit[0]`,
     to get some of its groups, and print a fit to see its estimates with their standard errors.
+
+    A fit of `Intervals`, or with a `PerValue` bound, also keeps a copy of its rows, for profile
+    intervals, tests and plots. Indexing, copying and pickling keep them. Whatever rebuilds the fit
+    from its arrays drops them, as jit, vmap and `jax.device_get` do.
 
     Attributes:
         alpha: The linear coefficient, which is the exponential's rate when psi is 0.
@@ -78,9 +125,11 @@ class Fit(Outcome):
         log_likelihood: The log-likelihood of the data as given, so of x for a lognormal.
         status: A `Status` for each group, as an integer.
         num_steps: How many steps the solver tried.
-        lower: The lower bound. Without one it is -inf, or 0 for a lognormal.
+        lower: The lower bound. Without one it is -inf, or 0 for a lognormal. Of `PerValue` bounds
+            it is the group's widest.
         upper: The upper bound. Without one it is inf.
-        summary: The `Summary` that was fitted.
+        summary: The `Summary` that was fitted. A censored value counts as a missing one there, so
+            its group has no mean or variance.
         discrete: Whether the data were fitted as counts. The bounds are then whole numbers.
     """
 
@@ -128,7 +177,8 @@ class Fit(Outcome):
 
         It is the inverse of the Fisher information, and NaN for a group that did not converge. On
         the boundary it is that of an estimate free to cross it, so it gives the scale of the error
-        but no normal interval. With `psi="zero"` psi's entries are 0.
+        but no normal interval. With `psi="zero"` psi's entries are 0. With intervals it is the
+        observed information, which on the boundary may have no inverse, and then gives NaN.
         """
         return _covariances(self).alpha_psi
 
@@ -141,6 +191,9 @@ class Fit(Outcome):
     def stderr(self) -> StandardErrors:
         """The standard errors `.alpha`, `.beta`, `.psi`, `.mu` and `.sigma`."""
         return _standard_errors(self)
+
+    def _size_text(self) -> str:
+        return f"n = {self.n:,.10g}"
 
     def _num_parameters_and_n(self) -> tuple[int, jax.Array]:
         return (1 if self._mode == "zero" else 2), self.n
@@ -156,26 +209,114 @@ class Fit(Outcome):
         return _batch_table(self, names) if self.shape else _single_table(self, names)
 
 
+@record
+class RowFit(Fit):
+    """A `Fit` whose likelihood needs its rows, since they are censored or have their own bounds.
+
+    Its summary only sets the units of z.
+    """
+
+    # The fields of the `Information` in z, so that the standard errors need no rows.
+    _information: tuple[jax.Array, ...] = dataclasses.field(kw_only=True)
+    _censored_weight: jax.Array = dataclasses.field(kw_only=True)
+    _has_intervals: bool = static(kw_only=True)
+    _rows: GroupedRows | None = outside_tree(default=None, kw_only=True)
+
+    __repr__ = Fit.__repr__
+
+    def __getitem__(self, index: Any) -> Self:
+        part = super().__getitem__(index)
+        if self._rows is None or self._rows.shape != self.shape:
+            return dataclasses.replace(part, _rows=None)
+
+        def pick(numbers: np.ndarray) -> Any:
+            return (jnp.asarray(numbers) if is_traced(index) else numbers)[index]
+
+        return dataclasses.replace(part, _rows=self._rows.rearranged(pick))
+
+    def _check_exact(self, purpose: str, remedy: str) -> None:
+        """Raise if the data were `Intervals`, for which r* would need more than the likelihood."""
+        if self._has_intervals:
+            raise ValueError(
+                f"{purpose} is for exact values, since its correction rests on the exponential "
+                f"family that they form, and Intervals do not. {remedy}"
+            )
+
+    def _size_text(self) -> str:
+        censored = f", {self._censored_weight:,.10g} censored" if self._has_intervals else ""
+        return super()._size_text() + censored
+
+    def _remedies(self) -> Remedies:
+        of_intervals = _INTERVAL_REMEDIES if self._has_intervals else {}
+        return {**super()._remedies(), **_ROW_REMEDIES, **of_intervals}
+
+
+def rows_of(fit: RowFit, purpose: str) -> GroupedRows:
+    """Return the fit's rows, or raise. `purpose` says what needs them, and begins the error."""
+    if fit._rows is None or fit._rows.shape != fit.shape:
+        raise ValueError(
+            f"{purpose} needs the rows of a fit of Intervals or with PerValue bounds. It loses "
+            "them in passing through jit, vmap, jax.tree.map or jax.device_get. Call this in the "
+            "function that makes the fit, or use fit.stderr or method='wald', which need none."
+        )
+    return fit._rows
+
+
+def with_its_rows(function: Callable[[Fit, GroupedRows], T], fit: RowFit, purpose: str) -> T:
+    """Return `function(fit, rows)`, which treats each group on its own, block by block."""
+    rows = no_gradient(rows_of(fit, purpose))
+    return in_blocks_of_groups(
+        lambda rows, fit: function(fit, rows), rows, no_gradient(fit), fit.psi.dtype
+    )
+
+
+def check_has_summary(fit: Any, purpose: str, remedy: str) -> None:
+    """Raise if a fit was made from rows. `purpose` names what cannot take it."""
+    if isinstance(fit, RowFit):
+        raise ValueError(
+            f"{purpose} is for exact values that share their bounds, and not for a fit of "
+            f"Intervals or with PerValue bounds. {remedy}"
+        )
+
+
 def check_fit(fit: Any) -> None:
     """Raise unless a user's argument is a `Fit`."""
     if not isinstance(fit, Fit):
         raise TypeError(f"Expected a Fit, as from fit_normal; got {type(fit).__name__}.")
 
 
-def standardised(fit: Fit, is_usable: jax.Array | None = None) -> Standardised:
-    """Return the fit in z. By default the usable groups are those that converged."""
+def standardised(
+    fit: Fit, is_usable: jax.Array | None = None, rows: GroupedRows | None = None
+) -> Standardised:
+    """Return the fit in z. By default the usable groups are those that converged.
+
+    A `RowFit` needs its `rows` for anything but its estimates and their errors.
+    """
     is_usable = fit.converged if is_usable is None else is_usable
+    constraint, information = Constraint.of(fit._mode), None
+    if rows is None:
+        problem = standardise(
+            fit.summary, fit.lower, fit.upper, constraint, is_usable, fit.discrete
+        )
+    else:
+        is_usable &= rows.ranges.sizes > 0  # A block's padding repeats a fit, but has no rows.
+        tiled = tile_rows(rows, fit.lower, fit.upper, fit.family, constraint)
+        problem, _ = standardise_rows(
+            tiled, fit.summary, fit.lower, fit.upper, constraint, is_usable
+        )
+    if isinstance(fit, RowFit):
+        information = Information(*select(is_usable, fit._information, (1.0, 0.0, 1.0)))
     alpha, psi = select(is_usable, (fit._alpha_z, fit._psi_z), _PLACEHOLDER_SOLUTION)
-    constraint = Constraint.of(fit._mode)
     return fused(
         Standardised(
-            standardise(fit.summary, fit.lower, fit.upper, constraint, is_usable, fit.discrete),
+            problem,
             alpha,
             psi,
             Units.of(fit.summary, fit.lower, fit.upper, constraint, is_usable),
             jnp.where(is_usable, fit.n, 1),
             is_usable,
             fit._mode,
+            information,
         )
     )
 
@@ -209,7 +350,7 @@ def _single_table(fit: Fit, names: list[str]) -> str:
     stderr, fit = jax.device_get((fit.stderr, fit))
     rows = [[name, float(getattr(fit, name)), float(getattr(stderr, name))] for name in names]
     lines = [
-        f"{_kind(fit).capitalize()} on [{fit.lower:.6g}, {fit.upper:.6g}], n = {fit.n:,.10g}",
+        f"{_kind(fit).capitalize()} on [{fit.lower:.6g}, {fit.upper:.6g}], {fit._size_text()}",
         table([["", "estimate", "stderr"], *rows]),
         closing_lines(
             float(fit.log_likelihood), int(fit.status), int(fit.num_steps), fit._remedies()
@@ -223,6 +364,8 @@ def _batch_table(fit: Fit, names: list[str]) -> str:
     size = fit.status.size
     head = jax.tree.map(lambda leaf: fetch(leaf).ravel()[:_GROUPS_SHOWN], fit)
     columns = {"n": [f"{n:.10g}" for n in head.n]}
+    if isinstance(head, RowFit) and head._has_intervals:
+        columns["censored"] = [f"{weight:.10g}" for weight in head._censored_weight]
     stderr = head.stderr
     for name in names:
         pairs = zip(getattr(head, name), fetch(getattr(stderr, name)), strict=True)

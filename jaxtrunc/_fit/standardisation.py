@@ -9,17 +9,32 @@ from typing import Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base import Family, Storable, broadcast, bundle, record, select, static, to_x, to_y
+from jaxtrunc._base import (
+    Family,
+    Storable,
+    broadcast,
+    bundle,
+    is_converged,
+    record,
+    select,
+    static,
+    to_x,
+    to_y,
+)
 from jaxtrunc._data import Summary
 from jaxtrunc._distributions import Counts, Density, Natural
 from jaxtrunc._numerics import LARGE_BLOCK, Proposal, find_root, log, slope_at
 from jaxtrunc._solver import (
+    AnyPoint,
     Constraint,
-    Point,
+    Information,
+    Newton,
     Problem,
     PsiMode,
     evaluate,
+    evaluate_summary,
     fit_exponential,
+    solve,
     unit_of_z,
 )
 
@@ -120,6 +135,8 @@ class Standardised:
         n: The total weight, or 1 for a placeholder.
         is_usable: Whether the group holds its own fit.
         psi_mode: What values psi may take.
+        information: The information at the estimates, if the fit was made from rows. The problem
+            then has the rows only if the caller needs the likelihood elsewhere.
     """
 
     problem: Problem
@@ -129,27 +146,31 @@ class Standardised:
     n: jax.Array
     is_usable: jax.Array
     psi_mode: PsiMode = static()
+    information: Information | None = None
 
     @property
     def may_be_convex(self) -> jax.Array:
         """Whether psi may be negative in each group."""
         return Constraint.of(self.psi_mode).allows_convex(self.problem)
 
-    def at(self, alpha: jax.Array, psi: jax.Array) -> Point:
-        """Return the model's moments and the mean log-likelihood at these parameters in z."""
+    def at(self, alpha: jax.Array, psi: jax.Array) -> AnyPoint:
+        """Return the mean log-likelihood and its derivatives at these parameters in z."""
+        assert (self.information is None) == (self.problem.rows is None)
         return evaluate(self.problem, alpha, psi, may_be_convex=self.psi_mode == "free")
 
-    def at_estimates(self) -> Point:
+    def at_estimates(self) -> AnyPoint:
         return self.at(self.alpha, self.psi)
 
-    def best_alpha(self, psi: jax.Array, start: jax.Array, is_active: jax.Array) -> jax.Array:
+    def _best_alpha_of_counts(
+        self, psi: jax.Array, start: jax.Array, is_active: jax.Array
+    ) -> jax.Array:
         """Return the alpha that maximises the likelihood for a fixed psi.
 
         Newton's method solves E z = 0 from `start`, in the groups where `is_active` holds.
         """
 
         def propose(alpha: jax.Array) -> Proposal:
-            model = self.at(alpha, psi).model
+            model = evaluate_summary(self.problem, alpha, psi, self.psi_mode == "free").model
             is_close = model.first**2 < float(jnp.finfo(psi.dtype).eps) * model.variance
             # Newton's step is E z / Var z. It is limited, since that variance can be nearly zero.
             reach = 1 + jnp.abs(alpha)
@@ -165,12 +186,16 @@ class Standardised:
     def alpha_at_zero_psi(self) -> jax.Array:
         """Return the alpha that maximises the likelihood at psi = 0.
 
-        For counts, the continuous solution is only the start of a search.
+        For counts, the continuous solution is only the start of a search. For rows the result is
+        NaN if there is no such maximum.
         """
+        if self.problem.rows is not None:
+            null = solve(self.problem, Constraint.of("zero"), None, Newton())
+            return jnp.where(is_converged(null.status), null.alpha, jnp.nan)
         alpha = fit_exponential(self.problem.lower, self.problem.upper).alpha
         if self.problem.lattice is None:
             return alpha
-        return self.best_alpha(jnp.zeros_like(alpha), alpha, self.is_usable)
+        return self._best_alpha_of_counts(jnp.zeros_like(alpha), alpha, self.is_usable)
 
     def distribution(self) -> Density:
         """Return the fitted distribution of z, as a continuous one."""
@@ -186,7 +211,7 @@ class Standardised:
         return Counts.of(self.distribution(), self.problem.lattice)
 
 
-# ---- Covariances, from the exact Fisher information ----------------------------------------------
+# ---- Covariances, from the information -----------------------------------------------------------
 # The error of (alpha, psi) is written as a linear function of two independent errors of unit
 # variance. Every estimate's variance is then a sum of two squares, which cannot cancel.
 
@@ -268,7 +293,7 @@ def unit_errors(fit: Standardised) -> list[tuple[jax.Array, jax.Array]]:
 
         (1, 0) / sqrt(n Var z)   and   (-s, 1) / sqrt(n V)
     """
-    information = fit.at_estimates().information
+    information = fit.information or fit.at_estimates().information
     zero = jnp.zeros_like(fit.n)
     with_psi_known = jax.lax.rsqrt(fit.n * information.variance), zero
     if fit.psi_mode == "zero":

@@ -221,7 +221,7 @@ def find_end(
     finder, first = fused((finder, finder.begin(start, is_usable)))
 
     def step(search: EndSearch) -> EndSearch:
-        return fused(finder.advance(search, *root_at(search.bracket.trial, search.start)))
+        return fused(finder.advance(search, *root_at(search.bracket.pending, search.start)))
 
     last = while_loop(lambda search: search.bracket.goes_on(), step, first)
     return last.bracket.root()

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base import broadcast, is_traced, select
+from jaxtrunc._data import GroupedRows
 from jaxtrunc._fit import Fit, Standardised, standardised
 from jaxtrunc._intervals.delta_method import Function, MovedFields, fields_at
 from jaxtrunc._intervals.end_search import Axis, SignedRoot, both_sides, find_end
@@ -34,11 +35,12 @@ from jaxtrunc._intervals.profile import (
 )
 from jaxtrunc._numerics import GoldenSection
 from jaxtrunc._runtime import compiled, cond, fori_loop, mesh_axes, with_automatic_sharding
-from jaxtrunc._solver import Parameters, Point
+from jaxtrunc._solver import AnyPoint, Parameters
 
 # ---- The likelihood region, where the root of the likelihood ratio is within a normal quantile ---
 # It is convex in the (alpha, psi) of z, so a ray from a point inside meets its edge once. The edge
 # is a contour of the likelihood, and a straight piece along psi = 0 if the region reaches that far.
+# With intervals it need not be convex, but is taken to be star-shaped about its centre.
 
 
 class Region(NamedTuple):
@@ -57,7 +59,7 @@ class Region(NamedTuple):
     """
 
     fit: Standardised
-    best: Point
+    best: AnyPoint
     critical_value: jax.Array
     centre: Parameters
     across: Parameters
@@ -128,16 +130,20 @@ class _EdgeSearch(NamedTuple):
 
 
 def profile_of_function(
-    function: Function, fit: Fit, critical_value: Any
+    function: Function, fit: Fit, critical_value: Any, rows: GroupedRows | None = None
 ) -> tuple[jax.Array, jax.Array]:
     """Return the function's least and greatest value in each group's likelihood region."""
     search = functools.partial(_search, function)
-    return with_automatic_sharding(search, [fit, critical_value], lambda fit, _: mesh_axes(fit))
+    return with_automatic_sharding(
+        search, [fit, critical_value, rows], lambda fit, *_: mesh_axes(fit)
+    )
 
 
-def _search(function: Function, fit: Fit, critical_value: Any) -> tuple[jax.Array, jax.Array]:
+def _search(
+    function: Function, fit: Fit, critical_value: Any, rows: GroupedRows | None
+) -> tuple[jax.Array, jax.Array]:
     values_at = _at_points(function, len(fit.shape))
-    region, search, at_maximum = _begin(fit, critical_value)
+    region, search, at_maximum = _begin(fit, critical_value, rows)
     estimate = values_at(fit, at_maximum)
 
     def advance(step: Any, search: _EdgeSearch) -> _EdgeSearch:
@@ -175,9 +181,11 @@ def _at_points(function: Function, num_batch_axes: int) -> Callable[[Fit, MovedF
 
 
 @compiled()
-def _begin(fit: Fit, critical_value: jax.Array) -> tuple[Region, _EdgeSearch, MovedFields]:
+def _begin(
+    fit: Fit, critical_value: jax.Array, rows: GroupedRows | None
+) -> tuple[Region, _EdgeSearch, MovedFields]:
     """Return the region, the search before its first step, and the fields at the maximum."""
-    in_z = standardised(fit)
+    in_z = standardised(fit, rows=rows)
     zero = jnp.broadcast_to(jnp.zeros_like(in_z.n), (*_POINTS, *fit.shape))
     grid = jnp.broadcast_to(zero[0, 0], (_NUM_ANGLES, *fit.shape))
     search = _EdgeSearch(grid, GoldenSection(zero, zero, zero, zero), _grid_angles(0, zero))

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base import check_option, with_outside_fields
-from jaxtrunc._fit import Fit, Request, check_fit, standardised
+from jaxtrunc._data import GroupedRows
+from jaxtrunc._fit import Fit, Request, RowFit, check_fit, standardised, with_its_rows
 from jaxtrunc._intervals.delta_method import Function, wald_of_function
 from jaxtrunc._intervals.function_profile import profile_of_function
 from jaxtrunc._intervals.model_profile import model_ends
@@ -21,6 +22,7 @@ from jaxtrunc._runtime import (
     allows_nan,
     blockwise,
     can_use_numpy,
+    compiled,
     cropped,
     in_chunks,
     in_enabled_precision,
@@ -30,6 +32,7 @@ from jaxtrunc._runtime import (
 
 ParameterName = Literal["alpha", "beta", "psi", "mu", "sigma"]
 IntervalMethod = Literal["profile", "wald", "adjusted"]
+_PROFILE = "A profile interval"
 
 
 class ConfidenceInterval(NamedTuple):
@@ -61,7 +64,7 @@ def confidence_interval(
       quantile of the maximum. It may end at psi = 0, where mu and sigma are infinite, and it is not
       differentiable.
     - "adjusted" corrects the profile interval for small samples. It is for a named parameter of a
-      `Fit`, or of a `ModelFit` of exact values with a shared sigma.
+      `Fit` of exact values, or of such a `ModelFit` with a shared sigma.
     - "wald" gives the estimate plus or minus a normal quantile times the standard error, cut at
       zero for sigma and a nonnegative psi. On the boundary it is NaN for mu and sigma. Only this
       method takes robust errors, a function of a `ModelFit`, or a function that returns an array.
@@ -107,13 +110,24 @@ def confidence_interval(
         raise ValueError(f"A fit with psi='zero' does not estimate {parameter}. Refit without it.")
     if method == "wald":
         return _wald(fit, critical_value, parameter)
-    return _profile(no_gradient(fit), critical_value, parameter, method == "adjusted")
+    options = critical_value, parameter, method == "adjusted"
+    if not isinstance(fit, RowFit):
+        return _profile(no_gradient(fit), *options)
+    if method == "adjusted":
+        fit._check_exact("method='adjusted'", "Use method='profile'.")
+    return with_its_rows(lambda *block: _profile_of_rows(*block, *options), fit, _PROFILE)
 
 
 def _of_function(
     function: Function, fit: Any, critical_value: Any, method: str
 ) -> ConfidenceInterval:
     """Return the interval of a function. It sees one group at a time, so padding is harmless."""
+    if isinstance(fit, RowFit) and method != "wald":
+
+        def of_block(fit: Fit, rows: GroupedRows) -> ConfidenceInterval:
+            return ConfidenceInterval(*profile_of_function(function, fit, critical_value, rows))
+
+        return with_its_rows(of_block, fit, _PROFILE)
     shape, is_padded = fit.shape, fit.shape and can_use_numpy(fit)
     if is_padded:
         fit = with_outside_fields(with_standard_axes(fit, slice(len(shape))), fit)
@@ -140,14 +154,24 @@ def _profile(
     fit: Fit, critical_value: Any, parameter: str, is_adjusted: bool
 ) -> ConfidenceInterval:
     def of_chunk(fit: Fit, critical_value: jax.Array) -> ConfidenceInterval:
-        is_usable = fit.converged
-        if parameter in ("mu", "sigma"):
-            is_usable &= ~jnp.isnan(fit.sigma)
-        # beta is alpha + 1, and so is each end of its interval.
-        name: Any = "alpha" if parameter == "beta" else parameter
-        ends = profile_ends(standardised(fit, is_usable), critical_value, name, is_adjusted)
-        ends = jnp.where(is_usable[None], ends + float(parameter == "beta"), jnp.nan)
-        return ConfidenceInterval(*ends)
+        return _profile_of(fit, None, critical_value, parameter, is_adjusted)
 
     # Each group is searched for two ends at once, so a chunk has half the usual number.
     return in_chunks(of_chunk, ROWS_PER_CHUNK // 2)(fit, critical_value)
+
+
+def _profile_of(
+    fit: Fit, rows: GroupedRows | None, critical_value: jax.Array, parameter: str, is_adjusted: bool
+) -> ConfidenceInterval:
+    is_usable = fit.converged
+    if parameter in ("mu", "sigma"):
+        is_usable &= ~jnp.isnan(fit.sigma)
+    # beta is alpha + 1, and so is each end of its interval.
+    name: Any = "alpha" if parameter == "beta" else parameter
+    critical_value = jax.lax.broadcast_to_rank(critical_value, len(fit.shape))
+    ends = profile_ends(standardised(fit, is_usable, rows), critical_value, name, is_adjusted)
+    ends = jnp.where(is_usable[None], ends + float(parameter == "beta"), jnp.nan)
+    return ConfidenceInterval(*ends)
+
+
+_profile_of_rows = compiled("parameter", "is_adjusted")(_profile_of)

@@ -19,7 +19,7 @@ from jaxtrunc._intervals.end_search import (
 )
 from jaxtrunc._numerics import Proposal, find_root
 from jaxtrunc._runtime import fused
-from jaxtrunc._solver import Parameters, Point, gain, slope_along
+from jaxtrunc._solver import AnyPoint, Parameters, gain, slope_along
 
 Step = TypeVar("Step", Parameters, jax.Array)
 
@@ -51,7 +51,7 @@ def dot(gradient: Parameters, step: Parameters) -> jax.Array:
     return gradient.alpha * step.alpha + gradient.psi * step.psi
 
 
-def natural_gradient(fit: Standardised, best: Point, gradient: Parameters) -> Parameters:
+def natural_gradient(fit: Standardised, best: AnyPoint, gradient: Parameters) -> Parameters:
     """Return the inverse information times a parameter's gradient.
 
     The constrained maximum moves in that direction as the parameter leaves its estimate. Its
@@ -86,7 +86,8 @@ def highest_on(fit: Standardised, line: Line, start: jax.Array) -> jax.Array:
 
     infinity = jnp.full_like(start, jnp.inf)
     start = jnp.maximum(start, line.least)
-    return find_root(propose, start, line.least - 1, infinity, fit.is_usable)
+    is_active = fit.is_usable & ~jnp.isnan(line.at(start).alpha)
+    return find_root(propose, start, line.least - 1, infinity, is_active)
 
 
 # ---- The profile of each parameter ---------------------------------------------------------------
@@ -126,7 +127,7 @@ def profile_ends(
 
 def find_position(
     fit: Standardised,
-    best: Point,
+    best: AnyPoint,
     held: HeldParameter,
     target: jax.Array,
     is_adjusted: bool = False,
@@ -159,8 +160,8 @@ def find_position(
 
 def root_at_point(
     fit: Standardised,
-    best: Point,
-    point: Point,
+    best: AnyPoint,
+    point: AnyPoint,
     motion: Parameters,
     position: jax.Array,
     axis: Axis,
@@ -175,7 +176,7 @@ def least_psi(fit: Standardised) -> jax.Array:
     return jnp.where(fit.may_be_convex, -jnp.inf, jnp.zeros_like(fit.psi))
 
 
-def hold_psi(fit: Standardised, best: Point) -> HeldParameter:
+def hold_psi(fit: Standardised, best: AnyPoint) -> HeldParameter:
     """Return psi's lines. The position is psi in z, so that an end near zero keeps its digits."""
     zero = jnp.zeros_like(fit.psi)
     gradient, information = Parameters(zero, zero + 1), best.information
@@ -190,7 +191,7 @@ def hold_psi(fit: Standardised, best: Point) -> HeldParameter:
     return HeldParameter(axis, line_at, zero, lambda psi: psi / std / std)
 
 
-def hold_alpha(fit: Standardised, best: Point) -> HeldParameter:
+def hold_alpha(fit: Standardised, best: AnyPoint) -> HeldParameter:
     """Return alpha's lines, along which alpha - tilt * psi in z is constant.
 
     The position is the change of that from the estimate, which is std times that of alpha in y.
@@ -215,7 +216,7 @@ def hold_alpha(fit: Standardised, best: Point) -> HeldParameter:
     )
 
 
-def _hold_mu(fit: Standardised, best: Point) -> HeldParameter:
+def _hold_mu(fit: Standardised, best: AnyPoint) -> HeldParameter:
     """Return mu's lines: the rays from the uniform distribution, where alpha and psi are zero.
 
     The position is the angle whose tangent is mu in z, and so is finite at psi = 0.
@@ -253,7 +254,7 @@ _LARGEST_CHANGE = 0.15
 
 
 def fit_correction(
-    fit: Standardised, best: Point, point: Point, gradient: Parameters, root: jax.Array
+    fit: Standardised, best: AnyPoint, point: AnyPoint, gradient: Parameters, root: jax.Array
 ) -> jax.Array:
     """Return r* - r for a `Fit`.
 
@@ -345,7 +346,9 @@ def size_of_correction(
     return jnp.where(jnp.isfinite(size), size, 0)
 
 
-def _halfway_and_end(fit: Standardised, best: Point, step: Parameters) -> tuple[Point, Point]:
+def _halfway_and_end(
+    fit: Standardised, best: AnyPoint, step: Parameters
+) -> tuple[AnyPoint, AnyPoint]:
     """Return the points halfway along the step and at its end.
 
     They share one evaluation, which compiles sooner than two.

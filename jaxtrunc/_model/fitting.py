@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxtrunc._base import Family, Status, check_option, is_traced, plural
 from jaxtrunc._data import COARSEST_SPACING, Intervals, as_numbers, column_names, warn_if_rounded
-from jaxtrunc._fit import report
+from jaxtrunc._fit import describe_faulty_rows, report
 from jaxtrunc._model.assembly import model_fit
 from jaxtrunc._model.context import Context, Model, Source
 from jaxtrunc._model.result import ModelFit
@@ -200,14 +200,8 @@ def _describe_faulty_rows(offends: np.ndarray, source: Source, fit: ModelFit) ->
     row = int(offends.argmax())
     shown = {"value" if rows.right is None else "left": rows.left, "right": rows.right}
     shown |= {"lower": rows.lower, "upper": rows.upper, "weight": rows.weights}
-    parts = [
-        f"{name} {np.broadcast_to(x, offends.shape)[row]!s}"
-        for name, x in shown.items()
-        if x is not None
-    ]
     names = *fit.names[fit._has_intercept :], *fit.scale_names[1:], "cluster"
     tables = rows.covariates, rows.scale_covariates, rows.clusters
     columns = zip(names, np.hstack([x[row] for x in tables if x is not None]), strict=False)
-    parts += [f"{name} {value!s}" for name, value in columns if not np.isfinite(value)]
-    number = row_number(source.selection, row)
-    return f"Found {plural(offends.sum(), 'such row')}; row {number} has {', '.join(parts)}."
+    shown |= {name: value for name, value in columns if not np.isfinite(value)}
+    return describe_faulty_rows(offends, row_number(source.selection, row), shown)

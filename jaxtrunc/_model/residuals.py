@@ -1,4 +1,4 @@
-"""The quantile residuals of a model, which are standard normal if it is right."""
+"""The quantile residuals of a fit that has rows, which are standard normal if it is right."""
 
 from typing import Any
 
@@ -6,18 +6,22 @@ import jax
 import numpy as np
 from jax.scipy.special import ndtri
 
+from jaxtrunc._base import plural, warn
+from jaxtrunc._data import RowColumns, read_given_rows
+from jaxtrunc._fit import RowFit, rows_of
 from jaxtrunc._model.refitting import is_other_data, row_distributions, source_of
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._regression.padding import with_standard_rows
 from jaxtrunc._regression.rows import row_weights
-from jaxtrunc._runtime import blockwise, in_enabled_precision
+from jaxtrunc._runtime import blockwise, fetch, in_enabled_precision
 
 # A weighted interval is spread over up to this many residuals in all.
 _MOST_COPIES = 20_000
+_OTHER_DATA = "These are not the data that were fitted. Pass the same ones, or none."
 
 
 def quantile_residuals(
-    fit: ModelFit, data: Any, weights: Any, where: Any
+    fit: ModelFit | RowFit, data: Any, weights: Any, where: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the residuals in rising order, and the weight of each.
 
@@ -26,13 +30,56 @@ def quantile_residuals(
     are only checked against the fit's own rows.
     """
     fit = in_enabled_precision(fit)
+    if isinstance(fit, RowFit):
+        return _residuals(*_rows_of_groups(fit, data, weights, where))
     source = source_of(fit.check(), "A plot of residuals")
     if data is not None and is_other_data(source, data, weights, where):
-        raise ValueError("These are not the data that were fitted. Pass the same ones, or none.")
+        raise ValueError(_OTHER_DATA)
     rows = with_standard_rows(source.rows)
-    row_weight = np.asarray(row_weights(rows), float)
-    dist, ends = row_distributions(fit, rows), (rows.left, rows.right_ends)
-    if rows.right is None:
+    return _residuals(row_distributions(fit, rows), rows.left, rows.right, row_weights(rows))
+
+
+def _rows_of_groups(fit: RowFit, data: Any, weights: Any, where: Any) -> tuple[Any, ...]:
+    """Return the arguments of `_residuals`, for the rows of all the groups that converged."""
+    rows = rows_of(fit, "A plot of residuals").fetched()
+    if data is not None:
+        given = read_given_rows(data, weights, where, None, None, None).columns
+        if not np.array_equal(*(_sorted_rows(x, fit.n.dtype) for x in (rows.columns, given))):
+            raise ValueError(_OTHER_DATA)
+    is_converged = fetch(fit.converged).ravel()
+    if not is_converged.any():
+        fit.check()
+    if not is_converged.all():
+        warn(
+            f"The plot leaves out {plural(int((~is_converged).sum()), 'group')} that did not converge."
+        )
+    columns, groups = (
+        rows.columns,
+        np.repeat(np.arange(is_converged.size), rows.ranges.sizes.ravel()),
+    )
+    dist = jax.tree.map(lambda leaf: fetch(leaf).ravel()[groups], fit.dist)
+    own_bounds = (columns.lower, dist.lower), (columns.upper, dist.upper)
+    dist = dist.with_bounds(*(shared if own is None else own for own, shared in own_bounds))
+    row_weight = np.where(
+        is_converged[groups], 1 if columns.weights is None else columns.weights, 0
+    )
+    return dist, columns.left, columns.right, row_weight
+
+
+def _sorted_rows(columns: RowColumns, dtype: np.dtype) -> np.ndarray:
+    """Return the ends and weights of the rows in use, in an order that ignores their groups."""
+    left, right, _, _, weights, where, _ = jax.tree.map(fetch, columns)
+    weights = np.where(where is None or where, 1 if weights is None else weights, 0)
+    table = np.broadcast_arrays(left, left if right is None else right, weights)
+    table = np.nan_to_num(np.reshape(table, (3, -1)).astype(dtype))
+    table = table[:, table[2] != 0]
+    return table[:, np.lexsort(table)]
+
+
+def _residuals(dist: Any, left: Any, right: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return `quantile_residuals`, given each row's distribution. Exact values have no `right`."""
+    row_weight, ends = np.asarray(weights, float), (left, left if right is None else right)
+    if right is None:
         copies = row_weight > 0
     else:
         copies = np.ceil(row_weight * min(1, _MOST_COPIES / row_weight.sum()))

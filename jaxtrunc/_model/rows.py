@@ -10,6 +10,7 @@ from jaxtrunc._data import (
     Array,
     FrameReader,
     Intervals,
+    PerValue,
     Rounding,
     as_bound,
     as_numbers,
@@ -100,6 +101,7 @@ def read_rows(
 
     The second result says how far a value may lie beyond a bound through rounding alone.
     """
+    lower, upper = (x.bounds if isinstance(x, PerValue) else x for x in (lower, upper))
     is_censored = isinstance(data, Intervals)
     named = {"left": data.left, "right": data.right} if is_censored else {"data": data}
     given = tuple(named.values())

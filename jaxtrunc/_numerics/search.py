@@ -62,6 +62,11 @@ class Bracket(NamedTuple):
         """Return the state whose first trial is `start`."""
         return cls(jnp.asarray(0), *jnp.broadcast_arrays(start, low, high, is_active))
 
+    @property
+    def pending(self) -> jax.Array:
+        """The trials, with NaN for the equations that have finished, whose work may be skipped."""
+        return jnp.where(self.is_active, self.trial, jnp.nan)
+
     def goes_on(self) -> jax.Array:
         """Return whether to take another step, as a scalar."""
         return self.is_active.any() & (self.num_steps < _MAX_STEPS)
@@ -103,11 +108,11 @@ def find_root(
 ) -> jax.Array:
     """Return each equation's root in [low, high], or NaN if none is found.
 
-    `propose` evaluates all the equations at their trials. Inactive elements keep `start`.
+    `propose` evaluates all the equations at their `pending` trials. Inactive elements keep `start`.
     """
 
     def step(bracket: Bracket) -> Bracket:
-        return fused(bracket.narrowed(propose(bracket.trial)))
+        return fused(bracket.narrowed(propose(bracket.pending)))
 
     return while_loop(
         Bracket.goes_on, step, fused(Bracket.around(start, low, high, is_active))

@@ -19,6 +19,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtrunc._base import is_shared
 from jaxtrunc._runtime.compiling import is_inside_jit
 from jaxtrunc._runtime.derivatives import with_derivative
 
@@ -29,7 +30,7 @@ def fused(tree: T) -> T:
     """Return the tree unchanged, but with its arrays of each shape computed in one kernel."""
     if not is_inside_jit():
         return tree
-    leaves, structure = jax.tree.flatten(tree)
+    leaves, structure = jax.tree.flatten(tree, is_shared)
     # A constant needs no kernel, and a weak type would not survive the sum.
     traced = {i: x for i, x in enumerate(leaves) if isinstance(x, jax.core.Tracer)}
     traced = {i: x for i, x in traced.items() if not jax.typeof(x).weak_type}

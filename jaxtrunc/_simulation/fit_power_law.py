@@ -1,5 +1,6 @@
 """The likelihood-ratio test of psi = 0."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,10 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
-from jaxtrunc._base import broadcast, bundle, is_converged, is_traced, static, warn
-from jaxtrunc._data import Summary
+from jaxtrunc._base import broadcast, bundle, is_converged, is_traced, plural, static, warn
+from jaxtrunc._data import GroupedRows, Summary
 from jaxtrunc._distributions import Density, exponential_quantile
-from jaxtrunc._fit import Fit, Request, estimate_summary, refit, standardised
+from jaxtrunc._fit import (
+    Fit,
+    Request,
+    RowFit,
+    Standardised,
+    estimate_summary,
+    refit,
+    standardised,
+    with_its_rows,
+)
 from jaxtrunc._intervals import adjusted_root_at_zero
 from jaxtrunc._numerics import ROWS_PER_CHUNK
 from jaxtrunc._runtime import (
@@ -29,7 +39,12 @@ from jaxtrunc._runtime import (
     while_loop,
 )
 from jaxtrunc._simulation.order_statistics import cost_of_fold, folded_summaries
-from jaxtrunc._simulation.refusals import largest_of_converged, refuse_if, with_drawable_size
+from jaxtrunc._simulation.refusals import (
+    largest_of_converged,
+    refuse_if,
+    refuse_to_simulate,
+    with_drawable_size,
+)
 from jaxtrunc._simulation.replicates import (
     Cost,
     HypothesisTest,
@@ -52,19 +67,11 @@ def power_law_test_of_a_fit(
 ) -> tuple[HypothesisTest, Callable[[], Simulation]]:
     """Return the test without simulation, and a function that gives the simulation of its null."""
     fit = no_gradient(fit)
-    asked = Request.of(fit)
-    psi_mode: PsiMode = "free" if asked.psi_mode == "free" else "nonnegative"
-    is_best = asked.psi_mode == psi_mode and asked.solver == Newton()
-    best = fit if is_best else refit(fit, psi_mode=psi_mode, solver=Newton())
+    best = _best(fit)
+    psi_mode = Request.of(best).psi_mode
     test, rate, lacks_bound = _asymptotic_test(best, fit.status)
     refuse_if(lacks_bound, "A power law or exponential needs at least one bound.")
-    if not is_best and not is_traced(best.status):
-        given, compared = numpy_views((fit.status, best.status))
-        if (is_converged(given) & ~is_converged(compared)).any():
-            warn(
-                "The test is NaN where the fit with psi free to leave zero failed, as it does for "
-                "equal values, or counts on two neighbouring integers."
-            )
+    _warn_if_best_failed(fit, best)
 
     def null() -> Simulation:
         if fit.discrete:
@@ -74,6 +81,44 @@ def power_law_test_of_a_fit(
         return _SharedNulls(with_drawable_size(fit), test.statistic, rate, psi_mode)
 
     return _adjust(best, test) if is_adjusted else test, null
+
+
+def power_law_test_of_rows(
+    fit: RowFit, is_adjusted: bool
+) -> tuple[HypothesisTest, Callable[[], Simulation]]:
+    """Return the test of a fit from rows, which has no simulation, and a function that says so."""
+    if is_adjusted:
+        fit._check_exact("method='adjusted'", "Use method='asymptotic'.")
+    best: Any = _best(fit)
+    test, lacks_bound = with_its_rows(
+        lambda *block: _test_of_rows(*block, is_adjusted), best, "power_law_test"
+    )
+    _warn_if_best_failed(fit, best)
+    if not is_traced(lacks_bound) and (lacking := numpy_views(lacks_bound)).any():
+        problem = "A power law or exponential needs a lower bound for every value, or an upper one."
+        refuse_if(lacking.all(), problem)
+        warn(f"{problem} The test is NaN for the {plural(int(lacking.sum()), 'group')} without.")
+    return test, functools.partial(
+        refuse_to_simulate, "power_law_test with key=", "Leave out key=."
+    )
+
+
+def _best(fit: Fit) -> Fit:
+    """Return the fit by Newton's method with psi free to leave zero, which may be this one."""
+    asked = Request.of(fit)
+    psi_mode: PsiMode = "free" if asked.psi_mode == "free" else "nonnegative"
+    is_best = asked.psi_mode == psi_mode and asked.solver == Newton()
+    return fit if is_best else refit(fit, psi_mode=psi_mode, solver=Newton())
+
+
+def _warn_if_best_failed(fit: Fit, best: Fit) -> None:
+    if best is not fit and not is_traced(best.status):
+        given, compared = numpy_views((fit.status, best.status))
+        if (is_converged(given) & ~is_converged(compared)).any():
+            warn(
+                "The test is NaN where the fit with psi free to leave zero failed, as it does for "
+                "equal values, or counts on two neighbouring integers."
+            )
 
 
 class _AsymptoticTest(NamedTuple):
@@ -96,35 +141,50 @@ def _asymptotic_test(best: Fit, status: jax.Array) -> _AsymptoticTest:
     """Return the test, given the fit with psi free to leave zero, and the user's fit's status."""
 
     def of_chunk(best: Fit, status: jax.Array) -> _AsymptoticTest:
-        fit = standardised(best, best.converged & is_converged(status))
-        lower, upper, alpha = fit.problem.lower, fit.problem.upper, fit.alpha_at_zero_psi()
-        rise = gain(fit.at(alpha, jnp.zeros_like(alpha)), fit.at_estimates())
-        statistic = jnp.where(fit.psi == 0, 0, 2 * fit.n * jnp.maximum(rise, 0))
-        one_sided, two_sided = likelihood_ratio_p_values(statistic)
-        test = HypothesisTest(statistic, jnp.where(fit.may_be_convex, two_sided, one_sided))
-        rate = jnp.abs(alpha) * (upper - lower)
-        if fit.psi_mode != "free":  # with psi >= 0, a bound so far out has no effect
-            rate = jnp.where(rate > ONE_SIDED_RATE, jnp.inf, rate)
-        lacks_bound = jnp.isinf(lower) & jnp.isinf(upper)
-        exists = fit.is_usable & ~lacks_bound
-        test = jax.tree.map(lambda x: jnp.where(exists, x, jnp.nan), test)
-        return _AsymptoticTest(test, jnp.where(exists, rate, jnp.nan), lacks_bound)
+        return _asymptotic(standardised(best, best.converged & is_converged(status)))
 
     return in_chunks(of_chunk, ROWS_PER_CHUNK)(best, status)
 
 
 @blockwise()
 def _adjust(best: Fit, test: HypothesisTest) -> HypothesisTest:
-    """Return the test with its p-value from r*."""
-
     def of_chunk(best: Fit, test: HypothesisTest) -> HypothesisTest:
-        fit = standardised(*broadcast((best, ~jnp.isnan(test.statistic))))
-        root = -adjusted_root_at_zero(fit)
-        one_sided = jnp.where(fit.psi == 0, 1, ndtr(-root))
-        p_value = jnp.where(fit.may_be_convex, 2 * ndtr(-jnp.abs(root)), one_sided)
-        return HypothesisTest(test.statistic, jnp.where(fit.is_usable, p_value, jnp.nan))
+        return _adjusted(standardised(*broadcast((best, ~jnp.isnan(test.statistic)))), test)
 
     return in_chunks(of_chunk, ROWS_PER_CHUNK)(best, test)
+
+
+@compiled("is_adjusted")
+def _test_of_rows(
+    best: Fit, rows: GroupedRows, is_adjusted: bool
+) -> tuple[HypothesisTest, jax.Array]:
+    """Return the test, and where there is none for lack of a bound."""
+    fit = standardised(best, rows=rows)
+    test, _, lacks_bound = _asymptotic(fit)
+    return _adjusted(fit, test) if is_adjusted else test, lacks_bound
+
+
+def _asymptotic(fit: Standardised) -> _AsymptoticTest:
+    lower, upper, alpha = fit.problem.lower, fit.problem.upper, fit.alpha_at_zero_psi()
+    rise = gain(fit.at(alpha, jnp.zeros_like(alpha)), fit.at_estimates())
+    statistic = jnp.where(fit.psi == 0, 0, 2 * fit.n * jnp.maximum(rise, 0))
+    one_sided, two_sided = likelihood_ratio_p_values(statistic)
+    test = HypothesisTest(statistic, jnp.where(fit.may_be_convex, two_sided, one_sided))
+    rate = jnp.abs(alpha) * (upper - lower)
+    if fit.psi_mode != "free":  # with psi >= 0, a bound so far out has no effect
+        rate = jnp.where(rate > ONE_SIDED_RATE, jnp.inf, rate)
+    lacks_bound = jnp.isinf(lower) & jnp.isinf(upper)
+    exists = fit.is_usable & ~lacks_bound
+    test = jax.tree.map(lambda x: jnp.where(exists, x, jnp.nan), test)
+    return _AsymptoticTest(test, jnp.where(exists, rate, jnp.nan), lacks_bound)
+
+
+def _adjusted(fit: Standardised, test: HypothesisTest) -> HypothesisTest:
+    """Return the test with its p-value from r*."""
+    root = -adjusted_root_at_zero(fit)
+    one_sided = jnp.where(fit.psi == 0, 1, ndtr(-root))
+    p_value = jnp.where(fit.may_be_convex, 2 * ndtr(-jnp.abs(root)), one_sided)
+    return HypothesisTest(test.statistic, jnp.where(jnp.isnan(test.statistic), jnp.nan, p_value))
 
 
 class _NullOfAFit(Simulation):

@@ -8,14 +8,14 @@ import jax
 
 from jaxtrunc._base import Status, check_option, is_traced, warn
 from jaxtrunc._cutoff import LowerScan
-from jaxtrunc._fit import Fit, describe_failures
+from jaxtrunc._fit import Fit, RowFit, describe_failures
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._runtime import in_enabled_precision
 from jaxtrunc._simulation.fit_bootstrap import bootstrap_of_a_fit
 from jaxtrunc._simulation.fit_goodness import Statistic, goodness_of_a_fit
-from jaxtrunc._simulation.fit_power_law import power_law_test_of_a_fit
+from jaxtrunc._simulation.fit_power_law import power_law_test_of_a_fit, power_law_test_of_rows
 from jaxtrunc._simulation.models import bootstrap_of_a_model, power_law_test_of_a_model
-from jaxtrunc._simulation.refusals import GivenData, check_replicates
+from jaxtrunc._simulation.refusals import GivenData, check_replicates, refuse_to_simulate
 from jaxtrunc._simulation.replicates import (
     HypothesisTest,
     Simulation,
@@ -47,7 +47,19 @@ class _Procedures(NamedTuple):
     power_law: Callable[[Any, bool], tuple[HypothesisTest, Callable[[], Simulation]]] | None
 
 
+# A subclass comes before its base.
 _PROCEDURES = {
+    RowFit: _Procedures(
+        functools.partial(
+            refuse_to_simulate,
+            "bootstrap",
+            "Use confidence_interval; or for one group fit_model, whose bootstrap resamples rows.",
+        ),
+        functools.partial(
+            refuse_to_simulate, "goodness_of_fit", "Look at the residuals, with jaxtrunc.plot.qq."
+        ),
+        power_law_test_of_rows,
+    ),
     Fit: _Procedures(bootstrap_of_a_fit, goodness_of_a_fit, power_law_test_of_a_fit),
     ModelFit: _Procedures(bootstrap_of_a_model, None, power_law_test_of_a_model),
     LowerScan: _Procedures(bootstrap_of_a_scan, goodness_of_a_scan, None),
@@ -60,7 +72,7 @@ def _procedure(name: str, fit: Any) -> Callable[..., Any]:
     for kind, procedure in offered.items():
         if isinstance(fit, kind):
             return functools.partial(procedure, in_enabled_precision(fit))
-    others = " or a ".join(kind.__name__ for kind in offered if kind is not Fit)
+    others = " or a ".join(kind.__name__ for kind in offered if not issubclass(kind, Fit))
     raise TypeError(f"Expected a Fit, as from fit_normal, or a {others}; got {type(fit).__name__}.")
 
 
@@ -174,13 +186,13 @@ def power_law_test(
         key: A JAX random key, to simulate the null. For one bound and continuous data that is
             exact, and groups of equal n share the simulation. Without a key the p-value is
             asymptotic: from chi-square(1) against psi != 0, and from an equal mixture of that and
-            0 against psi > 0.
+            0 against psi > 0. A fit of `Intervals`, or with `PerValue` bounds, takes no key.
         num_simulations: How many samples to simulate, if there is a key. The smallest possible
             p-value is then 1 / (num_simulations + 1).
         progress: Whether to show a progress bar, outside jit. It needs the `progress` extra.
         method: "asymptotic" gives the p-value that `key` describes. "adjusted" takes it from
             Barndorff-Nielsen's r*, which holds its level in small samples and takes no key. For
-            that a `ModelFit` must have exact values and a shared sigma.
+            that the values must be exact, and a `ModelFit` must have a shared sigma.
 
     Returns:
         A `HypothesisTest` with the fit's batch shape.

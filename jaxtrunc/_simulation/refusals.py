@@ -4,7 +4,7 @@ The limits on its time are in `replicates`, since they need the simulation's cos
 """
 
 import dataclasses
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +50,15 @@ def refuse_if(is_wrong: Any, message: str) -> None:
     """Raise if any group is wrong. If that is traced, do nothing: the caller must mark them."""
     if not is_traced(is_wrong) and numpy_views(is_wrong).any():
         raise ValueError(message)
+
+
+def refuse_to_simulate(purpose: str, remedy: str, *_: Any) -> NoReturn:
+    """Raise for a fit of rows, whose samples cannot be drawn. It takes any procedure's place."""
+    raise ValueError(
+        f"{purpose} draws samples like the one fitted. For Intervals or PerValue bounds that would "
+        f"need the mechanism that censored the values or chose their bounds, which a fit does not "
+        f"know. {remedy}"
+    )
 
 
 def refused(fit: FitType, is_wrong: Any, status: Status, message: str) -> FitType:

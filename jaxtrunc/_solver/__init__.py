@@ -1,20 +1,31 @@
-"""From a Summary and bounds to the maximum of the standardised likelihood.
+"""From a Summary or rows, and bounds, to the maximum of the standardised likelihood.
 
 The paper's update rule is `rules.paper_update`, and the entry is `solve`. In order of use:
 
-    problem      the summary and bounds in z, and why a group cannot be fitted
-    implicit     the solution with its derivative
-    start        the first parameters, from the exponential and the table that `start_table` writes
-    loop         the iteration, with its line search and termination
-    likelihood   the log-likelihood and its derivatives at given parameters
-    rules        the step from those parameters
+    problem          the summary and bounds in z, and why a group cannot be fitted
+    row_problem      the same for rows that are censored or have their own bounds
+    implicit         the solution with its derivative
+    start            the first parameters, from the exponential and the table of `start_table`
+    loop             the iteration, with its line search and termination
+    likelihood       the log-likelihood and its derivatives at given parameters
+    row_likelihood   what each row adds to those
+    rules            the step from those parameters
 
 psi is "pinned" where it is held at zero and only alpha is solved for. r1, r2, s and V are as in
 docs/method.md.
 """
 
 from jaxtrunc._solver.implicit import solve
-from jaxtrunc._solver.likelihood import Parameters, Point, evaluate, gain, slope_along
+from jaxtrunc._solver.likelihood import (
+    AnyPoint,
+    Information,
+    Parameters,
+    evaluate,
+    evaluate_summary,
+    gain,
+    slope_along,
+)
+from jaxtrunc._solver.loop import Solution
 from jaxtrunc._solver.problem import (
     ONE_SIDED_RATE,
     Constraint,
@@ -27,5 +38,6 @@ from jaxtrunc._solver.problem import (
     standardise,
     unit_of_z,
 )
+from jaxtrunc._solver.row_problem import standardise_rows, survey, tile_rows
 from jaxtrunc._solver.rules import Newton, Pueyo, Solver, check_stopping, sample_jacobian_is_regular
 from jaxtrunc._solver.start import fit_exponential

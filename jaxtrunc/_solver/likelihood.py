@@ -1,6 +1,6 @@
-"""The mean log-likelihood of the standardised data, whose mean is 0 and mean square 1.
+"""The mean log-likelihood of the standardised data, with its residual and its information.
 
-Every array here has the shape of the batch.
+A summary gives a `Point`, and rows give a `RowPoint`. Every array here has the shape of the batch.
 """
 
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base import broadcast
+from jaxtrunc._base import broadcast, select
 from jaxtrunc._numerics import (
     Moments,
     QuadratureRule,
@@ -19,6 +19,7 @@ from jaxtrunc._numerics import (
     sums,
 )
 from jaxtrunc._solver.problem import Problem
+from jaxtrunc._solver.row_likelihood import RowTerms, mean_terms
 
 
 class Parameters(NamedTuple):
@@ -58,7 +59,7 @@ class Information(NamedTuple):
 
 
 class Point(NamedTuple):
-    """Parameters in z, with the model's moments there."""
+    """Parameters in z, with the model's moments there. The sample's are 0 and 1."""
 
     alpha: jax.Array
     psi: jax.Array
@@ -92,6 +93,78 @@ class Point(NamedTuple):
         rounding = float(jnp.finfo(variance.dtype).eps) * variance_of_square
         return Information(variance, slope, jnp.maximum(difference, rounding))
 
+    def information_for_step(self, is_pinned: jax.Array) -> Information:
+        """Return the information that Newton's step divides by."""
+        # A pinned group's higher moments may overflow, and must not reach a gradient.
+        third, fourth = select(is_pinned, (0.0, 0.0), (self.model.third, self.model.fourth))
+        return self._replace(model=self.model._replace(third=third, fourth=fourth)).information
+
+    def curvature_along(self, step: Parameters) -> jax.Array:
+        """Return the curvature along the step, without a division if the moments suffice."""
+        if self.partial_variance is not None:
+            return self.information.curvature_along(*step)
+        return _quadratic_form(self.model.covariance, step)
+
+    @property
+    def least_plain_gain(self) -> jax.Array | float:
+        """The least change that a difference of two log-likelihoods gives to half its digits."""
+        rounding = float(jnp.finfo(self.psi.dtype).eps)
+        if self.partial_variance is not None:
+            # With psi far below zero, the log-likelihood is a difference of two terms of size -psi.
+            rounding *= jnp.maximum(-self.psi, 1)
+        return 2 * rounding**0.5
+
+
+class RowPoint(NamedTuple):
+    """Parameters in z, with the means of the rows' terms there. It has the methods of a `Point`."""
+
+    alpha: jax.Array
+    psi: jax.Array
+    terms: RowTerms
+    # The size of the terms of the log-likelihood. Under heavy censoring it is far below 1.
+    magnitude: jax.Array
+
+    @property
+    def parameters(self) -> Parameters:
+        return Parameters(self.alpha, self.psi)
+
+    @property
+    def log_likelihood(self) -> jax.Array:
+        return self.terms.log_likelihood
+
+    @property
+    def residual(self) -> Residual:
+        return Residual(self.terms.mean_residual, self.terms.square_residual)
+
+    @property
+    def information(self) -> Information:
+        """The observed information. With intervals either of its variances may be negative."""
+        slope = self.terms.mixed / self.terms.in_alpha
+        return Information(self.terms.in_alpha, slope, self.terms.in_psi - slope * self.terms.mixed)
+
+    def information_for_step(self, is_pinned: jax.Array) -> Information:
+        """Return the information with positive pivots, so that Newton's step runs uphill."""
+        variance, slope, partial_variance = self.information
+        rounding = float(jnp.finfo(variance.dtype).eps) * jnp.abs(self.terms.in_psi)
+        return Information(
+            jnp.abs(variance), slope, jnp.maximum(jnp.abs(partial_variance), rounding)
+        )
+
+    def curvature_along(self, step: Parameters) -> jax.Array:
+        return _quadratic_form((self.terms.in_alpha, self.terms.mixed, self.terms.in_psi), step)
+
+    @property
+    def least_plain_gain(self) -> jax.Array:
+        return 2 * float(jnp.finfo(self.psi.dtype).eps) ** 0.5 * self.magnitude
+
+
+AnyPoint = Point | RowPoint
+
+
+def _quadratic_form(matrix: tuple[jax.Array, jax.Array, jax.Array], step: Parameters) -> jax.Array:
+    in_alpha, mixed, in_psi = matrix
+    return in_alpha * step.alpha**2 + 2 * mixed * step.alpha * step.psi + in_psi * step.psi**2
+
 
 def evaluate(
     problem: Problem,
@@ -99,8 +172,32 @@ def evaluate(
     psi: jax.Array,
     may_be_convex: bool = True,
     choose_rule: Callable[..., QuadratureRule] = rule_for,
+) -> AnyPoint:
+    """Return the point with these parameters, for any kind of problem."""
+    if problem.rows is not None:
+        return evaluate_rows(problem, alpha, psi)
+    return evaluate_summary(problem, alpha, psi, may_be_convex, choose_rule)
+
+
+def evaluate_rows(
+    problem: Problem, alpha: jax.Array, psi: jax.Array, is_differentiable: bool = False
+) -> RowPoint:
+    """Return the point of a problem with rows. It costs a pass over each group, unless NaN."""
+    alpha, psi, problem = broadcast((alpha, psi, problem))
+    rows = problem.rows
+    assert rows is not None
+    terms = mean_terms(rows, alpha, psi, (problem.lower, problem.upper), is_differentiable)
+    return RowPoint(alpha, psi, terms, jnp.abs(terms.log_likelihood) + rows.exact_share)
+
+
+def evaluate_summary(
+    problem: Problem,
+    alpha: jax.Array,
+    psi: jax.Array,
+    may_be_convex: bool = True,
+    choose_rule: Callable[..., QuadratureRule] = rule_for,
 ) -> Point:
-    """Return the point with these parameters. It costs one quadrature, or for counts one sum."""
+    """Return the point of a problem without rows, by one quadrature, or for counts one sum."""
     if problem.lattice is not None:
         assumption = "any" if may_be_convex else "concave"
         model = sums(*broadcast((alpha, psi, problem.lattice)), 4, assumption).moments()
@@ -112,19 +209,19 @@ def evaluate(
     return Point(alpha, psi, moments(*arguments))
 
 
-def slope_along(point: Point, alpha_step: jax.Array, psi_step: jax.Array) -> jax.Array:
+def slope_along(point: AnyPoint, alpha_step: jax.Array, psi_step: jax.Array) -> jax.Array:
     """Return the derivative of the log-likelihood along a step."""
     return -(point.residual.mean * alpha_step + point.residual.square * psi_step)
 
 
-def gain(old: Point, new: Point) -> jax.Array:
+def gain(old: AnyPoint, new: AnyPoint) -> jax.Array:
     """Return the rise in log-likelihood from `old` to `new`.
 
     Over a short step the difference of the two values is mostly rounding. There this integrates the
     gradient instead, by the trapezoid rule with its end correction.
     """
     step = Parameters(new.alpha - old.alpha, new.psi - old.psi)
-    old_curvature, new_curvature = (_curvature(point, step) for point in (old, new))
+    old_curvature, new_curvature = (point.curvature_along(step) for point in (old, new))
     direct = new.log_likelihood - old.log_likelihood
     old_slope, new_slope = slope_along(old, *step), slope_along(new, *step)
     # A step can multiply a rare count's probability many times over and still seem short. The
@@ -135,18 +232,8 @@ def gain(old: Point, new: Point) -> jax.Array:
     )
     integrated = (old_slope + new_slope) / 2 + correction
 
-    rounding = float(jnp.finfo(direct.dtype).eps)
-    if old.partial_variance is not None:
-        # With psi far below zero, the log-likelihood is a difference of two terms of size -psi.
-        rounding *= jnp.maximum(-old.psi, 1)
-    small = 2 * rounding**0.5
-    is_short = (jnp.maximum(old_curvature, new_curvature) < small) & (jnp.abs(direct) < small)
+    small = old.least_plain_gain
+    is_short = (jnp.maximum(jnp.abs(old_curvature), jnp.abs(new_curvature)) < small) & (
+        jnp.abs(direct) < small
+    )
     return jnp.where(is_short, integrated, direct)
-
-
-def _curvature(point: Point, step: Parameters) -> jax.Array:
-    """Return the curvature along the step, without a division if the moments suffice."""
-    if point.partial_variance is not None:
-        return point.information.curvature_along(*step)
-    in_alpha, mixed, in_psi = point.model.covariance
-    return in_alpha * step.alpha**2 + 2 * mixed * step.alpha * step.psi + in_psi * step.psi**2

@@ -14,9 +14,19 @@ import jax.numpy as jnp
 from jaxtrunc._base import Status, bundle, first_status, select, static
 from jaxtrunc._numerics import Moments, rule_for_steps
 from jaxtrunc._runtime import fused, while_loop
-from jaxtrunc._solver.likelihood import Parameters, Point, evaluate, gain, slope_along
+from jaxtrunc._solver.likelihood import (
+    AnyPoint,
+    Information,
+    Parameters,
+    Point,
+    RowPoint,
+    evaluate,
+    gain,
+    slope_along,
+)
 from jaxtrunc._solver.problem import Constraint, Problem, default_tolerance
-from jaxtrunc._solver.rules import Newton, Solver
+from jaxtrunc._solver.row_likelihood import RowTerms
+from jaxtrunc._solver.rules import Newton, Solver, newton_update
 from jaxtrunc._solver.start import continuous_start, start_for_counts
 
 # Armijo's condition: a step must give this share of the rise that its slope promises. With no
@@ -36,7 +46,7 @@ class Task:
         problem: What is to be solved.
         is_pinned: Where psi stays at zero.
         has_floor: Where psi must not pass zero, and may or may not end there. None if that was
-            decided before iterating, as it is for continuous data.
+            decided before iterating, as it is for a continuous summary.
         solver: The update rule and its limits.
         may_be_convex: Whether any iterate may have psi < 0.
         least_fraction: Give up on a problem once its step has been halved this far.
@@ -65,7 +75,7 @@ class State(NamedTuple):
         can_go_on: Whether steps remain and the line search has not stalled.
     """
 
-    best: Point
+    best: AnyPoint
     trial: Parameters
     fraction: jax.Array
     num_steps: jax.Array
@@ -86,6 +96,8 @@ def initial_state(task: Task, start: Parameters, num_steps: jax.Array) -> State:
     one, false = jnp.ones_like(start.alpha), jnp.zeros_like(start.alpha, bool)
     has_partial_variance = task.may_be_convex and task.problem.lattice is None
     placeholder = Point(*start, Moments(*[one] * 5), one if has_partial_variance else None)
+    if task.problem.rows is not None:
+        placeholder = RowPoint(*start, RowTerms(*[one] * 6), one)
     return State(
         best=placeholder,
         trial=start,
@@ -120,10 +132,14 @@ def _step(task: Task, state: State) -> State:
 
     num_steps = state.num_steps + 1
     has_steps_left = num_steps < task.solver.max_steps
-    is_last_step = has_steps_left & _full_step_suffices(task, best, direction, is_pinned)
-    is_solved = is_last_step | _is_maximum(task, best, is_pinned)
-    can_move = (fraction > task.least_fraction) & jnp.isfinite(best.model.fourth)
-    can_go_on = has_steps_left & can_move
+    if isinstance(best, RowPoint):
+        verdict = _verdict_on_rows(task, best, is_pinned, was_rejected=fraction < state.fraction)
+    else:
+        verdict = _verdict_on_summary(task, best, direction, is_pinned)
+    # Only Newton's step can be certain to reach the maximum.
+    is_last_step = has_steps_left & verdict.step_suffices & isinstance(task.solver, Newton)
+    is_solved = is_last_step | verdict.is_maximum
+    can_go_on = has_steps_left & (fraction > task.least_fraction) & verdict.can_rise
 
     length = jnp.where(is_last_step, 1, fraction)
     moved = Parameters(best.alpha + length * direction.alpha, best.psi + length * direction.psi)
@@ -139,10 +155,12 @@ def _step(task: Task, state: State) -> State:
     return fused(select(state.is_active, stepped, state))
 
 
-def _line_search(task: Task, state: State) -> tuple[Point, jax.Array]:
+def _line_search(task: Task, state: State) -> tuple[AnyPoint, jax.Array]:
     """Return the trial's point if it is accepted, or else the old one; and the next fraction."""
-    old = state.best
-    new = evaluate(task.problem, *state.trial, task.may_be_convex, rule_for_steps)
+    old, trial = state.best, state.trial
+    if task.problem.rows is not None:  # The rows of a group that has finished are skipped.
+        trial = trial._replace(alpha=jnp.where(state.is_active, trial.alpha, jnp.nan))
+    new = evaluate(task.problem, *trial, task.may_be_convex, rule_for_steps)
     promised = jnp.abs(slope_along(old, new.alpha - old.alpha, new.psi - old.psi))
     rises_enough = gain(old, new) / promised >= _SUFFICIENT_RISE
     is_start = state.fraction < 0
@@ -152,7 +170,7 @@ def _line_search(task: Task, state: State) -> tuple[Point, jax.Array]:
 
 
 def _direction(
-    task: Task, point: Point, needs_exact_jacobian: jax.Array
+    task: Task, point: AnyPoint, needs_exact_jacobian: jax.Array
 ) -> tuple[Parameters, jax.Array]:
     """Return the rule's full step, and where psi is pinned at this point.
 
@@ -160,7 +178,8 @@ def _direction(
     """
 
     def full_step(is_pinned: jax.Array) -> Parameters:
-        return task.solver._step(task.problem, point, is_pinned, needs_exact_jacobian)
+        step = task.solver._step(task.problem, point, is_pinned, needs_exact_jacobian)
+        return _trusted(task.problem, point, step) if isinstance(point, RowPoint) else step
 
     step = full_step(task.is_pinned)
     if task.has_floor is None:
@@ -168,37 +187,14 @@ def _direction(
     is_on_floor = task.has_floor & (point.psi == 0) & ~(step.psi > 0)
     to_floor = Parameters(step.alpha * (point.psi / -step.psi), -point.psi)
     step = select(task.has_floor & (point.psi + step.psi < 0), to_floor, step)
-    # Pin psi only if the gradient would still push it below zero after alpha has matched the mean.
-    # That moves r2 by r1 times the slope of z**2 on z, which is at most the root below. The
-    # factor allows for the slope's change on the way.
-    largest_slope = 2 * jnp.sqrt(point.model.fourth / point.model.variance)
-    pushes_down = point.residual.square >= jnp.abs(point.residual.mean) * largest_slope
-    is_pinned = task.is_pinned | (is_on_floor & pushes_down)
-    return select(is_on_floor, full_step(is_on_floor), step), is_pinned
-
-
-def _tolerance(task: Task) -> float:
-    tol = task.solver.tol
-    return default_tolerance(task.problem.lower.dtype) if tol is None else tol
-
-
-def _is_maximum(task: Task, point: Point, is_pinned: jax.Array) -> jax.Array:
-    """Return where the point meets the likelihood conditions."""
-    is_met = meets_conditions(task.problem, point, is_pinned, _tolerance(task))
-    # A user's tolerance applies to r1 and r2 as they are, as the docstring of `Newton` promises.
-    if task.solver.tol is not None or not task.may_be_convex:
-        return is_met
-    is_met_if_convex = meets_convex_conditions(task.problem, point, _tolerance(task))
-    return jnp.where(point.psi < 0, is_met_if_convex, is_met)
-
-
-def _full_step_suffices(
-    task: Task, point: Point, step: Parameters, is_pinned: jax.Array
-) -> jax.Array:
-    """Return where `step` is certain to reach the maximum, which only Newton's can be."""
-    if not isinstance(task.solver, Newton):
-        return jnp.zeros_like(is_pinned)
-    return newton_step_suffices(task.problem, point, step, is_pinned, _tolerance(task))
+    is_pinned = is_on_floor
+    if isinstance(point, Point):
+        # Pin psi only if the gradient would still push it below zero after alpha has matched the
+        # mean. That moves r2 by r1 times the slope of z**2 on z, which is at most the root below.
+        # The factor allows for the slope's change on the way.
+        largest_slope = 2 * jnp.sqrt(point.model.fourth / point.model.variance)
+        is_pinned &= point.residual.square >= jnp.abs(point.residual.mean) * largest_slope
+    return select(is_on_floor, full_step(is_on_floor), step), task.is_pinned | is_pinned
 
 
 # ---- Termination ---------------------------------------------------------------------------------
@@ -212,6 +208,40 @@ _ROUNDINGS = 4.0
 _ROUNDINGS_OF_COUNTS = 32.0
 # Parameters that cannot bring the model's moments this close to the sample's are no answer.
 _LARGEST_RESIDUAL = 1e-2
+
+
+class _Verdict(NamedTuple):
+    """What the termination finds at a point.
+
+    Attributes:
+        is_maximum: Whether the point is the maximum, within the tolerance.
+        step_suffices: Whether Newton's full step from it is certain to be.
+        can_rise: False if no step from it can lead to a maximum.
+    """
+
+    is_maximum: jax.Array
+    step_suffices: jax.Array
+    can_rise: jax.Array
+
+
+def _tolerance(task: Task) -> float:
+    tol = task.solver.tol
+    return default_tolerance(task.problem.lower.dtype) if tol is None else tol
+
+
+def _verdict_on_summary(
+    task: Task, point: Point, step: Parameters, is_pinned: jax.Array
+) -> _Verdict:
+    """Judge by the residual alone, since the likelihood is concave and is known to have a peak."""
+    problem, tolerance = task.problem, _tolerance(task)
+    is_met = meets_conditions(problem, point, is_pinned, tolerance)
+    # A user's tolerance applies to r1 and r2 as they are, as the docstring of `Newton` promises.
+    if task.solver.tol is None and task.may_be_convex:
+        is_met = jnp.where(
+            point.psi < 0, meets_convex_conditions(problem, point, tolerance), is_met
+        )
+    step_suffices = newton_step_suffices(problem, point, step, is_pinned, tolerance)
+    return _Verdict(is_met, step_suffices, jnp.isfinite(point.model.fourth))
 
 
 def meets_conditions(
@@ -275,11 +305,63 @@ def newton_step_suffices(
     return stays_concave & is_near & (largest_residual <= tolerance)
 
 
+# ---- Termination for rows ------------------------------------------------------------------------
+# With intervals the likelihood need not be concave, and it may level off on the way to a limit that
+# is no distribution. The residual is small there too, but Newton's step stays long. So a maximum
+# needs a positive definite information, and a step that is short beside the parameters.
+
+# No step changes the parameters by more than this many times their size.
+_LONGEST_STEP = 4.0
+# A step that rounding keeps from getting shorter is short enough at this relative size.
+_NOISY_STEP = {"float64": 1e-6, "float32": 2e-3}
+# A curvature below this share of its terms is lost in their errors.
+_LEAST_CURVATURE = {"float64": 1e-11, "float32": 4e-6}
+# A smaller psi in z is on its way to a boundary at which some row has no distribution.
+_LEAST_PSI = 1e-12
+
+
+def _relative_size(problem: Problem, point: RowPoint, step: Parameters) -> jax.Array:
+    """Return about how far a step changes the log-density, over the length on which that varies."""
+    steepness = jnp.abs(point.alpha) + jnp.sqrt(point.psi) + 4 / (problem.upper - problem.lower)
+    return jnp.maximum(jnp.abs(step.alpha), jnp.abs(step.psi) / steepness) / steepness
+
+
+def _trusted(problem: Problem, point: RowPoint, step: Parameters) -> Parameters:
+    """Return the step within a trust region, since near an inflection it can have any length."""
+    share = jnp.minimum(_LONGEST_STEP / _relative_size(problem, point, step), 1)
+    return Parameters(share * step.alpha, share * step.psi)
+
+
+def _verdict_on_rows(
+    task: Task, point: RowPoint, is_pinned: jax.Array, was_rejected: jax.Array
+) -> _Verdict:
+    """Judge by Newton's step, and by the curvature."""
+    dtype = point.psi.dtype.name
+    step = _trusted(task.problem, point, newton_update(point, point.residual, is_pinned))
+    length = _relative_size(task.problem, point, step)
+    rise = slope_along(point, *step) / point.magnitude  # the squared Newton decrement
+    size = jnp.maximum(length, jnp.sqrt(jnp.abs(rise)))
+
+    variance, _, partial_variance = point.information
+    is_curved_in_psi = partial_variance > _LEAST_CURVATURE[dtype] * point.terms.in_psi
+    is_peak = (variance > 0) & (is_pinned | is_curved_in_psi)
+    tolerance, noise = min(_tolerance(task), _NOISY_STEP["float32"]), _NOISY_STEP[dtype]
+    is_maximum = is_peak & ((size <= tolerance) | (was_rejected & (size <= noise)))
+    # Newton's method squares the error. The factor allows for the third derivative.
+    step_suffices = is_peak & (100 * size**2 <= tolerance)
+
+    levels_off = ~(rise > _LEAST_CURVATURE[dtype] / 10 * length**2)
+    escapes = was_rejected & (point.psi > 0) & (point.psi < _LEAST_PSI)
+    return _Verdict(is_maximum, step_suffices, ~(levels_off | escapes))
+
+
 # ---- From a problem to its solution --------------------------------------------------------------
 
 # Once a step has been halved this far, the path from a user's start is stuck at the edge of the
 # domain.
 _STUCK_FRACTION = 2.0**-16
+# If so short a step up the likelihood of rows is rejected, its slope is only rounding.
+_STALLED_FRACTION = 2.0**-24
 # A smaller batch would gain less from a second loop than it takes to compile.
 _SMALLEST_SPLIT = 8192
 # The second loop takes one problem in this many.
@@ -294,6 +376,8 @@ class Solution(NamedTuple):
     log_likelihood: jax.Array
     status: jax.Array
     num_steps: jax.Array
+    # Only for rows, which a fit may lose, and without which this could not be found again.
+    information: Information | None = None
 
     @property
     def parameters(self) -> Parameters:
@@ -306,19 +390,21 @@ def find_solution(
     """Return the maximum of the likelihood, starting from `init` if it is given and usable."""
     if problem.lattice is None:
         start, is_pinned = continuous_start(problem, constraint)
-        has_floor = None
     else:
-        # For counts there is no closed form that says whether the maximum is at psi = 0.
         start, is_pinned = start_for_counts(problem, constraint), constraint.is_zero
-        has_floor = ~constraint.allows_convex(problem)
+    has_floor = None
+    if problem.lattice is not None or problem.rows is not None:
+        # For counts and rows there is no closed form that says whether the maximum is at psi = 0.
+        is_pinned, has_floor = constraint.is_zero, ~constraint.allows_convex(problem)
     may_be_convex = constraint.is_free or init is not None
-    task = Task(problem, is_pinned, has_floor, solver, may_be_convex)
+    least_fraction = 0.0 if problem.rows is None else _STALLED_FRACTION
+    task = Task(problem, is_pinned, has_floor, solver, may_be_convex, least_fraction)
     no_steps = jnp.zeros_like(is_pinned, jnp.int32)
     if init is None:
         state = _iterate_with_stragglers_apart(task, initial_state(task, start, no_steps))
     else:
         state = _iterate_from_init(task, init, start, no_steps)
-    return _solution_of(state, problem, constraint)
+    return _solution_of(state, task, constraint)
 
 
 def _iterate_from_init(
@@ -342,7 +428,8 @@ def _iterate_with_stragglers_apart(task: Task, state: State) -> State:
     """
     size = state.is_active.shape[-1] if state.is_active.ndim else 1
     takes_few_steps = isinstance(task.solver, Newton) and task.problem.lattice is None
-    if takes_few_steps or size < _SMALLEST_SPLIT:
+    # Rows need no second loop, since a group that has finished costs nothing.
+    if takes_few_steps or task.problem.rows is not None or size < _SMALLEST_SPLIT:
         return iterate(task, state)
     num_stragglers = size // _PROBLEMS_PER_STRAGGLER
     state = iterate(task, state, num_stragglers)
@@ -355,14 +442,19 @@ def _iterate_with_stragglers_apart(task: Task, state: State) -> State:
     return jax.tree.map(put_back, state, iterate(*stragglers))
 
 
-def _solution_of(state: State, problem: Problem, constraint: Constraint) -> Solution:
+def _solution_of(state: State, task: Task, constraint: Constraint) -> Solution:
     """Return the answer and its status, given the loop's final state."""
     best, (alpha, psi) = state.best, state.trial
     # The last Newton step is not evaluated. By the quadratic model it gains half its slope.
     log_likelihood = best.log_likelihood + slope_along(best, alpha - best.alpha, psi - best.psi) / 2
     # A maximum within the tolerance of the boundary may be approached from beyond it.
-    on_boundary = state.is_solved & (psi <= 0) & ~constraint.allows_convex(problem)
+    on_boundary = state.is_solved & (psi <= 0) & ~constraint.allows_convex(task.problem)
+    has_rows = isinstance(best, RowPoint)
+    gave_up = has_rows and ~state.is_solved & (state.num_steps < task.solver.max_steps)
     status = first_status(
-        (~state.is_solved, Status.MAX_STEPS), (on_boundary & ~constraint.is_zero, Status.BOUNDARY)
+        (gave_up, Status.NO_MAXIMUM),
+        (~state.is_solved, Status.MAX_STEPS),
+        (on_boundary & ~constraint.is_zero, Status.BOUNDARY),
     )
-    return Solution(alpha, jnp.where(on_boundary, 0, psi), log_likelihood, status, state.num_steps)
+    psi, information = jnp.where(on_boundary, 0, psi), best.information if has_rows else None
+    return Solution(alpha, psi, log_likelihood, status, state.num_steps, information)

@@ -23,6 +23,7 @@ from jaxtrunc._base import (
 )
 from jaxtrunc._data import Summary, less_mean
 from jaxtrunc._numerics import Lattice, rescale
+from jaxtrunc._solver.row_likelihood import RowLikelihood
 
 PsiMode = Literal["nonnegative", "free", "zero"]
 
@@ -44,6 +45,8 @@ class Problem(NamedTuple):
         skewness: The sample's mean of z**3, which is m3 in the paper's update.
         kurtosis: The sample's mean of z**4, which is m4.
         lattice: For counts, where the integers lie in z.
+        rows: The rows, if they are censored or have their own bounds. The conditions are then
+            theirs. Where they have their own, `lower` or `upper` only guides the start.
     """
 
     lower: jax.Array
@@ -51,6 +54,7 @@ class Problem(NamedTuple):
     skewness: jax.Array
     kurtosis: jax.Array
     lattice: Lattice | None = None
+    rows: RowLikelihood | None = None
 
     @classmethod
     def between(cls, lower: jax.Array, upper: jax.Array) -> "Problem":

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base import Storable, select
-from jaxtrunc._solver.likelihood import Parameters, Point, Residual
+from jaxtrunc._solver.likelihood import AnyPoint, Parameters, Residual
 from jaxtrunc._solver.problem import Problem
 
 
@@ -37,7 +37,7 @@ def paper_update(moments: Sequence[Any], residual: Residual, eta: float) -> Para
     )
 
 
-def newton_update(point: Point, residual: Residual, is_pinned: jax.Array) -> Parameters:
+def newton_update(point: AnyPoint, residual: Residual, is_pinned: jax.Array) -> Parameters:
     """Return `paper_update` for the model's moments and eta = 1. A pinned psi does not change.
 
     The two equations are solved by elimination, since h is lost to rounding where the mass is in
@@ -46,10 +46,7 @@ def newton_update(point: Point, residual: Residual, is_pinned: jax.Array) -> Par
         change in psi   = -(r2 - s*r1) / V
         change in alpha = -r1 / Var z - s * (change in psi)
     """
-    # A pinned group's higher moments may overflow, and must not reach a gradient.
-    model = point.model
-    third, fourth = select(is_pinned, (0.0, 0.0), (model.third, model.fourth))
-    information = point._replace(model=model._replace(third=third, fourth=fourth)).information
+    information = point.information_for_step(is_pinned)
     partial_variance = jnp.where(is_pinned, 1, information.partial_variance)
     psi_change = jnp.where(is_pinned, 0, -residual.partial(information.slope) / partial_variance)
     alpha_change = -residual.mean / information.variance - information.slope * psi_change
@@ -107,7 +104,11 @@ class Pueyo(Storable):
         _store_stopping(self)
 
     def _step(
-        self, problem: Problem, point: Point, is_pinned: jax.Array, needs_exact_jacobian: jax.Array
+        self,
+        problem: Problem,
+        point: AnyPoint,
+        is_pinned: jax.Array,
+        needs_exact_jacobian: jax.Array,
     ) -> Parameters:
         """Return the step from `point`, before the line search shortens it."""
         use_sample = sample_jacobian_is_regular(problem) & ~is_pinned & ~needs_exact_jacobian
@@ -125,7 +126,8 @@ class Newton(Storable):
     Attributes:
         tol: Stop when the model's first two moments of the standardised data are this close to
             the sample's. The default is 1e-12 in float64 and 4e-6 in float32, or with psi < 0
-            as close as the rounding of the parameters allows.
+            as close as the rounding of the parameters allows. With `Intervals` or `PerValue`
+            bounds it limits the relative size of Newton's step instead.
         max_steps: The most steps to try, rejected ones included.
     """
 
@@ -136,7 +138,11 @@ class Newton(Storable):
         _store_stopping(self)
 
     def _step(
-        self, problem: Problem, point: Point, is_pinned: jax.Array, needs_exact_jacobian: jax.Array
+        self,
+        problem: Problem,
+        point: AnyPoint,
+        is_pinned: jax.Array,
+        needs_exact_jacobian: jax.Array,
     ) -> Parameters:
         """Return the step from `point`, before the line search shortens it."""
         return newton_update(point, point.residual, is_pinned)

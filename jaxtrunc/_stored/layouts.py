@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxtrunc._base import from_fields
 from jaxtrunc._cutoff import FrequencyTable, Limits, LowerScan
-from jaxtrunc._data import Intervals, Rounding, Summary
+from jaxtrunc._data import GroupedRows, Intervals, PerValue, Rounding, RowColumns, Summary
 from jaxtrunc._distributions import (
     DiscreteLogNormal,
     Natural,
@@ -21,7 +21,7 @@ from jaxtrunc._distributions import (
     TruncatedLogNormal,
     TruncatedNormal,
 )
-from jaxtrunc._fit import Fit, JacobianCheck, StandardErrors
+from jaxtrunc._fit import Fit, JacobianCheck, RowFit, StandardErrors
 from jaxtrunc._formula.coding import Coding, ColumnKind, Equation
 from jaxtrunc._intervals import ConfidenceInterval
 from jaxtrunc._model.context import Context, Model, Source
@@ -105,7 +105,7 @@ def names_of_masked_columns(columns: dict[str, Any]) -> list[str]:
 
 # ---- Layouts -------------------------------------------------------------------------------------
 
-FORMAT = 6
+FORMAT = 7
 
 
 class Layout:
@@ -157,6 +157,33 @@ class _ScanLayout(Layout):
         return super().build(fields | {"table": table})
 
 
+class _GroupedRowsLayout(Layout):
+    """The layout of a fit's rows. It leaves out the masked ones, and those of other groups."""
+
+    def fields_of(self, instance: Any) -> dict[str, Any]:
+        rows = instance.fetched()
+        columns = {name: getattr(rows.columns, name) for name in _ROW_COLUMNS}
+        return columns | {"sizes": rows.ranges.sizes, "rounding": rows.rounding}
+
+    def build(self, fields: dict[str, Any]) -> Any:
+        columns = RowColumns(
+            **{
+                name: np.array(fields[name]) if fields[name] is not None else None
+                for name in _ROW_COLUMNS
+            },
+            where=None,
+        )
+        return GroupedRows.of_sizes(columns, fields["sizes"], fields["rounding"])
+
+
+_ROW_COLUMNS = ("left", "right", "lower", "upper", "weights", "gap")
+_FIT = {
+    "plain": "alpha psi mu sigma log_likelihood status num_steps lower upper summary discrete",
+    "alpha_z": "_alpha_z",
+    "psi_z": "_psi_z",
+    "mode": "_mode",
+    "solver": "_solver",
+}
 _DISTRIBUTION = {"plain": "lower upper", "parameters": "_parameters"}
 _MODEL_FIT = {
     "plain": "coef sigma alpha psi log_likelihood n status num_steps covariance "
@@ -186,17 +213,19 @@ RESULTS = {
     "DiscreteLogNormal": Layout(DiscreteLogNormal, **_DISTRIBUTION),
     "Newton": Layout(Newton, "tol max_steps"),
     "Pueyo": Layout(Pueyo, "eta tol max_steps"),
-    "Fit": Layout(
-        Fit,
-        "alpha psi mu sigma log_likelihood status num_steps lower upper summary discrete",
-        alpha_z="_alpha_z",
-        psi_z="_psi_z",
-        mode="_mode",
-        solver="_solver",
+    "Fit": Layout(Fit, **_FIT),
+    "RowFit": Layout(
+        RowFit,
+        **_FIT,
+        information="_information",
+        censored_weight="_censored_weight",
+        has_intervals="_has_intervals",
+        rows="_rows",
     ),
     "StandardErrors": Layout(StandardErrors, "alpha psi mu sigma"),
     "JacobianCheck": Layout(JacobianCheck, "sample autodiff relative_error max_stable_eta"),
     "Intervals": Layout(Intervals, "left right"),
+    "PerValue": Layout(PerValue, "bounds"),
     "ModelFit": Layout(ModelFit, **_MODEL_FIT),
     "ScaledModelFit": Layout(
         ScaledModelFit,
@@ -228,6 +257,7 @@ PARTS = {
     "Rows": _RowsLayout(
         Rows, "left right lower upper covariates weights where gap scale_covariates clusters"
     ),
+    "GroupedRows": _GroupedRowsLayout(GroupedRows, ""),
     "Model": Layout(
         Model,
         "family form names scale_names has_intercept has_column_names is_robust options rounding",

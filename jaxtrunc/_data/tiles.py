@@ -1,0 +1,192 @@
+"""Work on groups of any sizes in arrays of one shape, inside a program.
+
+Each group's rows lie side by side. They are cut into tiles of `ROWS_PER_TILE`, so that a group has
+less than one tile of padding. A tile is reduced as a dense row, and only its result is scattered.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtrunc._base import Family, bundle, static
+from jaxtrunc._data.moments import summary_of
+from jaxtrunc._data.ragged import look_up, scatter
+from jaxtrunc._data.runs import Tiled
+from jaxtrunc._data.sample import Sample
+from jaxtrunc._data.summary import Summary
+from jaxtrunc._numerics import IDENTITY, Operation, reduce_axis
+from jaxtrunc._runtime import block_limit, fori_loop, fused, with_derivative
+
+ROWS_PER_TILE = 8
+# In float32, this many tiles of one group are added up first, so that no running sum grows long.
+_TILES_PER_PARTIAL_SUM = 128
+# A pass over all the rows takes about this many chunks, of at least so many tiles. Small chunks
+# stay in cache, and waste little on the last few groups of an iteration.
+_CHUNKS_PER_PASS, _LEAST_TILES_PER_CHUNK = 128, 256
+
+
+class Ranges(NamedTuple):
+    """Where each group's rows are in some vectors. Both arrays have the shape of the batch."""
+
+    starts: Any
+    sizes: Any
+
+    @property
+    def num_tiles(self) -> Any:
+        return (self.sizes + (ROWS_PER_TILE - 1)) // ROWS_PER_TILE
+
+    def only(self, is_kept: jax.Array) -> "Ranges":
+        """Return the ranges with no rows for the other groups."""
+        return self._replace(sizes=jnp.where(is_kept, self.sizes, 0))
+
+    def tiles(self, count: int) -> "Tiles":
+        """Return the first `count` tiles of the groups, in order."""
+        return _tiles_from(self, self.num_tiles.ravel().cumsum(dtype=np.int32), 0, count)
+
+
+@bundle
+class Tiles:
+    """Some consecutive tiles of a batch of groups. Any beyond the last group's are empty.
+
+    Attributes:
+        owners: The group of each tile, as an index into the flattened batch, of shape (tiles,).
+        positions: The position of each row, of shape (tiles, ROWS_PER_TILE).
+        is_real: False for the padding, whose positions mean nothing.
+        batch_shape: The shape of the batch.
+    """
+
+    owners: jax.Array
+    positions: jax.Array
+    is_real: jax.Array
+    batch_shape: tuple[int, ...] = static()
+
+    def of_rows(self, column: jax.Array) -> jax.Array:
+        """Return each row's entry of a vector."""
+        return look_up(column, self.positions)
+
+    def of_groups(self, per_group: jax.Array) -> jax.Array:
+        """Return each tile's entry of an array over the batch, in the shape (tiles, 1)."""
+        return look_up(jnp.broadcast_to(per_group, self.batch_shape).ravel(), self.owners)[:, None]
+
+    def sums(self, terms: Sequence[jax.Array]) -> list[jax.Array]:
+        """Return the sum of each term in each group. The padding's terms must be zero."""
+        return self._by_group("add", _sums_of_tiles(list(terms)))
+
+    def minima(self, terms: Sequence[jax.Array]) -> list[jax.Array]:
+        """Return the least of each term in each group. The padding's terms must be inf."""
+        return self._by_group("min", reduce_axis(terms, ("min",) * len(terms)))
+
+    def _by_group(self, operation: Operation, of_tiles: list[jax.Array]) -> list[jax.Array]:
+        totals = _reduced(operation, self.owners, of_tiles, math.prod(self.batch_shape))
+        return [total.reshape(self.batch_shape) for total in totals]
+
+    def summary(self, values: jax.Array, weights: jax.Array, family: Family) -> Summary:
+        """Return the summary of each group's values, which have the shape of the tiles."""
+        sample = Sample(values, weights, self.is_real, self.owners[:, None])
+        flat = summary_of(sample, family, _LongTiled(num_runs=math.prod(self.batch_shape)))
+        return jax.tree.map(lambda leaf: leaf.reshape(self.batch_shape), flat)
+
+
+def _tiles_from(ranges: Ranges, tile_ends: jax.Array, first: Any, count: int) -> Tiles:
+    """Return `count` tiles from number `first` on. `tile_ends` counts those up to each group."""
+    numbers = first + jnp.arange(count, dtype=np.int32)
+    owners = jnp.searchsorted(tile_ends, numbers, side="right").astype(np.int32)
+    owners = jnp.minimum(owners, tile_ends.size - 1)
+    own = Ranges._make(look_up(array.ravel(), owners) for array in ranges)
+    rows_before = (numbers - (look_up(tile_ends, owners) - own.num_tiles)) * ROWS_PER_TILE
+    owners, start, rows_left = fused((owners, own.starts + rows_before, own.sizes - rows_before))
+    within = np.arange(ROWS_PER_TILE, dtype=np.int32)[None]
+    return Tiles(owners, start[:, None] + within, within < rows_left[:, None], ranges.sizes.shape)
+
+
+def sum_by_chunks(
+    terms_of: Callable[[Tiles], Sequence[jax.Array]],
+    ranges: Ranges,
+    most_tiles: int,
+    zeros: jax.Array,
+    is_differentiable: bool,
+) -> jax.Array:
+    """Return each group's sums of some terms, at a cost in proportion to the rows in `ranges`.
+
+    Args:
+        terms_of: Returns the terms of one chunk of the tiles. The padding's must be zero.
+        ranges: The rows of each group.
+        most_tiles: A limit on the number of their tiles.
+        zeros: The sums before the first chunk, of shape (groups, terms).
+        is_differentiable: Whether to loop over all of `most_tiles`, since reverse mode needs a
+            loop of fixed length.
+    """
+    size = block_limit(max(most_tiles // _CHUNKS_PER_PASS, _LEAST_TILES_PER_CHUNK))
+    size = min(size - size % _TILES_PER_PARTIAL_SUM, most_tiles)
+    tile_ends = ranges.num_tiles.ravel().cumsum(dtype=np.int32)
+
+    def add_chunk(index: jax.Array, totals: jax.Array) -> jax.Array:
+        tiles = _tiles_from(ranges, tile_ends, index * size, size)
+        return _scattered("add", totals, tiles.owners, _sums_of_tiles(list(terms_of(tiles))))
+
+    if is_differentiable:
+        count = np.int32(math.ceil(most_tiles / size))
+        return fori_loop(np.int32(0), count, jax.checkpoint(add_chunk), zeros)
+    return fori_loop(np.int32(0), (tile_ends[-1] + (size - 1)) // size, add_chunk, zeros)
+
+
+def _sums_of_tiles_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    return _sums_of_tiles(*primals), [change.sum(-1) for change in tangents[0]]
+
+
+@with_derivative(_sums_of_tiles_jvp)
+def _sums_of_tiles(terms: list[jax.Array]) -> list[jax.Array]:
+    return reduce_axis(fused(terms), ("add",) * len(terms))
+
+
+def _reduced(
+    operation: Operation, owners: jax.Array, of_tiles: Sequence[jax.Array], num_groups: int
+) -> list[jax.Array]:
+    """Return each of the tiles' results reduced over the tiles of each group."""
+    empty = jnp.full((num_groups, len(of_tiles)), IDENTITY[operation], of_tiles[0].dtype)
+    return list(jnp.unstack(_scattered(operation, empty, owners, of_tiles), axis=1))
+
+
+def _scattered(
+    operation: Operation, totals: jax.Array, owners: jax.Array, of_tiles: Sequence[jax.Array]
+) -> jax.Array:
+    """Return the totals, of shape (groups, terms), once they have taken in the tiles' results."""
+    results, length = jnp.stack(of_tiles, -1), _TILES_PER_PARTIAL_SUM
+    if operation == "add" and results.dtype == np.float32 and owners.size % length == 0:
+        # Where a stretch of tiles has one owner, its first tile brings the sum of them all.
+        stretches, ids = results.reshape(-1, length, len(of_tiles)), owners.reshape(-1, length, 1)
+        is_first = np.arange(length)[None, :, None] == 0
+        summed = jnp.where(is_first, stretches.sum(1, keepdims=True), 0)
+        results = jnp.where(ids[:, :1] == ids[:, -1:], summed, stretches).reshape(results.shape)
+    return scatter(operation, totals, owners, results)
+
+
+def whole_stretches(num_tiles: int) -> int:
+    """Return a number of tiles, at least this large, that gets float32's partial sums."""
+    length = _TILES_PER_PARTIAL_SUM
+    return num_tiles + -num_tiles % length if num_tiles > length else max(num_tiles, 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class _LongTiled(Tiled):
+    """`Tiled`, for groups that may have any number of tiles, and with derivatives."""
+
+    def of_all_rows(
+        self, sample: Sample, per_row: Sequence[jax.Array], operations: Sequence[Operation]
+    ) -> list[jax.Array]:
+        results = {}
+        for operation in dict.fromkeys(operations):
+            places = [i for i, own in enumerate(operations) if own == operation]
+            arrays = [per_row[place] for place in places]
+            totals = _reduced(operation, self.owners(sample), arrays, self.num_runs)
+            results.update(zip(places, totals, strict=True))
+        return [results[place] for place in range(len(per_row))]
+
+    def plain_sum(self, sample: Sample, term: jax.Array) -> jax.Array:
+        (total,) = self.of_all_rows(sample, [term.sum(-1)], ["add"])
+        return total

@@ -1,0 +1,253 @@
+"""The log-likelihood of rows that have their own bounds or are censored, with its derivatives.
+
+An exact value adds to the residual its T = (z, z**2) less E T within its bounds, and to the
+information Cov T there. An interval adds E T within it, less E T within its bounds; and Cov T
+within its bounds, less Cov T within it. docs/method.md has the equations.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxtrunc._base import Shared, bundle, select, static
+from jaxtrunc._data import Ranges, Tiles, sum_by_chunks
+from jaxtrunc._numerics import (
+    Assumption,
+    Span,
+    fall,
+    integrals,
+    is_integrable,
+    log,
+    mode_within,
+    slope_at,
+)
+from jaxtrunc._runtime import any_lane, cond, fused
+
+
+class RowsInZ(NamedTuple):
+    """The rows of all the groups, as vectors in z.
+
+    Attributes:
+        left: The exact values, and the left ends of intervals.
+        right: The right ends, or None if all values are exact.
+        width: The length of each interval within its bounds, without the rounding of its ends.
+        lower: The lower bounds, or None if each group has one.
+        upper: The upper bounds, or None if each group has one.
+        weights: Frequency weights, or None if each row counts once.
+        order: The positions of the exact rows, group by group, and then those of the intervals.
+    """
+
+    left: jax.Array
+    right: Any
+    width: Any
+    lower: Any
+    upper: Any
+    weights: Any
+    order: jax.Array
+
+
+@bundle
+class RowLikelihood:
+    """What the likelihood of each group depends on, beside any bounds that its rows share.
+
+    Attributes:
+        table: The `RowsInZ`.
+        exact: Where each group's exact rows are in the table's `order`.
+        censored: Where its intervals are, or None if the data have none.
+        n: Its total weight, by which the sums are divided.
+        exact_share: The share of that weight that is in exact rows.
+        tiles_per_group: The most tiles that the groups have on average.
+    """
+
+    table: Shared[RowsInZ]
+    exact: Ranges
+    censored: Ranges | None
+    n: jax.Array
+    exact_share: jax.Array
+    tiles_per_group: float = static()
+
+
+class RowTerms(NamedTuple):
+    """What one row adds to the log-likelihood, the residual and the information; or their means."""
+
+    log_likelihood: jax.Array
+    mean_residual: jax.Array
+    square_residual: jax.Array
+    in_alpha: jax.Array
+    mixed: jax.Array
+    in_psi: jax.Array
+
+
+def mean_terms(
+    rows: RowLikelihood,
+    alpha: jax.Array,
+    psi: jax.Array,
+    bounds: tuple[jax.Array, jax.Array],
+    is_differentiable: bool,
+) -> RowTerms:
+    """Return the mean of the terms over each group's rows.
+
+    All arrays have one shape, and `bounds` are those that a group's rows share. The result is NaN
+    if some row has no distribution. It is also NaN for a NaN alpha, and then costs nothing.
+    """
+    table, is_wanted = rows.table.arrays, ~jnp.isnan(alpha + psi)
+    psi = jnp.where(psi < 0, 0, psi)  # A step to the boundary may pass it by a rounding.
+
+    def terms_of(of_row: Any, tiles: Tiles) -> RowTerms:
+        places = tiles.of_rows(table.order)
+        own = jax.tree.map(
+            lambda column: column.at[places].get(mode="clip"), table._replace(order=None)
+        )
+        own, of_groups = fused((own, jax.tree.map(tiles.of_groups, (alpha, psi, bounds))))
+        own_alpha, own_psi, (lower, upper) = of_groups
+        lower = lower if own.lower is None else own.lower
+        upper = upper if own.upper is None else own.upper
+        exists = tiles.is_real & is_integrable(own_alpha, own_psi, lower, upper)
+        kernel = select(exists, (own_alpha, own_psi), (0.0, 0.5))
+        terms = of_row(*kernel, own._replace(lower=lower, upper=upper), exists)
+        weights = 1 if own.weights is None else own.weights
+        otherwise = jnp.where(tiles.is_real & (weights > 0), jnp.nan, 0)
+        return RowTerms._make(jnp.where(exists, weights * term, otherwise) for term in terms)
+
+    most_tiles = round(rows.tiles_per_group * alpha.size)
+    totals = jnp.zeros_like(alpha, shape=(alpha.size, len(RowTerms._fields)))
+    for ranges, of_row in ((rows.exact, _of_exact_value), (rows.censored, _of_interval)):
+        if ranges is not None:
+            terms = functools.partial(terms_of, of_row)
+            totals = sum_by_chunks(
+                terms, ranges.only(is_wanted), most_tiles, totals, is_differentiable
+            )
+    means = (total.reshape(alpha.shape) / rows.n for total in jnp.unstack(totals, axis=1))
+    return RowTerms._make(jnp.where(is_wanted, mean, jnp.nan) for mean in means)
+
+
+# ---- The terms of one row ------------------------------------------------------------------------
+# Each row is measured from a point of its own, and its moments are central. About z = 0 they would
+# cancel wherever a row's distribution is narrow beside the spread of its group.
+
+
+class _Piece(NamedTuple):
+    """The kernel between two points, seen from a reference point.
+
+    Attributes:
+        log_mass: The log of its integral, over its value at the reference.
+        mean: The distance from the reference to the mean.
+        variance: Its variance.
+        third: Its third central moment.
+        variance_of_square: The variance of the squared distance from the mean.
+    """
+
+    log_mass: jax.Array
+    mean: jax.Array
+    variance: jax.Array
+    third: jax.Array
+    variance_of_square: jax.Array
+
+    def covariance(self, reference: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Return Var z, Cov(z, z**2) and Var z**2, given the z of the reference."""
+        twice_mean = 2 * (reference + self.mean)
+        mixed = twice_mean * self.variance + self.third
+        return self.variance, mixed, twice_mean * (mixed + self.third) + self.variance_of_square
+
+    def less(self, other: "_Piece", reference: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return its E z and E z**2 less those of another piece."""
+        shift = self.mean - other.mean
+        sum_of_means = 2 * reference + self.mean + other.mean
+        return shift, shift * sum_of_means + (self.variance - other.variance)
+
+
+def _piece(span: Span, exists: jax.Array) -> _Piece:
+    """Return the piece over a span whose z is zero at the reference. It is empty unless `exists`."""
+    span = select(exists, span, Span._make((0.0, 0.5, 0.0, jnp.inf, jnp.inf)))
+    is_two_sided = jnp.isfinite(span.left) & jnp.isfinite(span.right)
+    span, is_two_sided = fused((span, is_two_sided))
+    # Two finite ends take several times the work of one.
+    piece = cond(
+        any_lane(is_two_sided),
+        lambda: _integrated(span, "concave"),
+        lambda: _integrated(span, "open"),
+    )
+    return piece._replace(log_mass=jnp.where(exists, piece.log_mass, -jnp.inf))
+
+
+def _integrated(span: Span, assumption: Assumption) -> _Piece:
+    slope, psi, left, right, width = span
+    mode = mode_within(slope, psi, left, right, may_be_convex=False)
+    about_mode = Span(slope_at(slope, psi, mode), psi, left - mode, right - mode, width)
+    (mass, *higher), exponent = fused(integrals(about_mode, 4, assumption))
+    inverse_mass = 1 / mass
+    first, second, third, fourth = (integral * inverse_mass for integral in higher)
+    variance = second - first**2
+    central_third = third - first * (3 * second - 2 * first**2)
+    central_fourth = fourth - first * (4 * third - first * (6 * second - 3 * first**2))
+    log_mass = log(mass, least_size=0) + exponent - fall(slope, psi, mode)
+    return fused(
+        _Piece(log_mass, mode + first, variance, central_third, central_fourth - variance**2)
+    )
+
+
+def _of_exact_value(alpha: jax.Array, psi: jax.Array, row: RowsInZ, exists: jax.Array) -> RowTerms:
+    z = row.left
+    span = Span(slope_at(alpha, psi, z), psi, row.lower - z, row.upper - z, row.upper - row.lower)
+    model = _piece(span, exists)
+    square_residual = -model.mean * (2 * z + model.mean) - model.variance
+    return RowTerms(-model.log_mass, -model.mean, square_residual, *model.covariance(z))
+
+
+def _of_interval(alpha: jax.Array, psi: jax.Array, row: RowsInZ, exists: jax.Array) -> RowTerms:
+    """Return the terms of an interval, from the pieces of its bounds below, within and above it.
+
+    If nearly all the mass is within, its moments and those of the whole would cancel. By the law of
+    total variance their differences are sums over the other two pieces, which keep their digits.
+    """
+    left = jnp.where(row.left > row.lower, row.left, row.lower)
+    right = jnp.where(row.right < row.upper, row.right, row.upper)
+    reference = jnp.where(exists, mode_within(alpha, psi, left, right, may_be_convex=False), 0)
+
+    def stacked(*arrays: jax.Array) -> jax.Array:
+        return jnp.stack([jnp.broadcast_to(array, exists.shape) for array in arrays])
+
+    def piece_between(ends: tuple[jax.Array, ...]) -> _Piece:
+        start, end, width, is_there = ends
+        slope = slope_at(alpha, psi, reference)
+        return _piece(Span(slope, psi, start - reference, end - reference, width), is_there)
+
+    ends = (
+        stacked(row.lower, left, right),
+        stacked(left, right, row.upper),
+        stacked(left - row.lower, row.width, row.upper - right),
+        stacked(left > row.lower, exists, right < row.upper) & exists[None],
+    )
+    pieces = jax.lax.map(piece_between, fused(ends))
+    below, within, above = (_Piece._make(x[i] for x in pieces) for i in range(3))
+
+    largest = jax.lax.stop_gradient(pieces.log_mass.max(0))
+    largest = jnp.where(exists, largest, 0)
+    mass_below, mass_within, mass_above = (
+        jnp.exp(piece.log_mass - largest) for piece in (below, within, above)
+    )
+    total_less_one = jnp.where(exists, (mass_below + mass_above) + (mass_within - 1), 0)
+    log_likelihood = jnp.where(exists, within.log_mass, 0) - largest - jnp.log1p(total_less_one)
+    share_below, share_within, share_above = (
+        mass / (1 + total_less_one) for mass in (mass_below, mass_within, mass_above)
+    )
+
+    residual, information = [0.0, 0.0], [0.0, 0.0, 0.0]
+    for share, piece in ((share_below, below), (share_above, above)):
+        residual = _plus(residual, share, within.less(piece, reference))
+        covariances = piece.covariance(reference), within.covariance(reference)
+        information = _plus(information, share, list(map(jnp.subtract, *covariances)))
+    for share, one, other in (
+        (share_below * share_within, below, within),
+        (share_above * share_within, above, within),
+        (share_below * share_above, below, above),
+    ):
+        first, second = one.less(other, reference)
+        information = _plus(information, share, (first * first, first * second, second * second))
+    return RowTerms(log_likelihood, *residual, *information)
+
+
+def _plus(totals: Any, share: jax.Array, terms: Any) -> list[Any]:
+    return [total + share * term for total, term in zip(totals, terms, strict=True)]

@@ -1,0 +1,369 @@
+"""Pose the problem of rows in z, and find the groups that cannot be fitted.
+
+This does for rows what `problem.py` does for a summary. Their z comes from a summary too, in which
+one point stands in for each interval. Arrays over the rows have the shape of the `Tiles`.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtrunc._base import (
+    Family,
+    Shared,
+    Status,
+    first_status,
+    is_converged,
+    no_lower_bound,
+    refined_log_width,
+    select,
+    to_y,
+)
+from jaxtrunc._data import (
+    GroupedRows,
+    Ranges,
+    Rounding,
+    Summary,
+    Tiles,
+    observation_faults,
+)
+from jaxtrunc._numerics import log
+from jaxtrunc._runtime import fused
+from jaxtrunc._solver.problem import (
+    ONE_SIDED_RATE,
+    Constraint,
+    Problem,
+    in_std_units,
+    input_status,
+    unit_of_z,
+)
+from jaxtrunc._solver.row_likelihood import RowLikelihood, RowsInZ
+
+# A row of weight zero has a derivative in that weight, unless its z is beyond this. It is then
+# taken for padding.
+_PADDING_DISTANCE = 1e3
+
+
+class TiledRows(NamedTuple):
+    """The rows of a batch in tiles, in the data's units, with their faults.
+
+    Attributes:
+        tiles: The group of each row.
+        given: The rows, with only their optional columns that were given.
+        left: The exact values, or the left ends of intervals.
+        right: The right ends. An exact value is both its ends.
+        lower: The lower bound of each row.
+        upper: The upper bound of each row.
+        weights: The weights, which are zero for masked rows and for padding.
+        is_exact: Whether the row is an exact value.
+        is_sound: Whether it is neither faulty, masked nor padding.
+        fault: The first of its faults, as an index into `_FAULTS`; or inf.
+    """
+
+    tiles: Tiles
+    given: Any
+    left: jax.Array
+    right: jax.Array
+    lower: jax.Array
+    upper: jax.Array
+    weights: jax.Array
+    is_exact: jax.Array
+    is_sound: jax.Array
+    fault: jax.Array
+
+
+_FAULTS = (
+    Status.BAD_WEIGHTS,
+    Status.BAD_BOUNDS,
+    Status.BAD_INTERVAL,
+    Status.NON_FINITE,
+    Status.NON_POSITIVE,
+    Status.OUT_OF_BOUNDS,
+)
+
+
+def tile_rows(
+    rows: GroupedRows, lower: jax.Array, upper: jax.Array, family: Family, constraint: Constraint
+) -> TiledRows:
+    """Return the rows in tiles. A group's bound applies where its rows have none of their own."""
+    tiles = rows.ranges.tiles(rows.most_tiles)
+
+    def in_tiles(column: jax.Array) -> jax.Array:
+        # Nothing can be looked up in an empty vector.
+        column = jnp.asarray(column) if column.size else jnp.zeros(1, column.dtype)
+        return tiles.of_rows(column if column.dtype == bool else column.astype(lower.dtype))
+
+    given = fused(jax.tree.map(in_tiles, rows.columns))
+    left, right = given.left, given.left if given.right is None else given.right
+    is_unmasked = tiles.is_real if given.where is None else tiles.is_real & given.where
+    weights = jnp.where(
+        is_unmasked, jnp.ones_like(left) if given.weights is None else given.weights, 0
+    )
+    lower = tiles.of_groups(lower) if given.lower is None else given.lower
+    upper = tiles.of_groups(upper) if given.upper is None else given.upper
+    if rows.rounding != Rounding():
+        ends = jax.lax.stop_gradient(select(weights != 0, [right, -left], [jnp.inf] * 2))
+        smallest, less_largest = (
+            tiles.of_groups(of_group) if own_bound is None else end
+            for end, of_group, own_bound in zip(
+                ends, tiles.minima(ends), (given.lower, given.upper), strict=True
+            )
+        )
+        lower, upper = rows.rounding.widened_bounds(lower, upper, smallest, -less_largest)
+
+    needs_bound = tiles.of_groups(constraint.is_zero)
+    faults = observation_faults(left, right, given.gap, lower, upper, weights, family, needs_bound)
+    fault = jnp.full_like(left, jnp.inf)
+    for index in reversed(range(len(_FAULTS))):
+        fault = jnp.where(faults[_FAULTS[index]], index, fault)
+    is_exact = (left == right) & (given.gap is None or given.gap == 0)
+    is_sound = is_unmasked & jnp.isinf(fault)
+    fault = jnp.where(weights != 0, fault, jnp.inf)
+    weights, is_exact, is_sound, fault = fused((weights, is_exact, is_sound, fault))
+    return TiledRows(tiles, given, left, right, lower, upper, weights, is_exact, is_sound, fault)
+
+
+# ---- What each group's rows are like, and whether they can have a maximum ------------------------
+
+
+class RowSurvey(NamedTuple):
+    """What is known of each group before the solver runs.
+
+    Attributes:
+        summary: Its total weight, and the moments of its values and of its intervals' points.
+        lower: The widest of its lower bounds, in x.
+        upper: The widest of its upper bounds.
+        status: The first reason why it cannot be fitted, or CONVERGED if it can.
+        censored_weight: The total weight of its intervals.
+        is_all_censored: Whether every row is an interval that reaches one of its bounds.
+    """
+
+    summary: Summary
+    lower: jax.Array
+    upper: jax.Array
+    status: jax.Array
+    censored_weight: jax.Array
+    is_all_censored: jax.Array
+
+
+def survey(
+    rows: TiledRows,
+    lower: jax.Array,
+    upper: jax.Array,
+    num_bad_ids: jax.Array,
+    family: Family,
+    constraint: Constraint,
+) -> RowSurvey:
+    """Return the survey of each group. `lower` and `upper` are as for `tile_rows`."""
+    tiles, fixed = rows.tiles, jax.lax.stop_gradient(rows)
+    is_used = rows.is_sound & (fixed.weights > 0)
+    # An end on its bound might as well be infinite. No group has a maximum if its rows then have a
+    # point in common, since they all gain as the mass shrinks to that point.
+    least = no_lower_bound(family)
+    left = jnp.where((fixed.left > fixed.lower) & (fixed.left > least), fixed.left, -jnp.inf)
+    right = jnp.where(fixed.right < fixed.upper, fixed.right, jnp.inf)
+    extremes = select(is_used, [right, -left, fixed.lower, -fixed.upper], [jnp.inf] * 4)
+    fault, least_right, *negated = tiles.minima([fixed.fault, *extremes])
+    greatest_left, widest = -negated[0], (negated[1], -negated[2])
+    have_common_point = greatest_left <= least_right
+    are_all_on_a_bound = jnp.isinf(greatest_left) | jnp.isinf(least_right)
+    has_no_maximum = jnp.where(constraint.is_zero, are_all_on_a_bound, have_common_point)
+
+    is_open = ~rows.is_exact & (jnp.isinf(left) | jnp.isinf(right))
+    weights = jnp.where(rows.is_sound, rows.weights, 0)
+    n, censored_weight, open_weight, closed_weight = tiles.sums(
+        [jnp.where(holds, weights, 0) for holds in (True, ~rows.is_exact, is_open, ~is_open)]
+    )
+    points, weights = rows.left, rows.weights
+    if rows.given.right is not None:
+        core = select(have_common_point, (-jnp.inf, jnp.inf), (least_right, greatest_left))
+        stand_ins = jnp.clip(_point_within(left, right, family), *map(tiles.of_groups, core))
+        points = jnp.where(rows.is_exact, points, jnp.where(rows.is_sound, stand_ins, jnp.nan))
+        # Under heavy censoring the few other rows show the scale, and must not be outweighed.
+        factor = jax.lax.stop_gradient(jnp.minimum(closed_weight / open_weight, 1))
+        factor = tiles.of_groups(jnp.where(factor > 0, factor, 1))
+        factor = jnp.where(jnp.isinf(left) & jnp.isinf(right), 0, factor)
+        points, weights = fused((points, weights * jnp.where(is_open & rows.is_sound, factor, 1)))
+    summary = tiles.summary(points, weights, family)
+    num_bad_ids = jnp.broadcast_to(num_bad_ids, n.shape)
+    n = jnp.where(jnp.isinf(fault) & (censored_weight > 0), n, summary.n)
+    summary = dataclasses.replace(summary, n=n, num_bad_ids=num_bad_ids)
+
+    lower = _widest(tiles, is_used, rows.lower, widest[0], lower, rows.given.lower is not None)
+    upper = _widest(tiles, is_used, rows.upper, widest[1], upper, rows.given.upper is not None)
+    of_summary = input_status(summary, lower, upper, constraint, False)
+    is_censored, is_all_censored = censored_weight > 0, (n > 0) & (closed_weight == 0)
+    lacks_spread = (of_summary == int(Status.CONSTANT)) | (of_summary == int(Status.TOO_FEW))
+    has_no_maximum = jnp.where(lacks_spread, is_censored, has_no_maximum & is_converged(of_summary))
+    status = first_status(
+        (num_bad_ids > 0, Status.BAD_GROUP_IDS),
+        *((fault == index, code) for index, code in enumerate(_FAULTS)),
+        (has_no_maximum, Status.NO_MAXIMUM),
+    )
+    status = jnp.where(is_converged(status), of_summary, status)
+    return fused(RowSurvey(summary, lower, upper, status, censored_weight, is_all_censored))
+
+
+def _point_within(left: jax.Array, right: jax.Array, family: Family) -> jax.Array:
+    """Return the middle of each interval in y, or its one finite end."""
+    middle = left / 2 + right / 2 if family == "normal" else jnp.sqrt(left) * jnp.sqrt(right)
+    middle = jnp.clip(middle, left, right)
+    return jnp.where(jnp.isinf(left), right, jnp.where(jnp.isinf(right), left, middle))
+
+
+def _widest(
+    tiles: Tiles,
+    is_used: jax.Array,
+    of_rows: jax.Array,
+    extreme: jax.Array,
+    of_group: jax.Array,
+    is_per_value: bool,
+) -> jax.Array:
+    """Return each group's `extreme` of a bound, with its derivative. If it has no rows, its own."""
+    has_rows = tiles.sums([jnp.where(is_used, jnp.ones_like(extreme, shape=()), 0)])[0] > 0
+    if not is_per_value:
+        return of_group + jnp.where(
+            has_rows & jnp.isfinite(extreme), extreme - jax.lax.stop_gradient(of_group), 0
+        )
+    # As for `jnp.min`, rows that tie share the derivative.
+    is_extreme = is_used & jnp.isfinite(of_rows) & (of_rows == tiles.of_groups(extreme))
+    finite = jnp.where(is_extreme, of_rows, 0)
+    change, count = tiles.sums(
+        [finite - jax.lax.stop_gradient(finite), is_extreme.astype(finite.dtype)]
+    )
+    return jnp.where(has_rows, extreme + change / jnp.maximum(count, 1), of_group)
+
+
+# ---- The problem in z ----------------------------------------------------------------------------
+
+
+def standardise_rows(
+    rows: TiledRows,
+    summary: Summary,
+    lower: jax.Array,
+    upper: jax.Array,
+    constraint: Constraint,
+    is_usable: jax.Array,
+) -> tuple[Problem, jax.Array]:
+    """Return the problem in z, and the mean over each group's rows of log(dx / dz).
+
+    That is zero for an interval, whose probability is the same in x. `summary` and the bounds are
+    those of the `RowSurvey`. A group that is not usable gets no rows.
+    """
+    tiles, given, family = rows.tiles, rows.given, summary.family
+    unit = unit_of_z(summary, lower, upper, constraint)
+    # As in `standardise`, a bound is as good as none once it is so many widths away.
+    widths = jnp.where(constraint.is_zero, ONE_SIDED_RATE, jnp.ones_like(unit))
+    origin, offset, unit, n = select(
+        is_usable, (summary._origin, summary._offset, unit, summary.n), (0.0, 0.0, 1.0, 1.0)
+    )
+    of_groups = origin, offset, 1 / unit, widths
+
+    def to_z(y: jax.Array, origin: Any, offset: Any, inverse_unit: Any, widths: Any) -> jax.Array:
+        return in_std_units((y - origin) - offset, inverse_unit, widths)
+
+    of_tiles = fused([tiles.of_groups(x) for x in of_groups])
+    is_sound = rows.is_sound & tiles.of_groups(is_usable)
+    in_x = select(
+        is_sound, (rows.left, rows.right, rows.lower, rows.upper), (1.0, 1.0, 0.0, jnp.inf)
+    )
+    in_y = fused([_to_y(x, family) for x in in_x])
+    left, right, own_lower, own_upper = (to_z(y, *of_tiles) for y in in_y)
+    is_near = (left < _PADDING_DISTANCE) & (right > -_PADDING_DISTANCE)
+    is_kept = is_sound & ((rows.weights > 0) | is_near)
+    weights = jnp.where(is_kept, rows.weights, 0)
+    is_exact = is_kept & rows.is_exact
+    width = None
+    if given.right is not None:
+        width = _width_in_y(in_x, in_y, given.gap, family) * of_tiles[2]
+        width = jnp.where(
+            jnp.isinf(jnp.maximum(left, own_lower) - jnp.minimum(right, own_upper)), jnp.inf, width
+        )
+    table = RowsInZ(
+        left=jnp.where(is_kept, left, 0),
+        right=None if given.right is None else jnp.where(is_kept, right, 0),
+        width=jax.lax.stop_gradient(width),
+        lower=None if given.lower is None else own_lower,
+        upper=None if given.upper is None else own_upper,
+        weights=None if given.weights is None else weights,
+        order=None,
+    )
+    table, is_exact, is_kept = fused((table, is_exact, is_kept))
+    kinds = [is_exact] if given.right is None else [is_exact, is_kept & ~is_exact]
+    order, (exact, *censored) = _partition(tiles, kinds)
+
+    def weighted(holds: jax.Array, values: Any) -> jax.Array:
+        return jnp.where(holds, weights, 0) * jnp.where(holds, values, 0)
+
+    exact_share, exact_mean, *mean_bounds = (
+        total / n
+        for total in tiles.sums(
+            [
+                weighted(is_exact, 1),
+                weighted(is_exact, left),
+                *(weighted(weights > 0, x) for x in jax.lax.stop_gradient((own_lower, own_upper))),
+            ]
+        )
+    )
+    log_jacobian = exact_share * jnp.log(unit)
+    if family == "lognormal":
+        log_jacobian += exact_share * (origin + offset) + exact_mean * unit
+
+    # Where each row has its own bound, their mean guides the start.
+    mean_lower, mean_upper = jax.lax.stop_gradient(mean_bounds)
+    guides = jnp.where(mean_lower < 0, mean_lower, -1), jnp.where(mean_upper > 0, mean_upper, 1)
+    shared = (
+        to_z(to_y(x, family), *of_groups) for x in select(is_usable, (lower, upper), (0.0, jnp.inf))
+    )
+    bounds = [
+        of_group if own is None else guide
+        for own, of_group, guide in zip((given.lower, given.upper), shared, guides, strict=True)
+    ]
+    likelihood = RowLikelihood(
+        Shared(jax.tree.map(jnp.ravel, table)._replace(order=order)),
+        exact,
+        censored[0] if censored else None,
+        n,
+        exact_share,
+        tiles.owners.size / max(n.size, 1),
+    )
+    bounds = select(is_usable, bounds, [-0.5, jnp.inf])
+    return fused((Problem.between(*bounds)._replace(rows=likelihood), log_jacobian))
+
+
+def _to_y(x: jax.Array, family: Family) -> jax.Array:
+    """Return `to_y`, by the logarithm that a CPU vectorises."""
+    if family == "normal":
+        return x
+    is_regular = (x > 0) & (x < jnp.inf)
+    y = log(jnp.where(is_regular, x, 1), least_size=0)
+    return jnp.where(is_regular, y, jnp.where(x > 0, jnp.inf, -jnp.inf))
+
+
+def _width_in_y(in_x: Any, in_y: Any, gap: jax.Array | None, family: Family) -> jax.Array:
+    """Return the length of each interval within its bounds, given those four in x and in y."""
+
+    def cut(left: Any, right: Any, lower: Any, upper: Any) -> tuple[jax.Array, jax.Array]:
+        return jnp.maximum(left, lower), jnp.minimum(right, upper)
+
+    (left, right), (left_y, right_y) = cut(*in_x), cut(*in_y)
+    # The gap that was taken before a cast has more digits, but only holds for an uncut interval.
+    is_whole = (left == in_x[0]) & (right == in_x[1])
+    gap = right - left if gap is None else jnp.where(is_whole, gap, right - left)
+    return gap if family == "normal" else refined_log_width(right_y - left_y, left, gap)
+
+
+def _partition(tiles: Tiles, kinds: list[jax.Array]) -> tuple[jax.Array, list[Ranges]]:
+    """Return the positions of the rows of each kind in turn, and each group's ranges in those."""
+    flags = jnp.stack(kinds).astype(np.int32)  # (kinds, tiles, rows)
+    size, counts = flags[0].size, flags.sum(-1, np.int32)
+    before_tile = counts.ravel().cumsum(dtype=np.int32).reshape(counts.shape) - counts
+    ranks = before_tile[..., None] + (flags.cumsum(-1, np.int32) - flags)
+    places = jnp.where(flags.any(0), (flags * ranks).sum(0, np.int32), size).ravel()
+    order = jnp.zeros(size, np.int32).at[places].set(jnp.arange(size, dtype=np.int32), mode="drop")
+    sizes = jnp.stack(tiles.sums(list(flags)))
+    starts = sizes.ravel().cumsum(dtype=np.int32).reshape(sizes.shape) - sizes
+    return order, list(map(Ranges, starts, sizes))

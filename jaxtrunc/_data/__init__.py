@@ -60,6 +60,7 @@ from jaxtrunc._data.dense import Dense
 from jaxtrunc._data.frames import FrameReader, column_names
 from jaxtrunc._data.moments import summary_of_totals
 from jaxtrunc._data.observations import Intervals, PerValue, observation_faults
+from jaxtrunc._data.ragged import look_up
 from jaxtrunc._data.rounding import (
     COARSEST_SPACING,
     Rounding,
@@ -86,4 +87,4 @@ from jaxtrunc._data.summary import (
     sufficient_statistics,
 )
 from jaxtrunc._data.terms import Centring, GroupTotals, Powers, is_used
-from jaxtrunc._data.tiles import Ranges, Tiles, sum_by_chunks
+from jaxtrunc._data.tiles import ROWS_PER_TILE, Ranges, Tiles, sum_by_chunks

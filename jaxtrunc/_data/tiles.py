@@ -20,7 +20,7 @@ from jaxtrunc._data.runs import Tiled
 from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._numerics import IDENTITY, Operation, reduce_axis
-from jaxtrunc._runtime import block_limit, fori_loop, fused, with_derivative
+from jaxtrunc._runtime import FlatBlock, block_limit, fori_loop, fused, with_derivative
 
 ROWS_PER_TILE = 8
 # In float32, this many tiles of one group are added up first, so that no running sum grows long.
@@ -55,19 +55,19 @@ class Tiles:
 
     Attributes:
         owners: The group of each tile, as an index into the flattened batch, of shape (tiles,).
-        positions: The position of each row, of shape (tiles, ROWS_PER_TILE).
-        is_real: False for the padding, whose positions mean nothing.
+        starts: The position of each tile's first row.
+        is_real: False for the padding, of shape (tiles, ROWS_PER_TILE).
         batch_shape: The shape of the batch.
     """
 
     owners: jax.Array
-    positions: jax.Array
+    starts: jax.Array
     is_real: jax.Array
     batch_shape: tuple[int, ...] = static()
 
     def of_rows(self, column: jax.Array) -> jax.Array:
-        """Return each row's entry of a vector."""
-        return look_up(column, self.positions)
+        """Return each row's entry of a vector, which must have a tile of padding at its end."""
+        return FlatBlock(column, self.starts, None, ROWS_PER_TILE).array()
 
     def of_groups(self, per_group: jax.Array) -> jax.Array:
         """Return each tile's entry of an array over the batch, in the shape (tiles, 1)."""
@@ -101,7 +101,7 @@ def _tiles_from(ranges: Ranges, tile_ends: jax.Array, first: Any, count: int) ->
     rows_before = (numbers - (look_up(tile_ends, owners) - own.num_tiles)) * ROWS_PER_TILE
     owners, start, rows_left = fused((owners, own.starts + rows_before, own.sizes - rows_before))
     within = np.arange(ROWS_PER_TILE, dtype=np.int32)[None]
-    return Tiles(owners, start[:, None] + within, within < rows_left[:, None], ranges.sizes.shape)
+    return Tiles(owners, start, within < rows_left[:, None], ranges.sizes.shape)
 
 
 def sum_by_chunks(

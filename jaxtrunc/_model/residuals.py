@@ -77,7 +77,7 @@ def _sorted_rows(columns: RowColumns, dtype: np.dtype) -> np.ndarray:
 
 
 def _residuals(dist: Any, left: Any, right: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return `quantile_residuals`, given each row's distribution. Exact values have no `right`."""
+    """Return `quantile_residuals`, from each row's distribution. `right` may be None."""
     row_weight, ends = np.asarray(weights, float), (left, left if right is None else right)
     if right is None:
         copies = row_weight > 0

@@ -27,7 +27,7 @@ from jaxtrunc._runtime import any_lane, cond, fused
 
 
 class RowsInZ(NamedTuple):
-    """The rows of all the groups, as vectors in z.
+    """The rows of all the groups, as vectors in z: the exact ones group by group, then the others.
 
     Attributes:
         left: The exact values, and the left ends of intervals.
@@ -36,7 +36,6 @@ class RowsInZ(NamedTuple):
         lower: The lower bounds, or None if each group has one.
         upper: The upper bounds, or None if each group has one.
         weights: Frequency weights, or None if each row counts once.
-        order: The positions of the exact rows, group by group, and then those of the intervals.
     """
 
     left: jax.Array
@@ -45,7 +44,6 @@ class RowsInZ(NamedTuple):
     lower: Any
     upper: Any
     weights: Any
-    order: jax.Array
 
 
 @bundle
@@ -54,7 +52,7 @@ class RowLikelihood:
 
     Attributes:
         table: The `RowsInZ`.
-        exact: Where each group's exact rows are in the table's `order`.
+        exact: Where each group's exact rows are in the table.
         censored: Where its intervals are, or None if the data have none.
         n: Its total weight, by which the sums are divided.
         exact_share: The share of that weight that is in exact rows.
@@ -96,11 +94,8 @@ def mean_terms(
     psi = jnp.where(psi < 0, 0, psi)  # A step to the boundary may pass it by a rounding.
 
     def terms_of(of_row: Any, tiles: Tiles) -> RowTerms:
-        places = tiles.of_rows(table.order)
-        own = jax.tree.map(
-            lambda column: column.at[places].get(mode="clip"), table._replace(order=None)
-        )
-        own, of_groups = fused((own, jax.tree.map(tiles.of_groups, (alpha, psi, bounds))))
+        own = jax.tree.map(tiles.of_rows, table)
+        of_groups = fused(jax.tree.map(tiles.of_groups, (alpha, psi, bounds)))
         own_alpha, own_psi, (lower, upper) = of_groups
         lower = lower if own.lower is None else own.lower
         upper = upper if own.upper is None else own.upper
@@ -159,7 +154,7 @@ class _Piece(NamedTuple):
 
 
 def _piece(span: Span, exists: jax.Array) -> _Piece:
-    """Return the piece over a span whose z is zero at the reference. It is empty unless `exists`."""
+    """Return the piece over a span that is measured from the reference, or one without mass."""
     span = select(exists, span, Span._make((0.0, 0.5, 0.0, jnp.inf, jnp.inf)))
     is_two_sided = jnp.isfinite(span.left) & jnp.isfinite(span.right)
     span, is_two_sided = fused((span, is_two_sided))
@@ -223,15 +218,22 @@ def _of_interval(alpha: jax.Array, psi: jax.Array, row: RowsInZ, exists: jax.Arr
     pieces = jax.lax.map(piece_between, fused(ends))
     below, within, above = (_Piece._make(x[i] for x in pieces) for i in range(3))
 
-    largest = jax.lax.stop_gradient(pieces.log_mass.max(0))
+    largest = jax.lax.stop_gradient(
+        jnp.maximum(jnp.maximum(below.log_mass, within.log_mass), above.log_mass)
+    )
     largest = jnp.where(exists, largest, 0)
     mass_below, mass_within, mass_above = (
         jnp.exp(piece.log_mass - largest) for piece in (below, within, above)
     )
     total_less_one = jnp.where(exists, (mass_below + mass_above) + (mass_within - 1), 0)
+    mass_below, mass_within, mass_above, total_less_one = fused(
+        (mass_below, mass_within, mass_above, total_less_one)
+    )
     log_likelihood = jnp.where(exists, within.log_mass, 0) - largest - jnp.log1p(total_less_one)
+    # A CPU takes that logarithm one value at a time, and so would anything in the same kernel.
+    log_likelihood, inverse_total = fused((log_likelihood, 1 / (1 + total_less_one)))
     share_below, share_within, share_above = (
-        mass / (1 + total_less_one) for mass in (mass_below, mass_within, mass_above)
+        mass * inverse_total for mass in (mass_below, mass_within, mass_above)
     )
 
     residual, information = [0.0, 0.0], [0.0, 0.0, 0.0]

@@ -23,15 +23,17 @@ from jaxtrunc._base import (
     to_y,
 )
 from jaxtrunc._data import (
+    ROWS_PER_TILE,
     GroupedRows,
     Ranges,
     Rounding,
     Summary,
     Tiles,
+    look_up,
     observation_faults,
 )
-from jaxtrunc._numerics import log
-from jaxtrunc._runtime import fused
+from jaxtrunc._numerics import log, reduce_axis
+from jaxtrunc._runtime import fused, with_derivative
 from jaxtrunc._solver.problem import (
     ONE_SIDED_RATE,
     Constraint,
@@ -92,8 +94,7 @@ def tile_rows(
     tiles = rows.ranges.tiles(rows.most_tiles)
 
     def in_tiles(column: jax.Array) -> jax.Array:
-        # Nothing can be looked up in an empty vector.
-        column = jnp.asarray(column) if column.size else jnp.zeros(1, column.dtype)
+        column = jnp.pad(column, (0, ROWS_PER_TILE))
         return tiles.of_rows(column if column.dtype == bool else column.astype(lower.dtype))
 
     given = fused(jax.tree.map(in_tiles, rows.columns))
@@ -192,8 +193,20 @@ def survey(
     n = jnp.where(jnp.isinf(fault) & (censored_weight > 0), n, summary.n)
     summary = dataclasses.replace(summary, n=n, num_bad_ids=num_bad_ids)
 
-    lower = _widest(tiles, is_used, rows.lower, widest[0], lower, rows.given.lower is not None)
-    upper = _widest(tiles, is_used, rows.upper, widest[1], upper, rows.given.upper is not None)
+    # A bound that a group's rows share is its own widest, unless rounding has moved it.
+    has_rows = widest[0] < jnp.inf
+    lower, upper = (
+        jnp.where(
+            has_rows,
+            _with_change_of(
+                extreme, shared if own is None else _mean_at(tiles, is_used, own, extreme)
+            ),
+            shared,
+        )
+        for extreme, shared, own in zip(
+            widest, (lower, upper), (rows.given.lower, rows.given.upper), strict=True
+        )
+    )
     of_summary = input_status(summary, lower, upper, constraint, False)
     is_censored, is_all_censored = censored_weight > 0, (n > 0) & (closed_weight == 0)
     lacks_spread = (of_summary == int(Status.CONSTANT)) | (of_summary == int(Status.TOO_FEW))
@@ -214,27 +227,17 @@ def _point_within(left: jax.Array, right: jax.Array, family: Family) -> jax.Arra
     return jnp.where(jnp.isinf(left), right, jnp.where(jnp.isinf(right), left, middle))
 
 
-def _widest(
-    tiles: Tiles,
-    is_used: jax.Array,
-    of_rows: jax.Array,
-    extreme: jax.Array,
-    of_group: jax.Array,
-    is_per_value: bool,
-) -> jax.Array:
-    """Return each group's `extreme` of a bound, with its derivative. If it has no rows, its own."""
-    has_rows = tiles.sums([jnp.where(is_used, jnp.ones_like(extreme, shape=()), 0)])[0] > 0
-    if not is_per_value:
-        return of_group + jnp.where(
-            has_rows & jnp.isfinite(extreme), extreme - jax.lax.stop_gradient(of_group), 0
-        )
-    # As for `jnp.min`, rows that tie share the derivative.
-    is_extreme = is_used & jnp.isfinite(of_rows) & (of_rows == tiles.of_groups(extreme))
-    finite = jnp.where(is_extreme, of_rows, 0)
-    change, count = tiles.sums(
-        [finite - jax.lax.stop_gradient(finite), is_extreme.astype(finite.dtype)]
-    )
-    return jnp.where(has_rows, extreme + change / jnp.maximum(count, 1), of_group)
+def _mean_at(tiles: Tiles, is_used: jax.Array, bounds: jax.Array, extreme: jax.Array) -> jax.Array:
+    """Return the mean of the bounds that equal their group's extreme, so ties share its change."""
+    is_extreme = is_used & (bounds == tiles.of_groups(extreme))
+    total, count = tiles.sums([jnp.where(is_extreme, bounds, 0), is_extreme.astype(bounds.dtype)])
+    return total / jnp.maximum(count, 1)
+
+
+@with_derivative(lambda primals, tangents: (_with_change_of(*primals), tangents[1]))
+def _with_change_of(value: jax.Array, other: jax.Array) -> jax.Array:
+    """Return `value`, with the derivative of `other`. That is computed only for a derivative."""
+    return value
 
 
 # ---- The problem in z ----------------------------------------------------------------------------
@@ -289,7 +292,6 @@ def standardise_rows(
         lower=None if given.lower is None else own_lower,
         upper=None if given.upper is None else own_upper,
         weights=None if given.weights is None else weights,
-        order=None,
     )
     table, is_exact, is_kept = fused((table, is_exact, is_kept))
     kinds = [is_exact] if given.right is None else [is_exact, is_kept & ~is_exact]
@@ -323,7 +325,7 @@ def standardise_rows(
         for own, of_group, guide in zip((given.lower, given.upper), shared, guides, strict=True)
     ]
     likelihood = RowLikelihood(
-        Shared(jax.tree.map(jnp.ravel, table)._replace(order=order)),
+        Shared(jax.tree.map(lambda column: look_up(column.ravel(), order), table)),
         exact,
         censored[0] if censored else None,
         n,
@@ -358,12 +360,22 @@ def _width_in_y(in_x: Any, in_y: Any, gap: jax.Array | None, family: Family) -> 
 
 def _partition(tiles: Tiles, kinds: list[jax.Array]) -> tuple[jax.Array, list[Ranges]]:
     """Return the positions of the rows of each kind in turn, and each group's ranges in those."""
-    flags = jnp.stack(kinds).astype(np.int32)  # (kinds, tiles, rows)
-    size, counts = flags[0].size, flags.sum(-1, np.int32)
-    before_tile = counts.ravel().cumsum(dtype=np.int32).reshape(counts.shape) - counts
-    ranks = before_tile[..., None] + (flags.cumsum(-1, np.int32) - flags)
-    places = jnp.where(flags.any(0), (flags * ranks).sum(0, np.int32), size).ravel()
-    order = jnp.zeros(size, np.int32).at[places].set(jnp.arange(size, dtype=np.int32), mode="drop")
-    sizes = jnp.stack(tiles.sums(list(flags)))
+    # A tile's flags are held as the bits of one integer. To count those before a row is then
+    # several times faster than a cumulative sum.
+    bit = (1 << np.arange(ROWS_PER_TILE, dtype=np.int32))[None]
+    of_tiles = reduce_axis([jnp.where(kind, bit, 0) for kind in kinds], ("add",) * len(kinds))
+    counts = jax.lax.population_count(jnp.stack(of_tiles))  # (kinds, tiles)
+    rows_before = counts.ravel().cumsum(dtype=np.int32).reshape(counts.shape) - counts
+    size = tiles.is_real.size
+    places = jnp.full(tiles.is_real.shape, -1, np.int32)
+    for bits, before in zip(of_tiles, rows_before, strict=True):
+        rank = before[:, None] + jax.lax.population_count(bits[:, None] & (bit - 1))
+        places = jnp.where(bits[:, None] & bit != 0, rank, places)
+    order = (
+        jnp.zeros(size + ROWS_PER_TILE, np.int32)
+        .at[places.ravel()]
+        .set(jnp.arange(size, dtype=np.int32), mode="drop", wrap_negative_indices=False)
+    )
+    sizes = jnp.stack(tiles.sums([count[:, None] for count in counts]))
     starts = sizes.ravel().cumsum(dtype=np.int32).reshape(sizes.shape) - sizes
     return order, list(map(Ranges, starts, sizes))

@@ -123,7 +123,7 @@ class GroupedRows:
         ranges = Ranges(
             np.asarray(sizes.cumsum(dtype=np.int32).reshape(sizes.shape) - sizes), sizes
         )
-        return cls(columns, ranges, whole_stretches(int(np.sum(ranges.num_tiles))), rounding)
+        return cls(columns, ranges, whole_stretches(int(np.sum(ranges.num_tiles()))), rounding)
 
 
 def _compact(rows: GroupedRows, ranges: Ranges) -> GroupedRows:
@@ -276,7 +276,7 @@ def _ranges(module: Any, keys: Any, shape: tuple[int, ...], num_groups: int | No
 
 # A block has room for this many tiles and groups, whatever the sizes of the groups. Only a group
 # that overfills it alone gets a larger one, and so another program.
-_TILES_PER_BLOCK, _GROUPS_PER_BLOCK = 2**13, 2**10
+_TILES_PER_BLOCK, _GROUPS_PER_BLOCK = 2**14, 2**11
 
 
 def in_blocks_of_groups(
@@ -297,7 +297,7 @@ def in_blocks_of_groups(
         (rows.ranges, numpy_views(per_group)),
     )
     ranges, per_group = flat
-    tiles_before = np.append(0, ranges.num_tiles.cumsum())
+    tiles_before = np.append(0, ranges.num_tiles().cumsum())
     usual_tiles, length = block_limit(_TILES_PER_BLOCK), block_limit(_GROUPS_PER_BLOCK)
     edges = [0]
     while edges[-1] < ranges.sizes.size:

@@ -24,10 +24,10 @@ from jaxtrunc._runtime import FlatBlock, block_limit, fori_loop, fused, with_der
 
 ROWS_PER_TILE = 8
 # In float32, this many tiles of one group are added up first, so that no running sum grows long.
-_TILES_PER_PARTIAL_SUM = 128
+_TILES_PER_PARTIAL_SUM = 64
 # A pass over all the rows takes about this many chunks, of at least so many tiles. Small chunks
 # stay in cache, and waste little on the last few groups of an iteration.
-_CHUNKS_PER_PASS, _LEAST_TILES_PER_CHUNK = 128, 256
+_CHUNKS_PER_PASS, _LEAST_TILES_PER_CHUNK = 128, 64
 
 
 class Ranges(NamedTuple):
@@ -36,9 +36,8 @@ class Ranges(NamedTuple):
     starts: Any
     sizes: Any
 
-    @property
-    def num_tiles(self) -> Any:
-        return (self.sizes + (ROWS_PER_TILE - 1)) // ROWS_PER_TILE
+    def num_tiles(self, width: int = ROWS_PER_TILE) -> Any:
+        return (self.sizes + (width - 1)) // width
 
     def only(self, is_kept: jax.Array) -> "Ranges":
         """Return the ranges with no rows for the other groups."""
@@ -46,7 +45,8 @@ class Ranges(NamedTuple):
 
     def tiles(self, count: int) -> "Tiles":
         """Return the first `count` tiles of the groups, in order."""
-        return _tiles_from(self, self.num_tiles.ravel().cumsum(dtype=np.int32), 0, count)
+        tile_ends = self.num_tiles().ravel().cumsum(dtype=np.int32)
+        return _tiles_from(self, tile_ends, 0, (count, ROWS_PER_TILE))
 
 
 @bundle
@@ -56,7 +56,7 @@ class Tiles:
     Attributes:
         owners: The group of each tile, as an index into the flattened batch, of shape (tiles,).
         starts: The position of each tile's first row.
-        is_real: False for the padding, of shape (tiles, ROWS_PER_TILE).
+        is_real: False for the padding, of shape (tiles, rows).
         batch_shape: The shape of the batch.
     """
 
@@ -67,7 +67,7 @@ class Tiles:
 
     def of_rows(self, column: jax.Array) -> jax.Array:
         """Return each row's entry of a vector, which must have a tile of padding at its end."""
-        return FlatBlock(column, self.starts, None, ROWS_PER_TILE).array()
+        return FlatBlock(column, self.starts, None, self.is_real.shape[1]).array()
 
     def of_groups(self, per_group: jax.Array) -> jax.Array:
         """Return each tile's entry of an array over the batch, in the shape (tiles, 1)."""
@@ -92,15 +92,16 @@ class Tiles:
         return jax.tree.map(lambda leaf: leaf.reshape(self.batch_shape), flat)
 
 
-def _tiles_from(ranges: Ranges, tile_ends: jax.Array, first: Any, count: int) -> Tiles:
-    """Return `count` tiles from number `first` on. `tile_ends` counts those up to each group."""
+def _tiles_from(ranges: Ranges, tile_ends: jax.Array, first: Any, shape: tuple[int, int]) -> Tiles:
+    """Return the tiles from number `first` on. `tile_ends` counts those up to each group's last."""
+    count, width = shape
     numbers = first + jnp.arange(count, dtype=np.int32)
     owners = jnp.searchsorted(tile_ends, numbers, side="right").astype(np.int32)
     owners = jnp.minimum(owners, tile_ends.size - 1)
     own = Ranges._make(look_up(array.ravel(), owners) for array in ranges)
-    rows_before = (numbers - (look_up(tile_ends, owners) - own.num_tiles)) * ROWS_PER_TILE
+    rows_before = (numbers - (look_up(tile_ends, owners) - own.num_tiles(width))) * width
     owners, start, rows_left = fused((owners, own.starts + rows_before, own.sizes - rows_before))
-    within = np.arange(ROWS_PER_TILE, dtype=np.int32)[None]
+    within = np.arange(width, dtype=np.int32)[None]
     return Tiles(owners, start, within < rows_left[:, None], ranges.sizes.shape)
 
 
@@ -108,6 +109,7 @@ def sum_by_chunks(
     terms_of: Callable[[Tiles], Sequence[jax.Array]],
     ranges: Ranges,
     most_tiles: int,
+    width: int,
     zeros: jax.Array,
     is_differentiable: bool,
 ) -> jax.Array:
@@ -116,17 +118,20 @@ def sum_by_chunks(
     Args:
         terms_of: Returns the terms of one chunk of the tiles. The padding's must be zero.
         ranges: The rows of each group.
-        most_tiles: A limit on the number of their tiles.
+        most_tiles: A limit on the number of their tiles of `ROWS_PER_TILE`.
+        width: The rows in a tile here, which divides that. Narrow tiles have less padding, and
+            more sums to scatter.
         zeros: The sums before the first chunk, of shape (groups, terms).
         is_differentiable: Whether to loop over all of `most_tiles`, since reverse mode needs a
             loop of fixed length.
     """
+    most_tiles *= ROWS_PER_TILE // width
     size = block_limit(max(most_tiles // _CHUNKS_PER_PASS, _LEAST_TILES_PER_CHUNK))
     size = min(size - size % _TILES_PER_PARTIAL_SUM, most_tiles)
-    tile_ends = ranges.num_tiles.ravel().cumsum(dtype=np.int32)
+    tile_ends = ranges.num_tiles(width).ravel().cumsum(dtype=np.int32)
 
     def add_chunk(index: jax.Array, totals: jax.Array) -> jax.Array:
-        tiles = _tiles_from(ranges, tile_ends, index * size, size)
+        tiles = _tiles_from(ranges, tile_ends, index * size, (size, width))
         return _scattered("add", totals, tiles.owners, _sums_of_tiles(list(terms_of(tiles))))
 
     if is_differentiable:

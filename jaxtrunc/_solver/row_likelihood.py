@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base import Shared, bundle, select, static
-from jaxtrunc._data import Ranges, Tiles, sum_by_chunks
+from jaxtrunc._data import ROWS_PER_TILE, Ranges, Tiles, sum_by_chunks
 from jaxtrunc._numerics import (
     Assumption,
     Span,
@@ -108,11 +108,13 @@ def mean_terms(
 
     most_tiles = round(rows.tiles_per_group * alpha.size)
     totals = jnp.zeros_like(alpha, shape=(alpha.size, len(RowTerms._fields)))
-    for ranges, of_row in ((rows.exact, _of_exact_value), (rows.censored, _of_interval)):
+    # An interval costs about ten exact values, and a group often has few, so its tiles are narrow.
+    kinds = (rows.exact, _of_exact_value, ROWS_PER_TILE), (rows.censored, _of_interval, 4)
+    for ranges, of_row, width in kinds:
         if ranges is not None:
             terms = functools.partial(terms_of, of_row)
             totals = sum_by_chunks(
-                terms, ranges.only(is_wanted), most_tiles, totals, is_differentiable
+                terms, ranges.only(is_wanted), most_tiles, width, totals, is_differentiable
             )
     means = (total.reshape(alpha.shape) / rows.n for total in jnp.unstack(totals, axis=1))
     return RowTerms._make(jnp.where(is_wanted, mean, jnp.nan) for mean in means)
@@ -156,6 +158,7 @@ class _Piece(NamedTuple):
 def _piece(span: Span, exists: jax.Array) -> _Piece:
     """Return the piece over a span that is measured from the reference, or one without mass."""
     span = select(exists, span, Span._make((0.0, 0.5, 0.0, jnp.inf, jnp.inf)))
+    span = jax.tree.map(jnp.ravel, span)  # A CPU vectorises one long axis best.
     is_two_sided = jnp.isfinite(span.left) & jnp.isfinite(span.right)
     span, is_two_sided = fused((span, is_two_sided))
     # Two finite ends take several times the work of one.
@@ -164,6 +167,7 @@ def _piece(span: Span, exists: jax.Array) -> _Piece:
         lambda: _integrated(span, "concave"),
         lambda: _integrated(span, "open"),
     )
+    piece = _Piece._make(array.reshape(exists.shape) for array in piece)
     return piece._replace(log_mass=jnp.where(exists, piece.log_mass, -jnp.inf))
 
 
@@ -207,7 +211,12 @@ def _of_interval(alpha: jax.Array, psi: jax.Array, row: RowsInZ, exists: jax.Arr
     def piece_between(ends: tuple[jax.Array, ...]) -> _Piece:
         start, end, width, is_there = ends
         slope = slope_at(alpha, psi, reference)
-        return _piece(Span(slope, psi, start - reference, end - reference, width), is_there)
+        span, zero = (
+            Span(slope, psi, start - reference, end - reference, width),
+            jnp.zeros_like(start),
+        )
+        empty = _Piece(zero - jnp.inf, zero, zero, zero, zero)
+        return cond(any_lane(is_there), lambda: _piece(span, is_there), lambda: empty)
 
     ends = (
         stacked(row.lower, left, right),

@@ -50,9 +50,8 @@ def _rows_of_groups(fit: RowFit, data: Any, weights: Any, where: Any) -> tuple[A
     if not is_converged.any():
         fit.check()
     if not is_converged.all():
-        warn(
-            f"The plot leaves out {plural(int((~is_converged).sum()), 'group')} that did not converge."
-        )
+        failed = plural(int((~is_converged).sum()), "group")
+        warn(f"The plot leaves out {failed} that did not converge.")
     columns, groups = (
         rows.columns,
         np.repeat(np.arange(is_converged.size), rows.ranges.sizes.ravel()),

@@ -10,6 +10,7 @@ The paper's update rule is `rules.paper_update`, and the entry is `solve`. In or
     likelihood       the log-likelihood and its derivatives at given parameters
     row_likelihood   what each row adds to those
     rules            the step from those parameters
+    safeguards       what that step and its termination need for rows
 
 psi is "pinned" where it is held at zero and only alpha is solved for. r1, r2, s and V are as in
 docs/method.md.

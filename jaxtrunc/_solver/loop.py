@@ -26,7 +26,16 @@ from jaxtrunc._solver.likelihood import (
 )
 from jaxtrunc._solver.problem import Constraint, Problem, default_tolerance
 from jaxtrunc._solver.row_likelihood import RowTerms
-from jaxtrunc._solver.rules import Newton, Solver, newton_update
+from jaxtrunc._solver.rules import Newton, Solver
+from jaxtrunc._solver.safeguards import (
+    Verdict,
+    back_to_ridge,
+    end_of_path,
+    start_on_boundary,
+    trusted,
+    verdict_on_rows,
+    with_curvature_of_path,
+)
 from jaxtrunc._solver.start import continuous_start, start_for_counts
 
 # Armijo's condition: a step must give this share of the rise that its slope promises. With no
@@ -36,6 +45,8 @@ _SUFFICIENT_RISE = 0.01
 # If the line search shrinks a step below this fraction, the sample's Jacobian is a poor
 # approximation of the model's, and `Pueyo` changes to the exact one.
 _FRACTION_FOR_EXACT_JACOBIAN = 2.0**-4
+# The log-likelihood of rows is known to within this many roundings of its terms.
+_ROUNDINGS_OF_ROWS = 16
 
 
 @bundle
@@ -73,6 +84,8 @@ class State(NamedTuple):
             `_FRACTION_FOR_EXACT_JACOBIAN`.
         is_solved: Whether the trial meets the likelihood conditions.
         can_go_on: Whether steps remain and the line search has not stalled.
+        height_to_beat: For rows that have started again on the boundary, the log-likelihood that
+            the first climb reached, and otherwise NaN. It is None without rows.
     """
 
     best: AnyPoint
@@ -82,6 +95,7 @@ class State(NamedTuple):
     needs_exact_jacobian: jax.Array
     is_solved: jax.Array
     can_go_on: jax.Array
+    height_to_beat: jax.Array | None
 
     @property
     def is_active(self) -> jax.Array:
@@ -106,6 +120,7 @@ def initial_state(task: Task, start: Parameters, num_steps: jax.Array) -> State:
         needs_exact_jacobian=false,
         is_solved=false,
         can_go_on=~false,
+        height_to_beat=None if task.problem.rows is None else one * jnp.nan,
     )
 
 
@@ -126,24 +141,34 @@ def iterate(task: Task, state: State, max_stragglers: int = 0) -> State:
 
 def _step(task: Task, state: State) -> State:
     """Accept or reject the trial, and return a state that stops or has the next one."""
-    best, fraction = _line_search(task, state)
+    if state.height_to_beat is not None:
+        task = dataclasses.replace(
+            task, is_pinned=task.is_pinned | ~jnp.isnan(state.height_to_beat)
+        )
+    new = _evaluate_trial(task, state)
+    best, fraction = _line_search(state, new)
     needs_exact_jacobian = state.needs_exact_jacobian | (fraction < _FRACTION_FOR_EXACT_JACOBIAN)
     direction, is_pinned = _direction(task, best, needs_exact_jacobian)
+    if isinstance(best, RowPoint):
+        was_rejected = fraction < state.fraction
+        verdict = verdict_on_rows(task.problem, best, is_pinned, was_rejected, _tolerance(task))
+    else:
+        verdict = _verdict_on_summary(task, best, direction, is_pinned)
 
     num_steps = state.num_steps + 1
     has_steps_left = num_steps < task.solver.max_steps
-    if isinstance(best, RowPoint):
-        verdict = _verdict_on_rows(task, best, is_pinned, was_rejected=fraction < state.fraction)
-    else:
-        verdict = _verdict_on_summary(task, best, direction, is_pinned)
     # Only Newton's step can be certain to reach the maximum.
     is_last_step = has_steps_left & verdict.step_suffices & isinstance(task.solver, Newton)
     is_solved = is_last_step | verdict.is_maximum
     can_go_on = has_steps_left & (fraction > task.least_fraction) & verdict.can_rise
 
     length = jnp.where(is_last_step, 1, fraction)
-    moved = Parameters(best.alpha + length * direction.alpha, best.psi + length * direction.psi)
-    stepped = State(
+    step = Parameters(length * direction.alpha, length * direction.psi)
+    if isinstance(best, RowPoint):
+        moved = end_of_path(task.problem, best, step)
+    else:
+        moved = Parameters(best.alpha + step.alpha, best.psi + step.psi)
+    stepped = state._replace(
         best=best,
         trial=select(is_last_step | (can_go_on & ~is_solved), moved, best.parameters),
         fraction=fraction,
@@ -152,15 +177,50 @@ def _step(task: Task, state: State) -> State:
         is_solved=is_solved,
         can_go_on=can_go_on,
     )
+    if isinstance(new, RowPoint):
+        stepped = _with_detours(task, state, new, stepped)
     return fused(select(state.is_active, stepped, state))
 
 
-def _line_search(task: Task, state: State) -> tuple[AnyPoint, jax.Array]:
-    """Return the trial's point if it is accepted, or else the old one; and the next fraction."""
-    old, trial = state.best, state.trial
+def _with_detours(task: Task, state: State, new: RowPoint, stepped: State) -> State:
+    """Return the state after a step of rows, unless the trial is corrected or a climb restarts."""
+    old, best, height_to_beat = state.best, stepped.best, state.height_to_beat
+    assert isinstance(old, RowPoint) and isinstance(best, RowPoint) and height_to_beat is not None
+    has_steps_left = state.num_steps + 1 < task.solver.max_steps
+
+    # A ridge may run to psi = 0, but flatten beyond the dtype's digits on the way. So a climb that
+    # gives up starts again with psi pinned there. That must end higher, and pushing psi down.
+    has_restarted = ~jnp.isnan(height_to_beat)
+    pushes_down = best.residual.partial(best.information.slope) >= 0
+    is_higher = best.log_likelihood >= height_to_beat
+    is_false_summit = has_restarted & stepped.is_solved & ~(pushes_down & is_higher)
+    start = start_on_boundary(task.problem, best)
+    restarts = ~stepped.is_solved & ~stepped.can_go_on & has_steps_left
+    restarts &= ~task.is_pinned & ~jnp.isnan(start.alpha + best.log_likelihood)
+    rounding = _ROUNDINGS_OF_ROWS * float(jnp.finfo(best.psi.dtype).eps) * best.magnitude
+    restarted = initial_state(task, start, stepped.num_steps + 1)
+    restarted = restarted._replace(height_to_beat=best.log_likelihood - rounding)
+    stepped = select(restarts, restarted, stepped)
+    stepped = stepped._replace(
+        is_solved=stepped.is_solved & ~is_false_summit,
+        can_go_on=stepped.can_go_on & ~is_false_summit,
+    )
+
+    is_beside_ridge, corrected = back_to_ridge(old, new, state.num_steps)
+    again = state._replace(trial=corrected, num_steps=state.num_steps + 1)
+    return select(is_beside_ridge & has_steps_left & (state.fraction > 0), again, stepped)
+
+
+def _evaluate_trial(task: Task, state: State) -> AnyPoint:
+    trial = state.trial
     if task.problem.rows is not None:  # The rows of a group that has finished are skipped.
         trial = trial._replace(alpha=jnp.where(state.is_active, trial.alpha, jnp.nan))
-    new = evaluate(task.problem, *trial, task.may_be_convex, rule_for_steps)
+    return evaluate(task.problem, *trial, task.may_be_convex, rule_for_steps)
+
+
+def _line_search(state: State, new: AnyPoint) -> tuple[AnyPoint, jax.Array]:
+    """Return the trial's point if it is accepted, or else the old one; and the next fraction."""
+    old = state.best
     promised = jnp.abs(slope_along(old, new.alpha - old.alpha, new.psi - old.psi))
     rises_enough = gain(old, new) / promised >= _SUFFICIENT_RISE
     is_start = state.fraction < 0
@@ -178,8 +238,11 @@ def _direction(
     """
 
     def full_step(is_pinned: jax.Array) -> Parameters:
-        step = task.solver._step(task.problem, point, is_pinned, needs_exact_jacobian)
-        return _trusted(task.problem, point, step) if isinstance(point, RowPoint) else step
+        if not isinstance(point, RowPoint):
+            return task.solver._step(task.problem, point, is_pinned, needs_exact_jacobian)
+        seen = with_curvature_of_path(task.problem, point)
+        step = task.solver._step(task.problem, seen, is_pinned, needs_exact_jacobian)
+        return trusted(task.problem, point, step)
 
     step = full_step(task.is_pinned)
     if task.has_floor is None:
@@ -210,20 +273,6 @@ _ROUNDINGS_OF_COUNTS = 32.0
 _LARGEST_RESIDUAL = 1e-2
 
 
-class _Verdict(NamedTuple):
-    """What the termination finds at a point.
-
-    Attributes:
-        is_maximum: Whether the point is the maximum, within the tolerance.
-        step_suffices: Whether Newton's full step from it is certain to be.
-        can_rise: False if no step from it can lead to a maximum.
-    """
-
-    is_maximum: jax.Array
-    step_suffices: jax.Array
-    can_rise: jax.Array
-
-
 def _tolerance(task: Task) -> float:
     tol = task.solver.tol
     return default_tolerance(task.problem.lower.dtype) if tol is None else tol
@@ -231,7 +280,7 @@ def _tolerance(task: Task) -> float:
 
 def _verdict_on_summary(
     task: Task, point: Point, step: Parameters, is_pinned: jax.Array
-) -> _Verdict:
+) -> Verdict:
     """Judge by the residual alone, since the likelihood is concave and is known to have a peak."""
     problem, tolerance = task.problem, _tolerance(task)
     is_met = meets_conditions(problem, point, is_pinned, tolerance)
@@ -241,7 +290,7 @@ def _verdict_on_summary(
             point.psi < 0, meets_convex_conditions(problem, point, tolerance), is_met
         )
     step_suffices = newton_step_suffices(problem, point, step, is_pinned, tolerance)
-    return _Verdict(is_met, step_suffices, jnp.isfinite(point.model.fourth))
+    return Verdict(is_met, step_suffices, jnp.isfinite(point.model.fourth))
 
 
 def meets_conditions(
@@ -303,56 +352,6 @@ def newton_step_suffices(
         # Counts can have any kurtosis, so their bound must grow with it.
         largest_residual *= point.model.fourth
     return stays_concave & is_near & (largest_residual <= tolerance)
-
-
-# ---- Termination for rows ------------------------------------------------------------------------
-# With intervals the likelihood need not be concave, and it may level off on the way to a limit that
-# is no distribution. The residual is small there too, but Newton's step stays long. So a maximum
-# needs a positive definite information, and a step that is short beside the parameters.
-
-# No step changes the parameters by more than this many times their size.
-_LONGEST_STEP = 4.0
-# A step that rounding keeps from getting shorter is short enough at this relative size.
-_NOISY_STEP = {"float64": 1e-6, "float32": 2e-3}
-# A curvature below this share of its terms is lost in their errors.
-_LEAST_CURVATURE = {"float64": 1e-11, "float32": 4e-6}
-# A smaller psi in z is on its way to a boundary at which some row has no distribution.
-_LEAST_PSI = 1e-12
-
-
-def _relative_size(problem: Problem, point: RowPoint, step: Parameters) -> jax.Array:
-    """Return about how far a step changes the log-density, over the length on which that varies."""
-    steepness = jnp.abs(point.alpha) + jnp.sqrt(point.psi) + 4 / (problem.upper - problem.lower)
-    return jnp.maximum(jnp.abs(step.alpha), jnp.abs(step.psi) / steepness) / steepness
-
-
-def _trusted(problem: Problem, point: RowPoint, step: Parameters) -> Parameters:
-    """Return the step within a trust region, since near an inflection it can have any length."""
-    share = jnp.minimum(_LONGEST_STEP / _relative_size(problem, point, step), 1)
-    return Parameters(share * step.alpha, share * step.psi)
-
-
-def _verdict_on_rows(
-    task: Task, point: RowPoint, is_pinned: jax.Array, was_rejected: jax.Array
-) -> _Verdict:
-    """Judge by Newton's step, and by the curvature."""
-    dtype = point.psi.dtype.name
-    step = _trusted(task.problem, point, newton_update(point, point.residual, is_pinned))
-    length = _relative_size(task.problem, point, step)
-    rise = slope_along(point, *step) / point.magnitude  # the squared Newton decrement
-    size = jnp.maximum(length, jnp.sqrt(jnp.abs(rise)))
-
-    variance, _, partial_variance = point.information
-    is_curved_in_psi = partial_variance > _LEAST_CURVATURE[dtype] * point.terms.in_psi
-    is_peak = (variance > 0) & (is_pinned | is_curved_in_psi)
-    tolerance, noise = min(_tolerance(task), _NOISY_STEP["float32"]), _NOISY_STEP[dtype]
-    is_maximum = is_peak & ((size <= tolerance) | (was_rejected & (size <= noise)))
-    # Newton's method squares the error. The factor allows for the third derivative.
-    step_suffices = is_peak & (100 * size**2 <= tolerance)
-
-    levels_off = ~(rise > _LEAST_CURVATURE[dtype] / 10 * length**2)
-    escapes = was_rejected & (point.psi > 0) & (point.psi < _LEAST_PSI)
-    return _Verdict(is_maximum, step_suffices, ~(levels_off | escapes))
 
 
 # ---- From a problem to its solution --------------------------------------------------------------

@@ -16,7 +16,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from timing import as_text, machine, print_table, seconds, warm_times
-from workloads import GROUPS, LOWER, UPPER, N, fit, normal_samples, ragged_ids, regression_rows
+from workloads import (
+    GROUPS,
+    LOWER,
+    UPPER,
+    N,
+    claims,
+    fit,
+    fit_claims,
+    normal_samples,
+    ragged_ids,
+    regression_rows,
+)
 
 import jaxtrunc as jt
 
@@ -39,6 +50,11 @@ class Check(NamedTuple):
     function: Callable
     arguments: tuple
     tolerance: float = 0.0  # if it is more than the dtype's
+
+
+def claims_in(dtype, sizes):
+    y, is_censored, lower, ids = claims(sizes)
+    return y.astype(dtype), is_censored, lower.astype(dtype), ids.astype(np.int32)
 
 
 def checks(dtype):
@@ -87,6 +103,14 @@ def checks(dtype):
         model = jt.fit_model(y, 0, covariates=covariates)
         return model.coef, model.stderr.coef, model.dist_at(covariates).mean()
 
+    def censored(*rows):
+        fits = fit_claims(*rows)
+        return *estimates(fits), fits.stderr.psi, jt.confidence_interval(fits, "psi")
+
+    def censored_gradient(y, *others):
+        return jax.grad(lambda y: fit_claims(y, *others, num_groups=48).psi.sum())(y)
+
+    rows = claims_in(dtype, np.arange(40, 88))
     return {
         "a batch": Check(lambda x: estimates(fit(x)), (x,)),
         "one sample": Check(lambda x: estimates(fit(x)), (flat,)),
@@ -113,6 +137,8 @@ def checks(dtype):
         "a bootstrap of a table": Check(resampled_table, (x, weights), OF_OTHER_DRAWS),
         "a scan": Check(scan, (positive.ravel(),)),
         "a regression": Check(regression, (y, covariates)),
+        "censored groups": Check(censored, rows),
+        "their gradient": Check(jax.jit(censored_gradient), rows),
     }
 
 
@@ -130,6 +156,10 @@ def workloads(dtype, num_groups):
         "the batch": (fit, x),
         "ragged, sorted": (fit_ragged, values, ids),
         "ragged, shuffled": (fit_ragged, values, np.random.default_rng(0).permutation(ids)),
+        "ragged and censored, with own bounds": (
+            functools.partial(fit_claims, num_groups=num_groups),
+            *claims_in(dtype, np.bincount(ids)),
+        ),
         "the batch's gradient": (jax.jit(jax.grad(lambda x: fit(x).psi.sum())), x),
         "draws": (lambda mu: jt.TruncatedNormal(mu, 1, 0).sample(key(), 10), mu),
         "a regression": (lambda y, x: jt.fit_model(y, 0, covariates=x), y, covariates),

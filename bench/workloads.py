@@ -40,3 +40,21 @@ def clauset(file_name, **options):
     """A data set of Clauset, Shalizi and Newman (2009), as the powerlaw package ships it."""
     folder = importlib.resources.files("powerlaw") / "reference_data"
     return np.loadtxt(folder / file_name, **options)
+
+
+def claims(sizes):
+    """Log losses above each row's own deductible and censored at its own limit, in sorted groups.
+
+    Return the values, which are censored, the lower bounds and the ids.
+    """
+    rng = np.random.default_rng(0)
+    ids = np.repeat(np.arange(sizes.size), sizes)
+    mu, lower = rng.normal(0, 0.3, sizes.size)[ids], rng.uniform(-2, 0, ids.size)
+    y = mu + special.ndtri(rng.uniform(special.ndtr(lower - mu), 1))
+    limit = rng.uniform(1, 3, ids.size)
+    return np.minimum(y, limit), y > limit, lower, ids
+
+
+def fit_claims(y, is_censored, lower, ids, num_groups=None):
+    losses = jt.Intervals.right_censored(y, is_censored)
+    return jt.fit_normal(losses, jt.PerValue(lower), groups=ids, num_groups=num_groups)

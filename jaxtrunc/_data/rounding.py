@@ -35,12 +35,16 @@ class Rounding(NamedTuple):
         return _admit(lower, smallest, -1, self.lower), _admit(upper, largest, 1, self.upper)
 
 
-def rounding_of(values: Array, lower: Any, upper: Any) -> Rounding:
-    """Return the `Rounding` of data and bounds that still have the dtypes they came in."""
-    size = float_dtype(values).itemsize
+def rounding_of(values: Array, lower: Any, upper: Any, right: Array | None = None) -> Rounding:
+    """Return the `Rounding` of data and bounds that still have the dtypes they came in.
+
+    For intervals, `values` are the left ends.
+    """
+    ends = [values] if right is None else [values, right]
+    size = float_dtype(*ends).itemsize
 
     def coarsest(bound: Any) -> np.dtype | None:
-        dtypes = [values.dtype]
+        dtypes = [end.dtype for end in ends]
         if bound is not None and type(bound) not in (int, float):
             dtypes.append(as_numbers(bound, "A bound").dtype)
         coarse = [x for x in dtypes if x.itemsize < size and is_float(x)]

@@ -183,8 +183,8 @@ def read_given_rows(
     floats = left, right, per_value.get("lower"), per_value.get("upper"), sample.weights
     dtype = float_dtype(left) if right is None else float_dtype(left, right)
     columns = RowColumns(*(x if x is None else cast(x, dtype) for x in floats), sample.where, gap)
-    coarser_end = left if right is None else min(left, right, key=lambda end: end.dtype.itemsize)
-    return GivenRows(sample, columns, rounding_of(coarser_end, *(bounds | per_value).values()))
+    lower, upper = (bounds | per_value).values()
+    return GivenRows(sample, columns, rounding_of(left, lower, upper, right))
 
 
 def group_rows(given: GivenRows, num_groups: int | None) -> tuple[GroupedRows, Array]:

@@ -163,12 +163,18 @@ def _scattered(
     """Return the totals, of shape (groups, terms), once they have taken in the tiles' results."""
     results, length = jnp.stack(of_tiles, -1), _TILES_PER_PARTIAL_SUM
     if operation == "add" and results.dtype == np.float32 and owners.size % length == 0:
-        # Where a stretch of tiles has one owner, its first tile brings the sum of them all.
-        stretches, ids = results.reshape(-1, length, len(of_tiles)), owners.reshape(-1, length, 1)
-        is_first = np.arange(length)[None, :, None] == 0
-        summed = jnp.where(is_first, stretches.sum(1, keepdims=True), 0)
-        results = jnp.where(ids[:, :1] == ids[:, -1:], summed, stretches).reshape(results.shape)
+        for stretch in (length, owners.size):
+            results = _with_partial_sums(results, owners, stretch)
     return scatter(operation, totals, owners, results)
+
+
+def _with_partial_sums(results: jax.Array, owners: jax.Array, length: int) -> jax.Array:
+    """Where a stretch of `length` tiles has one owner, move their sum to its first tile."""
+    ids = owners.reshape(-1, length, 1)
+    stretches = results.reshape(*ids.shape[:2], -1)
+    is_first = jnp.arange(length)[None, :, None] == 0
+    summed = jnp.where(is_first, stretches.sum(1, keepdims=True), 0)
+    return jnp.where(ids[:, :1] == ids[:, -1:], summed, stretches).reshape(results.shape)
 
 
 def whole_stretches(num_tiles: int) -> int:

@@ -17,6 +17,7 @@ from jaxtrunc._base import (
     as_reported,
     broadcast,
     common_shape,
+    has_estimates,
     is_converged,
     select,
 )
@@ -302,13 +303,14 @@ def _estimate_rows(
 
     status = fields["status"]
     is_all_censored = found.is_all_censored & (status == int(Status.NO_MAXIMUM))
-    log_likelihood = found.summary.n * (solution.log_likelihood - log_jacobian)
+    # A mean that is not finite would reach the gradient of the weights, through n.
+    mean = jnp.where(has_estimates(status), solution.log_likelihood - log_jacobian, 0)
     # The moments of the intervals' points must not pass for those of the values.
     num_unknown = jnp.minimum(jnp.ceil(found.censored_weight), 2**30).astype(np.int32)
     num_bad_values = found.summary.num_bad_values + num_unknown
     fields |= {
         "status": jnp.where(is_all_censored, int(Status.ALL_CENSORED), status),
-        "log_likelihood": as_reported(log_likelihood, status),
+        "log_likelihood": as_reported(found.summary.n * mean, status),
         "lower": found.lower,
         "upper": found.upper,
         "summary": dataclasses.replace(found.summary, num_bad_values=num_bad_values),

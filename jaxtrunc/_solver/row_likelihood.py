@@ -103,8 +103,9 @@ def mean_terms(
         kernel = select(exists, (own_alpha, own_psi), (0.0, 0.5))
         terms = of_row(*kernel, own._replace(lower=lower, upper=upper), exists)
         weights = 1 if own.weights is None else own.weights
-        otherwise = jnp.where(tiles.is_real & (weights > 0), jnp.nan, 0)
-        return RowTerms._make(jnp.where(exists, weights * term, otherwise) for term in terms)
+        otherwise = jnp.where(tiles.is_real & ~exists & (weights > 0), jnp.nan, 0)
+        # The padding's terms may be infinite, which must not reach a weight's derivative.
+        return RowTerms._make(weights * jnp.where(exists, term, 0) + otherwise for term in terms)
 
     most_tiles = round(rows.tiles_per_group * alpha.size)
     totals = jnp.zeros_like(alpha, shape=(alpha.size, len(RowTerms._fields)))
@@ -188,7 +189,7 @@ def _integrated(span: Span, assumption: Assumption) -> _Piece:
 
 
 def _of_exact_value(alpha: jax.Array, psi: jax.Array, row: RowsInZ, exists: jax.Array) -> RowTerms:
-    z = row.left
+    z = jnp.where(exists, row.left, 0)  # The padding may be an interval's infinite end.
     span = Span(slope_at(alpha, psi, z), psi, row.lower - z, row.upper - z, row.upper - row.lower)
     model = _piece(span, exists)
     square_residual = -model.mean * (2 * z + model.mean) - model.variance

@@ -229,7 +229,7 @@ def _point_within(left: jax.Array, right: jax.Array, family: Family) -> jax.Arra
 
 def _mean_at(tiles: Tiles, is_used: jax.Array, bounds: jax.Array, extreme: jax.Array) -> jax.Array:
     """Return the mean of the bounds that equal their group's extreme, so ties share its change."""
-    is_extreme = is_used & (bounds == tiles.of_groups(extreme))
+    is_extreme = is_used & jnp.isfinite(bounds) & (bounds == tiles.of_groups(extreme))
     total, count = tiles.sums([jnp.where(is_extreme, bounds, 0), is_extreme.astype(bounds.dtype)])
     return total / jnp.maximum(count, 1)
 
@@ -300,16 +300,9 @@ def standardise_rows(
     def weighted(holds: jax.Array, values: Any) -> jax.Array:
         return jnp.where(holds, weights, 0) * jnp.where(holds, values, 0)
 
-    exact_share, exact_mean, *mean_bounds = (
-        total / n
-        for total in tiles.sums(
-            [
-                weighted(is_exact, 1),
-                weighted(is_exact, left),
-                *(weighted(weights > 0, x) for x in jax.lax.stop_gradient((own_lower, own_upper))),
-            ]
-        )
-    )
+    of_bounds = jax.lax.stop_gradient([weighted(weights > 0, x) for x in (own_lower, own_upper)])
+    totals = tiles.sums([weighted(is_exact, 1), weighted(is_exact, left), *of_bounds])
+    exact_share, exact_mean, *mean_bounds = (total / n for total in totals)
     log_jacobian = exact_share * jnp.log(unit)
     if family == "lognormal":
         log_jacobian += exact_share * (origin + offset) + exact_mean * unit

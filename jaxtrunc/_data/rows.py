@@ -305,9 +305,12 @@ def in_blocks_of_groups(
         fitting = int(np.searchsorted(tiles_before, tiles_before[first] + usual_tiles, "right")) - 1
         edges.append(min(max(fitting, first + 1), first + length))
 
+    def tiles_in(groups: slice) -> int:
+        return int(tiles_before[groups.stop] - tiles_before[groups.start])
+
     def run_block(groups: slice) -> T:
         starts, sizes = (x[groups] for x in ranges)
-        needed = int(tiles_before[groups.stop] - tiles_before[groups.start])
+        needed = tiles_in(groups)
         num_tiles = usual_tiles if needed <= usual_tiles else standard_length(needed)
         part = slice(starts[0], starts[-1] + sizes[-1])
         columns = jax.tree.map(
@@ -319,7 +322,7 @@ def in_blocks_of_groups(
             jax.tree.map(lambda x: padded(x[groups], (length,), x.dtype), per_group),
         )
 
-    results = collect_blocks(run_block, edges)
+    results = collect_blocks(run_block, edges, cost=tiles_in)
     return to_jax(jax.tree.map(lambda x: x[:num_groups].reshape(shape), results))
 
 

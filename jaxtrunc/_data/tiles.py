@@ -37,7 +37,8 @@ class Ranges(NamedTuple):
     sizes: Any
 
     def num_tiles(self, width: int = ROWS_PER_TILE) -> Any:
-        return (self.sizes + (width - 1)) // width
+        """Return the number of each group's tiles. `width` is a power of two."""
+        return (self.sizes + (width - 1)) >> (width.bit_length() - 1)
 
     def only(self, is_kept: jax.Array) -> "Ranges":
         """Return the ranges with no rows for the other groups."""
@@ -45,7 +46,7 @@ class Ranges(NamedTuple):
 
     def tiles(self, count: int) -> "Tiles":
         """Return the first `count` tiles of the groups, in order."""
-        tile_ends = self.num_tiles().ravel().cumsum(dtype=np.int32)
+        tile_ends = running_total(self.num_tiles().ravel())
         return _tiles_from(self, tile_ends, 0, (count, ROWS_PER_TILE))
 
 
@@ -57,12 +58,14 @@ class Tiles:
         owners: The group of each tile, as an index into the flattened batch, of shape (tiles,).
         starts: The position of each tile's first row.
         is_real: False for the padding, of shape (tiles, rows).
+        ends: The number of tiles up to each group's last, over the flattened batch.
         batch_shape: The shape of the batch.
     """
 
     owners: jax.Array
     starts: jax.Array
     is_real: jax.Array
+    ends: jax.Array
     batch_shape: tuple[int, ...] = static()
 
     def of_rows(self, column: jax.Array) -> jax.Array:
@@ -92,6 +95,22 @@ class Tiles:
         return jax.tree.map(lambda leaf: leaf.reshape(self.batch_shape), flat)
 
 
+def running_total(counts: jax.Array) -> jax.Array:
+    """Return `counts.cumsum()` of a vector. On a CPU that would compile nine kernels."""
+    size = counts.size
+
+    def add_earlier(step: jax.Array, totals: jax.Array) -> jax.Array:
+        start = size - (1 << step)
+        return totals + jax.lax.dynamic_slice_in_dim(
+            jnp.pad(totals, (size, 0)), start, size, allow_negative_indices=False
+        )
+
+    def by_doubling(counts: jax.Array) -> jax.Array:
+        return fori_loop(np.int32(0), np.int32((size - 1).bit_length()), add_earlier, counts)
+
+    return jax.lax.platform_dependent(counts, cpu=by_doubling, default=jax.lax.cumsum)
+
+
 def _tiles_from(ranges: Ranges, tile_ends: jax.Array, first: Any, shape: tuple[int, int]) -> Tiles:
     """Return the tiles from number `first` on. `tile_ends` counts those up to each group's last."""
     count, width = shape
@@ -102,7 +121,7 @@ def _tiles_from(ranges: Ranges, tile_ends: jax.Array, first: Any, shape: tuple[i
     rows_before = (numbers - (look_up(tile_ends, owners) - own.num_tiles(width))) * width
     owners, start, rows_left = fused((owners, own.starts + rows_before, own.sizes - rows_before))
     within = np.arange(width, dtype=np.int32)[None]
-    return Tiles(owners, start, within < rows_left[:, None], ranges.sizes.shape)
+    return Tiles(owners, start, within < rows_left[:, None], tile_ends, ranges.sizes.shape)
 
 
 def sum_by_chunks(
@@ -128,16 +147,18 @@ def sum_by_chunks(
     most_tiles *= ROWS_PER_TILE // width
     size = block_limit(max(most_tiles // _CHUNKS_PER_PASS, _LEAST_TILES_PER_CHUNK))
     size = min(size - size % _TILES_PER_PARTIAL_SUM, most_tiles)
-    tile_ends = ranges.num_tiles(width).ravel().cumsum(dtype=np.int32)
+    tile_ends = running_total(ranges.num_tiles(width).ravel())
 
     def add_chunk(index: jax.Array, totals: jax.Array) -> jax.Array:
         tiles = _tiles_from(ranges, tile_ends, index * size, (size, width))
-        return _scattered("add", totals, tiles.owners, _sums_of_tiles(list(terms_of(tiles))))
+        terms = list(terms_of(tiles))  # A CPU vectorises these only apart from their sums.
+        return _scattered("add", totals, tiles.owners, _sums_of_tiles(fused(terms)))
 
     if is_differentiable:
         count = np.int32(math.ceil(most_tiles / size))
         return fori_loop(np.int32(0), count, jax.checkpoint(add_chunk), zeros)
-    return fori_loop(np.int32(0), (tile_ends[-1] + (size - 1)) // size, add_chunk, zeros)
+    count = jax.lax.div(tile_ends[-1] + (size - 1), np.int32(size))
+    return fori_loop(np.int32(0), count, add_chunk, zeros)
 
 
 def _sums_of_tiles_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
@@ -146,7 +167,7 @@ def _sums_of_tiles_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 @with_derivative(_sums_of_tiles_jvp)
 def _sums_of_tiles(terms: list[jax.Array]) -> list[jax.Array]:
-    return reduce_axis(fused(terms), ("add",) * len(terms))
+    return reduce_axis(terms, ("add",) * len(terms))
 
 
 def _reduced(

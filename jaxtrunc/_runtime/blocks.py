@@ -395,7 +395,10 @@ def _block_length(batch_rows: BatchRows) -> int:
 
 
 def collect_blocks(
-    run_block: Callable[[slice], T], edges: Sequence[int], row: tuple[int, ...] = ()
+    run_block: Callable[[slice], T],
+    edges: Sequence[int],
+    row: tuple[int, ...] = (),
+    cost: Callable[[slice], int] | None = None,
 ) -> T:
     """Run each block, and return the results together in NumPy arrays, without their padding.
 
@@ -403,8 +406,12 @@ def collect_blocks(
         run_block: Given some rows, returns arrays that begin with an entry for each.
         edges: The first row of each block, and then the number of rows.
         row: The lengths without padding of the results' next axes.
+        cost: The size of a block's work, if that varies. The largest then start first, so that
+            the other threads are busy meanwhile.
     """
     blocks = list(itertools.starmap(slice, itertools.pairwise(edges)))
+    if cost is not None:
+        blocks.sort(key=cost, reverse=True)
     # One block goes ahead, to compile the program and show the results' types. It is the last,
     # which has the least to copy.
     blocks.insert(0, blocks.pop())

@@ -147,6 +147,8 @@ def _step(task: Task, state: State) -> State:
         )
     new = _evaluate_trial(task, state)
     best, fraction = _line_search(state, new)
+    if isinstance(best, RowPoint):  # Its many uses below would each get a kernel.
+        best, fraction = fused((best, fraction))
     needs_exact_jacobian = state.needs_exact_jacobian | (fraction < _FRACTION_FOR_EXACT_JACOBIAN)
     direction, is_pinned = _direction(task, best, needs_exact_jacobian)
     if isinstance(best, RowPoint):

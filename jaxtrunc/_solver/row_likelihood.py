@@ -94,7 +94,7 @@ def mean_terms(
     psi = jnp.where(psi < 0, 0, psi)  # A step to the boundary may pass it by a rounding.
 
     def terms_of(of_row: Any, tiles: Tiles) -> RowTerms:
-        own = jax.tree.map(tiles.of_rows, table)
+        own = fused(jax.tree.map(tiles.of_rows, table))
         of_groups = fused(jax.tree.map(tiles.of_groups, (alpha, psi, bounds)))
         own_alpha, own_psi, (lower, upper) = of_groups
         lower = lower if own.lower is None else own.lower
@@ -118,7 +118,7 @@ def mean_terms(
                 terms, ranges.only(is_wanted), most_tiles, width, totals, is_differentiable
             )
     means = (total.reshape(alpha.shape) / rows.n for total in jnp.unstack(totals, axis=1))
-    return RowTerms._make(jnp.where(is_wanted, mean, jnp.nan) for mean in means)
+    return fused(RowTerms._make(jnp.where(is_wanted, mean, jnp.nan) for mean in means))
 
 
 # ---- The terms of one row ------------------------------------------------------------------------
@@ -209,15 +209,15 @@ def _of_interval(alpha: jax.Array, psi: jax.Array, row: RowsInZ, exists: jax.Arr
     def stacked(*arrays: jax.Array) -> jax.Array:
         return jnp.stack([jnp.broadcast_to(array, exists.shape) for array in arrays])
 
-    def piece_between(ends: tuple[jax.Array, ...]) -> _Piece:
+    def piece_between(ends: tuple[jax.Array, ...]) -> jax.Array:
         start, end, width, is_there = ends
         slope = slope_at(alpha, psi, reference)
-        span, zero = (
-            Span(slope, psi, start - reference, end - reference, width),
-            jnp.zeros_like(start),
-        )
+        span = Span(slope, psi, start - reference, end - reference, width)
+        zero = jnp.zeros_like(start)
         empty = _Piece(zero - jnp.inf, zero, zero, zero, zero)
-        return cond(any_lane(is_there), lambda: _piece(span, is_there), lambda: empty)
+        return cond(
+            any_lane(is_there), lambda: jnp.stack(_piece(span, is_there)), lambda: jnp.stack(empty)
+        )
 
     ends = (
         stacked(row.lower, left, right),
@@ -225,8 +225,7 @@ def _of_interval(alpha: jax.Array, psi: jax.Array, row: RowsInZ, exists: jax.Arr
         stacked(left - row.lower, row.width, row.upper - right),
         stacked(left > row.lower, exists, right < row.upper) & exists[None],
     )
-    pieces = jax.lax.map(piece_between, fused(ends))
-    below, within, above = (_Piece._make(x[i] for x in pieces) for i in range(3))
+    below, within, above = map(_Piece._make, jax.lax.map(piece_between, fused(ends)))
 
     largest = jax.lax.stop_gradient(
         jnp.maximum(jnp.maximum(below.log_mass, within.log_mass), above.log_mass)

@@ -27,10 +27,12 @@ from jaxtrunc._data import (
     GroupedRows,
     Ranges,
     Rounding,
+    RowColumns,
     Summary,
     Tiles,
     look_up,
     observation_faults,
+    running_total,
 )
 from jaxtrunc._numerics import log, reduce_axis
 from jaxtrunc._runtime import fused, with_derivative
@@ -62,11 +64,11 @@ class TiledRows(NamedTuple):
         weights: The weights, which are zero for masked rows and for padding.
         is_exact: Whether the row is an exact value.
         is_sound: Whether it is neither faulty, masked nor padding.
-        fault: The first of its faults, as an index into `_FAULTS`; or inf.
+        fault: The first of its faults, as an index into `_FAULTS`; or `_NO_FAULT`.
     """
 
     tiles: Tiles
-    given: Any
+    given: RowColumns
     left: jax.Array
     right: jax.Array
     lower: jax.Array
@@ -85,6 +87,7 @@ _FAULTS = (
     Status.NON_POSITIVE,
     Status.OUT_OF_BOUNDS,
 )
+_NO_FAULT = np.int8(len(_FAULTS))
 
 
 def tile_rows(
@@ -117,13 +120,14 @@ def tile_rows(
 
     needs_bound = tiles.of_groups(constraint.is_zero)
     faults = observation_faults(left, right, given.gap, lower, upper, weights, family, needs_bound)
-    fault = jnp.full_like(left, jnp.inf)
+    fault = jnp.full(left.shape, _NO_FAULT)
     for index in reversed(range(len(_FAULTS))):
-        fault = jnp.where(faults[_FAULTS[index]], index, fault)
+        fault = jnp.where(faults[_FAULTS[index]], np.int8(index), fault)
     is_exact = (left == right) & (given.gap is None or given.gap == 0)
-    is_sound = is_unmasked & jnp.isinf(fault)
-    fault = jnp.where(weights != 0, fault, jnp.inf)
-    weights, is_exact, is_sound, fault = fused((weights, is_exact, is_sound, fault))
+    is_sound = is_unmasked & (fault == _NO_FAULT)
+    is_exact, is_sound, fault = fused(
+        (is_exact, is_sound, jnp.where(weights != 0, fault, _NO_FAULT))
+    )
     return TiledRows(tiles, given, left, right, lower, upper, weights, is_exact, is_sound, fault)
 
 
@@ -167,7 +171,7 @@ def survey(
     left = jnp.where((fixed.left > fixed.lower) & (fixed.left > least), fixed.left, -jnp.inf)
     right = jnp.where(fixed.right < fixed.upper, fixed.right, jnp.inf)
     extremes = select(is_used, [right, -left, fixed.lower, -fixed.upper], [jnp.inf] * 4)
-    fault, least_right, *negated = tiles.minima([fixed.fault, *extremes])
+    fault, least_right, *negated = tiles.minima([fixed.fault.astype(left.dtype), *extremes])
     greatest_left, widest = -negated[0], (negated[1], -negated[2])
     have_common_point = greatest_left <= least_right
     are_all_on_a_bound = jnp.isinf(greatest_left) | jnp.isinf(least_right)
@@ -190,7 +194,7 @@ def survey(
         points, weights = fused((points, weights * jnp.where(is_open & rows.is_sound, factor, 1)))
     summary = tiles.summary(points, weights, family)
     num_bad_ids = jnp.broadcast_to(num_bad_ids, n.shape)
-    n = jnp.where(jnp.isinf(fault) & (censored_weight > 0), n, summary.n)
+    n = jnp.where((fault >= len(_FAULTS)) & (censored_weight > 0), n, summary.n)
     summary = dataclasses.replace(summary, n=n, num_bad_ids=num_bad_ids)
 
     # A bound that a group's rows share is its own widest, unless rounding has moved it.
@@ -243,6 +247,31 @@ def _with_change_of(value: jax.Array, other: jax.Array) -> jax.Array:
 # ---- The problem in z ----------------------------------------------------------------------------
 
 
+class _Ends(NamedTuple):
+    """The ends of rows and their bounds, all in x, y or z."""
+
+    left: jax.Array
+    right: jax.Array
+    lower: jax.Array
+    upper: jax.Array
+
+    def cut(self) -> tuple[jax.Array, jax.Array]:
+        """Return the ends of each interval within its bounds."""
+        return jnp.maximum(self.left, self.lower), jnp.minimum(self.right, self.upper)
+
+
+class _Scale(NamedTuple):
+    """The map from y to z, and the `widths` from which `in_std_units` makes a distance infinite."""
+
+    origin: jax.Array
+    offset: jax.Array
+    inverse_unit: jax.Array
+    widths: jax.Array
+
+    def to_z(self, y: jax.Array) -> jax.Array:
+        return in_std_units((y - self.origin) - self.offset, self.inverse_unit, self.widths)
+
+
 def standardise_rows(
     rows: TiledRows,
     summary: Summary,
@@ -263,45 +292,29 @@ def standardise_rows(
     origin, offset, unit, n = select(
         is_usable, (summary._origin, summary._offset, unit, summary.n), (0.0, 0.0, 1.0, 1.0)
     )
-    of_groups = origin, offset, 1 / unit, widths
-
-    def to_z(y: jax.Array, origin: Any, offset: Any, inverse_unit: Any, widths: Any) -> jax.Array:
-        return in_std_units((y - origin) - offset, inverse_unit, widths)
-
-    of_tiles = fused([tiles.of_groups(x) for x in of_groups])
-    is_sound = rows.is_sound & tiles.of_groups(is_usable)
-    in_x = select(
-        is_sound, (rows.left, rows.right, rows.lower, rows.upper), (1.0, 1.0, 0.0, jnp.inf)
+    scale = _Scale(origin, offset, 1 / unit, widths)
+    of_tiles = fused(_Scale._make(map(tiles.of_groups, scale)))
+    is_usable_tile = tiles.of_groups(is_usable)
+    is_kept = rows.is_sound & is_usable_tile
+    # A bound that a group shares stays one number for each tile.
+    in_x = _Ends(
+        *select(is_kept, (rows.left, rows.right), (1.0, 1.0)),
+        jnp.where(is_usable_tile if given.lower is None else is_kept, rows.lower, 0),
+        jnp.where(is_usable_tile if given.upper is None else is_kept, rows.upper, jnp.inf),
     )
-    in_y = fused([_to_y(x, family) for x in in_x])
-    left, right, own_lower, own_upper = (to_z(y, *of_tiles) for y in in_y)
-    is_near = (left < _PADDING_DISTANCE) & (right > -_PADDING_DISTANCE)
-    is_kept = is_sound & ((rows.weights > 0) | is_near)
-    weights = jnp.where(is_kept, rows.weights, 0)
-    is_exact = is_kept & rows.is_exact
-    width = None
-    if given.right is not None:
-        width = _width_in_y(in_x, in_y, given.gap, family) * of_tiles[2]
-        width = jnp.where(
-            jnp.isinf(jnp.maximum(left, own_lower) - jnp.minimum(right, own_upper)), jnp.inf, width
-        )
-    table = RowsInZ(
-        left=jnp.where(is_kept, left, 0),
-        right=None if given.right is None else jnp.where(is_kept, right, 0),
-        width=jax.lax.stop_gradient(width),
-        lower=None if given.lower is None else own_lower,
-        upper=None if given.upper is None else own_upper,
-        weights=None if given.weights is None else weights,
-    )
-    table, is_exact, is_kept = fused((table, is_exact, is_kept))
+    in_z = _Ends._make(map(of_tiles.to_z, _in_y(in_x, family)))
+    if given.weights is not None:
+        is_near = (in_z.left < _PADDING_DISTANCE) & (in_z.right > -_PADDING_DISTANCE)
+        is_kept &= (rows.weights > 0) | is_near
+    weights, is_exact = jnp.where(is_kept, rows.weights, 0), is_kept & rows.is_exact
     kinds = [is_exact] if given.right is None else [is_exact, is_kept & ~is_exact]
     order, (exact, *censored) = _partition(tiles, kinds)
 
     def weighted(holds: jax.Array, values: Any) -> jax.Array:
         return jnp.where(holds, weights, 0) * jnp.where(holds, values, 0)
 
-    of_bounds = jax.lax.stop_gradient([weighted(weights > 0, x) for x in (own_lower, own_upper)])
-    totals = tiles.sums([weighted(is_exact, 1), weighted(is_exact, left), *of_bounds])
+    of_bounds = jax.lax.stop_gradient([weighted(weights > 0, x) for x in in_z[2:]])
+    totals = tiles.sums([weighted(is_exact, 1), weighted(is_exact, in_z.left), *of_bounds])
     exact_share, exact_mean, *mean_bounds = (total / n for total in totals)
     log_jacobian = exact_share * jnp.log(unit)
     if family == "lognormal":
@@ -311,14 +324,14 @@ def standardise_rows(
     mean_lower, mean_upper = jax.lax.stop_gradient(mean_bounds)
     guides = jnp.where(mean_lower < 0, mean_lower, -1), jnp.where(mean_upper > 0, mean_upper, 1)
     shared = (
-        to_z(to_y(x, family), *of_groups) for x in select(is_usable, (lower, upper), (0.0, jnp.inf))
+        scale.to_z(to_y(x, family)) for x in select(is_usable, (lower, upper), (0.0, jnp.inf))
     )
     bounds = [
         of_group if own is None else guide
         for own, of_group, guide in zip((given.lower, given.upper), shared, guides, strict=True)
     ]
     likelihood = RowLikelihood(
-        Shared(jax.tree.map(lambda column: look_up(column.ravel(), order), table)),
+        Shared(_table(given, in_x, weights, of_tiles, order, family)),
         exact,
         censored[0] if censored else None,
         n,
@@ -329,24 +342,55 @@ def standardise_rows(
     return fused((Problem.between(*bounds)._replace(rows=likelihood), log_jacobian))
 
 
-def _to_y(x: jax.Array, family: Family) -> jax.Array:
-    """Return `to_y`, by the logarithm that a CPU vectorises."""
-    if family == "normal":
-        return x
-    is_regular = (x > 0) & (x < jnp.inf)
-    y = log(jnp.where(is_regular, x, 1), least_size=0)
-    return jnp.where(is_regular, y, jnp.where(x > 0, jnp.inf, -jnp.inf))
+def _table(
+    given: RowColumns,
+    in_x: _Ends,
+    weights: jax.Array,
+    scale: _Scale,
+    order: jax.Array,
+    family: Family,
+) -> RowsInZ:
+    """Return the rows in z, taken from the tiles in this order."""
+
+    def in_order(array: jax.Array) -> jax.Array:
+        is_per_tile = array.shape[1] == 1
+        return look_up(
+            array.ravel(), jax.lax.div(order, np.int32(ROWS_PER_TILE)) if is_per_tile else order
+        )
+
+    # To convert first and then reorder would keep the whole table twice.
+    in_x, weights, scale, gap = jax.tree.map(in_order, (in_x, weights, scale, given.gap))
+    in_y = _in_y(in_x, family)
+    in_z = _Ends._make(map(scale.to_z, in_y))
+    width = _width_in_y(in_x, in_y, gap, family) * scale.inverse_unit
+    width = jnp.where(jnp.isinf(jnp.subtract(*in_z.cut())), jnp.inf, width)
+    table = RowsInZ(
+        left=in_z.left,
+        right=None if given.right is None else in_z.right,
+        width=None if given.right is None else jax.lax.stop_gradient(width),
+        lower=None if given.lower is None else in_z.lower,
+        upper=None if given.upper is None else in_z.upper,
+        weights=None if given.weights is None else weights,
+    )
+    return fused(table)
 
 
-def _width_in_y(in_x: Any, in_y: Any, gap: jax.Array | None, family: Family) -> jax.Array:
-    """Return the length of each interval within its bounds, given those four in x and in y."""
+def _in_y(in_x: _Ends, family: Family) -> _Ends:
+    """Return `to_y` of each, by the logarithm that a CPU vectorises."""
 
-    def cut(left: Any, right: Any, lower: Any, upper: Any) -> tuple[jax.Array, jax.Array]:
-        return jnp.maximum(left, lower), jnp.minimum(right, upper)
+    def logarithm(x: jax.Array) -> jax.Array:
+        is_regular = (x > 0) & (x < jnp.inf)
+        y = log(jnp.where(is_regular, x, 1), least_size=0)
+        return jnp.where(is_regular, y, jnp.where(x > 0, jnp.inf, -jnp.inf))
 
-    (left, right), (left_y, right_y) = cut(*in_x), cut(*in_y)
+    return in_x if family == "normal" else _Ends._make(map(logarithm, in_x))
+
+
+def _width_in_y(in_x: _Ends, in_y: _Ends, gap: jax.Array | None, family: Family) -> jax.Array:
+    """Return the length of each interval within its bounds."""
+    (left, right), (left_y, right_y) = in_x.cut(), in_y.cut()
     # The gap that was taken before a cast has more digits, but only holds for an uncut interval.
-    is_whole = (left == in_x[0]) & (right == in_x[1])
+    is_whole = (left == in_x.left) & (right == in_x.right)
     gap = right - left if gap is None else jnp.where(is_whole, gap, right - left)
     return gap if family == "normal" else refined_log_width(right_y - left_y, left, gap)
 
@@ -358,7 +402,8 @@ def _partition(tiles: Tiles, kinds: list[jax.Array]) -> tuple[jax.Array, list[Ra
     bit = (1 << np.arange(ROWS_PER_TILE, dtype=np.int32))[None]
     of_tiles = reduce_axis([jnp.where(kind, bit, 0) for kind in kinds], ("add",) * len(kinds))
     counts = jax.lax.population_count(jnp.stack(of_tiles))  # (kinds, tiles)
-    rows_before = counts.ravel().cumsum(dtype=np.int32).reshape(counts.shape) - counts
+    totals = running_total(jnp.pad(counts.ravel(), (1, 0)))
+    rows_before = totals[:-1].reshape(counts.shape)
     size = tiles.is_real.size
     places = jnp.full(tiles.is_real.shape, -1, np.int32)
     for bits, before in zip(of_tiles, rows_before, strict=True):
@@ -369,6 +414,9 @@ def _partition(tiles: Tiles, kinds: list[jax.Array]) -> tuple[jax.Array, list[Ra
         .at[places.ravel()]
         .set(jnp.arange(size, dtype=np.int32), mode="drop", wrap_negative_indices=False)
     )
-    sizes = jnp.stack(tiles.sums([count[:, None] for count in counts]))
-    starts = sizes.ravel().cumsum(dtype=np.int32).reshape(sizes.shape) - sizes
-    return order, list(map(Ranges, starts, sizes))
+
+    def ranges_of(kind: int) -> Ranges:
+        edges = look_up(totals, kind * tiles.owners.size + jnp.pad(tiles.ends, (1, 0)))
+        return Ranges._make(x.reshape(tiles.batch_shape) for x in (edges[:-1], jnp.diff(edges)))
+
+    return order, list(map(ranges_of, range(len(kinds))))

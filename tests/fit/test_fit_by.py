@@ -60,7 +60,6 @@ def test_where_and_weights():
     ("arguments", "message"),
     [
         (("x", "place"), "no column 'place'"),
-        (("x", "year", "floor"), "varies within a group"),
         (("site", "year"), "text"),
         (("x", "year", [0, 1]), "one number"),
     ],

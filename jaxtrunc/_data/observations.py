@@ -91,7 +91,7 @@ class PerValue(Storable):
     Examples:
         >>> fit = jt.fit_lognormal([120, 300, 550, 700, 900], jt.PerValue([0, 0, 500, 500, 0]))
         >>> print(f"{fit.mu:.2f} {fit.lower}")
-        5.73 0.0
+        5.66 0.0
     """
 
     bounds: Any

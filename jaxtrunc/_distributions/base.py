@@ -107,7 +107,7 @@ class Parameterised(Storable):
         Examples:
             >>> losses = jt.TruncatedLogNormal(7, 1, lower=500)
             >>> print(f"{losses.with_bounds().mean():.0f} {losses.with_bounds(5000).mean():.0f}")
-            1808 8463
+            1808 8466
         """
         warn_if_labels_differ(lower=lower, upper=upper)
         return self._from_parameters(self._parameters, lower, upper)

@@ -127,6 +127,20 @@ def test_counts_models_and_reports_need_no_implicit_transfer():
     assert (errors > 0).all() and of_model > 0
 
 
+@pytest.mark.slow
+def test_censored_groups_need_no_implicit_transfer_and_pass_under_debug_nans():
+    def fit(x, right, lower, ids):
+        fits = jt.fit_normal(jt.Intervals(x, right), jt.PerValue(lower), groups=ids)
+        return fits.psi, fits.stderr.alpha
+
+    arguments = X.ravel(), np.where(X > 2.5, INF, X).ravel(), IDS % 2 / 2, IDS
+    on_device = jax.device_put(arguments, jax.devices()[0])
+    with jax.transfer_guard("disallow"), jax.debug_nans(True):
+        found = fit(*on_device)
+    assert all(part.committed for part in found)
+    np.testing.assert_allclose(found, fit(*arguments), 1e-9)
+
+
 @pytest.fixture
 def fetched_sizes(monkeypatch):
     """The size of each JAX array that NumPy is given from here on."""

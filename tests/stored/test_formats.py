@@ -3,6 +3,7 @@
 import copy
 import copyreg
 import dataclasses
+import functools
 import json
 import pickle
 import subprocess
@@ -18,12 +19,14 @@ from format2 import contents as format2
 from format3 import formulas as format3
 from format4 import formulas as format4
 from format6 import models as format6
+from format7 import fits as format7
 from scipy import optimize, stats
 
 import jaxtrunc as jt
 from jaxtrunc._stored.layouts import RESULTS
 from jaxtrunc._stored.old_formats import OLD_PATHS, OldPart
 from support.pickles import modules_named_in, names_in
+from support.row_cases import Rows, log_likelihood
 
 pytestmark = pytest.mark.optimised
 
@@ -262,3 +265,17 @@ def test_a_model_with_padded_columns_can_still_be_profiled():
     for end in jt.confidence_interval(fit, "x0"):
         lowest = optimize.minimize(loss, [3, 0, 0], args=(float(end),)).fun
         assert 2 * (fit.log_likelihood + lowest) == pytest.approx(stats.chi2.ppf(0.95, 1), rel=1e-6)
+
+
+def test_a_stored_fit_of_rows_can_still_be_profiled_and_passed_to_its_exported_function():
+    fits, bound = pickle.loads((format7.HERE / "fits.pickle").read_bytes())
+    rows = Rows.of(format7.LEFT, format7.RIGHT, bound.bounds).take(slice(2, None, 2))
+    for end in jt.confidence_interval(fits[0], "sigma"):
+        loss = functools.partial(
+            lambda mu, sigma: -log_likelihood(rows, mu, sigma), sigma=float(end)
+        )
+        fall = fits.log_likelihood[0] + optimize.minimize_scalar(loss, (2, 4)).fun
+        assert 2 * fall == pytest.approx(stats.chi2.ppf(0.95, 1), rel=1e-6)
+    shifted = jax.export.deserialize(bytearray((format7.HERE / "shifted.export").read_bytes()))
+    again, mu = shifted.call(fits, bound)
+    np.testing.assert_allclose([mu + 0.9, again.stderr.mu], [fits.mu, fits.stderr.mu])

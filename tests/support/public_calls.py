@@ -57,6 +57,24 @@ def fits(size):
     ]
 
 
+def censored(size):
+    x = data(size.groups, size.values)
+    losses = jt.Intervals.right_censored(x.clip(max=6), x > 6)
+    return jt.fit_lognormal(losses, jt.PerValue(np.linspace(1, 2, size.values)))
+
+
+def censored_fits(size):
+    fit = censored(size)
+    return fit, fit[3], fit[[2, 0]], str(fit), fit.stderr, fit.dist.with_bounds(0, 9).mean()
+
+
+def inference_on_censored_fits(size):
+    fit = pickle.loads(pickle.dumps(censored(size)))
+    jt.plot.qq(fit)
+    plt.close("all")
+    return jt.confidence_interval(fit, "sigma"), jt.power_law_test(fit)
+
+
 def fractions_among_counts(size):
     x = np.ceil(data(size.groups, size.values))
     x[0, 0] = 3.5
@@ -197,6 +215,6 @@ def plots(size):
 
 
 QUICK = [fits, summaries, attributes_of_a_batch, distributions, intervals_and_tests, bootstraps]
-QUICK += [scans, models]
+QUICK += [scans, models, censored_fits]
 SLOW = [fractions_among_counts, draws_of_counts, intervals_of_functions, other_simulations]
-SLOW += [other_models, plots]
+SLOW += [other_models, plots, inference_on_censored_fits]

@@ -103,6 +103,12 @@ def regression(rows):
     return exact.alpha, exact.stderr.psi, weighted.alpha, weighted.log_likelihood
 
 
+def censored_groups(x):
+    losses = jt.Intervals.right_censored(jnp.minimum(x, 2.5), x > 2.5)
+    fits = jt.fit_lognormal(losses, jt.PerValue(np.linspace(0.5, 1, 40)))
+    return fits.psi, fits.stderr.alpha, fits.dist.with_bounds(2).cdf(3.0)
+
+
 def on_mesh(axis_type, function, data):
     mesh = jax.make_mesh((2,), ("d",), (axis_type,))
     sharded = jax.device_put(data, NamedSharding(mesh, P("d")))
@@ -150,6 +156,7 @@ FUNCTIONS = [
     models,
     gradient,
     regression,
+    censored_groups,
 ]
 
 for function in FUNCTIONS:

@@ -7,7 +7,7 @@ nav:
   - Inside larger models: embedding.md
   - Inference and plots: inference.md
   - Counts and power laws: power_laws.md
-  - Regression and censoring: models.md
+  - Regression: models.md
   - Formulas: formulas.md
   - Statuses: statuses.md
   - Method: method.md

@@ -124,17 +124,21 @@ class EndFinder:
 
     axis: Axis  # whose limits are those of the search
     target: jax.Array
+    negligible_gap: jax.Array
     is_adjusted: bool = static()
 
     @classmethod
-    def of(cls, axis: Axis, target: jax.Array, is_adjusted: bool) -> "EndFinder":
+    def of(
+        cls, axis: Axis, target: jax.Array, is_adjusted: bool, fineness: Any = 1.0
+    ) -> "EndFinder":
         """Return the finder of this target. For r it searches only on the target's side."""
         estimate, error, low, high, target = broadcast((*axis, target))
         low, high = low.astype(target.dtype), high.astype(target.dtype)
         error = jnp.minimum(jnp.where(error > 0, error, 1), high - low)
         if not is_adjusted:
             low, high = select(target > 0, (estimate, high), (low, estimate))
-        return cls(Axis(estimate, error, low, high), target, is_adjusted)
+        negligible_gap = jnp.full_like(target, _NEGLIGIBLE_GAP) * fineness
+        return cls(Axis(estimate, error, low, high), target, negligible_gap, is_adjusted)
 
     def begin(self, start: Any, is_usable: jax.Array) -> EndSearch:
         """Return the state before the first trial.
@@ -180,7 +184,7 @@ class EndFinder:
         # needs its own digits.
         is_close = root.is_verified & (abs(excess) < tolerance * jnp.minimum(abs(target), 1))
         is_close &= newton < tolerance**0.5 * jnp.minimum(gap, travelled + error)
-        is_near_limit = gap < _NEGLIGIBLE_GAP * jnp.minimum(error, abs(excess / slope))
+        is_near_limit = gap < self.negligible_gap * jnp.minimum(error, abs(excess / slope))
         is_endless = jnp.isinf(limit) & (travelled > _ENDLESS * error)
         ends_at_limit = has_usable_root & (is_near_limit | _is_on(limit, position) | is_endless)
         num_failures = search.num_failures + (~is_certain).astype(jnp.int32)
@@ -205,6 +209,7 @@ def find_end(
     start: HeldMaximum,
     is_usable: jax.Array,
     is_adjusted: bool = False,
+    fineness: Any = 1.0,
 ) -> jax.Array:
     """Return the position at which the root is `target`, or the limit if it stays short of that.
 
@@ -216,8 +221,9 @@ def find_end(
         is_usable: Which ends to seek. The others take no steps, and their result means nothing.
         is_adjusted: Whether the root is r*. That is not zero at the estimate, so at a low level
             both ends can lie on one side of it.
+        fineness: The share of a standard error within which the root may yet turn near a limit.
     """
-    finder = EndFinder.of(axis, target, is_adjusted)
+    finder = EndFinder.of(axis, target, is_adjusted, fineness)
     finder, first = fused((finder, finder.begin(start, is_usable)))
 
     def step(search: EndSearch) -> EndSearch:

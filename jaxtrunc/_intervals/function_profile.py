@@ -30,17 +30,19 @@ from jaxtrunc._intervals.profile import (
     hold_alpha,
     hold_psi,
     least_psi,
+    may_bend,
     moved,
+    on_ridge,
     root_at_point,
 )
 from jaxtrunc._numerics import GoldenSection
-from jaxtrunc._runtime import compiled, cond, fori_loop, mesh_axes, with_automatic_sharding
-from jaxtrunc._solver import AnyPoint, Parameters
+from jaxtrunc._runtime import compiled, cond, fori_loop, fused, mesh_axes, with_automatic_sharding
+from jaxtrunc._solver import AnyPoint, Parameters, gain
 
 # ---- The likelihood region, where the root of the likelihood ratio is within a normal quantile ---
-# It is convex in the (alpha, psi) of z, so a ray from a point inside meets its edge once. The edge
-# is a contour of the likelihood, and a straight piece along psi = 0 if the region reaches that far.
-# With intervals it need not be convex, but is taken to be star-shaped about its centre.
+# Its edge is a contour of the likelihood, and a straight piece along psi = 0 if the region reaches
+# that far. For exact values it is convex in the (alpha, psi) of z, so a ray from a point inside
+# meets the edge once. With intervals it may bend, and the rays must then start from its ridge.
 
 
 class Region(NamedTuple):
@@ -102,6 +104,59 @@ class Region(NamedTuple):
         length = find_end(root_at, axis, self.critical_value, None, fit.is_usable)
         alpha, psi = moved(self.centre, ray, length)
         return Parameters(alpha, jnp.where(length < to_floor, jnp.maximum(psi, least_psi(fit)), 0))
+
+
+# If a bent region reaches psi = 0, a quarter of the angles lie there: those with a lower sine.
+_SINE_AT_CORNERS = -(0.5**0.5)
+# A slice that ends within this many standard errors of the ridge is taken to be a parabola's.
+_SHORT_SLICE = {"float64": 1e-4, "float32": 1e-2}
+
+
+class BentRegion(NamedTuple):
+    """The region of each group as slices of fixed psi, each of which is taken to be an interval.
+
+    An angle's sine chooses the slice, and the sign of its cosine the end. The fields are those of
+    a `Region`, and the ends of psi's profile interval.
+    """
+
+    fit: Standardised
+    best: AnyPoint
+    critical_value: jax.Array
+    least: jax.Array
+    greatest: jax.Array
+
+    @classmethod
+    def of(cls, fit: Standardised, critical_value: jax.Array) -> "BentRegion":
+        best = fit.at_estimates()
+        twice, best_twice, target = broadcast((fit, best, both_sides(fit.psi) * critical_value))
+        ends = find_position(twice, best_twice, hold_psi(twice, best_twice), target)
+        return broadcast(cls(fit, best, critical_value, *ends))
+
+    def edge(self, angle: jax.Array) -> Parameters:
+        """Return the point of the edge at this angle, which has the shape of the region."""
+        fit, cosine, zero = self.fit, jnp.cos(angle), jnp.zeros_like(angle)
+        lowest_sine = jnp.where(self.least == 0, _SINE_AT_CORNERS, zero - 1)
+        height = (jnp.sin(angle) - lowest_sine) / (1 - lowest_sine)
+        # The ridge is straighter in 1 / sigma than in psi.
+        low, high = jnp.sqrt(self.least), jnp.sqrt(self.greatest)
+        psi = (low + jnp.maximum(height, 0) * (high - low)) ** 2
+        ridge = fused(on_ridge(fit, self.best, psi, self.greatest))
+
+        # From the ridge the root starts at zero again, and so is nearly linear in the length.
+        rest = jnp.sqrt(jnp.maximum(self.critical_value**2 + 2 * fit.n * gain(self.best, ridge), 0))
+        ray = Parameters(jnp.where(cosine < 0, zero - 1, 1), zero)
+        axis = Axis(zero, jax.lax.rsqrt(fit.n * ridge.information.variance), zero, jnp.inf)
+
+        def root_at(length: jax.Array, _: None) -> tuple[SignedRoot, None]:
+            point = fit.at(*moved(ridge.parameters, ray, length))
+            return root_at_point(fit, ridge, point, ray, length, axis), None
+
+        is_sought = fit.is_usable & (rest > _SHORT_SLICE[angle.dtype.name])
+        length = find_end(root_at, axis, rest, None, is_sought)
+        length = jnp.where(is_sought, length, rest * axis.error)
+        share = jnp.where(height < 0, jnp.abs(cosine / _SINE_AT_CORNERS), 1)
+        alpha = ridge.alpha + share * length * ray.alpha
+        return Parameters(alpha, jnp.where(psi == 0, 0, ridge.psi))
 
 
 # ---- The search along its edge -------------------------------------------------------------------
@@ -183,7 +238,7 @@ def _at_points(function: Function, num_batch_axes: int) -> Callable[[Fit, MovedF
 @compiled()
 def _begin(
     fit: Fit, critical_value: jax.Array, rows: GroupedRows | None
-) -> tuple[Region, _EdgeSearch, MovedFields]:
+) -> tuple[Region | BentRegion, _EdgeSearch, MovedFields]:
     """Return the region, the search before its first step, and the fields at the maximum."""
     in_z = standardised(fit, rows=rows)
     zero = jnp.broadcast_to(jnp.zeros_like(in_z.n), (*_POINTS, *fit.shape))
@@ -193,7 +248,8 @@ def _begin(
     # the barrier, XLA would move the broadcast through the function one operation at a time under
     # jit, and log that it is stuck.
     at_maximum = broadcast(fields_at(in_z, in_z.alpha, in_z.psi), zero.shape)
-    return Region.of(in_z, critical_value), search, jax.lax.optimization_barrier(at_maximum)
+    region = (BentRegion if may_bend(in_z) else Region).of(in_z, critical_value)
+    return region, search, jax.lax.optimization_barrier(at_maximum)
 
 
 def _grid_angles(step: Any, like: jax.Array) -> jax.Array:
@@ -204,7 +260,7 @@ def _grid_angles(step: Any, like: jax.Array) -> jax.Array:
 
 
 @compiled()
-def _on_edge(region: Region, angles: jax.Array) -> MovedFields:
+def _on_edge(region: Region | BentRegion, angles: jax.Array) -> MovedFields:
     region = broadcast(region, angles.shape)
     return fields_at(region.fit, *region.edge(angles))
 
@@ -247,7 +303,8 @@ def _ends(
     troughs, peaks = _negated_for_minimum(search.refinement.best_value)
     estimate = estimate[0, 0]  # it is the same at all four points
     ends = jnp.minimum(troughs.min(0), estimate), jnp.maximum(peaks.max(0), estimate)
-    return select(converged, ends, (jnp.nan, jnp.nan))
+    has_edge = ~jnp.isnan(search.grid).all(0)
+    return select(converged & has_edge, ends, (jnp.nan, jnp.nan))
 
 
 def _negated_for_minimum(values: jax.Array) -> jax.Array:

@@ -1,5 +1,6 @@
 """The profile interval of a named parameter of a `Fit`, plain or adjusted. All of it is in z."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Literal, NamedTuple, TypeVar
 
@@ -81,7 +82,7 @@ def highest_on(fit: Standardised, line: Line, start: jax.Array) -> jax.Array:
         better = jnp.where(jnp.isnan(slope), t + reach, better)
         # The end of the line is tried when the step points past it.
         is_at_least = (t == line.least) & (slope <= 0)
-        is_close = is_at_least | (slope**2 < eps * curvature)
+        is_close = is_at_least | (slope**2 < eps * point.magnitude * curvature)
         return Proposal(slope < 0, jnp.maximum(better, line.least), is_close)
 
     infinity = jnp.full_like(start, jnp.inf)
@@ -101,12 +102,14 @@ class HeldParameter(NamedTuple):
         line_at: The line at a position.
         start: The t at which the estimate's line passes through the maximum.
         value_at: The parameter itself at a position, in y.
+        locate: The position of a point's line, and its t there.
     """
 
     axis: Axis
     line_at: Callable[[jax.Array], Line]
     start: jax.Array
     value_at: Callable[[jax.Array], jax.Array]
+    locate: Callable[[Parameters], tuple[jax.Array, jax.Array]]
 
 
 def profile_ends(
@@ -120,7 +123,10 @@ def profile_ends(
     fit, best, target = fused(broadcast((fit, fused(fit.at_estimates()), target)))
     hold = {"alpha": hold_alpha, "mu": _hold_mu}.get(parameter, hold_psi)
     held = hold(fit, best)
-    ends = held.value_at(find_position(fit, best, held, target, is_adjusted))
+    if may_bend(fit) and hold is not hold_psi:
+        ends = held.value_at(_outermost_position(fit, best, hold, target))
+    else:
+        ends = held.value_at(find_position(fit, best, held, target, is_adjusted))
     # sigma is 1 / sqrt(2 psi), which falls as psi rises, so the ends change places.
     return jax.lax.rsqrt(2 * jnp.maximum(ends[::-1], 0)) if parameter == "sigma" else ends
 
@@ -155,7 +161,11 @@ def find_position(
         shift = fit_correction(fit, best, point, line.gradient, root.value)
         return root._replace(value=root.value + jnp.where(is_stationary, shift, 0)), t
 
-    return find_end(root_at, held.axis, target, held.start, fit.is_usable, is_adjusted)
+    # Under heavy censoring a profile can be flat until psi is about the squared share of failures.
+    fineness = 1.0
+    if may_bend(fit):
+        fineness = jnp.clip(best.magnitude**3, float(jnp.finfo(target.dtype).eps), 1)
+    return find_end(root_at, held.axis, target, held.start, fit.is_usable, is_adjusted, fineness)
 
 
 def root_at_point(
@@ -187,8 +197,11 @@ def hold_psi(fit: Standardised, best: AnyPoint) -> HeldParameter:
         direction = Parameters(zero + 1, zero)
         return Line(Parameters(likely_alpha, psi), direction, gradient, zero - jnp.inf)
 
+    def locate(point: Parameters) -> tuple[jax.Array, jax.Array]:
+        return point.psi, point.alpha - line_at(point.psi).base.alpha
+
     axis, std = Axis(fit.psi, error, least_psi(fit), jnp.inf), fit.units.std
-    return HeldParameter(axis, line_at, zero, lambda psi: psi / std / std)
+    return HeldParameter(axis, line_at, zero, lambda psi: psi / std / std, locate)
 
 
 def hold_alpha(fit: Standardised, best: AnyPoint) -> HeldParameter:
@@ -211,9 +224,12 @@ def hold_alpha(fit: Standardised, best: AnyPoint) -> HeldParameter:
         alpha, _ = fit.units.parameters(fit.alpha + change, fit.psi).natural()
         return alpha
 
-    return HeldParameter(
-        Axis(zero, jnp.sqrt(variance / fit.n), -jnp.inf, jnp.inf), line_at, zero, value_at
-    )
+    def locate(point: Parameters) -> tuple[jax.Array, jax.Array]:
+        change = dot(gradient, Parameters(point.alpha - fit.alpha, point.psi - fit.psi))
+        return change, point.psi - line_at(change).base.psi
+
+    axis = Axis(zero, jnp.sqrt(variance / fit.n), -jnp.inf, jnp.inf)
+    return HeldParameter(axis, line_at, zero, value_at, locate)
 
 
 def _hold_mu(fit: Standardised, best: AnyPoint) -> HeldParameter:
@@ -221,8 +237,10 @@ def _hold_mu(fit: Standardised, best: AnyPoint) -> HeldParameter:
 
     The position is the angle whose tangent is mu in z, and so is finite at psi = 0.
     """
-    zero, radius = jnp.zeros_like(fit.psi), jnp.hypot(fit.alpha / 2, fit.psi)
-    estimate = jnp.arctan2(-fit.alpha / 2, fit.psi)
+    zero = jnp.zeros_like(fit.psi)
+
+    def locate(point: Parameters) -> tuple[jax.Array, jax.Array]:
+        return jnp.arctan2(-point.alpha / 2, point.psi), jnp.hypot(point.alpha / 2, point.psi)
 
     def line_at(angle: jax.Array) -> Line:
         sine, cosine = jnp.sin(angle), jnp.maximum(jnp.cos(angle), 0)
@@ -232,11 +250,71 @@ def _hold_mu(fit: Standardised, best: AnyPoint) -> HeldParameter:
     def value_at(angle: jax.Array) -> jax.Array:
         return fit.units.origin + (fit.units.offset + fit.units.std * tangent(angle))
 
+    estimate, radius = locate(Parameters(fit.alpha, fit.psi))
     gradient = line_at(estimate).gradient
     error = jnp.sqrt(dot(gradient, natural_gradient(fit, best, gradient)) / fit.n) / radius
-    return HeldParameter(
-        Axis(estimate, error, -QUARTER_TURN, QUARTER_TURN), line_at, radius, value_at
+    axis = Axis(estimate, error, -QUARTER_TURN, QUARTER_TURN)
+    return HeldParameter(axis, line_at, radius, value_at, locate)
+
+
+# ---- A likelihood region that bends --------------------------------------------------------------
+# Under heavy censoring the region is a thin crescent about a ridge, and a line may cross it twice.
+# But a line of fixed psi crosses it once, so psi's interval leads to both tips of the crescent.
+
+
+def may_bend(fit: Standardised) -> bool:
+    """Return whether the region may fail to be convex, as it can only with intervals."""
+    rows = fit.problem.rows
+    return rows is not None and rows.censored is not None and fit.psi_mode != "zero"
+
+
+def on_ridge(fit: Standardised, best: AnyPoint, psi: jax.Array, greatest: jax.Array) -> AnyPoint:
+    """Return the highest point at this psi, which is in an interval that ends at `greatest`.
+
+    If psi = 0 has no distribution, a psi that is negligible beside the greatest stands in for it.
+    """
+    negligible = float(jnp.finfo(psi.dtype).eps) * greatest
+    line = hold_psi(fit, best).line_at(
+        jnp.where(fit.problem.has_exponential, psi, jnp.maximum(psi, negligible))
     )
+    # At psi = 0 one bound allows alpha only one sign, and the line must point that way.
+    zero, has_lower = jnp.zeros_like(psi), jnp.isfinite(fit.problem.lower)
+    line = line._replace(direction=Parameters(jnp.where(has_lower, zero + 1, -1), zero))
+    return fit.at(*line.at(highest_on(fit, line, zero)))
+
+
+def _outermost_position(
+    fit: Standardised,
+    best: AnyPoint,
+    hold: Callable[[Standardised, AnyPoint], HeldParameter],
+    target: jax.Array,
+) -> jax.Array:
+    """Do `find_position` from the maximum and from both tips, and return the outermost results.
+
+    The arrays have the two ends on their first axis. Each search follows its own arm of the ridge.
+    """
+    held = hold(fit, best)
+    psi = find_position(fit, best, hold_psi(fit, best), target)
+    tips = on_ridge(fit, best, psi, psi[1:])
+    position, start = held.locate(Parameters(tips.alpha, psi))
+    # The first step from a tip must stay on its arm, so it has the scale of the ridge's width.
+    width = jax.lax.rsqrt(fit.n * tips.information.variance)
+    error = jnp.abs(held.locate(Parameters(tips.alpha + width, psi))[0] - position)
+
+    def of_searches(at_maximum: jax.Array, at_tips: jax.Array) -> jax.Array:
+        return jnp.concatenate([at_maximum[None], jnp.stack([at_tips, at_tips], 1)])
+
+    position, error, start = map(
+        of_searches, (held.axis.estimate, held.axis.error, held.start), (position, error, start)
+    )
+    fit, best, target = fused(broadcast((fit, best, target), position.shape))
+    held, side = hold(fit, best), jnp.sign(target)
+    # A tip on the other side of the estimate belongs to the other end.
+    is_skipped = side * (position - position[:1]) < 0
+    held = held._replace(axis=held.axis._replace(estimate=position, error=error), start=start)
+    fit = dataclasses.replace(fit, is_usable=fit.is_usable & ~is_skipped)
+    found = side * find_position(fit, best, held, target)
+    return side[0] * jnp.where(is_skipped, -jnp.inf, found).max(0)
 
 
 # ---- Barndorff-Nielsen's r* = r + log(u / r) / r, which is nearly normal even in small samples ---

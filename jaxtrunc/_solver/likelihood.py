@@ -78,6 +78,11 @@ class Point(NamedTuple):
         return -self.psi - self.model.log_normaliser
 
     @property
+    def magnitude(self) -> float:
+        """The size of the terms of the log-likelihood, as for a `RowPoint`."""
+        return 1.0
+
+    @property
     def residual(self) -> Residual:
         return Residual(-self.model.first, 1 - self.model.second)
 
@@ -146,6 +151,7 @@ class RowPoint(NamedTuple):
         """Return the information with positive pivots, so that Newton's step runs uphill."""
         variance, slope, partial_variance = self.information
         rounding = float(jnp.finfo(variance.dtype).eps) * jnp.abs(self.terms.in_psi)
+        slope = jnp.where(is_pinned, 0, slope)  # A wide exponential's may overflow.
         return Information(
             jnp.abs(variance), slope, jnp.maximum(jnp.abs(partial_variance), rounding)
         )

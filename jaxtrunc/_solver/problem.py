@@ -46,7 +46,8 @@ class Problem(NamedTuple):
         kurtosis: The sample's mean of z**4, which is m4.
         lattice: For counts, where the integers lie in z.
         rows: The rows, if they are censored or have their own bounds. The conditions are then
-            theirs. Where they have their own, `lower` or `upper` only guides the start.
+            theirs. Where they have their own, `lower` or `upper` is the mean of those, and so is
+            infinite if any is. It then only guides the start and the steps.
     """
 
     lower: jax.Array
@@ -66,6 +67,11 @@ class Problem(NamedTuple):
     def near_and_far(self) -> tuple[jax.Array, jax.Array]:
         """The distances from the mean to the two bounds, the smaller first."""
         return jnp.minimum(-self.lower, self.upper), jnp.maximum(-self.lower, self.upper)
+
+    @property
+    def has_exponential(self) -> jax.Array:
+        """Whether there is any distribution with psi = 0."""
+        return jnp.isfinite(self.lower) | jnp.isfinite(self.upper)
 
     @property
     def scale_of_mean(self) -> jax.Array | float:

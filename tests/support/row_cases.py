@@ -60,12 +60,13 @@ def _log_mass(left, right):
 
 
 def log_likelihood(rows, mu, sigma):
+    """For many parameters at once, give them as columns."""
     left, right = np.maximum(rows.left, rows.lower), np.minimum(rows.right, rows.upper)
     left, right, lower, upper = ((x - mu) / sigma for x in (left, right, rows.lower, rows.upper))
     with np.errstate(all="ignore"):
         exact = -(left**2) / 2 - np.log(sigma * np.sqrt(2 * np.pi))
         seen = np.where(left == right, exact, _log_mass(left, right))
-        return rows.weights @ (seen - _log_mass(lower, upper))
+        return (seen - _log_mass(lower, upper)) @ rows.weights
 
 
 def exponential_log_likelihood(rows, alpha):
@@ -140,6 +141,14 @@ def _rare_failures(rng):
     return Rows.of(np.r_[failed, -3.7], right, lower, np.inf, weights)
 
 
+def life_test(rng):
+    """A few failures among many survivors, of which the likelihood region is a thin crescent."""
+    lower, survivors = rng.choice([-np.inf, 0.0]), rng.choice([20, 200, 5000, 50_000])
+    failed = np.sqrt(rng.uniform(0, 1, rng.choice([5, 20])))
+    weights = np.r_[np.ones(failed.size), survivors]
+    return Rows.of(np.r_[failed, 1], np.r_[failed, np.inf], lower, np.inf, weights)
+
+
 def _rounded(rng):
     """Ties: both bounds cut the bins, and the weights repeat them."""
     size = rng.integers(3, 30)
@@ -154,7 +163,7 @@ def _inspected_once(rng):
     return Rows.of(np.where(y < time, -np.inf, time), np.where(y < time, time, np.inf))
 
 
-def _mirrored(rows):
+def mirrored(rows):
     return Rows(-rows.right, -rows.left, -rows.upper, -rows.lower, rows.weights)
 
 
@@ -162,7 +171,7 @@ DESIGNS = {
     "claims": lambda rng: claims(rng, rng.integers(3, 60)),
     "groups of two": lambda rng: claims(rng, 2),
     "30 sigma out": lambda rng: claims(rng, rng.integers(5, 60), least_lower=30.0),
-    "non-detects below upper bounds": lambda rng: _mirrored(claims(rng, rng.integers(3, 30), -1.0)),
+    "non-detects below upper bounds": lambda rng: mirrored(claims(rng, rng.integers(3, 30), -1.0)),
     "rare failures": _rare_failures,
     "rounded": _rounded,
     "inspected once": _inspected_once,

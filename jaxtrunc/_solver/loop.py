@@ -2,6 +2,9 @@
 
 `find_solution` chooses the start, runs the loop and reads off the answer. Every array here has the
 shape of the batch. See docs/method.md for the equations.
+
+Rows take the same steps, with the safeguards of `safeguards.py`. Their trial may also be corrected
+before it is judged, and a climb that gives up starts again at psi = 0: see `_with_detours`.
 """
 
 import dataclasses

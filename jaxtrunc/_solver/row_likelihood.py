@@ -56,7 +56,8 @@ class RowLikelihood:
         censored: Where its intervals are, or None if the data have none.
         n: Its total weight, by which the sums are divided.
         exact_share: The share of that weight that is in exact rows.
-        tiles_per_group: The most tiles that the groups have on average.
+        tiles_per_group: The room for tiles over the number of groups. Unlike the room itself, this
+            stays right when a search broadcasts the groups.
     """
 
     table: Shared[RowsInZ]

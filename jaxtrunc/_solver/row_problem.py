@@ -2,6 +2,11 @@
 
 This does for rows what `problem.py` does for a summary. Their z comes from a summary too, in which
 one point stands in for each interval. Arrays over the rows have the shape of the `Tiles`.
+
+    GroupedRows     a fit's copy of its `RowColumns`, sorted by group
+    TiledRows       the same in tiles, with each row's bounds and fault    `tile_rows`
+    RowSurvey       each group's summary, widest bounds and status         `survey`
+    RowLikelihood   the table of `RowsInZ` that the solver sums over       `standardise_rows`
 """
 
 import dataclasses
@@ -170,12 +175,15 @@ def survey(
     least = no_lower_bound(family)
     left = jnp.where((fixed.left > fixed.lower) & (fixed.left > least), fixed.left, -jnp.inf)
     right = jnp.where(fixed.right < fixed.upper, fixed.right, jnp.inf)
-    extremes = select(is_used, [right, -left, fixed.lower, -fixed.upper], [jnp.inf] * 4)
-    fault, least_right, *negated = tiles.minima([fixed.fault.astype(left.dtype), *extremes])
-    greatest_left, widest = -negated[0], (negated[1], -negated[2])
+    # One reduction serves for all, since a maximum is minus the minimum of the negatives.
+    extremes = select(is_used, [right, fixed.lower, -left, -fixed.upper], [jnp.inf] * 4)
+    fault, least_right, least_lower, *negated = tiles.minima(
+        [fixed.fault.astype(left.dtype), *extremes]
+    )
+    greatest_left, greatest_upper = map(jnp.negative, negated)
     have_common_point = greatest_left <= least_right
     are_all_on_a_bound = jnp.isinf(greatest_left) | jnp.isinf(least_right)
-    has_no_maximum = jnp.where(constraint.is_zero, are_all_on_a_bound, have_common_point)
+    can_shrink = jnp.where(constraint.is_zero, are_all_on_a_bound, have_common_point)
 
     is_open = ~rows.is_exact & (jnp.isinf(left) | jnp.isinf(right))
     weights = jnp.where(rows.is_sound, rows.weights, 0)
@@ -184,6 +192,8 @@ def survey(
     )
     points, weights = rows.left, rows.weights
     if rows.given.right is not None:
+        # Every interval reaches the stretch from the least right end to the greatest left end. Its
+        # point is taken there, so that a needlessly far end cannot set the scale.
         core = select(have_common_point, (-jnp.inf, jnp.inf), (least_right, greatest_left))
         stand_ins = jnp.clip(_point_within(left, right, family), *map(tiles.of_groups, core))
         points = jnp.where(rows.is_exact, points, jnp.where(rows.is_sound, stand_ins, jnp.nan))
@@ -194,11 +204,12 @@ def survey(
         points, weights = fused((points, weights * jnp.where(is_open & rows.is_sound, factor, 1)))
     summary = tiles.summary(points, weights, family)
     num_bad_ids = jnp.broadcast_to(num_bad_ids, n.shape)
+    # The summary has counted the open intervals at their reduced weights.
     n = jnp.where((fault >= len(_FAULTS)) & (censored_weight > 0), n, summary.n)
     summary = dataclasses.replace(summary, n=n, num_bad_ids=num_bad_ids)
 
     # A bound that a group's rows share is its own widest, unless rounding has moved it.
-    has_rows = widest[0] < jnp.inf
+    widest, has_rows = (least_lower, greatest_upper), least_lower < jnp.inf
     lower, upper = (
         jnp.where(
             has_rows,
@@ -214,7 +225,7 @@ def survey(
     of_summary = input_status(summary, lower, upper, constraint, False)
     is_censored, is_all_censored = censored_weight > 0, (n > 0) & (closed_weight == 0)
     lacks_spread = (of_summary == int(Status.CONSTANT)) | (of_summary == int(Status.TOO_FEW))
-    has_no_maximum = jnp.where(lacks_spread, is_censored, has_no_maximum & is_converged(of_summary))
+    has_no_maximum = jnp.where(lacks_spread, is_censored, can_shrink & is_converged(of_summary))
     status = first_status(
         (num_bad_ids > 0, Status.BAD_GROUP_IDS),
         *((fault == index, code) for index, code in enumerate(_FAULTS)),

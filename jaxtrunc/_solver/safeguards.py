@@ -17,8 +17,9 @@ from jaxtrunc._solver.rules import newton_update
 
 # ---- The trust region ----------------------------------------------------------------------------
 
-# No step changes the parameters by more than this many times their size.
-_LONGEST_STEP = 4.0
+# No step changes the parameters by more than this many times their size. If this were a power of
+# two, a halved step would take an exponential's rate to within a rounding of zero.
+_LONGEST_STEP = 3.5
 
 
 def _steepness(problem: Problem, point: RowPoint) -> jax.Array:
@@ -51,7 +52,7 @@ _ROUNDINGS_OF_ALPHA = 30
 
 
 def _is_on_ridge(problem: Problem, point: RowPoint) -> jax.Array:
-    """Return where most rows are censored, and the bounds hold the normal's peak."""
+    """Return where most rows are censored, and their mean bounds hold the normal's peak."""
     assert problem.rows is not None
     vertex, width = -point.alpha / (2 * point.psi), problem.upper - problem.lower
     has_peak = (problem.lower < vertex) & (vertex < problem.upper) & (point.psi * width**2 > 1)
@@ -89,6 +90,7 @@ def back_to_ridge(
     gain_of_alpha = r1 * r1 / (2 * variance) / new.magnitude
     whole_gain = (new.log_likelihood - old.log_likelihood) / new.magnitude + gain_of_alpha
     rounding = (_ROUNDINGS_OF_ALPHA * float(jnp.finfo(r1.dtype).eps)) ** 2
+    # Near the maximum a good trial's gain in alpha is of the order of its whole gain squared.
     is_beside = (variance > 0) & (gain_of_alpha > whole_gain**2 + rounding) & (gain_of_alpha < 1)
     is_due = (num_steps >= _FIRST_CORRECTED_STEP) & (num_steps % (_MOST_CORRECTIONS + 1) != 0)
     return is_beside & is_due & (new.psi > 0), Parameters(new.alpha - r1 / variance, new.psi)
@@ -114,6 +116,8 @@ _LOOSEST_TOLERANCE = 2e-3
 _LEAST_CURVATURE = {"float64": 1e-11, "float32": 4e-6}
 # A smaller psi in z, for a likelihood of magnitude 1, is on its way to zero.
 _LEAST_PSI = 1e-12
+# So is a psi below this share of alpha**2, if some row has no distribution at zero.
+_LEAST_PSI_WITHOUT_BOUND = 1e-7
 
 
 class Verdict(NamedTuple):
@@ -137,7 +141,10 @@ def verdict_on_rows(
     was_rejected: jax.Array,
     tolerance: float,
 ) -> Verdict:
-    """Judge by Newton's step and the curvature. `was_rejected` is said of the last trial."""
+    """Judge by Newton's step and the curvature. `was_rejected` is said of the last trial.
+
+    That is the plain step in (alpha, psi), so that the verdict is the same for any rule and path.
+    """
     dtype = point.psi.dtype.name
     step = trusted(problem, point, newton_update(point, point.residual, is_pinned))
     length = _relative_size(problem, point, step)
@@ -152,6 +159,9 @@ def verdict_on_rows(
     # Newton's method squares the error. The factor allows for the third derivative.
     step_suffices = is_peak & (100 * size**2 <= tolerance)
 
+    # A step that is long but promises next to nothing is on a plateau.
     levels_off = ~(rise > _LEAST_CURVATURE[dtype] / 10 * length**2)
-    escapes = (point.psi > 0) & (point.psi < _LEAST_PSI * point.magnitude**2)
+    least_psi = _LEAST_PSI * point.magnitude**2
+    least_psi += jnp.where(problem.has_exponential, 0, _LEAST_PSI_WITHOUT_BOUND * point.alpha**2)
+    escapes = (point.psi > 0) & (point.psi < least_psi)
     return Verdict(is_maximum, step_suffices, ~(levels_off | escapes))

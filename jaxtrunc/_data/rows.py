@@ -165,6 +165,8 @@ def read_given_rows(
 ) -> GivenRows:
     """Convert the arguments, and check that they line up. Only a `PerValue` bound is read."""
     ends = (data.left, data.right) if isinstance(data, Intervals) else (data,)
+    if len({np.isscalar(end) for end in ends}) > 1:
+        raise ValueError("The ends of Intervals need one shape. Repeat a shared one, with np.full.")
     bounds = {"lower": lower, "upper": upper}
     per_value = {name: x.bounds for name, x in bounds.items() if isinstance(x, PerValue)}
     per_group = [None if name in per_value else x for name, x in bounds.items()]

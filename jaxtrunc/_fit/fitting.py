@@ -42,7 +42,10 @@ from jaxtrunc._solver import Newton, PsiMode, Solver
 DEFAULT_SOLVER = Newton()
 
 _SUMMARY_REMEDIES = {
-    Status.NON_FINITE: "Correct them, or summarize again with where=np.isfinite(data).",
+    Status.NON_FINITE: (
+        "Correct them, or summarize again with where=np.isfinite(data). If they are censored, fit "
+        "their Intervals instead."
+    ),
     Status.NON_POSITIVE: "Summarize again with where=data > 0, or as a normal.",
     Status.OUT_OF_BOUNDS: "Correct the bounds, or summarize only the values inside them.",
     Status.BAD_GROUP_IDS: "Correct the ids, and summarize again.",
@@ -250,14 +253,14 @@ def fit_arguments(
     if not needs_rows(data, lower, upper):
         sample = read_sample(*arrays)
         request = read_request(sample.values, family, lower, upper, *options)
-        _check_for_bounds_of_values(sample, request, num_groups)
-        return fit_sample(sample, family, request, num_groups, remedies)
+        of_bounds = _check_for_bounds_of_values(sample, request, num_groups)
+        return fit_sample(sample, family, request, num_groups, {**(remedies or {}), **of_bounds})
 
     given = read_given_rows(*arrays)
     lower, upper = (None if isinstance(bound, PerValue) else bound for bound in (lower, upper))
     request = read_request(given.columns.left, family, lower, upper, *options)
     _refuse_options_for_rows(request)
-    _check_for_bounds_of_values(given.sample, request, num_groups)
+    of_bounds = _check_for_bounds_of_values(given.sample, request, num_groups)
     rows, num_bad_ids = group_rows(given, num_groups)
     request.check_shapes(rows.shape)
     fit = estimate_rows(rows, num_bad_ids, family, request)
@@ -270,7 +273,7 @@ def fit_arguments(
             lambda code: row_evidence(
                 code, given.columns, family, request.lower, request.upper, psi
             ),
-            {**(remedies or {}), **fit._remedies()},
+            {**(remedies or {}), **fit._remedies(), **of_bounds},
         )
     return fit
 
@@ -291,16 +294,21 @@ def _refuse_options_for_rows(request: Request) -> None:
         )
 
 
-def _check_for_bounds_of_values(sample: Sample, request: Request, num_groups: int | None) -> None:
-    """Warn if a bound that looks meant for the values, or for the samples, enlarges the batch."""
+def _check_for_bounds_of_values(
+    sample: Sample, request: Request, num_groups: int | None
+) -> Remedies:
+    """Warn if a bound that looks meant for the values, or for the samples, enlarges the batch.
+
+    Return the remedy for values that then seem out of bounds, which must not be left out.
+    """
     if not (request.lower.ndim or request.upper.ndim):
-        return
-    shape = sample.values.shape
+        return {}
+    shape, remedies = sample.values.shape, {}
     batch = common_shape(sample)[:-1]
     if sample.groups is not None:
         batch += (count_groups(sample, num_groups) or 0,)
     for name, bound in (("lower", request.lower), ("upper", request.upper)):
-        if bound.shape == shape:
+        if bound.shape in (shape, shape[-1:]):
             advice = f"For a bound for each value, pass {name}=jt.PerValue({name})."
         elif bound.shape == (*shape[:-1], 1) and sample.groups is None:
             advice = (
@@ -316,8 +324,10 @@ def _check_for_bounds_of_values(sample: Sample, request: Request, num_groups: in
             size = math.prod(np.broadcast_shapes(batch, bound.shape))
         except ValueError:
             raise ValueError(f"{problem}, and these do not broadcast. {advice}") from None
-        if size > math.prod(batch):
+        if size > math.prod(batch) and bound.ndim == len(shape):
             warn(f"{problem}. So this makes {size:,} fits, each of a whole sample. {advice}")
+            remedies = {Status.OUT_OF_BOUNDS: advice}
+    return remedies
 
 
 def fit_sample(

@@ -91,7 +91,17 @@ _ROW_REMEDIES = {
         "an interval."
     ),
 }
+_ZERO_PSI_ROW_REMEDIES = {
+    Status.NO_MAXIMUM: (
+        "With psi='zero' that is so when every row reaches its lower bound, or every row its upper "
+        "one. Merge such a group with others."
+    )
+}
 _INTERVAL_REMEDIES = {
+    Status.OUT_OF_BOUNDS: (
+        "Each value must be within its own bounds, and each interval must overlap them. Correct "
+        "the bounds. A limit at which values are censored is no bound: give it only in Intervals."
+    ),
     Status.NON_FINITE: (
         "If a missing end means that the value is censored, make it -inf or inf, since leaving "
         "such rows out biases the fit. Leave out only the rows of which nothing is known."
@@ -213,7 +223,8 @@ class Fit(Outcome):
 class RowFit(Fit):
     """A `Fit` whose likelihood needs its rows, since they are censored or have their own bounds.
 
-    Its summary only sets the units of z.
+    Its summary only sets the units of z. There a point stands in for each interval, and is counted
+    as a bad value, so that the public moments are NaN and the summary cannot be fitted.
     """
 
     # The fields of the `Information` in z, so that the standard errors need no rows.
@@ -248,7 +259,8 @@ class RowFit(Fit):
 
     def _remedies(self) -> Remedies:
         of_intervals = _INTERVAL_REMEDIES if self._has_intervals else {}
-        return {**super()._remedies(), **_ROW_REMEDIES, **of_intervals}
+        of_mode = _ZERO_PSI_ROW_REMEDIES if self._mode == "zero" else {}
+        return {**super()._remedies(), **_ROW_REMEDIES, **of_intervals, **of_mode}
 
 
 def rows_of(fit: RowFit, purpose: str) -> GroupedRows:

@@ -21,10 +21,13 @@ from support.row_cases import (
     MANGANESE,
     Rows,
     claims,
+    exponential_log_likelihood,
     fit_rows,
     joined,
+    life_test,
     log_likelihood,
     log_likelihood_at,
+    mirrored,
     scipy_exponential,
     scipy_maximum,
 )
@@ -160,6 +163,18 @@ def test_psi_zero_is_failures_over_exposure():
     assert (fits.status == Status.CONVERGED).all() and (fits.psi == 0).all()
 
 
+def test_psi_zero_under_heavy_censoring_in_float32():
+    survivors = 10.0 ** np.arange(2, 8)
+    groups = [
+        Rows.of([*failed, end], [*failed, INF], 2, weights=[1, 1, count])
+        for *failed, end in ([300, 700, 1000], [2.5, 2.9, 3])
+        for count in survivors
+    ]
+    rows, ids = joined(groups)
+    fits = fit_rows(rows.astype(np.float32), groups=ids, psi="zero")
+    np.testing.assert_allclose(fits.alpha, [2 / (g.weights @ (g.left - 2)) for g in groups], 1e-4)
+
+
 def test_values_that_keep_close_to_far_apart_bounds_in_float32():
     rng = np.random.default_rng(0)
     lower = rng.uniform(0, 1000, 200).round()
@@ -197,6 +212,7 @@ FAILURES = [
     (Rows.of([3, 2], [3, INF]), Status.NO_MAXIMUM),
     (Rows.of([0, 1], [1, 2], weights=[10, 20]), Status.NO_MAXIMUM),
     (Rows.of([1, 2, 3], lower=[1, 2, 3]), Status.NO_MAXIMUM),
+    (Rows.of([1, 1.1, 1.2, 9, -INF], [1, 1.1, 1.2, 9, 2], [1, 1, 0.9, 1, -INF]), Status.NO_MAXIMUM),
     (Rows.of([2, 2], lower=[0, 1]), Status.CONSTANT),
     (Rows.of([2], lower=0), Status.TOO_FEW),
     (Rows.of([]), Status.TOO_FEW),
@@ -214,7 +230,7 @@ FAILURES = [
 def test_each_failure_gets_its_status_and_changes_no_other_group(dtype):
     good = some_claims()[0]
     rows, ids = joined([x for rows, _ in FAILURES for x in (rows, good)])
-    with pytest.warns(jt.FitWarning, match="16 of 34 groups"):
+    with pytest.warns(jt.FitWarning, match="17 of 36 groups"):
         fits = fit_rows(rows.astype(dtype), groups=ids)
     assert [Status(int(code)) for code in fits.status[::2]] == [code for _, code in FAILURES]
     assert np.isnan(fits.alpha[:-2:2]).all() and np.isnan(fits.stderr.alpha[:-2:2]).all()
@@ -229,6 +245,10 @@ def test_a_single_fit_names_the_row_and_a_remedy_without_bias():
         fit_rows(Rows.of([0, 2, 4], lower=0), "lognormal")
     with pytest.raises(jt.FitError, match=r"BAD_BOUNDS.*row 1"):
         fit_rows(Rows.of([1, 2, 4], lower=[0, -INF, 0]), psi="zero")
+    with pytest.raises(jt.FitError, match=r"OUT_OF_BOUNDS.*censored is no bound"):
+        fit_rows(Rows.of([1, 2, 4], [1, 2, INF], upper=4))
+    with pytest.raises(jt.FitError, match="every row reaches its lower bound"):
+        fit_rows(Rows.of([0, 0], [0, 2], lower=0), psi="zero")
 
 
 def test_what_does_not_apply_says_what_to_use():
@@ -247,6 +267,7 @@ def test_what_does_not_apply_says_what_to_use():
         (lambda: jt.power_law_test(fit, method="adjusted"), "method='asymptotic'"),
         (lambda: jt.fit_normal(x, jt.PerValue(x[:2])), r"data \(3,\), lower \(2,\)"),
         (lambda: jt.fit_normal(x, jt.PerValue(x[:, None])), "Flatten it"),
+        (lambda: jt.fit_normal(jt.Intervals(0, x)), "need one shape"),
         (lambda: jt.Intervals.right_censored(x, [True, None, False]), "none missing"),
     ]
     for call, advice in refusals:
@@ -254,7 +275,7 @@ def test_what_does_not_apply_says_what_to_use():
             call()
     # The points that stand in for the intervals must not pass for values.
     assert np.isnan(fit.summary.mean)
-    with pytest.raises(jt.FitError):
+    with pytest.raises(jt.FitError, match="fit their Intervals"):
         jt.fit_summary(fit.summary)
 
 
@@ -266,6 +287,11 @@ def test_a_bound_that_becomes_a_batch_is_warned_of():
         assert jt.fit_normal(x, upper=np.full((4, 1), 99)).shape == (4, 4)
     with pytest.raises(ValueError, match=r"do not broadcast.*PerValue"):
         jt.fit_normal(x.ravel(), x.ravel() - 1, groups=np.arange(36) % 4)
+    with pytest.raises(ValueError, match=r"do not broadcast.*PerValue"):
+        jt.fit_normal(x, np.linspace(1, 2, 9))
+    with pytest.warns(jt.FitWarning) as caught:  # Values now seem out of bounds, but must stay.
+        jt.fit_lognormal(x[0], x[0] - 0.1)
+    assert ["PerValue" in str(warning.message) for warning in caught] == [True, True]
     # These are meant as they stand.
     assert jt.fit_normal(x, np.arange(4) / 2).shape == (4,)
     assert jt.fit_normal(x[0], np.linspace(1, 2, 9)[:, None]).shape == (9, 1)
@@ -553,6 +579,66 @@ def test_profile_intervals_of_a_batch(name):
     wald = jt.confidence_interval(jax.device_get(fits), name, method="wald")
     np.testing.assert_allclose(
         wald.upper, getattr(fits, name) + 1.959964 * getattr(fits.stderr, name), 1e-6
+    )
+
+
+def life_tests():
+    """Their likelihood regions are crescents. A shift moves the tips on alpha's lines."""
+    rng = np.random.default_rng(0)
+    groups = [life_test(rng) for _ in range(20)]
+    groups = [
+        Rows(*(x + shift for x in rows[:4]), rows.weights)
+        for rows, shift in zip(groups, rng.choice([0, 3, -3, -10], 20), strict=True)
+    ]
+    return groups + list(map(mirrored, groups[:4]))
+
+
+def check_ends_of_crescents(parameter, mu_given, dtype):
+    """`mu_given(value, sigma)` holds the parameter. Its line may cross the ridge twice."""
+    groups = life_tests()
+    rows, ids = joined(groups)
+    ends = np.array(jt.confidence_interval(fit_rows(rows.astype(dtype), groups=ids), parameter))
+    fits = jax.device_get(fit_rows(rows, groups=ids))
+    log_sigmas = np.linspace(-3, 9, 6001)
+
+    def profile(rows, value):
+        def at(log_sigma):
+            sigma = np.exp(log_sigma)[:, None]
+            return np.nan_to_num(log_likelihood(rows, mu_given(value, sigma), sigma), nan=-1e300)
+
+        heights = np.pad(at(log_sigmas), 1, constant_values=-1e300)
+        peaks = np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] > heights[2:]))
+        peaks = peaks[np.argsort(-heights[peaks + 1])[:3]]
+        return at((log_sigmas[peaks, None] + np.linspace(-2e-3, 2e-3, 801)).ravel()).max()
+
+    for index, (rows, (low, high)) in enumerate(zip(groups, ends.T.astype(float), strict=True)):
+        # Nelder and Mead's search stops short on the narrowest of these ridges.
+        at_fit = log_likelihood_at(rows, fits.alpha[index], fits.psi[index])
+        level = max(at_fit, scipy_maximum(rows)[0]) - HALF_CHI_SQUARE
+        reaches_boundary = scipy_exponential(rows)[0] > level
+        is_above = np.isfinite(rows.lower[0])
+        for end, side in ((low, -1), (high, 1)):
+            # Towards psi = 0, mu and the quantiles of the whole normal run off beyond the bound.
+            if parameter != "alpha" and reaches_boundary and is_above == (side < 0):
+                assert side * end > 1e8
+            elif parameter == "alpha" and abs(end) < 0.05 and reaches_boundary:
+                assert exponential_log_likelihood(rows, end) < level + 0.01
+            else:
+                assert profile(rows, end) == pytest.approx(level, abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "dtype"), [("mu", "f8"), ("mu", "f4"), ("alpha", "f8")])
+def test_profile_intervals_follow_both_arms_of_a_ridge(name, dtype):
+    lines = {"mu": lambda mu, sigma: mu, "alpha": lambda alpha, sigma: -alpha * sigma**2}
+    check_ends_of_crescents(name, lines[name], dtype)
+
+
+@pytest.mark.slow
+@in_both_dtypes
+def test_the_interval_of_a_function_follows_a_ridge(dtype):
+    check_ends_of_crescents(
+        lambda fit: fit.mu - 1.28 * fit.sigma, lambda value, sigma: value + 1.28 * sigma, dtype
     )
 
 

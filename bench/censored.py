@@ -89,7 +89,7 @@ def warm_calls():
         "under jit": under_jit(data),
         "under jit, one group has half the rows": under_jit(lopsided),
     }
-    times, input_bytes = warm_times(calls, rounds=5), sum(x.nbytes for x in data)
+    times, input_bytes = warm_times(calls, rounds=9), sum(x.nbytes for x in data)
 
     def memory(call):
         return call.scratch_bytes if isinstance(call, Compiled) else traced_peak_bytes(call)

@@ -184,7 +184,8 @@ def read_given_rows(
     check_against_values(left, weights=sample.weights, groups=sample.groups, **per_value)
     floats = left, right, per_value.get("lower"), per_value.get("upper"), sample.weights
     dtype = float_dtype(left) if right is None else float_dtype(left, right)
-    columns = RowColumns(*(x if x is None else cast(x, dtype) for x in floats), sample.where, gap)
+    floats = [x if x is None else cast(x, dtype) for x in floats]
+    columns = RowColumns._make((*floats, sample.where, gap))
     lower, upper = (bounds | per_value).values()
     return GivenRows(sample, columns, rounding_of(left, lower, upper, right))
 

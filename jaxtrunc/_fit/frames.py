@@ -194,7 +194,8 @@ def fit_by(
     arrays = Arguments(data, weights, where, groups.ids, lowers, uppers)
     fit = fit_arguments(arrays, family, num_groups, psi, solver, None, discrete, _REMEDIES)
 
-    results = {"n": np.asarray(fit.n).astype(np.int64) if weights is None else fit.n}
+    n = np.asarray(fit.n).astype(np.int64) if weights is None else fit.n
+    results: dict[str, Any] = {"n": n}
     if has_intervals:
         is_censored = (ends[0] < ends[1]) & (True if where is None else where)
         counts = None if weights is None else weights[is_censored]

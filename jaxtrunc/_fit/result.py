@@ -311,7 +311,8 @@ def standardised(
             fit.summary, fit.lower, fit.upper, constraint, is_usable, fit.discrete
         )
     else:
-        is_usable &= rows.ranges.sizes > 0  # A block's padding repeats a fit, but has no rows.
+        # A block's padding repeats a fit, but has no rows.
+        is_usable = jnp.logical_and(is_usable, rows.ranges.sizes > 0)
         tiled = tile_rows(rows, fit.lower, fit.upper, fit.family, constraint)
         problem, _ = standardise_rows(
             tiled, fit.summary, fit.lower, fit.upper, constraint, is_usable

@@ -44,7 +44,8 @@ def _rows_of_groups(fit: RowFit, data: Any, weights: Any, where: Any) -> tuple[A
     rows = rows_of(fit, "A plot of residuals").fetched()
     if data is not None:
         given = read_given_rows(data, weights, where, None, None, None).columns
-        if not np.array_equal(*(_sorted_rows(x, fit.n.dtype) for x in (rows.columns, given))):
+        kept, given = (_sorted_rows(x, fit.n.dtype) for x in (rows.columns, given))
+        if not np.array_equal(kept, given):
             raise ValueError(_OTHER_DATA)
     is_converged = fetch(fit.converged).ravel()
     if not is_converged.any():

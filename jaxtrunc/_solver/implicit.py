@@ -100,7 +100,7 @@ def _change_with_rows(
 
     def point_at(problem: Problem, at: Parameters) -> tuple[RowPoint, Information]:
         # A group that did not converge is skipped, and its terms are constants.
-        alpha, psi = select(is_solved, at, Parameters(jnp.nan, 0.0))
+        alpha, psi = select(is_solved, at, Parameters._make((jnp.nan, 0.0)))
         point = evaluate_rows(problem, alpha, psi, is_differentiable=True)
         terms = select(is_solved, point.terms, RowTerms._make((0.0, 0.0, 0.0, 1.0, 0.0, 1.0)))
         point = RowPoint(*at, terms, jnp.ones_like(psi))
@@ -120,7 +120,7 @@ def _solve_jvp(solver: Solver, primals: Any, tangents: Any) -> tuple[Solution, S
     unchanged = [zero_from_primal(x) for x in (solution.status, solution.num_steps)]
     if problem.rows is not None:
         step, rise, information = _change_with_rows(problem, change, solution, constraint.is_zero)
-        return solution, Solution(*step, rise, *unchanged, information)
+        return solution, Solution._make((*step, rise, *unchanged, information))
     if problem.lattice is None:
         differentiate, support = _derivatives_in_bounds, (problem.lower, problem.upper)
         first_change, second_change = change.lower, change.upper

@@ -249,7 +249,11 @@ def _mean_at(tiles: Tiles, is_used: jax.Array, bounds: jax.Array, extreme: jax.A
     return total / jnp.maximum(count, 1)
 
 
-@with_derivative(lambda primals, tangents: (_with_change_of(*primals), tangents[1]))
+def _with_change_of_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    return _with_change_of(*primals), tangents[1]
+
+
+@with_derivative(_with_change_of_jvp)
 def _with_change_of(value: jax.Array, other: jax.Array) -> jax.Array:
     """Return `value`, with the derivative of `other`. That is computed only for a derivative."""
     return value
@@ -308,8 +312,10 @@ def standardise_rows(
     is_usable_tile = tiles.of_groups(is_usable)
     is_kept = rows.is_sound & is_usable_tile
     # A bound that a group shares stays one number for each tile.
+    left, right = select(is_kept, (rows.left, rows.right), (1.0, 1.0))
     in_x = _Ends(
-        *select(is_kept, (rows.left, rows.right), (1.0, 1.0)),
+        left,
+        right,
         jnp.where(is_usable_tile if given.lower is None else is_kept, rows.lower, 0),
         jnp.where(is_usable_tile if given.upper is None else is_kept, rows.upper, jnp.inf),
     )

@@ -238,7 +238,7 @@ def scan(result: LowerScan, *, num_points: int = 200, ax: Axes | None = None) ->
     candidates = result.candidates
     is_log = result.fit.family == "lognormal"
     targets = (np.geomspace if is_log else np.linspace)(candidates[0], candidates[-1], num_points)
-    index = np.searchsorted(candidates, np.append(targets, result.lower).astype(candidates.dtype))
+    index = np.searchsorted(candidates, np.append(targets, [result.lower]).astype(candidates.dtype))
     index = np.unique(np.minimum(index, candidates.size - 1))
     ax = _axes(ax, "lower cut-off", "KS distance", is_log)
     ax.plot(candidates[index], result.distances(index))

@@ -135,7 +135,7 @@ def kind_of_objects(objects: Any) -> ValueKind:
 def recoded(codes: np.ndarray, new_codes: Any) -> np.ndarray:
     """Return each row's new code, given that of each level. A missing value stays missing."""
     # The code of a missing value is -1, which indexes the entry that is appended here.
-    return np.append(new_codes, -1).astype(np.int32)[codes]
+    return np.append(new_codes, [-1]).astype(np.int32)[codes]
 
 
 def reordered(codes: np.ndarray, order: np.ndarray, count: int) -> np.ndarray:

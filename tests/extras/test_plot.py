@@ -72,6 +72,13 @@ def test_scan_has_its_minimum_at_the_cut_off(ax):
     assert x[distance.argmin()] == 230000
 
 
+@pytest.mark.slow
+def test_the_scan_of_a_float32_normal_includes_its_cut_off(ax):
+    result = jt.scan_lower(np.asarray(X, np.float32), family="normal")
+    x, distance = plot.scan(result, num_points=5, ax=ax).lines[0].get_data()
+    assert x[distance.argmin()] == result.lower
+
+
 @pytest.mark.parametrize("weighted", [False, True])
 def test_density_takes_a_rule_or_edges(ax, weighted):
     x, counts = np.unique(X, return_counts=True) if weighted else (X, None)

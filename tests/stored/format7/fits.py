@@ -19,6 +19,7 @@ LOWER, IDS = np.arange(40) % 3 * 0.9, np.arange(40) % 2
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # so that no file holds a local path
     data, bounds = jt.Intervals(LEFT, RIGHT), (jt.PerValue(LOWER), jt.PerValue(np.inf))
     fits = jt.fit_normal(data, *bounds, weights=1, groups=IDS, where=np.arange(40) > 0)
     (HERE / "fits.pickle").write_bytes(pickle.dumps((fits, bounds[0])))

@@ -87,4 +87,11 @@ from jaxtrunc._data.summary import (
     sufficient_statistics,
 )
 from jaxtrunc._data.terms import Centring, GroupTotals, Powers, is_used
-from jaxtrunc._data.tiles import ROWS_PER_TILE, Ranges, Tiles, running_total, sum_by_chunks
+from jaxtrunc._data.tiles import (
+    ROWS_PER_TILE,
+    Ranges,
+    Tiles,
+    running_total,
+    sum_by_chunks,
+    whole_stretches,
+)

@@ -30,7 +30,7 @@ from jaxtrunc._data.sample import (
     read_where,
     with_narrow_ids,
 )
-from jaxtrunc._data.tiles import ROWS_PER_TILE, Ranges, whole_stretches
+from jaxtrunc._data.tiles import ROWS_PER_TILE, Ranges, Tiles, whole_stretches
 from jaxtrunc._runtime import (
     aligned_empty,
     any_lane,
@@ -40,6 +40,7 @@ from jaxtrunc._runtime import (
     compiled,
     cond,
     fetch,
+    fused,
     is_on_host,
     numpy_views,
     padded,
@@ -115,6 +116,30 @@ class GroupedRows:
             return self
         rows = jax.tree.map(fetch, self)
         return _compact(rows, rows.ranges)
+
+    def with_room(self, length_for: Callable[[int], int], dtype: np.dtype) -> "GroupedRows":
+        """Return compact rows in `dtype`, padded to a standard number of tiles."""
+        num_tiles = whole_stretches(length_for(self.most_tiles))
+        columns = jax.tree.map(
+            lambda x: _with_zeros(x, num_tiles * ROWS_PER_TILE, dtype), self.columns
+        )
+        return dataclasses.replace(self, columns=columns, most_tiles=num_tiles)
+
+    def with_empty_groups(self, shape: tuple[int, ...], longer: tuple[int, ...]) -> "GroupedRows":
+        """Return NumPy rows with their batch reshaped, and then lengthened on each axis."""
+        widths = [(0, new - old) for old, new in zip(shape, longer, strict=True)]
+        ranges = Ranges._make(np.pad(np.reshape(x, shape), widths) for x in self.ranges)
+        return dataclasses.replace(self, ranges=ranges)
+
+    def in_tiles(self, dtype: np.dtype) -> tuple[Tiles, RowColumns]:
+        """Return the tiles, and the columns in their shape and in `dtype`."""
+        tiles = self.ranges.tiles(self.most_tiles)
+
+        def in_tiles(column: jax.Array) -> jax.Array:
+            column = jnp.pad(column, (0, ROWS_PER_TILE))
+            return tiles.of_rows(column if column.dtype == bool else column.astype(dtype))
+
+        return tiles, fused(jax.tree.map(in_tiles, self.columns))
 
     @classmethod
     def of_sizes(cls, columns: RowColumns, sizes: Any, rounding: Rounding) -> "GroupedRows":

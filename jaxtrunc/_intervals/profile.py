@@ -20,7 +20,7 @@ from jaxtrunc._intervals.end_search import (
 )
 from jaxtrunc._numerics import Proposal, find_root
 from jaxtrunc._runtime import fused
-from jaxtrunc._solver import AnyPoint, Parameters, gain, slope_along
+from jaxtrunc._solver import AnyPoint, Parameters, RowLikelihood, gain, slope_along
 
 Step = TypeVar("Step", Parameters, jax.Array)
 
@@ -265,7 +265,7 @@ def _hold_mu(fit: Standardised, best: AnyPoint) -> HeldParameter:
 def may_bend(fit: Standardised) -> bool:
     """Return whether the region may fail to be convex, as it can only with intervals."""
     rows = fit.problem.rows
-    return rows is not None and rows.censored is not None and fit.psi_mode != "zero"
+    return isinstance(rows, RowLikelihood) and rows.censored is not None and fit.psi_mode != "zero"
 
 
 def on_ridge(fit: Standardised, best: AnyPoint, psi: jax.Array, greatest: jax.Array) -> AnyPoint:

@@ -21,6 +21,7 @@ from jaxtrunc._solver.likelihood import (
     AnyPoint,
     Information,
     Parameters,
+    RowPoint,
     evaluate,
     evaluate_summary,
     gain,
@@ -39,6 +40,13 @@ from jaxtrunc._solver.problem import (
     standardise,
     unit_of_z,
 )
-from jaxtrunc._solver.row_problem import standardise_rows, survey, tile_rows
+from jaxtrunc._solver.row_likelihood import Bounds, RowLikelihood, RowTerms
+from jaxtrunc._solver.row_problem import (
+    CommonPart,
+    common_part,
+    standardise_rows,
+    survey,
+    tile_rows,
+)
 from jaxtrunc._solver.rules import Newton, Pueyo, Solver, check_stopping, sample_jacobian_is_regular
 from jaxtrunc._solver.start import fit_exponential

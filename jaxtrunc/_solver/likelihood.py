@@ -19,7 +19,7 @@ from jaxtrunc._numerics import (
     sums,
 )
 from jaxtrunc._solver.problem import Problem
-from jaxtrunc._solver.row_likelihood import RowTerms, mean_terms
+from jaxtrunc._solver.row_likelihood import RowTerms
 
 
 class Parameters(NamedTuple):
@@ -192,7 +192,7 @@ def evaluate_rows(
     alpha, psi, problem = broadcast((alpha, psi, problem))
     rows = problem.rows
     assert rows is not None
-    terms = mean_terms(rows, alpha, psi, (problem.lower, problem.upper), is_differentiable)
+    terms = rows.mean_terms(alpha, psi, (problem.lower, problem.upper), is_differentiable)
     return RowPoint(alpha, psi, terms, jnp.abs(terms.log_likelihood) + rows.exact_share)
 
 

@@ -23,7 +23,7 @@ from jaxtrunc._base import (
 )
 from jaxtrunc._data import Summary, less_mean
 from jaxtrunc._numerics import Lattice, rescale
-from jaxtrunc._solver.row_likelihood import RowLikelihood
+from jaxtrunc._solver.row_likelihood import SummedLikelihood
 
 PsiMode = Literal["nonnegative", "free", "zero"]
 
@@ -55,7 +55,7 @@ class Problem(NamedTuple):
     skewness: jax.Array
     kurtosis: jax.Array
     lattice: Lattice | None = None
-    rows: RowLikelihood | None = None
+    rows: SummedLikelihood | None = None
 
     @classmethod
     def between(cls, lower: jax.Array, upper: jax.Array) -> "Problem":

@@ -6,7 +6,8 @@ within its bounds, less Cov T within it. docs/method.md has the equations.
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,40 @@ from jaxtrunc._numerics import (
     slope_at,
 )
 from jaxtrunc._runtime import any_lane, cond, fused
+
+Bounds = tuple[jax.Array, jax.Array]
+
+
+class RowTerms(NamedTuple):
+    """What one row adds to the log-likelihood, the residual and the information; or their means."""
+
+    log_likelihood: jax.Array
+    mean_residual: jax.Array
+    square_residual: jax.Array
+    in_alpha: jax.Array
+    mixed: jax.Array
+    in_psi: jax.Array
+
+
+class SummedLikelihood(Protocol):
+    """A likelihood that is a mean over rows, each with its own distribution.
+
+    This is all that the solver asks of it. A row is an observation, or in pooling a whole group.
+    """
+
+    @property
+    def exact_share(self) -> jax.Array:
+        """The share of the weight that is in exact values."""
+        ...
+
+    def mean_terms(
+        self, alpha: jax.Array, psi: jax.Array, bounds: Bounds, is_differentiable: bool
+    ) -> RowTerms:
+        """Return the mean of the rows' terms, or NaN if alpha is, or some row has no distribution.
+
+        All arrays have one shape. `bounds` are the problem's, for rows that have none of their own.
+        """
+        ...
 
 
 class RowsInZ(NamedTuple):
@@ -67,59 +102,54 @@ class RowLikelihood:
     exact_share: jax.Array
     tiles_per_group: float = static()
 
+    def mean_terms(
+        self, alpha: jax.Array, psi: jax.Array, bounds: Bounds, is_differentiable: bool
+    ) -> RowTerms:
+        return RowTerms._make(self.means(list, alpha, psi, bounds, is_differentiable))
 
-class RowTerms(NamedTuple):
-    """What one row adds to the log-likelihood, the residual and the information; or their means."""
+    def means(
+        self,
+        function: Callable[[RowTerms], list[Any]],
+        alpha: jax.Array,
+        psi: jax.Array,
+        bounds: Bounds,
+        is_differentiable: bool,
+    ) -> list[jax.Array]:
+        """Return each group's means of a function of its rows' terms, which must be zero at zero.
 
-    log_likelihood: jax.Array
-    mean_residual: jax.Array
-    square_residual: jax.Array
-    in_alpha: jax.Array
-    mixed: jax.Array
-    in_psi: jax.Array
+        A group whose alpha is NaN costs nothing.
+        """
+        table, is_wanted = self.table.arrays, ~jnp.isnan(alpha + psi)
+        psi = jnp.where(psi < 0, 0, psi)  # A step to the boundary may pass it by a rounding.
 
+        def terms_of(of_row: Any, tiles: Tiles) -> list[jax.Array]:
+            own = fused(jax.tree.map(tiles.of_rows, table))
+            of_groups = fused(jax.tree.map(tiles.of_groups, (alpha, psi, bounds)))
+            own_alpha, own_psi, (lower, upper) = of_groups
+            lower = lower if own.lower is None else own.lower
+            upper = upper if own.upper is None else own.upper
+            exists = tiles.is_real & is_integrable(own_alpha, own_psi, lower, upper)
+            kernel = select(exists, (own_alpha, own_psi), (0.0, 0.5))
+            terms = of_row(*kernel, own._replace(lower=lower, upper=upper), exists)
+            weights = 1 if own.weights is None else own.weights
+            otherwise = jnp.where(tiles.is_real & ~exists & (weights > 0), jnp.nan, 0)
+            # The padding's terms may be infinite, which must not reach a weight's derivative.
+            terms = RowTerms._make(jnp.where(exists, term, 0) for term in terms)
+            return [weights * value + otherwise for value in function(terms)]
 
-def mean_terms(
-    rows: RowLikelihood,
-    alpha: jax.Array,
-    psi: jax.Array,
-    bounds: tuple[jax.Array, jax.Array],
-    is_differentiable: bool,
-) -> RowTerms:
-    """Return the mean of the terms over each group's rows.
-
-    All arrays have one shape, and `bounds` are those that a group's rows share. The result is NaN
-    if some row has no distribution. It is also NaN for a NaN alpha, and then costs nothing.
-    """
-    table, is_wanted = rows.table.arrays, ~jnp.isnan(alpha + psi)
-    psi = jnp.where(psi < 0, 0, psi)  # A step to the boundary may pass it by a rounding.
-
-    def terms_of(of_row: Any, tiles: Tiles) -> RowTerms:
-        own = fused(jax.tree.map(tiles.of_rows, table))
-        of_groups = fused(jax.tree.map(tiles.of_groups, (alpha, psi, bounds)))
-        own_alpha, own_psi, (lower, upper) = of_groups
-        lower = lower if own.lower is None else own.lower
-        upper = upper if own.upper is None else own.upper
-        exists = tiles.is_real & is_integrable(own_alpha, own_psi, lower, upper)
-        kernel = select(exists, (own_alpha, own_psi), (0.0, 0.5))
-        terms = of_row(*kernel, own._replace(lower=lower, upper=upper), exists)
-        weights = 1 if own.weights is None else own.weights
-        otherwise = jnp.where(tiles.is_real & ~exists & (weights > 0), jnp.nan, 0)
-        # The padding's terms may be infinite, which must not reach a weight's derivative.
-        return RowTerms._make(weights * jnp.where(exists, term, 0) + otherwise for term in terms)
-
-    most_tiles = round(rows.tiles_per_group * alpha.size)
-    totals = jnp.zeros_like(alpha, shape=(alpha.size, len(RowTerms._fields)))
-    # An interval costs about ten exact values, and a group often has few, so its tiles are narrow.
-    kinds = (rows.exact, _of_exact_value, ROWS_PER_TILE), (rows.censored, _of_interval, 4)
-    for ranges, of_row, width in kinds:
-        if ranges is not None:
-            terms = functools.partial(terms_of, of_row)
-            totals = sum_by_chunks(
-                terms, ranges.only(is_wanted), most_tiles, width, totals, is_differentiable
-            )
-    means = (total.reshape(alpha.shape) / rows.n for total in jnp.unstack(totals, axis=1))
-    return fused(RowTerms._make(jnp.where(is_wanted, mean, jnp.nan) for mean in means))
+        most_tiles = round(self.tiles_per_group * alpha.size)
+        num_values = len(function(RowTerms._make([0.0] * len(RowTerms._fields))))
+        totals = jnp.zeros_like(alpha, shape=(alpha.size, num_values))
+        # An interval costs ten exact values, and groups often have few, so its tiles are narrow.
+        kinds = (self.exact, _of_exact_value, ROWS_PER_TILE), (self.censored, _of_interval, 4)
+        for ranges, of_row, width in kinds:
+            if ranges is not None:
+                terms = functools.partial(terms_of, of_row)
+                totals = sum_by_chunks(
+                    terms, ranges.only(is_wanted), most_tiles, width, totals, is_differentiable
+                )
+        means = (total.reshape(alpha.shape) / self.n for total in jnp.unstack(totals, axis=1))
+        return fused([jnp.where(is_wanted, mean, jnp.nan) for mean in means])
 
 
 # ---- The terms of one row ------------------------------------------------------------------------

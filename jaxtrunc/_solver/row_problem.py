@@ -99,13 +99,7 @@ def tile_rows(
     rows: GroupedRows, lower: jax.Array, upper: jax.Array, family: Family, constraint: Constraint
 ) -> TiledRows:
     """Return the rows in tiles. A group's bound applies where its rows have none of their own."""
-    tiles = rows.ranges.tiles(rows.most_tiles)
-
-    def in_tiles(column: jax.Array) -> jax.Array:
-        column = jnp.pad(column, (0, ROWS_PER_TILE))
-        return tiles.of_rows(column if column.dtype == bool else column.astype(lower.dtype))
-
-    given = fused(jax.tree.map(in_tiles, rows.columns))
+    tiles, given = rows.in_tiles(lower.dtype)
     left, right = given.left, given.left if given.right is None else given.right
     is_unmasked = tiles.is_real if given.where is None else tiles.is_real & given.where
     weights = jnp.where(
@@ -159,6 +153,41 @@ class RowSurvey(NamedTuple):
     is_all_censored: jax.Array
 
 
+class CommonPart(NamedTuple):
+    """The stretch of x that lies in all of a group's rows. An end on a bound is infinite.
+
+    If it exists there is no maximum, since every row gains as the mass shrinks into it. Only at a
+    bound can the mass do that with psi held fixed.
+    """
+
+    greatest_left: jax.Array
+    least_right: jax.Array
+
+    @property
+    def exists(self) -> jax.Array:
+        return self.greatest_left <= self.least_right
+
+    @property
+    def reaches_a_bound(self) -> jax.Array:
+        return jnp.isinf(self.greatest_left) | jnp.isinf(self.least_right)
+
+
+def _opened_ends(rows: TiledRows, family: Family) -> tuple[jax.Array, jax.Array]:
+    """Return the ends of the rows, with an infinity for one that reaches its bound."""
+    is_inside = (rows.left > rows.lower) & (rows.left > no_lower_bound(family))
+    left = jnp.where(is_inside, rows.left, -jnp.inf)
+    return left, jnp.where(rows.right < rows.upper, rows.right, jnp.inf)
+
+
+def common_part(rows: TiledRows, family: Family) -> CommonPart:
+    """Return that of each group, for a caller that needs nothing else of the `survey`."""
+    rows = jax.lax.stop_gradient(rows)
+    left, right = _opened_ends(rows, family)
+    is_used = rows.is_sound & (rows.weights > 0)
+    negated_left, least_right = rows.tiles.minima(select(is_used, [-left, right], [jnp.inf] * 2))
+    return CommonPart(-negated_left, least_right)
+
+
 def survey(
     rows: TiledRows,
     lower: jax.Array,
@@ -170,20 +199,15 @@ def survey(
     """Return the survey of each group. `lower` and `upper` are as for `tile_rows`."""
     tiles, fixed = rows.tiles, jax.lax.stop_gradient(rows)
     is_used = rows.is_sound & (fixed.weights > 0)
-    # An end on its bound might as well be infinite. No group has a maximum if its rows then have a
-    # point in common, since they all gain as the mass shrinks to that point.
-    least = no_lower_bound(family)
-    left = jnp.where((fixed.left > fixed.lower) & (fixed.left > least), fixed.left, -jnp.inf)
-    right = jnp.where(fixed.right < fixed.upper, fixed.right, jnp.inf)
+    left, right = _opened_ends(fixed, family)
     # One reduction serves for all, since a maximum is minus the minimum of the negatives.
     extremes = select(is_used, [right, fixed.lower, -left, -fixed.upper], [jnp.inf] * 4)
     fault, least_right, least_lower, *negated = tiles.minima(
         [fixed.fault.astype(left.dtype), *extremes]
     )
     greatest_left, greatest_upper = map(jnp.negative, negated)
-    have_common_point = greatest_left <= least_right
-    are_all_on_a_bound = jnp.isinf(greatest_left) | jnp.isinf(least_right)
-    can_shrink = jnp.where(constraint.is_zero, are_all_on_a_bound, have_common_point)
+    common = CommonPart(greatest_left, least_right)
+    can_shrink = jnp.where(constraint.is_zero, common.reaches_a_bound, common.exists)
 
     is_open = ~rows.is_exact & (jnp.isinf(left) | jnp.isinf(right))
     weights = jnp.where(rows.is_sound, rows.weights, 0)
@@ -194,7 +218,7 @@ def survey(
     if rows.given.right is not None:
         # Every interval reaches the stretch from the least right end to the greatest left end. Its
         # point is taken there, so that a needlessly far end cannot set the scale.
-        core = select(have_common_point, (-jnp.inf, jnp.inf), (least_right, greatest_left))
+        core = select(common.exists, (-jnp.inf, jnp.inf), (least_right, greatest_left))
         stand_ins = jnp.clip(_point_within(left, right, family), *map(tiles.of_groups, core))
         points = jnp.where(rows.is_exact, points, jnp.where(rows.is_sound, stand_ins, jnp.nan))
         # Under heavy censoring the few other rows show the scale, and must not be outweighed.

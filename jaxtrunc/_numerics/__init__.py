@@ -11,7 +11,7 @@ There are three ways to the kernel's moments:
 
 The other modules know nothing of the kernel:
 
-    search       a safeguarded Newton iteration, and golden-section search
+    search       safeguarded Newton and secant iterations, and golden-section search
     elementary   a logarithm, an exponential and polynomials that a CPU vectorises
     reduction    several sums and extremes in one pass
     uniform      uniform random numbers that are never 0 or 1, and that padding leaves alone
@@ -63,6 +63,8 @@ from jaxtrunc._numerics.search import (
     Bracket,
     GoldenSection,
     Proposal,
+    as_root_of,
+    find_fixed_point,
     find_root,
 )
 from jaxtrunc._numerics.uniform import draws_in_order, group_by_group, open_uniform

@@ -1,17 +1,20 @@
-"""Searches in one dimension, for many problems at once: a root, and a maximum.
+"""Searches in one dimension, for many problems at once: a root, a fixed point, and a maximum.
 
 Every array has one element for each problem, unless it says otherwise.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import zero_from_primal
 
 from jaxtrunc._base import select
-from jaxtrunc._runtime import fused, while_loop
+from jaxtrunc._runtime import fused, while_loop, with_derivative
+
+T = TypeVar("T")
 
 # ---- Safeguarded Newton iteration for a monotone equation ----------------------------------------
 # The caller proposes each step. A bracket is kept around the root, and bisected when a proposal
@@ -117,6 +120,82 @@ def find_root(
     return while_loop(
         Bracket.goes_on, step, fused(Bracket.around(start, low, high, is_active))
     ).root()
+
+
+# ---- A fixed point, by the secant method within a bracket ----------------------------------------
+
+# The secant may lengthen or shorten the iteration's own step by up to this factor.
+_MOST_ACCELERATION = 16.0
+
+
+class _Secant(NamedTuple, Generic[T]):
+    """The bracket, with the last trial, the step that it asked for, and what that left behind."""
+
+    bracket: Bracket
+    trial: jax.Array
+    step: jax.Array
+    carry: T
+
+
+def find_fixed_point(
+    step_at: Callable[[jax.Array, T], tuple[jax.Array, T]],
+    start: jax.Array,
+    limits: tuple[jax.Array, jax.Array],
+    scale: jax.Array,
+    carry: T,
+    is_active: jax.Array,
+) -> tuple[jax.Array, T]:
+    """Return the x within the limits that `x + step_at(x)` leaves alone, and the last carry.
+
+    It is a limit if the step there points outwards, and NaN if the search fails.
+
+    Args:
+        step_at: Given the trials and the carry, returns rough steps to the answers and a new carry.
+        start: The first trials, which inactive elements keep.
+        limits: The least and the greatest x, which are not negative.
+        scale: The last step is negligible beside x plus this.
+        carry: What one call of `step_at` hands to the next, such as a warm start.
+        is_active: Which problems to solve.
+    """
+
+    def advance(state: _Secant[T]) -> _Secant[T]:
+        x = jnp.clip(state.bracket.trial, *limits)
+        step, carry = step_at(x, state.carry)
+        factor = (x - state.trial) / (state.step - step)
+        factor = jnp.where(factor > 0, factor, 1)
+        factor = jnp.clip(factor, 1 / _MOST_ACCELERATION, _MOST_ACCELERATION)
+        better = jnp.clip(x + factor * step, *limits)
+        is_close = jnp.abs(step) <= float(jnp.finfo(x.dtype).eps) ** 0.5 * (x + scale)
+        proposal = Proposal(step < 0, better, is_close | jnp.isnan(step))
+        return _Secant(state.bracket._replace(trial=x).narrowed(proposal), x, step, carry)
+
+    infinity = jnp.full_like(start, jnp.inf)
+    first = _Secant(Bracket.around(start, -infinity, infinity, is_active), start, infinity, carry)
+    last = while_loop(lambda state: state.bracket.goes_on(), advance, first)
+    return last.bracket.root(), last.carry
+
+
+# ---- The derivative of a root, by the implicit function theorem ----------------------------------
+
+Equation = Callable[[jax.Array, Any], jax.Array]
+
+
+def _root_jvp(equation: Equation, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (root, given, is_root), (_, change, _) = primals, tangents
+    root = as_root_of(equation, root, given, is_root)
+    _, linear = jax.linearize(equation, root, given)
+    slope = linear(jnp.ones_like(root), jax.tree.map(zero_from_primal, given))
+    rise = linear(jnp.zeros_like(root), change)
+    return root, jnp.where(is_root, -rise / jnp.where(is_root, slope, 1), 0)
+
+
+@with_derivative(_root_jvp, static=(0,))
+def as_root_of(equation: Equation, root: jax.Array, given: Any, is_root: jax.Array) -> jax.Array:
+    """Return `root`, with the derivative in `given` that keeps `equation(root, given)` at zero.
+
+    So the search for it needs no derivative. Where `is_root` is false, the derivative is zero.
+    """
+    return root
 
 
 # ---- Golden-section search, which its caller advances one value at a time ------------------------

@@ -15,17 +15,25 @@ from jaxtrunc._fit.estimate import (
     FITS_PER_BLOCK,
     VALUES_PER_FIT,
     Request,
+    estimate_rows,
     estimate_summary,
     refit,
     work_of_fits,
 )
 from jaxtrunc._fit.fitting import fit_lognormal, fit_normal, fit_sample, fit_summary, read_request
-from jaxtrunc._fit.frames import fit_by
+from jaxtrunc._fit.frames import estimate_columns, fit_by
 from jaxtrunc._fit.jacobian import JacobianCheck, check_jacobian
-from jaxtrunc._fit.outcome import Outcome, describe_failures, describe_faulty_rows, report
+from jaxtrunc._fit.outcome import (
+    MaximumLikelihood,
+    Outcome,
+    describe_failures,
+    describe_faulty_rows,
+    report,
+)
 from jaxtrunc._fit.result import (
     Fit,
     RowFit,
+    batch_table,
     check_fit,
     check_has_summary,
     fitted_parameters,
@@ -33,4 +41,10 @@ from jaxtrunc._fit.result import (
     standardised,
     with_its_rows,
 )
-from jaxtrunc._fit.standardisation import StandardErrors, Standardised, unit_errors
+from jaxtrunc._fit.standardisation import (
+    StandardErrors,
+    Standardised,
+    Units,
+    standard_errors,
+    unit_errors,
+)

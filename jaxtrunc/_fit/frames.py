@@ -26,6 +26,7 @@ from jaxtrunc._data import (
     warn_if_misaligned,
 )
 from jaxtrunc._fit.fitting import DEFAULT_SOLVER, Arguments, fit_arguments
+from jaxtrunc._fit.outcome import Outcome
 from jaxtrunc._fit.result import Fit
 from jaxtrunc._solver import PsiMode, Solver
 
@@ -37,14 +38,17 @@ Additions = Mapping[str, Callable[[Fit], Any]]
 _ESTIMATES = ("alpha", "beta", "psi", "mu", "sigma")
 
 
-def estimate_columns(fit: Fit) -> dict[str, Any]:
-    """Return, by name, the columns of the estimates, their standard errors and the status."""
+def estimate_columns(fit: Any) -> dict[str, Any]:
+    """Return, by name, the columns of the estimates, their standard errors and the status.
+
+    `fit` is a `Fit`, or a result of `pool`, which has no log-likelihood.
+    """
     fit = jax.device_get(fit)
     stderr = fit.stderr
     return {
         **{name: getattr(fit, name) for name in _ESTIMATES},
         **{f"{name}_stderr": getattr(stderr, name) for name in _ESTIMATES},
-        "log_likelihood": fit.log_likelihood,
+        **({"log_likelihood": fit.log_likelihood} if isinstance(fit, Fit) else {}),
         "converged": fit.converged,
         "status": np.array([code.name for code in Status])[np.asarray(fit.status)],
     }
@@ -81,8 +85,10 @@ def _by_field(name: str, result: Any) -> dict[str, Any]:
     """Return the columns, by name, that one result of an `add` function makes.
 
     An interval is a named tuple and a test is a dataclass, and these give a column for each field.
-    Anything else is one column.
+    A result of `pool` names its own. Anything else is one column.
     """
+    if isinstance(result, Outcome) and (columns := result._columns()):
+        return {f"{name}_{field}": column for field, column in columns.items()}
     if dataclasses.is_dataclass(result):
         fields = [field.name for field in dataclasses.fields(result)]
     elif isinstance(result, tuple) and hasattr(result, "_fields"):
@@ -91,8 +97,8 @@ def _by_field(name: str, result: Any) -> dict[str, Any]:
         return {name: result}
     if any(field.startswith("_") for field in fields):
         raise TypeError(
-            f"add= takes arrays, intervals and tests, but {name!r} is a {type(result).__name__}. "
-            "Return one of its attributes."
+            f"add= takes arrays, intervals, tests and pooled estimates, but {name!r} is a "
+            f"{type(result).__name__}. Return one of its attributes."
         )
     return {f"{name}_{field}": getattr(result, field) for field in fields}
 
@@ -142,8 +148,8 @@ def fit_by(
         discrete: Whether the values are counts, as for `fit_lognormal`.
         add: More columns, as a name and a function for each. The function is called once, with
             the `Fit` of all the groups in the order of the result. It returns a value for each
-            group; or an interval or a test, which gives a column for each of its fields, such as
-            `sigma_lower` and `sigma_upper` for the name "sigma".
+            group; or an interval, a test or the result of `pool`, which gives a column for each of
+            its fields, such as `sigma_lower` and `sigma_upper` for the name "sigma".
 
     Returns:
         A frame of the same kind, sorted by key, with the keys, `n`, `n_missing`, the bounds, the

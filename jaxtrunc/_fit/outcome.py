@@ -1,4 +1,4 @@
-"""What `Fit` and `ModelFit` share: their common methods, and the report of a failure."""
+"""What fitted and pooled estimates share: their common methods, and the report of a failure."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, Self
@@ -36,14 +36,9 @@ from jaxtrunc._runtime import (
 
 
 class Outcome(Storable):
-    """The base of `Fit` and `ModelFit`: a batch of maximised likelihoods, each with a status."""
+    """The base of a batch of estimates, in which each group has a status."""
 
     status: jax.Array
-    log_likelihood: jax.Array
-
-    def _num_parameters_and_n(self) -> tuple[int, jax.Array]:
-        """Return the number of estimated parameters, and each group's number of observations."""
-        raise NotImplementedError
 
     def _remedies(self) -> Remedies:
         """Return the advice for failures that suits the call that made this fit."""
@@ -52,6 +47,10 @@ class Outcome(Storable):
     def _text(self) -> str:
         """Return the text that printing a concrete fit shows."""
         raise NotImplementedError
+
+    def _columns(self) -> dict[str, Any]:
+        """Return the columns that this makes in `fit_by(add=...)`, if it makes any."""
+        return {}
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -62,29 +61,6 @@ class Outcome(Storable):
     def converged(self) -> jax.Array:
         """Whether each group's status is `CONVERGED` or `BOUNDARY`."""
         return without_compiling(is_converged, self.status)
-
-    @property
-    def aic(self) -> jax.Array:
-        """Akaike's information criterion, `2 * k - 2 * log_likelihood`.
-
-        Here k is the number of estimated parameters, which includes a psi that was estimated as 0.
-        """
-        num_parameters, _ = self._num_parameters_and_n()
-        return without_compiling(lambda total: 2 * num_parameters - 2 * total, self.log_likelihood)
-
-    @property
-    def bic(self) -> jax.Array:
-        """The Bayesian information criterion, `k * log(n) - 2 * log_likelihood`.
-
-        Here k is the number of estimated parameters, as for `aic`.
-        """
-        num_parameters, n = self._num_parameters_and_n()
-
-        def criterion(n: Any, log_likelihood: Any) -> jax.Array:
-            module = n.__array_namespace__()
-            return num_parameters * module.log(module.where(n > 0, n, 1)) - 2 * log_likelihood
-
-        return without_compiling(criterion, n, self.log_likelihood)
 
     def check(self) -> Self:
         """Return the fit itself if every group converged, and otherwise raise.
@@ -143,6 +119,39 @@ class Outcome(Storable):
                 return self._text()
 
 
+class MaximumLikelihood(Outcome):
+    """The base of `Fit` and `ModelFit`, in which each group has maximised its own likelihood."""
+
+    log_likelihood: jax.Array
+
+    def _num_parameters_and_n(self) -> tuple[int, jax.Array]:
+        """Return the number of estimated parameters, and each group's number of observations."""
+        raise NotImplementedError
+
+    @property
+    def aic(self) -> jax.Array:
+        """Akaike's information criterion, `2 * k - 2 * log_likelihood`.
+
+        Here k is the number of estimated parameters, which includes a psi that was estimated as 0.
+        """
+        num_parameters, _ = self._num_parameters_and_n()
+        return without_compiling(lambda total: 2 * num_parameters - 2 * total, self.log_likelihood)
+
+    @property
+    def bic(self) -> jax.Array:
+        """The Bayesian information criterion, `k * log(n) - 2 * log_likelihood`.
+
+        Here k is the number of estimated parameters, as for `aic`.
+        """
+        num_parameters, n = self._num_parameters_and_n()
+
+        def criterion(n: Any, log_likelihood: Any) -> jax.Array:
+            module = n.__array_namespace__()
+            return num_parameters * module.log(module.where(n > 0, n, 1)) - 2 * log_likelihood
+
+        return without_compiling(criterion, n, self.log_likelihood)
+
+
 # ---- Telling the caller of a concrete fit what went wrong ----------------------------------------
 
 
@@ -163,7 +172,7 @@ def _all_converged(status: jax.Array) -> jax.Array:
     return is_converged(status).all()
 
 
-def describe_failures(status: jax.Array, remedies: Remedies) -> str:
+def describe_failures(status: jax.Array, remedies: Remedies, name: str = "fit") -> str:
     """Return a text that counts the groups that did not converge, by cause, or "" if all did."""
     if all_converged(status):
         return ""
@@ -176,7 +185,7 @@ def describe_failures(status: jax.Array, remedies: Remedies) -> str:
         return f"{failures[0].name}: {explain(failures[0], remedies)}"
     lines = [f"  {counts[code]:,} {code.name}: {explain(code, remedies)}" for code in failures]
     total = f"{counts[failures].sum():,} of {plural(status.size, 'group')}"
-    return "\n".join([f"{total} did not converge; see fit.status.", *lines])
+    return "\n".join([f"{total} did not converge; see {name}.status.", *lines])
 
 
 def report(status: jax.Array, evidence: Callable[[Status], str], remedies: Remedies) -> None:

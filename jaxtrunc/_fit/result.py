@@ -31,7 +31,7 @@ from jaxtrunc._distributions import (
     TruncatedLogNormal,
     TruncatedNormal,
 )
-from jaxtrunc._fit.outcome import Outcome
+from jaxtrunc._fit.outcome import MaximumLikelihood
 from jaxtrunc._fit.standardisation import (
     Covariances,
     StandardErrors,
@@ -114,7 +114,7 @@ _INTERVAL_REMEDIES = {
 
 
 @record
-class Fit(Outcome):
+class Fit(MaximumLikelihood):
     """The maximum-likelihood estimates for one sample, or for each of a batch of samples.
 
     The density of y (the data, or their log) is proportional to `exp(-alpha*y - psi*y**2)`. A fit
@@ -216,7 +216,9 @@ class Fit(Outcome):
 
     def _text(self) -> str:
         names = ["alpha" if self.family == "normal" else "beta", "psi", "mu", "sigma"]
-        return _batch_table(self, names) if self.shape else _single_table(self, names)
+        if not self.shape:
+            return _single_table(self, names)
+        return batch_table(self, f"{_kind(self)} fit", names, _counts)
 
 
 @record
@@ -269,7 +271,7 @@ def rows_of(fit: RowFit, purpose: str) -> GroupedRows:
         raise ValueError(
             f"{purpose} needs the rows of a fit of Intervals or with PerValue bounds. It loses "
             "them in passing through jit, vmap, jax.tree.map or jax.device_get. Call this in the "
-            "function that makes the fit, or use fit.stderr or method='wald', which need none."
+            "function that makes the fit. Only fit.stderr and Wald intervals need no rows."
         )
     return fit._rows
 
@@ -372,20 +374,28 @@ def _single_table(fit: Fit, names: list[str]) -> str:
     return "\n".join(lines)
 
 
-def _batch_table(fit: Fit, names: list[str]) -> str:
-    """Return the text of a batch, with a row for each of its first groups."""
-    size = fit.status.size
-    head = jax.tree.map(lambda leaf: fetch(leaf).ravel()[:_GROUPS_SHOWN], fit)
-    columns = {"n": [f"{n:.10g}" for n in head.n]}
-    if isinstance(head, RowFit) and head._has_intervals:
-        columns["censored"] = [f"{weight:.10g}" for weight in head._censored_weight]
+def batch_table(
+    batch: Any, noun: str, names: list[str], counts: Callable[[Any], dict[str, Any]]
+) -> str:
+    """Return the text of a batch of estimates, with a row for each of its first groups.
+
+    `noun` is what the title counts. `counts` gives the first columns, by name, for those groups.
+    """
+    size = batch.status.size
+    head = jax.tree.map(lambda leaf: fetch(leaf).ravel()[:_GROUPS_SHOWN], batch)
+    columns = {name: [f"{n:.10g}" for n in column] for name, column in counts(head).items()}
     stderr = head.stderr
     for name in names:
         pairs = zip(getattr(head, name), fetch(getattr(stderr, name)), strict=True)
         columns[f"{name} (stderr)"] = [f"{value:.5g} ({error:.2g})" for value, error in pairs]
     columns["status"] = [Status(code).name for code in head.status]
-    labels = (",".join(map(str, index)) for index in np.ndindex(fit.shape))
+    labels = (",".join(map(str, index)) for index in np.ndindex(batch.shape))
     rows = [["group", *columns], *zip(labels, *columns.values(), strict=False)]
-    title = f"{plural(size, f'{_kind(fit)} fit')}: {status_counts(fetch(fit.status))}"
+    title = f"{plural(size, noun)}: {status_counts(fetch(batch.status))}"
     more = [f"... and {size - _GROUPS_SHOWN:,} more"] if size > _GROUPS_SHOWN else []
     return "\n".join([title, table(rows), *more])
+
+
+def _counts(fit: Fit) -> dict[str, Any]:
+    is_censored = isinstance(fit, RowFit) and fit._has_intervals
+    return {"n": fit.n} | ({"censored": fit._censored_weight} if is_censored else {})

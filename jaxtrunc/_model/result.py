@@ -26,7 +26,7 @@ from jaxtrunc._distributions import (
     TruncatedNormal,
     as_float_array,
 )
-from jaxtrunc._fit import Outcome
+from jaxtrunc._fit import MaximumLikelihood
 from jaxtrunc._model.context import Context
 from jaxtrunc._model.printing import model_table
 from jaxtrunc._model.rows import read_new_rows
@@ -72,7 +72,7 @@ _SCALE_REMEDIES = {
 
 
 @record
-class ModelFit(Outcome):
+class ModelFit(MaximumLikelihood):
     """The result of `fit_model` or `fit_formula`.
 
     For a row of the design, which is any intercept and then the covariates, mu is `row @ fit.coef`

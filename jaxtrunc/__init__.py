@@ -9,6 +9,7 @@ from jaxtrunc._intervals import confidence_interval
 from jaxtrunc._model.fitting import fit_model
 from jaxtrunc._model.formula import fit_formula
 from jaxtrunc._model.result import ModelFit
+from jaxtrunc._pooling import pool
 from jaxtrunc._simulation import bootstrap, goodness_of_fit, power_law_test
 from jaxtrunc._solver import Newton, Pueyo
 from jaxtrunc._stored import register as _register_formats
@@ -38,6 +39,7 @@ __all__ = [
     "fit_normal",
     "fit_summary",
     "goodness_of_fit",
+    "pool",
     "power_law_test",
     "scan_lower",
     "summarize",

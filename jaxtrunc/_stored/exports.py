@@ -21,7 +21,7 @@ from jaxtrunc._stored.layouts import KINDS, LAYOUTS
 # its `LeafShapes`.
 _RECORDS = (
     "Summary Standard Natural Fit StandardErrors JacobianCheck Intervals ModelFit ScaledModelFit "
-    "ModelStandardErrors ScaledStandardErrors HypothesisTest RowFit PerValue"
+    "ModelStandardErrors ScaledStandardErrors HypothesisTest RowFit PerValue Pooled"
 )
 _DISTRIBUTIONS = "TruncatedNormal TruncatedLogNormal DiscreteLogNormal"
 

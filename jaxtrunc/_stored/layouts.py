@@ -27,6 +27,7 @@ from jaxtrunc._intervals import ConfidenceInterval
 from jaxtrunc._model.context import Context, Model, Source
 from jaxtrunc._model.result import ModelFit, ScaledModelFit
 from jaxtrunc._model.standard_errors import ModelStandardErrors, ScaledStandardErrors
+from jaxtrunc._pooling import Pooled
 from jaxtrunc._regression.climb import Maximum
 from jaxtrunc._regression.least_squares import Columns
 from jaxtrunc._regression.regression import Options
@@ -105,7 +106,7 @@ def names_of_masked_columns(columns: dict[str, Any]) -> list[str]:
 
 # ---- Layouts -------------------------------------------------------------------------------------
 
-FORMAT = 7
+FORMAT = 8
 
 
 class Layout:
@@ -221,6 +222,13 @@ RESULTS = {
         censored_weight="_censored_weight",
         has_intervals="_has_intervals",
         rows="_rows",
+    ),
+    "Pooled": Layout(
+        Pooled,
+        "alpha psi mu sigma stderr status n lower upper strength how family discrete",
+        parameters="_parameters",
+        centre="_centre",
+        widest_bounds="_widest_bounds",
     ),
     "StandardErrors": Layout(StandardErrors, "alpha psi mu sigma"),
     "JacobianCheck": Layout(JacobianCheck, "sample autodiff relative_error max_stable_eta"),

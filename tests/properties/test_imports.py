@@ -23,6 +23,7 @@ LAYERS = [
     "_model",
     "_cutoff",
     "_intervals",
+    "_pooling",
     "_simulation",
     "_stored",
 ]

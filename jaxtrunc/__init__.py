@@ -10,7 +10,7 @@ from jaxtrunc._model.fitting import fit_model
 from jaxtrunc._model.formula import fit_formula
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._pooling import pool
-from jaxtrunc._simulation import bootstrap, goodness_of_fit, power_law_test
+from jaxtrunc._simulation import bootstrap, goodness_of_fit, homogeneity_test, power_law_test
 from jaxtrunc._solver import Newton, Pueyo
 from jaxtrunc._stored import register as _register_formats
 from jaxtrunc._stored import restore as _restore  # noqa: F401 (pickles call it from here)
@@ -39,6 +39,7 @@ __all__ = [
     "fit_normal",
     "fit_summary",
     "goodness_of_fit",
+    "homogeneity_test",
     "pool",
     "power_law_test",
     "scan_lower",

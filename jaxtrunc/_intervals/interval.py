@@ -33,6 +33,12 @@ from jaxtrunc._runtime import (
 ParameterName = Literal["alpha", "beta", "psi", "mu", "sigma"]
 IntervalMethod = Literal["profile", "wald", "adjusted"]
 _PROFILE = "A profile interval"
+_COMPARES_GROUPS = (
+    "confidence_interval gives its function one group at a time, so the function cannot pick or "
+    "compare groups. For a contrast, take replicates = jt.bootstrap(fits, data, groups=ids, "
+    "key=key), and then quantiles of a difference such as replicates.mu[0] - replicates.mu[1]. "
+    "To test whether groups differ, use jt.homogeneity_test."
+)
 
 
 class ConfidenceInterval(NamedTuple):
@@ -102,7 +108,12 @@ def confidence_interval(
     if callable(parameter):
         if isinstance(fit, ModelFit) and method != "wald":
             raise ValueError("For a function of a ModelFit, pass method='wald'.")
-        return _of_function(parameter, fit, critical_value, method)
+        try:
+            return _of_function(parameter, fit, critical_value, method)
+        except (IndexError, TypeError, ValueError) as error:
+            if _needs_whole_batch(parameter, fit):
+                raise ValueError(_COMPARES_GROUPS) from error
+            raise
     if isinstance(fit, ModelFit):
         return ConfidenceInterval(*model_ends(fit, parameter, critical_value, method))
     check_option("parameter", parameter, ParameterName)
@@ -116,6 +127,20 @@ def confidence_interval(
     if method == "adjusted":
         fit._check_exact("method='adjusted'", "Use method='profile'.")
     return with_its_rows(lambda *block: _profile_of_rows(*block, *options), fit, _PROFILE)
+
+
+def _needs_whole_batch(function: Function, fit: Fit | ModelFit) -> bool:
+    """Return whether a user's function runs on a batch, but not on one of its groups."""
+
+    def runs_on(argument: Fit | ModelFit) -> bool:
+        try:
+            function(argument)
+        except (IndexError, TypeError, ValueError):
+            return False
+        return True
+
+    is_batch = bool(fit.shape) and 0 not in fit.shape
+    return is_batch and runs_on(fit) and not runs_on(fit[(0,) * len(fit.shape)])
 
 
 def _of_function(

@@ -37,6 +37,7 @@ from jaxtrunc._simulation.replicates import (
     of_each_group,
     padded_num_groups,
 )
+from jaxtrunc._simulation.row_bootstrap import bootstrap_within_groups
 from jaxtrunc._simulation.samples import (
     DRAWS_PER_PASS,
     Sampler,
@@ -54,10 +55,12 @@ _LONGEST_PASS = 512
 
 def bootstrap_of_a_fit(fit: Fit, data: GivenData | None) -> Simulation:
     """Return the simulation that resamples the data, or without any, draws from the fit."""
+    if data is not None and data.groups is not None:
+        return bootstrap_within_groups(fit, data)
     fit = with_drawable_size(no_gradient(fit))
     if data is None:
-        return _DrawnCounts(fit) if fit.discrete else _Drawn(fit, Sampler.of(fit))
-    fit, sample = fitted_sample(fit, data, "Pass the same data, weights= and where=.")
+        return drawn_from(fit)
+    fit, sample = fitted_sample(fit, data)
     size = common_shape(sample)[-1]
     longer = with_masked_padding(no_gradient(sample), size, fine_standard_length(size), axis=-1)
     if sample.weights is None and sample.where is None:
@@ -65,6 +68,11 @@ def bootstrap_of_a_fit(fit: Fit, data: GivenData | None) -> Simulation:
         longer = longer._replace(where=None)
     sample = of_each_group(_in_z, fit, longer)
     return _Resampled(fit, sample.values) if sample.weights is None else _Recounted(fit, sample)
+
+
+def drawn_from(fit: Fit) -> Simulation:
+    """Return the simulation that draws from each fitted distribution, and refits the samples."""
+    return _DrawnCounts(fit) if fit.discrete else _Drawn(fit, Sampler.of(fit))
 
 
 class _OfSummaries(Simulation):
@@ -153,7 +161,7 @@ def _in_z(fit: Fit, sample: Sample) -> Sample:
     return Sample(used_first)
 
 
-def _in_data_units(fit: Fit, in_z: Summary) -> Summary:
+def in_data_units(fit: Fit, in_z: Summary) -> Summary:
     """Convert a summary of values in the fit's z to the data's units. Counts get whole extremes."""
     summary = standardised(fit).units.summary(in_z, fit.lower, fit.upper)
     if fit.discrete:
@@ -173,7 +181,7 @@ def _draw(fit: Fit, sampler: Sampler, chunk: ReplicateChunk) -> Summary:
     def draw(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
         return sampler.values(open_uniform(key, shape, fit.n.dtype, group_axes(shape)))
 
-    return _in_data_units(fit, summarize_draws(draw, chunk, sizes_to_draw(fit)))
+    return in_data_units(fit, summarize_draws(draw, chunk, sizes_to_draw(fit)))
 
 
 def _pass_length_for(values: Array) -> int:
@@ -190,11 +198,11 @@ def _resample(fit: Fit, values: Array, chunk: ReplicateChunk) -> Summary:
         places = random_indices(key, shape, for_values(n))
         return jnp.take_along_axis(values[None], places, -1, mode="clip")
 
-    return _in_data_units(fit, summarize_draws(draw, chunk, n, _pass_length_for(values)))
+    return in_data_units(fit, summarize_draws(draw, chunk, n, _pass_length_for(values)))
 
 
 @compiled(batch_axes=axes_of_replicates)
 def _recount(fit: Fit, table: Sample, chunk: ReplicateChunk) -> Summary:
     weights = jnp.where(fit.converged[..., None], jnp.asarray(table.weights), 0)
     counts = multinomial(chunk.key, sizes_to_draw(fit), weights, chunk.size)
-    return _in_data_units(fit, summarize_sample(Sample(table.values[None], counts), "normal"))
+    return in_data_units(fit, summarize_sample(Sample(table.values[None], counts), "normal"))

@@ -174,8 +174,7 @@ _REMEDY = "Lower num_simulations, test fewer groups at a time, or fit counts as 
 
 def goodness_of_a_fit(fit: Fit, data: GivenData, statistic: Statistic) -> Simulation:
     """Return the simulation of the test's null, which holds the data's own statistic."""
-    remedy = "Pass the same data, weights=, where= and groups=."
-    fit, sample = fitted_sample(no_gradient(fit), data, remedy)
+    fit, sample = fitted_sample(no_gradient(fit), data)
     message = "The weights are frequencies here, so they must be whole numbers."
     fit = refused(fit, _has_fractional_weights(sample), Status.BAD_WEIGHTS, message)
     # With x64 off, the data's statistic counts a group's weight in a uint32.

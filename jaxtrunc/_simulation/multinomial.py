@@ -103,6 +103,45 @@ def multinomial(key: jax.Array, total: jax.Array, weights: jax.Array, size: int)
     return jnp.moveaxis(counts[first_leaf : first_leaf + length], 0, -1)
 
 
+def multinomial_by_group(
+    key: jax.Array,
+    totals: jax.Array,
+    weights: jax.Array,
+    ranks: jax.Array,
+    sizes: jax.Array,
+    size: int,
+) -> jax.Array:
+    """Return what `multinomial` does for groups of any lengths, in the shape (places, size).
+
+    The groups lie side by side in the vector `weights`. `ranks` numbers each place within its
+    group, and `totals` and `sizes` give its group's total and length. A node of a group's tree is
+    held in the place of its first leaf, so on level k its second child is 2**k places further on.
+    Every level costs a binomial for every place.
+    """
+    num_levels = 32 - jax.lax.clz(jnp.maximum(sizes.max() - 1, 0))
+
+    def of_second_child(sums: jax.Array, level: jax.Array) -> jax.Array:
+        return jnp.where(ranks + (1 << level) < sizes, jnp.roll(sums, -(1 << level)), 0)
+
+    def add_up(level: jax.Array, sums: jax.Array) -> jax.Array:
+        return sums.at[level + 1].set(sums[level] + of_second_child(sums[level], level))
+
+    def split(step: jax.Array, counts: jax.Array) -> jax.Array:
+        level = num_levels - 1 - step
+        u = open_uniform(jax.random.fold_in(key, level), counts.shape, counts.dtype)
+        children = sums[level][:, None], of_second_child(sums[level], level)[:, None]
+        kept, passed = _binomial_shares(u, counts, *children)
+        return kept + jnp.roll(passed, 1 << level, 0)
+
+    leaves = jnp.where(ranks < sizes, weights, 0)
+    levels = jnp.broadcast_to(leaves, (weights.size.bit_length() + 1, weights.size))
+    sums = fori_loop(np.int32(0), num_levels, add_up, levels)
+    roots = jnp.broadcast_to(
+        jnp.where((ranks == 0) & (sizes > 0), totals, 0)[:, None], (weights.size, size)
+    )
+    return fori_loop(np.int32(0), num_levels, split, roots)
+
+
 def _binomial_shares(
     u: jax.Array, total: jax.Array, weight: jax.Array, other: jax.Array
 ) -> tuple[jax.Array, jax.Array]:

@@ -22,12 +22,20 @@ from jaxtrunc._simulation.replicates import (
     replicated_fits,
     simulated_test,
 )
+from jaxtrunc._simulation.row_bootstrap import bootstrap_of_rows
 from jaxtrunc._simulation.scans import bootstrap_of_a_scan, goodness_of_a_scan
 
 TestMethod = Literal["asymptotic", "adjusted"]
 
 _REPLICATE_REMEDIES = dict.fromkeys(
-    (Status.CONSTANT, Status.TOO_FEW, Status.NO_MAXIMUM, Status.COLLINEAR, Status.CONSTANT_COLUMN),
+    (
+        Status.CONSTANT,
+        Status.TOO_FEW,
+        Status.NO_MAXIMUM,
+        Status.ALL_CENSORED,
+        Status.COLLINEAR,
+        Status.CONSTANT_COLUMN,
+    ),
     "Keep the replicates that are .converged.",
 )
 
@@ -50,11 +58,7 @@ class _Procedures(NamedTuple):
 # A subclass comes before its base.
 _PROCEDURES = {
     RowFit: _Procedures(
-        functools.partial(
-            refuse_to_simulate,
-            "bootstrap",
-            "Use confidence_interval; or for one group fit_model, whose bootstrap resamples rows.",
-        ),
+        bootstrap_of_rows,
         functools.partial(
             refuse_to_simulate, "goodness_of_fit", "Look at the residuals, with jaxtrunc.plot.qq."
         ),
@@ -84,6 +88,7 @@ def bootstrap(
     num_resamples: int = 1000,
     weights: Any = None,
     where: Any = None,
+    groups: Any = None,
     progress: bool = False,
 ) -> Any:
     """Fit many resampled or simulated samples, with the fit's own bounds, `psi` mode and solver.
@@ -93,11 +98,14 @@ def bootstrap(
             rows, or its whole clusters, are resampled with their covariates and bounds. A scan's
             data are always resampled, and are scanned again, so each replicate has its own `lower`.
         data: The data that were fitted, to be resampled with replacement. Without them, samples
-            are drawn from the fitted distribution.
+            are drawn from the fitted distribution. A fit of `Intervals`, or with `PerValue` bounds,
+            needs them, and each row is drawn with its censoring and its bounds.
         key: A JAX random key.
         num_resamples: How many replicates to fit.
         weights: The frequency weights that were given to the fit, if `data` is given.
         where: The mask that was given to the fit, if `data` is given.
+        groups: The group ids that were given to the fit, if `data` is given. Each group is
+            resampled on its own, so its replicates are independent of the other groups'.
         progress: Whether to show a progress bar, outside jit. It needs the `progress` extra.
 
     Returns:
@@ -112,9 +120,11 @@ def bootstrap(
     """
     simulation_of = _procedure("bootstrap", fit)
     check_replicates("num_resamples", num_resamples, fit.fit if isinstance(fit, LowerScan) else fit)
-    if data is None and (weights is not None or where is not None):
-        raise ValueError("weights= and where= describe the data, so pass the data too.")
-    simulation = simulation_of(None if data is None else GivenData(data, weights, where))
+    if data is None and any(given is not None for given in (weights, where, groups)):
+        raise ValueError("weights=, where= and groups= describe the data, so pass the data too.")
+    if groups is not None and not isinstance(fit, Fit):
+        raise ValueError(f"groups= is for a Fit that had them, and not a {type(fit).__name__}.")
+    simulation = simulation_of(None if data is None else GivenData(data, weights, where, groups))
     fits = replicated_fits(simulation, key, num_resamples, progress)
     remedies = {**fits._remedies(), **_REPLICATE_REMEDIES}
     if not is_traced(fits) and (problem := describe_failures(fits.status, remedies)):

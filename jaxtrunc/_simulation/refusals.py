@@ -118,7 +118,12 @@ class GivenData(NamedTuple):
     groups: Any = None
 
 
-def fitted_sample(fit: Fit, data: GivenData, remedy: str) -> tuple[Fit, Sample]:
+_NOT_FITTED = "These are not the data that were fitted."
+_PASS_THE_SAME = "Pass the same data, weights=, where= and groups=."
+NOT_THE_DATA = f"{_NOT_FITTED} {_PASS_THE_SAME}"
+
+
+def fitted_sample(fit: Fit, data: GivenData, remedy: str = _PASS_THE_SAME) -> tuple[Fit, Sample]:
     """Return the fit and the data as a sample, refusing groups that were fitted to other data.
 
     `remedy` ends the error message. Under jit, those groups get the status WRONG_DATA instead.
@@ -128,7 +133,13 @@ def fitted_sample(fit: Fit, data: GivenData, remedy: str) -> tuple[Fit, Sample]:
         x if x is None else cast(x, fit.n.dtype) for x in (sample.values, sample.weights)
     )
     sample = sample._replace(values=values, weights=weights)
-    num_groups = None if data.groups is None else (fit.shape or (1,))[-1]
+    given = summarize_sample(sample, fit.family, check_lines_up(fit, sample))
+    return with_same_data(fit, fit.summary, given, f"{_NOT_FITTED} {remedy}"), sample
+
+
+def check_lines_up(fit: Fit, sample: Sample) -> int | None:
+    """Raise unless the sample's batch broadcasts to the fit's. Return its number of ids, if any."""
+    num_groups = None if sample.groups is None else (fit.shape or (1,))[-1]
     batch = common_shape(sample)[:-1] + (() if num_groups is None else (num_groups,))
     if len(batch) > len(fit.shape) or any(
         a not in (1, b) for a, b in zip(batch[::-1], fit.shape[::-1], strict=False)
@@ -136,9 +147,7 @@ def fitted_sample(fit: Fit, data: GivenData, remedy: str) -> tuple[Fit, Sample]:
         raise ValueError(
             f"Data of shape {sample.values.shape} do not line up with fits of shape {fit.shape}."
         )
-    given = summarize_sample(sample, fit.family, num_groups)
-    message = f"These are not the data that were fitted. {remedy}"
-    return with_same_data(fit, fit.summary, given, message), sample
+    return num_groups
 
 
 def with_same_data(

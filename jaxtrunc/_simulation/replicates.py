@@ -25,6 +25,7 @@ from jaxtrunc._base import (
     Storable,
     bundle,
     is_converged,
+    is_shared,
     is_traced,
     needs_extra,
     p_value_text,
@@ -166,7 +167,7 @@ class Simulation:
 
     A subclass is a frozen dataclass. Nothing is drawn for the groups of its `fit` that did not
     converge, which is also how a group is refused under jit. If the fit is a batch, the simulation
-    is a `bundle`, and each of its arrays begins with the batch's axes.
+    is a `bundle`, and each of its arrays that is not `Shared` begins with the batch's axes.
     """
 
     fit: Any
@@ -377,12 +378,13 @@ def _with_standard_batch(simulation: Simulation) -> Simulation:
     if rank == 0:
         return simulation
 
-    def flattened(leaf: Any) -> Any:
+    def padded(leaf: Any) -> Any:
         if not isinstance(leaf, ARRAY_TYPES):
             return leaf
-        return np.asarray(leaf).reshape(math.prod(leaf.shape[:rank]), *leaf.shape[rank:])
+        flat = np.asarray(leaf).reshape(math.prod(leaf.shape[:rank]), *leaf.shape[rank:])
+        return with_standard_axes(flat, slice(1))
 
-    return with_standard_axes(jax.tree.map(flattened, simulation), slice(1))
+    return jax.tree.map(padded, simulation, is_leaf=is_shared)
 
 
 @contextlib.contextmanager

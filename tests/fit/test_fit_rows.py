@@ -260,7 +260,7 @@ def test_what_does_not_apply_says_what_to_use():
         (lambda: jt.summarize(bins), "no summary. Pass them as the data of fit_normal"),
         (lambda: jt.fit_summary(jt.summarize(x), jt.PerValue(x)), "needs the values"),
         (lambda: jt.scan_lower(bins), "data of fit_normal"),
-        (lambda: jt.bootstrap(fit, key=key), "mechanism.*fit_model"),
+        (lambda: jt.bootstrap(fit, key=key), "mechanism.*Pass the data"),
         (lambda: jt.goodness_of_fit(fit, bins, key=key), "mechanism.*plot.qq"),
         (lambda: jt.check_jacobian(fit), "exact Jacobian"),
         (lambda: jt.confidence_interval(fit, "mu", method="adjusted"), "method='profile'"),

@@ -167,6 +167,25 @@ def other_simulations(size):
     ]
 
 
+def pooling(size):
+    _, fit = batch(size)
+    pooled = jt.pool(fit)
+    return pooled, pooled[[2, 0]], str(pooled), pooled.dist.mean(), pooled.centre.mu, pooled.beta
+
+
+def groups_together(size):
+    x, fit = batch(size)
+    ids, rows = np.repeat(np.arange(size.groups), size.values), censored(size)
+    losses = jt.Intervals.right_censored(x.clip(max=6), x > 6)
+    resamples = {"key": key(), "num_resamples": size.replicates}
+    return [
+        *(jt.pool(fit, "sigma"), jt.pool(fit[None], strength=2)[0], jt.pool(rows, "complete")),
+        jt.homogeneity_test(fit, key=key(), num_simulations=size.replicates),
+        jt.bootstrap(fit, x.ravel(), groups=ids, **resamples),
+        jt.bootstrap(rows, losses, **resamples),
+    ]
+
+
 def scans(size):
     x = data(size.values)
     scan = jt.scan_lower(x)
@@ -215,6 +234,6 @@ def plots(size):
 
 
 QUICK = [fits, summaries, attributes_of_a_batch, distributions, intervals_and_tests, bootstraps]
-QUICK += [scans, models, censored_fits]
+QUICK += [scans, models, censored_fits, pooling]
 SLOW = [fractions_among_counts, draws_of_counts, intervals_of_functions, other_simulations]
-SLOW += [other_models, plots, inference_on_censored_fits]
+SLOW += [other_models, plots, inference_on_censored_fits, groups_together]

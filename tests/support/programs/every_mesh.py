@@ -109,6 +109,12 @@ def censored_groups(x):
     return fits.psi, fits.stderr.alpha, fits.dist.with_bounds(2).cdf(3.0)
 
 
+def groups_together(x):
+    fits = fit(x)
+    within = jt.bootstrap(fits, x.ravel(), groups=np.arange(x.size) // 40, key=KEY, num_resamples=3)
+    return jt.pool(fits).psi, jt.homogeneity_test(fits, "sigma", KEY, 9), within.psi
+
+
 def on_mesh(axis_type, function, data):
     mesh = jax.make_mesh((2,), ("d",), (axis_type,))
     sharded = jax.device_put(data, NamedSharding(mesh, P("d")))
@@ -157,6 +163,7 @@ FUNCTIONS = [
     gradient,
     regression,
     censored_groups,
+    groups_together,
 ]
 
 for function in FUNCTIONS:

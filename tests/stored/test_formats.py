@@ -20,6 +20,7 @@ from format3 import formulas as format3
 from format4 import formulas as format4
 from format6 import models as format6
 from format7 import fits as format7
+from format8 import pooled as format8
 from scipy import optimize, stats
 
 import jaxtrunc as jt
@@ -279,3 +280,14 @@ def test_a_stored_fit_of_rows_can_still_be_profiled_and_passed_to_its_exported_f
     shifted = jax.export.deserialize(bytearray((format7.HERE / "shifted.export").read_bytes()))
     again, mu = shifted.call(fits, bound)
     np.testing.assert_allclose([mu + 0.9, again.stderr.mu], [fits.mu, fits.stderr.mu])
+
+
+def test_stored_pooled_estimates_open_whole_and_pass_to_their_exported_function():
+    """Without bounds, their moments are those of each group's values with three like all."""
+    pooled, y = pickle.loads((format8.HERE / "pooled.pickle").read_bytes()), format8.Y
+    mean, square = ((10 * (y**k).mean(1) + 3 * (y**k).mean()) / 13 for k in (1, 2))
+    np.testing.assert_allclose([pooled.mu, pooled.dist.var()], [mean, square - mean**2], 1e-10)
+    assert "strength 3;" in str(pooled[1:]) and pooled.centre.mu == pytest.approx(y.mean())
+    shifts = jax.export.deserialize(bytearray((format8.HERE / "shifts.export").read_bytes()))
+    again, shift = shifts.call(pooled)
+    np.testing.assert_allclose([shift + y.mean(), again.stderr.mu], [mean, pooled.stderr.mu], 1e-10)

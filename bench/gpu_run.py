@@ -110,6 +110,11 @@ def checks(dtype):
     def censored_gradient(y, *others):
         return jax.grad(lambda y: fit_claims(y, *others, num_groups=48).psi.sum())(y)
 
+    def together(x):
+        fits = fit(x)
+        within = jt.bootstrap(fits, x.ravel(), groups=ids, key=key(), num_resamples=20)
+        return jt.pool(fits, strength=8).psi, jt.pool(fits, "sigma").alpha, within.psi
+
     rows = claims_in(dtype, np.arange(40, 88))
     return {
         "a batch": Check(lambda x: estimates(fit(x)), (x,)),
@@ -135,6 +140,10 @@ def checks(dtype):
             lambda x: jt.bootstrap(fit(x), x, key=key(), num_resamples=20).psi, (x,)
         ),
         "a bootstrap of a table": Check(resampled_table, (x, weights), OF_OTHER_DRAWS),
+        "pooling, and a bootstrap within groups": Check(together, (x,)),
+        "a test of homogeneity": Check(
+            lambda x: jt.homogeneity_test(fit(x), key=key(), num_simulations=99), (x,), OF_P_VALUES
+        ),
         "a scan": Check(scan, (positive.ravel(),)),
         "a regression": Check(regression, (y, covariates)),
         "censored groups": Check(censored, rows),

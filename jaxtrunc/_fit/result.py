@@ -397,5 +397,6 @@ def batch_table(
 
 
 def _counts(fit: Fit) -> dict[str, Any]:
-    is_censored = isinstance(fit, RowFit) and fit._has_intervals
-    return {"n": fit.n} | ({"censored": fit._censored_weight} if is_censored else {})
+    if isinstance(fit, RowFit) and fit._has_intervals:
+        return {"n": fit.n, "censored": fit._censored_weight}
+    return {"n": fit.n}

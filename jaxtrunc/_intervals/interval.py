@@ -78,11 +78,11 @@ def confidence_interval(
     Args:
         fit: One `Fit`, a batch of them, or a `ModelFit`. Weights count as frequencies.
         parameter: A name, or a smooth function of a fit, such as `lambda fit: fit.dist.ppf(0.99)`,
-            which is applied to each group. A `Fit` has the names "alpha", "beta", "psi", "mu" and
-            "sigma". A `ModelFit` has its `names`, "scale:" followed by one of its `scale_names`,
-            "sigma" and "psi". With `psi="zero"` its `names` stand for the entries of alpha, and a
-            lognormal also has "beta". A covariate called "sigma", "intercept" or the like takes
-            that name for itself.
+            which is applied to each group alone, and so cannot compare groups. A `Fit` has the
+            names "alpha", "beta", "psi", "mu" and "sigma". A `ModelFit` has its `names`, "scale:"
+            followed by one of its `scale_names`, "sigma" and "psi". With `psi="zero"` its `names`
+            stand for the entries of alpha, and a lognormal also has "beta". A covariate called
+            "sigma", "intercept" or the like takes that name for itself.
         level: The confidence level, a Python number between 0 and 1.
         method: "profile", "adjusted" or "wald".
 

@@ -141,19 +141,19 @@ def find_fixed_point(
     step_at: Callable[[jax.Array, T], tuple[jax.Array, T]],
     start: jax.Array,
     limits: tuple[jax.Array, jax.Array],
-    scale: jax.Array,
     carry: T,
     is_active: jax.Array,
 ) -> tuple[jax.Array, T]:
     """Return the x within the limits that `x + step_at(x)` leaves alone, and the last carry.
 
-    It is a limit if the step there points outwards, and NaN if the search fails.
+    It is a limit if the step there points outwards, and NaN if the search fails. Of several
+    answers it finds one near the start. It stops at a step that is negligible beside x, so a step
+    must not be far shorter than the way that remains.
 
     Args:
         step_at: Given the trials and the carry, returns rough steps to the answers and a new carry.
         start: The first trials, which inactive elements keep.
         limits: The least and the greatest x, which are not negative.
-        scale: The last step is negligible beside x plus this.
         carry: What one call of `step_at` hands to the next, such as a warm start.
         is_active: Which problems to solve.
     """
@@ -165,7 +165,7 @@ def find_fixed_point(
         factor = jnp.where(factor > 0, factor, 1)
         factor = jnp.clip(factor, 1 / _MOST_ACCELERATION, _MOST_ACCELERATION)
         better = jnp.clip(x + factor * step, *limits)
-        is_close = jnp.abs(step) <= float(jnp.finfo(x.dtype).eps) ** 0.5 * (x + scale)
+        is_close = jnp.abs(step) <= float(jnp.finfo(x.dtype).eps) ** 0.5 * x
         proposal = Proposal(step < 0, better, is_close | jnp.isnan(step))
         return _Secant(state.bracket._replace(trial=x).narrowed(proposal), x, step, carry)
 

@@ -302,10 +302,10 @@ def _common_part_of_values(fit: Fit) -> CommonPart:
     knows_extremes = summary.minimum <= summary.maximum
     leaves_lower = jnp.where(knows_extremes, summary.maximum > lower, below < 0)
     leaves_upper = jnp.where(knows_extremes, summary.minimum < upper, above > 0)
-    # In y, these two have a common part exactly where the values do.
-    mean, std = summary._origin + summary._offset, summary._std
+    # Only `reaches_a_bound` is asked of these, so any finite number will do for an end.
+    zero = jnp.zeros_like(below)
     return CommonPart(
-        jnp.where(leaves_lower, mean + std, -jnp.inf), jnp.where(leaves_upper, mean - std, jnp.inf)
+        jnp.where(leaves_lower, zero, -jnp.inf), jnp.where(leaves_upper, zero, jnp.inf)
     )
 
 

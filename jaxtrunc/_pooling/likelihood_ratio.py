@@ -13,7 +13,7 @@ from jaxtrunc._fit import Fit, standardised
 from jaxtrunc._pooling.complete import pool_completely
 from jaxtrunc._pooling.groups import HARMLESS, Groups, groups_of, input_status_of, point_of, total
 from jaxtrunc._pooling.shared_psi import pool_psi
-from jaxtrunc._solver import Parameters, RowPoint, gain
+from jaxtrunc._solver import Constraint, Parameters, RowPoint, common_part, gain, tile_rows
 
 Null = Literal["complete", "sigma"]
 
@@ -79,13 +79,11 @@ class Comparison:
 def compare(fits: Fit, rows: GroupedRows | None, how: Null) -> Comparison:
     """Compare the groups whose own likelihood has a known supremum.
 
-    That is a fit's maximum, or the limit of a probability that has none: see `_limit`. The density
-    of one continuous value, or of equal ones, has no limit.
+    That is a fit's maximum, or the limit of a probability that has none. The density of one
+    continuous value, or of equal ones, has no limit.
     """
-    is_open = fits.status == int(Status.ALL_CENSORED)
-    if rows is not None:
-        is_open &= ~groups_of(fits, rows).has_alpha
-    has_limit = ~has_estimates(fits.status) & (is_open | fits.discrete)
+    limit = _limit_of_counts(fits) if rows is None else _limit_of_rows(fits, rows)
+    has_limit = ~has_estimates(fits.status) & ~jnp.isnan(limit)
     takes_part = is_converged(input_status_of(fits)) & (fits.converged | has_limit)
     groups = groups_of(fits, rows, takes_part)
     if how == "complete":
@@ -103,23 +101,46 @@ def compare(fits: Fit, rows: GroupedRows | None, how: Null) -> Comparison:
     ratio = groups.units.std / standardised(fits).units.std
     at = select(has_fit, Parameters(fits._alpha_z * ratio, fits._psi_z * ratio**2), HARMLESS)
     rise = gain(under_null, point_of(at, groups.terms(at, has_fit), has_fit))
-    rise = jnp.where(has_fit, rise, _limit(fits, groups) - under_null.log_likelihood)
+    limit_in_z = limit + (groups.units.log_jacobian if fits.discrete else 0)
+    rise = jnp.where(has_fit, rise, limit_in_z - under_null.log_likelihood)
     statistic = 2 * total(groups.n * jnp.maximum(rise, 0), is_compared)
     exists = (is_solved == is_compared).all(-1) & (is_compared.sum(-1) > 1)
     statistic = jnp.where(exists, statistic, jnp.nan)
     return Comparison(statistic, groups, takes_part, is_compared, under_null, how)
 
 
-def _limit(fits: Fit, groups: Groups) -> jax.Array:
-    """Return the supremum of the mean log-likelihood in z, for a group that has no maximum.
+# ---- The supremum of the mean log-likelihood, for a group that has no maximum --------------------
+# As the mass shrinks to a point between two cells, it can give them the shares that they are seen
+# with. The result is NaN where that is not how the likelihood rises.
 
-    Intervals that all reach one bound can all have probability 1. Counts that take one value, or
-    two neighbouring ones, can have the probabilities that they are seen with.
-    """
+
+def _of_two_cells(weight: jax.Array, other: jax.Array) -> jax.Array:
+    both = jnp.where(weight + other > 0, weight + other, 1)
+    return xlogy(weight, weight / both) + xlogy(other, other / both)
+
+
+def _limit_of_counts(fits: Fit) -> jax.Array:
+    """Counts have no maximum if they take one value, or two neighbouring ones."""
+    mean = fits.summary._origin + fits.summary._offset
     if not fits.discrete:
-        return jnp.zeros_like(groups.n)
-    mean = groups.units.mean
+        return jnp.full_like(mean, jnp.nan)
     smaller = jnp.maximum(jnp.floor(jnp.exp(mean)), 1)
     share = jnp.clip((mean - jnp.log(smaller)) / jnp.log1p(1 / smaller), 0, 1)
-    of_two = xlogy(share, share) + xlogy(1 - share, 1 - share)
-    return jnp.where(groups.square > 0, of_two, 0) + groups.units.log_jacobian
+    return jnp.where(fits.summary._std > 0, _of_two_cells(share, 1 - share), 0)
+
+
+def _limit_of_rows(fits: Fit, rows: GroupedRows) -> jax.Array:
+    """Intervals have none if they have a point in common. Those that end there form the cells."""
+    tiled = tile_rows(rows, fits.lower, fits.upper, fits.family, Constraint.of("nonnegative"))
+    tiles, common = tiled.tiles, common_part(tiled, fits.family)
+    above = (tiled.left == tiles.of_groups(common.least_right)) & (tiled.left > tiled.lower)
+    below = (tiled.right == tiles.of_groups(common.greatest_left)) & (tiled.right < tiled.upper)
+    exact, *cells = tiles.sums(
+        [
+            jnp.where(tiled.is_sound & holds, tiled.weights, 0)
+            for holds in (tiled.is_exact, above, below)
+        ]
+    )
+    return jnp.where(
+        common.exists & (exact == 0) & (fits.n > 0), _of_two_cells(*cells) / fits.n, jnp.nan
+    )

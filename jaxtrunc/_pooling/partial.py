@@ -4,19 +4,20 @@ That is the conjugate prior. The centre is the complete fit, and the added value
 within the group's own bounds. By default the strength s maximises the marginal likelihood, in which
 a group of n values has the term
 
-    gain  +  (d / 2) * log(s / (n + s))  +  w * (3 * gain / (n + s) + c(n + s) - c(s))
+    gain + (d / 2) * log(s / (n + s)) + w * (3 * (gain - spread / 2) / (n + s) + c(n + s) - c(s))
 
 Here `gain` is the rise of the log-posterior from the centre to the estimates, and d is the number
-of free parameters. The first two terms are Laplace's approximation, which shrinks small groups too
-far. The third makes it exact for an untruncated normal, where w is 1. It fades out as the centre
-nears an exponential, for which it does not hold.
+of free parameters. `spread` is the values' sum of squares about the centre's mean, over its
+variance, less n. The first two terms are Laplace's approximation, which shrinks small groups too
+far. The third makes the sum exact for an untruncated normal, where w is 1. It does not hold for an
+exponential, so w fades to 0 as the centre nears one.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import digamma
+import numpy as np
 
 from jaxtrunc._base import Shared, Status, bundle, is_converged, select
 from jaxtrunc._numerics import as_root_of, find_fixed_point, is_integrable, rescale
@@ -31,7 +32,7 @@ from jaxtrunc._pooling.groups import (
     total,
     with_other_moments,
 )
-from jaxtrunc._runtime import fused
+from jaxtrunc._runtime import fori_loop, fused
 from jaxtrunc._solver import (
     Bounds,
     Constraint,
@@ -206,63 +207,92 @@ class _Evidence(NamedTuple):
         return cls(groups, prior, *fused((at_centre, size, informs)))
 
 
-def _slope_of_c(weight: jax.Array) -> jax.Array:
-    """Return the slope of c, the error of Stirling's formula for log Gamma((weight + 3) / 2)."""
+def _c(weight: jax.Array) -> jax.Array:
+    """Return the error of Stirling's formula for log Gamma(z + 3/2), where z is half the weight.
+
+    This is the asymptotic series at z + 4, brought back by the recurrence. `gammaln` would cancel
+    against the formula for a large z.
+    """
     z = weight / 2
-    # For a large z the digamma function would cancel against the logarithm.
-    by_series = jnp.log1p(1 / z) + (z + 1) ** -2 / 24 - (z + 1) ** -4 * 7 / 960
-    return (jnp.where(z < 8, digamma(z + 1.5) - jnp.log(z), by_series) - 1 / z) / 2
+    series = (z + 5) * jnp.log1p(5 / z) - 5 - (z + 5) ** -1 / 24 + (z + 5) ** -3 * 7 / 2880
+    return series - sum(jnp.log1p((1.5 + k) / z) for k in range(4))
 
 
-def _effective_parameters(
-    groups: Groups, share: jax.Array, own: RowPoint, both: RowPoint
-) -> jax.Array:
-    """Return the trace of the data's information over the posterior's, in the free parameters."""
-    variance, slope, partial_variance = both.information
-    of_alpha = share * own.terms.in_alpha / variance
+def _freedom_of_psi(groups: Groups, both: RowPoint, variance: jax.Array) -> jax.Array:
+    """Return 1 where the estimate of psi is free, and 0 where it is held at zero.
+
+    To count by whether Newton's step would cross zero would make the strength jump. So this rises
+    by a cubic over one standard error about that point. `variance` is that estimate's.
+    """
     if groups.psi_mode == "zero":
-        return of_alpha
-    of_psi = (
-        share * own.curvature_along(Parameters(-slope, jnp.ones_like(slope))) / partial_variance
-    )
-    # A psi that is held at zero is not free. To count it by whether Newton's step would cross zero
-    # would make the equation jump, so the count rises smoothly over one standard error about that.
+        return jnp.zeros_like(variance)
+    _, slope, partial_variance = both.information
     unconstrained = both.psi - both.residual.partial(slope) / partial_variance
-    precision = partial_variance * groups.n / (share * of_psi)
-    rise = jnp.clip(unconstrained * jnp.sqrt(jnp.where(precision > 0, precision, 1)) + 0.5, 0, 1)
-    is_free = jnp.where(groups.support.has_exponential, rise**2 * (3 - 2 * rise), 1)
-    return of_alpha + is_free * of_psi
+    t = jnp.clip(unconstrained * jax.lax.rsqrt(jnp.where(variance > 0, variance, 1)) + 0.5, 0, 1)
+    return jnp.where(groups.support.has_exponential, t**2 * (3 - 2 * t), 1)
 
 
-def _excess(inverse_strength: jax.Array, evidence: _Evidence) -> jax.Array:
-    """Return the marginal likelihood's slope in the strength, as (fall - rise) / rise.
+def _marginal(inverse_strength: jax.Array, evidence: _Evidence) -> tuple[jax.Array, jax.Array]:
+    """Return the log of each pool's marginal likelihood, and an `excess` that is zero at a maximum.
 
-    The fit to the groups falls with the strength, and the volume of the posterior, over that of the
-    prior, rises. Without the correction, their balance is MacKay's equation.
+    As the strength grows, the gain falls and Occam's factor rises: the posterior's volume over the
+    prior's. The excess is the ratio of those two rates, less one. For w = 0, to set it to zero is
+    MacKay's equation.
     """
     groups, prior, at_centre, size, informs = evidence
     posterior = _Posterior.of(groups, prior, 1 / inverse_strength)
     at, status = posterior.maximum()
     is_counted = informs & is_converged(status)
     own, of_prior, both = (point_of(at, x, is_counted) for x in posterior.parts(at, is_counted))
+    own_share, prior_share = select(
+        is_counted, (posterior.own_share, posterior.prior_share), (0.5, 0.5)
+    )
     strength = 1 / inverse_strength[..., None]
 
-    # By the envelope theorem, the gain falls at the rate KL(centre, estimates).
-    fall = -gain(prior.peak, of_prior)
-    share = jnp.where(is_counted, posterior.own_share, 1)
-    rise = _effective_parameters(groups, share, own, both) / (2 * strength)
+    # The data's share of the information, on alpha and on psi, is the effective number of each.
+    variance, slope, partial_variance = both.information
+    of_alpha = own_share * own.terms.in_alpha / variance
+    of_psi = (
+        own_share * own.curvature_along(Parameters(-slope, jnp.ones_like(slope))) / partial_variance
+    )
+    variance_of_psi = of_psi * own_share / (jnp.where(is_counted, groups.n, 1) * partial_variance)
+    is_free = _freedom_of_psi(groups, both, variance_of_psi)
+    log_occam = jnp.log(prior_share * of_prior.terms.in_alpha / variance) / 2
+    log_occam += (
+        is_free
+        * jnp.log(prior_share * of_prior.information.partial_variance / partial_variance)
+        / 2
+    )
 
-    # The centre's variance over its sigma**2 is 0 for an exponential, and 1 for a whole normal.
+    # By the envelope theorem, the gain falls at the rate KL(centre, estimates).
+    divergence = -gain(prior.peak, of_prior)
+    whole_gain, weight = groups.n * gain(at_centre, own) - strength * divergence, size + strength
+    # The centre's variance over its sigma**2 is 0 for an exponential, and 1 for a whole normal. The
+    # fourth power was chosen by held-out scores.
     w = 1 - (1 - jnp.minimum(2 * prior.peak.psi * prior.peak.terms.in_alpha, 1)) ** 4
-    whole_gain, weight = groups.n * gain(at_centre, own) - strength * fall, size + strength
-    fall += 3 * w * (fall + whole_gain / weight) / weight
-    rise += w * (_slope_of_c(weight) - _slope_of_c(strength))
-    fall, rise = total(fall, is_counted), total(rise, is_counted)
-    return fall / jnp.where(rise > 0, rise, 1) - 1
+    c, slope_of_c = jax.jvp(lambda s: _c(size + s) - _c(s), (strength,), (jnp.ones_like(strength),))
+    spread = groups.n * at_centre.residual.partial(2 * prior.mean) / prior.peak.terms.in_alpha
+    correction = 3 * (whole_gain - spread / 2) / weight
+
+    value = whole_gain + log_occam + w * (correction + c)
+    fall = total(divergence + w * (3 * divergence + correction) / weight, is_counted)
+    rise = total((of_alpha + is_free * of_psi) / (2 * strength) + w * slope_of_c, is_counted)
+    excess = jnp.where(rise > 0, fall / jnp.where(rise > 0, rise, 1) - 1, jnp.sign(fall))
+    return total(value, is_counted), excess
+
+
+def _excess(inverse_strength: jax.Array, evidence: _Evidence) -> jax.Array:
+    _, excess = _marginal(inverse_strength, evidence)
+    return excess
 
 
 def _learnt_strength(groups: Groups, prior: _Prior) -> jax.Array:
-    """Return each pool's strength, or NaN if its marginal likelihood has no maximum."""
+    """Return each pool's strength, or NaN if its marginal likelihood has no maximum.
+
+    There may be two maxima, as when one large group sets the centre and small ones differ from it.
+    So one search starts from a strength of 1, another from the strongest, and the higher wins. The
+    second stops at twice the strength of the first, and so usually takes two steps.
+    """
     evidence = _Evidence.of(groups, prior)
     fixed = jax.lax.stop_gradient(evidence)
     sizes = jnp.where(fixed.informs, fixed.size, 0)
@@ -271,11 +301,20 @@ def _learnt_strength(groups: Groups, prior: _Prior) -> jax.Array:
     least = 1 / (_STRONGEST * jnp.where(has_any, sizes.max(-1), 1))
     most = jnp.full_like(least, 1 / _WEAKEST)
 
-    def step_at(inverse: jax.Array, _: None) -> tuple[jax.Array, None]:
+    def step_at(inverse: jax.Array, _: jax.Array) -> tuple[jax.Array, jax.Array]:
         # If the groups are of one size and their likelihoods are normal, this step is exact.
-        return _excess(inverse, fixed) * (inverse + inverse_size), None
+        value, excess = _marginal(inverse, fixed)
+        return excess * (inverse + inverse_size), value
 
-    inverse, _ = find_fixed_point(step_at, inverse_size, (least, most), inverse_size, None, has_any)
+    def search(number: jax.Array, best: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        inverse, highest = best
+        start, limit = select(number == 0, (jnp.ones_like(least), most), (least, inverse / 2))
+        is_sought = has_any & (limit > least)
+        found, value = find_fixed_point(step_at, start, (least, limit), highest, is_sought)
+        is_better = (number == 0) | (is_sought & (found < limit) & (value > highest))
+        return select(is_better, (found, value), best)
+
+    inverse, _ = fori_loop(np.int32(0), np.int32(2), search, (most, jnp.zeros_like(most)))
     is_root = has_any & (inverse > least) & (inverse < most)
     root = as_root_of(_excess, jnp.where(is_root, inverse, 1), evidence, is_root)
     return jnp.where(is_root, 1 / root, jnp.where(~has_any | (inverse <= least), jnp.inf, jnp.nan))
@@ -303,6 +342,7 @@ def pool_partially(groups: Groups, strength: Any) -> Estimates:
     """Return the estimates, given each pool's strength or None to learn it."""
     complete = pool_completely(groups)
     prior = _Prior.of(groups, complete)
+    # The strength is a weight, so a bad one that is traced, and cannot raise, has that status.
     fault = Status.NO_MAXIMUM if strength is None else Status.BAD_WEIGHTS
     strength = _learnt_strength(groups, prior) if strength is None else strength
     is_valid = strength >= 0

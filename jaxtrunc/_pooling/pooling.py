@@ -51,6 +51,7 @@ from jaxtrunc._pooling.partial import pool_partially
 from jaxtrunc._pooling.shared_psi import pool_psi
 from jaxtrunc._runtime import (
     allows_nan,
+    can_fetch,
     compiled,
     fetch,
     in_enabled_precision,
@@ -88,9 +89,8 @@ _REMEDIES_OF = {
     "partial": {
         Status.BAD_WEIGHTS: "Give each value a finite weight >= 0, and a strength >= 0.",
         Status.NO_MAXIMUM: (
-            "If pooled.strength is NaN it could not be learnt, so pass one. Otherwise it is zero, "
-            "or the centre is no distribution within this group's bounds, or even how='complete' "
-            "has no maximum."
+            "Either the centre is no distribution within this group's bounds, or even "
+            "how='complete' has no maximum. If pooled.strength is NaN, pass one."
         ),
     },
 }
@@ -170,17 +170,22 @@ class Pooled(Outcome):
         of_pools = {name: getattr(self, name) for name in ("strength", "_centre", "_widest_bounds")}
         if self.strength.ndim == 0:
             groups = dataclasses.replace(self, **dict.fromkeys(of_pools))
-            return dataclasses.replace(Outcome.__getitem__(groups, index), **of_pools)
+            return dataclasses.replace(super(Pooled, groups).__getitem__(index), **of_pools)
 
         def for_each_group(leaf: Any) -> Any:
             leaf = leaf if leaf.ndim == len(self.shape) else leaf[..., None]
             return leaf.__array_namespace__().broadcast_to(leaf, self.shape)
 
         spread = without_compiling(lambda tree: jax.tree.map(for_each_group, tree), of_pools)
-        return Outcome.__getitem__(dataclasses.replace(self, **spread), index)
+        return super(Pooled, dataclasses.replace(self, **spread)).__getitem__(index)
 
     def _remedies(self) -> Remedies:
-        return _REMEDIES | _REMEDIES_OF[self.how]
+        remedies = _REMEDIES | _REMEDIES_OF[self.how]
+        if can_fetch(self.strength) and (fetch(self.strength) == 0).any():
+            remedies[Status.NO_MAXIMUM] = (
+                "With strength=0 a group needs a fit of its own. Raise it."
+            )
+        return remedies
 
     def _columns(self) -> dict[str, Any]:
         """Return the columns that this adds to the result of `fit_by`."""
@@ -196,10 +201,9 @@ class Pooled(Outcome):
         if self.strength.ndim == 0:
             centre = self.centre
             shown = ", ".join(f"{name} {float(fetch(getattr(centre, name))):.5g}" for name in names)
-            strength = (
-                f", strength {float(fetch(self.strength)):.4g}" if self.how == "partial" else ""
-            )
-            summary += f"{strength}; centre: {shown}"
+            if self.how == "partial":
+                summary += f", strength {float(fetch(self.strength)):.4g}"
+            summary += f"; centre: {shown}"
         return f"{batch_table(self, noun, names, lambda head: {'n': head.n})}\n{summary}"
 
 
@@ -245,10 +249,8 @@ def _read_strength(strength: Any, how: How, fits: Fit) -> Any:
     """Return the user's strength with the shape of the pools, or raise."""
     if how != "partial":
         raise ValueError(f"strength= is for how='partial', and how={how!r} has none.")
-    strength, shape = (
-        private_copy(cast(as_numbers(strength, "strength"), fits.n.dtype)),
-        fits.shape[:-1],
-    )
+    strength = private_copy(cast(as_numbers(strength, "strength"), fits.n.dtype))
+    shape = fits.shape[:-1]
     if strength.ndim > len(shape) or any(
         own not in (1, length)
         for own, length in zip(strength.shape[::-1], shape[::-1], strict=False)
@@ -289,16 +291,18 @@ def _assemble(fits: Fit, groups: Groups, estimates: Estimates, how: How) -> Pool
     information = Information(
         jnp.where(is_known, variance, 1), *select(is_solved, (slope, partial_variance), (0.0, 1.0))
     )
-    in_z = (
+    # The information is that of all the values, so n is 1.
+    in_z = Standardised(
         groups.support,
-        *at,
+        at.alpha,
+        at.psi,
         units,
         jnp.ones_like(at.psi),
         is_solved,
         groups.psi_mode,
         information,
     )
-    stderr = standard_errors(Standardised(*in_z))
+    stderr = standard_errors(in_z)
     unknown = {
         name: jnp.where(is_known | jnp.isnan(error), error, jnp.inf)
         for name, error in (("alpha", stderr.alpha), ("mu", stderr.mu))

@@ -5,9 +5,11 @@ there are: Neyman and Scott's problem. So this maximises the modified profile li
 
     the sum over the groups of   l(alpha, psi) + log(j) / 2,   at the alpha that is best for psi,
 
-where j is the group's information on its alpha. Censored values are no exponential family, and that
-term would overcorrect for them. So its derivative in psi is lowered by that of u**2 / 2, summed
-over the rows and divided by j, where u is a row's score for alpha.
+where j is the group's information on its alpha. In general the adjustment has a second part, minus
+the log of the covariance between the score for alpha here and at the maximum. For exact values that
+is constant in psi, but not for censored ones. So for those the slope in psi also loses an estimate
+of that part's slope: the sum over the rows of u * du/dpsi, over j, where u is a row's score for
+alpha. The estimate of psi is the root of that slope.
 
 An outer search finds psi, and for each of its trials an inner one finds every alpha.
 """
@@ -26,6 +28,8 @@ from jaxtrunc._solver import Information, Parameters, RowLikelihood, fit_exponen
 # psi is sought within this factor of the psi of a normal with the groups' mean variance. Only if
 # every row has a bound may it also be zero.
 _RANGE_OF_PSI = 1e6
+# A step is at most this many times Newton's, and divides a psi that may not be zero by no more.
+_LARGEST_RATIO = 10
 
 
 class _Ridge(NamedTuple):
@@ -57,7 +61,8 @@ def _best_alphas(groups: Groups, psi: jax.Array, start: jax.Array) -> jax.Array:
 
     def propose(alpha: jax.Array) -> Proposal:
         terms = groups.terms(Parameters(alpha, psi), ~jnp.isnan(alpha), is_differentiable=False)
-        # Newton's step is limited, since the information can be nearly zero, or below it.
+        # Newton's step is limited, since the information can be nearly zero, or below it. The
+        # limit is the solver's measure of the inverse length over which the density changes.
         steepness = jnp.abs(alpha) + jnp.sqrt(psi) + 4 / (upper - lower)
         step = -terms.mean_residual / jnp.abs(terms.in_alpha)
         step = jnp.where(terms.mean_residual == 0, 0, jnp.clip(step, -steepness, steepness))
@@ -116,11 +121,12 @@ def _search(groups: Groups, is_modified: bool) -> tuple[jax.Array, jax.Array, ja
     sum_of_squares = total(groups.n * groups.square, freedom > 0)
     normal_psi = jnp.where(has_spread, freedom.sum(-1) / (2 * sum_of_squares), 1)
     bounds = groups.problem.lower, groups.problem.upper
-    is_bounded_by = groups.problem.has_exponential | (groups.n == 0)
-    least = jnp.where(is_bounded_by.all(-1), 0, normal_psi / _RANGE_OF_PSI)
+    may_be_zero = (groups.problem.has_exponential | (groups.n == 0)).all(-1)
+    least = jnp.where(may_be_zero, 0, normal_psi / _RANGE_OF_PSI)
     most = normal_psi * _RANGE_OF_PSI
 
-    # The exponential's rate is the best alpha at psi = 0, and the mean is the peak at a large psi.
+    # The exponential's rate is the best alpha at psi = 0, and zero is once sigma is small beside
+    # the distance `near` to a bound. A start between the two is right to first order in psi.
     lower, upper = select(groups.has_alpha, bounds, (-1.0, 1.0))
     rate = fit_exponential(lower, upper).alpha
     near = jnp.where(rate == 0, 0, jnp.minimum(-lower, upper))
@@ -130,11 +136,8 @@ def _search(groups: Groups, is_modified: bool) -> tuple[jax.Array, jax.Array, ja
 
     if groups.psi_mode == "zero":
         zero = jnp.zeros_like(normal_psi)
-        return (
-            zero,
-            _best_alphas(groups, zero, cold_start(zero)),
-            first_status((zero > 0, Status.NO_MAXIMUM)),
-        )
+        converged = jnp.full_like(zero, int(Status.CONVERGED), jnp.int32)
+        return zero, _best_alphas(groups, zero, cold_start(zero)), converged
 
     def step_at(psi: jax.Array, last: _Ridge) -> tuple[jax.Array, _Ridge]:
         is_near = (jnp.abs(psi - last.psi) < psi / 4)[..., None]
@@ -142,17 +145,15 @@ def _search(groups: Groups, is_modified: bool) -> tuple[jax.Array, jax.Array, ja
         alpha = _best_alphas(groups, psi, start)
         score, information = _score(groups, alpha, psi, is_modified)
         curvature = (freedom * jnp.abs(information.partial_variance)).sum(-1)
-        # Halley's step for a score of the form a / (psi + c) - b, with a = freedom / 2. Without
-        # bounds c is zero, and this is exact.
-        newton, length = score / curvature, jnp.sqrt(freedom.sum(-1) / 2 / curvature)
-        step = newton / jnp.maximum(1 - newton / length, 0.1)
+        # Halley's step for a score of the form a / (psi + c) - b, with a = freedom / 2, whose
+        # curvature then gives psi + c. Without bounds c is zero, and this is exact.
+        newton, psi_plus_c = score / curvature, jnp.sqrt(freedom.sum(-1) / 2 / curvature)
+        step = newton / jnp.maximum(1 - newton / psi_plus_c, 1 / _LARGEST_RATIO)
+        step = jnp.where(may_be_zero, step, jnp.maximum(step, psi / _LARGEST_RATIO - psi))
         return step, _Ridge(psi, alpha, information.slope)
 
     unknown = _Ridge(jnp.full_like(normal_psi, jnp.inf), rate, rate)
-    # The scale allows for a psi that is zero but for its rounding.
-    psi, ridge = find_fixed_point(
-        step_at, normal_psi, (least, most), normal_psi / 64, unknown, has_spread
-    )
+    psi, ridge = find_fixed_point(step_at, normal_psi, (least, most), unknown, has_spread)
     has_maximum = has_spread & (psi < most) & ((psi > least) | (psi == 0))
     is_constant = (
         ~has_spread & (sum_of_squares == 0) & (groups.exact_share == 1).all(-1, where=freedom > 0)
@@ -191,9 +192,8 @@ def pool_psi(groups: Groups, is_modified: bool = True) -> Estimates:
     alpha = as_root_of(_condition_on_alpha, alpha, (groups, psi), is_usable)
 
     at = Parameters(alpha, jnp.broadcast_to(psi[..., None], alpha.shape))
-    variance, slope, partial_variance = point_of(
-        at, groups.terms(at, is_usable), is_usable
-    ).information
+    point = point_of(at, groups.terms(at, is_usable), is_usable)
+    variance, slope, partial_variance = point.information
     on_alpha = jnp.where(is_usable, groups.n * variance, 0)
     on_psi = (_degrees_of_freedom(groups, is_modified) * partial_variance).sum(-1)
     # The centre's alpha is the mean of the groups', weighted by their information. Without bounds
@@ -205,4 +205,5 @@ def pool_psi(groups: Groups, is_modified: bool = True) -> Estimates:
     information = Information(on_alpha, slope, for_groups(jnp.where(is_solved, on_psi, 1)))
     own_status = first_status(((groups.n > 0) & ~is_usable, Status.NO_MAXIMUM))
     status = jnp.where(is_solved[..., None], own_status, status[..., None])
-    return Estimates(groups.units, parameters, information, status, centre, psi * jnp.nan)
+    no_strength = jnp.full_like(psi, jnp.nan)
+    return Estimates(groups.units, parameters, information, status, centre, no_strength)

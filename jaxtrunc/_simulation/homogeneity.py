@@ -36,6 +36,7 @@ from jaxtrunc._runtime import (
     is_on_host,
     no_gradient,
     numpy_views,
+    without_compiling,
 )
 from jaxtrunc._simulation.fit_bootstrap import drawn_from, in_data_units
 from jaxtrunc._simulation.refusals import check_replicates, refuse_to_simulate, with_drawable_size
@@ -64,8 +65,8 @@ def homogeneity_test(
 
     The statistic is twice the gain in log-likelihood of separate fits over pooled ones. For two
     groups this is the two-sample test. Each group keeps its own bounds. A group whose likelihood
-    has no limit, as for a single continuous value, is left out with a `FitWarning`, and so is one
-    with bad input.
+    has neither a maximum nor a known limit, as for a single continuous value, is left out with a
+    `FitWarning`, and so is one with bad input.
 
     Args:
         fits: A batch of fits, as for `pool`.
@@ -100,7 +101,11 @@ def homogeneity_test(
             refuse_to_simulate(f"{_NAME} with key=", "Leave out key=.")
     fits = in_enabled_precision(fits)
     if Request.of(fits).solver != Newton():
-        fits = refit(fits, solver=Newton())
+        again = refit(fits, solver=Newton())
+        # A summary does not show every fault of the input, such as a fraction among counts.
+        fits = dataclasses.replace(
+            again, status=without_compiling(_first_fault, fits.status, again.status)
+        )
 
     def observe(fits: Fit, rows: GroupedRows | None) -> _Observed:
         return _observe(*no_gradient((fits, rows)), how, key is not None)
@@ -111,6 +116,10 @@ def homogeneity_test(
     if key is None:
         return observed.test
     return simulated_test(_null_of(observed, how), key, num_simulations, progress)
+
+
+def _first_fault(status: Any, later: Any) -> jax.Array:
+    return status.__array_namespace__().where(status == int(Status.NOT_WHOLE), status, later)
 
 
 class _Observed(NamedTuple):
@@ -152,7 +161,7 @@ def _report(fits: Fit, observed: _Observed, is_simulated: bool) -> None:
     if np.isnan(statistic).any():
         warn(
             f"{_NAME} is NaN where fewer than two groups can be compared, or where they have no "
-            "maximum even together. The status of jt.pool(fits, how) says why."
+            "maximum even together. For the latter, jt.pool(fits, how) says why."
         )
     if not is_simulated and (~np.isnan(statistic) & ~(distortion <= _MOST_DISTORTION)).any():
         remedy = "Pass key=jax.random.key(0), to simulate the null."
@@ -189,9 +198,10 @@ def _chi_square_tail(statistic: jax.Array, freedom: jax.Array) -> jax.Array:
 def _distortion(comparison: Comparison) -> jax.Array:
     """Return about ten times the error in the size of a test by chi-square, at level 0.05.
 
-    Small groups raise the statistic's mean, by Bartlett's correction for a normal (or for an
-    exponential). The boundary lowers it, by the part of a normal estimate of psi that would be
-    below zero. Both add up over the groups, while its spread grows as the root of their number.
+    Small groups raise the statistic's mean, each by Bartlett's 11 / (6 n) for a normal, or by
+    1 / (6 n) for an exponential. The boundary lowers it, by the part of a normal estimate of psi
+    that would be below zero. A relative change b in the statistic changes the size by
+    b * x * density(x) at chi-square's 95% point x, or about b * (sqrt(freedom / 2) + 0.5) / 10.
     """
     is_compared, freedom = comparison.is_compared, comparison.degrees_of_freedom
     size, errors_above_zero = comparison.effective_sizes()
@@ -249,11 +259,9 @@ class _PooledNull(Simulation):
 
     def draw(self, chunk: ReplicateChunk) -> Summary:
         drawn = self.free.draw(chunk)
-        return (
-            drawn
-            if self.small is None
-            else _with_small_groups(drawn, self.small, chunk, self.width)
-        )
+        if self.small is None:
+            return drawn
+        return _with_small_groups(drawn, self.small, chunk, self.width)
 
     def refit(self, samples: Summary) -> Fit:
         return self.free.refit(samples)
@@ -265,8 +273,8 @@ class _PooledNull(Simulation):
 def _null_of(observed: _Observed, how: Null) -> _PooledNull:
     """Return the simulation. Its groups are padded under jit too, so that a key draws the same."""
     null: Any = numpy_views(observed.null)
-    *pools, size = null.shape
-    widths = [(0, 0)] * len(pools) + [(0, fine_standard_length(size) - size)]
+    *others, size = null.shape
+    widths = [(0, 0)] * len(others) + [(0, fine_standard_length(size) - size)]
     module = null.status.__array_namespace__()
     status = module.pad(null.status, widths, constant_values=int(Status.TOO_FEW))
     null = jax.tree.map(lambda leaf: module.pad(leaf, widths, "edge"), null)
@@ -317,7 +325,7 @@ def _with_small_groups(others: Summary, fit: Fit, chunk: ReplicateChunk, width: 
         # The draws of the other groups fold in the numbers from zero upwards.
         key = jax.random.fold_in(chunk.key, 2**31 - 1 - number)
 
-        def uniform(pair: jax.Array) -> jax.Array:
+        def uniform(pair: Any) -> jax.Array:
             return open_uniform(
                 jax.random.fold_in(key, pair), shape, np.float32, range(1, len(shape))
             )

@@ -116,7 +116,7 @@ def multinomial_by_group(
     The groups lie side by side in the vector `weights`. `ranks` numbers each place within its
     group, and `totals` and `sizes` give its group's total and length. A node of a group's tree is
     held in the place of its first leaf, so on level k its second child is 2**k places further on.
-    Every level costs a binomial for every place.
+    Every level costs a binomial for every place, though one without a node has a count of zero.
     """
     num_levels = 32 - jax.lax.clz(jnp.maximum(sizes.max() - 1, 0))
 

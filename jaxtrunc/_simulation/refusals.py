@@ -11,7 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base import Status, check_count, common_shape, is_converged, is_traced
-from jaxtrunc._data import Sample, Summary, cast, have_same_moments, read_sample, summarize_sample
+from jaxtrunc._data import (
+    Sample,
+    Summary,
+    cast,
+    count_groups,
+    have_same_moments,
+    read_sample,
+    summarize_sample,
+)
 from jaxtrunc._fit import Fit, Request
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._runtime import in_enabled_precision, numpy_views
@@ -120,6 +128,7 @@ class GivenData(NamedTuple):
 
 _NOT_FITTED = "These are not the data that were fitted."
 _PASS_THE_SAME = "Pass the same data, weights=, where= and groups=."
+_LACKS_GROUPS = "If the fits were made with groups=, pass the same ids as groups= here."
 NOT_THE_DATA = f"{_NOT_FITTED} {_PASS_THE_SAME}"
 
 
@@ -134,7 +143,10 @@ def fitted_sample(fit: Fit, data: GivenData, remedy: str = _PASS_THE_SAME) -> tu
     )
     sample = sample._replace(values=values, weights=weights)
     given = summarize_sample(sample, fit.family, check_lines_up(fit, sample))
-    return with_same_data(fit, fit.summary, given, f"{_NOT_FITTED} {remedy}"), sample
+    message = f"{_NOT_FITTED} {remedy}"
+    if data.groups is None and given.n.ndim < len(fit.shape):
+        message = f"{_LACKS_GROUPS} Otherwise, {message[0].lower()}{message[1:]}"
+    return with_same_data(fit, fit.summary, given, message), sample
 
 
 def check_lines_up(fit: Fit, sample: Sample) -> int | None:
@@ -147,7 +159,13 @@ def check_lines_up(fit: Fit, sample: Sample) -> int | None:
         raise ValueError(
             f"Data of shape {sample.values.shape} do not line up with fits of shape {fit.shape}."
         )
-    return num_groups
+    try:
+        return count_groups(sample, num_groups)
+    except ValueError as error:
+        raise ValueError(
+            f"These ids are not those of the {num_groups} groups on the fits' last axis. If those "
+            "are part of a batch, pass the whole batch, and index the result."
+        ) from error
 
 
 def with_same_data(

@@ -151,7 +151,8 @@ def _draw(source: _WithinGroups, chunk: ReplicateChunk) -> Summary | GroupedRows
     """Return the replicates' summaries if those suffice, and otherwise their rows."""
     fit, rows = source.fit, source.rows.arrays
     ranges = source.ranges.only(fit.converged)
-    # The driver's padding repeats the last group, for which there may be no room.
+    # The driver's padding repeats the last group, for which there may be no room. The real groups
+    # come before it, and `most_tiles` is enough for those.
     has_room = running_total(ranges.num_tiles().ravel()) <= rows.most_tiles
     ranges = ranges.only(has_room.reshape(fit.shape))
     rows = dataclasses.replace(rows, ranges=ranges)

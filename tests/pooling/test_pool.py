@@ -21,7 +21,7 @@ from support.pooling_cases import (
     normal_evidence,
     shared_sigma,
 )
-from support.row_cases import highest, joined, log_likelihood_at, scipy_maximum
+from support.row_cases import Rows, highest, joined, log_likelihood_at, scipy_maximum
 
 HOWS = ["complete", "sigma", "partial"]
 GROUPS = exact_groups()
@@ -113,11 +113,34 @@ def test_the_ends_of_the_strength_are_separate_fits_and_one_fit():
 def test_without_bounds_the_strength_maximises_the_exact_marginal_likelihood(n, spread):
     rng = np.random.default_rng(0)
     y = rng.normal(rng.normal(0, spread, (16, 1)), 1, (16, n))
-    loss = lambda log_strength: -normal_evidence(y, np.exp(log_strength))  # noqa: E731
+
+    def loss(log_strength):
+        return -normal_evidence(np.full(16, n), y.mean(1), y.var(1), np.exp(log_strength))
+
     best = optimize.minimize_scalar(loss, bounds=(-15, 6), options={"xatol": 1e-9})
     assert jt.pool(jt.fit_normal(y)).strength == pytest.approx(
         np.exp(best.x), rel=2e-5 if IS_X64 else 2e-3
     )
+
+
+@pytest.mark.float32
+@pytest.mark.parametrize(("n", "gap"), [(40, 0.3), (5, 1), (40, 0.03)])
+def test_the_strength_is_the_higher_maximum_beside_one_dominant_group(n, gap):
+    """There is then a maximum at infinity too, which is the higher only in the last case."""
+    sizes, means = np.array([1e5] + [n] * 5), gap * np.arange(6)
+    strength = float(jt.pool(jt.fit_summary(jt.Summary.from_moments(sizes, means, 1))).strength)
+    best = max(normal_evidence(sizes, means, 1, s) for s in np.geomspace(0.01, 1e8, 200))
+    assert normal_evidence(sizes, means, 1, min(strength, 1e8)) > best - 0.01
+
+
+@pytest.mark.float32
+@pytest.mark.parametrize("bound", [-np.inf, -3000])
+def test_a_shared_psi_is_not_taken_for_zero_when_one_group_has_no_near_bound(bound):
+    y, lower = np.random.default_rng(1).exponential(size=(6, 40)) ** 1.3, [0] * 5 + [bound]
+    sigma, _ = shared_sigma(
+        [Rows.of(*group) for group in zip(y, [None] * 6, lower, strict=True)], (2, 5)
+    )
+    np.testing.assert_allclose(jt.pool(jt.fit_normal(y, lower), "sigma").sigma, sigma, **CLOSE)
 
 
 def check_held_out_score(fits, ids, held_out, margin):

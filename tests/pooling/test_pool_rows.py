@@ -82,6 +82,15 @@ def test_a_shared_sigma_takes_each_rows_own_bounds():
 
 
 @pytest.mark.slow
+@pytest.mark.float32
+def test_a_shared_sigma_of_heavily_censored_groups_is_near_the_truth():
+    y = np.random.default_rng(6).normal(size=(4, 400))
+    groups = [Rows.of(x.clip(max=-0.7), np.where(x > -0.7, np.inf, x)) for x in y]
+    pooled = jt.pool(fit_groups(groups), "sigma")
+    assert pooled.sigma[0] == pytest.approx(1, abs=0.15) and pooled.stderr.sigma[0] < 0.06
+
+
+@pytest.mark.slow
 def test_a_shared_psi_of_small_censored_groups_has_little_bias():
     """Half the log of the information alone would give 0.32, and the plain maximum 0.76."""
     rng = np.random.default_rng(0)

@@ -84,10 +84,12 @@ def test_counts_batches_and_failed_groups_keep_their_places():
 
 def test_messages_lead_to_groups():
     fits = jt.fit_normal(Y, groups=IDS)
-    with pytest.raises(ValueError, match=r"not the data that were fitted.*groups="):
+    with pytest.raises(ValueError, match=r"^If the fits were made with groups="):
         jt.bootstrap(fits, Y, key=KEY)
     with pytest.raises(ValueError, match="so pass the data too"):
         jt.bootstrap(fits, groups=IDS, key=KEY)
+    with pytest.raises(ValueError, match="pass the whole batch"):
+        jt.bootstrap(fits[:2], Y, groups=IDS, key=KEY)
     contrasts = (
         lambda f: f.mu[0] - f.mu[1],
         lambda f: f[0].mu / f[1].mu,

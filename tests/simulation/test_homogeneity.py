@@ -28,7 +28,10 @@ def unreliable(fits, how="complete"):
 def test_the_statistic_is_the_likelihood_ratio_with_each_groups_own_bounds():
     groups = exact_groups()
     separate = sum(map(own_maximum, groups))
-    nulls = {"complete": own_maximum(joined(groups)[0]), "sigma": shared_sigma(groups, False)[1]}
+    nulls = {
+        "complete": own_maximum(joined(groups)[0]),
+        "sigma": shared_sigma(groups, is_modified=False)[1],
+    }
     for (how, null), freedom in zip(nulls.items(), (14, 7), strict=True):
         test, wanted = unreliable(fit_exact(groups), how), 2 * (separate - null)
         assert test.statistic == pytest.approx(wanted, rel=RTOL)
@@ -69,17 +72,20 @@ def test_groups_without_a_fit_are_left_out_with_a_warning_and_empty_ones_without
 
 
 @pytest.mark.slow
-def test_a_group_that_is_all_censored_counts_against_the_null():
+def test_groups_that_are_all_censored_or_in_adjacent_bins_count_against_the_null():
     rng = np.random.default_rng(0)
     groups = [claims(rng, 20), claims(rng, 15), Rows.of([1, 2, 2.5], np.inf, 0)]
+    groups += [Rows.of([2, 3, 2], [3, 4, 4], weights=[1, 3, 2]), Rows.of([-1, -1], [0, 0])]
     rows, ids = joined(groups)
     with pytest.warns(jt.FitWarning, match="ALL_CENSORED"):
         fits = fit_rows(rows, groups=ids)
     with pytest.warns(jt.FitWarning, match="shuffled ids"):
         test = jt.homogeneity_test(fits)
-    wanted = 2 * (sum(map(own_maximum, groups[:2])) - own_maximum(rows))
+    wanted = 2 * (
+        sum(map(own_maximum, groups[:2])) + np.log(1 / 4 * (3 / 4) ** 3) - own_maximum(rows)
+    )
     np.testing.assert_allclose(
-        [test.statistic, test.p_value], [wanted, stats.chi2.sf(wanted, 4)], 1e-6
+        [test.statistic, test.p_value], [wanted, stats.chi2.sf(wanted, 8)], 1e-6
     )
     with pytest.raises(ValueError, match="Leave out key="):
         jt.homogeneity_test(fits, key=KEY)
@@ -104,6 +110,11 @@ def test_counts_without_a_maximum_are_compared_by_their_limit():
     wanted = 2 * (maximum(x[0]) + 2 * np.log(0.4) + 3 * np.log(0.6) - maximum(x.ravel()))
     test = jt.homogeneity_test(fits, key=KEY, num_simulations=59)
     assert test.statistic == pytest.approx(wanted, rel=1e-6) and test.p_value < 0.05
+
+    with pytest.warns(jt.FitWarning):
+        spoiled = jt.fit_lognormal(np.r_[x, [[1, 2.5, 3, 4, 9]]], discrete=True, solver=jt.Pueyo())
+    with pytest.warns(jt.FitWarning, match="leaves out 1 group.*NOT_WHOLE"):
+        assert unreliable(spoiled).statistic == pytest.approx(wanted, rel=1e-6)
 
 
 @pytest.mark.float32

@@ -40,7 +40,7 @@ def best_mu(rows, sigma):
     return mu, log_likelihood(rows, mu, sigma)
 
 
-def shared_sigma(groups, is_modified=True):
+def shared_sigma(groups, within=(0.3, 2.5), is_modified=True):
     """The maximum of the profile likelihood of exact values: its sigma, and its value."""
 
     def loss(sigma):
@@ -51,7 +51,7 @@ def shared_sigma(groups, is_modified=True):
             total += value + is_modified * np.log(stats.truncnorm.var(*ends, mu, sigma).sum()) / 2
         return -total
 
-    found = optimize.minimize_scalar(loss, bounds=(0.3, 2.5), options={"xatol": 1e-9})
+    found = optimize.minimize_scalar(loss, bounds=within, options={"xatol": 1e-9})
     return found.x, -found.fun
 
 
@@ -73,18 +73,18 @@ def log_posterior(rows, centre, strength):
     return lambda point: at(point) if point[1] > 0 else -np.inf
 
 
-def normal_evidence(y, strength):
-    """The exact marginal likelihood of the rows of y without bounds, less a constant."""
+def normal_evidence(n, means, variances, strength):
+    """The exact marginal likelihood of normal groups without bounds, less a constant."""
 
     def log_integral(weight, variance):
         """Of the likelihood of so many values with that variance, over alpha and psi."""
         power = (weight + 3) / 2
         return special.gammaln(power) - power * np.log(weight * variance / 2) - np.log(weight) / 2
 
-    n, weight = y.shape[1], y.shape[1] + strength
-    between = n * strength / weight * (y.mean(1) - y.mean()) ** 2
-    variance = (n * y.var(1) + strength * y.var() + between) / weight
-    return (log_integral(weight, variance) - log_integral(strength, y.var())).sum()
+    squares, weight = (means - n @ means / n.sum()) ** 2, n + strength
+    whole = n @ (variances + squares) / n.sum()
+    variance = (n * variances + strength * whole + n * strength / weight * squares) / weight
+    return (log_integral(weight, variance) - log_integral(strength, whole)).sum()
 
 
 def hessian(function, point, step=1e-4):

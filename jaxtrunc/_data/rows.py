@@ -117,9 +117,9 @@ class GroupedRows:
         rows = jax.tree.map(fetch, self)
         return _compact(rows, rows.ranges)
 
-    def with_room(self, length_for: Callable[[int], int], dtype: np.dtype) -> "GroupedRows":
+    def with_room(self, dtype: np.dtype) -> "GroupedRows":
         """Return compact rows in `dtype`, padded to a standard number of tiles."""
-        num_tiles = whole_stretches(length_for(self.most_tiles))
+        num_tiles = standard_length(self.most_tiles)
         columns = jax.tree.map(
             lambda x: _with_zeros(x, num_tiles * ROWS_PER_TILE, dtype), self.columns
         )

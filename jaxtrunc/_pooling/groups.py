@@ -401,7 +401,7 @@ def with_its_groups(program: Callable[..., T], fit: Fit, purpose: str, *of_pools
     if rows is not None:
         # The copies of the last pool have no rows.
         longer.status[flat[0] :], longer.summary.n[flat[0] :] = Status.TOO_FEW, 0
-        rows = rows.fetched().with_room(standard_length, fit.n.dtype).with_empty_groups(flat, shape)
+        rows = rows.fetched().with_room(fit.n.dtype).with_empty_groups(flat, shape)
     return to_jax(jax.tree.map(crop, numpy_views(program(longer, rows, *of_pools))))
 
 

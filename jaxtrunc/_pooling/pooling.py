@@ -230,7 +230,7 @@ def pool(fits: Fit, how: How = "partial", strength: Any = None) -> Pooled:
     Examples:
         >>> fits = jt.fit_normal([[2, 3, 5], [6, 8, 9], [1, 2, 9]], lower=0)
         >>> print(jt.pool(fits, strength=3).sigma.round(2))
-        [2.73 2.59 5.03]
+        [2.93 2.74 5.28]
     """
     check_batch(fits, "pool")
     check_option("how", how, How)

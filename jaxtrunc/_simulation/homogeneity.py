@@ -87,7 +87,7 @@ def homogeneity_test(
         >>> fits = jt.fit_normal([[2, 3, 5, 4], [6, 8, 9, 7]], lower=0)
         >>> test = jt.homogeneity_test(fits, key=jax.random.key(0))
         >>> print(f"{test.statistic:.2f} {test.p_value < 0.05}")
-        11.48 True
+        11.34 True
     """
     check_batch(fits, _NAME)
     check_option("how", how, Null)

@@ -33,7 +33,6 @@ from jaxtrunc._runtime import (
     can_use_numpy,
     compiled,
     cropped,
-    fine_standard_length,
     no_gradient,
     standard_length,
 )
@@ -85,7 +84,7 @@ def _moments_of_ends(rows: GroupedRows, dtype: np.dtype) -> list[Summary]:
     if not can_use_numpy(rows):
         return _summarize_ends(no_gradient(rows), dtype)
     shape, size = rows.shape, math.prod(rows.shape)
-    rows = rows.fetched().with_room(standard_length, dtype)
+    rows = rows.fetched().with_room(dtype)
     flat = _summarize_ends(rows.with_empty_groups((size,), (standard_length(size),)), dtype)
     return jax.tree.map(lambda x: np.reshape(np.asarray(x), shape), cropped(flat, (size,)))
 
@@ -124,12 +123,12 @@ class _WithinGroups(Simulation):
 
     @classmethod
     def of(cls, fit: Fit, rows: GroupedRows) -> "_WithinGroups":
-        num_places = rows.columns.left.size + ROWS_PER_TILE * math.prod(fit.shape)
+        num_tiles = standard_length(rows.columns.left.size // ROWS_PER_TILE + math.prod(fit.shape))
         if can_use_numpy(rows):
-            rows = rows.fetched().with_room(fine_standard_length, fit.n.dtype)
+            rows = rows.fetched().with_room(fit.n.dtype)
         table: Any = dataclasses.replace(no_gradient(rows), ranges=None)
         fit = with_drawable_size(fit)
-        return cls(fit, rows.ranges, Shared(table), fine_standard_length(num_places))
+        return cls(fit, rows.ranges, Shared(table), num_tiles * ROWS_PER_TILE)
 
     def cost(self) -> Cost:
         num_groups = math.prod(self.fit.shape)

@@ -112,7 +112,11 @@ def censored_groups(x):
 def groups_together(x):
     fits = fit(x)
     within = jt.bootstrap(fits, x.ravel(), groups=np.arange(x.size) // 40, key=KEY, num_resamples=3)
-    return jt.pool(fits).psi, jt.homogeneity_test(fits, "sigma", KEY, 9), within.psi
+    return (
+        jt.pool(fits, "sigma").psi,
+        jt.homogeneity_test(fits, key=KEY, num_simulations=9),
+        within.psi,
+    )
 
 
 def on_mesh(axis_type, function, data):

@@ -141,20 +141,20 @@ def chi_square():
     """The size at level 0.05 without a key, and how often that warns."""
     rng, rows = np.random.default_rng(0), []
     designs = "far bound", "equal bounds", "near psi = 0", "psi = 0"
-    cases = [(2, n) for n in (10, 30, 100, 300)] + [(50, n) for n in (30, 100, 300, 1000)]
-    for how, (num_groups, n) in itertools.product(HOWS[:2], [*cases, (3000, 30)]):
+    cases = (2, 10), (2, 50), (50, 30), (50, 200), (3000, 30)
+    for how, (num_groups, n) in itertools.product(HOWS[:2], cases):
         row = [how, num_groups, n]
         for design in designs:
-            num_pools = min(10_000, 10**8 // (num_groups * n))
+            num_pools = min(10_000, 5 * 10**7 // (num_groups * n))
             parts = [
                 true_nulls(design, how, [n] * num_groups, num_pools // 10, rng) for _ in range(10)
             ]
             size = np.mean([jt.homogeneity_test(fits, how).p_value <= 0.05 for fits in parts])
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", jt.FitWarning)
-                for fits in parts[0][:100]:
+                for fits in parts[0][:50]:
                     jt.homogeneity_test(fits, how)
-            row.append(f"{size:.1%} ({len(caught)}%)")
+            row.append(f"{size:.1%} ({len(caught) / 50:.0%})")
         rows.append(row)
     print_table(["how", "groups", "n", *designs], rows)
 

@@ -228,7 +228,9 @@ def _freedom_of_psi(groups: Groups, both: RowPoint, variance: jax.Array) -> jax.
         return jnp.zeros_like(variance)
     _, slope, partial_variance = both.information
     unconstrained = both.psi - both.residual.partial(slope) / partial_variance
-    t = jnp.clip(unconstrained * jax.lax.rsqrt(jnp.where(variance > 0, variance, 1)) + 0.5, 0, 1)
+    # Censored rows can have negative information, and then its size sets the width.
+    inverse_error = jax.lax.rsqrt(jnp.where(variance == 0, 1, jnp.abs(variance)))
+    t = jnp.clip(unconstrained * inverse_error + 0.5, 0, 1)
     return jnp.where(groups.support.has_exponential, t**2 * (3 - 2 * t), 1)
 
 

@@ -1,6 +1,7 @@
 """Pooling, and the test that groups differ: uv run bench/together.py [section ...]
 
-The sections are speed, bias, scores, coverage, chi_square and size. The last takes about an hour.
+The sections are speed, bias, scores, coverage, chi_square, size and counts.
+The size takes over an hour.
 """
 
 import itertools
@@ -18,6 +19,7 @@ import jaxtrunc as jt
 jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore", jt.FitWarning)
 HOWS = "complete", "sigma", "partial"
+MU_OF_COUNTS = {"counts": 1.5, "mostly ones": -1}
 
 
 def above(lower, mu, sigma, rng, shape):
@@ -133,6 +135,16 @@ def true_nulls(design, how, sizes, num_pools, rng):
     lower = np.linspace(-1, 2, len(sizes)) if design == "different bounds" else np.zeros(len(sizes))
     if design == "psi = 0":
         return jt.fit_normal(rng.exponential(size=shift.shape) / (1 + shift), lower, groups=ids)
+    if design in MU_OF_COUNTS:
+        log_k, mu, x = (
+            np.log(np.arange(1, 2000)),
+            MU_OF_COUNTS[design] + shift.round(1),
+            shift.copy(),
+        )
+        for level in np.unique(mu):
+            mass = np.exp(-((log_k - level) ** 2) / 2 - log_k)
+            x[mu == level] = 1 + rng.choice(len(mass), (mu == level).sum(), p=mass / mass.sum())
+        return jt.fit_lognormal(x, discrete=True, groups=ids)
     mu = {"far bound": 4, "near psi = 0": -2}.get(design, 0.5) + shift
     return jt.fit_normal(above(lower[ids], mu, 1, rng, mu.shape), lower, groups=ids)
 
@@ -159,27 +171,42 @@ def chi_square():
     print_table(["how", "groups", "n", *designs], rows)
 
 
-def size(counts=((2, 20_000), (50, 4000), (3000, 1000))):
-    """The size at level 0.05 with a key. With 19 simulations that level is a possible p-value."""
-    rng, designs = np.random.default_rng(0), ("equal bounds", "different bounds", "psi = 0")
-    keys = (jax.random.key(number) for number in itertools.count())
-    for num_groups, num_pools in counts:
-        rows, at_once = [], min(num_pools, 60_000 // num_groups)
-        for how, largest in itertools.product(HOWS[:2], (3, 30)):
-            sizes = np.linspace(3, largest, num_groups).round().astype(int)
-            row = [how, num_groups, "3" if largest == 3 else "3 to 30"]
-            for design in designs:
-                batches = (
-                    true_nulls(design, how, sizes, at_once, rng)
-                    for _ in range(num_pools // at_once)
-                )
-                tests = [jt.homogeneity_test(fits, how, next(keys), 19) for fits in batches]
-                row.append(f"{np.mean([test.p_value <= 0.05 for test in tests]):.1%}")
-            rows.append(row)
-        print_table(["how", "groups", "n", *designs], rows)
+def size_with_a_key(design, how, num_groups, largest, num_pools):
+    """With 19 simulations, the level of 0.05 is a possible p-value."""
+    rng = np.random.default_rng([*f"{design}{how}".encode(), num_groups, largest])
+    sizes = np.linspace(3, largest, num_groups).round().astype(int)
+    at_once, rejects = min(num_pools, 60_000 // num_groups), []
+    for _ in range(num_pools // at_once):
+        fits, key = (
+            true_nulls(design, how, sizes, at_once, rng),
+            jax.random.key(rng.integers(2**31)),
+        )
+        rejects.append(jt.homogeneity_test(fits, how, key, 19).p_value <= 0.05)
+    return f"{np.mean(rejects):.1%}"
+
+
+def size():
+    """The size at level 0.05 with a key, for groups of 3, and of 3 to 30."""
+    designs, rows = ("equal bounds", "different bounds", "psi = 0"), []
+    for how, num_groups, largest in itertools.product(HOWS[:2], (2, 50, 3000), (3, 30)):
+        num_pools = {2: 20_000, 50: 4000, 3000: 3000 if how == "complete" else 1000}[num_groups]
+        case = how, num_groups, largest, num_pools
+        rows.append([*case, *(size_with_a_key(design, *case) for design in designs)])
+    print_table(["how", "groups", "largest n", "data sets", *designs], rows)
+
+
+def counts():
+    """The same for counts from 1, whose sigma is 1."""
+    cases = [(how, 50, largest, 1200) for how in HOWS[:2] for largest in (3, 30)]
+    rows = [
+        [*case, *(size_with_a_key(design, *case) for design in MU_OF_COUNTS)]
+        for case in [*cases, ("sigma", 3000, 3, 100)]
+    ]
+    print_table(["how", "groups", "largest n", "data sets", *MU_OF_COUNTS], rows)
 
 
 if __name__ == "__main__":
     print_machine()
-    for section in sys.argv[1:] or ["speed", "bias", "scores", "coverage", "chi_square", "size"]:
+    sections = "speed", "bias", "scores", "coverage", "chi_square", "size", "counts"
+    for section in sys.argv[1:] or sections:
         globals()[section]()

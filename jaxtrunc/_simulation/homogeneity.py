@@ -73,8 +73,8 @@ def homogeneity_test(
         how: The null: one alpha and psi for all with "complete", or one psi with "sigma".
         key: A JAX random key, to simulate the null. Without one the p-value is from chi-square,
             which needs large groups, and the larger the more of them there are. Outside jit it
-            warns where that does not hold. A fit of `Intervals`, or with `PerValue` bounds, takes
-            no key.
+            warns where that does not hold. With a key it warns only of "sigma" for small groups of
+            counts. A fit of `Intervals`, or with `PerValue` bounds, takes no key.
         num_simulations: How many times to simulate all the groups, if there is a key. The smallest
             possible p-value is then 1 / (num_simulations + 1).
         progress: Whether to show a progress bar, outside jit. It needs the `progress` extra.
@@ -127,7 +127,7 @@ class _Observed(NamedTuple):
 
     Attributes:
         test: The statistic of each pool, with its p-value from chi-square.
-        distortion: How far that distribution is off: see `_distortion`.
+        distortion: About ten times the error in the size at level 0.05, by chi-square or simulated.
         is_left_out: Whether each group is, although it has values or a fault.
         null: Fits that have the null's parameters, if those are to be drawn from.
     """
@@ -146,8 +146,12 @@ def _observe(fits: Fit, rows: GroupedRows | None, how: Null, is_simulated: bool)
     )
     is_empty = (fits.n == 0) & (fits.status == int(Status.TOO_FEW))
     is_left_out = ~(comparison.takes_part | is_empty)
-    null = comparison.null_to_draw(fits) if is_simulated else None
-    return _Observed(test, _distortion(comparison), is_left_out, null)
+    if not is_simulated:
+        return _Observed(test, _distortion_of_chi_square(comparison), is_left_out, None)
+    distortion = jnp.zeros_like(test.statistic)
+    if how == "sigma" and fits.discrete:
+        distortion = _distortion_of_drawn_counts(comparison)
+    return _Observed(test, distortion, is_left_out, comparison.null_to_draw(fits))
 
 
 def _report(fits: Fit, observed: _Observed, is_simulated: bool) -> None:
@@ -163,7 +167,14 @@ def _report(fits: Fit, observed: _Observed, is_simulated: bool) -> None:
             f"{_NAME} is NaN where fewer than two groups can be compared, or where they have no "
             "maximum even together. For the latter, jt.pool(fits, how) says why."
         )
-    if not is_simulated and (~np.isnan(statistic) & ~(distortion <= _MOST_DISTORTION)).any():
+    is_distorted = (~np.isnan(statistic) & ~(distortion <= _MOST_DISTORTION)).any()
+    if is_distorted and is_simulated:
+        warn(
+            "The simulated p-value may be too small, since each group of counts is drawn from its "
+            "own alpha, and the groups are too small for their number to show those well. Leave "
+            "out the groups with the smallest n, or use how='complete'."
+        )
+    elif is_distorted:
         remedy = "Pass key=jax.random.key(0), to simulate the null."
         if isinstance(fits, RowFit):
             remedy = (
@@ -195,7 +206,7 @@ def _chi_square_tail(statistic: jax.Array, freedom: jax.Array) -> jax.Array:
     return jnp.where(freedom < _MOST_FREEDOM_IN_FLOAT32, tail, by_cube_root)
 
 
-def _distortion(comparison: Comparison) -> jax.Array:
+def _distortion_of_chi_square(comparison: Comparison) -> jax.Array:
     """Return about ten times the error in the size of a test by chi-square, at level 0.05.
 
     Small groups raise the statistic's mean, each by Bartlett's 11 / (6 n) for a normal, or by
@@ -224,6 +235,20 @@ def _distortion(comparison: Comparison) -> jax.Array:
 
 # Continuous groups of up to this many values are drawn given their means.
 _LARGEST_CONDITIONED = 32
+
+
+def _distortion_of_drawn_counts(comparison: Comparison) -> jax.Array:
+    """Return about ten times the error in the size of a simulated test of counts under "sigma".
+
+    Few other samples of counts have the same mean of log x, so they are drawn from their own
+    alphas. That lowers the statistic by about 1 / (3 n**2) for each group. Counts that mostly take
+    one value are worth less than their n. Both forms were fitted to simulated sizes.
+    """
+    groups = comparison.groups
+    typical_mass = jnp.exp(comparison.under_null.log_likelihood - groups.units.log_jacobian)
+    size = jnp.maximum(groups.n * (1 - typical_mass) ** 3, 1)
+    shift = jnp.where(comparison.is_compared, 1 / (3 * size**2), 0).sum(-1)
+    return shift / jnp.sqrt(2 * comparison.degrees_of_freedom)
 
 
 @bundle

@@ -65,7 +65,9 @@ T = TypeVar("T")
 
 @record
 class HypothesisTest(Storable):
-    """The result of `power_law_test` or `goodness_of_fit`; NaN for groups that did not converge.
+    """The result of `power_law_test`, `goodness_of_fit` or `homogeneity_test`.
+
+    The first two are NaN for groups that did not converge.
 
     Attributes:
         statistic: Larger values speak against the null hypothesis.

@@ -117,6 +117,21 @@ def test_counts_without_a_maximum_are_compared_by_their_limit():
         assert unreliable(spoiled).statistic == pytest.approx(wanted, rel=1e-6)
 
 
+@pytest.mark.slow
+def test_a_simulated_test_of_sigma_warns_of_counts_that_are_few_or_mostly_ones():
+    """For 50 groups like these its sizes are about 5%, 7% and 16%."""
+    counts = np.array([1, 2, 3, 4, 5, 7, 9, 13, 25])
+
+    def test(weights):
+        fits = jt.fit_lognormal(np.tile(counts, (50, 1)), discrete=True, weights=weights)
+        return jt.homogeneity_test(fits, "sigma", KEY, 1)
+
+    assert test(np.full(9, 3.0)).p_value == 1
+    for weights in [0, 1, 0, 0, 1, 0, 0, 1, 0], [5, 1, 1, 0, 0, 0, 0, 0, 0]:
+        with pytest.warns(jt.FitWarning, match="simulated p-value may be too small"):
+            test(np.array(weights, float))
+
+
 @pytest.mark.float32
 def test_without_bounds_the_simulated_test_of_sigma_is_the_f_test():
     """For two groups of one size, whose likelihood ratio is then a function of F."""

@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - Guide: index.md
   - Many groups: groups.md
+  - Groups together: pooling.md
   - Distributions and gradients: distributions.md
   - Inside larger models: embedding.md
   - Inference and plots: inference.md

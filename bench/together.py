@@ -1,7 +1,7 @@
 """Pooling, and the test that groups differ: uv run bench/together.py [section ...]
 
 The sections are speed, bias, scores, coverage, chi_square, size and counts.
-The size takes over an hour.
+The size takes hours.
 """
 
 import itertools

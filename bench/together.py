@@ -136,11 +136,9 @@ def true_nulls(design, how, sizes, num_pools, rng):
     if design == "psi = 0":
         return jt.fit_normal(rng.exponential(size=shift.shape) / (1 + shift), lower, groups=ids)
     if design in MU_OF_COUNTS:
-        log_k, mu, x = (
-            np.log(np.arange(1, 2000)),
-            MU_OF_COUNTS[design] + shift.round(1),
-            shift.copy(),
-        )
+        log_k = np.log(np.arange(1, 2000))
+        mu = MU_OF_COUNTS[design] + shift.round(1)
+        x = np.empty_like(mu)
         for level in np.unique(mu):
             mass = np.exp(-((log_k - level) ** 2) / 2 - log_k)
             x[mu == level] = 1 + rng.choice(len(mass), (mu == level).sum(), p=mass / mass.sum())
@@ -177,10 +175,8 @@ def size_with_a_key(design, how, num_groups, largest, num_pools):
     sizes = np.linspace(3, largest, num_groups).round().astype(int)
     at_once, rejects = min(num_pools, 60_000 // num_groups), []
     for _ in range(num_pools // at_once):
-        fits, key = (
-            true_nulls(design, how, sizes, at_once, rng),
-            jax.random.key(rng.integers(2**31)),
-        )
+        fits = true_nulls(design, how, sizes, at_once, rng)
+        key = jax.random.key(rng.integers(2**31))
         rejects.append(jt.homogeneity_test(fits, how, key, 19).p_value <= 0.05)
     return f"{np.mean(rejects):.1%}"
 

@@ -11,6 +11,6 @@ A pool is the groups along the last axis of a batch. So an array of the groups h
 (*pools, groups), and one of the pools has the shape (*pools,). docs/method.md has the equations.
 """
 
-from jaxtrunc._pooling.groups import check_batch, with_its_groups
+from jaxtrunc._pooling.groups import check_batch, total, with_its_groups
 from jaxtrunc._pooling.likelihood_ratio import Comparison, Null, compare
 from jaxtrunc._pooling.pooling import Pooled, pool

@@ -24,7 +24,7 @@ from jaxtrunc._base import (
 from jaxtrunc._data import GroupedRows, Sample, Summary, summarize_sample
 from jaxtrunc._fit import Fit, Outcome, Request, RowFit, refit, standardised
 from jaxtrunc._numerics import open_uniform
-from jaxtrunc._pooling import Comparison, Null, check_batch, compare, with_its_groups
+from jaxtrunc._pooling import Comparison, Null, check_batch, compare, total, with_its_groups
 from jaxtrunc._runtime import (
     allows_nan,
     compiled,
@@ -216,13 +216,10 @@ def _distortion_of_chi_square(comparison: Comparison) -> jax.Array:
     """
     is_compared, freedom = comparison.is_compared, comparison.degrees_of_freedom
     size, errors_above_zero = comparison.effective_sizes()
-
-    def total(values: jax.Array) -> jax.Array:
-        return jnp.where(is_compared, values, 0).sum(-1)
-
-    inflation = (total(1 / size) - 1 / total(size)) * (11 / 6)
+    inflation = (total(1 / size, is_compared) - 1 / total(size, is_compared)) * (11 / 6)
     a = jnp.minimum(errors_above_zero, 10)
-    deflation = total(ndtr(-a) * (1 + a**2) - a * jnp.exp(-(a**2) / 2) / math.sqrt(2 * math.pi))
+    below_zero = ndtr(-a) * (1 + a**2) - a * jnp.exp(-(a**2) / 2) / math.sqrt(2 * math.pi)
+    deflation = total(below_zero, is_compared)
     if comparison.groups.psi_mode == "zero":
         inflation, deflation = inflation / 11, jnp.zeros_like(deflation)
     return jnp.maximum(inflation, deflation) / freedom * (jnp.sqrt(freedom / 2) + 0.5)
@@ -247,7 +244,7 @@ def _distortion_of_drawn_counts(comparison: Comparison) -> jax.Array:
     groups = comparison.groups
     typical_mass = jnp.exp(comparison.under_null.log_likelihood - groups.units.log_jacobian)
     size = jnp.maximum(groups.n * (1 - typical_mass) ** 3, 1)
-    shift = jnp.where(comparison.is_compared, 1 / (3 * size**2), 0).sum(-1)
+    shift = total(1 / (3 * size**2), comparison.is_compared)
     return shift / jnp.sqrt(2 * comparison.degrees_of_freedom)
 
 

@@ -33,6 +33,7 @@ from jaxtrunc._base.pytree import (
     outside_tree,
     record,
     select,
+    size_of,
     static,
     with_outside_fields,
 )

@@ -8,11 +8,13 @@ package. A field holds arrays, unless it is declared with `static` or `outside_t
 import copy
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.core
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 
@@ -146,6 +148,15 @@ def common_shape(tree: Any) -> tuple[int, ...]:
     if len(shapes) > 1:
         shapes.discard(())
     return shapes.pop() if len(shapes) == 1 else jnp.broadcast_shapes(*shapes)
+
+
+def size_of(shape: Sequence[Any]) -> float:
+    """Return the number of elements, for a choice of method. A symbolic shape counts as infinite.
+
+    `jax.export` traces with such shapes, whose lengths cannot be compared with a number.
+    """
+    size = math.prod(shape)
+    return math.inf if jax.export.is_symbolic_dim(size) else size
 
 
 def broadcast(tree: T, shape: tuple[int, ...] | None = None) -> T:

@@ -128,8 +128,8 @@ def check_broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:
     if len(distinct := set(shapes.values())) == 1:
         return distinct.pop()
     try:
-        return np.broadcast_shapes(*shapes.values())
-    except ValueError:
+        return jnp.broadcast_shapes(*shapes.values())
+    except (TypeError, ValueError):
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
         raise ValueError(f"These shapes do not broadcast together: {listed}.") from None
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base import Family, broadcast, select
+from jaxtrunc._base import Family, broadcast, select, size_of
 from jaxtrunc._data.sample import Sample
 from jaxtrunc._data.terms import (
     Centring,
@@ -22,6 +22,7 @@ from jaxtrunc._data.terms import (
     TermsFunction,
     extreme_terms,
     fault_terms,
+    is_unmasked,
     is_used,
     power_terms,
     sums_of_d,
@@ -134,7 +135,7 @@ class Dense:
 
         origin = self.of_first_row(sample, _first_y(sample, family))
         centring = Centring(origin, jnp.ones_like(origin))
-        if not self.compiler_vectorises and as_arrays(sample).values.size > _MOST_SCALAR:
+        if not self.compiler_vectorises and size_of(as_arrays(sample).values.shape) > _MOST_SCALAR:
             # XLA may run a loop on one core, so the one pass that most data need comes before it.
             start = after(self.one_pass(sample, family, centring), jnp.int32(1))
         else:
@@ -206,7 +207,8 @@ class Dense:
 
     def _folds(self, part: Sample) -> bool:
         """Return whether to reduce these values with `reduce_by_folding`."""
-        return not self.compiler_vectorises and _MOST_SCALAR < part.values.size <= MOST_VALUES
+        size = size_of(part.values.shape)
+        return not self.compiler_vectorises and _MOST_SCALAR < size <= MOST_VALUES
 
     def reduce(
         self,
@@ -234,9 +236,9 @@ class Dense:
             )
 
         reduce = reduce_part
-        if takes_logs and sample.values.size > MOST_VALUES:
+        if takes_logs and size_of(sample.values.shape) > MOST_VALUES:
             reduce = in_chunks(reduce_part, _LOGS_PER_CHUNK, reduces_last=True)
-        if sample.values.shape[-1] <= 2 * _LONGEST_SEGMENT:
+        if size_of(sample.values.shape[-1:]) <= 2 * _LONGEST_SEGMENT:
             return reduce(sample, *(x[..., None] for x in per_group))
         per_segment = [x[..., None, None, None] for x in per_group]
         of_segments = [reduce(part, *per_segment) for part in _in_segments(sample)]
@@ -253,6 +255,8 @@ def _in_segments(sample: Sample) -> list[Sample]:
     The first has the segments of equal length. The second, if any values remain, has one segment of
     those.
     """
+    if size_of(sample.values.shape[-1:]) == math.inf:
+        return [_in_padded_segments(sample)]
     by_device = jax.tree.map(split_by_device, sample)
     length = by_device.values.shape[-1]
     # A segment that divides the length leaves no remainder, which would copy the data to slice off.
@@ -264,6 +268,20 @@ def _in_segments(sample: Sample) -> list[Sample]:
     if end == length:
         return [whole]
     return [whole, jax.tree.map(lambda x: x[..., None, end:], by_device)]
+
+
+def _in_padded_segments(sample: Sample) -> Sample:
+    """Do `_in_segments` for a symbolic length, by filling the last segment with masked values."""
+    *batch, length = sample.values.shape
+    num_segments = (length - 1) // _LONGEST_SEGMENT + 1
+    size = (length - 1) // num_segments + 1
+    widths = [(0, 0, 0)] * len(batch) + [(0, num_segments * size - length, 0)]
+
+    def in_segments(x: jax.Array) -> jax.Array:
+        longer = jax.lax.pad(x, np.zeros((), x.dtype), widths)
+        return longer.reshape(*batch, 1, num_segments, size)
+
+    return jax.tree.map(in_segments, sample._replace(where=is_unmasked(sample)))
 
 
 def as_arrays(sample: Sample) -> Sample:

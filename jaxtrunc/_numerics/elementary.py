@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtrunc._base import size_of
 from jaxtrunc._runtime import with_derivative
 
 _MANTISSA_BITS = 52  # of a float64
@@ -71,7 +72,15 @@ def log(x: jax.Array, least_size: int = 2**16) -> jax.Array:
     On a CPU, `jnp.log` takes float64 values one at a time. The series is vectorised, but takes
     longer to compile, so it pays only for a large array.
     """
-    return _series_log(x) if x.dtype == np.float64 and x.size > least_size else jnp.log(x)
+    return _series_log(x) if x.dtype == np.float64 and size_of(x.shape) > least_size else jnp.log(x)
+
+
+def exp_less_tangent(x: jax.Array) -> jax.Array:
+    """Return exp(x) - 1 - x, which is never negative, and keeps its digits near x = 0."""
+    is_small = jnp.abs(x) < _LOG_2_HIGH / 2
+    small = jnp.where(is_small, x, 0)
+    series = small * small * polynomial(_EXP_COEFFICIENTS[2:], small)
+    return jnp.where(is_small, series, jnp.exp(x) - 1 - x)
 
 
 def _exp_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
@@ -98,4 +107,4 @@ def exp(x: jax.Array, least_size: int = 2**16) -> jax.Array:
 
     On a CPU it takes two thirds of the time of `jnp.exp`, which needs a division.
     """
-    return _series_exp(x) if x.dtype == np.float64 and x.size > least_size else jnp.exp(x)
+    return _series_exp(x) if x.dtype == np.float64 and size_of(x.shape) > least_size else jnp.exp(x)

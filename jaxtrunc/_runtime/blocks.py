@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base import ARRAY_TYPES, bundle, common_shape, static
+from jaxtrunc._base import ARRAY_TYPES, bundle, common_shape, size_of, static
 from jaxtrunc._runtime.compiling import Program, Work, vmap_size
 from jaxtrunc._runtime.fusion import fused
 from jaxtrunc._runtime.padding import can_use_numpy, coarse_standard_length, padded, standard_shape
@@ -306,7 +306,7 @@ def blockwise(
             leaves, structure = jax.tree.flatten(arguments)
             shape = common_shape(leaves)
             if len(shape) <= sample_axes or 0 in shape or not can_use_numpy(leaves):
-                work = Work(max(math.prod(shape), 1) * vmap_size(leaves))
+                work = Work(max(size_of(shape), 1) * vmap_size(leaves))
                 return where_arguments_are(program.for_work(work)(*arguments), leaves)
 
             # These leaves are cut into blocks. Every block gets the others as they are.

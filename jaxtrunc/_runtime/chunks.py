@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxtrunc._base import broadcast, common_shape, select
+from jaxtrunc._base import broadcast, common_shape, select, size_of
 from jaxtrunc._runtime.control_flow import while_loop
 from jaxtrunc._runtime.derivatives import with_derivative
 from jaxtrunc._runtime.sharding import count_shards
@@ -152,7 +152,9 @@ def in_chunks(function: Function, size: int, reduces_last: bool = False) -> Func
 
     def apply(*arguments: Any) -> Any:
         shape = batch_shape(arguments)
-        steps = min(math.ceil(math.prod(common_shape(arguments)) / size), math.prod(shape))
+        total = size_of(common_shape(arguments))
+        # A symbolic shape has no number of steps.
+        steps = min(math.ceil(total / size), math.prod(shape)) if total < math.inf else 1
         if steps <= 1:
             return whole(*arguments)
         by_chunks = functools.partial(_map_chunks, whole, shape, steps)

@@ -13,7 +13,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base import ARRAY_TYPES, is_traced, with_outside_fields
+from jaxtrunc._base import ARRAY_TYPES, is_traced, size_of, with_outside_fields
 from jaxtrunc._runtime.control_flow import fori_loop, while_loop
 from jaxtrunc._runtime.placement import (
     fetch,
@@ -209,7 +209,7 @@ def _work_on(leaves: list[Any]) -> Work:
     # uint32.
     dtypes = {array.dtype for array in arrays}
     has_key = any(not isinstance(dtype, np.dtype) or dtype == np.uint32 for dtype in dtypes)
-    largest = max([1, *[array.size for array in arrays]]) * vmap_size(leaves)
+    largest = max([1, *[size_of(array.shape) for array in arrays]]) * vmap_size(leaves)
     return Work(max(largest, MOST_MODERATE if has_key else 0))
 
 

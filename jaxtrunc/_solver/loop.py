@@ -9,12 +9,13 @@ before it is judged, and a climb that gives up starts again at psi = 0: see `_wi
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base import Status, bundle, first_status, select, static
+from jaxtrunc._base import Status, bundle, first_status, select, size_of, static
 from jaxtrunc._numerics import Moments, rule_for_steps
 from jaxtrunc._runtime import fused, while_loop
 from jaxtrunc._solver.likelihood import (
@@ -430,12 +431,12 @@ def _iterate_with_stragglers_apart(task: Task, state: State) -> State:
 
     A few problems can need twice the usual steps, and the rest must not wait for them.
     """
-    size = state.is_active.shape[-1] if state.is_active.ndim else 1
+    size = size_of(state.is_active.shape[-1:])
     takes_few_steps = isinstance(task.solver, Newton) and task.problem.lattice is None
     # Rows need no second loop, since a group that has finished costs nothing.
-    if takes_few_steps or task.problem.rows is not None or size < _SMALLEST_SPLIT:
+    if takes_few_steps or task.problem.rows is not None or not _SMALLEST_SPLIT <= size < math.inf:
         return iterate(task, state)
-    num_stragglers = size // _PROBLEMS_PER_STRAGGLER
+    num_stragglers = int(size) // _PROBLEMS_PER_STRAGGLER
     state = iterate(task, state, num_stragglers)
     _, indices = jax.lax.top_k(state.is_active.astype(jnp.float32), num_stragglers)
     stragglers = jax.tree.map(lambda x: jnp.take_along_axis(x, indices, -1), (task, state))

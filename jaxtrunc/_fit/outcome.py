@@ -1,6 +1,6 @@
 """What fitted and pooled estimates share: their common methods, and the report of a failure."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -12,30 +12,24 @@ from jaxtrunc._base import (
     FitError,
     Remedies,
     Status,
-    Storable,
     explain,
     is_converged,
     is_traced,
     plural,
     warn,
-    with_outside_fields,
 )
 from jaxtrunc._data import RowColumns, Sample, Summary, observation_faults
 from jaxtrunc._runtime import (
-    MeshAxes,
-    allows_nan,
+    Indexable,
     can_fetch,
     compiled,
     fetch,
-    indexed,
     is_on_host,
-    mesh_axes,
-    with_automatic_sharding,
     without_compiling,
 )
 
 
-class Outcome(Storable):
+class Outcome(Indexable):
     """The base of a batch of estimates, in which each group has a status."""
 
     status: jax.Array
@@ -51,6 +45,10 @@ class Outcome(Storable):
     def _columns(self) -> dict[str, Any]:
         """Return the columns that this makes in `fit_by(add=...)`, if it makes any."""
         return {}
+
+    @property
+    def _per_group(self) -> jax.Array:
+        return self.status
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -74,40 +72,6 @@ class Outcome(Storable):
         if problem := describe_failures(self.status, self._remedies()):
             raise FitError(problem)
         return self
-
-    @allows_nan
-    def __getitem__(self, index: Any) -> Self:
-        """Return the fits of some groups of a batch, chosen by any NumPy index."""
-        if not is_traced(index):
-            # NumPy raises IndexError for an index out of range, which JAX would clamp.
-            np.broadcast_to(False, self.shape)[index]
-        # Lists and arrays are copied, since JAX takes no list as an index, and may read a NumPy
-        # array after this call has returned.
-        parts = [
-            np.array(part) if isinstance(part, list | np.ndarray) else part
-            for part in (index if isinstance(index, tuple) else (index,))
-        ]
-        rank = len(self.shape)
-
-        def take(whole: Self, parts: list[Any]) -> Self:
-            return jax.tree.map(lambda x: x[(*parts, *[slice(None)] * (x.ndim - rank))], whole)
-
-        def batch_axes(whole: Self) -> MeshAxes:
-            return indexed(mesh_axes(whole.status), parts)
-
-        def on_any_mesh(whole: Self, parts: list[Any]) -> Self:
-            return with_automatic_sharding(lambda whole: take(whole, parts), [whole], batch_axes)
-
-        return with_outside_fields(without_compiling(on_any_mesh, self, parts), self)
-
-    def __len__(self) -> int:
-        return len(self.status)
-
-    def __iter__(self) -> Iterator[Self]:
-        return map(self.__getitem__, range(len(self)))
-
-    def __bool__(self) -> bool:
-        return True  # Python would otherwise ask for the length, which one fit does not have.
 
     def __repr__(self) -> str:
         if not (isinstance(self.status, jax.Array | np.ndarray) and can_fetch(self)):

@@ -70,6 +70,7 @@ from jaxtrunc._runtime.control_flow import (
 )
 from jaxtrunc._runtime.derivatives import no_gradient, with_derivative
 from jaxtrunc._runtime.fusion import fused
+from jaxtrunc._runtime.indexing import Indexable
 from jaxtrunc._runtime.padding import (
     LAST_DOUBLED,
     can_use_numpy,
@@ -95,7 +96,6 @@ from jaxtrunc._runtime.placement import (
 )
 from jaxtrunc._runtime.sharding import (
     MeshAxes,
-    indexed,
     mesh_axes,
     split_by_device,
     with_automatic_sharding,

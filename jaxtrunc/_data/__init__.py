@@ -83,6 +83,7 @@ from jaxtrunc._data.summary import (
     from_host_moments,
     has_faults,
     have_same_moments,
+    higher_moments,
     less_mean,
     sufficient_statistics,
 )

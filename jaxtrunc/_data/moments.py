@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxtrunc._base import Family, broadcast
 from jaxtrunc._data.dense import Dense, as_arrays
 from jaxtrunc._data.ragged import Ragged
 from jaxtrunc._data.sample import Sample
-from jaxtrunc._data.summary import Summary, central_moments
+from jaxtrunc._data.summary import Summary
 from jaxtrunc._data.terms import (
     Centring,
     GroupTotals,
@@ -75,7 +75,7 @@ def summary_of_totals(totals: GroupTotals, family: Family) -> Summary:
     is_valid = (totals.num_bad_values == 0) & jnp.isfinite(sums.fourth + sums.first)
     inverse_n = 1 / jnp.where(n > 0, n, 1)
     means = Powers._make(jnp.where(is_valid, total, 0) * inverse_n for total in sums)
-    moments = central_moments(means, totals.centring.unit)
+    moments = _central_moments(means, totals.centring.unit)
     # The origin moves to the rounded mean, and the offset keeps what that rounding loses.
     origin = jax.lax.stop_gradient(totals.centring.origin + moments.offset)
     varies = totals.minimum != totals.maximum
@@ -92,6 +92,34 @@ def summary_of_totals(totals: GroupTotals, family: Family) -> Summary:
         num_bad_weights=totals.num_bad_weights.astype(jnp.int32),
         num_bad_ids=jnp.zeros_like(n, jnp.int32),
         family=family,
+    )
+
+
+class _CentralMoments(NamedTuple):
+    """The moments of y in each group. For constant values all but the offset are 0."""
+
+    offset: jax.Array  # of the mean from the origin
+    std: jax.Array
+    skewness: jax.Array
+    kurtosis: jax.Array
+
+
+def _central_moments(means: Powers[jax.Array], unit: jax.Array) -> _CentralMoments:
+    """Return the central moments, given the means of the powers of d = (y - origin) / unit.
+
+    Each follows from the binomial expansion of E (d - E d)**k.
+    """
+    first, second, third, fourth = means
+    variance = second - first**2
+    central_third = third - first * (3 * second - 2 * first**2)
+    central_fourth = fourth - first * (4 * third - first * (6 * second - 3 * first**2))
+    is_constant = variance <= 0
+    inverse_std = jax.lax.rsqrt(jnp.where(is_constant, 1, variance))
+    return _CentralMoments(
+        offset=first * unit,
+        std=jnp.where(is_constant, 0, variance * inverse_std * unit),
+        skewness=jnp.where(is_constant, 0, central_third * inverse_std**3),
+        kurtosis=jnp.where(is_constant, 0, central_fourth * inverse_std**4),
     )
 
 

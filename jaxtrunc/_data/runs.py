@@ -23,7 +23,7 @@ from jaxtrunc._data.dense import Dense
 from jaxtrunc._data.moments import summary_of
 from jaxtrunc._data.ragged import look_up, scatter
 from jaxtrunc._data.sample import Sample
-from jaxtrunc._data.summary import Summary
+from jaxtrunc._data.summary import IN_ONE_CALL, Summary, merge_summaries
 from jaxtrunc._numerics import IDENTITY, Operation
 from jaxtrunc._runtime import (
     FlatBlock,
@@ -193,8 +193,8 @@ def _by_group(of_runs: Summary, ids: np.ndarray, num_groups: int) -> Summary:
         rank_in_group = np.arange(ids.size) - np.searchsorted(ids, ids)
         is_kept = rank_in_group % 2 == 0
         left = np.flatnonzero(is_kept[:-1] & has_next)
-        merged = numpy_views(_take(parts, left).merge(_take(parts, left + 1)))
-        _put(parts, left, merged)
+        merged = merge_summaries(_take(parts, left), _take(parts, left + 1), IN_ONE_CALL)
+        _put(parts, left, numpy_views(merged))
         ids, parts = ids[is_kept], _take(parts, is_kept)
 
     groups = jax.tree.map(lambda leaf: aligned_empty((num_groups,), leaf.dtype), parts)

@@ -18,7 +18,7 @@ from jaxtrunc._data.ragged import Ragged
 from jaxtrunc._data.rounding import warn_if_spread_is_lost
 from jaxtrunc._data.runs import find_runs, summarize_runs
 from jaxtrunc._data.sample import Sample, count_groups, read_sample, with_narrow_ids
-from jaxtrunc._data.summary import Summary
+from jaxtrunc._data.summary import IN_ONE_CALL, Summary, merge_summaries
 from jaxtrunc._data.terms import is_used
 from jaxtrunc._numerics import reduce_axis
 from jaxtrunc._runtime import (
@@ -158,7 +158,7 @@ def _summarize_in_pieces(
     for start in range(length, size, length):
         piece = summarize_piece(start)
         # Waiting for the earlier pieces keeps their copies from piling up in JAX's queue.
-        total = jax.block_until_ready(total).merge(piece)
+        total = merge_summaries(jax.block_until_ready(total), piece, IN_ONE_CALL)
     return total
 
 

@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base import Family, Storable, broadcast, check_option, record, static
+from jaxtrunc._base import Family, broadcast, check_option, record, select, static, warn
 from jaxtrunc._data.arrays import (
     as_numbers,
     cast,
@@ -16,17 +16,16 @@ from jaxtrunc._data.arrays import (
     float_dtype,
     warn_if_labels_differ,
 )
-from jaxtrunc._data.terms import Powers
-from jaxtrunc._runtime import blockwise, private_copy, to_jax, without_compiling
+from jaxtrunc._runtime import Indexable, blockwise, private_copy, to_jax, without_compiling
 
 
 @record
-class Summary(Storable):
+class Summary(Indexable):
     """The moments of y for each group, where y is the data, or their log for a lognormal.
 
     Make one with `summarize` or `Summary.from_moments`, and fit it with `fit_summary`. It is an
-    immutable pytree whose arrays have the shape of the batch. Bad values and bad weights are
-    counted, and a fit then reports them.
+    immutable pytree whose arrays have the shape of the batch, and `summary[index]` picks groups.
+    Bad values and bad weights are counted, and a fit then reports them.
 
     Attributes:
         n: The total weight, which is the number of values if they are unweighted.
@@ -44,6 +43,7 @@ class Summary(Storable):
     _origin: jax.Array
     _offset: jax.Array
     _std: jax.Array
+    # No estimate depends on these two. After a long stream they give way: see `higher_moments`.
     _skewness: jax.Array
     _kurtosis: jax.Array
     minimum: jax.Array
@@ -52,6 +52,10 @@ class Summary(Storable):
     num_bad_weights: jax.Array
     num_bad_ids: jax.Array
     family: Family = static()
+
+    @property
+    def _per_group(self) -> jax.Array:
+        return self.n
 
     @property
     def mean(self) -> jax.Array:
@@ -73,8 +77,10 @@ class Summary(Storable):
     def merge(self, other: "Summary") -> "Summary":
         """Return the summary of both samples together, group by group.
 
+        Rounding errors do not build up, even if values are merged one at a time in float32.
+
         Args:
-            other: A summary of the same family and the same shape.
+            other: A summary of the same family. The two batches broadcast together.
 
         Examples:
             >>> both = jt.summarize([1.0, 2.0]).merge(jt.summarize([6.0]))
@@ -88,12 +94,40 @@ class Summary(Storable):
                 f"Cannot merge a {self.family} summary with a {other.family} one. Pass the same "
                 "family= to summarize."
             )
-        if self.n.shape != other.n.shape:
+        shapes = self.n.shape, other.n.shape
+        remedy = "With groups=, pass the same num_groups= for every chunk."
+        try:
+            shape = jnp.broadcast_shapes(*shapes)
+        except (TypeError, ValueError):
             raise ValueError(
-                f"Cannot merge summaries of shapes {self.n.shape} and {other.n.shape}. Pass the "
-                "same num_groups= for every chunk."
+                f"Cannot merge summaries of shapes {shapes[0]} and {shapes[1]}. {remedy}"
+            ) from None
+        # A chunk whose ids were all 0 has a last axis of one group, unless it had `num_groups`.
+        if shapes[0] != shapes[1] and set(shapes) == {shape, (*shape[:-1], 1)}:
+            warn(
+                f"A summary of one group is merged into each of {shape[-1]} groups. {remedy} If "
+                f"you do mean all groups, merge summary[..., [0] * {shape[-1]}]."
             )
-        return _merge(self, other)
+        return merge_summaries(self, other, IN_STREAM)
+
+    def scaled(self, factor: Any) -> "Summary":
+        """Return the summary with every weight multiplied by a factor, so as to forget old data.
+
+        Only a factor of zero forgets a group's extremes and its bad values. That empties it, and
+        leaves no derivative in the factor.
+
+        Args:
+            factor: A number >= 0, or an array that broadcasts against the batch. Any other counts
+                as a bad weight.
+
+        Examples:
+            >>> recent = jt.summarize([1.0, 3.0]).scaled(0.5).merge(jt.summarize([6.0]))
+            >>> print(recent.n, recent.mean)
+            2.0 4.0
+        """
+        factor = private_copy(cast(as_numbers(factor, "factor"), float_dtype(self.n)))
+        check_broadcast(summary=self.n.shape, factor=factor.shape)
+        return _scaled(self, factor)
 
     @classmethod
     def from_moments(
@@ -217,96 +251,6 @@ def from_host_moments(
     return to_jax(summary)
 
 
-class CentralMoments(NamedTuple):
-    """The moments of y in each group. For constant values all but the offset are 0."""
-
-    offset: jax.Array  # of the mean from the origin
-    std: jax.Array
-    skewness: jax.Array
-    kurtosis: jax.Array
-
-
-def central_moments(means: Powers[jax.Array], unit: jax.Array) -> CentralMoments:
-    """Return the central moments, given the means of the powers of d = (y - origin) / unit.
-
-    Each follows from the binomial expansion of E (d - E d)**k.
-    """
-    first, second, third, fourth = means
-    variance = second - first**2
-    central_third = third - first * (3 * second - 2 * first**2)
-    central_fourth = fourth - first * (4 * third - first * (6 * second - 3 * first**2))
-    is_constant = variance <= 0
-    inverse_std = jax.lax.rsqrt(jnp.where(is_constant, 1, variance))
-    return CentralMoments(
-        offset=first * unit,
-        std=jnp.where(is_constant, 0, variance * inverse_std * unit),
-        skewness=jnp.where(is_constant, 0, central_third * inverse_std**3),
-        kurtosis=jnp.where(is_constant, 0, central_fourth * inverse_std**4),
-    )
-
-
-@blockwise()
-def _merge(left: Summary, right: Summary) -> Summary:
-    """Take both sides' powers about the common mean, and average them by their shares of n."""
-    n = left.n + right.n
-    left_share, right_share = (part.n / jnp.where(n > 0, n, 1) for part in (left, right))
-    # An empty side has no location, so it takes the other's.
-    left, right = (
-        dataclasses.replace(part, _origin=jnp.where(part.n > 0, part._origin, other._origin))
-        for part, other in ((left, right), (right, left))
-    )
-    origin = jax.lax.stop_gradient(left._origin + right_share * (right._origin - left._origin))
-    left_offset, right_offset = ((part._origin - origin) + part._offset for part in (left, right))
-    unit = jax.lax.stop_gradient(left._std + right._std + jnp.abs(left_offset - right_offset))
-    unit = jnp.where(unit > 0, unit, 1)
-
-    def power_means(part: Summary, offset: jax.Array) -> Powers[jax.Array]:
-        """Return one side's means of the powers of (y - origin) / unit.
-
-        That deviation is d + e, where d is its mean on this side and e has mean zero. These are the
-        binomial expansions of E (d + e)**k.
-        """
-        d, std = offset / unit, part._std / unit
-        third, fourth = _times(part._skewness, std**3), _times(part._kurtosis, std**4)
-        return Powers(
-            d,
-            d**2 + std**2,
-            d**3 + 3 * d * std**2 + third,
-            d**4 + 6 * d**2 * std**2 + _times(third, 4 * d) + fourth,
-        )
-
-    pairs = zip(power_means(left, left_offset), power_means(right, right_offset), strict=True)
-    moments = central_moments(Powers(*(left_share * a + right_share * b for a, b in pairs)), unit)
-    minimum = jnp.minimum(left.minimum, right.minimum)
-    maximum = jnp.maximum(left.maximum, right.maximum)
-    # Two means of one constant can differ by a rounding, which must not pass for a spread.
-    is_constant = (minimum == maximum) & _knows_extremes(left) & _knows_extremes(right)
-    return Summary(
-        n=n,
-        _origin=origin,
-        _offset=moments.offset,
-        _std=jnp.where(is_constant, 0, moments.std),
-        _skewness=moments.skewness,
-        _kurtosis=moments.kurtosis,
-        minimum=minimum,
-        maximum=maximum,
-        num_bad_values=left.num_bad_values + right.num_bad_values,
-        num_bad_weights=left.num_bad_weights + right.num_bad_weights,
-        num_bad_ids=left.num_bad_ids + right.num_bad_ids,
-        family=left.family,
-    )
-
-
-def _knows_extremes(summary: Summary) -> jax.Array:
-    """Return whether each group has its extremes. One made from moments may lack them."""
-    return summary.minimum <= summary.maximum
-
-
-def _times(moment: jax.Array, factor: jax.Array) -> jax.Array:
-    """Return moment * factor, keeping an unknown (NaN) moment out of the factor's gradient."""
-    return jnp.where(jnp.isnan(moment), jnp.nan, jnp.nan_to_num(moment) * factor)
-
-
 @blockwise("family", broadcasts=True)
 def _from_moments(
     n: jax.Array,
@@ -340,3 +284,186 @@ def _from_moments(
         family=family,
     )
     return broadcast(summary)
+
+
+# ---- Merging and scaling -------------------------------------------------------------------------
+# The lighter side is added to the heavier as an increment, as in Welford's update, so each stored
+# number is rounded once and without bias. In a long stream the increments shrink to the size of
+# that rounding. From then on the sums are compensated, as in Kahan's summation: what rounding took
+# from n and the std is kept, and added to the next increment. A record can gain no array, so those
+# two remainders take the places of the skewness and the kurtosis, whose own increments are by then
+# as small.
+
+# The sums are compensated once a part would move the std by fewer roundings than this. The errors
+# of all the merges until then add up to about a fiftieth of a standard error.
+_FEWEST_ROUNDINGS = 16
+# The values of `is_stream`. They are arrays, so that both share a program.
+IN_STREAM, IN_ONE_CALL = np.asarray(True), np.asarray(False)
+
+
+def higher_moments(summary: Summary) -> tuple[jax.Array, jax.Array]:
+    """Return the skewness and the kurtosis, which are NaN if their fields hold remainders."""
+    is_unknown = _holds_remainders(summary) & (summary._std > 0)
+    return select(is_unknown, (jnp.nan, jnp.nan), (summary._skewness, summary._kurtosis))
+
+
+def _holds_remainders(summary: Summary) -> jax.Array:
+    """Return where the fields of the skewness and the kurtosis hold remainders.
+
+    Those are relative to n and to the std, and so below eps in any dtype, where a kurtosis is at
+    least 1. Constant values have zeros there, which serve as either.
+    """
+    eps = float(np.finfo(np.float32).eps)
+    return (jnp.abs(summary._skewness) <= eps) & (jnp.abs(summary._kurtosis) <= eps)
+
+
+def _remainders(summary: Summary) -> tuple[jax.Array, jax.Array]:
+    """Return what rounding has taken from n and from the std, or zeros if that was not kept."""
+    fixed = jax.lax.stop_gradient(summary)
+    remainders = fixed._skewness * fixed.n, fixed._kurtosis * fixed._std
+    return select(_holds_remainders(fixed), remainders, (0.0, 0.0))
+
+
+def _two_sum(large: jax.Array, small: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return the rounded sum, and what its rounding lost, which has no gradient."""
+    total = large + small
+    return total, jax.lax.stop_gradient(small - (total - large))
+
+
+def _loses_step(lost: jax.Array, step: jax.Array) -> jax.Array:
+    """Return whether rounding took enough of a step in n to bias it, were that to be repeated."""
+    return jnp.abs(lost) > float(jnp.finfo(lost.dtype).eps) ** 0.5 * jnp.abs(step)
+
+
+@blockwise()
+def merge_summaries(left: Summary, right: Summary, is_stream: jax.Array) -> Summary:
+    """Do the work of `Summary.merge`.
+
+    `is_stream` says whether any number of merges may follow. If not, none is compensated.
+    """
+    left, right = broadcast((left, right))
+    base, part = select(left.n >= right.n, (left, right), (right, left))
+    (n_remainder, std_remainder), (part_remainder, _) = _remainders(base), _remainders(part)
+    n, n_lost = _two_sum(base.n, part.n + (n_remainder + part_remainder))
+    share = part.n / jnp.where(n > 0, n, 1)
+
+    # An empty part has no location.
+    shift = jnp.where(part.n > 0, (part._origin - base._origin) + (part._offset - base._offset), 0)
+    from_old_origin = base._offset + share * shift
+    origin = jax.lax.stop_gradient(base._origin + from_old_origin)
+    std_change = _change_of_std(base._std, part._std, shift, share)
+    std, std_lost = _two_sum(base._std, std_change + std_remainder)
+
+    minimum = jnp.minimum(left.minimum, right.minimum)
+    maximum = jnp.maximum(left.maximum, right.maximum)
+    # Two means of one constant can differ by a rounding, which must not pass for a spread.
+    is_constant = (minimum == maximum) & _knows_extremes(left) & _knows_extremes(right)
+    std, std_lost = select(is_constant, (0.0, 0.0), (std, std_lost))
+
+    # Sampling moves the std by about share / sqrt(part.n) of itself.
+    eps = float(jnp.finfo(n.dtype).eps)
+    is_slight = share < _FEWEST_ROUNDINGS * eps * jnp.sqrt(jnp.maximum(part.n, 1))
+    is_slight |= _loses_step(n_lost, part.n)
+    is_compensated = is_stream & is_slight & (part.n > 0)
+    for side in left, right:
+        is_compensated |= _holds_remainders(side) & (side._std > 0)
+    divisors = jax.lax.stop_gradient((jnp.where(n > 0, n, 1), jnp.where(std > 0, std, 1)))
+    skewness, kurtosis = select(
+        is_compensated,
+        (n_lost / divisors[0], std_lost / divisors[1]),
+        _skewness_and_kurtosis(base, part, shift, share, jnp.where(is_compensated, 0, std)),
+    )
+    return Summary(
+        n=n,
+        _origin=origin,
+        _offset=from_old_origin - (origin - base._origin),
+        _std=std,
+        _skewness=skewness,
+        _kurtosis=kurtosis,
+        minimum=minimum,
+        maximum=maximum,
+        num_bad_values=left.num_bad_values + right.num_bad_values,
+        num_bad_weights=left.num_bad_weights + right.num_bad_weights,
+        num_bad_ids=left.num_bad_ids + right.num_bad_ids,
+        family=left.family,
+    )
+
+
+def _change_of_std(
+    old: jax.Array, of_part: jax.Array, shift: jax.Array, share: jax.Array
+) -> jax.Array:
+    """Return the change in a std from taking in a part, whose mean is `shift` further on."""
+    unit = jax.lax.stop_gradient(old + of_part + jnp.abs(shift))  # so that no square overflows
+    old, of_part, shift = (x / jnp.where(unit > 0, unit, 1) for x in (old, of_part, shift))
+    variance_change = share * ((of_part - old) * (of_part + old) + (1 - share) * shift**2)
+    variance = old**2 + variance_change
+    # The difference of two roots is that of their squares over their sum, which does not cancel.
+    return unit * (variance_change / (old + jnp.sqrt(jnp.where(variance > 0, variance, 1))))
+
+
+def _skewness_and_kurtosis(
+    base: Summary, part: Summary, shift: jax.Array, share: jax.Array, std: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Return those of both sides together, whose std is given. They are 0 where that is."""
+
+    def power_means(side: Summary, from_mean: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return one side's means of z**3 and z**4, in the z of both together.
+
+        That z is d + e, where d is its mean on this side and e has mean zero. These are the
+        binomial expansions of E (d + e)**k.
+        """
+        d, spread = (
+            jnp.where(std > 0, x, 0) / jnp.where(std > 0, std, 1) for x in (from_mean, side._std)
+        )
+        third, fourth = _times(side._skewness, spread**3), _times(side._kurtosis, spread**4)
+        return (
+            d**3 + 3 * d * spread**2 + third,
+            d**4 + 6 * d**2 * spread**2 + _times(third, 4 * d) + fourth,
+        )
+
+    of_base, of_part = power_means(base, -share * shift), power_means(part, (1 - share) * shift)
+    skewness, kurtosis = (
+        _times(a, 1 - share) + _times(b, share) for a, b in zip(of_base, of_part, strict=True)
+    )
+    return select(std > 0, (skewness, kurtosis), (0.0, 0.0))
+
+
+def _knows_extremes(summary: Summary) -> jax.Array:
+    """Return whether each group has its extremes. One made from moments may lack them."""
+    return summary.minimum <= summary.maximum
+
+
+def _times(moment: jax.Array, factor: jax.Array) -> jax.Array:
+    """Return moment * factor, keeping an unknown (NaN) moment out of the factor's gradient."""
+    return jnp.where(jnp.isnan(moment), jnp.nan, jnp.nan_to_num(moment) * factor)
+
+
+@blockwise()
+def _scaled(summary: Summary, factor: jax.Array) -> Summary:
+    summary, factor = broadcast((summary, factor))
+    is_valid = (factor >= 0) & (summary.n * factor < jnp.inf)
+    factor = jnp.where(is_valid, factor, 1)
+    # A factor near 1 takes a small step from n, which is compensated as a merge's is.
+    is_near_one, (n_remainder, _) = jnp.abs(factor - 1) < 0.5, _remainders(summary)
+    step = jnp.where(is_near_one, summary.n * (factor - 1) + n_remainder * factor, 0)
+    n, n_lost = _two_sum(jnp.where(is_near_one, summary.n, summary.n * factor), step)
+    has_remainders = _holds_remainders(summary)
+    is_compensated = has_remainders | _loses_step(n_lost, step)
+    lost_share = n_lost / jax.lax.stop_gradient(jnp.where(n > 0, n, 1))
+    scaled = dataclasses.replace(
+        summary,
+        n=n,
+        _skewness=jnp.where(is_compensated & is_near_one, lost_share, summary._skewness),
+        _kurtosis=jnp.where(is_compensated & ~has_remainders, 0, summary._kurtosis),
+        num_bad_weights=summary.num_bad_weights + (~is_valid).astype(jnp.int32),
+    )
+    # A value of weight zero is ignored, whatever it holds.
+    emptied = dataclasses.replace(
+        jax.tree.map(jnp.zeros_like, scaled),
+        minimum=jnp.inf,
+        maximum=-jnp.inf,
+        num_bad_values=jnp.where(factor == 0, 0, scaled.num_bad_values),
+        num_bad_weights=scaled.num_bad_weights,
+        num_bad_ids=scaled.num_bad_ids,
+    )
+    return select((factor == 0) | ((n == 0) & (summary.n > 0)), emptied, scaled)

@@ -41,7 +41,8 @@ def check_jacobian(fit: Fit) -> JacobianCheck:
         fit: A fit, or a batch of fits, by either solver.
 
     Returns:
-        Both Jacobians and how they differ. All are NaN for a group that has no estimates.
+        Both Jacobians and how they differ. All are NaN for a group that has no estimates. Only
+            `autodiff` is known for a summary that lacks its skewness and kurtosis.
 
     Examples:
         >>> check = jt.check_jacobian(jt.fit_normal(range(1, 10), upper=10))

@@ -21,7 +21,7 @@ from jaxtrunc._base import (
     static,
     to_y,
 )
-from jaxtrunc._data import Summary, less_mean
+from jaxtrunc._data import Summary, higher_moments, less_mean
 from jaxtrunc._numerics import Lattice, rescale
 from jaxtrunc._solver.row_likelihood import SummedLikelihood
 
@@ -171,7 +171,7 @@ def standardise(
         lattice = select(usable, actual, harmless)
         lower, upper = lower - 0.5, upper + 0.5
     bounds = to_z(lower, harmless=-0.5), to_z(upper, harmless=jnp.inf)
-    return Problem(*bounds, summary._skewness, summary._kurtosis, lattice)
+    return Problem(*bounds, *higher_moments(summary), lattice)
 
 
 def default_tolerance(dtype: np.dtype) -> float:

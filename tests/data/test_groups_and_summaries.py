@@ -94,8 +94,6 @@ def test_a_merged_summary_remembers_faults():
         jt.fit_summary(jt.summarize([0.1] * 3).merge(jt.summarize([0.1] * 4)))
     with pytest.raises(ValueError, match="lognormal"):
         good.merge(jt.summarize([1, 2], family="lognormal"))
-    with pytest.raises(ValueError, match="num_groups"):
-        good.merge(jt.summarize([1, 2], groups=[0, 1]))
 
 
 @pytest.mark.parametrize("solver", [jt.Newton(), jt.Pueyo()])

@@ -8,10 +8,8 @@ import pytest
 from scipy import stats
 
 import jaxtrunc as jt
-from support.reference import HARD_CASES, INF, Exact, approx, finite_difference
+from support.reference import DTYPE, HARD_CASES, INF, IS_DOUBLE, Exact, approx, finite_difference
 
-IS_DOUBLE = jax.config.read("jax_enable_x64")
-DTYPE = np.float64 if IS_DOUBLE else np.float32
 RTOL = 1e-11 if IS_DOUBLE else 1e-4
 EPS, TINY, HUGE = (float(getattr(np.finfo(DTYPE), name)) for name in ("eps", "tiny", "max"))
 TAILS = np.array([1e-100 if IS_DOUBLE else 1e-25, 1e-12, 1e-4, 0.1, 0.45], DTYPE)

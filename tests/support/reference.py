@@ -2,6 +2,7 @@
 
 import importlib.resources
 
+import jax
 import mpmath as mp
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ from scipy import stats
 
 mp.mp.dps = 200
 INF = np.inf
+IS_DOUBLE = jax.config.read("jax_enable_x64")
+DTYPE = np.float64 if IS_DOUBLE else np.float32
 
 # (alpha, psi, lower, upper): the hard cases that every test of an integral draws on.
 HARD_CASES = [
@@ -53,6 +56,26 @@ class Exact:
             mp.mpf(x) for x in (alpha, psi, lower, upper)
         )
         self.total = self.integral(self.lower, self.upper)
+
+    @classmethod
+    def of_normal(cls, mu, sigma, lower, upper):
+        variance = mp.mpf(sigma) ** 2
+        return cls(-mu / variance, 0.5 / variance, lower, upper)
+
+    def quantile(self, below):
+        """By Newton's method on the log of the tail that leads away from mu, for psi > 0."""
+        mu = -self.alpha / (2 * self.psi)
+        if mu > self.upper:
+            return -Exact(-self.alpha, self.psi, -self.upper, -self.lower).quantile(
+                1 - mp.mpf(below)
+            )
+        target = self.integral(self.upper, INF) + (1 - mp.mpf(below)) * self.total
+        y, step = max(mu, self.lower), 1
+        while abs(step) > mp.mpf(10) ** -130:
+            tail = self.integral(y, INF)
+            step = mp.log(tail / target) * tail / self.kernel(y)
+            y += step
+        return y
 
     def kernel(self, y):
         return mp.exp(-self.alpha * y - self.psi * y**2) if mp.isfinite(y) else mp.mpf(0)
@@ -136,6 +159,14 @@ def draw(seed, lower, upper, shape):
         return -draw(seed, -upper, -lower, shape)
     near, far = stats.norm.sf([lower, upper])
     return np.clip(stats.norm.isf(far + u * (near - far)), lower, upper)
+
+
+def exact_gradient(function, point):
+    """The gradient of a function of mpmath's numbers, by a step far below any float's digits."""
+    point, step = [mp.mpf(float(x)) for x in point], mp.mpf(10) ** -60
+    value = function(*point)
+    moved = ([x + step * (i == j) for j, x in enumerate(point)] for i in range(len(point)))
+    return np.array([float((function(*x) - value) / step) for x in moved])
 
 
 def finite_difference(function, x, step=1e-4):

@@ -3,10 +3,11 @@
 These modules read what a user passes:
 
     arrays        converts one argument to an array, a mask or a bound
+    arguments     holds the arrays of a call as they were given, and moves their `axis=` to the end
     sample        reads the data, weights, mask and group ids of a call into a `Sample`
     observations  has `Intervals` and `PerValue`, and the faults that one observation can have
     frames        reads a data frame, as `columns`
-    rounding      allows for data or bounds that were rounded to a coarse float
+    rounding      allows for data or bounds that were rounded to a coarse float, or beyond its range
 
 These reduce a `Sample` to its `summary`:
 
@@ -26,6 +27,7 @@ A sample's arrays broadcast to (*batch, values). A summary's have the shape (*ba
 (*batch, groups) if the sample has ids.
 """
 
+from jaxtrunc._data.arguments import Arguments
 from jaxtrunc._data.arrays import (
     Array,
     NotNumericError,
@@ -63,7 +65,9 @@ from jaxtrunc._data.observations import Intervals, PerValue, observation_faults
 from jaxtrunc._data.ragged import look_up
 from jaxtrunc._data.rounding import (
     COARSEST_SPACING,
+    FLOAT64,
     Rounding,
+    range_fault,
     rounding_of,
     warn_if_rounded,
     warn_if_spread_is_lost,

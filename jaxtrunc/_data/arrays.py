@@ -4,6 +4,7 @@ import decimal
 import itertools
 import numbers
 import sys
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -121,6 +122,12 @@ def gap_between(left: Array, right: Array, dtype: np.dtype) -> Array | None:
     with np.errstate(invalid="ignore"):
         gap = np.where(left == right, 0, right.astype(np.float64) - left.astype(np.float64))
     return cast(gap, dtype)
+
+
+def in_parts(*arrays: Any) -> Iterable[Any]:
+    """Iterate over host arrays in short vectors, so that a test of them needs little scratch."""
+    flags = "external_loop", "buffered", "zerosize_ok"
+    return np.nditer(list(map(np.asarray, arrays)), flags, buffersize=2**16)
 
 
 def check_broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:

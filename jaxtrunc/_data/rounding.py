@@ -1,19 +1,24 @@
-"""What rounding to a coarse float does to the data: it moves them off a bound, or merges them."""
+"""What rounding to a coarse float does: it moves data off a bound, merges them, or loses them."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base import warn
-from jaxtrunc._data.arrays import Array, as_numbers, cast, float_dtype, is_float
-from jaxtrunc._data.sample import Sample
+from jaxtrunc._base import Status, warn
+from jaxtrunc._data.arguments import Arguments
+from jaxtrunc._data.arrays import Array, as_mask, as_numbers, cast, float_dtype, in_parts, is_float
+from jaxtrunc._data.observations import PerValue
+from jaxtrunc._data.sample import Sample, numbers_in
 from jaxtrunc._data.summary import Summary
 from jaxtrunc._runtime import can_fetch, compiled, fetch, is_on_host, numpy_views
 
 # Warn when float32's spacing exceeds this share of the standard deviation.
 COARSEST_SPACING = 0.05
+# How a message names the remedy for any fault of float32.
+FLOAT64 = "float64: jax.config.update('jax_enable_x64', True)"
 # The results of `_loss_of_spread`, which counts how many of its two conditions hold.
 _NO_LOSS, _CONSTANT, _COARSE = 0, 1, 2
 
@@ -143,6 +148,72 @@ def warn_if_rounded(values: Array, is_constant: bool, took_log: bool = False) ->
 def _warn_of_float32() -> None:
     warn(
         "Rounding to float32 destroys the spread of the data. Subtract an offset (for a "
-        "lognormal, divide by a typical value) from the data and the bounds, or use float64: "
-        "jax.config.update('jax_enable_x64', True)."
+        "lognormal, divide by a typical value) from the data and the bounds, or use "
+        f"{FLOAT64}."
     )
+
+
+# ---- Numbers beyond a dtype's range, which become zero or infinite -------------------------------
+
+
+def range_fault(
+    status: Status, given: Arguments, dtype: np.dtype, summary: Summary | None = None
+) -> str:
+    """Explain a failure that the range of `dtype` has caused, or return "" if it has not.
+
+    The data's summary, if there is one, spares a search of data whose only fault is NaN.
+    """
+    tiny, huge = float(np.finfo(dtype).tiny), float(np.finfo(dtype).max)
+    where = None if given.where is None else as_mask(given.where, "where")
+
+    def overflows(x: Any) -> Any:
+        return (abs(x) > huge) & (abs(x) < np.inf)
+
+    def underflows(x: Any) -> Any:
+        return (x > 0) & (x < tiny)
+
+    def in_data(test: Callable[[Any], Any]) -> float | None:
+        return _first(test, given.ends, where)
+
+    name, found = "data", None
+    if status == Status.NON_FINITE and (summary is None or _may_hold_infinity(summary)):
+        found = in_data(overflows)
+    elif status == Status.NON_POSITIVE:
+        found = in_data(underflows)
+    elif status == Status.CONSTANT and in_data(lambda x: abs(x) >= tiny) is None:
+        found = in_data(lambda x: x != 0)
+    elif status == Status.BAD_BOUNDS:
+        # A huge upper bound, or a lognormal's tiny lower one, only becomes no bound at all.
+        name = "bounds"
+        found = _first(lambda x: overflows(x) & (x > 0), [given.lower]) or _first(
+            lambda x: (overflows(x) & (x < 0)) | underflows(x), [given.upper]
+        )
+    elif status in (Status.BAD_WEIGHTS, Status.TOO_FEW):
+        test = overflows if status == Status.BAD_WEIGHTS else underflows
+        name, found = "weights", _first(test, [given.weights], where)
+    if found is None:
+        return ""
+    return (
+        f"Some {name} are {'zero' if abs(found) < tiny else 'not finite'} in {dtype}, such as "
+        f"{found:.3g}, which is beyond {dtype}'s range of {tiny:.1e} to {huge:.1e}. Divide the "
+        f"{name if name == 'weights' else 'data and the bounds'} by a typical value"
+        + (f", or use {FLOAT64}." if dtype == np.float32 else ".")
+    )
+
+
+def _may_hold_infinity(summary: Summary) -> bool:
+    if not is_on_host(summary):
+        return True
+    return not ((fetch(summary.minimum) > -np.inf) & (fetch(summary.maximum) < np.inf)).all()
+
+
+def _first(test: Callable[[Any], Any], arguments: Sequence[Any], where: Any = None) -> float | None:
+    """Return an unmasked number that passes the test, if an argument on the host has one."""
+    for argument in arguments:
+        argument = argument.bounds if isinstance(argument, PerValue) else argument
+        if argument is None or not is_on_host(array := numbers_in(argument, "An argument"), where):
+            continue
+        for part, is_used in in_parts(array, True if where is None else where):
+            if (passes := test(part.astype(np.float64, copy=False)) & is_used).any():
+                return float(part[passes.argmax()])
+    return None

@@ -45,12 +45,16 @@ class Sample(NamedTuple):
     groups: Array | None = None
 
 
+def numbers_in(data: Any, name: str) -> Array:
+    """Return `as_numbers`, for a column of any frame library too."""
+    is_plain = isinstance(data, ARRAY_TYPES) or not is_column(data)
+    return as_numbers(data, name) if is_plain else read_column(data, name).numbers()
+
+
 def read_values(data: Any, name: str = "data") -> Array:
     """Return the data as numbers of shape (*batch, values), in the dtype that they came in."""
-    if isinstance(data, ARRAY_TYPES):
-        values = as_numbers(data, name)
-    else:
-        values = read_column(data, name).numbers() if is_column(data) else as_numbers(data, name)
+    values = numbers_in(data, name)
+    if not isinstance(data, ARRAY_TYPES):
         warn_if_categorical(data, name)
     if values.ndim == 0:
         raise FitError(f"{name} is one value, not an array of them. {Status.TOO_FEW.message}")

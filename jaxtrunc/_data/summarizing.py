@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base import Family, broadcast, check_option, common_shape, is_traced
-from jaxtrunc._data.arrays import Array, cast, float_dtype
+from jaxtrunc._data.arguments import Arguments
+from jaxtrunc._data.arrays import Array, cast, float_dtype, in_parts
 from jaxtrunc._data.dense import Dense
 from jaxtrunc._data.moments import Grouping, summary_of
 from jaxtrunc._data.ragged import Ragged
@@ -52,6 +53,7 @@ def summarize(
     where: Any = None,
     groups: Any = None,
     num_groups: int | None = None,
+    axis: int = -1,
 ) -> Summary:
     """Reduce data to the `Summary` that a fit needs, which `fit_summary` then fits.
 
@@ -59,13 +61,14 @@ def summarize(
     raise here: they are counted, and `fit_summary` reports them.
 
     Args:
-        data: The values. The last axis is the sample, and any leading axes are a batch.
+        data: The values. One axis is the sample, and any others are a batch.
         family: "normal" takes the moments of the data, and "lognormal" those of their logarithms.
         weights: Frequency weights, which broadcast against the data.
         where: A mask that is False for the values to ignore.
         groups: An integer id in [0, num_groups) for each value. The groups add a last batch axis.
         num_groups: The number of groups, by default one more than the largest id. Give it under
             jit, and for chunks that are to be merged.
+        axis: The axis of the sample, as for `fit_normal`.
 
     Returns:
         A `Summary` whose arrays have the shape of the batch.
@@ -77,7 +80,7 @@ def summarize(
         >>> print(f"{jt.fit_summary(total, upper=10).mu:.4f}")
         5.3238
     """
-    sample = read_sample(data, weights, where, groups)
+    sample = read_sample(*Arguments(data, weights, where, groups).with_sample_last(axis))
     summary = summarize_sample(sample, family, num_groups)
     if not is_traced(summary) and any(isinstance(array, np.ndarray) for array in sample):
         # JAX may still be reading those arrays in place, and the caller is free to refill them.
@@ -174,9 +177,6 @@ def _summarize(sample: Sample, family: Family, grouping: Grouping) -> Summary:
 
 # ---- Values that are not whole numbers, which a summary does not record --------------------------
 
-# NumPy tests this many values at a time, so that it makes no scratch array as large as the data.
-_VALUES_PER_TEST = 2**16
-
 
 def find_fractions(sample: Sample, shape: tuple[int, ...]) -> Array:
     """Return whether each group uses a value that is not whole.
@@ -190,9 +190,7 @@ def find_fractions(sample: Sample, shape: tuple[int, ...]) -> Array:
     if is_on_host(values):
         # NumPy tests the values as they came, since a cast to float32 can hide a fraction.
         values = np.asarray(values)
-        flags = "external_loop", "buffered", "zerosize_ok"
-        parts = np.nditer(values, flags, buffersize=_VALUES_PER_TEST)
-        if not any((np.floor(part) < part).any() for part in parts):
+        if not any((np.floor(part) < part).any() for part in in_parts(values)):
             return np.asarray(False)
         values = np.floor(values) < values
     sample = sample._replace(values=values)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from jaxtrunc._base import (
     warn,
 )
 from jaxtrunc._data import (
+    Arguments,
     Array,
     PerValue,
     Sample,
@@ -28,6 +29,7 @@ from jaxtrunc._data import (
     float_dtype,
     group_rows,
     needs_rows,
+    range_fault,
     read_given_rows,
     read_sample,
     rounding_of,
@@ -44,23 +46,15 @@ DEFAULT_SOLVER = Newton()
 _SUMMARY_REMEDIES = {
     Status.NON_FINITE: (
         "Correct them, or summarize again with where=np.isfinite(data). If they are censored, fit "
-        "their Intervals instead."
+        "their Intervals instead. If they are only beyond float32's range, 3.4e38, rescale them."
     ),
-    Status.NON_POSITIVE: "Summarize again with where=data > 0, or as a normal.",
+    Status.NON_POSITIVE: (
+        "Summarize again with where=data > 0, or as a normal. If they are only below float32's "
+        "range, 1.2e-38, rescale them."
+    ),
     Status.OUT_OF_BOUNDS: "Correct the bounds, or summarize only the values inside them.",
     Status.BAD_GROUP_IDS: "Correct the ids, and summarize again.",
 }
-
-
-class Arguments(NamedTuple):
-    """The arrays of a fitting call, as the user gave them."""
-
-    data: Any
-    weights: Any
-    where: Any
-    groups: Any
-    lower: Any
-    upper: Any
 
 
 def fit_normal(
@@ -75,6 +69,7 @@ def fit_normal(
     psi: PsiMode = "nonnegative",
     solver: Solver = DEFAULT_SOLVER,
     init: tuple[Any, Any] | None = None,
+    axis: int = -1,
 ) -> Fit:
     """Fit a truncated normal distribution by maximum likelihood.
 
@@ -83,9 +78,9 @@ def fit_normal(
     exponential. The fit is differentiable in the data, the weights and the bounds.
 
     Args:
-        data: The values, or `Intervals` if some are censored or binned. The last axis is the
-            sample, and any leading axes are a batch of samples. The fit is computed in their float
-            dtype, but in at least float32.
+        data: The values, or `Intervals` if some are censored or binned. One axis is the sample,
+            and any others are a batch of samples. The fit is computed in their float dtype, but in
+            at least float32.
         lower: The inclusive lower bound, or None or -inf for none. An array of bounds broadcasts
             against the batch. For a bound that differs within a sample, pass `PerValue(bounds)`.
         upper: The inclusive upper bound, or None or inf for none. It broadcasts in the same way.
@@ -102,6 +97,8 @@ def fit_normal(
             finite, for exact values that share them. "zero" fits the exponential.
         solver: `Newton()`, or `Pueyo()` for the paper's own update.
         init: A starting (alpha, psi). An exponential is solved directly and ignores it.
+        axis: The axis of the sample. A vector of weights, ids, `PerValue` bounds or of the mask
+            runs along it, and any other array of those broadcasts against the data.
 
     Returns:
         A `Fit`, whose arrays have the shape of the batch.
@@ -116,7 +113,7 @@ def fit_normal(
         5.3238 2.8784 True
     """
     arrays = Arguments(data, weights, where, groups, lower, upper)
-    return fit_arguments(arrays, "normal", num_groups, psi, solver, init)
+    return fit_arguments(arrays, "normal", num_groups, psi, solver, init, axis=axis)
 
 
 def fit_lognormal(
@@ -132,6 +129,7 @@ def fit_lognormal(
     solver: Solver = DEFAULT_SOLVER,
     init: tuple[Any, Any] | None = None,
     discrete: bool = False,
+    axis: int = -1,
 ) -> Fit:
     """Fit a truncated lognormal distribution by maximum likelihood.
 
@@ -140,8 +138,7 @@ def fit_lognormal(
     for psi = 0 it is a power law. Batches and failures are handled as in `fit_normal`.
 
     Args:
-        data: The positive values themselves, not their logarithms, or `Intervals` of them. The
-            last axis is the sample.
+        data: The positive values themselves, not their logarithms, or `Intervals` of them.
         lower: The inclusive lower bound, in the data's units, or None or 0 for none. Like `upper`,
             it may be an array with one for each group, or `PerValue`.
         upper: The inclusive upper bound, in the data's units, or None or inf for none.
@@ -154,6 +151,7 @@ def fit_lognormal(
         init: A starting (beta, psi).
         discrete: Whether the data are counts. The formula then gives the probability of each
             positive integer within the bounds, and the fit is differentiable in the weights.
+        axis: The axis of the sample, as for `fit_normal`.
 
     Returns:
         A `Fit`, whose arrays have the shape of the batch.
@@ -164,7 +162,7 @@ def fit_lognormal(
         BOUNDARY 1.901 0.0
     """
     arrays = Arguments(data, weights, where, groups, lower, upper)
-    return fit_arguments(arrays, "lognormal", num_groups, psi, solver, init, discrete)
+    return fit_arguments(arrays, "lognormal", num_groups, psi, solver, init, discrete, axis=axis)
 
 
 def fit_summary(
@@ -199,7 +197,8 @@ def fit_summary(
     warn_if_labels_differ(lower=lower, upper=upper)
     request = read_request(summary.n, summary.family, lower, upper, psi, solver, init, discrete)
     request.check_shapes(summary.n.shape)
-    return _reported(estimate_summary(summary, request), None, _SUMMARY_REMEDIES)
+    given = Arguments(None, lower=lower, upper=upper)
+    return _reported(estimate_summary(summary, request), None, given, _SUMMARY_REMEDIES)
 
 
 def read_request(
@@ -246,21 +245,24 @@ def fit_arguments(
     init: Any = None,
     discrete: Any = False,
     remedies: Remedies | None = None,
+    axis: int = -1,
 ) -> Fit:
     """Fit a user's arrays, from their summary if that suffices, and raise or warn on a failure."""
+    arrays = arrays.with_sample_last(axis)
     data, *_, lower, upper = arrays
     options = psi, solver, init, discrete
     if not needs_rows(data, lower, upper):
         sample = read_sample(*arrays)
         request = read_request(sample.values, family, lower, upper, *options)
-        of_bounds = _check_for_bounds_of_values(sample, request, num_groups)
-        return fit_sample(sample, family, request, num_groups, {**(remedies or {}), **of_bounds})
+        of_bounds = _check_for_bounds_of_values(sample, request, num_groups, axis)
+        fit = estimate_sample(sample, family, request, num_groups)
+        return _reported(fit, sample, arrays, {**(remedies or {}), **of_bounds})
 
     given = read_given_rows(*arrays)
     lower, upper = (None if isinstance(bound, PerValue) else bound for bound in (lower, upper))
     request = read_request(given.columns.left, family, lower, upper, *options)
     _refuse_options_for_rows(request)
-    of_bounds = _check_for_bounds_of_values(given.sample, request, num_groups)
+    of_bounds = _check_for_bounds_of_values(given.sample, request, num_groups, axis)
     rows, num_bad_ids = group_rows(given, num_groups)
     request.check_shapes(rows.shape)
     fit = estimate_rows(rows, num_bad_ids, family, request)
@@ -274,6 +276,7 @@ def fit_arguments(
                 code, given.columns, family, request.lower, request.upper, psi
             ),
             {**(remedies or {}), **fit._remedies(), **of_bounds},
+            lambda code: range_fault(code, arrays, fit.psi.dtype),
         )
     return fit
 
@@ -295,24 +298,32 @@ def _refuse_options_for_rows(request: Request) -> None:
 
 
 def _check_for_bounds_of_values(
-    sample: Sample, request: Request, num_groups: int | None
+    sample: Sample, request: Request, num_groups: int | None, axis: int
 ) -> Remedies:
     """Warn if a bound that looks meant for the values, or for the samples, enlarges the batch.
 
-    Return the remedy for values that then seem out of bounds, which must not be left out.
+    Return the remedy for values that then seem out of bounds, which must not be left out. `axis` is
+    where the sample's last axis was in the user's arrays.
     """
     if not (request.lower.ndim or request.upper.ndim):
         return {}
-    shape, remedies = sample.values.shape, {}
+    (*others, size), remedies = sample.values.shape, {}
     batch = common_shape(sample)[:-1]
     if sample.groups is not None:
         batch += (count_groups(sample, num_groups) or 0,)
+
+    def as_given(others: list[int], size: int) -> tuple[int, ...]:
+        place = axis % (len(others) + 1)
+        return (*others[:place], size, *others[place:])
+
+    shape = as_given(others, size)
+    along_axis = as_given([1] * len(others), size) if axis % len(shape) < len(others) else None
     for name, bound in (("lower", request.lower), ("upper", request.upper)):
-        if bound.shape in (shape, shape[-1:]):
+        if bound.shape in (shape, (size,), along_axis):
             advice = f"For a bound for each value, pass {name}=jt.PerValue({name})."
-        elif bound.shape == (*shape[:-1], 1) and sample.groups is None:
+        elif bound.shape == as_given(others, 1) and sample.groups is None:
             advice = (
-                f"For a bound for each sample, give it the shape {shape[:-1]}, without keepdims."
+                f"For a bound for each sample, give it the shape {(*others,)}, without keepdims."
             )
         else:
             continue
@@ -321,35 +332,31 @@ def _check_for_bounds_of_values(
         )
         problem += f" against the batch, of shape {batch}"
         try:
-            size = math.prod(np.broadcast_shapes(batch, bound.shape))
+            num_fits = math.prod(np.broadcast_shapes(batch, bound.shape))
         except ValueError:
             raise ValueError(f"{problem}, and these do not broadcast. {advice}") from None
-        if size > math.prod(batch) and bound.ndim == len(shape):
-            warn(f"{problem}. So this makes {size:,} fits, each of a whole sample. {advice}")
+        if num_fits > math.prod(batch) and bound.ndim == len(shape):
+            warn(f"{problem}. So this makes {num_fits:,} fits, each of a whole sample. {advice}")
             remedies = {Status.OUT_OF_BOUNDS: advice}
     return remedies
 
 
-def fit_sample(
-    sample: Sample,
-    family: Family,
-    request: Request,
-    num_groups: int | None = None,
-    remedies: Remedies | None = None,
-) -> Fit:
-    """Summarise and fit a sample, and raise or warn if that fails.
+def fit_sample(sample: Sample, family: Family, request: Request, remedies: Remedies) -> Fit:
+    """Summarise and fit a sample without ids, and raise or warn if that fails.
 
     `remedies` replaces the usual advice for some statuses.
     """
-    return _reported(estimate_sample(sample, family, request, num_groups), sample, remedies or {})
+    fit = estimate_sample(sample, family, request, None)
+    return _reported(fit, sample, Arguments(*sample), remedies)
 
 
-def _reported(fit: Fit, sample: Sample | None, remedies: Remedies) -> Fit:
+def _reported(fit: Fit, sample: Sample | None, given: Arguments, remedies: Remedies) -> Fit:
     """Return the fit, after raising or warning if it is concrete and some group has failed."""
     if not is_traced(fit.status, fit.log_likelihood) and not all_converged(fit.status):
         report(
             fit.status,
             lambda code: sample_evidence(code, fit.summary, fit.lower, fit.upper, sample),
             {**fit._remedies(), **remedies},
+            lambda code: range_fault(code, given, fit.psi.dtype, fit.summary),
         )
     return fit

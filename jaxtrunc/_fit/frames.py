@@ -12,6 +12,7 @@ import numpy as np
 from jaxtrunc._base import Family, Status, from_fields, needs_extra
 from jaxtrunc._data import (
     DECLARED_KINDS,
+    Arguments,
     Column,
     FrameReader,
     Intervals,
@@ -25,7 +26,7 @@ from jaxtrunc._data import (
     warn_if_categorical,
     warn_if_misaligned,
 )
-from jaxtrunc._fit.fitting import DEFAULT_SOLVER, Arguments, fit_arguments
+from jaxtrunc._fit.fitting import DEFAULT_SOLVER, fit_arguments
 from jaxtrunc._fit.outcome import Outcome
 from jaxtrunc._fit.result import Fit
 from jaxtrunc._solver import PsiMode, Solver

@@ -140,28 +140,44 @@ def describe_failures(status: jax.Array, remedies: Remedies, name: str = "fit") 
     """Return a text that counts the groups that did not converge, by cause, or "" if all did."""
     if all_converged(status):
         return ""
+    counts = _count_failures(status)
+    if status.ndim == 0:
+        (code,) = counts
+        return f"{code.name}: {explain(code, remedies)}"
+    lines = [
+        f"  {count:,} {code.name}: {explain(code, remedies)}" for code, count in counts.items()
+    ]
+    total = f"{sum(counts.values()):,} of {plural(status.size, 'group')}"
+    return "\n".join([f"{total} did not converge; see {name}.status.", *lines])
+
+
+def _count_failures(status: jax.Array) -> dict[Status, int]:
+    """Return the number of groups with each status that occurs and is a failure."""
     if can_fetch(status):
         counts = np.bincount(fetch(status).ravel(), minlength=len(Status))
     else:
         counts = np.array([int(jnp.sum(status == int(code))) for code in Status])
-    failures = [code for code in Status if code > Status.BOUNDARY and counts[code]]
-    if status.ndim == 0:
-        return f"{failures[0].name}: {explain(failures[0], remedies)}"
-    lines = [f"  {counts[code]:,} {code.name}: {explain(code, remedies)}" for code in failures]
-    total = f"{counts[failures].sum():,} of {plural(status.size, 'group')}"
-    return "\n".join([f"{total} did not converge; see {name}.status.", *lines])
+    return {code: int(counts[code]) for code in Status if code > Status.BOUNDARY and counts[code]}
 
 
-def report(status: jax.Array, evidence: Callable[[Status], str], remedies: Remedies) -> None:
+def report(
+    status: jax.Array,
+    evidence: Callable[[Status], str],
+    remedies: Remedies,
+    of_range: Callable[[Status], str],
+) -> None:
     """Raise `FitError` if a single fit has no estimates, and warn of any other failure.
 
-    `evidence` returns, for the error, a sentence on what in the input caused the status.
+    `evidence` returns, for the error, a sentence on what in the input caused the status. `of_range`
+    returns its `range_fault`, which if there is one takes the place of the usual advice.
     """
-    if not (problem := describe_failures(status, remedies)):
+    if all_converged(status):
         return
     if status.ndim == 0 and (code := Status(int(fetch(status)))) != Status.MAX_STEPS:
-        raise FitError(f"{code.name}: {evidence(code)} {explain(code, remedies)}")
-    warn(problem)
+        text = of_range(code) or f"{evidence(code)} {explain(code, remedies)}"
+        raise FitError(f"{code.name}: {text}")
+    faults = {code: text for code in _count_failures(status) if (text := of_range(code))}
+    warn(describe_failures(status, {**remedies, **faults}))
 
 
 def count_offenders(values: np.ndarray, offends: np.ndarray, noun: str, fault: str) -> str:

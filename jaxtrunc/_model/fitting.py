@@ -7,7 +7,15 @@ import jax
 import numpy as np
 
 from jaxtrunc._base import Family, Status, check_option, is_traced, plural
-from jaxtrunc._data import COARSEST_SPACING, Intervals, as_numbers, column_names, warn_if_rounded
+from jaxtrunc._data import (
+    COARSEST_SPACING,
+    Arguments,
+    Intervals,
+    as_numbers,
+    column_names,
+    range_fault,
+    warn_if_rounded,
+)
 from jaxtrunc._fit import describe_faulty_rows, report
 from jaxtrunc._model.assembly import model_fit
 from jaxtrunc._model.context import Context, Model, Source
@@ -152,7 +160,13 @@ def fit_selected_rows(
     source = Source(rows, model, whitening, maximum, np.dtype(rows.left.dtype), selection)
     if not is_traced(fit.status, fit.log_likelihood):
         _warn_if_spread_is_lost(data, fit, float(roundings))
-        report(fit.status, lambda code: _evidence(code, source, fit, int(suspect)), fit._remedies())
+        given = Arguments(data, weights, where, None, lower, upper)
+        report(
+            fit.status,
+            lambda code: _evidence(code, source, fit, int(suspect)),
+            fit._remedies(),
+            lambda code: range_fault(code, given, source.dtype),
+        )
     return dataclasses.replace(fit, _context=Context(source=source))
 
 

@@ -1,7 +1,8 @@
 """The truncated normal and lognormal as NumPyro distributions. They need the `numpyro` extra.
 
 Both serve for latent and for observed sites. Their parameters and bounds may be arrays, which
-broadcast to the batch shape, and any element of a bound may be infinite.
+broadcast to the batch shape, and any element of a bound may be infinite. NumPyro's `kl_divergence`
+takes two of the same class.
 """
 
 import copy
@@ -16,7 +17,7 @@ from jaxtrunc._base import is_traced, needs_extra
 from jaxtrunc._data import Summary
 
 with needs_extra("numpyro", "jaxtrunc.numpyro"):
-    from numpyro.distributions import Distribution, constraints
+    from numpyro.distributions import Distribution, constraints, kl_divergence
     from numpyro.distributions.batch_util import promote_batch_shape
 
     from jaxtrunc._numpyro_support import AtLeast, AtMost, Between
@@ -156,6 +157,11 @@ class _Truncated(Distribution):
         return self.dist.mean()
 
     @property
+    def mode(self) -> jax.Array:
+        """The value at which the density is highest."""
+        return self.dist.mode()
+
+    @property
     def variance(self) -> jax.Array:
         """The variance after truncation, or inf if it diverges."""
         return self.dist.var()
@@ -235,3 +241,11 @@ class TruncatedLogNormal(_Truncated):
         `jaxtrunc.TruncatedLogNormal.from_natural`, and `validate_args` is as for the constructor.
         """
         return cls._from_natural(beta, psi, lower, upper, validate_args)
+
+
+def _kl_divergence(p: _Truncated, q: _Truncated) -> jax.Array:
+    return p.dist.kl_divergence(q.dist)
+
+
+for _class in (TruncatedNormal, TruncatedLogNormal):
+    kl_divergence.register(_class, _class)(_kl_divergence)  # pyright: ignore[reportFunctionMemberAccess]

@@ -12,13 +12,15 @@ The public classes and their compiled methods, which deal with bounds, NaN and i
     continuous     `TruncatedNormal` and `TruncatedLogNormal`
     discrete       `DiscreteLogNormal`
     methods        how a method is compiled, and its arguments made safe
+    rounding       the warnings for an argument that float32 is too coarse for
     parameters     the two parameterisations in which a distribution is held
 
 The mathematics, for valid parameters and points of the support:
 
-    density           the distribution of y: its density and masses
+    density        the distribution of y: its density and masses
     counts         the same on the integers, with the search for a quantile
     expectations   moments and entropy
+    divergence     the Kullback-Leibler divergence of two distributions
     quantiles      quantiles and draws, with their derivatives
 """
 

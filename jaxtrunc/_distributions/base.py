@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtrunc._base import Family, Storable, broadcast, no_lower_bound
 from jaxtrunc._data import (
@@ -18,6 +19,11 @@ from jaxtrunc._data import (
 from jaxtrunc._distributions import methods
 from jaxtrunc._distributions.methods import POINTS_PER_BLOCK, common_dtype
 from jaxtrunc._distributions.parameters import Natural, Standard
+from jaxtrunc._distributions.rounding import (
+    is_rounded,
+    warn_if_points_are_lost,
+    warn_if_tail_is_lost,
+)
 from jaxtrunc._runtime import blockwise, private_copy, to_jax, without_compiling
 
 
@@ -163,6 +169,65 @@ class Parameterised(Storable):
         names = ("mu", "sigma") if isinstance(self._parameters, Standard) else (first_name, "psi")
         shown = ", ".join(f"{name}={getattr(self, name)}" for name in (*names, "lower", "upper"))
         return f"{type(self).__name__}({shown})"
+
+    def _read_points(self, x: Any, name: str) -> jax.Array:
+        """Return a method's points as an array, and warn if float32 is too coarse for them."""
+        x = x if type(x) in (int, float) else as_numbers(x, name)
+        with np.errstate(over="ignore"):  # An infinite point is reported below, if it matters.
+            points = as_float_array(x, name)
+        if is_rounded(self, x, points):
+            warn_if_points_are_lost(self, x)
+        return points
+
+    def _read_probabilities(self, q: Any, of_other_tail: str = "") -> jax.Array:
+        """Return a quantile's probabilities as an array, and warn if float32 is too coarse."""
+        q = q if type(q) in (int, float) else as_numbers(q, "q")
+        probabilities = as_float_array(q, "q")
+        if is_rounded(self, q, probabilities):
+            warn_if_tail_is_lost(q, of_other_tail)
+        return probabilities
+
+    def mode(self) -> jax.Array:
+        """Return the x at which the density, or for counts the probability, is highest.
+
+        Of equally high points it is the smallest.
+
+        Examples:
+            >>> print(jt.TruncatedNormal([-3, 0.5, 3], 1, lower=-1, upper=1).mode())
+            [-1.   0.5  1. ]
+        """
+        return methods.mode(self)
+
+    def kl_divergence(self, other: Self) -> jax.Array:
+        """Return the Kullback-Leibler divergence `E log(p / q)`, for this p and another q, in nats.
+
+        It is never negative, and keeps its relative accuracy for a near pair.
+
+        Args:
+            other: A distribution of the same class. The two batches broadcast together.
+
+        Returns:
+            The divergence. It is inf where the bounds of `other` leave out part of this support.
+
+        Raises:
+            TypeError: If `other` is of another class.
+
+        Examples:
+            >>> policy = jt.TruncatedNormal(0.2, 0.5, lower=-1, upper=1)
+            >>> print(f"{policy.kl_divergence(jt.TruncatedNormal(0, 1, lower=-1, upper=1)):.4f}")
+            0.1046
+        """
+        kind = self._family, self._is_discrete
+        if not isinstance(other, Parameterised) or (other._family, other._is_discrete) != kind:
+            raise TypeError(
+                f"kl_divergence needs another jaxtrunc.{type(self).__name__}; got "
+                f"{type(other).__module__.partition('.')[0]}.{type(other).__name__}."
+            )
+        check_broadcast(distribution=self.batch_shape, other=other.batch_shape)
+        return self._divergence_to(other)
+
+    def _divergence_to(self, other: "Parameterised") -> jax.Array:
+        raise NotImplementedError
 
     def log_likelihood(self, summary: Summary) -> jax.Array:
         """Return the log-likelihood of summarised data, at a cost that does not depend on n.

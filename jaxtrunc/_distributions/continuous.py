@@ -1,7 +1,6 @@
 """`TruncatedNormal` and `TruncatedLogNormal`, with their compiled methods."""
 
 import dataclasses
-import math
 import numbers
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -16,12 +15,14 @@ from jaxtrunc._base import (
     no_lower_bound,
     refined_log_width,
     select,
+    size_of,
     to_y,
 )
 from jaxtrunc._data import as_numbers, default_float, gap_between, warn_if_labels_differ
 from jaxtrunc._distributions import expectations, methods
 from jaxtrunc._distributions.base import Parameterised, as_float_array, as_shape
 from jaxtrunc._distributions.density import Density
+from jaxtrunc._distributions.divergence import Side, divergence
 from jaxtrunc._distributions.methods import (
     POINTS_PER_BLOCK,
     Distribution,
@@ -29,11 +30,12 @@ from jaxtrunc._distributions.methods import (
     in_chunks_of_points,
     interior_probability,
     is_probability,
+    pairwise_method,
     pointwise_method,
     sampling_method,
 )
-from jaxtrunc._distributions.quantiles import quantile
-from jaxtrunc._numerics import Assumption, Mass
+from jaxtrunc._distributions.quantiles import differentiable_quantile
+from jaxtrunc._numerics import Assumption, Mass, weighted_nodes
 from jaxtrunc._runtime import blockwise
 
 # The values of the compiled methods' `from_above`, which they take only by position.
@@ -46,7 +48,7 @@ class Continuous(Parameterised):
 
     def logpdf(self, x: Any) -> jax.Array:
         """Return the log of the density at x. It is -inf outside the bounds."""
-        return _logpdf(self, as_float_array(x, "x"))
+        return _logpdf(self, self._read_points(x, "x"))
 
     def pdf(self, x: Any) -> jax.Array:
         """Return the density at x. It is 0 outside the bounds."""
@@ -54,20 +56,20 @@ class Continuous(Parameterised):
 
     def cdf(self, x: Any) -> jax.Array:
         """Return the cumulative distribution function, P(X <= x)."""
-        return _tail_probability(self, as_float_array(x, "x"), _FROM_BELOW)
+        return _tail_probability(self, self._read_points(x, "x"), _FROM_BELOW)
 
     def sf(self, x: Any) -> jax.Array:
         """Return the survival function, P(X > x). Unlike `1 - cdf(x)`, it is accurate if tiny."""
-        return _tail_probability(self, as_float_array(x, "x"), _FROM_ABOVE)
+        return _tail_probability(self, self._read_points(x, "x"), _FROM_ABOVE)
 
     def logcdf(self, x: Any) -> jax.Array:
         """Return log P(X <= x), which is accurate even where `cdf` rounds to 0 or 1."""
-        left, right = as_float_array(-jnp.inf, "left"), as_float_array(x, "x")
+        left, right = as_float_array(-jnp.inf, "left"), self._read_points(x, "x")
         return _log_probability_between(self, left, right)
 
     def logsf(self, x: Any) -> jax.Array:
         """Return log P(X > x), which is accurate even where `sf` rounds to 0 or 1."""
-        left, right = as_float_array(x, "x"), as_float_array(jnp.inf, "right")
+        left, right = self._read_points(x, "x"), as_float_array(jnp.inf, "right")
         return _log_probability_between(self, left, right)
 
     def log_mass(self, left: Any, right: Any) -> jax.Array:
@@ -82,7 +84,7 @@ class Continuous(Parameterised):
                 bounds, and NaN if `left > right`.
         """
         warn_if_labels_differ(left=left, right=right)
-        ends = as_float_array(left, "left"), as_float_array(right, "right")
+        ends = self._read_points(left, "left"), self._read_points(right, "right")
         gap = gap_between(as_numbers(left, "left"), as_numbers(right, "right"), default_float())
         return _log_probability_between(self, *ends, gap)
 
@@ -91,14 +93,14 @@ class Continuous(Parameterised):
 
         It is the lower bound at q = 0, the upper bound at q = 1, and NaN outside [0, 1].
         """
-        return _inverse_probability(self, as_float_array(q, "q"), _FROM_BELOW)
+        return _inverse_probability(self, self._read_probabilities(q, "isf"), _FROM_BELOW)
 
     def isf(self, q: Any) -> jax.Array:
         """Return the x at which `sf(x)` equals q. Unlike `ppf(1 - q)`, it is accurate for tiny q.
 
         It is the upper bound at q = 0, the lower bound at q = 1, and NaN outside [0, 1].
         """
-        return _inverse_probability(self, as_float_array(q, "q"), _FROM_ABOVE)
+        return _inverse_probability(self, self._read_probabilities(q, "ppf"), _FROM_ABOVE)
 
     def median(self) -> jax.Array:
         """Return the median, `ppf(0.5)`."""
@@ -116,6 +118,9 @@ class Continuous(Parameterised):
                 is clipped to that range.
         """
         return _sample(self, key, as_shape(shape))
+
+    def _divergence_to(self, other: Parameterised) -> jax.Array:
+        return _divergence(self, other)
 
     def _expectation(self, function: Callable[..., jax.Array], *arguments: Any) -> jax.Array:
         """Return `function(density, *arguments)`. It compiles for each distinct call."""
@@ -194,7 +199,7 @@ class TruncatedNormal(Continuous):
 
     def entropy(self) -> jax.Array:
         """Return the differential entropy, in nats."""
-        return self._expectation(expectations.entropy)
+        return _entropy(self)
 
 
 @broadcasting_record
@@ -266,7 +271,7 @@ class TruncatedLogNormal(Continuous):
 
     def entropy(self) -> jax.Array:
         """Return the differential entropy of X, in nats."""
-        return self._expectation(expectations.entropy_of_exp)
+        return _entropy(self)
 
 
 DISTRIBUTIONS: dict[Family, type[TruncatedNormal] | type[TruncatedLogNormal]] = {
@@ -351,7 +356,11 @@ def _log_probability_between(
     gap: jax.Array | None = None,
 ) -> jax.Array:
     """Return log P(left <= X <= right). `gap` is right - left, if the caller knows it better."""
-    inputs = SafeInputs(assumption, dist, left, right)
+    return _log_probability_of_arguments(SafeInputs(assumption, dist, left, right), gap)
+
+
+def _log_probability_of_arguments(inputs: SafeInputs, gap: jax.Array | None = None) -> jax.Array:
+    """Return the log of the probability between the two arguments."""
     interval = _clipped_interval(inputs, gap)
     density, log_total = broadcast(inputs.density, inputs.shape), inputs.density.log_total()
     masses = _three_masses(density, interval)
@@ -372,6 +381,8 @@ class _Interval(NamedTuple):
         width: Its length.
         width_before: The length of the support below it.
         width_after: The length of the support above it.
+        has_before: Whether the lower end is finite and was not clipped, so mass may lie below it.
+        has_after: The same for the upper end.
         overlaps: Whether the interval meets the support. If not, the whole support stands in.
         is_defined: Whether the ends were given in order, and neither was NaN.
     """
@@ -381,6 +392,8 @@ class _Interval(NamedTuple):
     width: jax.Array
     width_before: jax.Array
     width_after: jax.Array
+    has_before: jax.Array
+    has_after: jax.Array
     overlaps: jax.Array
     is_defined: jax.Array
 
@@ -401,12 +414,15 @@ def _clipped_interval(inputs: SafeInputs, gap: jax.Array | None) -> _Interval:
         is_unclipped = overlaps & (left == given_left) & (right == given_right)
         width = jnp.where(is_unclipped, inputs.width_in_y(left, right, gap), width)
         is_defined &= gap >= 0
+    y_left, y_right = to_y(left, inputs.family), to_y(right, inputs.family)
     return _Interval(
-        left=to_y(left, inputs.family),
-        right=to_y(right, inputs.family),
+        left=y_left,
+        right=y_right,
         width=width,
         width_before=inputs.width_in_y(inputs.lower, left),
         width_after=inputs.width_in_y(right, inputs.upper),
+        has_before=jnp.isfinite(y_left) & (left == given_left),
+        has_after=jnp.isfinite(y_right) & (right == given_right),
         overlaps=overlaps,
         is_defined=is_defined,
     )
@@ -418,8 +434,9 @@ def _three_masses(density: Density, interval: _Interval) -> Mass:
     The density's arrays must have the interval's shape.
     """
     left, right = interval.left, interval.right
-    # Nothing lies beyond an infinite end, so an empty interval at the origin stands in there.
-    exists = jnp.stack([jnp.isfinite(left), jnp.ones_like(interval.overlaps), jnp.isfinite(right)])
+    # Where nothing lies beyond an end, an empty interval at the origin stands in. One on the bound
+    # would add two derivatives that cancel, and so round away a small one.
+    exists = jnp.stack([interval.has_before, jnp.ones_like(interval.overlaps), interval.has_after])
     starts = jnp.where(exists, jnp.stack([density.lower, left, right]), density.origin[None])
     ends = jnp.where(exists, jnp.stack([left, right, density.upper]), density.origin[None])
     widths = jnp.stack([interval.width_before, interval.width, interval.width_after])
@@ -436,7 +453,8 @@ def _inverse_probability(
     (q,) = inputs.arguments
     is_interior, tail = interior_probability(q)
     below, above = select(jnp.asarray(from_above), (1 - tail, tail), (tail, 1 - tail))
-    x = inputs.to_x_within_bounds(quantile(inputs.density.recentred(), below, above, "quantile"))
+    y = differentiable_quantile(inputs.density.recentred(), below, above, "quantile")
+    x = inputs.to_x_within_bounds(y)
     bound = jnp.where((q == 0) != from_above, inputs.lower, inputs.upper)
     return inputs.nan_if_invalid(jnp.where(is_interior, x, bound), is_probability(q))
 
@@ -445,14 +463,16 @@ def _inverse_probability(
 def _sample(assumption: Assumption, dist: Distribution, below: jax.Array) -> jax.Array:
     """Return draws, as the quantiles of uniform numbers."""
     # With two bounds some rows may need Newton's loop. In chunks, only their own chunk waits.
-    is_chunked = assumption != "open" and below.size < _MANY_DRAWS * math.prod(dist.batch_shape)
+    has_few_draws = size_of(below.shape) < _MANY_DRAWS * size_of(dist.batch_shape)
+    is_chunked = assumption != "open" and has_few_draws
     return (in_chunks_of_points(_draws_at) if is_chunked else _draws_at)(assumption, dist, below)
 
 
 def _draws_at(assumption: Assumption, dist: Distribution, below: jax.Array) -> jax.Array:
     """Return the draws that have these probabilities below them."""
     inputs = SafeInputs(assumption, dist, below)
-    x = inputs.to_x_within_bounds(quantile(inputs.density.recentred(), below, 1 - below, "draw"))
+    y = differentiable_quantile(inputs.density.recentred(), below, 1 - below, "draw")
+    x = inputs.to_x_within_bounds(y)
     if inputs.family == "lognormal":
         # A heavy tail can exceed the range of the dtype.
         precision = jnp.finfo(inputs.dtype)
@@ -469,7 +489,27 @@ def _expectation(
 ) -> jax.Array:
     """Return `function(density, *arguments)`, for one of the functions of `expectations.py`."""
     inputs = SafeInputs(assumption, dist)
-    return inputs.nan_if_invalid(function(inputs.density.recentred(), *arguments))
+    return inputs.nan_if_invalid(function(inputs.density.for_moments(), *arguments))
+
+
+@pointwise_method()
+def _entropy(assumption: Assumption, dist: Distribution) -> jax.Array:
+    """Return the entropy of x."""
+    inputs = SafeInputs(assumption, dist)
+    density = inputs.density.for_moments()
+    entropy = expectations.entropy(density) - inputs.density.log_widening()
+    if inputs.family == "lognormal":
+        # The entropy of x exceeds that of y by E[log(dx/dy)] = E[y].
+        entropy += expectations.mean(density)
+    return inputs.nan_if_invalid(entropy)
+
+
+@pairwise_method
+def _divergence(inputs: SafeInputs, other: SafeInputs) -> jax.Array:
+    """Return the Kullback-Leibler divergence."""
+    own, others = inputs.density.for_moments(), other.density.for_moments()
+    p, q = Side(inputs, own, own.log_total()), Side(other, others, others.log_total())
+    return divergence(p, q, *weighted_nodes(*own.in_z), _log_probability_of_arguments(other))
 
 
 @blockwise(most_elements=POINTS_PER_BLOCK)

@@ -139,12 +139,12 @@ class Counts(NamedTuple):
         # For a lognormal, log(E[X**2] / E[X]**2) is the variance of y.
         is_narrow = log_second - 2 * log_first < NARROW_STD**2
         # X = exp(origin) * (1 + excess).
-        z, probability = self._weighted_nodes()
+        z, probability = self.weighted_nodes()
         excess = jnp.expm1(jnp.where(is_narrow[None], z / self.density.inverse_scale[None], 0))
         if_narrow = jnp.exp(2 * self.density.origin) * variance_over_nodes(excess, probability)
         return jnp.where(converges, jnp.where(is_narrow, if_narrow, if_wide), jnp.inf)
 
-    def _weighted_nodes(self) -> tuple[jax.Array, jax.Array]:
+    def weighted_nodes(self) -> tuple[jax.Array, jax.Array]:
         """Return values of z and weights, both (nodes, *batch), for a smooth function's mean.
 
         They follow the lattice's own sums: points at each end, and an integral between them. The

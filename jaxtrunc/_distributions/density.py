@@ -1,12 +1,13 @@
 """The distribution of y, on which both families and the counts are built."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base import bundle, static
+from jaxtrunc._base import bundle, select, static
 from jaxtrunc._numerics import (
     Assumption,
     Mass,
@@ -23,6 +24,10 @@ from jaxtrunc._numerics import (
     share_of,
     slope_at,
 )
+from jaxtrunc._runtime import fused, with_derivative
+
+# A recentred alpha is at most 1, unless its unit is the smallest that the dtype has.
+_MOST_ALPHA = 2
 
 
 class Support(NamedTuple):
@@ -51,6 +56,7 @@ class Density:
         width: upper - lower, without the rounding of either. For a lognormal the bounds are
             logarithms, whose difference would lose a narrow interval's width.
         assumption: What holds for the whole batch, and so need not be tested in the program.
+        follows_bound: Whether an origin that lies on a bound moves with it. See `for_moments`.
     """
 
     origin: jax.Array
@@ -61,6 +67,7 @@ class Density:
     upper: jax.Array
     width: jax.Array
     assumption: Assumption = static(default="concave")
+    follows_bound: bool = static(default=False)
 
     def replace(self, **changes: Any) -> "Density":
         return dataclasses.replace(self, **changes)
@@ -79,7 +86,12 @@ class Density:
     @property
     def in_z(self) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
         """alpha, psi and the two bounds in z, in the order that `_numerics` takes them."""
-        return self.alpha, self.psi, self.to_z(self.lower), self.to_z(self.upper)
+        lower, upper = self.to_z(self.lower), self.to_z(self.upper)
+        if self.follows_bound:
+            # Such a bound's z is constant. As a difference, its gradient would have to cancel.
+            lower = jnp.where(self.lower == self.origin, 0, lower)
+            upper = jnp.where(self.upper == self.origin, 0, upper)
+        return self.alpha, self.psi, lower, upper
 
     def log_kernel(self, y: jax.Array) -> jax.Array:
         """Return -alpha*z - psi*z**2, the unnormalised log-density, at a finite y."""
@@ -88,7 +100,7 @@ class Density:
     def log_density_at_origin(self) -> jax.Array:
         """Return the constant that turns `log_kernel` into the log-density of y."""
         total = self.total_mass()
-        return log(self.inverse_scale / total.factor) - total.exponent
+        return _log_ratio(self.inverse_scale, total.factor) - total.exponent
 
     def mass_between(
         self, left: jax.Array, right: jax.Array, width: jax.Array | None = None
@@ -133,7 +145,8 @@ class Density:
         """Return the same distribution, with z zero at the mode and of order one across the mass.
 
         The new origin and unit are a free choice, so they carry no gradient. The new alpha and psi
-        carry it all.
+        carry it all. The unit is at least the dtype's smallest number, so a mass that is narrower
+        is widened to that: see `log_widening`.
         """
         fixed = jax.lax.stop_gradient(self)
         mode = fixed._mode()
@@ -142,12 +155,47 @@ class Density:
         # shortest of those three lengths.
         steepness = (jnp.abs(slope_at_mode) + jnp.sqrt(jnp.abs(fixed.psi))) * fixed.inverse_scale
         inverse_scale = jax.lax.stop_gradient(steepness + 1 / self.width)
+        inverse_scale = jnp.minimum(inverse_scale, _steepest(mode))
         unit_in_old_z = self.inverse_scale * (1 / inverse_scale)
-        return self.replace(
-            origin=mode,
-            inverse_scale=inverse_scale,
-            alpha=slope_at_mode * unit_in_old_z,
-            psi=self.psi * unit_in_old_z * unit_in_old_z,
+        alpha, psi = slope_at_mode * unit_in_old_z, self.psi * unit_in_old_z * unit_in_old_z
+        if_widened = _MOST_ALPHA * jnp.sign(alpha), 0.0
+        alpha, psi = select(jnp.abs(alpha) > _MOST_ALPHA, if_widened, (alpha, psi))
+        return self.replace(origin=mode, inverse_scale=inverse_scale, alpha=alpha, psi=psi)
+
+    def log_widening(self) -> jax.Array:
+        """Return the log of the factor by which `recentred` widens the mass, which is usually 0.
+
+        No value of y can show that factor, but an entropy does. The origin must be at the mode.
+        """
+        # In two steps, since the slope in y is the very number that overflows.
+        root = _steepest(self.alpha) ** 0.5
+        slope, inverse_scale = jnp.abs(self.alpha) / (_MOST_ALPHA * root), self.inverse_scale / root
+        factors = select(slope * inverse_scale > 1, (slope, inverse_scale), (1.0, 1.0))
+        return jnp.log(factors[0]) + jnp.log(factors[1])
+
+    @property
+    def reach(self) -> Any:
+        """The recentred z beyond which a bound is as good as none, and its powers overflow."""
+        farthest = float(jnp.finfo(self.psi.dtype).max) ** 0.25
+        return jnp.where(self.psi < 0, jnp.inf, farthest) if self.assumption == "any" else farthest
+
+    def for_moments(self) -> "Density":
+        """Return the density recentred, with an origin that follows the bound on which it lies.
+
+        A mass that is pressed against a bound moves with it, and hardly changes its shape. About a
+        fixed origin, that change would be the small difference of two large derivatives.
+        """
+        old = fused(self.recentred())  # so that every moment sees the same rounding of alpha
+        origin = jnp.where(old.origin == old.lower, old.lower, old.origin)
+        origin = jnp.where(old.origin == old.upper, old.upper, origin)
+        lacks_lower, lacks_upper = (abs(old.to_z(y)) > old.reach for y in (old.lower, old.upper))
+        return old.replace(
+            origin=origin,
+            alpha=slope_at(old.alpha, old.psi, old.finite_to_z(origin)),
+            lower=jnp.where(lacks_lower, -jnp.inf, old.lower),
+            upper=jnp.where(lacks_upper, jnp.inf, old.upper),
+            width=jnp.where(lacks_lower | lacks_upper, jnp.inf, old.width),
+            follows_bound=True,
         )
 
     def _mode(self) -> jax.Array:
@@ -165,4 +213,27 @@ class Density:
         return Span(self.alpha, self.psi, self.to_z(left), self.to_z(right), width_in_z)
 
     def _whole_span(self) -> Span:
-        return self._span(self.lower, self.upper, self.width)
+        return Span(*self.in_z, rescale(self.width, self.inverse_scale))
+
+
+def _steepest(like: jax.Array) -> float:
+    """Return the largest inverse scale whose inverse the array's dtype holds."""
+    return 1 / float(jnp.finfo(like.dtype).tiny)
+
+
+def _log_ratio_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    _, change = jax.jvp(lambda top, bottom: log(top / bottom), primals, tangents)
+    return _log_ratio(*primals), change
+
+
+@with_derivative(_log_ratio_jvp)
+def _log_ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:
+    """Return log(top / bottom), from one logarithm.
+
+    The quotient may overflow, as the density of a mass that is pressed against a bound does. The
+    value is then still right, but has no finite derivative.
+    """
+    reduced = top * (1 / _steepest(top))
+    overflows = reduced > bottom
+    value = log(jnp.where(overflows, reduced, top) / bottom)
+    return jnp.where(overflows, value + math.log(_steepest(top)), value)

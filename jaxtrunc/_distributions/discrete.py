@@ -5,15 +5,17 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base import Family, broadcasting_record, exp_or_inf, select
+from jaxtrunc._base import Family, broadcast, broadcasting_record, exp_or_inf, select
 from jaxtrunc._distributions import methods
-from jaxtrunc._distributions.base import Parameterised, as_float_array, as_shape
+from jaxtrunc._distributions.base import Parameterised, as_shape
+from jaxtrunc._distributions.divergence import Side, divergence
 from jaxtrunc._distributions.methods import (
     Distribution,
     SafeInputs,
     in_chunks_of_points,
     interior_probability,
     is_probability,
+    pairwise_method,
     pointwise_method,
     sampling_method,
 )
@@ -28,8 +30,8 @@ class DiscreteLogNormal(Parameterised):
     this is not the distribution of a rounded lognormal value. `from_natural` builds it from beta
     and psi instead of mu and sigma, which reaches the discrete power law too.
 
-    It broadcasts and treats invalid input as `TruncatedNormal` does. All methods but `ppf` and
-    `sample` are differentiable in the parameters.
+    It broadcasts and treats invalid input as `TruncatedNormal` does. All methods but `ppf`,
+    `mode` and `sample` are differentiable in the parameters.
 
     Args:
         mu: The lognormal's mean of log x. It must be finite.
@@ -68,7 +70,7 @@ class DiscreteLogNormal(Parameterised):
 
     def logpmf(self, k: Any) -> jax.Array:
         """Return log P(X = k). It is -inf unless k is a whole number within the bounds."""
-        return _logpmf(self, as_float_array(k, "k"))
+        return _logpmf(self, self._read_points(k, "k"))
 
     def pmf(self, k: Any) -> jax.Array:
         """Return P(X = k). It is 0 unless k is a whole number within the bounds."""
@@ -76,12 +78,12 @@ class DiscreteLogNormal(Parameterised):
 
     def cdf(self, k: Any) -> jax.Array:
         """Return the cumulative distribution function, P(X <= k), for any real k."""
-        cdf, _ = _cdf_and_sf(self, as_float_array(k, "k"))
+        cdf, _ = _cdf_and_sf(self, self._read_points(k, "k"))
         return cdf
 
     def sf(self, k: Any) -> jax.Array:
         """Return the survival function, P(X > k). Unlike `1 - cdf(k)`, it is accurate if tiny."""
-        _, sf = _cdf_and_sf(self, as_float_array(k, "k"))
+        _, sf = _cdf_and_sf(self, self._read_points(k, "k"))
         return sf
 
     def ppf(self, q: Any) -> jax.Array:
@@ -89,7 +91,7 @@ class DiscreteLogNormal(Parameterised):
 
         It is the smallest count at q = 0, the largest or inf at q = 1, and NaN outside [0, 1].
         """
-        return _ppf(self, as_float_array(q, "q"))
+        return _ppf(self, self._read_probabilities(q))
 
     def mean(self) -> jax.Array:
         """Return the mean, or inf if it diverges."""
@@ -111,6 +113,9 @@ class DiscreteLogNormal(Parameterised):
                 the range of any integer type.
         """
         return _sample(self, key, as_shape(shape))
+
+    def _divergence_to(self, other: Parameterised) -> jax.Array:
+        return _divergence(self, other)
 
 
 # ---- The compiled methods ------------------------------------------------------------------------
@@ -207,3 +212,19 @@ def _variance(assumption: Assumption, dist: Distribution) -> jax.Array:
     """Return Var(X), or inf where that diverges."""
     inputs = SafeInputs(assumption, dist)
     return inputs.nan_if_invalid(inputs.counts().variance())
+
+
+@pairwise_method
+def _divergence(inputs: SafeInputs, other: SafeInputs) -> jax.Array:
+    """Return the Kullback-Leibler divergence."""
+    own, others = inputs.counts(), other.counts()
+    p, q = Side(inputs, own.density, own.log_total), Side(other, others.density, others.log_total)
+    # These are the other's two tails beyond this support, on a new first axis.
+    ends = jnp.stack([own.lattice.lower, own.lattice.upper])
+    others = broadcast(others, ends.shape)
+    is_left = jnp.stack([jnp.ones_like(inputs.is_valid), jnp.zeros_like(inputs.is_valid)])
+    is_inside = (ends >= others.lattice.lower) & (ends <= others.lattice.upper) & (ends < jnp.inf)
+    log_tails = others.log_beyond(jnp.where(is_inside, ends, others.lattice.lower), is_left)
+    outside = jnp.where(is_inside, jnp.exp(log_tails), 0).sum(0)
+    # Only a near pair needs this share, and that has little outside.
+    return divergence(p, q, *own.weighted_nodes(), jnp.log1p(-jnp.minimum(outside, 0.5)))

@@ -1,6 +1,6 @@
 """The moments and entropy of y, and of x = exp(y).
 
-Each function takes a `Density` that has been recentred, and returns arrays of its batch's shape.
+Each function takes a `Density` from `Density.for_moments`, and returns arrays of its batch's shape.
 """
 
 from collections.abc import Callable
@@ -64,14 +64,18 @@ def entropy(density: Density) -> jax.Array:
     return density.log_total() + mean_fall - jnp.log(density.inverse_scale)
 
 
-def entropy_of_exp(density: Density) -> jax.Array:
-    """Return the entropy of x = exp(y), which exceeds that of y by E[log(dx/dy)] = E[y]."""
-    return entropy(density) + mean(density)
-
-
 def moment_of_exp(density: Density, order: float) -> jax.Array:
     """Return E[x**order] for x = exp(y), or inf where that diverges."""
-    return exp_or_inf(_log_moment_of_exp(density, order))
+    # x**order is exp(order * origin) * exp(t * z). For a narrow mass t is small, and tilting would
+    # give the second factor's derivatives as the difference of two that are nearly equal.
+    t, moments = order / density.inverse_scale, density.moments()
+    extent = jnp.where(density.psi < 0, density.width * density.inverse_scale, moments.fourth**0.25)
+    # Here the series' first missing term is about as large as the rounding of that difference.
+    is_narrow = jnp.abs(t) * extent < float(jnp.finfo(t.dtype).eps) ** (1 / 6)
+    t = jnp.where(is_narrow, t, 0)
+    series = moments.second + t / 3 * (moments.third + t / 4 * moments.fourth)
+    if_narrow = order * density.origin + jnp.log1p(t * (moments.first + t / 2 * series))
+    return exp_or_inf(jnp.where(is_narrow, if_narrow, _log_moment_of_exp(density, order)))
 
 
 def _log_moment_of_exp(density: Density, order: float) -> jax.Array:
@@ -93,8 +97,7 @@ def log_moment_by_tilting(
         density: The distribution of y.
         order: The power of x.
         log_ratio_of: Returns the log of a tilted density's normaliser over that of `density`. Each
-            is an
-            integral, or for counts a sum.
+            is an integral, or for counts a sum.
     """
     alpha = density.alpha - order / density.inverse_scale
     # Rounding must not turn a power law's borderline moment into a huge finite one.

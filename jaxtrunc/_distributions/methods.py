@@ -46,9 +46,11 @@ from jaxtrunc._runtime import (
     compiled,
     elementwise,
     fetch,
+    fused,
     is_on_host,
     mesh_axes,
     standard_length,
+    with_derivative,
 )
 
 # ---- Making the arguments safe to compute with ---------------------------------------------------
@@ -74,6 +76,16 @@ def common_dtype(*trees: Any) -> Any:
     """Return the dtype to which all the leaves promote, and at least float32."""
     with jax.numpy_dtype_promotion("standard"):
         return jnp.promote_types(jnp.result_type(*jax.tree.leaves(trees)), jnp.float32)
+
+
+def _jvp_of_original(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    return _with_derivative_of(*primals), tangents[0]
+
+
+@with_derivative(_jvp_of_original)
+def _with_derivative_of(original: jax.Array, corrected: jax.Array) -> jax.Array:
+    """Return a value that was corrected for its rounding, with the derivative of the original."""
+    return corrected
 
 
 class SafeInputs:
@@ -125,6 +137,25 @@ class SafeInputs:
         unbounded = -jnp.inf, jnp.inf, jnp.inf
         support = Support(*select(self.is_valid, (y_lower, y_upper, width), unbounded))
         self.density = dist._parameters.density(self.is_valid, support, assumption)
+        self._parameters = dist._parameters
+
+    @classmethod
+    def of_pair(
+        cls, assumptions: tuple[Assumption, Assumption], dist: Distribution, other: Distribution
+    ) -> tuple["SafeInputs", "SafeInputs"]:
+        """Return two distributions in one shape and dtype.
+
+        The bounds of the first are the arguments of the second.
+        """
+        dtype = common_dtype(dist, other)
+        dist, other = jax.tree.map(lambda leaf: leaf.astype(dtype), broadcast((dist, other)))
+        first = cls(assumptions[0], dist)
+        return first, cls(assumptions[1], other, first.lower, first.upper)
+
+    @property
+    def given_parameters(self) -> Natural:
+        """The parameters in the z in which they were given, and so without any rounding."""
+        return self._parameters.as_natural().where_valid(self.is_valid)
 
     def width_in_y(
         self, left: jax.Array, right: jax.Array, gap: jax.Array | None = None
@@ -141,7 +172,9 @@ class SafeInputs:
 
     def counts(self) -> Counts:
         """Return the distribution of counts, with its density recentred."""
-        return self.counts_of(self.density.recentred())
+        # A steep peak's alpha is the small difference of large terms. Computed again in each
+        # kernel, it would round differently in each, and the probabilities would not add up to one.
+        return self.counts_of(fused(self.density.recentred()))
 
     def counts_of(self, density: Density) -> Counts:
         """Return the distribution of counts, in the z of this version of the density."""
@@ -159,7 +192,8 @@ class SafeInputs:
     def to_x_within_bounds(self, y: jax.Array) -> jax.Array:
         """Return the x of a y of the support, which rounding must not take outside the bounds."""
         x = to_x(y, self.family)
-        return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
+        clipped = jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
+        return _with_derivative_of(x, clipped)
 
     def nan_if_invalid(self, value: jax.Array, is_defined: jax.Array | bool = True) -> jax.Array:
         """Return `value`, with NaN wherever the distribution is invalid or it is not defined."""
@@ -191,6 +225,20 @@ def pointwise_method(*static: str) -> Callable[[Method], Method]:
     return decorate
 
 
+def pairwise_method(method: Method) -> Method:
+    """Turn `method(inputs, other_inputs)` into a compiled method of two distributions."""
+
+    @functools.wraps(method)
+    def of_pair(assumptions: Any, dist: Distribution, other: Distribution) -> jax.Array:
+        return method(*SafeInputs.of_pair(assumptions, dist, other))
+
+    @blockwise("assumptions", most_elements=_POINTS_PER_CHUNK)
+    def of_two_distributions(assumptions: Any, dist: Distribution, other: Distribution) -> Any:
+        return in_chunks_of_points(of_pair)(assumptions, *broadcast((dist, other)))
+
+    return lambda *pair: of_two_distributions(tuple(map(_assumption_for, pair)), *pair)
+
+
 def sampling_method(quantile: Method) -> Method:
     """Turn `quantile(assumption, dist, below)` into `sample(dist, key, shape)`."""
     of_uniforms = pointwise_method()(quantile)
@@ -209,7 +257,7 @@ def sampling_method(quantile: Method) -> Method:
 
     def sample(dist: Distribution, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
         shape += dist.batch_shape
-        if min(shape, default=0) <= 0 or not can_use_numpy(dist, key):
+        if not can_use_numpy(dist, key) or min(shape, default=0) <= 0:
             return at_once(dist, key, shape)
         # Nearby sizes share their programs, and each gets the numbers of its own shape.
         size = math.prod(shape)
@@ -272,6 +320,34 @@ def _is_known(test: Callable[[np.ndarray], Any], array: Any) -> bool:
 def is_valid(assumption: Assumption, dist: Distribution) -> jax.Array:
     """Return whether each element's parameters and bounds make a distribution."""
     return SafeInputs(assumption, dist).is_valid
+
+
+@pointwise_method()
+def mode(assumption: Assumption, dist: Distribution) -> jax.Array:
+    """Return the x at which the density, or for counts the probability, is highest."""
+    inputs = SafeInputs(assumption, dist)
+    given = inputs.given_parameters
+    origin, scale, alpha, psi = given.origin, given.scale, given.alpha, given.psi
+    if inputs.family == "lognormal":
+        alpha += scale  # The density of x is that of y times exp(-y).
+
+    def vertex_where(is_wanted: jax.Array) -> jax.Array:
+        from_origin = jnp.where(is_wanted, alpha, 0) / jnp.where(is_wanted, -2 * psi, 1)
+        return to_x(origin + scale * from_origin, inputs.family)
+
+    vertex = vertex_where(psi > 0)
+    is_inside = (psi > 0) & (vertex >= inputs.lower) & (vertex <= inputs.upper)
+    # Without a peak, the higher bound is the one towards which the density rises at the middle.
+    ends = sum(to_y(bound, inputs.family) - origin for bound in (inputs.lower, inputs.upper))
+    slope_at_middle = alpha + jnp.where(psi < 0, psi * ends / scale, 0)
+    is_upper = jnp.where(psi > 0, vertex > inputs.upper, slope_at_middle < 0)
+    # A vertex far outside may have overflowed, so it is kept out of the gradient.
+    x = jnp.where(is_inside, vertex_where(is_inside), select(is_upper, inputs.upper, inputs.lower))
+    if dist._is_discrete:
+        # Of the two integers beside the peak, the one that is nearer in y is the more probable.
+        k = jnp.floor(x)
+        x = jnp.where(x / k > (k + 1) / x, k + 1, k)
+    return inputs.nan_if_invalid(x)
 
 
 @pointwise_method()

@@ -47,8 +47,14 @@ class Standard:
         # The origin and unit of z are a free choice, so alpha and psi carry the whole gradient.
         mode, inverse_scale = jax.lax.stop_gradient((mode, 1 / sigma))
         precision_in_z = 1 / _times_own_inverse(sigma, inverse_scale) ** 2
-        alpha = (mode - mu) * inverse_scale * precision_in_z
+        # So many sigmas from mu that the count overflows, all the mass is on the bound.
+        largest = 1 / jnp.finfo(mode.dtype).tiny
+        alpha = jnp.clip((mode - mu) * inverse_scale, -largest, largest) * precision_in_z
         return Density(mode, inverse_scale, alpha, precision_in_z / 2, *support, assumption)
+
+    def as_natural(self) -> "Natural":
+        """Return the same parameters as those of z = (y - mu) / sigma."""
+        return Natural(self.mu, self.sigma, jnp.zeros_like(self.mu), jnp.full_like(self.mu, 0.5))
 
     def natural(self) -> tuple[jax.Array, jax.Array]:
         """Return alpha and psi of y."""
@@ -78,9 +84,17 @@ class Natural:
 
     def density(self, is_valid: jax.Array, support: Support, assumption: Assumption) -> Density:
         """Return the density, recentred on its mode. Where invalid, it is a standard normal."""
-        values = (self.origin, self.scale, self.alpha, self.psi)
-        origin, scale, alpha, psi = select(is_valid, values, (0.0, 1.0, 0.0, 0.5))
-        return Density(origin, 1 / scale, alpha, psi, *support, assumption).recentred()
+        safe = self.where_valid(is_valid)
+        in_own_z = Density(safe.origin, 1 / safe.scale, safe.alpha, safe.psi, *support, assumption)
+        return in_own_z.recentred()
+
+    def where_valid(self, is_valid: jax.Array) -> "Natural":
+        """Return these parameters, with those of a standard normal wherever they are invalid."""
+        stand_in: Any = 0.0, 1.0, 0.0, 0.5
+        return select(is_valid, self, Natural(*stand_in))
+
+    def as_natural(self) -> "Natural":
+        return self
 
     def natural(self) -> tuple[jax.Array, jax.Array]:
         """Return alpha and psi of y, from expanding alpha*z + psi*z**2 in powers of y."""

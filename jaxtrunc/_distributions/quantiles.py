@@ -26,6 +26,7 @@ from jaxtrunc._numerics import (
     find_root,
     half_line_integrals,
     log,
+    rescale,
     slope_at,
 )
 from jaxtrunc._runtime import any_lane, cond, fused, with_derivative
@@ -78,8 +79,9 @@ def _end_of_left_tail(
     density = broadcast(density, start.shape)
     precision = jnp.finfo(start.dtype)
     # The log of the mass is -inf on the lower bound, so trials stay clear of it in both y and z.
+    # The factor of 2 keeps Newton's step from underflowing there.
     spacing = jnp.maximum(
-        jnp.abs(density.lower) * precision.eps, precision.tiny / density.inverse_scale
+        jnp.abs(density.lower) * precision.eps, 2 * precision.tiny / density.inverse_scale
     )
     above_bound = density.lower + jnp.maximum(spacing, precision.tiny)
     lowest = jnp.where(jnp.isfinite(density.lower), above_bound, -jnp.inf)
@@ -150,10 +152,14 @@ def derivatives_from_integrals(
     """
     tail = smaller_tail_on_left(density, below, above)
     log_kernel = density.log_kernel(y)
-    (_, tail_first, tail_second), tail_exponent = tail.density.integrals_up_to(tail.sign * y, 2)
-    (_, whole_first, whole_second), whole_exponent = tail.density.integrals(2)
+    (mass, tail_first, tail_second), tail_exponent = tail.density.integrals_up_to(tail.sign * y, 2)
+    (total, whole_first, whole_second), whole_exponent = tail.density.integrals(2)
     tail_factor = jnp.exp(tail_exponent - log_kernel)
     whole_factor = tail.probability * jnp.exp(whole_exponent - log_kernel)
+    # Beside a bound, the rounding of y may be much of the tail. So its integrals are scaled to the
+    # mass that it should have.
+    found, wanted = jax.lax.stop_gradient((mass * tail_factor, total * whole_factor))
+    tail_factor *= jnp.where(found > 0, wanted / jnp.where(found > 0, found, 1), 1)
     in_alpha = tail_first * tail_factor - whole_first * whole_factor
     in_psi = tail_second * tail_factor - whole_second * whole_factor
     # Mirroring changes the signs of both z and alpha, but not that of psi.
@@ -363,25 +369,96 @@ def closed_form_draws(
     )
 
 
+def quantile(density: Density, below: jax.Array, above: jax.Array, purpose: Purpose) -> jax.Array:
+    """Return the y with these probabilities below and above it, as exactly as the purpose needs.
+
+    It has no derivative: for that, see `differentiable_quantile`.
+    """
+    normal = UntruncatedNormal.of(density)
+    from_normal = normal.quantile(density, below, above)
+
+    def with_far_tails() -> jax.Array:
+        return jnp.where(normal.is_ordinary, from_normal, far_tail_quantile(density, below, above))
+
+    def refined() -> jax.Array:
+        is_final = has_closed_form(density, normal) & (purpose == "draw")
+        tail = smaller_tail_on_left(density, below, above)
+        start = _closed_form(density, normal, below, above, from_normal)
+        return refine(tail, density.log_total(), start, ~is_final)
+
+    if purpose == "quantile":
+        return refined()
+    if density.assumption != "open":
+        unless_all_ordinary = refined
+    elif density.psi.size != from_normal.size:
+        # Draws that share their parameters are usually all ordinary, so a branch saves work.
+        unless_all_ordinary = with_far_tails
+    else:
+        return with_far_tails()
+    return cond(any_lane(~normal.is_ordinary), unless_all_ordinary, lambda: from_normal)
+
+
+# ---- A quantile with its derivatives -------------------------------------------------------------
+# These depend on where the quantile lies within the mass. If that is narrow beside its distance
+# from zero, y has lost those digits. So the quantile is found as t = (y - anchor) * inverse_scale.
+
+
+def _in_t(density: Density, purpose: Purpose) -> tuple[jax.Array, Density]:
+    """Return the anchor, and the distribution of t.
+
+    The anchor is the mode. But a quantile near zero must keep its own digits, so where one can lie
+    there the anchor is zero. The mass is then at most a few hundred of its widths away.
+    """
+    anchor = density.origin
+    if purpose == "quantile":
+        nearest = jnp.clip(0, density.lower, density.upper)
+        has_mass = density.log_kernel(nearest) > np.log(jnp.finfo(anchor.dtype).tiny)
+        anchor = jnp.where(has_mass & (jnp.abs(nearest) < jnp.abs(anchor) / 2), 0, anchor)
+    anchor = jax.lax.stop_gradient(anchor)
+    lengths = density.lower - anchor, density.upper - anchor, density.width
+    lower, upper, width = (rescale(x, density.inverse_scale, density.reach) for x in lengths)
+    origin = jnp.zeros_like(anchor)
+    if purpose == "quantile":
+        origin = (density.origin - anchor) * density.inverse_scale
+    one = jnp.ones_like(anchor)
+    return anchor, density.replace(
+        origin=origin, inverse_scale=one, lower=lower, upper=upper, width=width
+    )
+
+
 def _quantile_jvp(purpose: Purpose, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     """Return the quantile and its tangent. The recentred origin and unit have none."""
-    (density, below, above), (density_tangent, below_tangent, above_tangent) = primals, tangents
-    y = quantile(density, below, above, purpose)
-    log_kernel = density.log_kernel(y)
-    in_lower = derivative_in_bound(density, density.lower, y, log_kernel, far_side=above)
-    in_upper = derivative_in_bound(density, density.upper, y, log_kernel, far_side=below)
-    y_tangent = in_lower * density_tangent.lower + in_upper * density_tangent.upper
+    (in_y, below, above), (density_tangent, below_tangent, above_tangent) = primals, tangents
+    anchor, density = _in_t(in_y, purpose)
+    density = fused(density)
+    t = differentiable_quantile(density, below, above, purpose)
+    t, log_kernel = fused((t, density.log_kernel(t)))
+    in_lower = derivative_in_bound(density, density.lower, t, log_kernel, far_side=above)
+    in_upper = derivative_in_bound(density, density.upper, t, log_kernel, far_side=below)
     if purpose == "quantile":
-        derivatives = derivatives_from_integrals(density, below, above, y)
-        # dy/dbelow is one over the density of y.
-        inverse_density = density.total_mass().divided_by_exp(log_kernel) / density.inverse_scale
-        y_tangent += jnp.where(below <= above, below_tangent, -above_tangent) * inverse_density
+        derivatives = derivatives_from_integrals(density, below, above, t)
     else:
-        derivatives = _derivatives_of_draw(density, below, above, y, in_lower, in_upper)
-    z_tangent = (
+        derivatives = _derivatives_of_draw(density, below, above, t, in_lower, in_upper)
+    derivatives = fused(derivatives)
+    t_tangent = (
         derivatives.in_alpha * density_tangent.alpha + derivatives.in_psi * density_tangent.psi
     )
-    return y, y_tangent + z_tangent / density.inverse_scale
+    if purpose == "quantile":
+        # dt/dbelow is one over the density of t.
+        inverse_density = density.total_mass().divided_by_exp(log_kernel)
+        t_tangent += jnp.where(below <= above, below_tangent, -above_tangent) * inverse_density
+    # The bounds' part stays in y, since on the way through t it could underflow.
+    from_bounds = in_lower * density_tangent.lower + in_upper * density_tangent.upper
+    return anchor + t / in_y.inverse_scale, from_bounds + t_tangent / in_y.inverse_scale
+
+
+@with_derivative(_quantile_jvp, static=(3,))
+def differentiable_quantile(
+    density: Density, below: jax.Array, above: jax.Array, purpose: Purpose
+) -> jax.Array:
+    """Return `quantile`, with its derivatives. It may lie a rounding outside the bounds."""
+    anchor, of_t = _in_t(density, purpose)
+    return anchor + quantile(of_t, below, above, purpose) / density.inverse_scale
 
 
 def _derivatives_of_draw(
@@ -402,30 +479,3 @@ def _derivatives_of_draw(
         lambda: select(is_ordinary, by_parts, derivatives_from_integrals(density, below, above, y)),
         lambda: by_parts,
     )
-
-
-@with_derivative(_quantile_jvp, static=(3,))
-def quantile(density: Density, below: jax.Array, above: jax.Array, purpose: Purpose) -> jax.Array:
-    """Return the y with these probabilities below and above it, as exactly as the purpose needs."""
-    normal = UntruncatedNormal.of(density)
-    from_normal = normal.quantile(density, below, above)
-
-    def with_far_tails() -> jax.Array:
-        return jnp.where(normal.is_ordinary, from_normal, far_tail_quantile(density, below, above))
-
-    def refined() -> jax.Array:
-        is_final = has_closed_form(density, normal) & (purpose == "draw")
-        tail = smaller_tail_on_left(density, below, above)
-        start = _closed_form(density, normal, below, above, from_normal)
-        return refine(tail, density.log_total(), start, ~is_final)
-
-    if purpose == "quantile":
-        return refined()
-    if density.assumption != "open":
-        unless_all_ordinary = refined
-    elif density.psi.size < from_normal.size:
-        # Draws that share their parameters are usually all ordinary, so a branch saves work.
-        unless_all_ordinary = with_far_tails
-    else:
-        return with_far_tails()
-    return cond(any_lane(~normal.is_ordinary), unless_all_ordinary, lambda: from_normal)

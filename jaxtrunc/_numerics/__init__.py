@@ -17,7 +17,7 @@ The other modules know nothing of the kernel:
     uniform      uniform random numbers that are never 0 or 1, and that padding leaves alone
 """
 
-from jaxtrunc._numerics.elementary import LARGE_BLOCK, log
+from jaxtrunc._numerics.elementary import LARGE_BLOCK, exp_less_tangent, log
 from jaxtrunc._numerics.lattice import (
     Lattice,
     all_point_indices,

@@ -22,6 +22,7 @@ from jaxtrunc._base import select
 from jaxtrunc._numerics.elementary import log, polynomial
 from jaxtrunc._numerics.parabola import (
     change_with_parameters,
+    distance_to_fall,
     fall,
     mode_within,
     shift_moments,
@@ -101,16 +102,27 @@ def moments_of(span: Span, assumption: Assumption) -> Moments:
     return integrals(span, 4, assumption).moments()
 
 
+# After this fall the kernel has underflowed. Far beyond it, its derivative would be 0 * inf.
+_NO_MASS = 800.0
+
+
 def _integrals_jvp(order: int, assumption: Assumption, primals: Any, tangents: Any) -> Any:
     (span,), (change,) = primals, tangents
     factors, exponent = integrals(span, order + 2, assumption)
     changes = change_with_parameters(factors, change.alpha, change.psi)
+    # The kernel at an end is measured from the mode, since far out the rounding of its log is more
+    # than 1. `rise` is the log-kernel at the mode less the exponent: zero, but with a derivative.
+    alpha, psi = span.alpha, span.psi
+    is_in_range = _is_within_range(exponent)
+    mode = jnp.where(is_in_range, mode_within(*span[:4], may_be_convex=assumption == "any"), 0)
+    rise = -fall(alpha - jax.lax.stop_gradient(alpha), psi - jax.lax.stop_gradient(psi), mode)
+    slope = slope_at(alpha, psi, mode)
     # By Leibniz's rule, moving an end outwards adds the integrand there: z**k times the kernel.
     for end, outward_change in ((span.left, -change.left), (span.right, change.right)):
-        contributes = _is_within_range(exponent) & jnp.isfinite(end)
-        z = jnp.where(contributes, end, 0)
-        log_kernel = -fall(span.alpha, span.psi, z)
-        integrand = jnp.exp(jnp.where(contributes, log_kernel - exponent, -jnp.inf))
+        contributes = is_in_range & jnp.isfinite(end) & (fall(slope, psi, end - mode) < _NO_MASS)
+        z = jnp.where(contributes, end, mode)
+        log_kernel = rise - fall(slope, psi, z - mode)
+        integrand = jnp.exp(jnp.where(contributes, log_kernel, -jnp.inf))
         for k in range(order + 1):
             changes[k] += integrand * outward_change
             integrand *= z
@@ -161,12 +173,33 @@ def _quotient_of_masses(
 
 
 def _share_of_jvp(assumption: Assumption, primals: Any, tangents: Any) -> Any:
-    return jax.jvp(functools.partial(_quotient_of_masses, assumption=assumption), primals, tangents)
+    """Differentiate the share, or else the rest, since near 1 the derivative would cancel."""
+    part, whole = primals
+    is_most = part.right > _middle_of_mass(whole, assumption)
+
+    def share(part: Span, whole: Span) -> jax.Array:
+        # Nothing lies beyond an infinite end, so an empty span at zero stands in there.
+        left, right = select(part.right < jnp.inf, (part.right, whole.right), (0.0, 0.0))
+        ends = select(is_most, (left, right, right - left), (part.left, part.right, part.width))
+        smaller = _quotient_of_masses(Span(part.alpha, part.psi, *ends), whole, assumption)
+        return jnp.where(is_most, 1 - smaller, smaller)
+
+    return jax.jvp(share, primals, tangents)
+
+
+def _middle_of_mass(span: Span, assumption: Assumption) -> jax.Array:
+    """Return a point with a fair share of the mass on each side: the middle of the peak."""
+    mode = mode_within(*span[:4], may_be_convex=assumption == "any")
+    radius = distance_to_fall(slope_at(span.alpha, span.psi, mode), span.psi, 2.0)
+    # These comparisons take the whole side if the radius is NaN, as it can be for psi < 0.
+    left = jnp.where(mode - radius > span.left, mode - radius, span.left)
+    right = jnp.where(mode + radius < span.right, mode + radius, span.right)
+    return (left + right) / 2
 
 
 @with_derivative(_share_of_jvp, static=(2,))
 def share_of(part: Span, whole: Span, assumption: Assumption) -> jax.Array:
-    """Return the mass of `part` over that of `whole`, a span of the same kernel that contains it.
+    """Return the mass of `part` over that of `whole`, a span of the same kernel that it begins.
 
     `assumption` is about the whole. `mass_of` would measure each part from its own mode. Here all
     are measured from the mode of the whole, so the work for an end that they share is done once.

@@ -191,3 +191,14 @@ def test_a_support_that_may_be_unbounded_prints_its_whole_name():
     bounds = {"AtLeast": (-ends, None), "AtMost": (None, ends), "Between": (-ends, ends)}
     for name, (lower, upper) in bounds.items():
         assert repr(jtn.TruncatedNormal(0, 1, lower, upper).support).startswith(f"{name}(")
+
+
+def test_the_divergence_and_the_mode_are_registered():
+    mu = jnp.array([0.0, 1.0])
+    p, q = jtn.TruncatedLogNormal(mu, 0.5), jtn.TruncatedLogNormal(2.0, 1.5)
+    expected = np.asarray(dist.kl_divergence(dist.Normal(mu, 0.5), dist.Normal(2.0, 1.5)))
+    np.testing.assert_allclose(dist.kl_divergence(p, q), expected, 1e-12)
+    p, q = jtn.TruncatedNormal(mu, 0.5), jtn.TruncatedNormal(2.0, 1.5)
+    total = dist.kl_divergence(p.to_event(), q.expand([2]).to_event())
+    np.testing.assert_allclose(total, expected.sum(), 1e-12)
+    np.testing.assert_array_equal(jtn.TruncatedNormal(mu, 1.0, 0.5).mode, [0.5, 1])

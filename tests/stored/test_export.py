@@ -56,3 +56,36 @@ def test_lowering_for_accelerators_needs_no_host(platform):
     # Special functions that a backend expands itself are the only calls allowed.
     targets = re.findall(r"custom_call @([\w.]+)", module)
     assert all(target.startswith(("mhlo.", "chlo.", "cu_threefry")) for target in targets), targets
+
+
+def elementwise_methods(x):
+    dist, counts = jt.TruncatedNormal(x, 1.0, -1.0, 2.0), jt.DiscreteLogNormal(x, 1.0)
+    lognormal = jt.TruncatedLogNormal.from_natural(x + 3, 0.0, 1.0)
+    probabilities = dist.cdf(x), dist.logsf(x), dist.ppf(0.3), counts.pmf(2.0), counts.cdf(2.0)
+    moments = lognormal.mean(), dist.entropy(), dist.mode(), dist.kl_divergence(dist.with_bounds())
+    return *probabilities, *moments, dist.sample(jax.random.key(0), 2)
+
+
+def fits_of_every_option(x):
+    counts = jt.fit_lognormal(jax.numpy.ceil(3 * x + 4), discrete=True)
+    weighted = jt.fit_lognormal(x.T + 2, 1, 4, weights=x.T + 2, solver=jt.Pueyo(), axis=0)
+    gradient = jax.grad(lambda x: jt.fit_normal(x, -1, 2).alpha.sum())(x)
+    return counts.beta, weighted.stderr.beta, weighted[::-1].psi, gradient
+
+
+@pytest.mark.parametrize(
+    ("function", "shape"),
+    [
+        (lambda x: jt.TruncatedNormal(x, 1.0, -1.0).logpdf(x / 2), "b, n"),
+        (lambda x: jt.fit_normal(x, -1, 2).log_likelihood, "b, n"),
+        pytest.param(elementwise_methods, "b, _", marks=pytest.mark.slow),
+        pytest.param(fits_of_every_option, "b, _", marks=pytest.mark.slow),
+    ],
+)
+def test_symbolic_shapes_give_the_results_of_plain_calls(function, shape):
+    exported = jax.export.export(jax.jit(function))(*jax.export.symbolic_args_specs((X,), shape))
+    restored = jax.export.deserialize(exported.serialize())
+    # The longer samples fill neither a whole number of segments, nor their last one.
+    x = draw(1, -1, 2, (5, 2501 if "n" in shape else 40)).astype(np.float32)
+    for found, expected in zip(*map(jax.tree.leaves, (restored.call(x), function(x))), strict=True):
+        np.testing.assert_allclose(found, expected, 1e-3, 1e-5)

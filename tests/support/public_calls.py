@@ -50,6 +50,7 @@ def fits(size):
         fit,
         jt.fit_lognormal(x[0], 2),
         jt.fit_normal(flat, 2),
+        jt.fit_lognormal(x.T, 2, axis=0),
         jt.fit_lognormal(x, lower, weights=x[0], where=x < 7),
         jt.fit_lognormal(flat, lower, groups=ids),
         jt.fit_lognormal(flat, lower, groups=np.random.default_rng(0).permutation(ids)),
@@ -89,7 +90,7 @@ def summaries(size):
     x = data(size.groups, size.values)
     summary = jt.summarize(x, family="lognormal")
     made = jt.Summary.from_moments(size.values, x.mean(1), x.var(1))
-    fit = jt.fit_summary(summary.merge(summary), 2)
+    fit = jt.fit_summary(summary.scaled(0.5).merge(summary[0]), 2)
     return fit, made.mean, made.variance, fit.dist.log_likelihood(summary)
 
 
@@ -118,7 +119,7 @@ def distributions(size):
     return [
         *(one.cdf(x[0]), one.pdf(x), one.sample(key(), size.values), one.sample(key(), x.shape)),
         *(many.logpdf(x), many.ppf(1 / x[0]), many.var(), many.sigma, many.alpha),
-        many.sample(key(), size.replicates),
+        *(many.sample(key(), size.replicates), many.mode(), many.kl_divergence(many.with_bounds())),
         counts.pmf(np.ceil(x)),
         jt.numpyro.TruncatedLogNormal(1, 1, 2).log_prob(x),
     ]

@@ -32,11 +32,12 @@ def methods(x):
 
 def of_sharded_points(x):
     dist = jt.TruncatedNormal(0.0, 1.0, 1.0)
-    return dist.sf(x), dist.pdf(x), dist.log_mass(x, x + 1)
+    shifted = jt.TruncatedNormal(x, 1.0, 1.0)
+    return dist.sf(x), dist.pdf(x), dist.log_mass(x, x + 1), shifted.kl_divergence(dist)
 
 
 def summaries(x):
-    summary = jt.summarize(x).merge(jt.summarize(x + 1))
+    summary = jt.summarize(x.T, axis=0).scaled(0.5).merge(jt.summarize(x + 1)[:])
     published = jt.Summary.from_moments(summary.n, summary.mean, summary.variance)
     return jt.fit_summary(published, 1).psi, jt.TruncatedNormal(0, 1, 1).log_likelihood(summary)
 

@@ -88,3 +88,82 @@ def test_the_readme_examples_print_what_they_show(capsys):
     assert re.sub(number, "", printed).split() == re.sub(number, "", shown).split()
     found, expected = (np.array(re.findall(number, text), float) for text in (printed, shown))
     np.testing.assert_allclose(found, expected, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("status", "call"),
+    [
+        ("BAD_BOUNDS", lambda: jt.fit_lognormal([2e44, 3e44, 9e44], 1e44)),
+        ("BAD_BOUNDS", lambda: jt.fit_lognormal([2e-50, 3e-50, 9e-50], upper=1e-49)),
+        ("BAD_BOUNDS", lambda: jt.fit_summary(jt.summarize([2e44, 3e44, 9e44]), 1e44)),
+        ("NON_POSITIVE", lambda: jt.fit_lognormal([2e-39, 3e-39, 9e-39])),
+        ("NON_POSITIVE", lambda: jt.fit_lognormal([2, 3, 9e-50], jt.PerValue([0, 1, 0]))),
+        ("NON_FINITE", lambda: jt.fit_normal([2, 3, -9e44])),
+        ("NON_FINITE", lambda: jt.fit_summary(jt.summarize([2, 3, 9e44]))),
+        ("NON_FINITE", lambda: jt.fit_model([2, 3, 9e44])),
+        ("NON_FINITE", lambda: jt.scan_lower([2, 3, 9e44])),
+        ("CONSTANT", lambda: jt.fit_normal([2e-50, 3e-50, 9e-50])),
+        ("BAD_WEIGHTS", lambda: jt.fit_normal([2, 3, 9], weights=[1, 1e44, 1])),
+        ("TOO_FEW", lambda: jt.fit_normal([2, 3, 9], weights=1e-50)),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Rounding to float32")
+def test_a_number_beyond_float32_is_blamed_on_its_range(status, call):
+    with pytest.raises(jt.FitError, match=f"{status}.*float32's range"):
+        call()
+
+
+def test_the_range_is_named_for_a_batch_and_only_where_it_is_the_cause():
+    with pytest.warns(jt.FitWarning, match=r"1 NON_FINITE.*9e\+44.*float32's range"):
+        jt.fit_normal([[2, 3, 9e44], [2, 3, 9]])
+    for ids in [0, 0, 1, 1], [0, 1, 0, 1]:
+        with pytest.warns(jt.FitWarning, match="float32's range"):
+            jt.fit_lognormal([2, 3, 4, 9e44], groups=ids)
+    for x, options in [([2, 3, np.nan], {"upper": 1e300}), ([9e44, 3, INF], {"where": [0, 1, 1]})]:
+        with pytest.raises(jt.FitError, match=r"NON_FINITE.*Mask them"):
+            jt.fit_normal(x, **options)
+
+
+NOISE = draw(0, -1, 2, 50)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: jt.TruncatedNormal(1.7e9, 1, 1.7e9 - 1e3).logpdf(1.7e9 + NOISE),
+        lambda: jt.TruncatedNormal(1.7e9, 1).cdf(1.7e9 + 0.5),
+        lambda: jt.TruncatedNormal(1.7e9, [1e6, 1]).sf(1_700_000_001),
+        lambda: jt.TruncatedNormal.from_natural(1, 0, 1.7e9).logpdf(list(1.7e9 + abs(NOISE))),
+        lambda: jt.TruncatedLogNormal(np.log(1.7e9), 1e-7).logpdf(1.7e9 + NOISE),
+        lambda: jt.TruncatedNormal(1.7e9, 1).log_mass(-INF, 1.7e9 + NOISE),
+        lambda: jax.jit(lambda mu: jt.TruncatedNormal(mu, 1).logpdf(1.7e9 + NOISE))(1.7e9),
+        lambda: jt.TruncatedNormal(0, 1).ppf(1 - 1e-10),
+    ],
+)
+def test_a_distribution_warns_when_it_rounds_away_the_spread(call):
+    with pytest.warns(jt.FitWarning, match="Rounding to float32"):
+        call()
+
+
+def test_a_distribution_is_silent_when_the_rounding_is_harmless_or_the_users():
+    pressed, x = jt.TruncatedNormal(3, 3e-4, -0.2, 0.2), 1.7e9 + NOISE
+    values = [
+        jt.TruncatedNormal(1.7e9, 1e6).logpdf(x),
+        jt.TruncatedNormal(1.7e9, 1).logpdf(x.astype(np.float32)),
+        jt.TruncatedNormal(0, 1).logpdf(1 + 1e-9 * NOISE),
+        pressed.logpdf(NOISE / 20),
+        pressed.logpdf(0.2),
+        jax.jit(lambda mu: jt.TruncatedNormal(mu, 1).logpdf(NOISE))(0.0),
+    ]
+    assert all(np.isfinite(value).all() for value in values)
+
+
+def test_a_distribution_warns_of_an_argument_beyond_the_range_that_matters():
+    for call in (
+        lambda: jt.TruncatedNormal(0, 1).isf(1e-40),
+        lambda: jt.TruncatedLogNormal(-100, 3).logpdf([1e-44, 1e-43]),
+        lambda: jt.TruncatedLogNormal(100, 3).cdf([1e43, 1e44]),
+    ):
+        with pytest.warns(jt.FitWarning, match="float32's range"):
+            call()
+    assert jt.TruncatedLogNormal(0, 1).cdf([1e-300, 1e300]).tolist() == [0, 1]

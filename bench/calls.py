@@ -64,6 +64,10 @@ def compare_shapes(x):
         runs[name, "jit"] = Compiled(function, *map(jnp.array, arguments))
     on_device = jnp.array(x)
     runs["in Fortran order", "plain"] = functools.partial(fit, np.asfortranarray(x))
+    time_first = np.ascontiguousarray(x.T).reshape(x.shape[1], 250, -1)
+    runs["as a cube, with `axis=0`", "plain"] = functools.partial(
+        jt.fit_normal, time_first, LOWER, UPPER, axis=0
+    )
     runs["as a JAX array", "plain"] = functools.partial(fit, on_device)
     runs["through `jax.vmap`", "jit"] = Compiled(jax.vmap(fit), on_device)
     runs["gradient in the data", "jit"] = Compiled(jax.grad(lambda x: fit(x).psi.sum()), on_device)

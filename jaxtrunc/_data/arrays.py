@@ -130,7 +130,7 @@ def in_parts(*arrays: Any) -> Iterable[Any]:
     return np.nditer(list(map(np.asarray, arrays)), flags, buffersize=2**16)
 
 
-def check_broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+def check_broadcast(remedy: str = "", /, **shapes: tuple[int, ...]) -> tuple[int, ...]:
     """Return the shape that these broadcast to, or raise an error that names each argument."""
     if len(distinct := set(shapes.values())) == 1:
         return distinct.pop()
@@ -138,7 +138,8 @@ def check_broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:
         return jnp.broadcast_shapes(*shapes.values())
     except (TypeError, ValueError):
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
-        raise ValueError(f"These shapes do not broadcast together: {listed}.") from None
+        problem = f"These shapes do not broadcast together: {listed}. {remedy}"
+        raise ValueError(problem.rstrip()) from None
 
 
 def is_null(item: Any) -> bool:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base import bundle, common_shape, is_traced, static
+from jaxtrunc._data.arguments import Arguments
 from jaxtrunc._data.arrays import (
     Array,
     as_numbers,
@@ -185,11 +186,9 @@ def needs_rows(data: Any, lower: Any, upper: Any) -> bool:
     return isinstance(data, Intervals) or isinstance(lower, PerValue) or isinstance(upper, PerValue)
 
 
-def read_given_rows(
-    data: Any, weights: Any, where: Any, groups: Any, lower: Any, upper: Any
-) -> GivenRows:
+def read_given_rows(arguments: Arguments) -> GivenRows:
     """Convert the arguments, and check that they line up. Only a `PerValue` bound is read."""
-    ends = (data.left, data.right) if isinstance(data, Intervals) else (data,)
+    (data, weights, where, groups, lower, upper), ends = arguments, arguments.ends
     if len({np.isscalar(end) for end in ends}) > 1:
         raise ValueError("The ends of Intervals need one shape. Repeat a shared one, with np.full.")
     bounds = {"lower": lower, "upper": upper}

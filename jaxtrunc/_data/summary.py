@@ -96,12 +96,7 @@ class Summary(Indexable):
             )
         shapes = self.n.shape, other.n.shape
         remedy = "With groups=, pass the same num_groups= for every chunk."
-        try:
-            shape = jnp.broadcast_shapes(*shapes)
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"Cannot merge summaries of shapes {shapes[0]} and {shapes[1]}. {remedy}"
-            ) from None
+        shape = check_broadcast(remedy, summary=self.n.shape, other=other.n.shape)
         # A chunk whose ids were all 0 has a last axis of one group, unless it had `num_groups`.
         if shapes[0] != shapes[1] and set(shapes) == {shape, (*shape[:-1], 1)}:
             warn(

@@ -143,12 +143,12 @@ class SafeInputs:
     def of_pair(
         cls, assumptions: tuple[Assumption, Assumption], dist: Distribution, other: Distribution
     ) -> tuple["SafeInputs", "SafeInputs"]:
-        """Return two distributions in one shape and dtype.
+        """Return two distributions, which have one shape, in one dtype.
 
         The bounds of the first are the arguments of the second.
         """
         dtype = common_dtype(dist, other)
-        dist, other = jax.tree.map(lambda leaf: leaf.astype(dtype), broadcast((dist, other)))
+        dist, other = jax.tree.map(lambda leaf: leaf.astype(dtype), (dist, other))
         first = cls(assumptions[0], dist)
         return first, cls(assumptions[1], other, first.lower, first.upper)
 

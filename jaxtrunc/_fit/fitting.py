@@ -258,7 +258,7 @@ def fit_arguments(
         fit = estimate_sample(sample, family, request, num_groups)
         return _reported(fit, sample, arrays, {**(remedies or {}), **of_bounds})
 
-    given = read_given_rows(*arrays)
+    given = read_given_rows(arrays)
     lower, upper = (None if isinstance(bound, PerValue) else bound for bound in (lower, upper))
     request = read_request(given.columns.left, family, lower, upper, *options)
     _refuse_options_for_rows(request)

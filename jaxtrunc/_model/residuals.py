@@ -7,7 +7,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 
 from jaxtrunc._base import plural, warn
-from jaxtrunc._data import RowColumns, read_given_rows
+from jaxtrunc._data import Arguments, RowColumns, read_given_rows
 from jaxtrunc._fit import RowFit, rows_of
 from jaxtrunc._model.refitting import is_other_data, row_distributions, source_of
 from jaxtrunc._model.result import ModelFit
@@ -43,7 +43,7 @@ def _rows_of_groups(fit: RowFit, data: Any, weights: Any, where: Any) -> tuple[A
     """Return the arguments of `_residuals`, for the rows of all the groups that converged."""
     rows = rows_of(fit, "A plot of residuals").fetched()
     if data is not None:
-        given = read_given_rows(data, weights, where, None, None, None).columns
+        given = read_given_rows(Arguments(data, weights, where)).columns
         kept, given = (_sorted_rows(x, fit.n.dtype) for x in (rows.columns, given))
         if not np.array_equal(kept, given):
             raise ValueError(_OTHER_DATA)

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtrunc._base import Shared, bundle, static
 from jaxtrunc._data import (
     ROWS_PER_TILE,
+    Arguments,
     GroupedRows,
     Ranges,
     Rounding,
@@ -70,7 +71,7 @@ def bootstrap_of_rows(fit: RowFit, data: GivenData | None) -> Simulation:
 
 def _grouped(fit: Fit, data: GivenData) -> GroupedRows:
     """Return the rows of the data for each group of the fit."""
-    given = read_given_rows(*data, None, None)
+    given = read_given_rows(Arguments(*data))
     rows, _ = group_rows(given, check_lines_up(fit, given.sample))
     if rows.shape == fit.shape:
         return rows

@@ -70,7 +70,8 @@ def fits_of_every_option(x):
     counts = jt.fit_lognormal(jax.numpy.ceil(3 * x + 4), discrete=True)
     weighted = jt.fit_lognormal(x.T + 2, 1, 4, weights=x.T + 2, solver=jt.Pueyo(), axis=0)
     gradient = jax.grad(lambda x: jt.fit_normal(x, -1, 2).alpha.sum())(x)
-    return counts.beta, weighted.stderr.beta, weighted[::-1].psi, gradient
+    grouped = jt.fit_normal(x, -1, 2, groups=np.arange(x.shape[1]) % 2, num_groups=2)
+    return grouped.alpha, counts.beta, weighted.stderr.beta, weighted[::-1].psi, gradient
 
 
 @pytest.mark.parametrize(

@@ -125,8 +125,8 @@ _MESSAGES = {
         "Give lower < upper, with None for no bound; psi='zero' needs at least one bound.",
     ),
     Status.BAD_WEIGHTS: (
-        "Some weights are negative, NaN or infinite.",
-        "Give each value a finite weight >= 0.",
+        "Some weights are negative, NaN or infinite, or their sums are beyond the dtype's range.",
+        "Give each value a finite weight >= 0, and divide huge weights by a typical one.",
     ),
     Status.BAD_GROUP_IDS: (
         "Some group ids are outside [0, num_groups), so any group may be missing values.",

@@ -74,6 +74,9 @@ def summary_of_totals(totals: GroupTotals, family: Family) -> Summary:
     # Bad values are dropped here, group by group: masking each value would cost more.
     is_valid = (totals.num_bad_values == 0) & jnp.isfinite(sums.fourth + sums.first)
     inverse_n = 1 / jnp.where(n > 0, n, 1)
+    # Huge weights overflow the sums, or make 1 / n zero. Either would pass for constant values.
+    is_huge = n > float(jnp.finfo(n.dtype).max) ** 0.5
+    is_too_heavy = is_huge & (totals.num_bad_values == 0) & (~is_valid | (inverse_n == 0))
     means = Powers._make(jnp.where(is_valid, total, 0) * inverse_n for total in sums)
     moments = _central_moments(means, totals.centring.unit)
     # The origin moves to the rounded mean, and the offset keeps what that rounding loses.
@@ -89,7 +92,7 @@ def summary_of_totals(totals: GroupTotals, family: Family) -> Summary:
         minimum=totals.minimum,
         maximum=totals.maximum,
         num_bad_values=totals.num_bad_values.astype(jnp.int32),
-        num_bad_weights=totals.num_bad_weights.astype(jnp.int32),
+        num_bad_weights=totals.num_bad_weights.astype(jnp.int32) + is_too_heavy.astype(jnp.int32),
         num_bad_ids=jnp.zeros_like(n, jnp.int32),
         family=family,
     )

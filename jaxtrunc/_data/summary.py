@@ -341,6 +341,7 @@ def merge_summaries(left: Summary, right: Summary, is_stream: jax.Array) -> Summ
     (n_remainder, std_remainder), (part_remainder, _) = _remainders(base), _remainders(part)
     n, n_lost = _two_sum(base.n, part.n + (n_remainder + part_remainder))
     share = part.n / jnp.where(n > 0, n, 1)
+    overflows = (n == jnp.inf) & (base.n < jnp.inf)
 
     # An empty part has no location.
     shift = jnp.where(part.n > 0, (part._origin - base._origin) + (part._offset - base._offset), 0)
@@ -378,7 +379,7 @@ def merge_summaries(left: Summary, right: Summary, is_stream: jax.Array) -> Summ
         minimum=minimum,
         maximum=maximum,
         num_bad_values=left.num_bad_values + right.num_bad_values,
-        num_bad_weights=left.num_bad_weights + right.num_bad_weights,
+        num_bad_weights=left.num_bad_weights + right.num_bad_weights + overflows.astype(jnp.int32),
         num_bad_ids=left.num_bad_ids + right.num_bad_ids,
         family=left.family,
     )

@@ -236,7 +236,8 @@ def _offenders_in(
     is_unmasked = np.broadcast_to(True if sample.where is None else sample.where, values.shape)
     if code == Status.BAD_WEIGHTS:
         offends = is_unmasked & ~(np.isfinite(weights) & (weights >= 0))
-        return count_offenders(weights, offends, "weight", "negative or not finite")
+        fault = "negative or not finite"
+        return count_offenders(weights, offends, "weight", fault) if offends.any() else None
     faults = {
         Status.NON_FINITE: (~np.isfinite(values), f"not finite in {values.dtype}"),
         Status.NON_POSITIVE: (values <= 0, "not positive"),

@@ -203,9 +203,9 @@ def _evidence(code: Status, source: Source, fit: ModelFit, suspect: int) -> str:
         return f"Look at the scale covariate {name!r}; log sigma always has its own intercept."
     used = np.asarray(row_weights(rows)) != 0
     faults = row_faults(rows, fit.family, fit._mode == "zero")
-    if code not in faults:
+    if code not in faults or not (offends := used & np.asarray(faults[code])).any():
         return f"Found {plural(used.sum(), 'row')} for {plural(len(fit.names), 'coefficient')}."
-    return _describe_faulty_rows(used & np.asarray(faults[code]), source, fit)
+    return _describe_faulty_rows(offends, source, fit)
 
 
 def _describe_faulty_rows(offends: np.ndarray, source: Source, fit: ModelFit) -> str:

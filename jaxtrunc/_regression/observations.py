@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base import first_status, no_lower_bound, select, y_width
+from jaxtrunc._base import Status, first_status, no_lower_bound, select, y_width
 from jaxtrunc._regression.regression import Regression
 from jaxtrunc._regression.rows import admit_rounded, row_faults, row_weights
 
@@ -47,7 +47,11 @@ def observe(regression: Regression) -> Observations:
     rows, family = admit_rounded(regression.rows, regression.rounding), regression.family
     faults = row_faults(rows, family, needs_bound=regression.options.is_zero)
     weights = row_weights(rows)
-    status = first_status(*(((bad & (weights != 0)).any(), code) for code, bad in faults.items()))
+    status = first_status(
+        *(((bad & (weights != 0)).any(), code) for code, bad in faults.items()),
+        # Each row's share of a larger total would round to zero.
+        (weights.sum() > 1 / float(jnp.finfo(weights.dtype).tiny), Status.BAD_WEIGHTS),
+    )
     is_sound = ~functools.reduce(operator.or_, faults.values())
     if rows.where is not None:
         is_sound &= rows.where

@@ -165,3 +165,28 @@ def test_chunks_with_different_numbers_of_groups_do_not_pass_silently():
     with pytest.warns(jt.FitWarning, match="num_groups"):
         three[None].merge(one[None])
     np.testing.assert_array_equal(three.merge(one[0]).n, [27, 27, 26])
+
+
+@pytest.mark.parametrize("share_of_largest", [1e-5, 1e-4, 1e-3, 4e-3, 0.1])
+def test_huge_weights_give_the_right_fit_or_are_refused(share_of_largest):
+    x, y = np.r_[X.ravel(), 30].astype(DTYPE), X[0].ravel() + 5
+    weight = DTYPE(share_of_largest) * np.finfo(DTYPE).max
+    part = jt.summarize(y, weights=weight)
+    calls = [
+        (lambda: jt.fit_normal(x, weights=weight), x),
+        (lambda: jt.fit_normal(x, jt.PerValue(np.full_like(x, -INF)), weights=weight), x),
+        (lambda: jt.fit_summary(jt.summarize(x, weights=weight).merge(part)), np.r_[x, y]),
+        (lambda: jt.fit_model(x, weights=weight), x),
+    ]
+    for call, values in calls:
+        try:
+            assert float(call().sigma) == pytest.approx(values.astype(float).std(), 1e-4)
+        except jt.FitError as error:
+            assert share_of_largest > 1e-5 and "dtype's range" in str(error)
+
+
+def test_a_total_weight_that_overflows_in_a_merge_is_reported():
+    heavy = jt.summarize(X[0, 0]).scaled(np.finfo(DTYPE).max / 30)
+    other = jt.summarize(X[0, 1]).scaled(np.finfo(DTYPE).max / 30)
+    with pytest.raises(jt.FitError, match=r"BAD_WEIGHTS.*dtype's range"):
+        jt.fit_summary(heavy.merge(other))

@@ -89,6 +89,7 @@ def test_forgetting_gives_exponential_weights():
     np.testing.assert_allclose([total.n, total.mean, total.variance], expected, RTOL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", np.float32([0.9999, 0.999999]))
 def test_a_long_memory_in_float32_does_not_drift(factor):
     x = above_nine((3 * 10**6, 1))

@@ -88,6 +88,7 @@ from jaxtrunc._data.summary import (
     has_faults,
     have_same_moments,
     higher_moments,
+    is_too_heavy,
     less_mean,
     sufficient_statistics,
 )

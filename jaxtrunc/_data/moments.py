@@ -11,7 +11,7 @@ from jaxtrunc._base import Family, broadcast
 from jaxtrunc._data.dense import Dense, as_arrays
 from jaxtrunc._data.ragged import Ragged
 from jaxtrunc._data.sample import Sample
-from jaxtrunc._data.summary import Summary
+from jaxtrunc._data.summary import Summary, is_too_heavy, per_weight
 from jaxtrunc._data.terms import (
     Centring,
     GroupTotals,
@@ -73,11 +73,11 @@ def summary_of_totals(totals: GroupTotals, family: Family) -> Summary:
     n, sums = totals.n, totals.sums
     # Bad values are dropped here, group by group: masking each value would cost more.
     is_valid = (totals.num_bad_values == 0) & jnp.isfinite(sums.fourth + sums.first)
-    inverse_n = 1 / jnp.where(n > 0, n, 1)
-    # Huge weights overflow the sums, or make 1 / n zero. Either would pass for constant values.
-    is_huge = n > float(jnp.finfo(n.dtype).max) ** 0.5
-    is_too_heavy = is_huge & (totals.num_bad_values == 0) & (~is_valid | (inverse_n == 0))
-    means = Powers._make(jnp.where(is_valid, total, 0) * inverse_n for total in sums)
+    # Huge weights can overflow the sums, which must not pass for constant values.
+    overflows = ~is_valid & (totals.num_bad_values == 0) & (n > jnp.finfo(n.dtype).max ** 0.5)
+    num_bad_weights = totals.num_bad_weights.astype(jnp.int32)
+    num_bad_weights += (overflows | is_too_heavy(n)).astype(jnp.int32)
+    means = per_weight(Powers._make(jnp.where(is_valid, total, 0) for total in sums), n)
     moments = _central_moments(means, totals.centring.unit)
     # The origin moves to the rounded mean, and the offset keeps what that rounding loses.
     origin = jax.lax.stop_gradient(totals.centring.origin + moments.offset)
@@ -92,7 +92,7 @@ def summary_of_totals(totals: GroupTotals, family: Family) -> Summary:
         minimum=totals.minimum,
         maximum=totals.maximum,
         num_bad_values=totals.num_bad_values.astype(jnp.int32),
-        num_bad_weights=totals.num_bad_weights.astype(jnp.int32) + is_too_heavy.astype(jnp.int32),
+        num_bad_weights=num_bad_weights,
         num_bad_ids=jnp.zeros_like(n, jnp.int32),
         family=family,
     )

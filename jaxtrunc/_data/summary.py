@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,16 @@ from jaxtrunc._data.arrays import (
     float_dtype,
     warn_if_labels_differ,
 )
-from jaxtrunc._runtime import Indexable, blockwise, private_copy, to_jax, without_compiling
+from jaxtrunc._runtime import (
+    Indexable,
+    blockwise,
+    private_copy,
+    to_jax,
+    with_derivative,
+    without_compiling,
+)
+
+T = TypeVar("T")
 
 
 @record
@@ -77,7 +86,7 @@ class Summary(Indexable):
     def merge(self, other: "Summary") -> "Summary":
         """Return the summary of both samples together, group by group.
 
-        Rounding errors do not build up, even if values are merged one at a time in float32.
+        Rounding stays well within a standard error, even for single values in float32.
 
         Args:
             other: A summary of the same family. The two batches broadcast together.
@@ -281,17 +290,33 @@ def _from_moments(
     return broadcast(summary)
 
 
+def _per_weight_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (_, n), (changes, n_change), means = primals, tangents, per_weight(*primals)
+    return means, per_weight(jax.tree.map(lambda x, mean: x - mean * n_change, changes, means), n)
+
+
+@with_derivative(_per_weight_jvp)
+def per_weight(totals: T, n: jax.Array) -> T:
+    """Divide a tree of totals by their weight, unless that is zero.
+
+    The derivative avoids n**-2, which overflows for a group that has nearly been forgotten.
+    """
+    inverse = 1 / jnp.where(n > 0, n, 1)
+    return jax.tree.map(lambda total: total * inverse, totals)
+
+
+def is_too_heavy(n: jax.Array) -> jax.Array:
+    """Return whether a total weight is so large that its inverse is zero."""
+    return n > 1 / float(jnp.finfo(n.dtype).tiny)
+
+
 # ---- Merging and scaling -------------------------------------------------------------------------
 # The lighter side is added to the heavier as an increment, as in Welford's update, so each stored
-# number is rounded once and without bias. In a long stream the increments shrink to the size of
-# that rounding. From then on the sums are compensated, as in Kahan's summation: what rounding took
-# from n and the std is kept, and added to the next increment. A record can gain no array, so those
-# two remainders take the places of the skewness and the kurtosis, whose own increments are by then
-# as small.
+# number is rounded once. In a long stream those roundings add up, and for data with few distinct
+# values they do not cancel. Before they can matter the sums are compensated, as in Kahan's
+# summation: what rounding took from n and the std is kept, and added to the next increment. A
+# record can gain no array, so those two remainders take the places of the skewness and kurtosis.
 
-# The sums are compensated once a part would move the std by fewer roundings than this. The errors
-# of all the merges until then add up to about a fiftieth of a standard error.
-_FEWEST_ROUNDINGS = 16
 # The values of `is_stream`. They are arrays, so that both share a program.
 IN_STREAM, IN_ONE_CALL = np.asarray(True), np.asarray(False)
 
@@ -325,6 +350,16 @@ def _two_sum(large: jax.Array, small: jax.Array) -> tuple[jax.Array, jax.Array]:
     return total, jax.lax.stop_gradient(small - (total - large))
 
 
+def _drifts(share: jax.Array, n: jax.Array) -> jax.Array:
+    """Return whether 1 / share merges could round the std by a fifth of its standard error.
+
+    At worst they move it by eps / (4 * share) of itself, and that error is 1 / sqrt(2 * n).
+    """
+    eps = float(jnp.finfo(n.dtype).eps)
+    # Weights need not be counts. Each part is at least one value, and 100 merges do no harm.
+    return share < jnp.clip(2 * eps * jnp.sqrt(n), (2 * eps) ** (2 / 3), 0.01)
+
+
 def _loses_step(lost: jax.Array, step: jax.Array) -> jax.Array:
     """Return whether rounding took enough of a step in n to bias it, were that to be repeated."""
     return jnp.abs(lost) > float(jnp.finfo(lost.dtype).eps) ** 0.5 * jnp.abs(step)
@@ -340,8 +375,7 @@ def merge_summaries(left: Summary, right: Summary, is_stream: jax.Array) -> Summ
     base, part = select(left.n >= right.n, (left, right), (right, left))
     (n_remainder, std_remainder), (part_remainder, _) = _remainders(base), _remainders(part)
     n, n_lost = _two_sum(base.n, part.n + (n_remainder + part_remainder))
-    share = part.n / jnp.where(n > 0, n, 1)
-    overflows = (n == jnp.inf) & (base.n < jnp.inf)
+    share = per_weight(part.n, n)
 
     # An empty part has no location.
     shift = jnp.where(part.n > 0, (part._origin - base._origin) + (part._offset - base._offset), 0)
@@ -356,11 +390,7 @@ def merge_summaries(left: Summary, right: Summary, is_stream: jax.Array) -> Summ
     is_constant = (minimum == maximum) & _knows_extremes(left) & _knows_extremes(right)
     std, std_lost = select(is_constant, (0.0, 0.0), (std, std_lost))
 
-    # Sampling moves the std by about share / sqrt(part.n) of itself.
-    eps = float(jnp.finfo(n.dtype).eps)
-    is_slight = share < _FEWEST_ROUNDINGS * eps * jnp.sqrt(jnp.maximum(part.n, 1))
-    is_slight |= _loses_step(n_lost, part.n)
-    is_compensated = is_stream & is_slight & (part.n > 0)
+    is_compensated = is_stream & (part.n > 0) & (_drifts(share, n) | _loses_step(n_lost, part.n))
     for side in left, right:
         is_compensated |= _holds_remainders(side) & (side._std > 0)
     divisors = jax.lax.stop_gradient((jnp.where(n > 0, n, 1), jnp.where(std > 0, std, 1)))
@@ -379,7 +409,9 @@ def merge_summaries(left: Summary, right: Summary, is_stream: jax.Array) -> Summ
         minimum=minimum,
         maximum=maximum,
         num_bad_values=left.num_bad_values + right.num_bad_values,
-        num_bad_weights=left.num_bad_weights + right.num_bad_weights + overflows.astype(jnp.int32),
+        num_bad_weights=left.num_bad_weights
+        + right.num_bad_weights
+        + is_too_heavy(n).astype(jnp.int32),
         num_bad_ids=left.num_bad_ids + right.num_bad_ids,
         family=left.family,
     )
@@ -449,6 +481,7 @@ def _scaled(summary: Summary, factor: jax.Array) -> Summary:
     scaled = dataclasses.replace(
         summary,
         n=n,
+        # Remainders are relative, so any that a far factor finds, and the std's, stay as they are.
         _skewness=jnp.where(is_compensated & is_near_one, lost_share, summary._skewness),
         _kurtosis=jnp.where(is_compensated & ~has_remainders, 0, summary._kurtosis),
         num_bad_weights=summary.num_bad_weights + (~is_valid).astype(jnp.int32),

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base import Status, first_status, no_lower_bound, select, y_width
+from jaxtrunc._data import is_too_heavy
 from jaxtrunc._regression.regression import Regression
 from jaxtrunc._regression.rows import admit_rounded, row_faults, row_weights
 
@@ -49,8 +50,7 @@ def observe(regression: Regression) -> Observations:
     weights = row_weights(rows)
     status = first_status(
         *(((bad & (weights != 0)).any(), code) for code, bad in faults.items()),
-        # Each row's share of a larger total would round to zero.
-        (weights.sum() > 1 / float(jnp.finfo(weights.dtype).tiny), Status.BAD_WEIGHTS),
+        (is_too_heavy(weights.sum()), Status.BAD_WEIGHTS),
     )
     is_sound = ~functools.reduce(operator.or_, faults.values())
     if rows.where is not None:

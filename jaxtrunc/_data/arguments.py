@@ -35,7 +35,7 @@ class Arguments(NamedTuple):
         data = self.data
         return (data.left, data.right) if isinstance(data, Intervals) else (data,)
 
-    def with_sample_last(self, axis: Any) -> "Arguments":
+    def with_sample_last(self, axis: Any, may_be_single: bool = False) -> "Arguments":
         """Return the arguments with this axis of the data last. Host arrays become views.
 
         A vector runs along the sample, and so stays as it is. Any other argument with an entry for
@@ -56,7 +56,7 @@ class Arguments(NamedTuple):
         axis = int(axis) % rank - rank
         if axis == -1:
             return self
-        if ends[0].shape[axis] == 1:
+        if ends[0].shape[axis] == 1 and not may_be_single:
             raise ValueError(f"data has shape {ends[0].shape}, so each sample would be one value.")
         self._warn_of_labels()
 

@@ -51,17 +51,18 @@ def numbers_in(data: Any, name: str) -> Array:
     return as_numbers(data, name) if is_plain else read_column(data, name).numbers()
 
 
-def read_values(data: Any, name: str = "data") -> Array:
+def read_values(data: Any, name: str = "data", may_be_column: bool = False) -> Array:
     """Return the data as numbers of shape (*batch, values), in the dtype that they came in."""
     values = numbers_in(data, name)
     if not isinstance(data, ARRAY_TYPES):
         warn_if_categorical(data, name)
     if values.ndim == 0:
         raise FitError(f"{name} is one value, not an array of them. {Status.TOO_FEW.message}")
-    if values.ndim > 1 and values.shape[-1] == 1:
+    if values.ndim > 1 and values.shape[-1] == 1 and not may_be_column:
         raise ValueError(
             f"{name} has shape {values.shape}, but the last axis is the sample, so this would be "
-            "many samples of one value. Flatten it first, with np.ravel."
+            "many samples of one value. Flatten it first, with np.ravel. To summarize one "
+            f"value of each group, as in a stream, pass axis={values.ndim - 1}."
         )
     return values
 
@@ -85,13 +86,15 @@ def read_sample(
     groups: Any = None,
     lower: Any = None,
     upper: Any = None,
+    *,
+    may_be_column: bool = False,
 ) -> Sample:
     """Convert the arguments, and check that they line up. The values keep their dtype.
 
     The bounds are only needed to compare their pandas indexes with those of the other arguments.
     """
     try:
-        values = read_values(data)
+        values = read_values(data, may_be_column=may_be_column)
     except RaggedError as error:
         remedy = "Concatenate them, and pass groups= to fit_normal, fit_lognormal or summarize."
         raise ValueError(f"{error} {remedy}") from None

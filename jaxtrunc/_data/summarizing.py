@@ -68,7 +68,8 @@ def summarize(
         groups: An integer id in [0, num_groups) for each value. The groups add a last batch axis.
         num_groups: The number of groups, by default one more than the largest id. Give it under
             jit, and for chunks that are to be merged.
-        axis: The axis of the sample, as for `fit_normal`.
+        axis: The axis of the sample, as for `fit_normal`. Give any number but -1 for one that has a
+            single value, since a column is otherwise taken for a mistake.
 
     Returns:
         A `Summary` whose arrays have the shape of the batch.
@@ -80,7 +81,8 @@ def summarize(
         >>> print(f"{jt.fit_summary(total, upper=10).mu:.4f}")
         5.3238
     """
-    sample = read_sample(*Arguments(data, weights, where, groups).with_sample_last(axis))
+    arguments = Arguments(data, weights, where, groups).with_sample_last(axis, may_be_single=True)
+    sample = read_sample(*arguments, may_be_column=axis != -1)
     summary = summarize_sample(sample, family, num_groups)
     if not is_traced(summary) and any(isinstance(array, np.ndarray) for array in sample):
         # JAX may still be reading those arrays in place, and the caller is free to refill them.

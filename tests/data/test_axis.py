@@ -104,3 +104,15 @@ def test_the_data_are_not_copied_whole():
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < cube.nbytes * 0.7
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_a_stream_may_bring_one_value_for_each_group(transform):
+    weights = np.arange(1, 13, dtype=DTYPE)
+    of_chunk = transform(lambda x, weights: jt.summarize(x, weights=weights, axis=0))
+    total = of_chunk(CUBE[:11], weights[:11]).merge(of_chunk(CUBE[11:], weights[11:]))
+    mean = np.average(CUBE, 0, weights)
+    np.testing.assert_allclose(total.variance, np.average((CUBE - mean) ** 2, 0, weights), RTOL)
+    np.testing.assert_array_equal(jt.summarize(CUBE[0, :, :1], axis=1).mean, CUBE[0, :, 0])
+    with pytest.raises(ValueError, match="pass axis=1"):
+        jt.summarize(CUBE[0, :, :1])

@@ -18,15 +18,11 @@ X = draw(0, -1, INF, (3, 4, 20)).astype(DTYPE)
 
 
 @jax.jit
-def streamed(total, chunks, weights):
-    def step(total, given):
-        return total.merge(jt.summarize(given[0], weights=given[1])), None
+def streamed(total, chunks, weight):
+    def step(total, chunk):
+        return total.merge(jt.summarize(chunk, weights=weight)), None
 
-    return jax.lax.scan(step, total, (chunks, weights))[0]
-
-
-def stream(total, chunks, weight=1):
-    return streamed(total, chunks, np.full(len(chunks), weight, np.float32))
+    return jax.lax.scan(step, total, chunks)[0]
 
 
 def above_nine(shape):
@@ -46,7 +42,7 @@ def errors_of_moments(summary, mean, variance, n):
 )
 def test_a_long_stream_in_float32_does_not_drift(shape, weight):
     x, weight = above_nine(shape), np.float32(weight)
-    total, exact = stream(jt.summarize(x[0, :0]), x, weight), x.astype(float)
+    total, exact = streamed(jt.summarize(x[0, :0]), x, weight), x.astype(float)
     assert total.n.dtype == np.float32
     np.testing.assert_allclose(total.n, x.size * float(weight), 1e-5)
     assert (errors_of_moments(total, exact.mean(), exact.var(), x.size) < 0.05).all()
@@ -56,15 +52,18 @@ def test_a_long_stream_in_float32_does_not_drift(shape, weight):
         assert abs(fit.sigma - whole.sigma) < 0.2 * whole.stderr.sigma
 
 
-@pytest.mark.parametrize("kind", ["rounded", "coarse", "zero or one", "trend"])
-def test_increments_that_repeat_do_not_drift(kind):
-    x = above_nine((10**6, 1))
-    kinds = {"rounded": np.round(2 * x), "coarse": np.round(x), "zero or one": x > 10.3}
-    x = np.float32(kinds.get(kind, np.arange(x.size)[:, None] * 1e-3))
-    for used in x.size // 40, x.size:  # The first ends just before the sums are compensated.
-        total = stream(jt.summarize(x[0, :0]), x, np.arange(x.size) < used)
-        exact = x[:used].astype(float)
-        assert (errors_of_moments(total, exact.mean(), exact.var(), used) < 0.2).all()
+def test_increments_that_repeat_do_not_drift():
+    x = above_nine((500_000, 1))
+    x = np.float32(np.c_[np.round(2 * x), np.round(x), x > 10.3, np.arange(x.size) * 1e-3])
+
+    def step(total, values):
+        total = total.merge(jt.summarize(values[None], axis=0))
+        return total, total
+
+    _, history = jax.lax.scan(step, jt.summarize(x[:0], axis=0), x)
+    for n in 25_000, len(x):  # The first is just before the sums are compensated.
+        for total, exact in zip(history[n - 1], x[:n].T.astype(float), strict=True):
+            assert (errors_of_moments(total, exact.mean(), exact.var(), n) < 0.2).all()
 
 
 @pytest.mark.parametrize("n", [2**24 - 1000, 2**28])
@@ -72,7 +71,7 @@ def test_single_values_still_count_beyond_the_integers_of_float32(n):
     x = above_nine((10**6, 1))
     total = jt.Summary.from_moments(n, np.float32(11), np.float32(4))
     for half in np.split(x, 2):  # A checkpoint keeps what the rounding took.
-        total = pickle.loads(pickle.dumps(stream(total, half)))
+        total = pickle.loads(pickle.dumps(streamed(total, half, np.float32(1))))
     exact, share = x.astype(float), x.size / (n + x.size)
     shift = exact.mean() - 11
     variance = (1 - share) * 4 + share * exact.var() + share * (1 - share) * shift**2
@@ -83,10 +82,10 @@ def test_single_values_still_count_beyond_the_integers_of_float32(n):
 def test_the_sample_jacobian_is_right_or_unknown_after_a_stream():
     x = above_nine((10**6, 1))
     empty, some = jt.summarize(x[0, :0]), np.arange(10**6) < 20_000
-    short = stream(empty, x[some])
+    short = streamed(empty, x[some], np.float32(1))
     expected = stats.skew(x[some, 0].astype(float)), stats.kurtosis(x[some, 0], fisher=False)
     np.testing.assert_allclose([short._skewness, short._kurtosis], expected, 1e-3)
-    check = jt.check_jacobian(jt.fit_summary(stream(empty, x), 9))
+    check = jt.check_jacobian(jt.fit_summary(streamed(empty, x, np.float32(1)), 9))
     assert np.isnan(check.relative_error) and np.isfinite(check.autodiff).all()
 
 

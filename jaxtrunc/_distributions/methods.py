@@ -154,7 +154,7 @@ class SafeInputs:
 
     @property
     def given_parameters(self) -> Natural:
-        """The parameters in the z in which they were given, and so without any rounding."""
+        """The parameters in the z in which they are held, without the rounding of recentring."""
         return self._parameters.as_natural().where_valid(self.is_valid)
 
     def width_in_y(

@@ -74,8 +74,10 @@ def _coarse(dist: Distribution, x: Any) -> np.ndarray:
     x = np.ravel(_some_elements(x)[0])
     y = np.log(x) if dist._family == "lognormal" else x
     x, y = x[np.isfinite(y)], y[np.isfinite(y)]
-    is_coarse = y.size and np.ptp(y) and _spacing(dist, y.mean()) > COARSEST_SPACING * y.std()
-    return x if is_coarse else x[:0]
+    # Points such as 0.3 and 0.1 + 0.2 differ only by float64's own rounding.
+    if not y.size or np.ptp(y) <= _EPS * (spacing := _spacing(dist, y.mean())):
+        return x[:0]
+    return x if spacing > COARSEST_SPACING * y.std() else x[:0]
 
 
 def _coarse_beside_mass(dist: Distribution, leaves: list[Any], x: Any) -> np.ndarray:
@@ -88,10 +90,21 @@ def _coarse_beside_mass(dist: Distribution, leaves: list[Any], x: Any) -> np.nda
     mode, inverse_spread = _mode_and_inverse_spread(dist, leaves)
     y, spacing = np.log(x) if dist._family == "lognormal" else x, _spacing(dist, mode)
     is_lost = (spacing * inverse_spread > COARSEST_SPACING) & (abs(y - mode) < _NEAR * spacing)
-    # A point such as 0.2, which is written as a bound is, was rounded just as that bound was.
-    x, *bounds = (array[is_lost] for array in (x, *leaves[-2:]))
-    shortest_decimals = np.array(bounds, np.float32).astype(str).astype(float)
-    return x[(x != shortest_decimals).all(0)]
+    return _without_bounds(x[is_lost], np.array([bound[is_lost] for bound in leaves[-2:]]))
+
+
+def _without_bounds(x: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Leave out the points that seem to be bounds, and so were rounded just as those were.
+
+    The bounds, of shape (2, points), are known only after their rounding. One that has a short
+    decimal, such as 0.2, was that decimal. Another, such as pi, may have been any one number.
+    """
+    rounded, bounds = x.astype(np.float32), bounds.astype(np.float32)
+    is_on_bound = (rounded == bounds).any(0)
+    if np.unique(x[is_on_bound]).size > np.unique(rounded[is_on_bound]).size:
+        return x
+    decimal = np.char.mod("%.6g", rounded).astype(float)
+    return x[~is_on_bound | ((decimal.astype(np.float32) == rounded) & (decimal != x))]
 
 
 def _mode_and_inverse_spread(dist: Distribution, leaves: list[Any]) -> tuple[Any, Any]:

@@ -134,6 +134,8 @@ NOISE = draw(0, -1, 2, 50)
         lambda: jt.TruncatedNormal(1.7e9, 1).cdf(1.7e9 + 0.5),
         lambda: jt.TruncatedNormal(1.7e9, [1e6, 1]).sf(1_700_000_001),
         lambda: jt.TruncatedNormal.from_natural(1, 0, 1.7e9).logpdf(list(1.7e9 + abs(NOISE))),
+        lambda: jt.TruncatedNormal.from_natural(1, 0, 1.7e9).sf(1.7e9 + 30),
+        lambda: jt.TruncatedNormal.from_natural(1, 0, 1700012345).sf(1700012345 + abs(NOISE)),
         lambda: jt.TruncatedLogNormal(np.log(1.7e9), 1e-7).logpdf(1.7e9 + NOISE),
         lambda: jt.TruncatedNormal(1.7e9, 1).log_mass(-INF, 1.7e9 + NOISE),
         lambda: jax.jit(lambda mu: jt.TruncatedNormal(mu, 1).logpdf(1.7e9 + NOISE))(1.7e9),
@@ -153,6 +155,8 @@ def test_a_distribution_is_silent_when_the_rounding_is_harmless_or_the_users():
         jt.TruncatedNormal(0, 1).logpdf(1 + 1e-9 * NOISE),
         pressed.logpdf(NOISE / 20),
         pressed.logpdf(0.2),
+        jt.TruncatedNormal(5, 1e-3, -np.pi, np.pi).logpdf(np.pi),
+        jax.jit(lambda mu: jt.TruncatedNormal(mu, 1).logpdf(np.array([0.3, 0.1 + 0.2])))(0.0),
         jax.jit(lambda mu: jt.TruncatedNormal(mu, 1).logpdf(NOISE))(0.0),
     ]
     assert all(np.isfinite(value).all() for value in values)

@@ -5,7 +5,7 @@ np.log(x) > 1 has no value for a negative x, but (x > 0) & (np.log(x) > 1) is Fa
 
 The expression is first evaluated as NumPy would, while `Comparisons` notes where each comparison is
 undecided. `rows_without_value` then has it evaluated again for every combination of their outcomes.
-A comparison is known by the number that `operands.number_comparisons` gave it. Every mask here has
+A comparison is known by the number that `number_comparisons` gave it. Every mask here has
 the shape (rows,).
 """
 
@@ -69,7 +69,7 @@ class Comparisons:
 
     The rewritten expression calls `compare` in place of each comparison, and `fill` in place of a
     call that fills the gaps of one. Both are passed the original function and its operands, as
-    `operations.call_parts` gives them.
+    `expressions.call_parts` gives them.
 
     Attributes:
         num_rows: The length of a column.

@@ -1,6 +1,11 @@
-"""Build a design from evaluated factors. formulaic chooses the contrasts and multiplies out."""
+"""Code rows as designs: first the fitted ones, from which a `Coding` is learnt, and then new ones.
+
+formulaic chooses the contrasts and multiplies the factors out.
+"""
 
 import collections
+import itertools
+import math
 from typing import Any, NamedTuple
 
 import formulaic
@@ -12,8 +17,83 @@ from formulaic.parser import types
 from formulaic.transforms import C
 from formulaic.utils.cast import as_columns
 
-from jaxtrunc._formula.coding import Term, factors_of, has_intercept
-from jaxtrunc._formula.factors import CategoricalValues, NumericValues, Values
+from jaxtrunc._base import FitError, Status, explain, plural
+from jaxtrunc._data import Categories, FrameReader, column_names
+from jaxtrunc._formula.coding import Coding, Equation, Term, factors_of, has_intercept
+from jaxtrunc._formula.expressions import names_in_expression, names_read_in
+from jaxtrunc._formula.factors import (
+    CategoricalValues,
+    EvaluatedFactor,
+    NumericValues,
+    Values,
+    describe_gaps,
+    evaluate_factor,
+    gaps_in,
+    is_repeatable,
+)
+from jaxtrunc._formula.parsing import ParsedFormula
+from jaxtrunc._formula.variables import (
+    Variable,
+    codes_among,
+    read_variables,
+    refuse_new_levels,
+    warn_if_numbers,
+)
+
+# ---- The size of a design, which is checked before it is built -----------------------------------
+
+# A design is dense, and the time of a fit grows with the cube of its columns.
+MOST_COLUMNS = 2_000
+# A design of up to `WIDE` columns is about as large as the frame that it came from. A wider one may
+# not fit in memory, where a fit needs several copies of it, so its entries are limited too.
+WIDE, MOST_ENTRIES_IF_WIDE = 100, 250_000_000
+
+
+def check_size(terms: tuple[Term, ...], values: dict[str, Values], num_rows: int) -> None:
+    """Raise `FitError` if the design would have too few rows for its columns, or be too large."""
+    count = count_columns(terms, values)
+    found = f"The formula makes {plural(count, 'column')} for {plural(num_rows, 'row')}."
+    widest = max(factors_of(terms), key=lambda text: _width(values[text]), default=None)
+    remedy = "Use fewer terms."
+    if widest is not None and isinstance(values[widest], CategoricalValues):
+        found += f" {widest!r} has {plural(_width(values[widest]), 'level')}."
+        remedy = "Drop that term or merge its levels; `y ~ . - id` leaves out a column of ids."
+    if count >= num_rows:
+        raise FitError(f"TOO_FEW: {found} {explain(Status.TOO_FEW, {Status.TOO_FEW: remedy})}")
+    if count > MOST_COLUMNS or (count > WIDE and count * num_rows > MOST_ENTRIES_IF_WIDE):
+        raise FitError(
+            f"{found} The limit is {MOST_COLUMNS:,} columns, and {MOST_ENTRIES_IF_WIDE:,} entries "
+            f"if there are over {WIDE}. {remedy} fit_model takes a design of any size, and fit_by "
+            "gives each level a fit of its own."
+        )
+
+
+def count_columns(terms: tuple[Term, ...], values: dict[str, Values]) -> int:
+    """Return how many columns formulaic will make, unless a factor has its own levels or contrasts.
+
+    A factor with k levels spans the intercept and k - 1 contrasts. So a term spans one product of
+    contrasts for each subset of such factors, and the design has each distinct product once.
+    """
+    products = set()
+    for term in terms:
+        choices = [
+            [(text,), ()] if values[text].metadata.spans_intercept else [(text,)]
+            for text in factors_of((term,))
+        ]
+        products |= {frozenset(sum(choice, ())) for choice in itertools.product(*choices)}
+    return sum(
+        math.prod(_width(values[text]) - values[text].metadata.spans_intercept for text in product)
+        for product in products
+    )
+
+
+def _width(values: Values) -> int:
+    """Return the number of a factor's levels, or of its columns if it is numeric."""
+    is_categorical = isinstance(values, CategoricalValues)
+    return len(values.categories.levels) if is_categorical else values.matrix.shape[1]
+
+
+# ---- From evaluated factors to a design ----------------------------------------------------------
 
 
 class CodedTerms(NamedTuple):
@@ -100,3 +180,209 @@ def _encoder(text: str, values: CategoricalValues) -> Any:
         return FactorValues(columns, encoded.__formulaic_metadata__)
 
     return encode_every_level
+
+
+# ---- The rows that are fitted --------------------------------------------------------------------
+
+
+class EvaluatedFormula(NamedTuple):
+    """Every factor of a formula, in some of a frame's rows."""
+
+    formula: ParsedFormula
+    rows: np.ndarray  # their positions in the frame
+    variables: dict[str, Variable]
+    factors: dict[str, EvaluatedFactor]
+
+    def variables_among(self, names: list[str]) -> dict[str, Variable]:
+        """Return the variables of those names that are columns of the frame."""
+        return {name: self.variables[name] for name in names if name in self.variables}
+
+
+def evaluate_formula(
+    formula: ParsedFormula, reader: FrameReader, rows: np.ndarray
+) -> EvaluatedFormula:
+    """Evaluate every factor in the rows at these positions, learning from those rows."""
+    sides = formula.response, *formula.equations
+    variables = read_variables(reader, names_read_in(*sides), rows, fitted=None)
+    factors = {
+        text: evaluate_factor(text, method, variables, rows.size, state={})
+        for text, method in factors_of(*sides).items()
+    }
+    return EvaluatedFormula(formula, rows, variables, factors)
+
+
+def evaluate_again(
+    formula: ParsedFormula, reader: FrameReader, rows: np.ndarray
+) -> EvaluatedFormula:
+    """Evaluate the formula in the rows that had no gap, and raise if it has new gaps there.
+
+    Levels and transforms are then learnt from the rows that are fitted, and from no others.
+    """
+    again = evaluate_formula(formula, reader, rows)
+    for text, factor in again.factors.items():
+        if factor.values.is_missing().any():
+            # For example, lag(x) has a new gap whenever its first row is left out.
+            raise ValueError(
+                f"{text!r} depends on other rows, and has new missing values once the first ones "
+                "are dropped. Compute it as a column of the frame."
+            )
+    return again
+
+
+def code_response(evaluation: EvaluatedFormula) -> list[np.ndarray]:
+    """Return the response: one vector of exact values, or two for the ends of intervals."""
+    terms = evaluation.formula.response
+    values = {text: evaluation.factors[text].values for text in factors_of(terms)}
+    for text, factor in values.items():
+        if isinstance(factor, CategoricalValues):
+            example = factor.categories.levels[0]
+            raise ValueError(
+                f"The response must be numbers, but {text!r} holds labels such as {example!r}. "
+                "Convert it first."
+            )
+    design = build_design(terms, values, evaluation.rows.size).covariates
+    names = list(design.columns)
+    is_censored = len(names) == 2 and all(name.startswith("Intervals(") for name in names)
+    if len(names) != 1 and not is_censored:
+        raise ValueError(f"The response must be one number or Intervals(left, right); got {names}.")
+    return [_in_given_precision(design[name].to_numpy(), evaluation) for name in names]
+
+
+def _in_given_precision(response: np.ndarray, evaluation: EvaluatedFormula) -> np.ndarray:
+    """Return the float64 response in the float dtype of the columns that it came from.
+
+    A fit has the dtype of its data, so a response from float32 columns is float32 again.
+    """
+    variables = evaluation.variables_among(names_read_in(evaluation.formula.response))
+    dtypes = [variable.dtype for variable in variables.values()]
+    if not dtypes or not all(x is not None and x.kind == "f" for x in dtypes):
+        return response
+    given = np.result_type(*dtypes)  # pyright: ignore
+    # float16 is too coarse for a computed response such as np.log(y), which gets float32.
+    with np.errstate(over="ignore"):
+        is_exact = np.array_equal(response.astype(given), response)
+        return response.astype(given if is_exact else np.result_type(given, np.float32))
+
+
+def code_equations(
+    evaluation: EvaluatedFormula, bounds: tuple[str | None, str | None]
+) -> tuple[list[pd.DataFrame], Coding]:
+    """Return the covariates of each equation, and the coding that gives them for new rows.
+
+    `bounds` has the names of the columns that hold the bounds, which the coding keeps.
+    """
+    equations, num_rows = evaluation.formula.equations, evaluation.rows.size
+    methods = factors_of(*equations)
+    variables = evaluation.variables_among(names_read_in(*equations))
+    factors = {text: evaluation.factors[text] for text in methods}
+    values = {text: factor.values for text, factor in factors.items()}
+    for text, factor in values.items():
+        kind = variables[text].description.kind if methods[text] == "lookup" else None
+        if kind in ("text", "mixed") and isinstance(factor, CategoricalValues):
+            warn_if_numbers(text, factor.categories.levels)
+    for terms in equations:
+        check_size(terms, values, num_rows)
+    designs = [build_design(terms, values, num_rows) for terms in equations]
+
+    def can_be_repeated(text: str) -> bool:
+        read = evaluation.variables_among(names_in_expression(text))
+        return is_repeatable(text, factors[text], read, num_rows)
+
+    expressions = [text for text, method in methods.items() if method == "python"]
+    coding = Coding(
+        equations=tuple(map(Equation, equations, (design.columns for design in designs))),
+        kinds={name: variable.description for name, variable in variables.items()},
+        levels={text: levels for design in designs for text, levels in design.levels.items()},
+        transforms={text: factors[text].state for text in expressions},
+        unrepeatable=tuple(text for text in expressions if not can_be_repeated(text)),
+        bounds=bounds,
+    )
+    return [design.covariates for design in designs], coding
+
+
+# ---- New rows ------------------------------------------------------------------------------------
+
+
+class NewRows(NamedTuple):
+    """The arguments of `dist_at`, as a fit from `fit_model` takes them."""
+
+    covariates: Any
+    lower: Any
+    upper: Any
+    scale_covariates: Any
+
+
+def code_new_rows(coding: Coding, given: NewRows) -> NewRows:
+    """Return the arguments with their frames coded as designs, and any named bounds read.
+
+    The terms of log sigma are read from `scale_covariates` if that is a frame, and by default from
+    `covariates`.
+    """
+    if column_names(given.covariates) is None:
+        raise TypeError("A fit from a formula takes a data frame.")
+    if coding.unrepeatable:
+        raise ValueError(
+            f"This fit cannot predict, since {coding.unrepeatable[0]!r} depends on which rows it "
+            "is computed from. Fit again with that term as a column of the frame, or with a "
+            "transform that remembers what it learnt, such as center(x) or scale(x)."
+        )
+    reader = FrameReader(given.covariates)
+    mean, *others = coding.equations
+    log_sigma = others[0] if others else None
+    scale_covariates = given.scale_covariates
+    is_frame = column_names(scale_covariates) is not None
+    if log_sigma and log_sigma.covariates and (scale_covariates is None or is_frame):
+        scale_reader = FrameReader(scale_covariates) if is_frame else reader
+        scale_covariates = _code_equation(coding, log_sigma, scale_reader)
+    elif is_frame:
+        scale_covariates = None  # log sigma has no terms to read from it
+    lower, upper = (
+        _bound(reader, bound, own)
+        for bound, own in zip((given.lower, given.upper), coding.bounds, strict=True)
+    )
+    return NewRows(_code_equation(coding, mean, reader), lower, upper, scale_covariates)
+
+
+def _bound(reader: FrameReader, given: Any, fitted_column: str | None) -> Any:
+    """Return a bound of the new rows. By default it is the column that the fit used, if present."""
+    if given is None and fitted_column in reader:
+        given = fitted_column
+    return reader.column(given).numbers() if isinstance(given, str) else given
+
+
+def _code_equation(coding: Coding, equation: Equation, reader: FrameReader) -> pd.DataFrame:
+    """Return one equation's covariates for the rows of a frame, or raise if any has a gap."""
+    rows = np.arange(reader.num_rows)
+    variables = read_variables(reader, names_read_in(equation.terms), rows, coding.kinds)
+    factors = {}
+    for text, method in factors_of(equation.terms).items():
+        state = coding.transforms.get(text, {})
+        factor = evaluate_factor(text, method, variables, rows.size, state, text in coding.levels)
+        # A transform that did not find its stored state has silently learnt from the new rows.
+        if any(set(learnt) - set(state.get(call, ())) for call, learnt in factor.state.items()):
+            raise _not_as_fitted(text)
+        factors[text] = factor
+    if gaps := gaps_in(factors):
+        raise ValueError(f"{describe_gaps(gaps, rows, reader)} Fill them in, or leave them out.")
+    values = {text: _with_fitted_levels(coding, text, x.values) for text, x in factors.items()}
+    design = build_design(equation.terms, values, rows.size)
+    if changed := set(design.columns) ^ set(equation.columns):
+        raise _not_as_fitted(min(changed))
+    return design.covariates if reader.index is None else design.covariates.set_axis(reader.index)
+
+
+def _with_fitted_levels(coding: Coding, text: str, values: Values) -> Values:
+    """Return a categorical factor's values with the fit's levels, or raise if it has others."""
+    levels = coding.levels.get(text)
+    if levels is None or not isinstance(values, CategoricalValues):
+        return values
+    codes, new_levels = codes_among(values.categories, levels)
+    refuse_new_levels(repr(text), new_levels)
+    return values._replace(categories=Categories(codes, list(levels)))
+
+
+def _not_as_fitted(name: str) -> ValueError:
+    return ValueError(
+        f"formulaic does not code {name!r} as it did for the fit. Fit again, with that term as a "
+        "column of the frame."
+    )

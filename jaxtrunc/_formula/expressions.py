@@ -1,12 +1,14 @@
 """Evaluate a factor that is Python, such as `np.log(x)`, with formulaic's transforms.
 
 formulaic's own evaluator gives its state to only one of two equal calls, and shows no value but
-the last, in which `x > 3` has already turned a missing x into False.
+the last, in which `x > 3` has already turned a missing x into False. So the expression's syntax
+tree is rewritten here, and then run.
 """
 
 import ast
 import copy
 import functools
+import operator
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,15 +19,224 @@ from formulaic.transforms import TRANSFORMS
 
 from jaxtrunc._formula.coding import Term, factors_of
 from jaxtrunc._formula.comparisons import Comparisons, Outcomes, Undecided
-from jaxtrunc._formula.operands import Role, called_name, number_comparisons, roles_in
-from jaxtrunc._formula.operations import (
-    calculate,
-    call_parts,
-    is_arithmetic,
-    is_product,
-    map_labels,
-)
 from jaxtrunc._formula.variables import NARROW_FLOATS, Variable, non_nullable
+
+# ---- How each operand is to be passed, as far as the syntax shows --------------------------------
+
+# Each set below holds the names of functions and methods.
+
+# Whoever writes r.fillna(np.inf) or x.isna() has dealt with the gaps in that column.
+_TEST_GAPS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
+_FILL_GAPS = {
+    *("fillna", "nan_to_num", "combine_first", "ffill", "bfill", "interpolate", "fmin", "fmax"),
+}
+# In np.where(c, a, b) a gap in a or b reaches the result only in the rows where it is chosen.
+_CHOOSE = {"where", "mask", "select", "replace"}
+# Like x > 3, x.between(3, 5) compares with a number, and gives False where x is missing.
+_COMPARE = {
+    *("between", "isin", "isclose", "digitize", "eq", "ne", "lt", "le", "gt", "ge"),
+    *("equal", "not_equal", "less", "less_equal", "greater", "greater_equal"),
+}
+# These give other results for 2 than for 2.0, as C(k) does in the names of its levels.
+_TAKE_LABELS = {"C", "hashed", "astype", "map", "apply"}
+
+
+class Role(NamedTuple):
+    """How a column is to be passed at one place in an expression."""
+
+    # Whether a column here is passed with its gaps, and only the factor's value decides what is
+    # missing. Otherwise every row that the column lacks is a missing row.
+    keeps_gaps: bool = False
+    keeps_integers: bool = False  # otherwise integers are float64, like all numbers
+    # A float32 column is compared in float32, since its 0.1 is above the 0.1 of float64.
+    is_compared: bool = False
+    # The function that has this operand as an argument, or the attribute that is taken of it.
+    taken_by: str = ""
+
+
+def called_name(node: ast.AST) -> str:
+    """Return the name of the function or method if the node is a call, and otherwise ""."""
+    match node:
+        case ast.Call(func=ast.Name(id=name) | ast.Attribute(attr=name)):
+            return name
+    return ""
+
+
+def is_comparison(node: ast.AST) -> bool:
+    return isinstance(node, ast.Compare) or called_name(node) in _COMPARE
+
+
+def number_comparisons(
+    tree: ast.Expression, name_in: Callable[[ast.AST], str | None]
+) -> dict[ast.AST, int]:
+    """Return a number for each comparison in the tree. Those that share one share their outcome.
+
+    Comparisons of a column that the expression tests for gaps all get the number 0. Their gaps have
+    most likely been dealt with, as in np.select([x.isna(), x < 1, x < 2], ...), so they are tried
+    all at once, and not in every combination.
+    """
+    tested = _names_in_calls(tree, _TEST_GAPS, name_in)
+    return {
+        node: 0 if tested.intersection(map(name_in, ast.walk(node))) else number
+        for number, node in enumerate(filter(is_comparison, ast.walk(tree)), start=1)
+    }
+
+
+def _names_in_calls(
+    tree: ast.Expression, functions: set[str], name_in: Callable[[ast.AST], str | None]
+) -> set[str | None]:
+    """Return the names that occur anywhere within a call of one of these functions."""
+    calls = [node for node in ast.walk(tree) if called_name(node) in functions]
+    return {name_in(node) for call in calls for node in ast.walk(call)} - {None, "np"}
+
+
+def roles_in(
+    tree: ast.Expression, name_in: Callable[[ast.AST], str | None], keeps_integers: bool
+) -> dict[ast.AST, Role]:
+    """Return the role of each node. `name_in` gives the column that a node refers to, if any."""
+    # A column that is tested in one place keeps its gaps in all, as in x.notna() & (x > 3).
+    tested = _names_in_calls(tree, _TEST_GAPS | _FILL_GAPS, name_in)
+    roles: dict[ast.AST, Role] = {}
+
+    def assign(parent: ast.AST, inherited: Role) -> None:
+        for child in ast.iter_child_nodes(parent):
+            role = _role_of(child, parent, inherited)
+            roles[child] = role._replace(keeps_gaps=role.keeps_gaps or name_in(child) in tested)
+            assign(child, role)
+
+    assign(tree, Role(keeps_integers=keeps_integers))
+    return roles
+
+
+def _role_of(child: ast.AST, parent: ast.AST, inherited: Role) -> Role:
+    """Return the role of a child, given the role that it `inherited` from its parent.
+
+    `keeps_gaps` follows the nearest call that bears on it. The other flags stay on once set.
+    """
+    function = called_name(parent)
+    is_condition = isinstance(parent, ast.Call) and function in _CHOOSE and child in parent.args[:1]
+    hides_gaps = is_comparison(parent) or is_condition
+    return Role(
+        keeps_gaps=not hides_gaps and (inherited.keeps_gaps or function in _CHOOSE),
+        keeps_integers=inherited.keeps_integers or function in _TAKE_LABELS,
+        is_compared=inherited.is_compared or is_comparison(parent),
+        taken_by=parent.attr if isinstance(parent, ast.Attribute) else function,
+    )
+
+
+# ---- Arithmetic that NumPy would get wrong: True + True is True, and integers overflow -----------
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.MatMult: operator.matmul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+_PRODUCTS = {"multiply", "mul", "rmul"}
+_OTHER_ARITHMETIC = {"add", "radd", "sub", "rsub", "pow", "rpow", "div", "truediv", "floordiv"}
+_NARROW_INTEGERS = np.int8, np.int16, np.int32, np.uint8, np.uint16, np.uint32
+_INT64_LIMIT = 2.0**63
+
+
+class CallParts(NamedTuple):
+    """An operator, a function or a method, written as a call of `function`."""
+
+    function: Callable[..., Any]
+    operands: list[ast.expr]
+    keywords: list[ast.keyword]
+
+
+def call_parts(node: ast.AST) -> CallParts | None:
+    """Return an operator or a call as a function and its operands, or None for any other node.
+
+    The first operand of a method is its owner, and that of a plain call is the function called.
+    """
+    match node:
+        case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
+            function = _OPERATORS.get(type(op))
+            return function and CallParts(function, [left, right], [])
+        case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+            return CallParts(_OPERATORS[type(op)], [operand], [])
+        case ast.Call(ast.Attribute(owner, name), arguments, keywords):
+
+            def call_method(instance: Any, /, *options: Any, **named: Any) -> Any:
+                return getattr(instance, name)(*options, **named)
+
+            return CallParts(call_method, [owner, *arguments], keywords)
+        case ast.Call(function, arguments, keywords):
+            return CallParts(operator.call, [function, *arguments], keywords)
+    return None
+
+
+def is_arithmetic(node: ast.AST) -> bool:
+    """Return whether a node is an operator or a call that should treat booleans as numbers."""
+    if isinstance(node, ast.BinOp | ast.UnaryOp):
+        return type(node.op) in _OPERATORS
+    name = called_name(node)
+    # A NumPy function such as log has no version for booleans, and so makes them float16.
+    ufunc = vars(np).get(name)
+    is_numeric = isinstance(ufunc, np.ufunc) and not any(x.startswith("?") for x in ufunc.types)
+    return is_numeric or name in _PRODUCTS | _OTHER_ARITHMETIC
+
+
+def is_product(node: ast.AST) -> bool:
+    is_operator = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult)
+    return is_operator or called_name(node) in _PRODUCTS
+
+
+def calculate(
+    booleans_as: type, function: Callable[..., Any], /, *operands: Any, **named: Any
+) -> Any:
+    """Call an arithmetic function, with booleans converted to `booleans_as` and integers widened.
+
+    Integers stay integers, unless the result is too large for int64.
+    """
+    result = function(*(_widened(operand, booleans_as) for operand in operands), **named)
+    if not _is_array_of(result, "i"):
+        return result
+    floats = (x.astype(np.float64) if _is_array_of(x, "biu") else x for x in operands)
+    try:
+        in_floats = function(*floats, **named)
+    except TypeError:  # a function of integers alone, such as np.gcd
+        return result
+    return in_floats if np.any(abs(in_floats) >= _INT64_LIMIT) else result
+
+
+def map_labels(function: Callable[..., Any], /, *operands: Any, **named: Any) -> Any:
+    """Call `map` or `apply`, and return numbers where pandas would keep them as a Categorical."""
+    result = function(*operands, **named)
+    dtype = getattr(result, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype) and dtype.categories.dtype.kind in "biuf":
+        return pd.Series(np.asarray(result), result.index)
+    return result
+
+
+def _is_array_of(value: Any, kinds: str) -> bool:
+    """Return whether a value is an array whose dtype has one of these NumPy kind letters."""
+    return isinstance(value, pd.Series | np.ndarray) and value.dtype.kind in kinds
+
+
+def _widened(value: Any, booleans_as: type) -> Any:
+    """Return an operand with booleans as `booleans_as`, and narrow integers as int64."""
+    if _is_array_of(value, "b") and booleans_as is not bool:
+        is_nullable = not isinstance(value.dtype, np.dtype)
+        return value.astype(np.float64 if is_nullable else booleans_as)
+    is_narrow = _is_array_of(value, "iu") and value.dtype in _NARROW_INTEGERS
+    return value.astype(np.int64) if is_narrow else value
+
+
+# ---- Rewriting and running the tree --------------------------------------------------------------
 
 _FUNCTIONS = TRANSFORMS | {"Intervals": lambda left, right: {"left": left, "right": right}}
 # For each function that fills gaps, the position in `CallParts.operands` of what it fills. The

@@ -9,12 +9,12 @@ from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor
 from formulaic.utils.cast import as_columns
 
-from jaxtrunc._data import NUMERIC_KINDS, Categories, NotNumericError, read_column
+from jaxtrunc._base import plural
+from jaxtrunc._data import NUMERIC_KINDS, Categories, FrameReader, NotNumericError, read_column
 from jaxtrunc._formula.coding import EvalMethod
 from jaxtrunc._formula.comparisons import Outcomes, TooManyComparisons, rows_without_value
 from jaxtrunc._formula.expressions import RawFactor, evaluate_expression
-from jaxtrunc._formula.levels import codes_among
-from jaxtrunc._formula.variables import Variable
+from jaxtrunc._formula.variables import Variable, codes_among
 
 
 class FactorError(FactorEvaluationError, ValueError):
@@ -165,3 +165,98 @@ def _as_column(value: Any, label: str, num_rows: int) -> Any:
     if len(values) != num_rows:
         raise FactorError(f"{label} has {len(values):,} values, but there are {num_rows:,} rows.")
     return read_column(values, label)
+
+
+# ---- Which rows lack a value, and which column or factor is the cause ----------------------------
+
+# A mask of the rows for each column that lacks values, and for each factor that made a NaN.
+Gaps = dict[str, np.ndarray]
+
+
+def gaps_in(factors: dict[str, EvaluatedFactor]) -> Gaps:
+    """Return the gaps of these factors. A factor is named only where its columns had values."""
+    gaps: Gaps = {}
+    for text, factor in factors.items():
+        is_explained = np.any([*factor.column_gaps.values()], 0)
+        own = text, factor.values.is_missing() & ~is_explained
+        for blamed, rows in (*factor.column_gaps.items(), own):
+            gaps[blamed] = gaps.get(blamed, False) | rows
+    return {blamed: rows for blamed, rows in gaps.items() if rows.any()}
+
+
+def describe_gaps(gaps: Gaps, rows: np.ndarray, reader: FrameReader) -> str:
+    """Return a sentence that counts the gaps by their cause, and names the first row.
+
+    `rows` has the position in the frame of each row that the masks cover.
+    """
+    places = {str(name): place for place, name in enumerate(reader.names)}
+    in_order = sorted(gaps, key=lambda blamed: places.get(blamed, len(places)))
+    counts = ", ".join(f"{gaps[blamed].sum():,} in {blamed!r}" for blamed in in_order)
+    missing = rows[np.any([*gaps.values()], 0)]
+    return (
+        f"Found {plural(missing.size, 'row')} with a missing value: {counts}. The first is row "
+        f"{missing[0]}."
+    )
+
+
+# ---- Factors that cannot be coded for new rows ---------------------------------------------------
+# A transform such as center(x) remembers what it learnt. Plain Python such as I(x - x.mean()) does
+# not, and would take the mean of whichever rows it was given. To find such a factor, some fitted
+# rows are coded again alone.
+
+# Vectorised functions may round differently for one row than for many. This is relative to the
+# largest value of the factor.
+_TOLERANCE = 1e-12
+# This many rows are checked besides those at the extremes.
+_EVENLY_SPACED_ROWS = 4
+
+
+def is_repeatable(
+    text: str, factor: EvaluatedFactor, variables: dict[str, Variable], num_rows: int
+) -> bool:
+    """Return whether an expression gives some fitted rows the same values when each is alone.
+
+    `factor` is its evaluation in all the rows, and `variables` are the columns that it reads.
+    """
+    is_categorical = isinstance(factor.values, CategoricalValues)
+    checked = sorted(_rows_to_check(factor.values, variables, num_rows))
+    # Together these rows expose most faults. That comes first because NumPy warns of the variance
+    # of one row, and to silence it would change the warning filters of every thread.
+    for rows in [checked, *([row] for row in checked)]:
+        part = {name: variable.take(np.array(rows)) for name, variable in variables.items()}
+        try:
+            again = evaluate_factor(text, "python", part, len(rows), factor.state, is_categorical)
+        except ValueError:
+            return False
+        if again.column_gaps or not _agrees_in_rows(factor.values, rows, again.values):
+            return False
+    return True
+
+
+def _rows_to_check(values: Values, variables: dict[str, Variable], num_rows: int) -> set[int]:
+    """Return a few evenly spaced rows, and those with an extreme or a missing value.
+
+    A factor such as x.clip(upper=x.quantile(0.99)) differs only at an extreme.
+    """
+    is_numeric = isinstance(values, NumericValues)
+    keys = [values.matrix.sum(1) if is_numeric else values.categories.codes]
+    for variable in variables.values():
+        keys.append(variable.values.isna().to_numpy())
+        if variable.values.dtype == np.float64:
+            keys += [variable.values.fillna(end).to_numpy() for end in (-np.inf, np.inf)]
+    rows = np.linspace(0, num_rows - 1, _EVENLY_SPACED_ROWS).astype(int).tolist()
+    return {*rows, *(int(row) for key in keys for row in (key.argmin(), key.argmax()))}
+
+
+def _agrees_in_rows(fitted: Values, rows: list[int], again: Values) -> bool:
+    """Return whether the values of some rows, `again`, match those rows of the fitted values."""
+    if isinstance(fitted, CategoricalValues) and isinstance(again, CategoricalValues):
+        (codes, levels), (own_codes, own_levels) = fitted.categories, again.categories
+        pairs = zip(own_codes, codes[rows], strict=True)
+        return all(own >= 0 and own_levels[own] == levels[code] for own, code in pairs)
+    if isinstance(fitted, NumericValues) and isinstance(again, NumericValues):
+        if fitted.fields != again.fields:
+            return False
+        size = np.abs(fitted.matrix).max(0, where=np.isfinite(fitted.matrix), initial=0)
+        return np.allclose(again.matrix, fitted.matrix[rows], rtol=0, atol=_TOLERANCE * size)
+    return False

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtrunc._base import Family
 from jaxtrunc._data import Rounding, column_names
-from jaxtrunc._formula.coding import Coding, Equation, factors_of
+from jaxtrunc._formula import Coding, Equation, factors_of
 from jaxtrunc._model.selection import Selection
 from jaxtrunc._numerics import Assumption
 from jaxtrunc._regression.climb import Maximum

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtrunc._base import Family, FitError, Status, explain, needs_extra
 from jaxtrunc._data import Column, FrameReader, Intervals, pandas_axes, warn_if_misaligned
-from jaxtrunc._formula.coding import has_intercept
+from jaxtrunc._formula import has_intercept
 from jaxtrunc._model.fitting import (
     DEFAULT_MAX_STEPS,
     Covariance,
@@ -19,7 +19,7 @@ from jaxtrunc._model.result import ModelFit
 from jaxtrunc._model.selection import RowUse
 
 if TYPE_CHECKING:
-    from jaxtrunc._formula.fitted_rows import EvaluatedFormula
+    from jaxtrunc._formula import designs
 
 _MISSING_REMEDY = "Pass drop_missing=True, or mask those rows with where=."
 _CENSORED_REMEDY = (
@@ -80,7 +80,7 @@ def fit_formula(
         ('intercept', 'site[T.b]')
     """
     with needs_extra("formula", "fit_formula"):
-        from jaxtrunc._formula import fitted_rows, gaps, parsing
+        from jaxtrunc._formula import designs, factors, parsing
 
     reader = FrameReader(frame)
     parsed = parsing.parse_formula(formula, [str(name) for name in reader.names])
@@ -94,30 +94,30 @@ def fit_formula(
     }
 
     selection = _select_rows(reader, where, columns.get("weights"))
-    evaluation = fitted_rows.evaluate_formula(parsed, reader, _fitted(selection))
-    missing = gaps.gaps_in(evaluation.factors)
+    evaluation = designs.evaluate_formula(parsed, reader, _fitted(selection))
+    missing = factors.gaps_in(evaluation.factors)
     for name, values in _read_arguments(columns, evaluation.rows).items():
         if np.isnan(values).any():
             missing[given[name] if isinstance(given[name], str) else name] = np.isnan(values)
     if missing and not drop_missing:
-        found = gaps.describe_gaps(missing, evaluation.rows, reader)
+        found = factors.describe_gaps(missing, evaluation.rows, reader)
         remedy = {Status.NON_FINITE: _missing_remedy(evaluation)}
         raise FitError(f"NON_FINITE: {found} {explain(Status.NON_FINITE, remedy)}")
     if missing:
         selection[evaluation.rows[np.any([*missing.values()], 0)]] = RowUse.MISSING
-        evaluation = fitted_rows.evaluate_again(parsed, reader, _fitted(selection))
+        evaluation = designs.evaluate_again(parsed, reader, _fitted(selection))
 
-    response = fitted_rows.code_response(evaluation)
+    response = designs.code_response(evaluation)
     lower_name, upper_name = (x if isinstance(x, str) else None for x in (lower, upper))
-    designs, coding = fitted_rows.code_equations(evaluation, (lower_name, upper_name))
+    tables, coding = designs.code_equations(evaluation, (lower_name, upper_name))
     intercept = has_intercept(parsed.equations[0])
     # An argument that is one number for all rows is passed on as it was given.
     arguments = given | _read_arguments(columns, evaluation.rows)
     fit = fit_selected_rows(
         Intervals(*response) if len(response) == 2 else response[0],
         **arguments,
-        covariates=designs[0],
-        scale_covariates=designs[1] if len(designs) == 2 else None,
+        covariates=tables[0],
+        scale_covariates=tables[1] if len(tables) == 2 else None,
         where=None,
         selection=selection if evaluation.rows.size < reader.num_rows else None,
         settings=Settings(family, psi, covariance, intercept, tol, max_steps),
@@ -161,7 +161,7 @@ def _read_arguments(columns: dict[str, Column], rows: np.ndarray) -> dict[str, n
     return arguments
 
 
-def _missing_remedy(evaluation: "EvaluatedFormula") -> str:
+def _missing_remedy(evaluation: "designs.EvaluatedFormula") -> str:
     """Return the advice for missing values, which differs if they are the ends of intervals."""
     for text, factor in evaluation.factors.items():
         if text.startswith("Intervals(") and factor.column_gaps:

@@ -177,9 +177,9 @@ class ModelFit(MaximumLikelihood):
         coding = self._context.coding_for(covariates, scale_covariates)
         if coding is not None:
             with needs_extra("formula", "dist_at of a fit from a formula"):
-                from jaxtrunc._formula.new_rows import NewRows, code_new_rows
-            given = NewRows(covariates, lower, upper, scale_covariates)
-            covariates, lower, upper, scale_covariates = code_new_rows(coding, given)
+                from jaxtrunc._formula import designs
+            given = designs.NewRows(covariates, lower, upper, scale_covariates)
+            covariates, lower, upper, scale_covariates = designs.code_new_rows(coding, given)
         fit = in_enabled_precision(self)
         return fit._dist_at_design(covariates, lower, upper, scale_covariates)
 

@@ -22,7 +22,7 @@ from jaxtrunc._distributions import (
     TruncatedNormal,
 )
 from jaxtrunc._fit import Fit, JacobianCheck, RowFit, StandardErrors
-from jaxtrunc._formula.coding import Coding, ColumnKind, Equation
+from jaxtrunc._formula import Coding, ColumnKind, Equation
 from jaxtrunc._intervals import ConfidenceInterval
 from jaxtrunc._model.context import Context, Model, Source
 from jaxtrunc._model.result import ModelFit, ScaledModelFit

@@ -217,16 +217,15 @@ def _coding(specs: list[Any], bounds: tuple[Any, Any]) -> Any:
 
     Format 2 held formulaic's own objects, so pickle has imported that extra already.
     """
-    from jaxtrunc._formula.designs import levels_in
-    from jaxtrunc._formula.parsing import plain_terms
+    from jaxtrunc._formula import designs, parsing
 
     equations, levels, transforms = [], {}, {}
     for spec in specs:
-        equation = {"terms": plain_terms(spec.terms), "columns": tuple(spec.column_names)}
+        equation = {"terms": parsing.plain_terms(spec.terms), "columns": tuple(spec.column_names)}
         equations.append(_restore("Equation", equation))
         transforms |= spec.transform_state
         # formulaic notes the levels of a factor only in the first equation that has it.
-        levels = levels_in(spec) | levels
+        levels = designs.levels_in(spec) | levels
     fields = {"equations": tuple(equations), "levels": levels, "transforms": transforms}
     return _restore("Coding", fields | {"bounds": bounds})
 

@@ -9,7 +9,7 @@ import jax
 
 from jaxtrunc._base import needs_extra
 from jaxtrunc._cutoff import Limits
-from jaxtrunc._formula.coding import factors_of
+from jaxtrunc._formula import factors_of
 from jaxtrunc._stored.layouts import FORMAT, KINDS, LAYOUTS, RESULTS, FetchedArray
 
 # The stored kind of a JAX array.

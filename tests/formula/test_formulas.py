@@ -15,7 +15,7 @@ import pytest
 import jaxtrunc as jt
 from jaxtrunc import plot
 from jaxtrunc._data.frames import FrameReader
-from jaxtrunc._formula import fitted_rows, parsing, size
+from jaxtrunc._formula import designs, parsing
 from support.frame_forms import FORMS
 
 Y = np.array([1, 2, 3, 2, 3, 5, 9, 7, 2, 14, 6, 10], float)
@@ -610,7 +610,7 @@ def test_a_design_that_is_too_large_is_never_built(formula):
 def test_columns_are_counted_as_formulaic_makes_them(terms):
     frame = FRAME.assign(h=np.resize(["p", "q", "r", "s"], 12)).astype({"g": object, "h": object})
     parsed = parsing.parse_formula(f"y ~ {terms}", list(frame))
-    factors = fitted_rows.evaluate_formula(parsed, FrameReader(frame), ROW).factors
+    factors = designs.evaluate_formula(parsed, FrameReader(frame), ROW).factors
     values = {text: factor.values for text, factor in factors.items()}
     expected = formulaic.model_matrix(terms, frame).shape[1]
-    assert size.count_columns(parsed.equations[0], values) == expected
+    assert designs.count_columns(parsed.equations[0], values) == expected

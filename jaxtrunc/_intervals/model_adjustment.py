@@ -15,14 +15,11 @@ from jax.scipy.special import ndtr
 from jaxtrunc._base import is_converged
 from jaxtrunc._intervals.profile import size_of_correction, step_for_correction
 from jaxtrunc._model.context import Source
-from jaxtrunc._regression.climb import Maximum
-from jaxtrunc._regression.likelihood import Likelihood, evaluate, likelihood_at
-from jaxtrunc._regression.linear_algebra import inverse_cholesky, solve_factored
-from jaxtrunc._regression.multistart import SearchPlan, find_maximum
-from jaxtrunc._regression.objective import PSI, Objective
-from jaxtrunc._regression.products import product, quadratic_form
+from jaxtrunc._numerics import inverse_cholesky, product, quadratic_form, solve_factored
+from jaxtrunc._regression.likelihood import PSI, Likelihood, Objective, evaluate, likelihood_at
+from jaxtrunc._regression.optimiser import Maximum, without_held_psi
 from jaxtrunc._regression.regression import Options, Regression
-from jaxtrunc._regression.restriction import without_held_psi
+from jaxtrunc._regression.search import SearchPlan, find_maximum
 from jaxtrunc._regression.whitening import Whitening, whiten
 from jaxtrunc._runtime import in_stages, stage
 

@@ -25,15 +25,10 @@ from jaxtrunc._intervals.end_search import (
 from jaxtrunc._intervals.model_adjustment import Unrestricted, check_adjustable, model_correction
 from jaxtrunc._model.refitting import source_of
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._numerics import Bracket
-from jaxtrunc._regression.climb import ClimbStart, Maximum
-from jaxtrunc._regression.likelihood import Likelihood, likelihood_at
-from jaxtrunc._regression.newton_step import newton_step
-from jaxtrunc._regression.objective import PSI, Objective, WhitenedRows
-from jaxtrunc._regression.optimiser import maximise
-from jaxtrunc._regression.products import product, quadratic_form
+from jaxtrunc._numerics import Bracket, product, quadratic_form
+from jaxtrunc._regression.likelihood import PSI, Likelihood, Objective, WhitenedRows, likelihood_at
+from jaxtrunc._regression.optimiser import ClimbStart, Maximum, Restriction, maximise, newton_step
 from jaxtrunc._regression.regression import Regression
-from jaxtrunc._regression.restriction import Restriction
 from jaxtrunc._regression.whitening import Whitening, whiten
 from jaxtrunc._runtime import (
     in_stages,

@@ -1,5 +1,6 @@
 """What a `ModelFit` holds beside its arrays: the means to fit again, and to code new rows."""
 
+import enum
 from typing import Any, NamedTuple
 
 import jax
@@ -8,13 +9,43 @@ import numpy as np
 from jaxtrunc._base import Family
 from jaxtrunc._data import Rounding, column_names
 from jaxtrunc._formula import Coding, Equation, factors_of
-from jaxtrunc._model.selection import Selection
 from jaxtrunc._numerics import Assumption
-from jaxtrunc._regression.climb import Maximum
-from jaxtrunc._regression.padding import at_standard_size
-from jaxtrunc._regression.regression import Options, Regression
-from jaxtrunc._regression.rows import Rows
+from jaxtrunc._regression.optimiser import Maximum
+from jaxtrunc._regression.regression import Options, Regression, Rows, at_standard_size
 from jaxtrunc._regression.whitening import Whitening
+
+# A `RowUse` for each row of the frame, as int8. It is None where the fit holds every row.
+Selection = np.ndarray | None
+
+
+class RowUse(enum.IntEnum):
+    """What became of a frame's row. One that is left out for several reasons has the highest.
+
+    Pickles hold these numbers, so they must not change.
+    """
+
+    FITTED = 0
+    ZERO_WEIGHT = 1
+    MISSING = 2
+    MASKED = 3
+
+
+def row_number(selection: Selection, row: int) -> int:
+    """Return the position in the user's frame of one of the fit's rows."""
+    return row if selection is None else int(np.flatnonzero(selection == RowUse.FITTED)[row])
+
+
+def uses_of_given_rows(selection: Selection, count: int) -> Selection:
+    """Return the use of each of `count` rows that are passed again, or None for the fitted rows.
+
+    They may be all of the frame's rows, or those that `where=` kept, or those that also lack no
+    value. Their number says which. The caller still compares their values with the fitted ones.
+    """
+    if selection is not None:
+        for last_kept in (RowUse.MASKED, RowUse.MISSING, RowUse.ZERO_WEIGHT):
+            if (uses := selection[selection <= last_kept]).size == count:
+                return uses
+    return None
 
 
 class Model(NamedTuple):

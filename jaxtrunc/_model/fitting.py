@@ -17,15 +17,11 @@ from jaxtrunc._data import (
     warn_if_rounded,
 )
 from jaxtrunc._fit import describe_faulty_rows, report
-from jaxtrunc._model.assembly import model_fit
-from jaxtrunc._model.context import Context, Model, Source
-from jaxtrunc._model.result import ModelFit
-from jaxtrunc._model.rows import bounds_form, read_rows
-from jaxtrunc._model.selection import Selection, row_number
+from jaxtrunc._model.context import Context, Model, Selection, Source, row_number
+from jaxtrunc._model.reading import bounds_form, read_rows
+from jaxtrunc._model.result import ModelFit, model_fit
 from jaxtrunc._regression.estimate import estimate
-from jaxtrunc._regression.padding import are_same
-from jaxtrunc._regression.regression import Options
-from jaxtrunc._regression.rows import Rows, row_faults, row_weights
+from jaxtrunc._regression.regression import Options, Rows, are_same, row_faults, row_weights
 from jaxtrunc._runtime import private_copy
 from jaxtrunc._solver import check_stopping
 

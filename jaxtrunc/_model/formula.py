@@ -8,6 +8,7 @@ import numpy as np
 from jaxtrunc._base import Family, FitError, Status, explain, needs_extra
 from jaxtrunc._data import Column, FrameReader, Intervals, pandas_axes, warn_if_misaligned
 from jaxtrunc._formula import has_intercept
+from jaxtrunc._model.context import RowUse
 from jaxtrunc._model.fitting import (
     DEFAULT_MAX_STEPS,
     Covariance,
@@ -16,7 +17,6 @@ from jaxtrunc._model.fitting import (
     fit_selected_rows,
 )
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._model.selection import RowUse
 
 if TYPE_CHECKING:
     from jaxtrunc._formula import designs

@@ -10,13 +10,11 @@ import numpy as np
 
 from jaxtrunc._base import is_traced
 from jaxtrunc._data import cast, gap_between
-from jaxtrunc._model.assembly import model_fit
-from jaxtrunc._model.context import Source
-from jaxtrunc._model.result import ModelFit
-from jaxtrunc._model.rows import read_clusters, read_rows
-from jaxtrunc._model.selection import RowUse, uses_of_given_rows
+from jaxtrunc._model.context import RowUse, Source, uses_of_given_rows
+from jaxtrunc._model.reading import read_clusters, read_rows
+from jaxtrunc._model.result import ModelFit, model_fit
 from jaxtrunc._regression.estimate import estimate
-from jaxtrunc._regression.rows import Rows, row_weights
+from jaxtrunc._regression.regression import Rows, row_weights
 from jaxtrunc._runtime import numpy_views
 
 # Rounded rows may stand in for the fitted ones if no estimate moves by this many standard errors.

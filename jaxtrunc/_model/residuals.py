@@ -11,8 +11,7 @@ from jaxtrunc._data import Arguments, RowColumns, read_given_rows
 from jaxtrunc._fit import RowFit, rows_of
 from jaxtrunc._model.refitting import is_other_data, row_distributions, source_of
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._regression.padding import with_standard_rows
-from jaxtrunc._regression.rows import row_weights
+from jaxtrunc._regression.regression import row_weights, with_standard_rows
 from jaxtrunc._runtime import blockwise, fetch, in_enabled_precision
 
 # A weighted interval is spread over up to this many residuals in all.

@@ -1,5 +1,7 @@
-"""The result of `fit_model`."""
+"""`ModelFit`, the result of `fit_model`: its fields, its predictions and its printed form."""
 
+import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -10,12 +12,16 @@ from jaxtrunc._base import (
     Family,
     Remedies,
     Status,
+    Storable,
+    closing_lines,
     needs_extra,
     outside_tree,
+    p_value_text,
     plural,
     record,
     static,
     status_counts,
+    table,
     with_unit_axes,
 )
 from jaxtrunc._data import column_names, pandas_axes, warn_if_misaligned
@@ -27,12 +33,61 @@ from jaxtrunc._distributions import (
     as_float_array,
 )
 from jaxtrunc._fit import MaximumLikelihood
-from jaxtrunc._model.context import Context
-from jaxtrunc._model.printing import model_table
-from jaxtrunc._model.rows import read_new_rows
-from jaxtrunc._model.standard_errors import ModelStandardErrors, ScaledStandardErrors
+from jaxtrunc._model.context import Context, Model
+from jaxtrunc._model.reading import read_new_rows
+from jaxtrunc._regression.estimate import Estimates, Quantities
 from jaxtrunc._regression.prediction import ScalePart, natural_of_rows
-from jaxtrunc._runtime import blockwise, in_enabled_precision, without_compiling
+from jaxtrunc._runtime import (
+    blockwise,
+    in_enabled_precision,
+    numpy_views,
+    to_jax,
+    without_compiling,
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _SharedErrors(Storable):
+    """The standard errors that every model has, each in the shape of its estimate."""
+
+    coef: jax.Array
+    sigma: jax.Array
+    alpha: jax.Array
+    psi: jax.Array
+
+    @property
+    def beta(self) -> jax.Array:
+        """The standard errors of beta, which are those of `alpha`."""
+        return self.alpha
+
+
+@record
+class ModelStandardErrors(_SharedErrors):
+    """The standard error of each estimate of a `ModelFit` with a shared sigma."""
+
+    @property
+    def scale_coef(self) -> jax.Array:
+        """The standard error of log sigma, on a last axis of length one."""
+        return _error_of_log_sigma(self.sigma, self.psi)
+
+
+@record
+class ScaledStandardErrors(_SharedErrors):
+    """The standard error of each estimate of a `ModelFit` with scale covariates."""
+
+    scale_coef: jax.Array
+
+
+@blockwise()
+def _error_of_log_sigma(of_sigma: jax.Array, of_psi: jax.Array) -> jax.Array:
+    """Return the standard error e of log sigma, from those of sigma and psi.
+
+    By the delta method those are e * sigma and e / sigma**2, so e**3 is of_sigma**2 * of_psi.
+    """
+    exists = jnp.isfinite(of_sigma) & (of_psi > 0)
+    of_sigma, of_psi = (jnp.where(exists, error, 1) for error in (of_sigma, of_psi))
+    return jnp.where(exists, jnp.cbrt(of_sigma) ** 2 * jnp.cbrt(of_psi), jnp.nan)[..., None]
+
 
 _REMEDIES = {
     Status.TOO_FEW: "Add rows or drop covariates. With clusters=, there must be two.",
@@ -284,3 +339,112 @@ class ScaledModelFit(ModelFit):
 @blockwise()
 def _log_sigma(sigma: jax.Array) -> jax.Array:
     return jnp.log(sigma)[..., None]
+
+
+# ---- Printing ------------------------------------------------------------------------------------
+
+_ERRORS = {
+    "observed": "errors from the observed information",
+    "robust": "robust (sandwich) errors",
+    "clustered": "cluster-robust errors",
+}
+
+
+def model_table(fit: Any, remedies: Remedies) -> str:
+    """Return the printed form of one `ModelFit`, whose arrays are on the host."""
+    stderr = fit.stderr
+    # At psi = 0, coef and sigma are infinite, so the natural parameters are shown instead.
+    vector, scalar = ("alpha", "psi") if fit.psi == 0 else ("coef", "sigma")
+    rows = _rows(vector, fit.names, getattr(fit, vector), getattr(stderr, vector))
+    if len(fit.scale_names) > 1:
+        heading, *more = _rows("", fit.scale_names, fit.scale_coef, stderr.scale_coef)
+        rows += [("log sigma:", *[""] * (len(heading) - 1)), *more]
+    else:
+        rows.append((scalar, float(getattr(fit, scalar)), float(getattr(stderr, scalar)), "", ""))
+    last_lines = closing_lines(
+        float(fit.log_likelihood), int(fit.status), int(fit.num_steps), remedies
+    )
+    errors = _ERRORS[fit.covariance_type]
+    title = f"Truncated {fit.family} model, n = {fit.n:,.10g}, with {errors}"
+    return "\n".join([title, table(rows), last_lines])
+
+
+def _rows(heading: str, names: tuple[str, ...], values: Any, errors: Any) -> list[tuple[Any, ...]]:
+    """Return a row of headings, and one for each coefficient with its two-sided Wald test."""
+    values, errors = np.asarray(values, float), np.asarray(errors, float)
+    with np.errstate(all="ignore"):
+        scores = values / errors
+    tests = [(f"{z:.2f}", p_value_text(math.erfc(abs(z) / 2**0.5), digits=2)) for z in scores]
+    lines = zip(names, values, errors, *zip(*tests, strict=True), strict=True)
+    return [("", heading, "stderr", "z", "p"), *lines]
+
+
+# ---- From a regression's estimates to a `ModelFit` -----------------------------------------------
+
+
+def model_fit(estimates: Estimates, model: Model, covariance_type: str) -> ModelFit:
+    """Return the `ModelFit` of these estimates, for one fit or a batch, with no context yet."""
+    estimates = _without_padding(estimates, model)
+    values, stderr, (lower, upper) = estimates.values, estimates.stderr, estimates.bounds
+    has_column_names, has_scale_column_names = model.has_column_names
+    fields: dict[str, Any] = _shared_fields(values) | {
+        "log_likelihood": estimates.log_likelihood,
+        "n": estimates.n,
+        "status": estimates.status,
+        "num_steps": estimates.num_steps,
+        "covariance": estimates.covariance,
+        "covariance_mu_sigma": estimates.covariance_mu_sigma,
+        "_parameters": estimates.natural,
+        "_lower": lower,
+        "_upper": upper,
+        "names": model.names,
+        "family": model.family,
+        "_has_intercept": model.has_intercept,
+        "_has_column_names": has_column_names,
+        "_mode": "zero" if model.options.is_zero else "nonnegative",
+        "covariance_type": covariance_type,
+    }
+    if model.num_scale_covariates == 0:
+        return ModelFit(**fields, stderr=ModelStandardErrors(**_shared_fields(stderr)))
+    return ScaledModelFit(
+        **fields,
+        stderr=ScaledStandardErrors(**stderr._asdict()),
+        _scale_coef=values.scale_coef,
+        _scale_centre=estimates.scale_centre,
+        _scale_names=model.scale_names,
+        _has_scale_column_names=has_scale_column_names,
+    )
+
+
+def _shared_fields(quantities: Quantities) -> dict[str, jax.Array]:
+    """Return the quantities that are fields of every model's fit, and of its standard errors."""
+    return {name: getattr(quantities, name) for name in ("alpha", "psi", "coef", "sigma")}
+
+
+def _without_padding(estimates: Estimates, model: Model) -> Estimates:
+    p, q = len(model.names), model.num_scale_covariates
+
+    def first(array: jax.Array, count: int, num_axes: int = 1) -> jax.Array:
+        """Return the first `count` entries along each of the last `num_axes` axes."""
+        if array.shape[-1] == count:
+            return array
+        # On the host NumPy does the slicing, since JAX would compile a program for each shape.
+        return to_jax(numpy_views(array)[(..., *[slice(count)] * num_axes)].copy())
+
+    def real(own: Quantities) -> Quantities:
+        scale_coef = first(own.scale_coef, 1 + q)
+        return own._replace(
+            alpha=first(own.alpha, p), coef=first(own.coef, p), scale_coef=scale_coef
+        )
+
+    natural = estimates.natural
+    return estimates._replace(
+        values=real(estimates.values),
+        stderr=real(estimates.stderr),
+        covariance=first(estimates.covariance, p + q + 1, num_axes=2),
+        covariance_mu_sigma=first(estimates.covariance_mu_sigma, p + q + 1, num_axes=2),
+        natural=dataclasses.replace(
+            natural, origin=first(natural.origin, p), alpha=first(natural.alpha, p)
+        ),
+        scale_centre=first(estimates.scale_centre, q),
+    )

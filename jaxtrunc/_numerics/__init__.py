@@ -11,10 +11,11 @@ There are three ways to the kernel's moments:
 
 The other modules know nothing of the kernel:
 
-    search       safeguarded Newton and secant iterations, and golden-section search
-    elementary   a logarithm, an exponential and polynomials that a CPU vectorises
-    reduction    several sums and extremes in one pass
-    uniform      uniform random numbers that are never 0 or 1, and that padding leaves alone
+    search           safeguarded Newton and secant iterations, and golden-section search
+    elementary       a logarithm, an exponential and polynomials that a CPU vectorises
+    linear_algebra   products and factors of matrices, which are safe under vmap
+    reduction        several sums and extremes in one pass
+    uniform          uniform random numbers that are never 0 or 1, and that padding leaves alone
 """
 
 from jaxtrunc._numerics.elementary import LARGE_BLOCK, exp_less_tangent, log
@@ -25,6 +26,15 @@ from jaxtrunc._numerics.lattice import (
     points_of_end,
     split_sum,
     sums,
+)
+from jaxtrunc._numerics.linear_algebra import (
+    eigh,
+    gram,
+    inverse_cholesky,
+    product,
+    quadratic_form,
+    solve_factored,
+    with_unit_diagonal,
 )
 from jaxtrunc._numerics.mass import (
     Assumption,

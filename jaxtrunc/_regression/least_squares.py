@@ -14,9 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base import Status, first_status, select
-from jaxtrunc._numerics import reduce_axis
-from jaxtrunc._regression.linear_algebra import inverse_cholesky, with_unit_diagonal
-from jaxtrunc._regression.products import gram, product
+from jaxtrunc._numerics import gram, inverse_cholesky, product, reduce_axis, with_unit_diagonal
 from jaxtrunc._regression.regression import PaddedDesign
 from jaxtrunc._runtime import (
     Slice,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._distributions import Natural
-from jaxtrunc._regression.products import product
+from jaxtrunc._numerics import product
 from jaxtrunc._runtime import can_use_numpy, compiled, cropped, mesh_axes, with_standard_axes
 
 

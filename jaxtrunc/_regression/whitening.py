@@ -1,21 +1,108 @@
-"""Coordinates in which the model is well conditioned, whatever the units of the data.
+"""Check the rows, and bring them to coordinates in which the model is well conditioned.
 
 The design becomes orthonormal, and y becomes z, its least-squares residual over the residuals'
 spread. The family is the same in z. The whitening is a free choice, so it carries no gradient.
 """
 
+import functools
+import operator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxtrunc._base import Family, is_converged, select, to_x, to_y, y_from
-from jaxtrunc._regression.least_squares import Columns
-from jaxtrunc._regression.objective import Objective, WhitenedRows
-from jaxtrunc._regression.observations import Observations, observe
-from jaxtrunc._regression.regression import PaddedDesign, Regression
+from jaxtrunc._base import (
+    Family,
+    Status,
+    first_status,
+    is_converged,
+    no_lower_bound,
+    select,
+    to_x,
+    to_y,
+    y_from,
+    y_width,
+)
+from jaxtrunc._data import is_too_heavy
+from jaxtrunc._regression.least_squares import Columns, least_squares
+from jaxtrunc._regression.likelihood import Objective, WhitenedRows
+from jaxtrunc._regression.regression import (
+    PaddedDesign,
+    Regression,
+    admit_rounded,
+    count_clusters,
+    number_clusters,
+    row_faults,
+    row_weights,
+)
 from jaxtrunc._runtime import stage
-from jaxtrunc._solver import in_std_units
+from jaxtrunc._solver import in_std_units, is_usable_scale
+
+# ---- Sound rows: a harmless row stands in for each faulty one ------------------------------------
+
+
+class Observations(NamedTuple):
+    """Arrays of shape (n,) in the data's units, with each interval cut to its bounds."""
+
+    weights: jax.Array
+    left: jax.Array
+    right: jax.Array
+    lower: jax.Array
+    upper: jax.Array
+    width: jax.Array | None  # of the interval, in y; None if all rows are exact
+    has_left: jax.Array  # whether the end was finite in y before it was cut
+    has_right: jax.Array
+    is_sound: jax.Array  # neither faulty nor masked
+    status: jax.Array  # a scalar: the first kind of fault that any row in use has
+
+    @property
+    def is_exact(self) -> jax.Array:
+        return jnp.ones_like(self.is_sound) if self.width is None else self.width == 0
+
+    @property
+    def informative_share(self) -> jax.Array:
+        """Weights that sum to one over the rows with a finite end. The others say nothing."""
+        weights = jnp.where(self.has_left | self.has_right, self.weights, 0)
+        return weights / jnp.where(weights.sum() > 0, weights.sum(), 1)
+
+    @property
+    def are_all_censored(self) -> jax.Array:
+        used = self.weights > 0
+        return used.any() & ~(used & self.has_left & self.has_right).any()
+
+
+def observe(regression: Regression) -> Observations:
+    """Return the regression's rows as `Observations`, with the status of any fault."""
+    rows, family = admit_rounded(regression.rows, regression.rounding), regression.family
+    faults = row_faults(rows, family, needs_bound=regression.options.is_zero)
+    weights = row_weights(rows)
+    status = first_status(
+        *(((bad & (weights != 0)).any(), code) for code, bad in faults.items()),
+        (is_too_heavy(weights.sum()), Status.BAD_WEIGHTS),
+    )
+    is_sound = ~functools.reduce(operator.or_, faults.values())
+    if rows.where is not None:
+        is_sound &= rows.where
+    least = no_lower_bound(family)
+    given = (rows.left, rows.right_ends, rows.lower, rows.upper)
+    left, right, lower, upper = select(is_sound, given, (1.0, 1.0, least, jnp.inf))
+    has_left, has_right, width = left > least, right < jnp.inf, None
+    if rows.right is not None:
+        lower = jnp.where(lower < least, least, lower)
+        is_whole = is_sound & (left >= lower) & (right <= upper)
+        left = jnp.where(left < lower, lower, left)
+        right = jnp.where(right > upper, upper, right)
+        # The gap that was taken before a cast has more digits, but only holds for an uncut
+        # interval.
+        gap = right - left if rows.gap is None else jnp.where(is_whole, rows.gap, right - left)
+        width = y_width(left, right, gap, family)
+    weights = jnp.where(is_sound, weights, 0)
+    return Observations(
+        weights, left, right, lower, upper, width, has_left, has_right, is_sound, status
+    )
+
+
+# ---- The rows in z -------------------------------------------------------------------------------
 
 # A row of weight zero this far from the others, in z or the whitened design, is left out.
 _FARTHEST_UNWEIGHTED_ROW = 1e4
@@ -168,3 +255,144 @@ def _own_scale_design(
     assert whitening.scale_columns is not None and whitening.scale_basis is not None
     design = PaddedDesign(regression.rows.scale_covariates, regression.num_scale_covariates, False)
     return whitening.scale_columns.combinations([whitening.scale_basis], design, is_included)[0]
+
+
+# ---- The first whitening, by least squares -------------------------------------------------------
+
+# Residuals smaller than this many roundings of the data are not there.
+LEAST_SPREAD = 4
+# With psi at zero, residuals below this share of the exponential's width are too fine a scale.
+_LEAST_SHARE_OF_WIDTH = 0.01
+
+
+class Preparation(NamedTuple):
+    """What is known before the optimiser runs.
+
+    Attributes:
+        whitening: The first whitening, or a harmless one if the status is a failure.
+        status: The first fault that was found, or else CONVERGED.
+        suspect: The column that the status blames, counting those of log sigma after the mean's.
+        clusters: The number of each row's cluster, from zero, of shape (n,).
+        bounds: The lower and the upper bound, which rounding may have moved. None stands for a
+            bound that each row has for itself.
+    """
+
+    whitening: Whitening
+    status: jax.Array
+    suspect: jax.Array
+    clusters: jax.Array | None
+    bounds: list[jax.Array | None]
+
+
+@stage()
+def prepare(regression: Regression) -> Preparation:
+    """Check the rows, and choose their first whitening.
+
+    Only the bounds have a derivative, since the whitening is a free choice.
+    """
+    rows = admit_rounded(regression.rows, regression.rounding)
+    bounds = [None if bound.ndim else jnp.asarray(bound) for bound in (rows.lower, rows.upper)]
+    regression = jax.lax.stop_gradient(regression)
+    observations = observe(regression)
+    whitening, own_status, suspect = _whitening_of_mean(regression, observations)
+    status = jnp.where(is_converged(observations.status), own_status, observations.status)
+    clusters = None
+    if rows.clusters is not None:
+        clusters = number_clusters(jnp.asarray(regression.rows.clusters))
+        is_alone = is_converged(status) & (count_clusters(clusters, observations.weights) < 2)
+        status = jnp.where(is_alone, int(Status.TOO_FEW), status)
+    if regression.shares_design or regression.own_scale_design:
+        whitening, *of_scale = _with_scale_covariates(whitening, regression, observations)
+        status, suspect = select(is_converged(status), of_scale, [status, suspect])
+    return Preparation(whitening, status, suspect, clusters, bounds)
+
+
+def _whitening_of_mean(
+    regression: Regression, observations: Observations
+) -> tuple[Whitening, jax.Array, jax.Array]:
+    """Return the whitening by least squares, its status, and the column that the status blames."""
+    family, share = regression.family, observations.informative_share
+    typical = _typical_values(observations, family)
+    reference = jnp.asarray(float(family == "lognormal"), share.dtype)
+    if family == "lognormal" and regression.has_intercept:
+        reference = jnp.where(share.any(), _heaviest(typical, share), 1)
+    y = y_from(reference, typical, family)
+    fit = least_squares(regression.design, y, share, observations.is_sound, family == "lognormal")
+    rounding = LEAST_SPREAD * jnp.finfo(y.dtype).eps * fit.magnitude
+
+    # With psi at zero no spread is estimated, so a response that is fitted exactly can have a
+    # maximum. Each row's exponential is about as wide as its nearer bound is far.
+    below, above = (
+        y_from(reference, x, family) - y for x in (observations.lower, observations.upper)
+    )
+    width = (share * jnp.where(share > 0, jnp.minimum(-below, above), 0)).sum()
+    is_negligible = (fit.spread <= rounding) | (fit.spread < _LEAST_SHARE_OF_WIDTH * width)
+    spread = jnp.where(regression.options.is_zero & is_negligible, width, fit.spread)
+
+    has_spread = spread > rounding
+    scale = jnp.where(has_spread, spread, jnp.maximum(fit.magnitude, 1))
+    # A line through every interval does not rule out a maximum, as one through exact values does.
+    has_exact = (observations.is_exact & (share > 0)).any()
+    status = first_status(
+        (~has_spread & has_exact, Status.CONSTANT), (~is_usable_scale(scale), Status.BAD_SCALE)
+    )
+    status = jnp.where(is_converged(fit.status), status, fit.status)
+    harmless = 0.0, 0.0, 1.0, jnp.eye(fit.trend.size, dtype=y.dtype)
+    level, trend, scale, basis = select(
+        is_converged(status), (fit.level, fit.trend, scale, fit.basis), harmless
+    )
+    whitening = Whitening(reference, fit.columns, trend, scale, basis)
+    if regression.has_intercept:
+        whitening = whitening.raised(level, family)
+    return whitening, status, fit.suspect
+
+
+def _with_scale_covariates(
+    whitening: Whitening, regression: Regression, observations: Observations
+) -> tuple[Whitening, jax.Array, jax.Array]:
+    """Return the whitening with the scale covariates' part, a status, and the column it blames."""
+    share, design = observations.informative_share, regression.own_scale_design
+    if design is None:
+        # The columns are centred, so only rounding has mixed the intercept into the others. Without
+        # it they can serve log sigma, whose intercept is psi.
+        whitening = whitening._replace(basis=whitening.basis.at[0, 1:].set(0))
+        design, columns, basis = regression.design, whitening.columns, whitening.basis
+        status, suspect = int(Status.CONVERGED), 0
+    else:
+        # Only the basis is wanted, but least squares needs some response to regress.
+        any_response = (jnp.arange(share.size) % 3).astype(share.dtype)
+        fit = least_squares(design, any_response, share, observations.is_sound)
+        columns, basis, status, suspect = fit.columns, fit.basis, fit.status, fit.suspect
+        basis = jnp.where(is_converged(status), basis, jnp.eye(design.size, dtype=share.dtype))
+    has_rows = (share > 0).sum(dtype=jnp.int32) >= regression.design.num_real + design.num_real
+    status = jnp.where(has_rows, status, jnp.int32(Status.TOO_FEW))
+    columns = Columns(columns.centre[1:], columns.inverse_unit[1:])
+    whitening = whitening._replace(scale_columns=columns, scale_basis=basis[1:, 1:])
+    return whitening, status, regression.design.num_real + suspect
+
+
+def _typical_values(observations: Observations, family: Family) -> jax.Array:
+    """Return a value within each row's interval, of shape (n,), for least squares to start from."""
+    left, right = observations.left, observations.right
+    if observations.width is None:
+        return left
+    middle = left / 2 + right / 2 if family == "normal" else jnp.sqrt(left) * jnp.sqrt(right)
+    typical = jnp.where(observations.has_right, middle, left)
+    typical = jnp.where(observations.has_left, typical, right)
+    # A censored end far from the other values says little, and must not set the spread. So if any
+    # value is exact, each interval gives its nearest point to that value.
+    exact_weights = jnp.where(observations.is_exact, observations.weights, 0)
+    nearest = jnp.clip(_heaviest(left, exact_weights), left, right)
+    return jnp.where(exact_weights.any(), nearest, typical)
+
+
+def _heaviest(values: jax.Array, weights: jax.Array) -> jax.Array:
+    """Return the first value that has the largest weight.
+
+    It is found by sums and extremes, since indexing would gather sharded rows.
+    """
+    index = jnp.arange(values.size)
+    first = jnp.where(weights == weights.max(initial=0), index, values.size).min(
+        initial=values.size
+    )
+    return jnp.where(index == first, values, 0).sum()

@@ -10,15 +10,19 @@ import numpy as np
 
 from jaxtrunc._base import Status, bundle, is_converged, is_traced, static, warn
 from jaxtrunc._intervals import adjusted_p_value, check_adjustable
-from jaxtrunc._model.assembly import model_fit
 from jaxtrunc._model.context import Model
 from jaxtrunc._model.refitting import is_other_data, row_distributions, source_of
-from jaxtrunc._model.result import ModelFit
-from jaxtrunc._regression.covariance import clusters_with_weight, number_clusters
+from jaxtrunc._model.result import ModelFit, model_fit
 from jaxtrunc._regression.estimate import estimate
-from jaxtrunc._regression.padding import with_standard_rows, without_added_columns
-from jaxtrunc._regression.regression import Regression
-from jaxtrunc._regression.rows import Rows, row_weights
+from jaxtrunc._regression.regression import (
+    Regression,
+    Rows,
+    clusters_with_weight,
+    number_clusters,
+    row_weights,
+    with_standard_rows,
+    without_added_columns,
+)
 from jaxtrunc._runtime import (
     allows_nan,
     blockwise,

@@ -25,13 +25,16 @@ from jaxtrunc._fit import Fit, JacobianCheck, RowFit, StandardErrors
 from jaxtrunc._formula import Coding, ColumnKind, Equation
 from jaxtrunc._intervals import ConfidenceInterval
 from jaxtrunc._model.context import Context, Model, Source
-from jaxtrunc._model.result import ModelFit, ScaledModelFit
-from jaxtrunc._model.standard_errors import ModelStandardErrors, ScaledStandardErrors
+from jaxtrunc._model.result import (
+    ModelFit,
+    ModelStandardErrors,
+    ScaledModelFit,
+    ScaledStandardErrors,
+)
 from jaxtrunc._pooling import Pooled
-from jaxtrunc._regression.climb import Maximum
 from jaxtrunc._regression.least_squares import Columns
-from jaxtrunc._regression.regression import Options
-from jaxtrunc._regression.rows import Rows
+from jaxtrunc._regression.optimiser import Maximum
+from jaxtrunc._regression.regression import Options, Rows
 from jaxtrunc._regression.whitening import Whitening
 from jaxtrunc._runtime import to_jax
 from jaxtrunc._simulation import HypothesisTest

@@ -5,13 +5,16 @@ import numpy as np
 import pytest
 
 import jaxtrunc as jt
-from jaxtrunc._regression.climb import Climb, ClimbStart
-from jaxtrunc._regression.convergence import Verdict
-from jaxtrunc._regression.newton import newton_phase
-from jaxtrunc._regression.objective import Objective, WhitenedRows
-from jaxtrunc._regression.optimiser import maximise
+from jaxtrunc._regression.likelihood import Objective, WhitenedRows
+from jaxtrunc._regression.optimiser import (
+    Climb,
+    ClimbStart,
+    Restriction,
+    Verdict,
+    maximise,
+    newton_phase,
+)
 from jaxtrunc._regression.regression import Options
-from jaxtrunc._regression.restriction import Restriction
 from support.reference import INF, approx
 from support.regression_cases import STRUCTURES, make_case
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxtrunc as jt
-from jaxtrunc._regression.linear_algebra import eigh, inverse_cholesky
+from jaxtrunc._numerics.linear_algebra import eigh, inverse_cholesky
 from support import PROGRAMS
 from support.reference import finite_difference
 

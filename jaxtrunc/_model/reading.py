@@ -1,4 +1,4 @@
-"""Read the arguments of `fit_model` that have a value for each row."""
+"""Read the arguments of `fit_model` and `dist_at` that have a value for each row."""
 
 from typing import Any
 
@@ -27,7 +27,7 @@ from jaxtrunc._data import (
     warn_if_misaligned,
 )
 from jaxtrunc._numerics import Assumption
-from jaxtrunc._regression.rows import Rows
+from jaxtrunc._regression.regression import Rows
 from jaxtrunc._runtime import private_copy
 
 

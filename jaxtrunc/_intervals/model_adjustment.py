@@ -16,8 +16,15 @@ from jaxtrunc._base import is_converged
 from jaxtrunc._intervals.profile import size_of_correction, step_for_correction
 from jaxtrunc._model.context import Source
 from jaxtrunc._numerics import inverse_cholesky, product, quadratic_form, solve_factored
-from jaxtrunc._regression.likelihood import PSI, Likelihood, Objective, evaluate, likelihood_at
-from jaxtrunc._regression.optimiser import Maximum, without_held_psi
+from jaxtrunc._regression.likelihood import (
+    PSI,
+    Likelihood,
+    Objective,
+    evaluate,
+    likelihood_at,
+    without_held_psi,
+)
+from jaxtrunc._regression.optimiser import Maximum
 from jaxtrunc._regression.regression import Options, Regression
 from jaxtrunc._regression.search import SearchPlan, find_maximum
 from jaxtrunc._regression.whitening import Whitening, whiten

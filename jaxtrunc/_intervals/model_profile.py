@@ -27,7 +27,7 @@ from jaxtrunc._model.refitting import source_of
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._numerics import Bracket, product, quadratic_form
 from jaxtrunc._regression.likelihood import PSI, Likelihood, Objective, WhitenedRows, likelihood_at
-from jaxtrunc._regression.optimiser import ClimbStart, Maximum, Restriction, maximise, newton_step
+from jaxtrunc._regression.optimiser import Maximum, Restriction, Start, maximise, newton_step
 from jaxtrunc._regression.regression import Regression
 from jaxtrunc._regression.whitening import Whitening, whiten
 from jaxtrunc._runtime import (
@@ -63,8 +63,8 @@ class HeldPsi:
         return parameters[PSI] / self.unit
 
     def restriction(self, position: jax.Array, like: jax.Array) -> Restriction:
-        offset = jnp.zeros_like(like).at[PSI].set(position * self.unit)
-        return Restriction.none(like).holding_psi()._replace(offset=offset)
+        base = jnp.zeros_like(like).at[PSI].set(position * self.unit)
+        return Restriction.none(like).holding_psi()._replace(base=base)
 
     def coordinates(self, parameters: jax.Array) -> jax.Array:
         """The last coordinate has no effect. It is 1, since 0 would be taken for the boundary."""
@@ -161,7 +161,7 @@ class _OneEnd(NamedTuple):
 
     finder: EndFinder
     search: EndSearch  # whose `start` holds parameters
-    start: ClimbStart  # for the optimiser, at the next position
+    start: Start  # for the optimiser, at the next position
     goes_on: jax.Array
 
 
@@ -294,7 +294,7 @@ def _advance(profile: _Profile, trial: _OneEnd, root: SignedRoot, parameters: ja
 def _with_next_start(held: HeldQuantity, finder: EndFinder, search: EndSearch) -> _OneEnd:
     """Return the search with the optimiser's next start: the last maximum inside the interval."""
     restriction = held.restriction(search.bracket.trial, like=search.start)
-    start = ClimbStart.at(held.coordinates(search.start), restriction)
+    start = Start.at(held.coordinates(search.start), restriction)
     return _OneEnd(finder, search, start, search.bracket.goes_on())
 
 

@@ -16,10 +16,12 @@ from jaxtrunc._regression.likelihood import (
     PSI,
     Objective,
     WhitenedRows,
+    is_estimated,
     likelihood_of,
     row_likelihoods,
+    without_held_psi,
 )
-from jaxtrunc._regression.optimiser import Maximum, is_estimated, newton_step, without_held_psi
+from jaxtrunc._regression.optimiser import Maximum, newton_step
 from jaxtrunc._regression.regression import Options, Regression, count_clusters
 from jaxtrunc._regression.search import SearchPlan, find_maximum, maximise_and_rewhiten
 from jaxtrunc._regression.whitening import Preparation, Whitened, Whitening, prepare, whiten

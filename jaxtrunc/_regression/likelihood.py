@@ -361,3 +361,18 @@ def _bounded_moments(
     """Return the moments on [lower, upper], and harmless finite ones where none are wanted."""
     alpha, lower, upper = select(is_wanted, (alpha, lower, upper), (1.0, 0.0, jnp.inf))
     return moments_of(Span(alpha, psi, lower, upper, upper - lower), form)
+
+
+def is_estimated(num_parameters: int, is_zero: jax.Array) -> Any:
+    """Return whether each parameter is estimated. All are, except a psi that is held at zero."""
+    return (np.arange(num_parameters) < num_parameters - 1) | ~is_zero
+
+
+def without_held_psi(information: jax.Array, is_zero: jax.Array) -> jax.Array:
+    """Return the (k, k) information, with the identity's row and column for a psi that is held.
+
+    Its inverse and its determinant are then those of the information on the other parameters.
+    """
+    is_free = is_estimated(len(information), is_zero)
+    identity = jnp.eye(len(information), dtype=information.dtype)
+    return jnp.where(is_free[None] & is_free[:, None], information, identity)

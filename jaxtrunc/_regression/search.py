@@ -24,7 +24,7 @@ from jaxtrunc._regression.likelihood import (
     WhitenedRows,
     imputed,
 )
-from jaxtrunc._regression.optimiser import ClimbStart, Maximum, maximise
+from jaxtrunc._regression.optimiser import Maximum, Start, maximise
 from jaxtrunc._regression.regression import Options, Regression
 from jaxtrunc._regression.whitening import LEAST_SPREAD, Whitening, observe, whiten
 from jaxtrunc._runtime import repeat_stages, split_by_device, stage, stages_for_each, while_loop
@@ -42,15 +42,15 @@ _MOST_STEPS = 2000
 
 
 @stage("is_zero")
-def shared_sigma_start(objective: Objective, is_zero: bool) -> ClimbStart:
+def shared_sigma_start(objective: Objective, is_zero: bool) -> Start:
     """Return the start for a model without scale covariates. `is_zero` holds psi at zero."""
     objective = jax.lax.stop_gradient(objective)
     if is_zero:
-        return ClimbStart.at(_decaying_exponentials(objective.rows))
+        return Start.at(_decaying_exponentials(objective.rows))
     # For a wide design the moment estimate would cost more than the steps that it saves.
     if objective.rows.interval is not None or objective.rows.is_wide:
-        return ClimbStart.at(least_squares_start(objective))
-    return ClimbStart.at(_moment_estimate(objective))
+        return Start.at(least_squares_start(objective))
+    return Start.at(_moment_estimate(objective))
 
 
 def least_squares_start(objective: Objective) -> jax.Array:
@@ -234,7 +234,7 @@ def _no_climb_yet(objective: Objective) -> _Progress:
 @stage()
 def _start_and_bounds(
     attempt: _Attempt, progress: _Progress, shared: Maximum, objective: Objective, options: Options
-) -> tuple[ClimbStart, dict[str, jax.Array]]:
+) -> tuple[Start, dict[str, jax.Array]]:
     """Return the start of an attempt, and the `lower` and `upper` of its rows."""
     starts = {
         _StartFrom.SHARED_SIGMA: from_shared_sigma(objective, shared.parameters, options.is_zero),
@@ -244,7 +244,7 @@ def _start_and_bounds(
     parameters = jnp.stack([starts[start_from] for start_from in _StartFrom])[attempt.start_from]
     own = {"lower": objective.rows.lower, "upper": objective.rows.upper}
     bounds = select(attempt.has_bounds, own, {"lower": -jnp.inf, "upper": jnp.inf})
-    return ClimbStart.at(parameters), bounds
+    return Start.at(parameters), bounds
 
 
 @stage(reads_rows=False)
@@ -280,9 +280,9 @@ def _thinned(array: jax.Array, stride: int) -> jax.Array:
 
 
 @stage(reads_rows=False)
-def _start_after_subsample(rough: Maximum, objective: Objective) -> ClimbStart:
+def _start_after_subsample(rough: Maximum, objective: Objective) -> Start:
     is_guide = jnp.abs(rough.parameters).max() < _LARGEST_SUBSAMPLE_PARAMETER
-    return ClimbStart.at(jnp.where(is_guide, rough.parameters, least_squares_start(objective)))
+    return Start.at(jnp.where(is_guide, rough.parameters, least_squares_start(objective)))
 
 
 # ---- A whitening that follows the estimates, for intervals ---------------------------------------
@@ -290,7 +290,7 @@ def _start_after_subsample(rough: Maximum, objective: Objective) -> ClimbStart:
 # the spread that they suggest can be far off.
 
 # The optimiser stops for a new whitening once psi has moved by this factor.
-_LEEWAY = 100.0
+_MOST_PSI_FACTOR = 100.0
 # A whitening is good if its scale is right to within this factor.
 _SCALE_FACTOR = 2.0
 
@@ -306,7 +306,7 @@ class _Round(NamedTuple):
     """
 
     whitening: Whitening
-    start: ClimbStart
+    start: Start
     maximum: Maximum
     goes_on: jax.Array
 
@@ -334,8 +334,8 @@ def maximise_and_rewhiten(
 
 
 @stage(reads_rows=False)
-def _first_round(whitening: Whitening, start: ClimbStart) -> _Round:
-    start = ClimbStart.at(start.coordinates, leeway=_LEEWAY)
+def _first_round(whitening: Whitening, start: Start) -> _Round:
+    start = Start.at(start.coordinates, most_psi_factor=_MOST_PSI_FACTOR)
     return _Round(whitening, start, Maximum.unreached(start.coordinates), jnp.asarray(True))
 
 
@@ -379,7 +379,7 @@ def _next_round(
         needs_new_whitening & goes_on, (better, carried), (whitening, maximum.parameters)
     )
     # Each round counts as a step, so that the rounds end.
-    start = ClimbStart.at(parameters, num_steps=maximum.num_steps + 1, leeway=_LEEWAY)
+    start = Start.at(parameters, num_steps=maximum.num_steps + 1, most_psi_factor=_MOST_PSI_FACTOR)
     status = jnp.where(is_converged(failure), maximum.status, failure)
     return _Round(whitening, start, maximum._replace(status=status), goes_on)
 

@@ -7,12 +7,12 @@ import pytest
 import jaxtrunc as jt
 from jaxtrunc._regression.likelihood import Objective, WhitenedRows
 from jaxtrunc._regression.optimiser import (
-    Climb,
-    ClimbStart,
     Restriction,
+    Start,
+    Task,
     Verdict,
     maximise,
-    newton_phase,
+    newton,
 )
 from jaxtrunc._regression.regression import Options
 from support.reference import INF, approx
@@ -39,8 +39,8 @@ def objective(z, lower=-INF, censored=None, has_scale=False, design=DESIGN):
 
 @jax.jit
 def verdict_of(objective, point, options):
-    start = ClimbStart.at(point)
-    return newton_phase(Climb(objective, start, options), point, start.num_steps).verdict
+    start = Start.at(point)
+    return newton(Task(objective, start, options), point, start.num_steps).verdict
 
 
 CASES = {
@@ -79,6 +79,6 @@ def test_a_climb_that_halves_psi_for_ever_is_given_up():
 def test_a_restricted_maximum_is_the_pooled_normal():
     """With the halves' difference held at zero, there is one mean and one variance."""
     z = NORMAL + IS_LATE
-    start = ClimbStart.at(np.array([0, 0, 0.5]), Restriction(np.diag([1.0, 0, 1]), np.zeros(3)))
+    start = Start.at(np.array([0, 0, 0.5]), Restriction(np.diag([1.0, 0, 1]), np.zeros(3)))
     found = maximise(objective(z), start, Options(None, 100).as_arrays(np.dtype(float)))
     assert found.parameters.tolist() == approx([-z.mean() / z.var(), 0, 0.5 / z.var()], rel=1e-12)

@@ -123,7 +123,9 @@ def adjusted_p_value(
     whitened = whiten(regression, whitening, maximum.status)
     objective, options_at_zero = whitened.objective, regression.with_psi_zero(True).options
     null = find_maximum(objective, options_at_zero, SearchPlan(is_zero=True))
-    unrestricted = Unrestricted.at(maximum.parameters, objective, whitened.n, regression.options)
+    unrestricted = Unrestricted.at(
+        maximum.parameters, objective, whitened.informative_n, regression.options
+    )
     return _p_value(objective, unrestricted, null, statistic)
 
 

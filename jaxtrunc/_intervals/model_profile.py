@@ -189,7 +189,7 @@ def model_profile_ends(
         is_adjusted: Whether r* takes the place of r.
     """
     whitened = whiten(regression, whitening, status)
-    objective, n = whitened.objective, whitened.n
+    objective, n = whitened.objective, whitened.informative_n
     best, options = maximum.parameters, regression.options
     if kind in _KINDS_OF_SPREAD:
         if objective.rows.has_scale:

@@ -71,7 +71,7 @@ def score_variance(whitened: Whitened, maximum: Maximum, clusters: Any) -> jax.A
     A weight counts as so many independent rows. `clusters` is None, or comes from
     `number_clusters`.
     """
-    rows, n = whitened.objective.rows, whitened.n
+    rows, n = whitened.objective.rows, whitened.informative_n
     found = as_maximum_of(rows, maximum).parameters
     # Without a maximum, a centred normal stands in, under which every row has a distribution.
     parameters = jnp.where(
@@ -201,7 +201,7 @@ def estimates_at(
 
     Their errors are robust if `variance`, that of the total score, is given.
     """
-    objective, n = whitened.objective, whitened.n
+    objective, n = whitened.objective, whitened.informative_n
     maximum = as_maximum_of(objective.rows, maximum)
     status = _final_status(preparation.status, maximum.status, whitened.are_all_censored)
     converged, p, k = is_converged(status), whitening.trend.size, objective.num_parameters
@@ -238,7 +238,7 @@ def estimates_at(
         scale_centre=centre,
         bounds=preparation.bounds,
         log_likelihood=as_reported(n * value - whitened.log_jacobian, status),
-        n=n,
+        n=whitened.n,
         status=status,
         num_steps=maximum.num_steps,
     )

@@ -23,12 +23,12 @@ from jaxtrunc._numerics import (
     is_integrable,
     moments_of,
     product,
-    shift_moments,
     slope_at,
     vertex_within,
     with_unit_diagonal,
 )
 from jaxtrunc._runtime import Slice, TableShape, reduce_rows, stage
+from jaxtrunc._solver import RowsInZ, RowTerms, terms_of_interval
 
 T = TypeVar("T")
 
@@ -48,10 +48,11 @@ class WhitenedRows:
     """The observations in z. Every array has the n rows on its last axis.
 
     Attributes:
-        design: The mean's columns, of shape (p, n). They are orthonormal under the weights `share`.
+        design: The mean's columns, of shape (p, n). They are orthonormal under
+            `least_squares_share`.
         own_scale_design: The columns of log sigma without an intercept, of shape (q, n). It is None
             if sigma is the same for all rows, or if it `shares_design`.
-        share: Weights that sum to one.
+        share: Each row's weight in the mean. Unless most rows are censored, they sum to one.
         anchor: An exact value; or the left end of a narrow interval, whose width z would round; or
             zero for a wide interval.
         interval: The left and right ends, measured from the anchor. None if all rows are exact.
@@ -60,6 +61,7 @@ class WhitenedRows:
         is_exact: Whether the row is a value and not an interval.
         form: Whether a bound is known to be absent from every row.
         shares_design: Whether the scale covariates are the columns of `design` after its first.
+        design_share: With intervals, the `least_squares_share`.
     """
 
     design: jax.Array
@@ -72,6 +74,12 @@ class WhitenedRows:
     is_exact: jax.Array
     form: Assumption = static()
     shares_design: bool = static()
+    design_share: jax.Array | None = None
+
+    @property
+    def least_squares_share(self) -> jax.Array:
+        """Weights that sum to one, in which heavily censored rows count for less."""
+        return self.share if self.design_share is None else self.design_share
 
     @property
     def has_scale(self) -> bool:
@@ -182,10 +190,6 @@ class Objective:
 
 # ---- The likelihood ------------------------------------------------------------------------------
 
-# The convergence test needs a gradient that is more than rounding. So an interval whose
-# log-probability is within this many roundings of zero is given no gradient and no curvature.
-_CERTAIN_ROUNDINGS = 4
-
 
 class Likelihood(NamedTuple):
     """The likelihood at one point.
@@ -255,15 +259,15 @@ def row_likelihoods(rows: WhitenedRows, parameters: jax.Array) -> RowLikelihoods
     alpha, psi = rows.alpha(parameters), parameters[PSI]
     exists = is_integrable(alpha, psi, rows.lower, rows.upper)
     if not rows.has_scale:
-        value, scores, (first, mixed, second) = _in_natural_parameters(rows, exists, alpha, psi, 0)
-        return RowLikelihoods(value, list(scores), [[first, mixed], [second]], exists)
+        value, *residual, first, mixed, second = _terms(rows, exists, alpha, psi, 0)
+        return RowLikelihoods(value, [-x for x in residual], [[first, mixed], [second]], exists)
 
     # A row of small sigma would lose its moments about zero, so they are taken about its mode.
     mode = jnp.where(exists, vertex_within(alpha, psi, rows.lower, rows.upper), 0)
     r = jnp.exp(rows.log_r(parameters))
     slope, psi = r * slope_at(alpha, psi, mode), r * psi
-    value, gradient, (first, mixed, second) = _in_natural_parameters(rows, exists, slope, psi, mode)
-    in_slope, in_psi = gradient
+    value, *residual, first, mixed, second = _terms(rows, exists, slope, psi, mode)
+    in_slope, in_psi = map(jnp.negative, residual)
     # These are the derivatives of (slope, psi) in each predictor: alpha, -log(r) / 2, shared psi.
     moves = [(r, jnp.zeros_like(r)), (-2 * slope, -2 * psi), (2 * r * mode, r)]
     # With gradient g and curvature C, the chain rule gives m' g for each move m, and m' C n for
@@ -288,66 +292,46 @@ def imputed(rows: WhitenedRows, parameters: jax.Array) -> tuple[jax.Array, jax.A
     """Return the mean and variance of each row's z, given its interval, for a shared sigma."""
     alpha, psi = rows.alpha(parameters), parameters[PSI]
     exists = is_integrable(alpha, psi, rows.lower, rows.upper)
-    observed = _observed_moments(rows, exists, alpha, psi, 0)
-    return observed.first, jnp.maximum(observed.variance, 0)
+    assert rows.interval is not None
+    is_interval, slope = exists & ~rows.is_exact, slope_at(alpha, psi, rows.anchor)
+    inside = _bounded_moments(is_interval, slope, psi, *rows.interval, "concave")
+    mean, variance = select(is_interval, (inside.first, inside.variance), (0.0, 0.0))
+    return rows.anchor + mean, jnp.maximum(variance, 0)
 
 
-def _in_natural_parameters(
+def _terms(
     rows: WhitenedRows,
     exists: jax.Array,
     alpha: jax.Array,
     psi: jax.Array,
     origin: jax.Array | int,
-) -> tuple[jax.Array, tuple[jax.Array, jax.Array], tuple[jax.Array, ...]]:
-    """Return each row's log-likelihood, with its gradient and curvature in (alpha, psi).
+) -> RowTerms:
+    """Return each row's log-likelihood, with its residual and information in (alpha, psi).
 
-    The density is exp(-alpha*t - psi*t**2), for t = z - `origin`. The gradient is E(t, t**2) within
-    the bounds less that within the observed interval, and the curvature is the like difference of
-    Cov(t, t**2), in the order of `Moments.covariance`.
+    The density is exp(-alpha*t - psi*t**2), for t = z - `origin`. The residual is minus the
+    gradient: (t, t**2), or their means within the interval, less their means within the bounds.
     """
-    bounds = rows.lower - origin, rows.upper - origin
-    model = _bounded_moments(exists, alpha, psi, *bounds, rows.form)
-    observed = _observed_moments(rows, exists, alpha, psi, origin)
-    value = observed.log_normaliser - model.log_normaliser
-    gradient, curvature = (
-        (model.first - observed.first, model.second - observed.second),
-        model.covariance,
-    )
+    t, lower, upper = rows.anchor - origin, rows.lower - origin, rows.upper - origin
+    model = _bounded_moments(exists, alpha, psi, lower, upper, rows.form)
+    value = -fall(alpha, psi, t) - model.log_normaliser
+    of_exact = RowTerms(value, t - model.first, t**2 - model.second, *model.covariance)
     if rows.interval is None:
-        return value, gradient, curvature
-    lost = select(rows.is_exact | ~exists, (0.0, 0.0, 0.0), observed.covariance)
-    curvature = tuple(map(jnp.subtract, curvature, lost))
-    # An interval that holds all of a row's probability says nothing. Its derivatives would be the
-    # rounding of large moments, and could pass for a maximum where the likelihood only levels off.
-    rounding = jnp.finfo(value.dtype).eps * (1 + jnp.abs(model.log_normaliser))
-    is_certain = ~rows.is_exact & (value > -_CERTAIN_ROUNDINGS * rounding)
-    return value, *jax.tree.map(lambda x: jnp.where(is_certain, 0, x), (gradient, curvature))
+        return of_exact
 
-
-def _observed_moments(
-    rows: WhitenedRows,
-    exists: jax.Array,
-    alpha: jax.Array,
-    psi: jax.Array,
-    origin: jax.Array | int,
-) -> Moments:
-    """Return the moments of z - `origin` within each row's observed interval.
-
-    An exact value is a point mass, whose `log_normaliser` is its unnormalised log-density.
-    """
-    z = rows.anchor - origin
-    if rows.interval is None:
-        return Moments(-fall(alpha, psi, z), z, z**2, z**3, z**4)
+    # An interval is measured from its anchor, where the density's slope takes the place of alpha.
+    # A wide one's anchor is only zero, so it is measured from the origin instead.
     is_interval, (left, right) = exists & ~rows.is_exact, rows.interval
-    if rows.has_scale:
-        # A wide interval's anchor is only zero, so its moments are taken about the origin instead.
-        is_wide = left != 0
-        left, right = select(is_wide, (left + z, right + z), (left, right))
-        z = jnp.where(is_wide, 0, z)
-    # Measured from z, the density has the same psi, and its slope there takes alpha's place.
-    inside = _bounded_moments(is_interval, slope_at(alpha, psi, z), psi, left, right, "concave")
-    log_mass, *terms = select(is_interval, tuple(inside), (0.0,) * 5)
-    return Moments(log_mass - fall(alpha, psi, z), *shift_moments([1, *terms], z)[1:])
+    is_wide = (left != 0) | (rows.anchor == 0)
+    width = right - left
+    left, right, t = select(is_wide, (left + t, right + t, 0.0), (left, right, t))
+    shift = jnp.where(is_wide, origin, rows.anchor)
+    row = RowsInZ(left, right, width, rows.lower - shift, rows.upper - shift, None)
+    kernel = select(is_interval, (slope_at(alpha, psi, t), psi), (0.0, 0.5))
+    value, first, second, variance, mixed, in_psi = terms_of_interval(*kernel, row, is_interval)
+    shifted = mixed + 2 * t * variance
+    in_psi += 2 * t * (mixed + shifted)
+    of_interval = RowTerms(value, first, second + 2 * t * first, variance, shifted, in_psi)
+    return select(is_interval, of_interval, of_exact)
 
 
 def _bounded_moments(

@@ -469,7 +469,7 @@ _STATUSES = np.array(
 
 def _verdict(task: Task, search: _LineSearch, diagnostics: _Diagnostics) -> jax.Array:
     """Return the `Verdict` on `search.point`, as an integer."""
-    is_stationary = _is_stationary(task, diagnostics)
+    is_stationary = _is_stationary(task, search, diagnostics)
     is_late = search.num_steps - task.start.num_steps > _MOST_STEPS_IN_VALLEY
     is_curved = diagnostics.curvature > _CURVATURE_ROUNDINGS * task.eps
     is_curved &= ~(is_late & (diagnostics.curvature < _VALLEY_CURVATURE))
@@ -490,14 +490,21 @@ def _verdict(task: Task, search: _LineSearch, diagnostics: _Diagnostics) -> jax.
     return verdict
 
 
-def _is_stationary(task: Task, diagnostics: _Diagnostics) -> jax.Array:
+def _is_stationary(task: Task, search: _LineSearch, diagnostics: _Diagnostics) -> jax.Array:
     """Return whether the gradient is within the tolerance, or is sure to be after the next step."""
     tol, relative_step = task.options.tol, diagnostics.step_size / diagnostics.step_unit
     next_gradient = _QUADRATIC_FACTOR * relative_step * diagnostics.gradient_size
     # The information is off by as much as a step whose end is not evaluated. So only many rows,
     # where a pass is costly, allow a longer one.
     is_sure = relative_step < (1e-6 if task.objective.rows.share.size > 2**15 else 1e-10)
-    return (diagnostics.gradient_size <= tol) | (is_sure & (next_gradient <= tol))
+    is_small = (diagnostics.gradient_size <= tol) | (is_sure & (next_gradient <= tol))
+    if task.objective.rows.interval is None:
+        return is_small
+    # Far in a tail, the rounding of the gradient may exceed the tolerance. It shows as steps that
+    # get no shorter, although they promise less than a rounding of the likelihood.
+    promised = jnp.abs(product(search.here.gradient, diagnostics.direction))
+    has_stalled = 2 * jnp.abs(diagnostics.direction).max() > jnp.abs(search.direction).max()
+    return is_small | (has_stalled & search.direction.any() & (promised < task.eps))
 
 
 def _sigma_runs_off(task: Task, search: _LineSearch, diagnostics: _Diagnostics) -> Any:

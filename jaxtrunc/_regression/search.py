@@ -13,7 +13,6 @@ from jaxtrunc._numerics import (
     gram,
     inverse_cholesky,
     product,
-    slope_at,
     solve_factored,
     with_unit_diagonal,
 )
@@ -22,12 +21,11 @@ from jaxtrunc._regression.likelihood import (
     PSI_OF_LEAST_SQUARES,
     Objective,
     WhitenedRows,
-    imputed,
 )
 from jaxtrunc._regression.optimiser import Maximum, Start, maximise
 from jaxtrunc._regression.regression import Options, Regression
-from jaxtrunc._regression.whitening import LEAST_SPREAD, Whitening, observe, whiten
-from jaxtrunc._runtime import repeat_stages, split_by_device, stage, stages_for_each, while_loop
+from jaxtrunc._regression.whitening import LEAST_SPREAD, Whitening, rewhitened, whiten
+from jaxtrunc._runtime import any_lane, cond, repeat_stages, split_by_device, stage, stages_for_each, while_loop
 
 # ---- Starts. One only saves steps, since the optimiser checks every answer -----------------------
 
@@ -105,7 +103,7 @@ class _DecayRates(NamedTuple):
 
 def _decaying_exponentials(rows: WhitenedRows) -> jax.Array:
     """Return parameters with psi = 0 for which each row's density falls towards its open end."""
-    design, share = rows.design, rows.share
+    design, share = rows.design, rows.least_squares_share
     open_above, open_below = (jnp.isinf(x).astype(share.dtype) for x in (rows.upper, rows.lower))
     # `side` is the sign that a row's alpha must have, or zero if either will do.
     side = jnp.where(share > 0, open_above - open_below, 0)
@@ -123,11 +121,15 @@ def _decaying_exponentials(rows: WhitenedRows) -> jax.Array:
 
     zero = _DecayRates(jnp.int32(0), jnp.zeros_like(design[:, 0]), jnp.zeros_like(share))
     _, alpha, rate = while_loop(goes_on, raise_rates, zero)
-    # The best common factor makes the log-density fall by one, on average, from bound to value.
-    bound = jnp.where(side > 0, rows.lower, jnp.where(side < 0, rows.upper, 0))
-    fall = (share * rate * jnp.abs(rows.anchor - bound)).sum()
-    factor = jnp.where(fall > 0, (share * side**2).sum() / fall, 1)
-    return jnp.append(alpha * factor, jnp.zeros_like(fall))
+    # The best common factor is the failures over the exposure, as for any exponential. A row's
+    # exposure is the fall of its log-density from its bound to the nearer end of its interval.
+    left, right = (rows.anchor + end for end in rows.interval or (0, 0))
+    distance = jnp.where(side > 0, left - rows.lower, jnp.where(side < 0, rows.upper - right, 0))
+    has_failed = (side != 0) & jnp.isfinite(right - left)
+    exposure = (rows.share * rate * distance).sum()
+    failures = jnp.where(has_failed, rows.share, 0).sum()
+    factor = jnp.where((exposure > 0) & (failures > 0), failures / exposure, 1)
+    return jnp.append(alpha * factor, jnp.zeros_like(factor))
 
 
 # ---- Several starts, for scale covariates --------------------------------------------------------
@@ -267,7 +269,8 @@ def _subsample(objective: Objective, options: Options) -> tuple[Objective, Optio
     """Return the objective of a part of the rows, and options with a tolerance to suit it."""
     stride = objective.rows.share.size // _SUBSAMPLE_ROWS
     rows = jax.tree.map(lambda array: _thinned(array, stride), objective.rows)
-    part = dataclasses.replace(objective, rows=rows).with_rows(share=rows.share / rows.share.sum())
+    share = rows.share / rows.least_squares_share.sum()
+    part = dataclasses.replace(objective, rows=rows).with_rows(share=share)
     return part, options._replace(tol=jnp.full_like(options.tol, _SUBSAMPLE_TOL))
 
 
@@ -293,6 +296,8 @@ def _start_after_subsample(rough: Maximum, objective: Objective) -> Start:
 _MOST_PSI_FACTOR = 100.0
 # A whitening is good if its scale is right to within this factor.
 _SCALE_FACTOR = 2.0
+# The mean log-likelihood is known to within this many roundings.
+_ROUNDINGS_OF_HEIGHT = 16
 
 
 class _Round(NamedTuple):
@@ -303,12 +308,14 @@ class _Round(NamedTuple):
         start: Where the next climb begins.
         maximum: Where the latest climb ended.
         goes_on: Whether there is a next climb.
+        is_last_resort: Whether that is the one from the boundary, after the others have failed.
     """
 
     whitening: Whitening
     start: Start
     maximum: Maximum
     goes_on: jax.Array
+    is_last_resort: jax.Array
 
 
 def maximise_and_rewhiten(
@@ -326,7 +333,7 @@ def maximise_and_rewhiten(
     def one_round(state: _Round) -> _Round:
         objective = objective_in(state.whitening)
         maximum = maximise(objective, state.start, options)
-        return _next_round(regression, objective, state.whitening, maximum, first.scale)
+        return _next_round(regression, objective, state, maximum, first.scale)
 
     state = _first_round(first, shared_sigma_start(objective_in(first), is_zero))
     state = repeat_stages(lambda state: state.goes_on, one_round, state)
@@ -336,24 +343,22 @@ def maximise_and_rewhiten(
 @stage(reads_rows=False)
 def _first_round(whitening: Whitening, start: Start) -> _Round:
     start = Start.at(start.coordinates, most_psi_factor=_MOST_PSI_FACTOR)
-    return _Round(whitening, start, Maximum.unreached(start.coordinates), jnp.asarray(True))
+    unreached = Maximum.unreached(start.coordinates)
+    return _Round(whitening, start, unreached, jnp.asarray(True), jnp.asarray(False))
 
 
 @stage()
 def _next_round(
     regression: Regression,
     objective: Objective,
-    whitening: Whitening,
+    state: _Round,
     maximum: Maximum,
     first_scale: jax.Array,
 ) -> _Round:
     """Decide whether to climb again, and whether in a new whitening."""
     regression, objective = jax.lax.stop_gradient((regression, objective))
-    observations, options = observe(regression), regression.options
-    share = observations.informative_share
-    better, carried = _whitening_at(maximum.parameters, whitening, objective.rows, share)
-    if regression.has_intercept:  # move the trend's new intercept into the reference
-        better = better.raised(jnp.zeros_like(better.scale), regression.family)
+    options, rows, whitening = regression.options, objective.rows, state.whitening
+    better, carried, roundings = rewhitened(regression, whitening, rows, maximum.parameters)
 
     ratio = better.scale / whitening.scale
     has_steps = objective.is_usable & (maximum.num_steps < options.max_steps)
@@ -363,37 +368,33 @@ def _next_round(
     )
     # With psi at zero, exact values may have no residuals. Their first whitening allows for that,
     # so it is kept.
-    needs_new_whitening &= ~(options.is_zero & (observations.is_exact | (share == 0)).all())
+    needs_new_whitening &= ~(
+        options.is_zero & (rows.is_exact | (rows.least_squares_share == 0)).all()
+    )
 
-    (trend,) = better.columns.combinations([better.trend], regression.design, observations.is_sound)
-    roundings = better.roundings(trend, observations, regression.family)
     # The rounds fail if the scale shrinks to the rounding of the data, or grows without limit.
-    widest = first_scale / jnp.finfo(share.dtype).eps ** 0.5
+    widest = first_scale / jnp.finfo(ratio.dtype).eps ** 0.5
     failure = first_status(
         (needs_new_whitening & ~(roundings > LEAST_SPREAD), Status.CONSTANT),
         (needs_new_whitening & ~(better.scale < widest), Status.NO_MAXIMUM),
     )
     was_stopped = is_unfinished & (maximum.status == int(Status.MAX_STEPS))
-    goes_on = is_converged(failure) & (needs_new_whitening | was_stopped)
+    goes_on = is_converged(failure) & (needs_new_whitening | was_stopped) & ~state.is_last_resort
     whitening, parameters = select(
         needs_new_whitening & goes_on, (better, carried), (whitening, maximum.parameters)
     )
     # Each round counts as a step, so that the rounds end.
     start = Start.at(parameters, num_steps=maximum.num_steps + 1, most_psi_factor=_MOST_PSI_FACTOR)
     status = jnp.where(is_converged(failure), maximum.status, failure)
-    return _Round(whitening, start, maximum._replace(status=status), goes_on)
 
-
-def _whitening_at(
-    parameters: jax.Array, whitening: Whitening, rows: WhitenedRows, share: jax.Array
-) -> tuple[Whitening, jax.Array]:
-    """Return the whitening by least squares on the expected values, and the parameters in it."""
-    mean, variance = imputed(rows, parameters)
-    coefficients = product(rows.design, share * mean)  # since the design is orthonormal
-    residual = mean - product(coefficients, rows.design)
-    ratio = jnp.sqrt((share * (residual**2 + variance)).sum())
-    trend = whitening.trend + whitening.scale * product(whitening.basis, coefficients)
-    alpha, psi = parameters[:PSI], parameters[PSI]
-    # The new z is (z - coefficients @ design) / ratio, and these give the same density in it.
-    carried = ratio * jnp.append(slope_at(alpha, psi, coefficients), psi * ratio)
-    return whitening._replace(trend=trend, scale=whitening.scale * ratio), carried
+    # A ridge may run to psi = 0, but bend or flatten too much to be followed there. So after a
+    # failure one more climb starts on that boundary. It counts if it converges and is no lower.
+    is_lost = (status == int(Status.NO_MAXIMUM)) | (status == int(Status.MAX_STEPS))
+    resorts = is_lost & objective.is_usable & ~(goes_on | state.is_last_resort | options.is_zero)
+    exponentials = cond(any_lane(resorts), lambda: _decaying_exponentials(rows), lambda: parameters)
+    start = select(resorts, Start.at(exponentials), start)
+    rounding = _ROUNDINGS_OF_HEIGHT * jnp.finfo(ratio.dtype).eps * (1 + jnp.abs(maximum.value))
+    is_better = is_converged(maximum.status) & (maximum.value > state.maximum.value - rounding)
+    of_last_resort = select(is_better, maximum, state.maximum)
+    maximum = select(state.is_last_resort, of_last_resort, maximum._replace(status=status))
+    return _Round(whitening, start, maximum, goes_on | resorts, resorts)

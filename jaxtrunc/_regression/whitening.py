@@ -6,7 +6,7 @@ spread. The family is the same in z. The whitening is a free choice, so it carri
 
 import functools
 import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,11 +24,13 @@ from jaxtrunc._base import (
     y_width,
 )
 from jaxtrunc._data import is_too_heavy
+from jaxtrunc._numerics import product, slope_at
 from jaxtrunc._regression.least_squares import Columns, least_squares
-from jaxtrunc._regression.likelihood import Objective, WhitenedRows
+from jaxtrunc._regression.likelihood import PSI, Objective, WhitenedRows, imputed
 from jaxtrunc._regression.regression import (
     PaddedDesign,
     Regression,
+    Rows,
     admit_rounded,
     count_clusters,
     number_clusters,
@@ -38,41 +40,15 @@ from jaxtrunc._regression.regression import (
 from jaxtrunc._runtime import stage
 from jaxtrunc._solver import in_std_units, is_usable_scale
 
-# ---- Sound rows: a harmless row stands in for each faulty one ------------------------------------
+# ---- Sound rows ----------------------------------------------------------------------------------
 
 
-class Observations(NamedTuple):
-    """Arrays of shape (n,) in the data's units, with each interval cut to its bounds."""
+def _sound_rows(regression: Regression) -> tuple[Rows, jax.Array]:
+    """Return rows that are safe to compute with, and the first fault that any row in use has.
 
-    weights: jax.Array
-    left: jax.Array
-    right: jax.Array
-    lower: jax.Array
-    upper: jax.Array
-    width: jax.Array | None  # of the interval, in y; None if all rows are exact
-    has_left: jax.Array  # whether the end was finite in y before it was cut
-    has_right: jax.Array
-    is_sound: jax.Array  # neither faulty nor masked
-    status: jax.Array  # a scalar: the first kind of fault that any row in use has
-
-    @property
-    def is_exact(self) -> jax.Array:
-        return jnp.ones_like(self.is_sound) if self.width is None else self.width == 0
-
-    @property
-    def informative_share(self) -> jax.Array:
-        """Weights that sum to one over the rows with a finite end. The others say nothing."""
-        weights = jnp.where(self.has_left | self.has_right, self.weights, 0)
-        return weights / jnp.where(weights.sum() > 0, weights.sum(), 1)
-
-    @property
-    def are_all_censored(self) -> jax.Array:
-        used = self.weights > 0
-        return used.any() & ~(used & self.has_left & self.has_right).any()
-
-
-def observe(regression: Regression) -> Observations:
-    """Return the regression's rows as `Observations`, with the status of any fault."""
+    A harmless row of weight zero stands in for each faulty or masked one, and `where` is False
+    there. Each row has its own bounds and weight, and each interval is cut to its bounds.
+    """
     rows, family = admit_rounded(regression.rows, regression.rounding), regression.family
     faults = row_faults(rows, family, needs_bound=regression.options.is_zero)
     weights = row_weights(rows)
@@ -84,22 +60,55 @@ def observe(regression: Regression) -> Observations:
     if rows.where is not None:
         is_sound &= rows.where
     least = no_lower_bound(family)
-    given = (rows.left, rows.right_ends, rows.lower, rows.upper)
-    left, right, lower, upper = select(is_sound, given, (1.0, 1.0, least, jnp.inf))
-    has_left, has_right, width = left > least, right < jnp.inf, None
-    if rows.right is not None:
-        lower = jnp.where(lower < least, least, lower)
-        is_whole = is_sound & (left >= lower) & (right <= upper)
-        left = jnp.where(left < lower, lower, left)
-        right = jnp.where(right > upper, upper, right)
-        # The gap that was taken before a cast has more digits, but only holds for an uncut
-        # interval.
-        gap = right - left if rows.gap is None else jnp.where(is_whole, rows.gap, right - left)
-        width = y_width(left, right, gap, family)
-    weights = jnp.where(is_sound, weights, 0)
-    return Observations(
-        weights, left, right, lower, upper, width, has_left, has_right, is_sound, status
-    )
+    given = rows.left, rows.right_ends, rows.lower, rows.upper, weights
+    left, right, lower, upper, weights = select(is_sound, given, (1.0, 1.0, least, jnp.inf, 0.0))
+    sound = rows._replace(left=left, lower=lower, upper=upper, weights=weights, where=is_sound)
+    if rows.right is None:
+        return sound, status
+    lower = jnp.where(lower < least, least, lower)
+    is_whole = is_sound & (left >= lower) & (right <= upper)
+    left, right = jnp.where(left < lower, lower, left), jnp.where(right > upper, upper, right)
+    # The gap that was taken before a cast has more digits, but only holds for an uncut interval.
+    gap = right - left if rows.gap is None else jnp.where(is_whole, rows.gap, right - left)
+    return sound._replace(left=left, right=right, lower=lower, gap=gap), status
+
+
+def _is_exact(rows: Rows) -> jax.Array:
+    return jnp.ones(rows.left.shape, bool) if rows.gap is None else jnp.asarray(rows.gap == 0)
+
+
+def _informative_weights(rows: Rows) -> jax.Array:
+    """Return the weights of sound rows, made to follow roughly how much each row says.
+
+    An interval that is all of its bounds says nothing. And under heavy censoring the information
+    is in the few other rows, so those censored on one side may weigh no more than all the rest.
+    """
+    weights = jax.lax.stop_gradient(jnp.asarray(rows.weights))
+    if rows.right is None:
+        return weights
+    weights = jnp.where((rows.left > rows.lower) | (rows.right < rows.upper), weights, 0)
+    least_right, greatest_left = _innermost_ends(rows.left, rows.right, weights)
+    is_high, is_low = rows.right > greatest_left, rows.left < least_right
+    high, low = (jnp.where(side, weights, 0).sum() for side in (is_high, is_low))
+    is_dominant = jnp.where(high >= low, is_high, is_low)
+    factor = jnp.where(is_dominant, 0, weights).sum() / jnp.maximum(high, low)
+    return jnp.where(is_dominant & (factor > 0) & (factor < 1), factor * weights, weights)
+
+
+def _innermost_ends(left: Any, right: Any, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return the least right end and the greatest left end. Every row reaches between them."""
+    left, right = select(weights > 0, (left, right), (-jnp.inf, jnp.inf))
+    return right.min(initial=jnp.inf), left.max(initial=-jnp.inf)
+
+
+def _normalised(weights: jax.Array) -> jax.Array:
+    return weights / jnp.where(weights.sum() > 0, weights.sum(), 1)
+
+
+def _ends_in_y(rows: Rows, reference: jax.Array, family: Family) -> list[jax.Array]:
+    """Return the left and right ends and the lower and upper bounds, in y less the reference's."""
+    ends = rows.left, rows.right_ends, rows.lower, rows.upper
+    return [y_from(reference, jnp.asarray(end), family) for end in ends]
 
 
 # ---- The rows in z -------------------------------------------------------------------------------
@@ -159,9 +168,9 @@ class Whitening(NamedTuple):
         centre, inverse_unit = self.scale_columns
         return centre, inverse_unit[:, None] * self.scale_basis
 
-    def roundings(self, trend: jax.Array, observations: Observations, family: Family) -> jax.Array:
+    def roundings(self, trend: jax.Array, rows: Rows, family: Family) -> jax.Array:
         """Return the unit of z in rounding errors of a typical value, given each row's `trend`."""
-        size = jnp.where(observations.weights > 0, jnp.abs(trend), 0).max(initial=0)
+        size = jnp.where(jnp.asarray(rows.weights) > 0, jnp.abs(trend), 0).max(initial=0)
         size += 1 if family == "lognormal" else jnp.abs(self.reference)
         return self.scale / (size * jnp.finfo(size.dtype).eps)
 
@@ -172,13 +181,15 @@ class Whitened(NamedTuple):
     Attributes:
         objective: What the optimiser maximises.
         n: The total weight.
+        informative_n: The total of `_informative_weights`, by which the objective divides its sums.
         log_jacobian: The log-likelihood in z, less that of the data as given.
         roundings: The unit of z, in roundings of a typical value.
-        are_all_censored: Whether no row has two finite ends.
+        are_all_censored: Whether every row reaches one of its bounds.
     """
 
     objective: Objective
     n: jax.Array
+    informative_n: jax.Array
     log_jacobian: jax.Array
     roundings: jax.Array
     are_all_censored: jax.Array
@@ -187,18 +198,18 @@ class Whitened(NamedTuple):
 @stage()
 def whiten(regression: Regression, whitening: Whitening, status: jax.Array) -> Whitened:
     """Return the rows in z. Unless the status is a success, harmless rows take their place."""
-    observations, family = observe(regression), regression.family
-    weights, inverse_scale = observations.weights, 1 / whitening.scale
+    (rows, _), family = _sound_rows(regression), regression.family
+    weights, is_sound = jnp.asarray(rows.weights), jnp.asarray(rows.where)
     trend, design = whitening.columns.combinations(
-        [whitening.trend, whitening.basis], regression.design, observations.is_sound
+        [whitening.trend, whitening.basis], regression.design, is_sound
     )
     left, right, lower, upper = (
-        in_std_units(y_from(whitening.reference, x, family) - trend, inverse_scale)
-        for x in (observations.left, observations.right, observations.lower, observations.upper)
+        in_std_units(y - trend, 1 / whitening.scale)
+        for y in _ends_in_y(rows, whitening.reference, family)
     )
 
     is_usable = is_converged(status)
-    is_included = is_usable & observations.is_sound
+    is_included = is_usable & is_sound
     if regression.rows.weights is not None:
         # A row of weight zero still has a derivative in its weight, unless it is too far to use.
         is_near = (jnp.abs(design) < _FARTHEST_UNWEIGHTED_ROW).all(0)
@@ -208,41 +219,46 @@ def whiten(regression: Regression, whitening: Whitening, status: jax.Array) -> W
     harmless = 0.0, 0.0, -jnp.inf, jnp.inf
     left, right, lower, upper = select(is_included, (left, right, lower, upper), harmless)
 
-    anchor, interval = left, None
-    if observations.width is not None:
-        width = jnp.where(is_included, in_std_units(observations.width, inverse_scale), 0)
-        # The difference of a narrow interval's ends would lose digits, so its width is kept
-        # instead.
+    anchor, interval, is_exact, are_all_censored = left, None, _is_exact(rows), jnp.asarray(False)
+    if rows.right is not None:
+        width = y_width(*map(jnp.asarray, (rows.left, rows.right, rows.gap)), family)
+        width = jnp.where(is_included, in_std_units(width, 1 / whitening.scale), 0)
+        # The difference of a narrow interval's ends would lose digits, so its width is kept.
         is_narrow = width < jnp.maximum(jnp.abs(left) / 2, 1)
         anchor = jnp.where(is_narrow, left, 0)
         interval = select(is_narrow, (0.0, width), (left, right))
+        is_open = ~is_exact & ((left <= lower) | (right >= upper))
+        are_all_censored = (weights > 0).any() & (is_open | (weights == 0)).all()
 
-    n, is_exact = weights.sum(), observations.is_exact | ~is_included
-    rows = WhitenedRows(
+    informative = _informative_weights(rows)
+    informative_n = jnp.where(informative.sum() > 0, informative.sum(), 1)
+    in_z = WhitenedRows(
         design=design,
         own_scale_design=_own_scale_design(regression, whitening, is_included),
-        share=jnp.where(is_included, weights, 0) / jnp.where(n > 0, n, 1),
+        share=jnp.where(is_included, weights, 0) / informative_n,
         anchor=anchor,
         interval=interval,
         lower=lower,
         upper=upper,
-        is_exact=is_exact,
+        is_exact=is_exact | ~is_included,
         form=regression.form,
         shares_design=regression.shares_design,
+        design_share=None if interval is None else informative / informative_n,
     )
     padding = [regression.design.is_padding]
-    if rows.has_scale:
+    if in_z.has_scale:
         padding.append((regression.own_scale_design or regression.design).is_padding[1:])
 
     log_stretch = jnp.log(whitening.scale)  # of dx / dz, which only a density has
     if family == "lognormal":
-        log_stretch += jnp.log(jnp.where(is_exact & is_included, observations.left, 1))
+        log_stretch += jnp.log(jnp.where(is_exact & is_included, rows.left, 1))
     return Whitened(
-        objective=Objective(rows, padding, is_usable),
-        n=n,
+        objective=Objective(in_z, padding, is_usable),
+        n=weights.sum(),
+        informative_n=informative_n,
         log_jacobian=(weights * jnp.where(is_included & is_exact, log_stretch, 0)).sum(),
-        roundings=whitening.roundings(trend, observations, family),
-        are_all_censored=observations.are_all_censored,
+        roundings=whitening.roundings(trend, rows, family),
+        are_all_censored=are_all_censored,
     )
 
 
@@ -290,51 +306,52 @@ def prepare(regression: Regression) -> Preparation:
 
     Only the bounds have a derivative, since the whitening is a free choice.
     """
-    rows = admit_rounded(regression.rows, regression.rounding)
-    bounds = [None if bound.ndim else jnp.asarray(bound) for bound in (rows.lower, rows.upper)]
+    given = admit_rounded(regression.rows, regression.rounding)
+    bounds = [None if bound.ndim else jnp.asarray(bound) for bound in (given.lower, given.upper)]
     regression = jax.lax.stop_gradient(regression)
-    observations = observe(regression)
-    whitening, own_status, suspect = _whitening_of_mean(regression, observations)
-    status = jnp.where(is_converged(observations.status), own_status, observations.status)
+    rows, of_rows = _sound_rows(regression)
+    share = _normalised(_informative_weights(rows))
+    whitening, own_status, suspect = _whitening_of_mean(regression, rows, share)
+    status = jnp.where(is_converged(of_rows), own_status, of_rows)
     clusters = None
     if rows.clusters is not None:
-        clusters = number_clusters(jnp.asarray(regression.rows.clusters))
-        is_alone = is_converged(status) & (count_clusters(clusters, observations.weights) < 2)
+        clusters = number_clusters(jnp.asarray(rows.clusters))
+        is_alone = is_converged(status) & (count_clusters(clusters, row_weights(rows)) < 2)
         status = jnp.where(is_alone, int(Status.TOO_FEW), status)
     if regression.shares_design or regression.own_scale_design:
-        whitening, *of_scale = _with_scale_covariates(whitening, regression, observations)
+        whitening, *of_scale = _with_scale_covariates(whitening, regression, rows, share)
         status, suspect = select(is_converged(status), of_scale, [status, suspect])
     return Preparation(whitening, status, suspect, clusters, bounds)
 
 
 def _whitening_of_mean(
-    regression: Regression, observations: Observations
+    regression: Regression, rows: Rows, share: jax.Array
 ) -> tuple[Whitening, jax.Array, jax.Array]:
     """Return the whitening by least squares, its status, and the column that the status blames."""
-    family, share = regression.family, observations.informative_share
-    typical = _typical_values(observations, family)
+    family, exact_share = regression.family, jnp.where(_is_exact(rows), share, 0)
     reference = jnp.asarray(float(family == "lognormal"), share.dtype)
     if family == "lognormal" and regression.has_intercept:
-        reference = jnp.where(share.any(), _heaviest(typical, share), 1)
-    y = y_from(reference, typical, family)
-    fit = least_squares(regression.design, y, share, observations.is_sound, family == "lognormal")
+        inner_end = jnp.where(rows.left > rows.lower, rows.left, rows.right_ends)
+        typical = _heaviest(inner_end, jnp.where(exact_share.any(), exact_share, share))
+        reference = jnp.where(share.any(), typical, 1)
+    y, right, lower, upper = _ends_in_y(rows, reference, family)
+    if rows.right is not None:
+        y = _typical_values(y, right, share, exact_share)
+    fit = least_squares(regression.design, y, share, jnp.asarray(rows.where), family == "lognormal")
     rounding = LEAST_SPREAD * jnp.finfo(y.dtype).eps * fit.magnitude
 
     # With psi at zero no spread is estimated, so a response that is fitted exactly can have a
     # maximum. Each row's exponential is about as wide as its nearer bound is far.
-    below, above = (
-        y_from(reference, x, family) - y for x in (observations.lower, observations.upper)
-    )
-    width = (share * jnp.where(share > 0, jnp.minimum(-below, above), 0)).sum()
+    width = (share * jnp.where(share > 0, jnp.minimum(y - lower, upper - y), 0)).sum()
     is_negligible = (fit.spread <= rounding) | (fit.spread < _LEAST_SHARE_OF_WIDTH * width)
     spread = jnp.where(regression.options.is_zero & is_negligible, width, fit.spread)
 
     has_spread = spread > rounding
     scale = jnp.where(has_spread, spread, jnp.maximum(fit.magnitude, 1))
     # A line through every interval does not rule out a maximum, as one through exact values does.
-    has_exact = (observations.is_exact & (share > 0)).any()
     status = first_status(
-        (~has_spread & has_exact, Status.CONSTANT), (~is_usable_scale(scale), Status.BAD_SCALE)
+        (~has_spread & exact_share.any(), Status.CONSTANT),
+        (~is_usable_scale(scale), Status.BAD_SCALE),
     )
     status = jnp.where(is_converged(fit.status), status, fit.status)
     harmless = 0.0, 0.0, 1.0, jnp.eye(fit.trend.size, dtype=y.dtype)
@@ -348,10 +365,10 @@ def _whitening_of_mean(
 
 
 def _with_scale_covariates(
-    whitening: Whitening, regression: Regression, observations: Observations
+    whitening: Whitening, regression: Regression, rows: Rows, share: jax.Array
 ) -> tuple[Whitening, jax.Array, jax.Array]:
     """Return the whitening with the scale covariates' part, a status, and the column it blames."""
-    share, design = observations.informative_share, regression.own_scale_design
+    design = regression.own_scale_design
     if design is None:
         # The columns are centred, so only rounding has mixed the intercept into the others. Without
         # it they can serve log sigma, whose intercept is psi.
@@ -361,7 +378,7 @@ def _with_scale_covariates(
     else:
         # Only the basis is wanted, but least squares needs some response to regress.
         any_response = (jnp.arange(share.size) % 3).astype(share.dtype)
-        fit = least_squares(design, any_response, share, observations.is_sound)
+        fit = least_squares(design, any_response, share, jnp.asarray(rows.where))
         columns, basis, status, suspect = fit.columns, fit.basis, fit.status, fit.suspect
         basis = jnp.where(is_converged(status), basis, jnp.eye(design.size, dtype=share.dtype))
     has_rows = (share > 0).sum(dtype=jnp.int32) >= regression.design.num_real + design.num_real
@@ -371,19 +388,20 @@ def _with_scale_covariates(
     return whitening, status, regression.design.num_real + suspect
 
 
-def _typical_values(observations: Observations, family: Family) -> jax.Array:
-    """Return a value within each row's interval, of shape (n,), for least squares to start from."""
-    left, right = observations.left, observations.right
-    if observations.width is None:
-        return left
-    middle = left / 2 + right / 2 if family == "normal" else jnp.sqrt(left) * jnp.sqrt(right)
-    typical = jnp.where(observations.has_right, middle, left)
-    typical = jnp.where(observations.has_left, typical, right)
-    # A censored end far from the other values says little, and must not set the spread. So if any
-    # value is exact, each interval gives its nearest point to that value.
-    exact_weights = jnp.where(observations.is_exact, observations.weights, 0)
-    nearest = jnp.clip(_heaviest(left, exact_weights), left, right)
-    return jnp.where(exact_weights.any(), nearest, typical)
+def _typical_values(
+    left: jax.Array, right: jax.Array, share: jax.Array, exact_share: jax.Array
+) -> jax.Array:
+    """Return a y within each row's interval, of shape (n,), for least squares to start from.
+
+    A far end says little, and must not set the spread. So if any value is exact, each interval
+    gives its nearest point to that value. Otherwise it gives the middle of its part between the
+    innermost ends; and if all the intervals overlap, one point that they share.
+    """
+    low, high = _innermost_ends(left, right, share)
+    shared = jnp.where(jnp.abs(low) < jnp.abs(high), low, high)
+    low, high = select(low < high, (low, high), (shared, shared))
+    middle = jnp.clip(left, low, high) / 2 + jnp.clip(right, low, high) / 2
+    return jnp.where(exact_share.any(), jnp.clip(_heaviest(left, exact_share), left, right), middle)
 
 
 def _heaviest(values: jax.Array, weights: jax.Array) -> jax.Array:
@@ -396,3 +414,36 @@ def _heaviest(values: jax.Array, weights: jax.Array) -> jax.Array:
         initial=values.size
     )
     return jnp.where(index == first, values, 0).sum()
+
+
+# ---- A later whitening, for intervals ------------------------------------------------------------
+
+# An end beyond this many standard deviations of its row says nothing.
+_FARTHEST_END = 6.0
+
+
+def rewhitened(
+    regression: Regression, whitening: Whitening, in_z: WhitenedRows, parameters: jax.Array
+) -> tuple[Whitening, jax.Array, jax.Array]:
+    """Whiten by least squares on the values that these parameters, of a shared sigma, expect.
+
+    Return that whitening, the same parameters in it, and its `Whitened.roundings`.
+    """
+    (mean, variance), share = imputed(in_z, parameters), in_z.least_squares_share
+    # What a heavily censored row says is at its end, and z has most digits near zero.
+    left, right = (in_z.anchor + end for end in in_z.interval or (0, 0))
+    end, reach = jnp.where(left > in_z.lower, left, right), _FARTHEST_END * jnp.sqrt(variance)
+    mean = jnp.where(share < in_z.share / 2, jnp.clip(end, mean - reach, mean + reach), mean)
+    coefficients = product(in_z.design, share * mean)  # since the design is orthonormal
+    residual = mean - product(coefficients, in_z.design)
+    ratio = jnp.sqrt((share * (residual**2 + variance)).sum())
+    trend = whitening.trend + whitening.scale * product(whitening.basis, coefficients)
+    alpha, psi = parameters[:PSI], parameters[PSI]
+    # The new z is (z - coefficients @ design) / ratio, and these give the same density in it.
+    carried = ratio * jnp.append(slope_at(alpha, psi, coefficients), psi * ratio)
+    better = whitening._replace(trend=trend, scale=whitening.scale * ratio)
+    if regression.has_intercept:  # move the trend's new intercept into the reference
+        better = better.raised(jnp.zeros_like(ratio), regression.family)
+    rows, _ = _sound_rows(regression)
+    (trend,) = better.columns.combinations([better.trend], regression.design, share > 0)
+    return better, carried, better.roundings(trend, rows, regression.family)

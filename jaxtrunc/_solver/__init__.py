@@ -40,7 +40,13 @@ from jaxtrunc._solver.problem import (
     standardise,
     unit_of_z,
 )
-from jaxtrunc._solver.row_likelihood import Bounds, RowLikelihood, RowTerms
+from jaxtrunc._solver.row_likelihood import (
+    Bounds,
+    RowLikelihood,
+    RowsInZ,
+    RowTerms,
+    terms_of_interval,
+)
 from jaxtrunc._solver.row_problem import (
     CommonPart,
     common_part,

@@ -141,7 +141,7 @@ class RowLikelihood:
         num_values = len(function(RowTerms._make([0.0] * len(RowTerms._fields))))
         totals = jnp.zeros_like(alpha, shape=(alpha.size, num_values))
         # An interval costs ten exact values, and groups often have few, so its tiles are narrow.
-        kinds = (self.exact, _of_exact_value, ROWS_PER_TILE), (self.censored, _of_interval, 4)
+        kinds = (self.exact, _of_exact_value, ROWS_PER_TILE), (self.censored, terms_of_interval, 4)
         for ranges, of_row, width in kinds:
             if ranges is not None:
                 terms = functools.partial(terms_of, of_row)
@@ -227,7 +227,9 @@ def _of_exact_value(alpha: jax.Array, psi: jax.Array, row: RowsInZ, exists: jax.
     return RowTerms(-model.log_mass, -model.mean, square_residual, *model.covariance(z))
 
 
-def _of_interval(alpha: jax.Array, psi: jax.Array, row: RowsInZ, exists: jax.Array) -> RowTerms:
+def terms_of_interval(
+    alpha: jax.Array, psi: jax.Array, row: RowsInZ, exists: jax.Array
+) -> RowTerms:
     """Return the terms of an interval, from the pieces of its bounds below, within and above it.
 
     If nearly all the mass is within, its moments and those of the whole would cancel. By the law of

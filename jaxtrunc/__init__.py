@@ -6,9 +6,7 @@ from jaxtrunc._data import Intervals, PerValue, Summary, summarize
 from jaxtrunc._distributions import DiscreteLogNormal, TruncatedLogNormal, TruncatedNormal
 from jaxtrunc._fit import Fit, check_jacobian, fit_by, fit_lognormal, fit_normal, fit_summary
 from jaxtrunc._intervals import confidence_interval
-from jaxtrunc._model.fitting import fit_model
-from jaxtrunc._model.formula import fit_formula
-from jaxtrunc._model.result import ModelFit
+from jaxtrunc._model import ModelFit, fit_formula, fit_model
 from jaxtrunc._pooling import pool
 from jaxtrunc._simulation import bootstrap, goodness_of_fit, homogeneity_test, power_law_test
 from jaxtrunc._solver import Newton, Pueyo

@@ -15,8 +15,7 @@ from jaxtrunc._cutoff import LowerScan
 from jaxtrunc._distributions import DiscreteLogNormal
 from jaxtrunc._fit import Fit, Request, RowFit, check_fit, check_has_summary, refit, standardised
 from jaxtrunc._intervals import IntervalMethod, ParameterName, confidence_interval
-from jaxtrunc._model.residuals import normal_quantile, quantile_residuals
-from jaxtrunc._model.result import ModelFit
+from jaxtrunc._model import ModelFit, normal_quantile, quantile_residuals
 from jaxtrunc._simulation import GivenData, fitted_sample
 from jaxtrunc._solver import PsiMode, evaluate, gain
 

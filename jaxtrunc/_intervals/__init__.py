@@ -4,8 +4,7 @@ Every end of a likelihood interval is found by `end_search`, which is told the s
 likelihood ratio at each value that it tries.
 
     profile            r and r* for a named parameter of a `Fit`
-    model_profile      r for a named parameter of a `ModelFit`
-    model_adjustment   r* for the same
+    model_profile      the same for a `ModelFit`
     function_profile   the extremes of a user's function on the edge of the likelihood region
     delta_method       the Wald interval of a user's function
 """
@@ -16,5 +15,5 @@ from jaxtrunc._intervals.interval import (
     ParameterName,
     confidence_interval,
 )
-from jaxtrunc._intervals.model_adjustment import adjusted_p_value, check_adjustable
+from jaxtrunc._intervals.model_profile import adjusted_p_value, check_adjustable
 from jaxtrunc._intervals.profile import adjusted_root_at_zero

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 
 from jaxtrunc._base import is_converged, is_traced, select, with_outside_fields
 from jaxtrunc._fit import Fit, Standardised, standardised, unit_errors
-from jaxtrunc._model.result import ModelFit, ScaledModelFit
+from jaxtrunc._model import ModelFit, ScaledModelFit
 from jaxtrunc._numerics import product
-from jaxtrunc._regression.estimate import Quantities
+from jaxtrunc._regression import Quantities
 from jaxtrunc._runtime import compiled, eager_transformation, mesh_axes, with_automatic_sharding
 
 # ---- What the function is given: the fit, with its estimates moved elsewhere ---------------------

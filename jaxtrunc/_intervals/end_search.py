@@ -17,7 +17,6 @@ from jaxtrunc._runtime import fused, while_loop
 
 HeldMaximum = TypeVar("HeldMaximum")
 
-QUARTER_TURN = float(np.pi / 2)
 # A trial is close once its root is this near the target. One more Newton step follows.
 _TOLERANCES = {"float64": 1e-7, "float32": 2e-4}
 # No trial is made at a limit, where there may be no distribution. A step goes at most this far.
@@ -102,11 +101,6 @@ class EndSearch(NamedTuple):
 def both_sides(like: jax.Array) -> jax.Array:
     """Return -1 for the lower end and 1 for the upper, on an axis before those of `like`."""
     return jnp.asarray(np.array([-1, 1], like.dtype).reshape(2, *(1,) * like.ndim))
-
-
-def tangent(angle: jax.Array) -> jax.Array:
-    """Return the tangent of an angle, and an infinity at a quarter turn either way."""
-    return jnp.where(jnp.abs(angle) >= QUARTER_TURN, angle * jnp.inf, jnp.tan(angle))
 
 
 def signed_root(fall: jax.Array, rate: jax.Array, position: jax.Array, axis: Axis) -> SignedRoot:

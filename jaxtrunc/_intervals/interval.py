@@ -16,7 +16,7 @@ from jaxtrunc._intervals.delta_method import Function, wald_of_function
 from jaxtrunc._intervals.function_profile import profile_of_function
 from jaxtrunc._intervals.model_profile import model_ends
 from jaxtrunc._intervals.profile import profile_ends
-from jaxtrunc._model.result import ModelFit
+from jaxtrunc._model import ModelFit
 from jaxtrunc._numerics import ROWS_PER_CHUNK
 from jaxtrunc._runtime import (
     allows_nan,

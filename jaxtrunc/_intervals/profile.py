@@ -9,16 +9,8 @@ import jax.numpy as jnp
 
 from jaxtrunc._base import broadcast, select
 from jaxtrunc._fit import Standardised
-from jaxtrunc._intervals.end_search import (
-    QUARTER_TURN,
-    Axis,
-    SignedRoot,
-    both_sides,
-    find_end,
-    signed_root,
-    tangent,
-)
-from jaxtrunc._numerics import Proposal, find_root
+from jaxtrunc._intervals.end_search import Axis, SignedRoot, both_sides, find_end, signed_root
+from jaxtrunc._numerics import QUARTER_TURN, Proposal, find_root, tangent
 from jaxtrunc._runtime import fused
 from jaxtrunc._solver import AnyPoint, Parameters, RowLikelihood, gain, slope_along
 

@@ -2,13 +2,26 @@
 
 This package reads the user's arguments and names the results. `_regression` does the numerics.
 
-    formula     `fit_formula`: turns a frame into arrays, and notes its `selection` of the rows
-    fitting     `fit_model`: reads the `rows`, runs the regression, and reports any failure
-    assembly    takes the padding off the estimates, and builds the result
-    result      `ModelFit`, with its `standard_errors`, its `printing`, and its `context`, which
-                holds the rows and a formula's coding
+    formula     `fit_formula`: turns a frame into arrays, and notes which of its rows are fitted
+    fitting     `fit_model`: runs the regression, and reports any failure
+    reading     converts and checks the arguments that have a value for each row
+    result      `ModelFit`, with its predictions and its table
+    context     what a fit holds beside its arrays: its rows, its options and a formula's coding
     refitting   gives a fit's rows back, for intervals, tests and bootstraps
     residuals   gives the quantile residuals, for plots
 
 Shapes are given for n rows, p coefficients of the mean and q scale covariates, without padding.
 """
+
+from jaxtrunc._model.context import Context, Model, Source
+from jaxtrunc._model.fitting import fit_model
+from jaxtrunc._model.formula import fit_formula
+from jaxtrunc._model.refitting import is_other_data, row_distributions, solved, source_of
+from jaxtrunc._model.residuals import normal_quantile, quantile_residuals
+from jaxtrunc._model.result import (
+    ModelFit,
+    ModelStandardErrors,
+    ScaledModelFit,
+    ScaledStandardErrors,
+    model_fit,
+)

@@ -6,13 +6,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxtrunc._base import Family
+from jaxtrunc._base import Family, no_lower_bound
 from jaxtrunc._data import Rounding, column_names
 from jaxtrunc._formula import Coding, Equation, factors_of
 from jaxtrunc._numerics import Assumption
-from jaxtrunc._regression.optimiser import Maximum
-from jaxtrunc._regression.regression import Options, Regression, Rows, at_standard_size
-from jaxtrunc._regression.whitening import Whitening
+from jaxtrunc._regression import (
+    Options,
+    Regression,
+    Rows,
+    Solution,
+)
+
+DEFAULT_MAX_STEPS = 500
 
 # A `RowUse` for each row of the frame, as int8. It is None where the fit holds every row.
 Selection = np.ndarray | None
@@ -53,7 +58,6 @@ class Model(NamedTuple):
 
     Attributes:
         family: "normal" or "lognormal".
-        form: Whether a bound is known to be absent from every row.
         names: The name of each coefficient of the mean, with any intercept first.
         scale_names: The name of each coefficient of log sigma, with its intercept first.
         has_intercept: Whether the mean has one.
@@ -64,7 +68,6 @@ class Model(NamedTuple):
     """
 
     family: Family
-    form: Assumption
     names: tuple[str, ...]
     scale_names: tuple[str, ...]
     has_intercept: bool
@@ -83,7 +86,7 @@ class Model(NamedTuple):
         """How many covariates log sigma has, without its intercept."""
         return len(self.scale_names) - 1
 
-    def regression(self, rows: Rows, like: Whitening | None = None) -> Regression:
+    def regression(self, rows: Rows, like: Solution | None = None) -> Regression:
         """Return the regression of these rows, padded to a standard size or to that of `like`."""
         regression = Regression(
             rows=rows,
@@ -91,11 +94,19 @@ class Model(NamedTuple):
             num_scale_covariates=np.int32(self.num_scale_covariates),
             options=self.options.as_arrays(jax.dtypes.canonicalize_dtype(rows.left.dtype)),
             family=self.family,
-            form=self.form,
+            assumption=_assumption(rows, self.family),
             has_intercept=self.has_intercept,
             rounding=self.rounding,
         )
-        return at_standard_size(regression, like)
+        return regression.at_standard_size(like and like.layout)
+
+
+def _assumption(rows: Rows, family: Family) -> Assumption:
+    """Return "open" if a bound is known to be absent from every row, or else "concave"."""
+    for bound, missing in ((rows.upper, np.inf), (rows.lower, no_lower_bound(family))):
+        if isinstance(bound, np.ndarray) and (bound == missing).all():
+            return "open"
+    return "concave"
 
 
 class Source(NamedTuple):
@@ -104,19 +115,17 @@ class Source(NamedTuple):
     Attributes:
         rows: The fit's own copy of its rows, without padding.
         model: Its other arguments.
-        whitening: The coordinates of the maximum, which may have columns of padding.
-        maximum: The maximum, with the same padding.
         dtype: The dtype in which it was fitted. Loading a pickle without x64 rounds the JAX arrays,
             so they may have another.
         selection: Where the rows stood in a formula's frame.
+        solution: The optimiser's own form of the maximum. A pickle leaves it out.
     """
 
     rows: Rows
     model: Model
-    whitening: Whitening
-    maximum: Maximum
     dtype: np.dtype
     selection: Selection
+    solution: Solution | None = None
 
 
 class Context(NamedTuple):

@@ -17,18 +17,15 @@ from jaxtrunc._data import (
     warn_if_rounded,
 )
 from jaxtrunc._fit import describe_faulty_rows, report
-from jaxtrunc._model.context import Context, Model, Selection, Source, row_number
-from jaxtrunc._model.reading import bounds_form, read_rows
+from jaxtrunc._model.context import DEFAULT_MAX_STEPS, Context, Model, Selection, Source, row_number
+from jaxtrunc._model.reading import read_rows
 from jaxtrunc._model.result import ModelFit, model_fit
-from jaxtrunc._regression.estimate import estimate
-from jaxtrunc._regression.regression import Options, Rows, are_same, row_faults, row_weights
+from jaxtrunc._regression import Options, Rows, estimate
 from jaxtrunc._runtime import private_copy
 from jaxtrunc._solver import check_stopping
 
 ModelPsi = Literal["nonnegative", "zero"]
 Covariance = Literal["observed", "robust"]
-
-DEFAULT_MAX_STEPS = 500
 
 
 class Settings(NamedTuple):
@@ -140,7 +137,6 @@ def fit_selected_rows(
         raise ValueError("A model without an intercept needs covariates.")
     model = Model(
         family=family,
-        form=bounds_form(rows, family),
         names=names,
         scale_names=("intercept", *_names(scale_covariates, rows.scale_covariates, "z")),
         has_intercept=bool(intercept),
@@ -149,11 +145,9 @@ def fit_selected_rows(
         options=Options(None if tol is None else float(tol), int(max_steps), psi == "zero"),
         rounding=rounding,
     )
-    estimates, whitening, maximum, suspect, roundings = estimate(
-        model.regression(rows), model.is_robust
-    )
+    estimates, solution, suspect, roundings = estimate(model.regression(rows), model.is_robust)
     fit = model_fit(estimates, model, covariance if clusters is None else "clustered")
-    source = Source(rows, model, whitening, maximum, np.dtype(rows.left.dtype), selection)
+    source = Source(rows, model, np.dtype(rows.left.dtype), selection, solution)
     if not is_traced(fit.status, fit.log_likelihood):
         _warn_if_spread_is_lost(data, fit, float(roundings))
         given = Arguments(data, weights, where, None, lower, upper)
@@ -168,7 +162,7 @@ def fit_selected_rows(
 
 def _own_copy(rows: Rows) -> Rows:
     """Return a copy for the fit to keep. Covariates that both equations have are held once."""
-    if not are_same(rows.covariates, rows.scale_covariates):
+    if not rows.has_one_design:
         return jax.tree.map(private_copy, rows)
     rows = jax.tree.map(private_copy, rows._replace(scale_covariates=None))
     return rows._replace(scale_covariates=rows.covariates)
@@ -197,8 +191,8 @@ def _evidence(code: Status, source: Source, fit: ModelFit, suspect: int) -> str:
         if suspect < len(fit.names):
             return f"Look at the column {name!r}."
         return f"Look at the scale covariate {name!r}; log sigma always has its own intercept."
-    used = np.asarray(row_weights(rows)) != 0
-    faults = row_faults(rows, fit.family, fit._mode == "zero")
+    used = np.asarray(rows.used_weights()) != 0
+    faults = rows.faults(fit.family, fit._mode == "zero")
     if code not in faults or not (offends := used & np.asarray(faults[code])).any():
         return f"Found {plural(used.sum(), 'row')} for {plural(len(fit.names), 'coefficient')}."
     return _describe_faulty_rows(offends, source, fit)

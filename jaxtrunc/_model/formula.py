@@ -8,9 +8,8 @@ import numpy as np
 from jaxtrunc._base import Family, FitError, Status, explain, needs_extra
 from jaxtrunc._data import Column, FrameReader, Intervals, pandas_axes, warn_if_misaligned
 from jaxtrunc._formula import has_intercept
-from jaxtrunc._model.context import RowUse
+from jaxtrunc._model.context import DEFAULT_MAX_STEPS, RowUse
 from jaxtrunc._model.fitting import (
-    DEFAULT_MAX_STEPS,
     Covariance,
     ModelPsi,
     Settings,

@@ -26,8 +26,7 @@ from jaxtrunc._data import (
     warn_if_categorical,
     warn_if_misaligned,
 )
-from jaxtrunc._numerics import Assumption
-from jaxtrunc._regression.regression import Rows
+from jaxtrunc._regression import Rows
 from jaxtrunc._runtime import private_copy
 
 
@@ -139,11 +138,3 @@ def read_rows(
         if (array.shape[:1] if "covariates" in name else array.shape) not in ((n,), ()):
             raise ValueError(f"{name} has shape {array.shape}, but there are {n} observations.")
     return rows, rounding_of(min(ends, key=lambda end: end.dtype.itemsize), lower, upper)
-
-
-def bounds_form(rows: Rows, family: Family) -> Assumption:
-    """Return "open" if a bound is known to be absent from every row, or else "concave"."""
-    for bound, missing in ((rows.upper, np.inf), (rows.lower, no_lower_bound(family))):
-        if isinstance(bound, np.ndarray) and (bound == missing).all():
-            return "open"
-    return "concave"

@@ -8,21 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base import is_traced
+from jaxtrunc._base import is_traced, warn
 from jaxtrunc._data import cast, gap_between
-from jaxtrunc._model.context import RowUse, Source, uses_of_given_rows
+from jaxtrunc._model.context import DEFAULT_MAX_STEPS, RowUse, Source, uses_of_given_rows
 from jaxtrunc._model.reading import read_clusters, read_rows
 from jaxtrunc._model.result import ModelFit, model_fit
-from jaxtrunc._regression.estimate import estimate
-from jaxtrunc._regression.regression import Rows, row_weights
-from jaxtrunc._runtime import numpy_views
+from jaxtrunc._regression import Regression, Rows, Solution, estimate
+from jaxtrunc._runtime import no_gradient, numpy_views
 
 # Rounded rows may stand in for the fitted ones if no estimate moves by this many standard errors.
 _LARGEST_SHIFT = 0.1
+# A change of the log-likelihood below this moves no interval noticeably.
+_NEGLIGIBLE_RISE = 0.01
 
 
 def source_of(fit: ModelFit, purpose: str) -> Source:
-    """Return the fit's rows and their maximum, in the dtype that its arrays have now.
+    """Return the fit's rows and options, in the dtype that its arrays have now.
 
     `purpose` says what needs them, and begins the error message if they cannot be had.
     """
@@ -46,7 +47,34 @@ def source_of(fit: ModelFit, purpose: str) -> Source:
             "Switch x64 on again, before you load the fit if it was stored: "
             "jax.config.update('jax_enable_x64', True)."
         )
-    return source._replace(rows=rows, whitening=again.whitening, maximum=again.maximum, dtype=dtype)
+    return source._replace(rows=rows, dtype=dtype, solution=again.solution)
+
+
+def solved(source: Source, fit: ModelFit) -> tuple[Regression, Solution]:
+    """Return the regression of a fit and its solution, for a profile. Neither has a derivative.
+
+    The restricted maxima need the default options, whatever the fit was content with.
+    """
+    rows, solution = no_gradient((source.rows, source.solution))
+    options = source.model.options
+    options = options._replace(tol=None, max_steps=max(options.max_steps, DEFAULT_MAX_STEPS))
+    regression = source.model._replace(options=options).regression(rows, like=solution)
+    if solution is not None:
+        return regression, solution
+    again = estimate(regression, is_robust=False)
+    found, stored = again.estimates.log_likelihood, fit.log_likelihood
+    if not is_traced(found, stored) and fit.converged and not is_same_height(fit, found - stored):
+        warn(
+            f"The rows of this stored fit now give a log-likelihood of {found:.7g}, and not its "
+            f"own {stored:.7g}. The result is for that other maximum, so fit the data again."
+        )
+    return regression, again.solution
+
+
+def is_same_height(fit: ModelFit, difference: Any) -> bool:
+    """Return whether a change of the fit's log-likelihood is within its rounding, or negligible."""
+    size = abs(float(fit.log_likelihood)) + float(fit.n)
+    return abs(float(difference)) < _NEGLIGIBLE_RISE + size * 100 * np.finfo(fit.n.dtype).eps
 
 
 def _rounded(rows: Rows, dtype: np.dtype) -> Rows:
@@ -83,8 +111,8 @@ def is_other_data(source: Source, data: Any, weights: Any, where: Any) -> Any:
     if given.left.size != own.left.size or (given.right is None) != (own.right is None):
         return np.True_
     given, own = numpy_views((given, own))
-    used = row_weights(own) != 0
-    pairs = [(given.left, own.left), (given.right, own.right), (given.weights, row_weights(own))]
+    used = own.used_weights() != 0
+    pairs = [(given.left, own.left), (given.right, own.right), (given.weights, own.used_weights())]
     differs += [
         (used & (cast(a, b.dtype) != b)).any() for a, b in pairs if a is not None and b is not None
     ]

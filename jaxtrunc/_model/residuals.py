@@ -11,7 +11,6 @@ from jaxtrunc._data import Arguments, RowColumns, read_given_rows
 from jaxtrunc._fit import RowFit, rows_of
 from jaxtrunc._model.refitting import is_other_data, row_distributions, source_of
 from jaxtrunc._model.result import ModelFit
-from jaxtrunc._regression.regression import row_weights, with_standard_rows
 from jaxtrunc._runtime import blockwise, fetch, in_enabled_precision
 
 # A weighted interval is spread over up to this many residuals in all.
@@ -34,8 +33,8 @@ def quantile_residuals(
     source = source_of(fit.check(), "A plot of residuals")
     if data is not None and is_other_data(source, data, weights, where):
         raise ValueError(_OTHER_DATA)
-    rows = with_standard_rows(source.rows)
-    return _residuals(row_distributions(fit, rows), rows.left, rows.right, row_weights(rows))
+    rows = source.rows.at_standard_length()
+    return _residuals(row_distributions(fit, rows), rows.left, rows.right, rows.used_weights())
 
 
 def _rows_of_groups(fit: RowFit, data: Any, weights: Any, where: Any) -> tuple[Any, ...]:

@@ -35,8 +35,7 @@ from jaxtrunc._distributions import (
 from jaxtrunc._fit import MaximumLikelihood
 from jaxtrunc._model.context import Context, Model
 from jaxtrunc._model.reading import read_new_rows
-from jaxtrunc._regression.estimate import Estimates, Quantities
-from jaxtrunc._regression.prediction import ScalePart, natural_of_rows
+from jaxtrunc._regression import Estimates, Quantities, ScalePart, natural_of_rows
 from jaxtrunc._runtime import (
     blockwise,
     in_enabled_precision,

@@ -18,7 +18,7 @@ The other modules know nothing of the kernel:
     uniform          uniform random numbers that are never 0 or 1, and that padding leaves alone
 """
 
-from jaxtrunc._numerics.elementary import LARGE_BLOCK, exp_less_tangent, log
+from jaxtrunc._numerics.elementary import LARGE_BLOCK, QUARTER_TURN, exp_less_tangent, log, tangent
 from jaxtrunc._numerics.lattice import (
     Lattice,
     all_point_indices,
@@ -53,7 +53,6 @@ from jaxtrunc._numerics.parabola import (
     fall,
     mode_within,
     rescale,
-    shift_moments,
     slope_at,
     vertex_within,
 )

@@ -108,3 +108,11 @@ def exp(x: jax.Array, least_size: int = 2**16) -> jax.Array:
     On a CPU it takes two thirds of the time of `jnp.exp`, which needs a division.
     """
     return _series_exp(x) if x.dtype == np.float64 and size_of(x.shape) > least_size else jnp.exp(x)
+
+
+QUARTER_TURN = float(np.pi / 2)
+
+
+def tangent(angle: jax.Array) -> jax.Array:
+    """Return the tangent of an angle, and an infinity at a quarter turn either way."""
+    return jnp.where(jnp.abs(angle) >= QUARTER_TURN, angle * jnp.inf, jnp.tan(angle))

@@ -1,26 +1,25 @@
 """Truncated regression on clean arrays. Nothing here knows a column's name, or `ModelFit`.
 
-A `regression` says what is to be fitted, and `padding` brings it to a standard size. `estimate`
-then runs these steps. Their programs are stages, which profiles, tests and resamples share.
+The data pass through these modules in turn. Their programs are stages, which a fit shares with its
+profiles, tests and resamples.
 
-    preparation   checks the `observations`, and finds a whitening by `least_squares`
-    rewhitening   for intervals only, climbs and whitens again until the two agree
-    whitening     gives the `objective`: the rows in well-conditioned coordinates
-    multistart    calls the optimiser from one or more `starts`, and keeps the best
-    optimiser     makes one `climb` of the `likelihood` under a `restriction`: first `lbfgs` and
-                  then `newton`, both on one `line_search`, until `convergence` has a verdict
-    quantities    gives the estimates in the data's units, with their `covariance`
+    regression   what is to be fitted: `Rows` in the data's units, and options, at a standard size
+    whitening    checks the rows, and by `least_squares` brings them to well-conditioned coordinates
+    likelihood   the rows in those coordinates, with their log-likelihood and its derivatives
+    optimiser    one climb from a start to a local maximum, under a linear restriction
+    search       chooses the starts, and keeps the highest maximum
+    estimate     runs all that, and gives the estimates in the data's units, with their errors
+    profile      the maximum with one quantity held, for intervals and tests
+    prediction   the parameters of new rows
 
-These serve several of those steps:
-
-    newton_step      solves for a Newton direction
-    products         multiplies matrices over the rows, and `linear_algebra` factors them
-    tolerances       holds the thresholds by which a climb steps and stops
-    prediction       gives the parameters of new rows
-
-A climb is one run of the optimiser, from a start to a local maximum. No derivative passes through
-it. A fit's derivative comes from `implicit`, in the last step.
+No derivative passes through a climb. `estimate` differentiates the conditions of a maximum instead.
 
 Shapes are given for n rows, p coefficients of the mean, q scale covariates, and k = p + q + 1
 parameters. Each count includes padding.
 """
+
+from jaxtrunc._regression.estimate import Estimates, Quantities, Solution, estimate
+from jaxtrunc._regression.likelihood import PSI
+from jaxtrunc._regression.prediction import ScalePart, natural_of_rows
+from jaxtrunc._regression.profile import HeldMaximum, Peak, Profile, QuantityKind
+from jaxtrunc._regression.regression import Options, Regression, Rows

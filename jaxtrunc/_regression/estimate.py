@@ -9,7 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import zero_from_primal
 
-from jaxtrunc._base import Family, Status, as_reported, has_estimates, is_converged, select
+from jaxtrunc._base import (
+    Family,
+    Status,
+    as_reported,
+    bundle,
+    has_estimates,
+    is_converged,
+    select,
+    static,
+)
 from jaxtrunc._distributions import Natural
 from jaxtrunc._numerics import inverse_cholesky, product
 from jaxtrunc._regression.likelihood import (
@@ -22,7 +31,7 @@ from jaxtrunc._regression.likelihood import (
     without_held_psi,
 )
 from jaxtrunc._regression.optimiser import Maximum, newton_step
-from jaxtrunc._regression.regression import Options, Regression, count_clusters
+from jaxtrunc._regression.regression import ColumnLayout, Options, Regression
 from jaxtrunc._regression.search import SearchPlan, find_maximum, maximise_and_rewhiten
 from jaxtrunc._regression.whitening import Preparation, Whitened, Whitening, prepare, whiten
 from jaxtrunc._runtime import in_stages, stage, with_derivative
@@ -69,7 +78,7 @@ def score_variance(whitened: Whitened, maximum: Maximum, clusters: Any) -> jax.A
     """Return the variance of the total score, of shape (k, k): the V of the sandwich.
 
     A weight counts as so many independent rows. `clusters` is None, or comes from
-    `number_clusters`.
+    `Rows.numbered_clusters`.
     """
     rows, n = whitened.objective.rows, whitened.informative_n
     found = as_maximum_of(rows, maximum).parameters
@@ -87,8 +96,9 @@ def score_variance(whitened: Whitened, maximum: Maximum, clusters: Any) -> jax.A
     gradients = jnp.concatenate(
         [x * (weights * score)[None] for x, score in zip(designs, scores, strict=True)]
     )
-    totals = jax.ops.segment_sum(gradients.T, clusters, clusters.size)
-    count = count_clusters(clusters, weights).astype(n.dtype)
+    numbers, has_weight = clusters
+    totals = jax.ops.segment_sum(gradients.T, numbers, numbers.size)
+    count = has_weight.sum().astype(n.dtype)
     # V is G / (G - 1) times the sum of the outer products of the G clusters' totals.
     return product(totals.T, totals) * (count / jnp.maximum(count - 1, 1))
 
@@ -263,20 +273,27 @@ def _padding_last(objective: Objective) -> jax.Array:
 # ---- The stages of a fit -------------------------------------------------------------------------
 
 
+@bundle
+class Solution:
+    """A maximum, with the whitening and the padding in which it was found, for a `Profile`."""
+
+    whitening: Whitening
+    maximum: Maximum
+    layout: ColumnLayout = static()
+
+
 class FittedRegression(NamedTuple):
     """The estimates, with what a report or a later profile needs.
 
     Attributes:
         estimates: The arrays of the `ModelFit`.
-        whitening: The coordinates in which the maximum was found.
-        maximum: The maximum in those coordinates.
+        solution: The maximum as the optimiser found it.
         suspect: The column that the status blames, counting those of log sigma after the mean's.
         roundings: The spread of the residuals, in rounding errors of a typical value.
     """
 
     estimates: Estimates
-    whitening: Whitening
-    maximum: Maximum
+    solution: Solution
     suspect: jax.Array
     roundings: jax.Array
 
@@ -304,4 +321,5 @@ def _estimate(regression: Regression, plan: SearchPlan, is_robust: bool) -> Fitt
     estimates = estimates_at(
         maximum, variance, whitened, whitening, preparation, options, regression.family
     )
-    return FittedRegression(estimates, whitening, maximum, preparation.suspect, whitened.roundings)
+    solution = Solution(whitening, maximum, regression.layout)
+    return FittedRegression(estimates, solution, preparation.suspect, whitened.roundings)

@@ -59,7 +59,7 @@ class WhitenedRows:
         lower: The lower bound in z.
         upper: The upper bound in z.
         is_exact: Whether the row is a value and not an interval.
-        form: Whether a bound is known to be absent from every row.
+        assumption: Whether a bound is known to be absent from every row.
         shares_design: Whether the scale covariates are the columns of `design` after its first.
         design_share: With intervals, the `least_squares_share`.
     """
@@ -72,7 +72,7 @@ class WhitenedRows:
     lower: jax.Array
     upper: jax.Array
     is_exact: jax.Array
-    form: Assumption = static()
+    assumption: Assumption = static()
     shares_design: bool = static()
     design_share: jax.Array | None = None
 
@@ -294,7 +294,8 @@ def imputed(rows: WhitenedRows, parameters: jax.Array) -> tuple[jax.Array, jax.A
     exists = is_integrable(alpha, psi, rows.lower, rows.upper)
     assert rows.interval is not None
     is_interval, slope = exists & ~rows.is_exact, slope_at(alpha, psi, rows.anchor)
-    inside = _bounded_moments(is_interval, slope, psi, *rows.interval, "concave")
+    left, right = rows.interval
+    inside = _bounded_moments(is_interval, slope, psi, left, right, "concave")
     mean, variance = select(is_interval, (inside.first, inside.variance), (0.0, 0.0))
     return rows.anchor + mean, jnp.maximum(variance, 0)
 
@@ -312,7 +313,7 @@ def _terms(
     gradient: (t, t**2), or their means within the interval, less their means within the bounds.
     """
     t, lower, upper = rows.anchor - origin, rows.lower - origin, rows.upper - origin
-    model = _bounded_moments(exists, alpha, psi, lower, upper, rows.form)
+    model = _bounded_moments(exists, alpha, psi, lower, upper, rows.assumption)
     value = -fall(alpha, psi, t) - model.log_normaliser
     of_exact = RowTerms(value, t - model.first, t**2 - model.second, *model.covariance)
     if rows.interval is None:
@@ -340,11 +341,11 @@ def _bounded_moments(
     psi: jax.Array,
     lower: jax.Array,
     upper: jax.Array,
-    form: Assumption,
+    assumption: Assumption,
 ) -> Moments:
     """Return the moments on [lower, upper], and harmless finite ones where none are wanted."""
     alpha, lower, upper = select(is_wanted, (alpha, lower, upper), (1.0, 0.0, jnp.inf))
-    return moments_of(Span(alpha, psi, lower, upper, upper - lower), form)
+    return moments_of(Span(alpha, psi, lower, upper, upper - lower), assumption)
 
 
 def is_estimated(num_parameters: int, is_zero: jax.Array) -> Any:

@@ -1,4 +1,9 @@
-"""What is to be fitted. It has no names, so models that differ only in those share programs."""
+"""What is to be fitted. It has no names, so models that differ only in those share programs.
+
+Nearby sizes share them too, through padding. Added rows are masked. Added columns hold zeros: the
+whitening leaves them alone, and their parameters have no gradient and a curvature of one, so they
+stay at zero and touch no other.
+"""
 
 import dataclasses
 import math
@@ -22,6 +27,18 @@ from jaxtrunc._runtime import (
     standard_length,
     with_masked_padding,
 )
+
+# A table of up to this many rows fits in a millisecond or two, however it is padded.
+SMALL_TABLE = 2**12
+# Shorter tables are padded to this many rows.
+_FEWEST_ROWS = 256
+# A long table gains less than a sixteenth. Its length is a round number and a few rows more, since
+# columns that lay a multiple of a large power of two apart would compete for the same cache lines.
+_BITS_OF_LONG_TABLE, _STAGGER = 5, 72
+# The number of covariates is padded to a multiple of one of these.
+_COLUMNS_OF_SMALL_TABLE, _COLUMNS_OF_LONGER_TABLE = 16, 8
+# The default `tol`, the largest gradient at a maximum. Rounding in the sums leaves a little less.
+_DEFAULT_TOL = {"float64": 1e-11, "float32": 1e-5}
 
 
 class Rows(NamedTuple):
@@ -56,65 +73,88 @@ class Rows(NamedTuple):
         """The right end of each row, which for an exact value is the value."""
         return self.left if self.right is None else self.right
 
+    def used_weights(self) -> jax.Array:
+        """Return each row's weight, or zero if it is masked. For NumPy rows nothing compiles."""
+        module: Any = np if isinstance(self.left, np.ndarray) and is_on_host(self) else jnp
+        weights = module.broadcast_to(1 if self.weights is None else self.weights, self.left.shape)
+        weights = weights.astype(self.left.dtype)
+        return weights if self.where is None else module.where(self.where, weights, 0)
 
-def admit_rounded(rows: Rows, rounding: Rounding) -> Rows:
-    """Move each bound out to the values that only rounding has put beyond it."""
-    if rounding == Rounding():
-        return rows
-    used = row_weights(rows) != 0
-    smallest = jnp.where(used, rows.right_ends, jnp.inf)
-    largest = jnp.where(used, rows.left, -jnp.inf)
-    lower, upper = rounding.widened_bounds(
-        jnp.asarray(rows.lower),
-        jnp.asarray(rows.upper),
-        smallest if rows.lower.ndim else smallest.min(initial=jnp.inf),
-        largest if rows.upper.ndim else largest.max(initial=-jnp.inf),
-    )
-    return rows._replace(lower=lower, upper=upper)
+    def faults(self, family: Family, needs_bound: Any) -> dict[Status, jax.Array]:
+        """Return a mask of shape (n,) for each fault, which includes the rows that are not in use.
 
+        `needs_bound` says whether a row with no bound is at fault, as it is with psi held at zero.
+        """
+        ends = self.left, self.right_ends, self.lower, self.upper
+        left, right, lower, upper = (jnp.broadcast_to(x, self.left.shape) for x in ends)
+        faults = observation_faults(
+            left, right, self.gap, lower, upper, self.used_weights(), family, needs_bound
+        )
+        for array in (self.covariates, self.scale_covariates, self.clusters):
+            if array is not None:
+                faults[Status.NON_FINITE] |= ~jnp.isfinite(array).all(tuple(range(1, array.ndim)))
+        return faults
 
-def row_weights(rows: Rows) -> jax.Array:
-    """Return each row's weight, which is zero if it is masked. For NumPy rows nothing compiles."""
-    module: Any = np if isinstance(rows.left, np.ndarray) and is_on_host(rows) else jnp
-    weights = module.broadcast_to(1 if rows.weights is None else rows.weights, rows.left.shape)
-    weights = weights.astype(rows.left.dtype)
-    return weights if rows.where is None else module.where(rows.where, weights, 0)
+    def admitting(self, rounding: Rounding) -> "Rows":
+        """Move each bound out to the values that only rounding has put beyond it."""
+        if rounding == Rounding():
+            return self
+        used = self.used_weights() != 0
+        smallest = jnp.where(used, self.right_ends, jnp.inf)
+        largest = jnp.where(used, self.left, -jnp.inf)
+        lower, upper = rounding.widened_bounds(
+            jnp.asarray(self.lower),
+            jnp.asarray(self.upper),
+            smallest if self.lower.ndim else smallest.min(initial=jnp.inf),
+            largest if self.upper.ndim else largest.max(initial=-jnp.inf),
+        )
+        return self._replace(lower=lower, upper=upper)
 
+    def numbered_clusters(self) -> tuple[jax.Array, jax.Array]:
+        """Return each row's cluster as a number below n, and whether each number has any weight.
 
-def row_faults(rows: Rows, family: Family, needs_bound: Any) -> dict[Status, jax.Array]:
-    """Return a mask of shape (n,) for each fault, which includes the rows that are not in use.
+        The numbers do not depend on the labels of masked rows, which a pickle does not keep.
+        """
+        weights = self.used_weights()
+        labels = jnp.where(weights > 0, jnp.asarray(self.clusters), 0)
+        numbers = jnp.unique(labels, return_inverse=True, size=labels.size)[1]
+        return numbers, jax.ops.segment_sum(weights, numbers, numbers.size) > 0
 
-    `needs_bound` says whether a row with no bound is at fault, as it is with psi held at zero.
-    """
-    left, lower, upper = (
-        jnp.broadcast_to(x, rows.left.shape) for x in (rows.left, rows.lower, rows.upper)
-    )
-    right = left if rows.right is None else jnp.broadcast_to(rows.right, left.shape)
-    weights = row_weights(rows)
-    faults = observation_faults(left, right, rows.gap, lower, upper, weights, family, needs_bound)
-    for array in (rows.covariates, rows.scale_covariates, rows.clusters):
-        if array is not None:
-            faults[Status.NON_FINITE] |= ~jnp.isfinite(array).all(tuple(range(1, array.ndim)))
-    return faults
+    def at_standard_length(self) -> "Rows":
+        """Return host rows with masked ones added, up to a length that nearby sizes share."""
+        if not is_on_host(self):
+            return self
+        size = self.left.size
+        length = standard_length(size, _FEWEST_ROWS)
+        if size > LAST_DOUBLED:
+            length = rounded_up(size - _STAGGER, _BITS_OF_LONG_TABLE) + _STAGGER
+        return with_masked_padding(self, size, length, axis=0)
 
+    def with_widths(self, width: int, scale_width: int) -> "Rows":
+        """Return the rows with these numbers of covariates, by adding or dropping zero columns."""
 
-# The default `tol`, the largest gradient at a maximum. Rounding in the sums leaves a little less.
-_DEFAULT_TOL = {"float64": 1e-11, "float32": 1e-5}
+        def resized(matrix: Any, width: int) -> Any:
+            if matrix is None or matrix.shape[1] == width:
+                return matrix
+            if matrix.shape[1] > width:
+                return matrix[:, :width]
+            matrix = numpy_views(matrix)
+            module: Any = np if isinstance(matrix, np.ndarray) else jnp
+            zeros = module.zeros((len(matrix), width - matrix.shape[1]), matrix.dtype)
+            return module.concatenate([matrix, zeros], axis=1)
 
+        return self._replace(
+            covariates=resized(self.covariates, width),
+            scale_covariates=resized(self.scale_covariates, scale_width),
+        )
 
-def number_clusters(labels: jax.Array) -> jax.Array:
-    """Return each row's cluster as a number from zero, in the order of the labels."""
-    return jnp.unique(labels, return_inverse=True, size=labels.size)[1]
-
-
-def clusters_with_weight(clusters: jax.Array, weights: jax.Array) -> jax.Array:
-    """Return whether each of the n possible cluster numbers has any weight."""
-    return jax.ops.segment_sum(weights, clusters, clusters.size) > 0
-
-
-def count_clusters(clusters: jax.Array, weights: jax.Array) -> jax.Array:
-    """Return how many clusters have any weight."""
-    return clusters_with_weight(clusters, weights).sum()
+    @property
+    def has_one_design(self) -> bool:
+        """Whether both equations are known to have the same covariates. A device's are not read."""
+        mean, scale = self.covariates, self.scale_covariates
+        if scale is None or mean.shape != scale.shape:
+            return False
+        return mean is scale or (is_on_host(mean, scale) and np.array_equal(mean, scale))
 
 
 class Options(NamedTuple):
@@ -164,6 +204,14 @@ class PaddedDesign:
         return jnp.concatenate([ones, covariates])
 
 
+class ColumnLayout(NamedTuple):
+    """The covariates of each equation with their padding, and `Regression.shares_design`."""
+
+    width: int
+    scale_width: int
+    shares_design: bool = False
+
+
 @bundle
 class Regression:
     """Rows, and how to fit them. Only the static fields and the shapes choose a program.
@@ -174,7 +222,7 @@ class Regression:
         num_scale_covariates: How many scale covariates are not padding.
         options: The optimiser's, from `Options.as_arrays`.
         family: "normal" or "lognormal".
-        form: Whether a bound is known to be absent from every row.
+        assumption: Whether a bound is known to be absent from every row.
         has_intercept: Whether the mean has one. log sigma always does.
         rounding: How far a value may lie beyond a bound through rounding alone.
         shares_design: Whether log sigma has the mean's columns, so that one design serves both.
@@ -187,7 +235,7 @@ class Regression:
     num_scale_covariates: Any
     options: Options
     family: Family = static()
-    form: Assumption = static()
+    assumption: Assumption = static()
     has_intercept: bool = static()
     rounding: Rounding = static()
     shares_design: bool = static(default=False)
@@ -210,117 +258,39 @@ class Regression:
     def with_psi_zero(self, is_zero: bool) -> "Regression":
         return dataclasses.replace(self, options=self.options._replace(is_zero=np.bool_(is_zero)))
 
+    @property
+    def layout(self) -> ColumnLayout:
+        width, scale = self.rows.covariates.shape[1], self.rows.scale_covariates
+        return ColumnLayout(width, width if scale is None else scale.shape[1], self.shares_design)
 
-# ---- Standard sizes ------------------------------------------------------------------------------
-# Nearby sizes share their programs. Added rows are masked. Added columns hold zeros: the whitening
-# leaves them alone, and their parameters have no gradient and a curvature of one, so they stay at
-# zero and touch no other.
+    def at_standard_size(self, layout: ColumnLayout | None = None) -> "Regression":
+        """Return this regression, which has no padding yet, in the form that its programs take.
 
-# A table of up to this many rows fits in a millisecond or two, however it is padded.
-_SMALL_TABLE = 2**12
-# Shorter tables are padded to this many rows.
-_FEWEST_ROWS = 256
-# A long table gains less than a sixteenth. Its length is a round number and a few rows more, since
-# columns that lay a multiple of a large power of two apart would compete for the same cache lines.
-_BITS_OF_LONG_TABLE, _STAGGER = 5, 72
-# The number of covariates is padded to a multiple of one of these.
-_COLUMNS_OF_SMALL_TABLE, _COLUMNS_OF_LONGER_TABLE = 16, 8
-
-
-def at_standard_size(regression: Regression, like: Any = None) -> Regression:
-    """Return the regression in the form that its programs take: padded, if it is on the host.
-
-    A long table gets only rows, since more columns or weights would cost more than they save.
-
-    Args:
-        regression: One that has no padding yet.
-        like: A whitening of the same rows. They get as many columns as it has.
-    """
-    rows, size = regression.rows, regression.rows.left.size
-    is_short = size <= LAST_DOUBLED and is_on_host(rows)
-    if like is not None:
-        rows = _widened(rows, like.trend.size - regression.has_intercept, like.num_scale_columns)
-    elif is_short:
-        counts = regression.num_covariates, regression.num_scale_covariates
-        rows = _widened(rows, *(_standard_width(int(count), size) for count in counts))
-    if is_short and rows.weights is None:
-        # A resample has weights, and then takes the same programs.
-        rows = rows._replace(weights=np.ones(size, rows.left.dtype))
-    # One design for both equations saves memory and passes over it, but needs programs of its own.
-    shares_design = (
-        not is_short
-        and regression.has_intercept
-        and are_same(rows.covariates, rows.scale_covariates)
-        and _may_serve_both(like)
-    )
-    if shares_design:
-        rows = rows._replace(scale_covariates=None)
-    return dataclasses.replace(
-        regression,
-        rows=with_standard_rows(rows),
-        shares_design=shares_design,
-        may_subsample=not is_short and rows.where is None,
-    )
-
-
-def with_standard_rows(rows: Rows) -> Rows:
-    """Return the rows padded to the length that `at_standard_size` gives, with no more columns."""
-    if not is_on_host(rows):
-        return rows
-    size = rows.left.size
-    return with_masked_padding(rows, size, _standard_rows(size), axis=0)
-
-
-def _standard_rows(num_rows: int) -> int:
-    if num_rows <= LAST_DOUBLED:
-        return standard_length(num_rows, _FEWEST_ROWS)
-    return rounded_up(num_rows - _STAGGER, _BITS_OF_LONG_TABLE) + _STAGGER
-
-
-def without_added_columns(regression: Regression, width: int, scale_width: int) -> Regression:
-    """Return the regression with only its first `width` and `scale_width` covariates."""
-    of_mean, of_scale = regression.rows.covariates, regression.rows.scale_covariates
-    return regression.with_rows(
-        covariates=of_mean[:, :width],
-        scale_covariates=None if of_scale is None else of_scale[:, :scale_width],
-    )
+        By default a long table gets only rows, since more columns or weights would cost more than
+        they save. One that is not on the host gets nothing.
+        """
+        rows, size = self.rows, self.rows.left.size
+        is_short = size <= LAST_DOUBLED and is_on_host(rows)
+        if layout is None and is_short:
+            counts = self.num_covariates, self.num_scale_covariates
+            width, scale_width = (_standard_width(int(count), size) for count in counts)
+            layout = ColumnLayout(width, scale_width)
+        elif layout is None:
+            # One design for both equations saves memory and passes, but has programs of its own.
+            layout = self.layout._replace(shares_design=self.has_intercept and rows.has_one_design)
+        if layout.shares_design:
+            rows = rows._replace(scale_covariates=None)
+        if is_short and rows.weights is None:
+            # A resample has weights, and then takes the same programs.
+            rows = rows._replace(weights=np.ones(size, rows.left.dtype))
+        return dataclasses.replace(
+            self,
+            rows=rows.with_widths(layout.width, layout.scale_width).at_standard_length(),
+            shares_design=layout.shares_design,
+            may_subsample=not is_short and rows.where is None,
+        )
 
 
 def _standard_width(num_covariates: int, num_rows: int) -> int:
-    step = _COLUMNS_OF_SMALL_TABLE if num_rows <= _SMALL_TABLE else _COLUMNS_OF_LONGER_TABLE
+    step = _COLUMNS_OF_SMALL_TABLE if num_rows <= SMALL_TABLE else _COLUMNS_OF_LONGER_TABLE
     return coarse_standard_length(step * max(math.ceil(num_covariates / step), 1))
-
-
-def _widened(rows: Rows, width: int, scale_width: int) -> Rows:
-    """Return the rows with columns of zeros added, up to these numbers of covariates."""
-
-    def widen(matrix: Any, width: int) -> Any:
-        if matrix is None or matrix.shape[1] == width:
-            return matrix
-        matrix = numpy_views(matrix)
-        module: Any = np if isinstance(matrix, np.ndarray) else jnp
-        zeros = module.zeros((len(matrix), width - matrix.shape[1]), matrix.dtype)
-        return module.concatenate([matrix, zeros], axis=1)
-
-    return rows._replace(
-        covariates=widen(rows.covariates, width),
-        scale_covariates=widen(rows.scale_covariates, scale_width),
-    )
-
-
-def _may_serve_both(whitening: Any) -> bool:
-    """Return whether this whitening treats the columns of both equations alike.
-
-    One that was loaded from an older pickle whitens each equation's columns in its own way.
-    """
-    if whitening is None or not is_on_host(whitening):
-        return True
-    basis, scale_basis = np.asarray(whitening.basis), np.asarray(whitening.scale_basis)
-    return not basis[0, 1:].any() and np.array_equal(basis[1:, 1:], scale_basis)
-
-
-def are_same(matrix: Array, other: Array | None) -> bool:
-    """Return whether two matrices are known to be equal. One that is off the host is not read."""
-    if other is None or matrix.shape != other.shape:
-        return False
-    return matrix is other or (is_on_host(matrix, other) and np.array_equal(matrix, other))

@@ -25,7 +25,15 @@ from jaxtrunc._regression.likelihood import (
 from jaxtrunc._regression.optimiser import Maximum, Start, maximise
 from jaxtrunc._regression.regression import Options, Regression
 from jaxtrunc._regression.whitening import LEAST_SPREAD, Whitening, rewhitened, whiten
-from jaxtrunc._runtime import any_lane, cond, repeat_stages, split_by_device, stage, stages_for_each, while_loop
+from jaxtrunc._runtime import (
+    any_lane,
+    cond,
+    repeat_stages,
+    split_by_device,
+    stage,
+    stages_for_each,
+    while_loop,
+)
 
 # ---- Starts. One only saves steps, since the optimiser checks every answer -----------------------
 

@@ -31,11 +31,6 @@ from jaxtrunc._regression.regression import (
     PaddedDesign,
     Regression,
     Rows,
-    admit_rounded,
-    count_clusters,
-    number_clusters,
-    row_faults,
-    row_weights,
 )
 from jaxtrunc._runtime import stage
 from jaxtrunc._solver import in_std_units, is_usable_scale
@@ -49,9 +44,9 @@ def _sound_rows(regression: Regression) -> tuple[Rows, jax.Array]:
     A harmless row of weight zero stands in for each faulty or masked one, and `where` is False
     there. Each row has its own bounds and weight, and each interval is cut to its bounds.
     """
-    rows, family = admit_rounded(regression.rows, regression.rounding), regression.family
-    faults = row_faults(rows, family, needs_bound=regression.options.is_zero)
-    weights = row_weights(rows)
+    rows, family = regression.rows.admitting(regression.rounding), regression.family
+    faults = rows.faults(family, needs_bound=regression.options.is_zero)
+    weights = rows.used_weights()
     status = first_status(
         *(((bad & (weights != 0)).any(), code) for code, bad in faults.items()),
         (is_too_heavy(weights.sum()), Status.BAD_WEIGHTS),
@@ -221,7 +216,8 @@ def whiten(regression: Regression, whitening: Whitening, status: jax.Array) -> W
 
     anchor, interval, is_exact, are_all_censored = left, None, _is_exact(rows), jnp.asarray(False)
     if rows.right is not None:
-        width = y_width(*map(jnp.asarray, (rows.left, rows.right, rows.gap)), family)
+        ends: Any = rows.left, rows.right, rows.gap
+        width = y_width(*ends, family=family)
         width = jnp.where(is_included, in_std_units(width, 1 / whitening.scale), 0)
         # The difference of a narrow interval's ends would lose digits, so its width is kept.
         is_narrow = width < jnp.maximum(jnp.abs(left) / 2, 1)
@@ -241,7 +237,7 @@ def whiten(regression: Regression, whitening: Whitening, status: jax.Array) -> W
         lower=lower,
         upper=upper,
         is_exact=is_exact | ~is_included,
-        form=regression.form,
+        assumption=regression.assumption,
         shares_design=regression.shares_design,
         design_share=None if interval is None else informative / informative_n,
     )
@@ -288,7 +284,7 @@ class Preparation(NamedTuple):
         whitening: The first whitening, or a harmless one if the status is a failure.
         status: The first fault that was found, or else CONVERGED.
         suspect: The column that the status blames, counting those of log sigma after the mean's.
-        clusters: The number of each row's cluster, from zero, of shape (n,).
+        clusters: The result of `Rows.numbered_clusters`, if there are any.
         bounds: The lower and the upper bound, which rounding may have moved. None stands for a
             bound that each row has for itself.
     """
@@ -296,7 +292,7 @@ class Preparation(NamedTuple):
     whitening: Whitening
     status: jax.Array
     suspect: jax.Array
-    clusters: jax.Array | None
+    clusters: tuple[jax.Array, jax.Array] | None
     bounds: list[jax.Array | None]
 
 
@@ -306,7 +302,7 @@ def prepare(regression: Regression) -> Preparation:
 
     Only the bounds have a derivative, since the whitening is a free choice.
     """
-    given = admit_rounded(regression.rows, regression.rounding)
+    given = regression.rows.admitting(regression.rounding)
     bounds = [None if bound.ndim else jnp.asarray(bound) for bound in (given.lower, given.upper)]
     regression = jax.lax.stop_gradient(regression)
     rows, of_rows = _sound_rows(regression)
@@ -315,8 +311,8 @@ def prepare(regression: Regression) -> Preparation:
     status = jnp.where(is_converged(of_rows), own_status, of_rows)
     clusters = None
     if rows.clusters is not None:
-        clusters = number_clusters(jnp.asarray(rows.clusters))
-        is_alone = is_converged(status) & (count_clusters(clusters, row_weights(rows)) < 2)
+        clusters = _, has_weight = rows.numbered_clusters()
+        is_alone = is_converged(status) & (has_weight.sum() < 2)
         status = jnp.where(is_alone, int(Status.TOO_FEW), status)
     if regression.shares_design or regression.own_scale_design:
         whitening, *of_scale = _with_scale_covariates(whitening, regression, rows, share)

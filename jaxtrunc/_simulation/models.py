@@ -10,18 +10,19 @@ import numpy as np
 
 from jaxtrunc._base import Status, bundle, is_converged, is_traced, static, warn
 from jaxtrunc._intervals import adjusted_p_value, check_adjustable
-from jaxtrunc._model.context import Model
-from jaxtrunc._model.refitting import is_other_data, row_distributions, source_of
-from jaxtrunc._model.result import ModelFit, model_fit
-from jaxtrunc._regression.estimate import estimate
-from jaxtrunc._regression.regression import (
+from jaxtrunc._model import (
+    Model,
+    ModelFit,
+    is_other_data,
+    model_fit,
+    row_distributions,
+    solved,
+    source_of,
+)
+from jaxtrunc._regression import (
     Regression,
     Rows,
-    clusters_with_weight,
-    number_clusters,
-    row_weights,
-    with_standard_rows,
-    without_added_columns,
+    estimate,
 )
 from jaxtrunc._runtime import (
     allows_nan,
@@ -97,10 +98,8 @@ def power_law_test_of_a_model(
         name = Status(int(other_fit.status)).name
         warn(f"The test is NaN, since the fit that it compares with ended as {name}.")
     if is_adjusted:
-        free: Any = other if is_zero else source
-        whitening, maximum = no_gradient((free.whitening, free.maximum))
-        unrestricted = model.regression(rows, like=whitening).with_psi_zero(False)
-        p_value = adjusted_p_value(unrestricted, whitening, maximum, test.statistic)
+        free = (regression.with_psi_zero(False), other.solution) if is_zero else solved(source, fit)
+        p_value = adjusted_p_value(*free, test.statistic)
         test = HypothesisTest(test.statistic, p_value)
 
     def null() -> Simulation:
@@ -140,9 +139,10 @@ class _Refits(Simulation):
             return self.measure(samples, refits)
         # A batch has a program of its own, which added columns would only slow down.
         counts = self.model.num_covariates, self.model.num_scale_covariates
-        narrow = dataclasses.replace(
-            self, regression=without_added_columns(self.regression, *counts)
+        regression = self.regression.with_rows(
+            **self.regression.rows.with_widths(*counts)._asdict()
         )
+        narrow = dataclasses.replace(self, regression=regression)
         return self.measure(samples, jax.vmap(narrow.refit)(samples))
 
     def refit(self, samples: jax.Array | np.ndarray) -> Any:
@@ -167,12 +167,11 @@ class _ResampledRows(_Refits):
 @compiled()
 def _resampled_weights(rows: Rows, status: jax.Array, chunk: ReplicateChunk) -> jax.Array:
     """Return each replicate's weights, of shape (chunk.size, rows), by drawing rows or clusters."""
-    weights = jnp.where(is_converged(status), row_weights(rows), 0)
+    weights = jnp.where(is_converged(status), rows.used_weights(), 0)
     if rows.clusters is None:
         return multinomial(chunk.key, jnp.round(weights.sum()), weights, chunk.size)
-    # The draws must not depend on the labels of masked rows, which a pickle does not keep.
-    ids = number_clusters(jnp.where(weights > 0, rows.clusters, 0))
-    exists = clusters_with_weight(ids, weights).astype(weights.dtype)
+    ids, has_weight = rows.numbered_clusters()
+    exists = (has_weight & is_converged(status)).astype(weights.dtype)
     counts = multinomial(chunk.key, exists.sum(), exists, chunk.size)
     return counts[:, ids] * weights[None]
 
@@ -235,7 +234,7 @@ def _likelihood_ratio_test(null: _Compared, best: _Compared) -> HypothesisTest:
 
 def _padded_distributions(fit: ModelFit, rows: Rows) -> Any:
     """Return the distribution of each row, and of each that the regression adds as padding."""
-    return row_distributions(fit, with_standard_rows(rows))
+    return row_distributions(fit, rows.at_standard_length())
 
 
 def _check_drawable(rows: Rows, remedy: str) -> None:

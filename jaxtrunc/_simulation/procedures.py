@@ -9,7 +9,7 @@ import jax
 from jaxtrunc._base import Status, check_option, is_traced, warn
 from jaxtrunc._cutoff import LowerScan
 from jaxtrunc._fit import Fit, RowFit, describe_failures
-from jaxtrunc._model.result import ModelFit
+from jaxtrunc._model import ModelFit
 from jaxtrunc._runtime import in_enabled_precision
 from jaxtrunc._simulation.fit_bootstrap import bootstrap_of_a_fit
 from jaxtrunc._simulation.fit_goodness import Statistic, goodness_of_a_fit

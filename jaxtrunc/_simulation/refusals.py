@@ -21,7 +21,7 @@ from jaxtrunc._data import (
     summarize_sample,
 )
 from jaxtrunc._fit import Fit, Request
-from jaxtrunc._model.result import ModelFit
+from jaxtrunc._model import ModelFit
 from jaxtrunc._runtime import in_enabled_precision, numpy_views
 
 FitType = TypeVar("FitType", Fit, ModelFit)

@@ -24,18 +24,17 @@ from jaxtrunc._distributions import (
 from jaxtrunc._fit import Fit, JacobianCheck, RowFit, StandardErrors
 from jaxtrunc._formula import Coding, ColumnKind, Equation
 from jaxtrunc._intervals import ConfidenceInterval
-from jaxtrunc._model.context import Context, Model, Source
-from jaxtrunc._model.result import (
+from jaxtrunc._model import (
+    Context,
+    Model,
     ModelFit,
     ModelStandardErrors,
     ScaledModelFit,
     ScaledStandardErrors,
+    Source,
 )
 from jaxtrunc._pooling import Pooled
-from jaxtrunc._regression.least_squares import Columns
-from jaxtrunc._regression.optimiser import Maximum
-from jaxtrunc._regression.regression import Options, Rows
-from jaxtrunc._regression.whitening import Whitening
+from jaxtrunc._regression import Options, Rows
 from jaxtrunc._runtime import to_jax
 from jaxtrunc._simulation import HypothesisTest
 from jaxtrunc._solver import Newton, Pueyo
@@ -109,7 +108,7 @@ def names_of_masked_columns(columns: dict[str, Any]) -> list[str]:
 
 # ---- Layouts -------------------------------------------------------------------------------------
 
-FORMAT = 8
+FORMAT = 9
 
 
 class Layout:
@@ -264,20 +263,17 @@ PARTS = {
     "Coding": Layout(Coding, "equations kinds levels transforms unrepeatable bounds"),
     "ColumnKind": Layout(ColumnKind, "kind levels time_dtype"),
     "Equation": Layout(Equation, "terms columns"),
-    "Source": Layout(Source, "rows model maximum dtype selection", frame="whitening"),
+    "Source": Layout(Source, "rows model dtype selection"),
     "Rows": _RowsLayout(
         Rows, "left right lower upper covariates weights where gap scale_covariates clusters"
     ),
     "GroupedRows": _GroupedRowsLayout(GroupedRows, ""),
     "Model": Layout(
         Model,
-        "family form names scale_names has_intercept has_column_names is_robust options rounding",
+        "family names scale_names has_intercept has_column_names is_robust options rounding",
     ),
     "Options": Layout(Options, "tol max_steps is_zero"),
     "Rounding": Layout(Rounding, "lower upper"),
-    "Frame": Layout(Whitening, "reference columns trend scale basis scale_columns scale_basis"),
-    "Columns": Layout(Columns, "centre inverse_unit"),
-    "Maximum": Layout(Maximum, "parameters value information status num_steps"),
 }
 
 LAYOUTS = RESULTS | PARTS

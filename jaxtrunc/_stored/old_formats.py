@@ -102,18 +102,10 @@ _TUPLES = {
     "rounding",
     "Options": "tol max_steps is_zero",
     "Rounding": "lower upper",
-    "Frame": "reference columns trend scale basis scale_columns scale_basis",
-    "Columns": "centre inverse_unit",
-    "Maximum": "parameters value information status num_steps",
     "Table": "x y counts end n mean variance",
 }
 # Some fields of those tuples are named tuples themselves. This gives the kind of each.
-_NESTED = {
-    "options": "Options",
-    "rounding": "Rounding",
-    "columns": "Columns",
-    "scale_columns": "Columns",
-}
+_NESTED = {"options": "Options", "rounding": "Rounding"}
 # Format 1 did not store a scan's `min_tail`. It is taken to be as near this default as it can be.
 _DEFAULT_MIN_TAIL = 10
 
@@ -243,8 +235,6 @@ def _source(old: Any) -> Any:
     fields = {
         "rows": _restore("Rows", rows),
         "model": _from_tuple("Model", source["model"]),
-        "frame": _from_tuple("Frame", source["frame"]),
-        "maximum": _from_tuple("Maximum", source["maximum"]),
         "dtype": np.dtype(rows["left"].dtype),
     }
     return _restore("Source", fields)
@@ -259,6 +249,5 @@ def _from_tuple(kind: str, old: Any) -> Any:
     """Build the current object from one of format 2's named tuples, and any nested in it."""
     fields = _tuple_fields(kind, old)
     for name in fields.keys() & _NESTED.keys():
-        if fields[name] is not None:
-            fields[name] = _from_tuple(_NESTED[name], fields[name])
+        fields[name] = _from_tuple(_NESTED[name], fields[name])
     return _restore(kind, fields)

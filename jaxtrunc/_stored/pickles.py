@@ -14,6 +14,8 @@ from jaxtrunc._stored.layouts import FORMAT, KINDS, LAYOUTS, RESULTS, FetchedArr
 
 # The stored kind of a JAX array.
 _JAX_ARRAY = "jax.Array"
+# Up to format 8 a model held its optimiser's whitening and maximum, which its rows give again.
+_RETIRED = "Frame", "Columns", "Maximum"
 
 # A factor's levels may be pandas scalars, as from pandas.cut. Their own pickles name pandas'
 # private modules, so they are stored as the arguments of their public constructors.
@@ -70,6 +72,8 @@ def restore(stored_format: int, kind: str, fields: dict[str, Any]) -> Any:
         with needs_extra("formula", "Loading this fit"):
             import pandas
         return getattr(pandas, kind.removeprefix("pandas."))(**fields)
+    if kind in _RETIRED:
+        return None
     if stored_format < 4:
         fields = _from_format_3(kind, fields)
     if stored_format < 5:

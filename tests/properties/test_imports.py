@@ -40,10 +40,9 @@ def test_imports_run_one_way():
 
 def test_packages_import_only_each_others_interfaces():
     """An interface is what the package's `__init__.py` imports."""
-    with_interface = set(LAYERS) - {"_regression", "_model"}
     for path in (ROOT / "jaxtrunc").rglob("*.py"):
         entered = set(re.findall(r"(?:from|import) jaxtrunc\.(\w+)\.", path.read_text()))
-        assert entered & with_interface <= {path.parent.name}, path
+        assert entered & set(LAYERS) <= {path.parent.name}, path
 
 
 def test_an_interface_has_only_what_other_packages_use():

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtrunc._base import Family, Status, from_fields, needs_extra
+from jaxtrunc._base import Family, Status, from_fields, needs_extra, no_lower_bound
 from jaxtrunc._data import (
     DECLARED_KINDS,
     Arguments,
@@ -106,7 +106,10 @@ def _by_field(name: str, result: Any) -> dict[str, Any]:
 
 # ---- The call ------------------------------------------------------------------------------------
 
-_REMEDIES = {Status.NON_FINITE: "Pass drop_missing=True, or mask them with where=."}
+_REMEDIES = {
+    Status.NON_FINITE: "Pass drop_missing=True, or mask them with where=.",
+    Status.BAD_WEIGHTS: "Correct them, or pass drop_missing=True if they are missing.",
+}
 
 
 def fit_by(
@@ -142,8 +145,9 @@ def fit_by(
         family: "normal" or "lognormal".
         weights: Frequency weights, as the name of a column or one for each row.
         where: The rows to fit, as a mask or the name of a boolean column.
-        drop_missing: Whether to leave out missing values. Otherwise their group gets `NON_FINITE`.
-            An interval is missing if both its ends are; an open end must be infinite.
+        drop_missing: Whether to leave out the rows that lack a value, a weight or a bound, which
+            `n_missing` counts. Otherwise their group fails. An interval is missing if both its
+            ends are; an open end, like an absent bound, must be infinite.
         psi: "nonnegative", "free" or "zero", as for `fit_normal`.
         solver: `Newton()`, or `Pueyo()` for the paper's own update.
         discrete: Whether the values are counts, as for `fit_lognormal`.
@@ -186,18 +190,26 @@ def fit_by(
     groups = GroupedFrame(reader, keys, narwhals)
 
     ends = [_numbers(reader, end, has_intervals) for end in given_ends]
+    bounds, num_groups = {"lower": lower, "upper": upper}, groups.example_rows.size
+    bounds_of_rows = {name: _bound_column(reader, bound, name) for name, bound in bounds.items()}
+    weights = None if weights is None else _per_row(reader, weights, "weights").numbers()
+    where = None if where is None else _per_row(reader, where, "where").mask()
+    is_used = np.full(reader.num_rows, True) if where is None else where
+    is_used = is_used if weights is None else is_used & (weights != 0)
     # An interval with one missing end is probably censored, and to drop it would bias the fit.
     is_missing = np.logical_and.reduce([np.isnan(end) for end in ends])
-    if where is not None:
-        where = _per_row(reader, where, "where").mask()
-        is_missing &= where
+    for values in (weights, *bounds_of_rows.values()):
+        is_missing |= False if values is None else np.isnan(values)
+    is_missing &= is_used
     if drop_missing:
-        where = ~is_missing if where is None else where & ~is_missing
-    if weights is not None:
-        weights = _per_row(reader, weights, "weights").numbers()
-    bounds, num_groups = {"lower": lower, "upper": upper}, groups.example_rows.size
+        where = is_used = is_used & ~is_missing
     data = from_fields(Intervals, {"left": ends[0], "right": ends[1]}) if has_intervals else ends[0]
-    lowers, uppers = (_bound(reader, bound, name, groups) for name, bound in bounds.items())
+    lowers, uppers = (
+        bounds[name] if values is None else groups.bound(values, is_used, no_bound)
+        for (name, values), no_bound in zip(
+            bounds_of_rows.items(), (no_lower_bound(family), np.inf), strict=True
+        )
+    )
     arrays = Arguments(data, weights, where, groups.ids, lowers, uppers)
     fit = fit_arguments(arrays, family, num_groups, psi, solver, None, discrete, _REMEDIES)
 
@@ -235,17 +247,14 @@ def _numbers(reader: FrameReader, given: Any, is_end: bool) -> np.ndarray:
     return values
 
 
-def _bound(reader: FrameReader, bound: Any, name: str, groups: "GroupedFrame") -> Any:
-    """Return a single bound as it was given, and a column as one for each group, or `PerValue`."""
+def _bound_column(reader: FrameReader, bound: Any, name: str) -> np.ndarray | None:
+    """Return each row's bound, or None if one bound was given for all."""
     if not isinstance(bound, str):
         if np.ndim(bound) == 0:
-            return bound
-        if np.shape(bound) != groups.ids.shape:
+            return None
+        if np.shape(bound) != (reader.num_rows,):
             raise ValueError("In fit_by, a bound is one number, or a column or its name.")
-    values = reader.per_row(bound, name).numbers()
-    of_groups = values[groups.example_rows]
-    is_shared = np.array_equal(values, of_groups[groups.ids], equal_nan=True)
-    return of_groups if is_shared else PerValue(values)
+    return reader.per_row(bound, name).numbers()
 
 
 # ---- The groups of a frame's rows ----------------------------------------------------------------
@@ -283,6 +292,14 @@ class GroupedFrame:
         # The frame's library finds distinct values by hashing, where NumPy would sort them.
         column = self._nw.new_series("pairs", pairs, backend=self._backend).to_native()
         return _numbered(read_column(column, "by"))
+
+    def bound(self, values: np.ndarray, is_used: np.ndarray, no_bound: float) -> Any:
+        """Return the bound that each group's used rows share, or else `PerValue` of them all."""
+        ids, used = self.ids[is_used], values[is_used]
+        of_groups = np.full(self.example_rows.size, no_bound, np.result_type(values, no_bound))
+        of_groups[ids] = used
+        is_shared = np.array_equal(used, of_groups[ids], equal_nan=True)
+        return of_groups if is_shared else PerValue(values)
 
     def with_results(self, results: dict[str, np.ndarray]) -> Any:
         """Return a frame of the user's library, with a row for each group.

@@ -211,3 +211,51 @@ def test_pairs_of_keys_are_the_groups_of_pandas(form, num_sites):
     found = jt.fit_by(FORMS[form](frame), "y", ["site", "plot"])
     for name in expected:
         np.testing.assert_allclose(np.asarray(found[name]), expected[name], 1e-9)
+
+
+BOUNDED = GROUPS.assign(x=X.round(2), floor=[1.0, 0.5, 0.0] * 20, cap=4.0, count=1.0, ok=True)
+OPTIONS = {"lower": "floor", "upper": "cap", "weights": "count", "where": "ok"}
+
+
+def assert_fits_of(result, rows):
+    for index, (_, part) in enumerate(rows.groupby("site")):
+        expected = jt.fit_normal(part.x.to_numpy(), part.floor.iloc[0], 4)
+        for name in ("n", "lower", "upper", "alpha", "psi"):
+            assert np.asarray(result[name])[index] == approx(getattr(expected, name))
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_the_bounds_of_rows_that_play_no_part_are_ignored(form):
+    table = BOUNDED.copy()
+    table.loc[51:, ["floor", "cap"]] = [[np.nan, np.nan], [9, -9], [-5, 50]] * 3
+    table.loc[51:53, "ok"], table.loc[54:56, "count"], table.loc[57:, "x"] = False, 0, np.nan
+    # psi="free" is refused with a bound for each value, so this also shows that they are shared.
+    jt.fit_by(FORMS[form](table), "x", "site", drop_missing=True, psi="free", **OPTIONS)
+    result = jt.fit_by(FORMS[form](table), "x", "site", drop_missing=True, **OPTIONS)
+    assert_fits_of(result, table[:51])
+    assert np.asarray(result["n_missing"]).tolist() == [1, 1, 1]
+
+
+@pytest.mark.parametrize("varies", [False, True])
+@pytest.mark.parametrize("floor", [np.nan, 9, -5])
+def test_masked_bounds_change_neither_an_empty_group_nor_one_whose_bounds_vary(floor, varies):
+    table = BOUNDED.assign(ok=(BOUNDED.site != "a") & (BOUNDED.index < 57))
+    table.loc[0, "floor"] -= varies / 4
+    changed = table.assign(floor=table.floor.where(table.ok, floor))
+    with pytest.warns(jt.FitWarning, match="1 TOO_FEW"):
+        expected, found = (jt.fit_by(x, "x", "site", **OPTIONS) for x in (table, changed))
+    pd.testing.assert_frame_equal(found, expected)
+    assert found.lower.tolist() == [-np.inf, 0, 1 - varies / 4]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_row_without_its_weight_or_its_bound_is_missing(form):
+    table = BOUNDED.copy()
+    table.loc[[0, 3], "count"] = table.loc[1, "floor"] = table.loc[[3, 4], "cap"] = np.nan
+    result = jt.fit_by(FORMS[form](table), "x", "site", drop_missing=True, **OPTIONS)
+    assert_fits_of(result, table.dropna())
+    with pytest.warns(jt.FitWarning, match="1 BAD_WEIGHTS.*drop_missing"):
+        failed = jt.fit_by(FORMS[form](table), "x", "site", **OPTIONS)
+    assert np.asarray(failed["status"])[::2].tolist() == ["BAD_BOUNDS", "BAD_WEIGHTS"]
+    for each in (result, failed):
+        assert np.asarray(each["n_missing"]).tolist() == [2, 0, 2]

@@ -52,6 +52,7 @@ from jaxtrunc._data.columns import (
     Column,
     ValueKind,
     categories_of_objects,
+    is_column,
     is_instance,
     kind_of_objects,
     read_column,

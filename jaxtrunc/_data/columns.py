@@ -369,12 +369,17 @@ class _ArrowColumn(Column):
 
     def take(self, rows: np.ndarray) -> Column:
         values = self.values
-        if str(values.type) == "string_view":  # pyarrow cannot take rows of this type.
-            values = values.cast("large_string")
+        if str(values.type) in ("string_view", "binary_view"):  # pyarrow cannot take their rows.
+            values = values.cast(f"large_{values.type}".removesuffix("_view"))
+        elif str(values.type).startswith("run_end_encoded"):
+            values = sys.modules["pyarrow"].chunked_array([self.objects()], values.type.value_type)
         return _ArrowColumn(values.take(rows), self.label)
 
     def categories(self) -> Categories:
-        encoded = self.values.dictionary_encode().unify_dictionaries().combine_chunks()
+        try:
+            encoded = self.values.dictionary_encode().unify_dictionaries().combine_chunks()
+        except NotImplementedError:  # an extension type such as uuid, or an empty column of no type
+            return categories_of_objects(self.objects(), self.label)
         entry_of_row = encoded.indices.cast("int32").fill_null(-1).to_numpy()
         # A dictionary may hold entries that no row has, a null, a NaN, or one value twice. So the
         # entries that are used are themselves made into categories, whose codes the rows then get.

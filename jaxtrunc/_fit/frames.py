@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from types import ModuleType
 from typing import Any
 
@@ -18,7 +18,9 @@ from jaxtrunc._data import (
     Intervals,
     PerValue,
     categories_of_objects,
+    is_column,
     is_instance,
+    is_null,
     pandas_axes,
     read_column,
     recoded,
@@ -73,6 +75,8 @@ def added_columns(fit: Fit, add: Additions, taken: list[Any]) -> dict[str, np.nd
         for column, values in _by_field(name, function(fit)).items():
             if column in taken or column in columns:
                 raise ValueError(f"add= would make a second column {column!r}. Rename {name!r}.")
+            if np.ndim(values) == 0 and np.asarray(values).dtype != object:
+                values = np.full(fit.shape, np.asarray(values))  # such as a test of all the groups
             if np.shape(values) != fit.shape:
                 raise ValueError(
                     f"add= needs one value for each group, of shape {fit.shape}, but {column!r} "
@@ -115,7 +119,7 @@ _REMEDIES = {
 def fit_by(
     frame: Any,
     column: str | int | Intervals,
-    by: str | int | Sequence[str | int],
+    by: Any,
     lower: Any = None,
     upper: Any = None,
     *,
@@ -136,8 +140,9 @@ def fit_by(
     Args:
         frame: A pandas, polars or pyarrow table.
         column: The name of the column to fit, or `Intervals` of two columns or of their names.
-        by: The key column or columns, or levels of a pandas index. Rows with a missing key
-            form a group of their own.
+        by: A key, or a list of them. Each is the name of a column or of a level of a pandas
+            index, or a Series or array with a label for each row. Rows with a missing key form a
+            group of their own.
         lower: The inclusive lower bound, or None for none. It is either one number, or a column,
             given as a Series or by a name that is a string. It may vary within a group, and the
             result then shows the group's widest.
@@ -154,7 +159,8 @@ def fit_by(
         add: More columns, as a name and a function for each. The function is called once, with
             the `Fit` of all the groups in the order of the result. It returns a value for each
             group; or an interval, a test or the result of `pool`, which gives a column for each of
-            its fields, such as `sigma_lower` and `sigma_upper` for the name "sigma".
+            its fields, such as `sigma_lower` and `sigma_upper` for the name "sigma". One value
+            for all the groups, as from `homogeneity_test`, is repeated in every row.
 
     Returns:
         A frame of the same kind, sorted by key, with the keys, `n`, `n_missing`, the bounds, the
@@ -173,9 +179,6 @@ def fit_by(
     with needs_extra("frames", "fit_by"):
         import narwhals
 
-    keys = [by] if isinstance(by, str | int | np.integer) else list(dict.fromkeys(by))
-    if not keys:
-        raise ValueError("by must name at least one column.")
     add = {} if add is None else add
     check_additions(add)
     reader = FrameReader(frame)
@@ -187,7 +190,8 @@ def fit_by(
     warn_if_misaligned(
         frame=pandas_axes(frame)[:1], **{k: pandas_axes(x) for k, x in others.items()}
     )
-    groups = GroupedFrame(reader, keys, narwhals)
+    keys = _read_keys(reader, by, narwhals)
+    groups = GroupedFrame(keys, narwhals)
 
     ends = [_numbers(reader, end, has_intervals) for end in given_ends]
     bounds, num_groups = {"lower": lower, "upper": upper}, groups.example_rows.size
@@ -221,7 +225,7 @@ def fit_by(
         results["n_censored"] = np.bincount(groups.ids[is_censored], counts, num_groups)
     results["n_missing"] = np.bincount(groups.ids[is_missing], minlength=num_groups)
     for name, bound in bounds.items():
-        is_a_key = isinstance(bound, str) and bound == name and name in keys
+        is_a_key = isinstance(bound, str) and bound == name and name in keys and name in reader
         if not is_a_key:
             results[name] = getattr(fit, name)
     results |= estimate_columns(fit)
@@ -260,6 +264,59 @@ def _bound_column(reader: FrameReader, bound: Any, name: str) -> np.ndarray | No
 # ---- The groups of a frame's rows ----------------------------------------------------------------
 
 
+def _read_keys(reader: FrameReader, by: Any, nw: ModuleType) -> dict[Any, Any]:
+    """Return each key by its name, as a column of the frame's own library."""
+    if is_column(by) or getattr(by, "ndim", 0) == 1:
+        # A vector holds the rows' labels, unless it lists columns, as frame.columns[:2] does.
+        is_list = 0 < len(by) != reader.num_rows or 0 < len(by) <= len(reader.names)
+        is_list = is_list and all(not is_null(name) and name in reader for name in by)
+    else:
+        is_list = isinstance(by, Iterable) and not isinstance(by, str)
+    keys, named = {}, set()
+    for position, key in enumerate(by if is_list else [by]):
+        is_known = any(type(key) is type(name) for name in reader.names)  # pandas allows any type
+        if is_known or np.isscalar(key) or isinstance(key, tuple):
+            name, column = key, reader.native(key)
+            if name in named:
+                continue
+            named.add(name)
+        else:
+            column = _labels(reader, key, nw)
+            name = getattr(key, "name", None)
+            name = f"key_{position}" if name in (None, "") else name
+            name = name if reader.index is not None else str(name)
+        if name in keys:
+            raise ValueError(f"by has two keys named {name!r}. Rename one.")
+        keys[name] = column
+    if not keys:
+        raise ValueError("by must name at least one column.")
+    return keys
+
+
+def _labels(reader: FrameReader, key: Any, nw: ModuleType) -> Any:
+    """Return a label for each row as a column of the frame's own library."""
+    if not hasattr(key, "__len__") or np.shape(key) != (reader.num_rows,):
+        size = f" of shape {np.shape(key)}" if hasattr(key, "__len__") else ""
+        raise TypeError(
+            f"by takes names of columns, or a Series or array of {reader.num_rows:,} labels; got "
+            f"{type(key).__name__}{size}. Compute a label for each row and pass those, as in "
+            "by=frame['day'].dt.year."
+        )
+    warn_if_misaligned(frame=pandas_axes(reader.frame)[:1], by=pandas_axes(key))
+    backend = nw.get_native_namespace(reader.frame)
+    if is_column(key) and type(key).__module__.startswith(backend.__name__):
+        return backend.chunked_array([key]) if is_instance(key, "pyarrow", "Array") else key
+    column = read_column(key, "by")
+    is_plain = type(column.values) is np.ndarray and column.values.dtype != object
+    labels = column.values if is_plain else [None if is_null(x) else x for x in column.objects()]
+    try:
+        return nw.new_series("", labels, backend=backend).to_native()
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{backend.__name__} cannot hold the labels of by. Make them text."
+        ) from error
+
+
 class GroupedFrame:
     """The rows of a frame, grouped by the values of some key columns.
 
@@ -270,14 +327,14 @@ class GroupedFrame:
         example_rows: The position of one row of each group, of shape (groups,).
     """
 
-    def __init__(self, reader: FrameReader, keys: list[Any], nw: ModuleType) -> None:
-        """`nw` is narwhals, an extra that the caller has imported."""
-        self._reader, self._keys, self._nw = reader, keys, nw
-        first_key = nw.from_native(reader.native(keys[0]), series_only=True)
+    def __init__(self, keys: dict[Any, Any], nw: ModuleType) -> None:
+        """`keys` are columns, by name. `nw` is narwhals, an extra that the caller has imported."""
+        self._keys, self._nw = keys, nw
+        first_key = nw.from_native(next(iter(keys.values())), series_only=True)
         self._backend = nw.get_native_namespace(first_key)
-        ids, count = _numbered(reader.column(keys[0]))
-        for key in keys[1:]:
-            inner_ids, inner_count = _numbered(reader.column(key))
+        numbered = (_numbered(read_column(x, f"Column {name!r}")) for name, x in keys.items())
+        ids, count = next(numbered)
+        for inner_ids, inner_count in numbered:
             pairs = ids.astype(np.int64) * inner_count + inner_ids
             ids, count = self._numbered_pairs(pairs, count * inner_count)
         self.ids = ids
@@ -309,20 +366,22 @@ class GroupedFrame:
         nw = self._nw
         # narwhals builds frames from string names alone, which pandas' keys need not have.
         names = {str(position): name for position, name in enumerate([*self._keys, *results])}
-        columns = [self._distinct(key) for key in self._keys]
+        columns = [self._distinct(key) for key in self._keys.values()]
         columns += [nw.new_series("", np.array(x), backend=self._backend) for x in results.values()]
         table = nw.from_dict(dict(zip(names, columns, strict=True)), backend=self._backend)
         return table.rename(names).to_native()
 
-    def _distinct(self, key: Any) -> Any:
-        """Return each group's value of a key, as a narwhals Series."""
-        nw, native = self._nw, self._reader.native(key)
+    def _distinct(self, native: Any) -> Any:
+        """Return each group's value of a key, as a column that narwhals can put in a frame."""
+        nw = self._nw
+        if is_instance(native, "polars", "Series"):
+            return native.gather(self.example_rows)  # narwhals would lose Int128 and objects
+        column = read_column(native, "by")
         if is_instance(native, "pyarrow", "ChunkedArray"):  # narwhals cannot index a string_view
-            return nw.from_native(
-                read_column(native, "by").take(self.example_rows).values, series_only=True
-            )
-        column = nw.from_native(native, series_only=True)
-        return nw.maybe_reset_index(column[self.example_rows])
+            return column.take(self.example_rows).values
+        if column.values is not native and column.kind() in ("text", "other"):  # Arrow's, in pandas
+            return column.take(self.example_rows).objects()
+        return nw.maybe_reset_index(nw.from_native(native, series_only=True)[self.example_rows])
 
 
 def _numbered(column: Column) -> tuple[np.ndarray, int]:

@@ -1,11 +1,13 @@
 """`fit_by` gives one row for each group of a frame, whichever library holds it."""
 
 from decimal import Decimal
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 from scipy import stats
 
@@ -198,6 +200,8 @@ def test_columns_that_cannot_be_read_are_named():
 def test_an_empty_frame_has_no_groups():
     for frame in (GROUPS[:0], pl.from_pandas(GROUPS)[:0], pa.table(GROUPS)[:0]):
         assert len(jt.fit_by(frame, "x", "site", add={"mean": lambda fit: fit.dist.mean()})) == 0
+    for make in (pd.DataFrame, pl.DataFrame, pa.table):  # whose columns have no type
+        assert len(jt.fit_by(make({name: [] for name in BOUNDED}), "x", "site", **OPTIONS)) == 0
 
 
 @pytest.mark.parametrize("form", ["NumPy", "polars", "pyarrow"])
@@ -259,3 +263,76 @@ def test_a_row_without_its_weight_or_its_bound_is_missing(form):
     assert np.asarray(failed["status"])[::2].tolist() == ["BAD_BOUNDS", "BAD_WEIGHTS"]
     for each in (result, failed):
         assert np.asarray(each["n_missing"]).tolist() == [2, 0, 2]
+
+
+MEANS = GROUPS.groupby("site").x.mean().tolist()
+
+
+def listed(column):
+    return column.to_pylist() if hasattr(column, "to_pylist") else column.to_list()
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_labels_in_place_of_a_name(form):
+    frame, site = FORMS[form](GROUPS.assign(half=np.arange(60) // 30)), GROUPS.site
+    for labels in (frame["site"], site, site.to_numpy(str), pl.Series(site), pa.array(site)):
+        for by in (labels, [labels]):
+            result = jt.fit_by(frame, "x", by)
+            name = "site" if getattr(labels, "name", "") else "key_0"
+            assert type(result) is type(frame) and listed(result[name]) == list("abc")
+            assert listed(result["mu"]) == approx(MEANS)
+    result = jt.fit_by(frame, "x", ["half", site, "half"])
+    assert listed(result["mu"]) == approx(
+        GROUPS.x.groupby([np.arange(60) // 30, site]).mean().values
+    )
+
+
+def test_a_vector_of_names_still_names_columns_and_labels_are_checked():
+    assert jt.fit_by(GROUPS, "x", GROUPS.columns[1:]).mu.tolist() == approx(MEANS)
+    result = jt.fit_by(GROUPS, "x", np.ma.masked_equal([2, 0, 1] * 20, 2))
+    assert result.key_0.isna().tolist() == [False, False, True]
+    with pytest.warns(jt.FitWarning, match="index of by differs"):
+        jt.fit_by(GROUPS, "x", GROUPS.site[::-1])
+    with pytest.raises(ValueError, match="two keys named 'site'"):
+        jt.fit_by(GROUPS, "x", ["site", GROUPS.site.str.upper()])
+
+
+@pytest.mark.parametrize(
+    "key", [pd.Grouper(key="site"), pl.col("site"), len, None, GROUPS.site[:5]]
+)
+def test_keys_that_are_no_labels_are_refused_with_the_remedy(key):
+    for frame in (GROUPS, pl.from_pandas(GROUPS), pa.table(GROUPS)):
+        for by in (key, ["site", key]):
+            with pytest.raises(TypeError, match="Compute a label for each row"):
+                jt.fit_by(frame, "x", by)
+
+
+def test_keys_of_rare_types_come_back_as_they_were():
+    ids, wide = [UUID(int=i) for i in (3, 1, 2)] * 20, [2**100 + i for i in (3, 1, 2)] * 20
+    raw = [each.bytes for each in ids]
+    frames = [(ids, pd.DataFrame({"key": ids, "x": X}))]
+    for keys, dtype in ((ids, pl.Object), (wide, pl.Int128)):
+        frames.append((keys, pl.DataFrame({"key": pl.Series(keys, dtype=dtype), "x": X})))
+    for keys, column in (
+        (ids, pa.array(raw, pa.uuid())),
+        (raw, pa.array(raw, pa.binary_view())),
+        (raw, pc.run_end_encode(pa.array(raw))),
+    ):
+        table = pa.table({"key": column, "x": X})
+        frames += [(keys, table), (keys, table.to_pandas(types_mapper=pd.ArrowDtype))]
+    for keys, frame in frames:
+        result = jt.fit_by(frame, "x", "key")
+        assert listed(result["key"]) == sorted(keys[:3]) and listed(result["mu"]) == approx(MEANS)
+    with pytest.raises(TypeError, match="'key' holds neither numbers nor labels"):
+        jt.fit_by(pa.table({"key": [[1]] * 60, "x": X}), "x", "key")
+
+
+def test_one_result_for_all_groups_is_repeated():
+    frame = GROUPS.assign(x=X + np.arange(60) % 3 / 4)
+    with pytest.warns(jt.FitWarning, match="too small"):
+        result = jt.fit_by(frame, "x", "site", add={"t": jt.homogeneity_test})
+    statistic = 20 * np.log(frame.x.var(ddof=0) / frame.groupby("site").x.var(ddof=0)).sum()
+    assert result.t_statistic.tolist() == approx([statistic] * 3)
+    assert result.t_p_value.between(0, 1).all() and result.t_p_value.nunique() == 1
+    with pytest.raises(ValueError, match="one value for each group"):
+        jt.fit_by(frame, "x", "site", add={"t": lambda fit: None})

@@ -117,8 +117,9 @@ def _is_first_of_its_sample(table: FrequencyTable, rows: np.ndarray) -> np.ndarr
 
 _TRACED = "A scan needs concrete data: call it outside jit, vmap and grad."
 _BATCH = "scan_lower takes one sample and one upper bound. Loop over a batch."
-# Whole numbers with a larger median are as good as continuous.
-_SMALL_MEDIAN = 100
+# Ties decide a scan if the gap that they force exceeds these shares of its distance and of the
+# sampling error, 1 / sqrt(n), among the candidates whose tails are up to so many times its own.
+_SHARE_OF_DISTANCE, _SHARE_OF_NOISE, _NEARBY_TAILS = 0.5, 0.6, 8
 _REMEDIES = {
     Status.MAX_STEPS: "Try float64.",
     Status.TOO_FEW: "Add data.",
@@ -196,7 +197,8 @@ def scan_lower(
         where: A mask that is False for the values to ignore.
         weights: A frequency weight for each value.
         discrete: Whether the data are counts. By default they are taken as continuous, with a
-            warning if they plainly are counts.
+            warning if ties decide the distance, as for counts or coarsely rounded values. False
+            silences it.
         between: The least and the most that the cut-off may be, inclusive. Either may be None.
             The scan's test and bootstrap keep to it too.
 
@@ -234,11 +236,8 @@ def scan_lower(
         name = Status(int(np.asarray(fits.status)[~converged][0])).name
         warn(f"Skipped {(~converged).sum()} candidates whose fit failed ({name}); see .fits.")
     (best,), (distance,) = TailDistances.of_fits(table, rows, fits).minimise(converged)
-    if discrete is None and family == "lognormal" and _are_small_counts(table):
-        warn(
-            "The data are whole numbers with many ties, which inflate the distance and push the "
-            "cut-off up. Pass discrete=True for counts, or discrete=False to keep this answer."
-        )
+    if discrete is None and _do_ties_decide(table, rows[: best + 1], distance):
+        _warn_of_ties(table, family)
     fit = _fit_tail(sample, family, request._replace(lower=np.asarray(table.x[rows[best]])))
     candidates = as_given[rows]
     return LowerScan(float(candidates[best]), float(distance), fit, candidates, fits, table, limits)
@@ -261,13 +260,30 @@ def read_one_sample(data: Any, weights: Any, where: Any) -> Sample:
     return jax.device_get(sample)
 
 
-def _are_small_counts(table: FrequencyTable) -> bool:
-    """Return whether the values are whole numbers, with many ties and a small median."""
-    total = table.total
-    if not total > 2 * table.x.size:  # on average, each distinct value occurs at most twice
-        return False
-    median = table.x[table.n >= total / 2][-1]
-    return bool(median < _SMALL_MEDIAN and (np.floor(table.x) == table.x).all())
+def _do_ties_decide(table: FrequencyTable, rows: np.ndarray, distance: float) -> bool:
+    """Return whether ties kept the scan from cut-offs below its choice, the last of these rows."""
+    # A continuous fit misses all of a jump at the cut-off, and at least half of any other. Those
+    # others count as far as both neighbours share them, since one large weight is no rounding.
+    ties = np.maximum(table.counts - 1, 0)
+    shared = np.lib.stride_tricks.sliding_window_view(np.pad(ties, 1), 3).min(1)
+    jumps = np.maximum(ties, np.maximum.accumulate(shared[::-1])[::-1] / 2)
+    # The scan tends to stop where ties are few by chance, so the candidates just below count too.
+    near = rows[table.n[rows] <= _NEARBY_TAILS * table.n[rows[-1]]]
+    gap, noise = jumps[near] / table.n[near], table.n[near] ** -0.5
+    of_distance, of_noise = np.average([gap / distance, gap / noise], 1, table.counts[near])
+    return of_distance > _SHARE_OF_DISTANCE and of_noise > _SHARE_OF_NOISE
+
+
+def _warn_of_ties(table: FrequencyTable, family: Family) -> None:
+    are_counts = family == "lognormal" and (np.floor(table.x) == table.x).all()
+    warn(
+        "Ties decide the distance, so the cut-off is probably too high. "
+        + ("Pass discrete=True for counts. " if are_counts else "")
+        + "If the values are rounded, spread each uniformly over its rounding cell, as in "
+        "data + step * rng.uniform(-0.5, 0.5, data.size), and scan those (repeat weighted values "
+        "first). Then fit the values above that cut-off as Intervals of their cells, with the "
+        "lowest cell's left edge as lower. Pass discrete=False to keep this answer."
+    )
 
 
 # ---- The same scan of many samples at once, for simulations --------------------------------------

@@ -9,7 +9,7 @@ from format5 import scans as format5
 from scipy import optimize, stats
 
 import jaxtrunc as jt
-from support.reference import INF, approx, clauset
+from support.reference import INF, approx, clauset, danish_losses
 
 KEY = jax.random.key(0)
 BLACKOUTS = clauset("blackouts")
@@ -181,3 +181,59 @@ def test_the_scan_reports_bad_input():
     for data, message in (([0, *range(1, 30)], "NON_POSITIVE"), ([1, 2, 3], "min_tail")):
         with pytest.raises(jt.FitError, match=message):
             jt.scan_lower(data)
+
+
+RATE = np.log(10)
+
+
+def magnitudes(seed, step, size=5000):
+    """Exponential from the left edge of the cell of 1, and rounded to `step`."""
+    exact = 1 - step / 2 + np.random.default_rng(seed).exponential(1 / RATE, size)
+    return step * np.round(exact / step)
+
+
+@pytest.mark.parametrize("step", [1, 0.25, 0.1])
+@pytest.mark.parametrize("seed", range(3))
+def test_ties_that_decide_the_distance_give_a_warning(seed, step):
+    x = magnitudes(seed, step)
+    values, counts = np.unique(x, return_counts=True)
+    for data, options in (
+        (x, {"family": "normal"}),
+        (values + 0.013, {"family": "normal", "weights": counts}),
+        (np.exp(x), {}),
+    ):
+        with pytest.warns(jt.FitWarning, match="Ties decide.*rounding cell.*Intervals") as caught:
+            lower = jt.scan_lower(data, **options).lower
+        assert "discrete=True" not in str(caught[0].message)
+        assert jt.scan_lower(data, discrete=False, **options).lower == lower
+
+
+def test_ties_in_real_data_and_in_the_middle_of_a_tail():
+    for name, remedy in (("terrorism", "discrete=True"), ("quakes", "rounding cell")):
+        with pytest.warns(jt.FitWarning, match=remedy):
+            jt.scan_lower(clauset(name))
+    with pytest.warns(jt.FitWarning, match="Ties decide"):
+        x = np.random.default_rng(0).normal(size=5000).round(1)
+        jt.scan_lower(x, family="normal", psi="nonnegative", between=(None, -2))
+
+
+def test_harmless_ties_give_no_warning():
+    for x in (BLACKOUTS, clauset("cities"), danish_losses()):
+        jt.scan_lower(x)
+    for seed in range(10):
+        jt.scan_lower(magnitudes(seed, 0.001), family="normal")
+        weights = np.random.default_rng(seed + 10).uniform(1, 1000, 200)
+        jt.scan_lower(magnitudes(seed, 1e-12, 200), family="normal", weights=weights)
+
+
+def test_the_remedy_for_ties_recovers_the_cut_off_and_the_rate():
+    lowest, rates = [], []
+    for seed in range(20):
+        rng = np.random.default_rng(seed + 20)
+        x = np.append(magnitudes(seed, 0.1), rng.uniform(0, 0.95, 2500).round(1))
+        lower = jt.scan_lower(x + 0.1 * rng.uniform(-0.5, 0.5, x.size), family="normal").lower
+        lowest.append(x[x >= lower].min())
+        cells = jt.Intervals(x - 0.05, x + 0.05)
+        rates.append(jt.fit_normal(cells, lowest[-1] - 0.05, where=x >= lower, psi="zero").alpha)
+    assert np.median(lowest) == approx(1, abs=0.11) and min(lowest) > 0.95
+    assert np.mean(rates) == approx(RATE, rel=0.012)  # about three standard errors

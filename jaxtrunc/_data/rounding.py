@@ -17,6 +17,9 @@ from jaxtrunc._runtime import can_fetch, compiled, fetch, is_on_host, numpy_view
 
 # Warn when float32's spacing exceeds this share of the standard deviation.
 COARSEST_SPACING = 0.05
+# How many roundings of a bound a value may lie beyond it, and be taken for one on it. float64 has
+# so many digits that data are seldom that near by chance.
+_ROUNDINGS = {"float32": 2**10, "float64": 2**20}
 # How a message names the remedy for any fault of float32.
 FLOAT64 = "float64: jax.config.update('jax_enable_x64', True)"
 # The results of `_loss_of_spread`, which counts how many of its two conditions hold.
@@ -153,16 +156,18 @@ def _warn_of_float32() -> None:
     )
 
 
-# ---- Numbers beyond a dtype's range, which become zero or infinite -------------------------------
+# ---- Numbers beyond a dtype's range, and values that rounding has put beyond a bound -------------
 
 
 def range_fault(
     status: Status, given: Arguments, dtype: np.dtype, summary: Summary | None = None
 ) -> str:
-    """Explain a failure that the range of `dtype` has caused, or return "" if it has not.
+    """Explain a failure that the range or the rounding of `dtype` has caused, or return "".
 
-    The data's summary, if there is one, spares a search of data whose only fault is NaN.
+    The data's summary, if there is one, spares most searches of the data.
     """
+    if status == Status.OUT_OF_BOUNDS:
+        return _rounding_fault(given, dtype, summary)
     tiny, huge = float(np.finfo(dtype).tiny), float(np.finfo(dtype).max)
     where = None if given.where is None else as_mask(given.where, "where")
 
@@ -199,6 +204,80 @@ def range_fault(
         f"{name if name == 'weights' else 'data and the bounds'} by a typical value"
         + (f", or use {FLOAT64}." if dtype == np.float32 else ".")
     )
+
+
+@np.errstate(over="ignore")
+def _rounding_fault(given: Arguments, dtype: np.dtype, summary: Summary | None) -> str:
+    """Advise moving the bounds if only rounding has put any value beyond them, or return ""."""
+    if (arrays := _values_and_bounds(given, dtype, summary)) is None:
+        return ""
+    left, right, lower, upper, is_used = np.broadcast_arrays(*arrays)
+    is_used = is_used & (left < np.inf) & (right > -np.inf) & (lower < upper)
+    ends = np.append(left[is_used], right[is_used])
+    spread = np.ptp(ends[np.isfinite(ends)]) if np.isfinite(ends).any() else 0
+    eps, moves = float(np.finfo(dtype).eps), []
+    for name, sign, bound, near, far in (
+        ("lower", -1, lower, right, left),
+        ("upper", 1, upper, left, right),
+    ):
+        # An interval that only touches a bound is outside it too, and needs its far end inside.
+        offends = is_used & (sign * near >= sign * bound) & (far != bound)
+        if not offends.any():
+            continue
+        old, new = bound[offends], far[offends]
+        # A difference carries the rounding of its operands. Their size is unknown, so it is judged
+        # by the bound, unless that is zero, or is an offset far beyond the spread.
+        size = np.where(old == 0, spread, np.minimum(abs(old), 16 * spread))
+        if (abs(new - old) > eps * np.maximum(_ROUNDINGS[dtype.name] * size, 4 * abs(old))).any():
+            return ""
+        furthest = (sign * new).argmax()
+        move = f"{name} from {dtype.type(old[furthest])!s} to {new[furthest]}"
+        is_shared = (bound[is_used] == old[0]).all()
+        moves.append(move if is_shared else f"each {name} bound out to its values, such as {move}")
+    if not moves:
+        return ""
+    return (
+        "The values beyond the bounds are so only by rounding, and to leave them out would bias "
+        f"the fit. Keep them, and move {' and '.join(moves)}."
+    )
+
+
+def _values_and_bounds(
+    given: Arguments, dtype: np.dtype, summary: Summary | None
+) -> list[np.ndarray] | None:
+    """Return both ends, both bounds and a mask, of each row or else of each group's extremes.
+
+    The numbers are rounded as the fit saw them. The result is None if they are not at hand.
+    """
+
+    def read(argument: Any, default: float = np.nan) -> np.ndarray:
+        array = np.asarray(default) if argument is None else numbers_in(argument, "An argument")
+        return np.asarray(cast(fetch(array), dtype), np.float64)
+
+    bounds = given.lower, given.upper
+    if not (is_on_host(given) if summary is None else can_fetch(summary, bounds)):
+        return None
+    if summary is None:
+        left, right, is_used = read(given.ends[0]), read(given.ends[-1]), read(given.weights, 1) > 0
+        is_used = is_used & (given.where is None or fetch(as_mask(given.where, "where")))
+    else:
+        left = right = np.stack([read(summary.minimum), read(summary.maximum)], -1)
+        is_used = left[..., :1] <= left[..., 1:]
+    of_rows = []
+    for bound, default in zip(bounds, (-np.inf, np.inf), strict=True):
+        array = read(bound.bounds if isinstance(bound, PerValue) else bound, default)
+        # A plain array has a bound for each group, or in fit_model for each row.
+        if isinstance(bound, PerValue) or array.ndim == 0:
+            pass
+        elif summary is None and given.groups is not None:
+            if array.ndim > 1:
+                return None
+            ids = np.nan_to_num(numbers_in(given.groups, "groups"))
+            array = array.take(ids.astype(int), mode="clip")
+        elif summary is not None or array.shape != left.shape:
+            array = array[..., None]
+        of_rows.append(array)
+    return [left, right, *of_rows, is_used]
 
 
 def _may_hold_infinity(summary: Summary) -> bool:

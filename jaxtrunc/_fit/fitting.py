@@ -347,7 +347,8 @@ def fit_sample(sample: Sample, family: Family, request: Request, remedies: Remed
     `remedies` replaces the usual advice for some statuses.
     """
     fit = estimate_sample(sample, family, request, None)
-    return _reported(fit, sample, Arguments(*sample), remedies)
+    given = Arguments(*sample, lower=request.lower, upper=request.upper)
+    return _reported(fit, sample, given, remedies)
 
 
 def _reported(fit: Fit, sample: Sample | None, given: Arguments, remedies: Remedies) -> Fit:

@@ -1,6 +1,7 @@
 """The forms of input that are accepted, and the errors and warnings for the rest."""
 
 import decimal
+import re
 import warnings
 
 import jax
@@ -176,3 +177,71 @@ def test_a_message_offers_only_remedies_that_its_call_has():
     assert "lower" not in message(lambda: jt.scan_lower(VALUES, upper=3))
     frame = pd.DataFrame({"x": PADDED[:10], "g": 0})
     assert "drop_missing" in message(lambda: jt.fit_by(frame, "x", "g"))
+
+
+def advised_bounds(call):
+    with pytest.raises(jt.FitError, match=r"OUT_OF_BOUNDS.*only by rounding") as caught:
+        call()
+    assert "where=" not in str(caught.value)
+    moves = re.findall(r"(lower|upper) from \S+ to (\S*\d)", str(caught.value))
+    return {name: float(number) for name, number in moves}
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("fit", [jt.fit_normal, jt.fit_lognormal])
+@pytest.mark.parametrize("roundings", [1, 500])
+def test_values_beyond_a_bound_by_rounding_move_the_bound(fit, dtype, roundings):
+    x = np.array(VALUES, dtype) / 10
+    x[[0, -1]] += roundings * np.spacing(x[[0, -1]]) * [-1, 1]
+    both = {"lower": float(x[0]), "upper": float(x[-1])}
+    assert advised_bounds(lambda: fit(x, 0.1)) == {"lower": both["lower"]}
+    assert advised_bounds(lambda: fit(x, upper=0.9)) == {"upper": both["upper"]}
+    assert advised_bounds(lambda: fit(x, 0.1, 0.9)) == both
+    assert fit(x, **both).converged
+
+
+GAPS = np.diff([1.1, 1.2, 1.5, 2.1, 2.3, 2.7, 3.2, 3.5, 3.9, 4.1])
+FLOORS = np.array([0.1, 0.0] * 5)[:9]
+SINGLE_FITS = {
+    "summary": lambda x: jt.fit_summary(jt.summarize(x), 0.1),
+    "masked": lambda x: jt.fit_normal(np.r_[x, -1, -2, -3], 0.1, where=KEEP),
+    "PerValue": lambda x: jt.fit_normal(x, jt.PerValue(FLOORS)),
+    "Intervals": lambda x: jt.fit_normal(jt.Intervals.right_censored(x, x > 0.55), 0.1),
+    "weightless": lambda x: jt.fit_normal(np.r_[x, -1, -2, -3], jt.PerValue(0.1), weights=KEEP * 1),
+    "model": lambda x: jt.fit_model(x, 0.1),
+    "model's rows": lambda x: jt.fit_model(pd.Series(x), pl.Series(FLOORS)),
+}
+
+
+@pytest.mark.parametrize("name", SINGLE_FITS)
+def test_every_single_fit_tells_rounding_from_a_value_that_is_outside(name):
+    assert advised_bounds(lambda: SINGLE_FITS[name](GAPS)) == {"lower": 0.09999999999999987}
+    with pytest.raises(jt.FitError, match="Some values lie outside"):
+        SINGLE_FITS[name](np.where(np.arange(9) == 2, 0.0999999, GAPS))
+
+
+def test_what_counts_as_rounding():
+    x = np.array([0.3 - 0.1 - 0.2, *VALUES[1:]])
+    assert advised_bounds(lambda: jt.fit_normal(x, 0)) == {"lower": x[0]}
+    assert advised_bounds(lambda: jt.scan_lower(GAPS, 0.6)) == {"upper": 2.1 - 1.5}
+    for data, lower in (
+        (1.7e12 + np.array(VALUES), 1.7e12 + 2),  # times in milliseconds
+        (np.array([0.5, *VALUES[2:], 1e15]), 1),
+        (jt.Intervals(GAPS - 0.1, GAPS), 0.1),  # whose first would still only touch the bound
+    ):
+        with pytest.raises(jt.FitError, match="Some values lie outside"):
+            jt.fit_normal(data, lower)
+
+
+def test_batches_and_frames_tell_of_rounding_too():
+    frame = pd.DataFrame({"x": np.r_[GAPS + 1, GAPS], "g": np.repeat([0, 1], 9)})
+    frame["floor"], batch = np.repeat([1, 0.1], 9), frame.x.to_numpy().reshape(2, 9)
+    for call in (
+        lambda: jt.fit_normal(batch, 0.1),
+        lambda: jt.fit_normal(batch, [1, 0.1]),
+        lambda: jt.fit_normal(jt.Intervals(batch, batch), [1, 0.1]),
+        lambda: jt.fit_by(frame, "x", "g", "floor"),
+        lambda: jt.fit_by(frame, jt.Intervals("x", "x"), "g", "floor"),
+    ):
+        with pytest.warns(jt.FitWarning, match=r"1 OUT_OF_BOUNDS.*0\.1 to 0\.09999999999999987"):
+            call()

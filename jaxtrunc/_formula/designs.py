@@ -30,6 +30,7 @@ from jaxtrunc._formula.factors import (
     evaluate_factor,
     gaps_in,
     is_repeatable,
+    warn_of_swallowed_nan,
 )
 from jaxtrunc._formula.parsing import ParsedFormula
 from jaxtrunc._formula.variables import (
@@ -280,6 +281,8 @@ def code_equations(
         kind = variables[text].description.kind if methods[text] == "lookup" else None
         if kind in ("text", "mixed") and isinstance(factor, CategoricalValues):
             warn_if_numbers(text, factor.categories.levels)
+    for text, factor in evaluation.factors.items():
+        warn_of_swallowed_nan(text, factor, evaluation.variables)
     for terms in equations:
         check_size(terms, values, num_rows)
     designs = [build_design(terms, values, num_rows) for terms in equations]
@@ -330,17 +333,18 @@ def code_new_rows(coding: Coding, given: NewRows) -> NewRows:
     mean, *others = coding.equations
     log_sigma = others[0] if others else None
     scale_covariates = given.scale_covariates
+    warned: set[str] = set()  # both equations may have the same factor
     is_frame = column_names(scale_covariates) is not None
     if log_sigma and log_sigma.covariates and (scale_covariates is None or is_frame):
         scale_reader = FrameReader(scale_covariates) if is_frame else reader
-        scale_covariates = _code_equation(coding, log_sigma, scale_reader)
+        scale_covariates = _code_equation(coding, log_sigma, scale_reader, warned)
     elif is_frame:
         scale_covariates = None  # log sigma has no terms to read from it
     lower, upper = (
         _bound(reader, bound, own)
         for bound, own in zip((given.lower, given.upper), coding.bounds, strict=True)
     )
-    return NewRows(_code_equation(coding, mean, reader), lower, upper, scale_covariates)
+    return NewRows(_code_equation(coding, mean, reader, warned), lower, upper, scale_covariates)
 
 
 def _bound(reader: FrameReader, given: Any, fitted_column: str | None) -> Any:
@@ -350,7 +354,9 @@ def _bound(reader: FrameReader, given: Any, fitted_column: str | None) -> Any:
     return reader.column(given).numbers() if isinstance(given, str) else given
 
 
-def _code_equation(coding: Coding, equation: Equation, reader: FrameReader) -> pd.DataFrame:
+def _code_equation(
+    coding: Coding, equation: Equation, reader: FrameReader, warned: set[str]
+) -> pd.DataFrame:
     """Return one equation's covariates for the rows of a frame, or raise if any has a gap."""
     rows = np.arange(reader.num_rows)
     variables = read_variables(reader, names_read_in(equation.terms), rows, coding.kinds)
@@ -364,6 +370,9 @@ def _code_equation(coding: Coding, equation: Equation, reader: FrameReader) -> p
         factors[text] = factor
     if gaps := gaps_in(factors):
         raise ValueError(f"{describe_gaps(gaps, rows, reader)} Fill them in, or leave them out.")
+    for text, factor in factors.items():
+        if text not in warned and warn_of_swallowed_nan(text, factor, variables):
+            warned.add(text)
     values = {text: _with_fitted_levels(coding, text, x.values) for text, x in factors.items()}
     design = build_design(equation.terms, values, rows.size)
     if changed := set(design.columns) ^ set(equation.columns):

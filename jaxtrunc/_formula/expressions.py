@@ -236,6 +236,57 @@ def _widened(value: Any, booleans_as: type) -> Any:
     return value.astype(np.int64) if is_narrow else value
 
 
+# ---- Functions that swallow a NaN, as np.searchsorted does ---------------------------------------
+
+
+class _NanTracker:
+    """Finds the calls that take a NaN and give none, from their values and not from their names.
+
+    NumPy's "invalid" flag would not do: pandas' arithmetic hides it, x.shift() makes a NaN without
+    it, and it does not say where the NaN went.
+    """
+
+    def __init__(self, tree: ast.Expression, num_rows: int, restores_nans: bool) -> None:
+        self.num_rows, self.restores_nans = num_rows, restores_nans
+        self.swallowed = np.zeros(num_rows, bool)
+        self.takers: dict[ast.AST, ast.AST | None] = {}  # the call that each node's value goes to
+        self.taken: dict[ast.AST | None, Any] = {}  # the NaNs of each call's operands so far
+        self.handles_gaps = any(called_name(x) in _TEST_GAPS | _FILL_GAPS for x in ast.walk(tree))
+        for parent in ast.walk(tree):
+            for child in ast.iter_child_nodes(parent):
+                is_call = isinstance(parent, ast.Call | ast.Compare)
+                taker = parent if is_call else self.takers.get(parent)
+                is_branch = _role_of(child, parent, Role()).keeps_gaps
+                is_handled = is_branch or called_name(parent) in _TEST_GAPS | _FILL_GAPS
+                self.takers[child] = None if is_handled or isinstance(parent, ast.BinOp) else taker
+
+    def track(self, node: ast.AST, is_comparison: bool, value: Any) -> Any:
+        """Return a node's value, with any NaN that it swallowed put back if `restores_nans`."""
+        taken, nans = self.taken.pop(node, np.False_), self._nans_in(value)
+        # `Comparisons` decides the rows of a comparison, and x.fillna(x.mean()) means to skip gaps.
+        if is_comparison if nans.ndim else taken.ndim and self.handles_gaps:
+            taken = np.False_
+        lost = taken & ~(nans if taken.ndim else nans.any())
+        if lost.any():
+            self.swallowed |= lost
+            if self.restores_nans:
+                nans = nans | lost
+                is_series = isinstance(value, pd.Series)
+                value = value.mask(nans) if is_series else np.where(nans, np.nan, value)
+        if nans.any():
+            self.taken[self.takers[node]] = self.taken.get(self.takers[node], False) | nans
+        return value
+
+    def _nans_in(self, value: Any) -> Any:
+        """Return a mask of the rows that have a NaN, or one boolean if the value has no rows."""
+        if isinstance(value, dict):  # the columns of a spline
+            return functools.reduce(operator.or_, map(self._nans_in, value.values()), np.False_)
+        value = getattr(value, "__wrapped__", value)
+        nans = np.asarray(not isinstance(value, list | pd.MultiIndex) and pd.isna(value))
+        has_rows = nans.shape[:1] == (self.num_rows,)
+        return nans.any(tuple(range(has_rows, nans.ndim)))
+
+
 # ---- Rewriting and running the tree --------------------------------------------------------------
 
 _FUNCTIONS = TRANSFORMS | {"Intervals": lambda left, right: {"left": left, "right": right}}
@@ -259,6 +310,7 @@ class RawFactor(NamedTuple):
     column_gaps: dict[str, np.ndarray]
     # The comparisons that met a missing value, by their number in the expression.
     undecided: dict[int, Undecided]
+    swallowed: np.ndarray  # a mask of the rows in which some call took a NaN and gave a value
 
 
 def names_read_in(*sides: tuple[Term, ...]) -> list[str]:
@@ -283,6 +335,7 @@ def evaluate_expression(
     num_rows: int,
     state: dict[str, Any],
     assumed: Outcomes,
+    restores_nans: bool,
 ) -> RawFactor:
     """Evaluate the Python expression `text`.
 
@@ -293,8 +346,10 @@ def evaluate_expression(
         state: What each transform has learnt, by the text of its call. One that finds nothing here
             learns from these rows. The argument itself is not changed.
         assumed: The outcomes that some comparisons are to give where they are undecided.
+        restores_nans: Whether a call that swallows a NaN is made to pass it on.
     """
-    evaluator = functools.partial(_Evaluator, text, variables, num_rows, state, assumed)
+    options = state, assumed, restores_nans
+    evaluator = functools.partial(_Evaluator, text, variables, num_rows, *options)
     try:
         return evaluator(keeps_integers=False).run()
     except (TypeError, IndexError):
@@ -354,6 +409,7 @@ class _Evaluator(ast.NodeTransformer):
         num_rows: int,
         state: dict[str, Any],
         assumed: Outcomes,
+        restores_nans: bool,
         keeps_integers: bool,
     ) -> None:
         self.tree, self.quoted = _parse(text)
@@ -364,6 +420,7 @@ class _Evaluator(ast.NodeTransformer):
         self.column_gaps: dict[str, np.ndarray] = {}
         self.comparison_numbers = number_comparisons(self.tree, name_in)
         self.comparisons = Comparisons(num_rows, assumed)
+        self.nans = _NanTracker(self.tree, num_rows, restores_nans)
         self.functions = _FUNCTIONS | {"Q": lambda name: variables[str(name)].values}
         self.namespace = self.functions | {name: x.values for name, x in variables.items()}
         self.namespace |= {
@@ -380,9 +437,18 @@ class _Evaluator(ast.NodeTransformer):
                 value = eval(code, self.namespace)
         except _AllMissing:
             value = np.full(self.num_rows, np.nan)
-        return RawFactor(value, self.state, self.column_gaps, self.comparisons.undecided)
+        found = self.column_gaps, self.comparisons.undecided, self.nans.swallowed
+        return RawFactor(value, self.state, *found)
 
     def visit(self, node: ast.AST) -> Any:
+        """Return the rewritten form of a node, whose value goes through the tracker of NaNs."""
+        is_column = _name_in(node, self.quoted) in self.variables
+        if not is_column and not isinstance(node, ast.Call | ast.Compare | ast.BinOp):
+            return self._rewrite(node)
+        track = functools.partial(self.nans.track, node, node in self.comparison_numbers)
+        return ast.Call(self._reference_to(track), [self._rewrite(node)], [])
+
+    def _rewrite(self, node: ast.AST) -> Any:
         """Return the rewritten form of a node, after rewriting its children."""
         role, name = self.roles.get(node, Role()), _name_in(node, self.quoted)
         # This is decided first, since the rewriting below takes the names out of calls.

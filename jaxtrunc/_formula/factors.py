@@ -9,7 +9,7 @@ from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor
 from formulaic.utils.cast import as_columns
 
-from jaxtrunc._base import plural
+from jaxtrunc._base import plural, warn
 from jaxtrunc._data import NUMERIC_KINDS, Categories, FrameReader, NotNumericError, read_column
 from jaxtrunc._formula.coding import EvalMethod
 from jaxtrunc._formula.comparisons import Outcomes, TooManyComparisons, rows_without_value
@@ -70,6 +70,7 @@ class EvaluatedFactor(NamedTuple):
     values: Values
     state: dict[str, Any]  # what its transforms have learnt
     column_gaps: dict[str, np.ndarray]  # the rows that each of its columns lacks
+    swallowed: np.ndarray | None = None  # the rows in which a call took a NaN and gave a value
 
 
 def evaluate_factor(
@@ -79,6 +80,7 @@ def evaluate_factor(
     num_rows: int,
     state: dict[str, Any],
     is_categorical: bool | None = None,
+    restores_nans: bool = False,
 ) -> EvaluatedFactor:
     """Evaluate one factor, leaving gaps where an undecided comparison would change its value.
 
@@ -89,6 +91,7 @@ def evaluate_factor(
         num_rows: The length of each column.
         state: What its transforms learnt from the fitted rows, or nothing if these are those rows.
         is_categorical: What the fit decided. With None, the values decide.
+        restores_nans: Whether a call that swallows a NaN is made to pass it on.
     """
     if method == "lookup":
         if text not in variables:
@@ -96,14 +99,16 @@ def evaluate_factor(
         column = FactorValues(variables[text].values)
         values = _as_values(column, f"Column {text!r}", num_rows, is_categorical)
         return EvaluatedFactor(values, {}, {})
-    result = _evaluate_or_explain(text, variables, num_rows, state, assumed={})
+    result = _evaluate_or_explain(text, variables, num_rows, state, {}, restores_nans)
     values = _as_values(FactorValues(result.value), repr(text), num_rows, is_categorical)
 
     def differs_if(assumed: Outcomes) -> np.ndarray:
-        other = _evaluate_or_explain(text, variables, num_rows, result.state, assumed).value
+        other = _evaluate_or_explain(
+            text, variables, num_rows, result.state, assumed, restores_nans
+        )
         as_categories = isinstance(values, CategoricalValues)
         return values.differs_from(
-            _as_values(FactorValues(other), repr(text), num_rows, as_categories)
+            _as_values(FactorValues(other.value), repr(text), num_rows, as_categories)
         )
 
     if result.undecided:
@@ -111,7 +116,7 @@ def evaluate_factor(
             values = values.with_gaps(rows_without_value(result.undecided, differs_if))
         except TooManyComparisons as error:
             raise FactorError(f"Cannot evaluate {text!r}. {error}") from None
-    return EvaluatedFactor(values, result.state, result.column_gaps)
+    return EvaluatedFactor(values, result.state, result.column_gaps, result.swallowed)
 
 
 def _evaluate_or_explain(
@@ -120,10 +125,11 @@ def _evaluate_or_explain(
     num_rows: int,
     state: dict[str, Any],
     assumed: Outcomes,
+    restores_nans: bool,
 ) -> RawFactor:
     """Evaluate an expression, and turn any failure into a `FactorError` that names it."""
     try:
-        return evaluate_expression(text, variables, num_rows, state, assumed)
+        return evaluate_expression(text, variables, num_rows, state, assumed, restores_nans)
     except NameError as error:
         raise FactorError(
             f"{text!r} needs {error.name!r}, which is no column of the frame. A formula can also "
@@ -197,6 +203,40 @@ def describe_gaps(gaps: Gaps, rows: np.ndarray, reader: FrameReader) -> str:
         f"Found {plural(missing.size, 'row')} with a missing value: {counts}. The first is row "
         f"{missing[0]}."
     )
+
+
+# ---- Factors that have a value in every row, but perhaps not the one that was meant --------------
+
+
+def warn_of_swallowed_nan(
+    text: str, factor: EvaluatedFactor, variables: dict[str, Variable]
+) -> bool:
+    """Warn if a call hid a NaN, unless the rest of the term ignores those rows. Return whether."""
+    rows = factor.swallowed
+    if rows is None or not rows.any() or not _changes(text, factor, variables, rows, True):
+        return False
+    warn(
+        f"Part of {text!r} is NaN in some rows, and a function turned that into a value, so those "
+        "rows do not count as missing. Leave them out, or say what they should be, as "
+        "I(np.log(x).fillna(0)) and np.where(x > 0, np.log(x), 0) do."
+    )
+    return True
+
+
+def _changes(
+    text: str,
+    factor: EvaluatedFactor,
+    variables: dict[str, Variable],
+    rows: np.ndarray,
+    restores_nans: bool = False,
+) -> bool:
+    """Return whether another evaluation of an expression fails, or differs in a mask's rows."""
+    options = factor.state, isinstance(factor.values, CategoricalValues), restores_nans
+    try:
+        again = evaluate_factor(text, "python", variables, rows.size, *options)
+        return bool(factor.values.differs_from(again.values)[rows].any())
+    except (TypeError, ValueError, AttributeError):
+        return True
 
 
 # ---- Factors that cannot be coded for new rows ---------------------------------------------------

@@ -39,6 +39,13 @@ def assert_close(found, expected):
     np.testing.assert_allclose(found, expected, 1e-7, 1e-9)
 
 
+def code(formula, frame=FRAME):
+    """The designs and the coding of all the rows, without the cost of a fit."""
+    parsed = parsing.parse_formula(formula, list(FrameReader(frame).names))
+    evaluation = designs.evaluate_formula(parsed, FrameReader(frame), np.arange(len(frame)))
+    return designs.code_equations(evaluation, (None, None))
+
+
 # The kinds of columns
 
 
@@ -465,6 +472,71 @@ def test_a_term_with_too_many_undecided_comparisons_is_refused():
     steps = " + ".join(f"(np.log(x - 2.5) > {step})" for step in range(11))
     with pytest.raises(ValueError, match="compares missing values in too many places"):
         jt.fit_formula(f"y ~ I({steps})", FRAME)
+
+
+SIGNED = FRAME.assign(x=X - 2.5, gap=GAP).set_axis(ROW[::-1] + 5)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "np.searchsorted([0], np.log(x))",
+        "np.searchsorted([2], x ** 0.5)",  # pandas hides NumPy's flag
+        "np.searchsorted([2], (y - 2) / (y - 2) * y)",
+        "np.searchsorted([2], x.shift())",
+        "I(np.searchsorted([1, 2], np.log(x)) == 1)",
+        "np.nan_to_num(np.searchsorted([0], np.log(x)))",
+        "np.where(y > 0, np.searchsorted([3], gap), 0)",
+        "np.where(np.log(x), y, 0)",
+        "np.nanmax([np.log(x), y], axis=0)",
+        "I(np.column_stack([np.log(x), y / 5]).argmax(1))",
+        "I(np.log(x).astype(bool))",
+        "I(x - np.log(x).mean())",
+        "x.apply(lambda v: 1 if np.log(v) > 0 else 0)",
+        "hashed(np.log(x), levels=2)",
+        "bs(np.log(x), df=2, degree=0)",
+    ],
+)
+def test_a_nan_that_a_function_swallows_warns_once(term):
+    with pytest.warns(jt.FitWarning) as caught:
+        code(f"y ~ {term} | {term}", SIGNED)
+    assert [repr(term) in str(x.message) for x in caught] == [True]
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I((x > 0) & (np.log(x) > 1))",
+        "np.where(x > 0, np.log(x), 0)",
+        "np.select([x > 0], [np.log(x)])",
+        "I(np.log(x).fillna(0))",
+        "I(np.log(x).replace(np.nan, 0))",
+        "I((2 * np.log(x)).round(1).fillna(0))",
+        "I(np.log(x).fillna(np.log(x).mean()))",
+        "I(x.apply(lambda v: np.log(v)).fillna(0))",
+        "np.where(gap.isna(), gap.mean(), gap)",
+        "np.where(x > 0, np.searchsorted([0], np.log(x)), -1)",
+        "I((x > 0) & (np.searchsorted([0], np.log(x)) > 0))",
+    ],
+)
+def test_a_nan_that_the_term_deals_with_does_not_warn(term):
+    code(f"y ~ {term}", SIGNED)
+
+
+def test_a_swallowed_nan_warns_only_of_rows_that_are_used():
+    term = "np.searchsorted([1], np.log(x))"
+    frame = SIGNED.assign(y=np.where(X < 2.5, np.nan, Y))
+    with pytest.raises(jt.FitError, match="2 in 'y'"):
+        jt.fit_formula(f"y ~ {term}", frame)
+    fit = jt.fit_formula(f"y ~ {term}", frame, drop_missing=True)
+    with pytest.warns(jt.FitWarning, match=r"searchsorted.* is NaN"):
+        fit.dist_at(frame[:1])
+    with pytest.raises(jt.FitWarning, match=r"searchsorted.* is NaN"):
+        jt.fit_formula(f"{term} ~ y", SIGNED)
+    coding = code(f"y ~ {term} | {term}")[-1]
+    with pytest.warns(jt.FitWarning) as caught:
+        designs.code_new_rows(coding, designs.NewRows(frame, None, None, None))
+    assert len(caught) == 1
 
 
 def test_an_infinity_spoils_only_its_own_row_of_a_transform():

@@ -30,6 +30,7 @@ from jaxtrunc._formula.factors import (
     evaluate_factor,
     gaps_in,
     is_repeatable,
+    warn_of_misread_text,
     warn_of_swallowed_nan,
 )
 from jaxtrunc._formula.parsing import ParsedFormula
@@ -38,7 +39,6 @@ from jaxtrunc._formula.variables import (
     codes_among,
     read_variables,
     refuse_new_levels,
-    warn_if_numbers,
 )
 
 # ---- The size of a design, which is checked before it is built -----------------------------------
@@ -277,10 +277,7 @@ def code_equations(
     variables = evaluation.variables_among(names_read_in(*equations))
     factors = {text: evaluation.factors[text] for text in methods}
     values = {text: factor.values for text, factor in factors.items()}
-    for text, factor in values.items():
-        kind = variables[text].description.kind if methods[text] == "lookup" else None
-        if kind in ("text", "mixed") and isinstance(factor, CategoricalValues):
-            warn_if_numbers(text, factor.categories.levels)
+    warn_of_misread_text(methods, factors, variables)
     for text, factor in evaluation.factors.items():
         warn_of_swallowed_nan(text, factor, evaluation.variables)
     for terms in equations:

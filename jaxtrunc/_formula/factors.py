@@ -1,5 +1,6 @@
 """The values of one factor in some rows: columns of float64, or categories."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +14,8 @@ from jaxtrunc._base import plural, warn
 from jaxtrunc._data import NUMERIC_KINDS, Categories, FrameReader, NotNumericError, read_column
 from jaxtrunc._formula.coding import EvalMethod
 from jaxtrunc._formula.comparisons import Outcomes, TooManyComparisons, rows_without_value
-from jaxtrunc._formula.expressions import RawFactor, evaluate_expression
-from jaxtrunc._formula.variables import Variable, codes_among
+from jaxtrunc._formula.expressions import RawFactor, evaluate_expression, names_in_expression
+from jaxtrunc._formula.variables import Variable, codes_among, warn_if_misread
 
 
 class FactorError(FactorEvaluationError, ValueError):
@@ -221,6 +222,30 @@ def warn_of_swallowed_nan(
         "I(np.log(x).fillna(0)) and np.where(x > 0, np.log(x), 0) do."
     )
     return True
+
+
+def warn_of_misread_text(
+    methods: dict[str, EvalMethod],
+    factors: dict[str, EvaluatedFactor],
+    variables: dict[str, Variable],
+) -> None:
+    """Warn once of each column whose text is not what its factors most likely take it for."""
+    readers: dict[str, list[str]] = {name: [] for name in variables}
+    for text, method in methods.items():
+        for name in readers.keys() & ([text] if method == "lookup" else names_in_expression(text)):
+            readers[name].append(text)
+
+    def matters(name: str, other: Variable) -> bool:
+        changed, rows = variables | {name: other}, np.ones(len(other.values), bool)
+        return any(x == name or _changes(x, factors[x], changed, rows) for x in readers[name])
+
+    for name, texts in readers.items():
+        values = [factors[text].values for text in texts]
+        unmarked = [
+            x for x in values if isinstance(x, CategoricalValues) and not x.metadata.encoder
+        ]
+        num_levels = max((len(x.categories.levels) for x in unmarked), default=0)
+        warn_if_misread(name, variables[name], num_levels, functools.partial(matters, name))
 
 
 def _changes(

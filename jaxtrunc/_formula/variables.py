@@ -2,9 +2,8 @@
 
 import datetime
 import decimal
-import numbers
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -196,10 +195,17 @@ _MOST_LEVELS_SHOWN = 5
 
 # Digits, perhaps with a sign and a currency or a percent sign, and with marks between them.
 _NUMBER = r"\s*[-+−]?[$€£]?\s*({})\s*[$€£%]?\s*"  # noqa: RUF001 (the typeset minus is meant)
-_PLAIN_NUMBER = re.compile(_NUMBER.format(r"\d+\.?\d*|\.\d+"))
+_DIGITS = r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+_PLAIN_NUMBER = re.compile(f"[-+]?{_DIGITS}")  # which any reader would have parsed
 _DECIMAL_COMMA = r"\d*,\d+"
 _THOUSANDS = r"[1-9]\d{0,2}([,.'’\s]\d{3})+([.,]\d+)?"  # noqa: RUF001 (so is the apostrophe)
-_NUMBER_WITH_SEPARATOR = re.compile(_NUMBER.format(f"{_DECIMAL_COMMA}|{_THOUSANDS}"))
+_WRITTEN_NUMBER = re.compile(_NUMBER.format(f"{_DIGITS}|{_DECIMAL_COMMA}|{_THOUSANDS}"))
+# What people and spreadsheets write for a missing number, such as "-", "n/a" or "#DIV/0!".
+_NO_NUMBER = re.compile(r"[\W_]*(n\W?[ad]|nan|null|missing|#.*)?\W*", re.IGNORECASE)
+# Among this many distinct numbers, any other text is a stray cell.
+_NUMBERS_PER_STRAY = 10
+_ID = re.compile(r"0\d+|\d+[A-Za-z]+|[A-Za-z]+\d+")  # such as "007" or "136A"
+_GENOTYPE = re.compile(r"(([a-z])\2)+", re.IGNORECASE)  # such as "Aa", whose case is meant
 
 
 def codes_among(categories: Categories, levels: Sequence[Any]) -> tuple[np.ndarray, list[Any]]:
@@ -232,23 +238,58 @@ def refuse_new_levels(label: str, new_levels: list[Any]) -> None:
         raise ValueError(f"{label} has a level that was not fitted: {shown}{more}.")
 
 
-def warn_if_numbers(name: str, levels: list[Any]) -> None:
-    """Warn of text that was meant as numbers, but that a file's reader could not parse.
+def warn_if_misread(
+    name: str, variable: Variable, num_levels: int, matters: Callable[[Variable], bool]
+) -> None:
+    """Warn of text that was meant as numbers, or that spells one label in several ways.
 
-    Text such as "10" would have been parsed, so someone has kept it as a label. A few levels may
-    be words that stand for a missing value, such as "n/a".
+    Args:
+        name: The column's name.
+        variable: The column. Whoever put its levels in an order has seen them, and is not warned.
+        num_levels: The most levels of a factor that reads it, other than one such as C(...).
+        matters: Whether the design would change if the column were this one.
     """
-    example, num_words = None, 0
-    for level in levels:
-        if isinstance(level, numbers.Number) or _NUMBER_WITH_SEPARATOR.fullmatch(str(level)):
-            example = level if example is None else example
-        elif not re.search(r"\d", str(level)):
-            num_words += 1
-        elif not _PLAIN_NUMBER.fullmatch(str(level)):
-            return
-    if example is not None and 2 * num_words < len(levels):
+    if variable.description.kind not in ("text", "mixed", "category"):
+        return
+    levels = variable.values.dropna().unique().tolist()
+    labels = [x for x in levels if isinstance(x, str) and not _GENOTYPE.fullmatch(x)]
+    example = _unparsed_cell(levels) if labels and 2 * num_levels > len(levels) else None
+    if example is not None:
         warn(
             f"Column {name!r} is text, so each of its values gets a coefficient, but it seems to "
-            f"hold numbers, such as {example!r}. Convert it, as pandas.read_csv does with decimal= "
-            f"and thousands=, or write C({name}) if they are labels."
+            f"hold numbers, with cells such as {example!r}. Convert it, as pandas.read_csv does "
+            "with na_values=, decimal= and thousands=, or pandas.to_numeric once any unit is "
+            f"stripped. Write C({name}) if they are labels."
         )
+        return
+    first: dict[str, str] = {}
+    spellings = {x: first.setdefault("".join(x.split()).casefold(), x) for x in labels}
+    if others := [label for label in labels if spellings[label] != label]:
+        tidy = variable.values.map(lambda x: spellings.get(x, x)).astype(variable.values.dtype)
+        if matters(variable._replace(values=tidy)):
+            warn(
+                f"Column {name!r} has labels that differ only in case or spaces, such as "
+                f"{spellings[others[0]]!r} and {others[0]!r}, and they count as different. Give "
+                "them one spelling, as .str.strip().str.lower() may. If they do differ, make the "
+                "column an ordered Categorical or an Enum."
+            )
+
+
+def _unparsed_cell(levels: list[Any]) -> Any:
+    """Return a level that kept a file's reader from parsing numbers, or None if they are labels.
+
+    Text such as "10" would have been parsed, so someone has kept it as a label.
+    """
+    if any(_ID.fullmatch(str(level)) for level in levels):
+        return None
+    others = [x for x in levels if not _WRITTEN_NUMBER.fullmatch(str(x))]
+    strays = [x for x in others if not _NO_NUMBER.fullmatch(str(x))]
+    num_numbers = len(levels) - len(others)
+    unparsed = [x for x in levels if not isinstance(x, str) or not _PLAIN_NUMBER.fullmatch(x)]
+    written = [x for x in unparsed if _WRITTEN_NUMBER.fullmatch(str(x))]
+    # Beside a number such as "0,7", a word most likely stands for a missing value.
+    has_words_only = written and not any(re.search(r"\d", str(x)) for x in strays)
+    per_stray = 1 if has_words_only else _NUMBERS_PER_STRAY
+    if num_numbers > max(per_stray * len(strays), 1):
+        return min((*written, *others), key=lambda x: not isinstance(x, str), default=None)
+    return None

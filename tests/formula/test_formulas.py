@@ -282,14 +282,60 @@ def test_a_lazy_frame_is_told_to_collect():
         jt.fit_formula("y ~ x", FRAME).dist_at(lazy)
 
 
+TEXT_FORMS = ["objects", "nullable", "categories", "polars", "polars, narrow", "pyarrow, narrow"]
+
+
+@pytest.mark.parametrize(
+    ("labels", "example"),
+    [
+        (["0,7", "1,5", "3"], "0,7"),
+        (["1,200.50", "980.25", "unknown"], "1,200.50"),
+        (["1.200,50 €", "15,00 €", "3,10 €"], "1.200,50 €"),
+        (["0", "1", "NA"], "NA"),
+        (["2.5", "-", "1e-05"], "-"),
+        (["2.5", "#DIV/0!", "4"], "#DIV/0!"),
+        (["3", " 4 ", "5"], " 4 "),
+        (["4%", "5%", "6%"], "4%"),
+        ([*map(str, range(11)), "<0.5"], "<0.5"),
+    ],
+)
+def test_text_that_is_plainly_numbers_warns(labels, example):
+    table = pd.DataFrame({"y": ROW.repeat(2), "g": np.resize(labels, 24)})
+    for form in TEXT_FORMS:
+        for terms in ("g", "Q('g')", "g | I(g)"):
+            with pytest.warns(jt.FitWarning, match=r"Column 'g' is text.*hold numbers") as caught:
+                code(f"y ~ {terms}", FORMS[form](table))
+            assert [repr(example) in str(x.message) for x in caught] == [True]
+        code("y ~ C(g) + I(g.str.len())", FORMS[form](table))
+
+
 @pytest.mark.parametrize(
     "labels",
-    [("0,7", "1,5", "3"), ("1,200.50", "980.25", "n/a"), ("1.200,50 €", "15,00 €", "3,10 €")],
+    ["1 2 other", "1 2 3+", "1.5 2 -3", "01 02 NA", "1 2 3 4 5 6 7 8 9 10 11 11A", "AA Aa aa"],
 )
-def test_text_that_is_plainly_numbers_warns(labels):
-    # The warning is an error here, which spares the test from compiling a fit.
-    with pytest.raises(jt.FitWarning, match=r"Column 'g' is text.*seems to hold numbers"):
-        jt.fit_formula("y ~ g", FRAME.assign(g=by_group(*labels)))
+def test_plain_labels_do_not_warn(labels):
+    code("y ~ g", pd.DataFrame({"y": ROW.repeat(2), "g": np.resize(labels.split(), 24)}))
+
+
+@pytest.mark.parametrize("form", TEXT_FORMS)
+@pytest.mark.parametrize("other", ["north", "North "])
+def test_a_label_with_two_spellings_warns_if_they_are_told_apart(form, other):
+    frame = FORMS[form](FRAME.assign(g=by_group("North", other, "South")))
+    for terms in ("g | g", "C(g)", "I(g == 'North')", "x:g + I(g == 'North')"):
+        with pytest.warns(jt.FitWarning, match=f"Column 'g'.*'North' and '{other}'") as caught:
+            code(f"y ~ {terms}", frame)
+        assert len(caught) == 1
+    code("y ~ I(g.str.strip().str.lower()) + I(g == 'South')", frame)
+
+
+def test_levels_in_a_declared_order_do_not_warn():
+    for labels in (("mW", "MW", "W"), ("4%", "5%", "6%")):
+        code("y ~ g", FRAME.assign(g=pd.Categorical(by_group(*labels), ordered=True)))
+
+
+def test_the_warning_of_numbers_comes_before_the_error_of_too_many_columns():
+    with pytest.warns(jt.FitWarning, match="'NA'"), pytest.raises(jt.FitError, match="TOO_FEW"):
+        jt.fit_formula("y ~ x", FRAME.assign(x=["NA", *map(str, ROW[1:])]))
 
 
 # Names

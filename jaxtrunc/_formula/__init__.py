@@ -5,6 +5,7 @@ column, or a Python expression such as `np.log(x)`. To code rows is to turn them
 a design. A gap is a missing value.
 
     coding        what a formula learnt from the fitted rows, as plain data
+    limits        how large a formula and its design may be
     variables     reads the columns that the factors name, with one dtype for each kind
     comparisons   finds the rows that a comparison with a gap leaves without a value
     expressions   rewrites and runs a factor that is Python

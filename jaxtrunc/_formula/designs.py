@@ -4,7 +4,7 @@ formulaic chooses the contrasts and multiplies the factors out.
 """
 
 import collections
-import itertools
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ from formulaic.parser import types
 from formulaic.transforms import C
 from formulaic.utils.cast import as_columns
 
-from jaxtrunc._base import FitError, Status, explain, plural
+from jaxtrunc._base import FitError, plural
 from jaxtrunc._data import Categories, FrameReader, column_names
 from jaxtrunc._formula.coding import Coding, Equation, Term, factors_of, has_intercept
 from jaxtrunc._formula.expressions import names_in_expression, names_read_in
@@ -33,6 +33,7 @@ from jaxtrunc._formula.factors import (
     warn_of_misread_text,
     warn_of_swallowed_nan,
 )
+from jaxtrunc._formula.limits import MOST_PRODUCTS, check_columns, too_many_products
 from jaxtrunc._formula.parsing import ParsedFormula
 from jaxtrunc._formula.variables import (
     Variable,
@@ -42,12 +43,6 @@ from jaxtrunc._formula.variables import (
 )
 
 # ---- The size of a design, which is checked before it is built -----------------------------------
-
-# A design is dense, and the time of a fit grows with the cube of its columns.
-MOST_COLUMNS = 2_000
-# A design of up to `WIDE` columns is about as large as the frame that it came from. A wider one may
-# not fit in memory, where a fit needs several copies of it, so its entries are limited too.
-WIDE, MOST_ENTRIES_IF_WIDE = 100, 250_000_000
 
 
 def check_size(terms: tuple[Term, ...], values: dict[str, Values], num_rows: int) -> None:
@@ -59,39 +54,34 @@ def check_size(terms: tuple[Term, ...], values: dict[str, Values], num_rows: int
     if widest is not None and isinstance(values[widest], CategoricalValues):
         found += f" {widest!r} has {plural(_width(values[widest]), 'level')}."
         remedy = "Drop that term or merge its levels; `y ~ . - id` leaves out a column of ids."
-    if count >= num_rows:
-        raise FitError(f"TOO_FEW: {found} {explain(Status.TOO_FEW, {Status.TOO_FEW: remedy})}")
-    if count > MOST_COLUMNS or (count > WIDE and count * num_rows > MOST_ENTRIES_IF_WIDE):
-        raise FitError(
-            f"{found} The limit is {MOST_COLUMNS:,} columns, and {MOST_ENTRIES_IF_WIDE:,} entries "
-            f"if there are over {WIDE}. {remedy} fit_model takes a design of any size, and fit_by "
-            "gives each level a fit of its own."
-        )
+    check_columns(count, num_rows, found, remedy)
 
 
 def count_columns(terms: tuple[Term, ...], values: dict[str, Values]) -> int:
-    """Return how many columns formulaic will make, unless a factor has its own levels or contrasts.
+    """Return how many columns formulaic will make, unless a factor has its own contrasts.
 
     A factor with k levels spans the intercept and k - 1 contrasts. So a term spans one product of
     contrasts for each subset of such factors, and the design has each distinct product once.
     """
-    products = set()
+    spanning = {text for text in factors_of(terms) if values[text].metadata.spans_intercept}
+    widths = {text: _width(values[text]) - (text in spanning) for text in factors_of(terms)}
+    products: set[frozenset[str]] = set()
     for term in terms:
-        choices = [
-            [(text,), ()] if values[text].metadata.spans_intercept else [(text,)]
-            for text in factors_of((term,))
-        ]
-        products |= {frozenset(sum(choice, ())) for choice in itertools.product(*choices)}
-    return sum(
-        math.prod(_width(values[text]) - values[text].metadata.spans_intercept for text in product)
-        for product in products
-    )
+        pending = [frozenset(factors_of((term,)))]
+        while pending:
+            if (product := pending.pop()) not in products:
+                products.add(product)
+                pending += [product - {text} for text in product & spanning]
+            if len(products) > MOST_PRODUCTS:
+                raise too_many_products(repr(":".join(text for text, _ in term)))
+    return sum(math.prod(widths[text] for text in product) for product in products)
 
 
 def _width(values: Values) -> int:
     """Return the number of a factor's levels, or of its columns if it is numeric."""
-    is_categorical = isinstance(values, CategoricalValues)
-    return len(values.categories.levels) if is_categorical else values.matrix.shape[1]
+    if isinstance(values, NumericValues):
+        return values.matrix.shape[1]
+    return max(len(values.categories.levels), values.num_listed)
 
 
 # ---- From evaluated factors to a design ----------------------------------------------------------
@@ -168,9 +158,15 @@ def _encoder(text: str, values: CategoricalValues) -> Any:
         # formulaic only warns of a value outside `levels=`, and to catch a warning would change the
         # filters of every thread. So it first encodes no rows, which notes any levels in the state.
         state = {"categories": values.categories.levels}
-        encode(pd.Series([], dtype=object), **keywords | {"encoder_state": state})
+        probe = np.errstate(all="ignore")(functools.partial(encode, **keywords))
+        probe(pd.Series([], dtype=object), encoder_state=state)
         if others := set(pd.unique(column.__wrapped__)).difference(state["categories"]):
             raise ValueError(f"{text!r} does not list every level. The data also have {others}.")
+        # One row shows whether contrasts overflow, as contr.poly does for hundreds of levels.
+        first = probe(column.__wrapped__[:1], encoder_state=state)
+        if not np.isfinite(np.asarray(first.__wrapped__, float)).all():
+            found = f"{text!r} has {_width(values):,} levels, and its contrasts are not finite."
+            raise FitError(f"NON_FINITE: {found} Merge its levels, or use other contrasts.")
         encoded: Any = as_columns(encode(column, **keywords))
         # formulaic takes a column whose name is a str with two leading underscores for a note of
         # its own, and drops it. A UserString reads the same, and is kept.

@@ -8,17 +8,20 @@ tree is rewritten here, and then run.
 import ast
 import copy
 import functools
+import inspect
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
+from jaxtrunc._base import plural
 from jaxtrunc._formula.coding import Term, factors_of
 from jaxtrunc._formula.comparisons import Comparisons, Outcomes, Undecided
+from jaxtrunc._formula.limits import WIDE, check_columns
 from jaxtrunc._formula.variables import NARROW_FLOATS, Variable, non_nullable
 
 # ---- How each operand is to be passed, as far as the syntax shows --------------------------------
@@ -311,6 +314,7 @@ class RawFactor(NamedTuple):
     # The comparisons that met a missing value, by their number in the expression.
     undecided: dict[int, Undecided]
     swallowed: np.ndarray  # a mask of the rows in which some call took a NaN and gave a value
+    num_listed: int  # the levels that its last call with `levels=` asked for
 
 
 def names_read_in(*sides: tuple[Term, ...]) -> list[str]:
@@ -416,7 +420,7 @@ class _Evaluator(ast.NodeTransformer):
         self.variables, self.num_rows = variables, num_rows
         name_in = functools.partial(_name_in, quoted=self.quoted)
         self.roles = roles_in(self.tree, name_in, keeps_integers)
-        self.state = copy.deepcopy(state)
+        self.state, self.is_learning, self.num_listed = copy.deepcopy(state), not state, 0
         self.column_gaps: dict[str, np.ndarray] = {}
         self.comparison_numbers = number_comparisons(self.tree, name_in)
         self.comparisons = Comparisons(num_rows, assumed)
@@ -438,7 +442,7 @@ class _Evaluator(ast.NodeTransformer):
         except _AllMissing:
             value = np.full(self.num_rows, np.nan)
         found = self.column_gaps, self.comparisons.undecided, self.nans.swallowed
-        return RawFactor(value, self.state, *found)
+        return RawFactor(value, self.state, *found, self.num_listed)
 
     def visit(self, node: ast.AST) -> Any:
         """Return the rewritten form of a node, whose value goes through the tracker of NaNs."""
@@ -495,8 +499,26 @@ class _Evaluator(ast.NodeTransformer):
             return
         if getattr(function, "__is_stateful_transform__", False):
             state = self.state.setdefault(ast.unparse(call), {})
-            function = functools.partial(_apply_transform, function, state)
+            function = functools.partial(self._transform, ast.unparse(call), function, state)
+        elif called_name(call) in ("C", "hashed"):
+            function = functools.partial(self._categories, function)
         call.func = self._reference_to(function)
+
+    def _transform(self, text: str, function: Any, state: Any, /, *args: Any, **named: Any) -> Any:
+        """Apply a transform, unless it asks for too many columns, as poly(x, 100000) does."""
+        given = _arguments(function, args, named)
+        count = max(_count(given.get(name)) for name in ("degree", "df", "knots"))
+        if self.is_learning and count > WIDE:  # a narrow one is cheap, and is counted later
+            found = f"{text!r} makes at least {count:,} columns for {plural(self.num_rows, 'row')}."
+            check_columns(count, self.num_rows, found, "Ask it for fewer.")
+        return _apply_transform(function, state, *args, **named)
+
+    def _categories(self, function: Any, /, *args: Any, **named: Any) -> Any:
+        """Call C or hashed, and note its levels, unless a matrix of contrasts sets its columns."""
+        given = _arguments(function, args, named)
+        if not isinstance(given.get("contrasts"), Sized):
+            self.num_listed = _count(given.get("levels"))
+        return function(*args, **named)
 
     def _reference_to(self, function: Callable[..., Any]) -> ast.Name:
         """Put a function into the namespace under a new name, and return a node for that name."""
@@ -528,6 +550,18 @@ class _Evaluator(ast.NodeTransformer):
         # Another row stands in for each missing one, since x.astype(int) would fail on a NaN.
         rows = np.where(is_missing, is_missing.argmin(), np.arange(is_missing.size))
         return non_nullable(value.iloc[rows].set_axis(value.index))
+
+
+def _arguments(function: Any, args: tuple[Any, ...], named: dict[str, Any]) -> dict[str, Any]:
+    """Return all the arguments of a call by name."""
+    return dict(zip(inspect.signature(function).parameters, args, strict=False)) | named
+
+
+def _count(argument: Any) -> int:
+    """Return how many things an argument asks for, as a number or by listing them."""
+    if isinstance(argument, int | np.integer):
+        return int(argument)
+    return len(argument) if isinstance(argument, Sized) and np.iterable(argument) else 0
 
 
 def _apply_transform(

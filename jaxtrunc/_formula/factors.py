@@ -10,7 +10,7 @@ from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor
 from formulaic.utils.cast import as_columns
 
-from jaxtrunc._base import plural, warn
+from jaxtrunc._base import FitError, plural, warn
 from jaxtrunc._data import NUMERIC_KINDS, Categories, FrameReader, NotNumericError, read_column
 from jaxtrunc._formula.coding import EvalMethod
 from jaxtrunc._formula.comparisons import Outcomes, TooManyComparisons, rows_without_value
@@ -49,6 +49,7 @@ class CategoricalValues(NamedTuple):
 
     categories: Categories
     metadata: Any
+    num_listed: int = 0  # the levels that `levels=` asks for, which the rows need not have
 
     def is_missing(self) -> np.ndarray:
         return self.categories.codes < 0
@@ -102,6 +103,8 @@ def evaluate_factor(
         return EvaluatedFactor(values, {}, {})
     result = _evaluate_or_explain(text, variables, num_rows, state, {}, restores_nans)
     values = _as_values(FactorValues(result.value), repr(text), num_rows, is_categorical)
+    if isinstance(values, CategoricalValues) and values.metadata.encoder:
+        values = values._replace(num_listed=result.num_listed)
 
     def differs_if(assumed: Outcomes) -> np.ndarray:
         other = _evaluate_or_explain(
@@ -131,6 +134,8 @@ def _evaluate_or_explain(
     """Evaluate an expression, and turn any failure into a `FactorError` that names it."""
     try:
         return evaluate_expression(text, variables, num_rows, state, assumed, restores_nans)
+    except FitError:
+        raise
     except NameError as error:
         raise FactorError(
             f"{text!r} needs {error.name!r}, which is no column of the frame. A formula can also "

@@ -1,13 +1,17 @@
 """Turn the text of a formula into its terms. formulaic parses it, unless it would misread it."""
 
+import functools
+import itertools
 from typing import Any, NamedTuple
 
 import formulaic
+from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver, types
 from formulaic.parser.algos import tokenize
 from formulaic.parser.types import Token
 
 from jaxtrunc._formula.coding import Term, has_intercept
 from jaxtrunc._formula.expressions import names_read_in
+from jaxtrunc._formula.limits import MOST_PAIRS, MOST_PRODUCTS, too_many_products
 
 _FORM = "The formula must be 'response ~ terms' or 'response ~ terms | terms of log sigma'."
 
@@ -35,7 +39,7 @@ def parse_formula(formula: Any, column_names: list[str]) -> ParsedFormula:
                 "name such as yield as Q('yield')."
             ) from None
     else:  # parsed by formulaic already
-        parsed: Any = formulaic.Formula.from_spec(formula)
+        parsed: Any = _from_spec(formula)
         if not hasattr(parsed, "lhs"):
             raise ValueError(_FORM)
         response, equations = plain_terms(parsed.lhs), _parts(parsed.rhs)
@@ -89,10 +93,75 @@ def _parse_equations(
     if "1" in names or (has_dot and "1" in others):
         raise ValueError("formulaic would take the column '1' for the intercept. Rename it.")
     context = {"__formulaic_variables_available__": others}
-    parsed: Any = formulaic.Formula.from_spec(f"1 ~ {text}", context=context)
+    parsed: Any = _from_spec(f"1 ~ {text}", context)
     return _parts(parsed.rhs)
 
 
 def _parts(right_side: Any) -> tuple[tuple[Term, ...], ...]:
     """Return the terms of each part of formulaic's right-hand side, which `|` divides."""
     return tuple(map(plain_terms, right_side if isinstance(right_side, tuple) else [right_side]))
+
+
+# ---- Operators that stop before a formula grows too large ----------------------------------------
+
+
+def _from_spec(spec: Any, context: dict[str, Any] | None = None) -> Any:
+    parser, nested = (
+        DefaultFormulaParser(_Operators(), include_intercept=x) for x in (True, False)
+    )
+    return formulaic.Formula.from_spec(spec, parser=parser, nested_parser=nested, context=context)
+
+
+class _Operators(DefaultOperatorResolver):
+    """formulaic's operators, which give the same terms in the same order."""
+
+    @property
+    def operators(self) -> list[types.Operator]:
+        def guarded(old: types.Operator) -> types.Operator:
+            grammar = {
+                x: getattr(old, x) for x in ("arity", "precedence", "associativity", "fixity")
+            }
+            return types.Operator(old.symbol, **grammar, to_terms=functools.partial(_operate, old))
+
+        return [x if x.structural or not x.arity else guarded(x) for x in super().operators]
+
+
+def _operate(operator: types.Operator, *operands: Any) -> Any:
+    """Return the terms of an operator. formulaic's own (a + b)**30 forms 2**30 products for 3."""
+    symbol, left, right = operator.symbol, operands[0], operands[-1]
+    if symbol in ("*", ":"):
+        products = map(types.Term, _multiply(left, right, 1, symbol))
+        terms = types.OrderedSet([*left, *right, *products] if symbol == "*" else products)
+    elif symbol in ("**", "^") and (exponent := _exponent(right)):
+        times = min(exponent, len(left)) - 1  # nothing changes once every term has had its turn
+        terms = types.OrderedSet(map(types.Term, _multiply(left, left, times, symbol)))
+    else:
+        terms = operator.to_terms(*operands)
+    if len(terms) > MOST_PRODUCTS:
+        raise too_many_products(f"its operator {symbol}")
+    return terms
+
+
+def _exponent(terms: Any) -> int:
+    """Return the whole number that these terms are, or 0 to have formulaic refuse them."""
+    match plain_terms(terms):
+        case (((text, "literal"),), *_) if text.isdecimal():
+            return int(text)
+    return 0
+
+
+def _multiply(left: Any, right: Any, times: int, symbol: str) -> list[tuple[Any, ...]]:
+    """Return the factors of each distinct term of `left`, once multiplied `times` by `right`."""
+    products, others = (
+        {frozenset(x.expr for x in term.factors): term.factors for term in side}
+        for side in (left, right)
+    )
+    for _ in range(times):
+        num_pairs, pairs = len(products) * len(others), itertools.product(products.items(), others)
+        products = {}
+        for (key, factors), other in pairs:
+            if (union := key | other) not in products:
+                products[union] = factors if union == key else factors + others[other]
+                if len(products) > MOST_PRODUCTS or num_pairs > MOST_PAIRS:
+                    raise too_many_products(f"its operator {symbol}")
+    return list(products.values())

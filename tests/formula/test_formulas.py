@@ -732,3 +732,57 @@ def test_columns_are_counted_as_formulaic_makes_them(terms):
     values = {text: factor.values for text, factor in factors.items()}
     expected = formulaic.model_matrix(terms, frame).shape[1]
     assert designs.count_columns(parsed.equations[0], values) == expected
+
+
+def joined(operator, prefix, count):
+    return operator.join(f"{prefix}{number}" for number in range(count))
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        (joined("*", "x", 20), r"operator \* multiplies out to over 25,000"),
+        ("x0 | .**30", r"operator \*\* multiplies out"),
+        ("((.)^2)^1000000000", r"operator \^ multiplies out"),
+        (".:.:.:.", "operator : multiplies out"),
+        (joined(":", "g", 25), "'g0:g1:.*' multiplies out"),
+        (joined(" %in% ", "g", 25), "'g24:g23:.*' multiplies out"),
+        ("poly(x0, 100000)", r"'poly\(x0, 100000\)' makes at least 100,000 columns"),
+        ("x0 | bs(x0, df=10**8)", "'bs.* makes at least 100,000,000 columns"),
+        ("cr(x0, 2500)", "'cr.* The limit is 2,000 columns"),
+        ("cc(x0, knots=np.linspace(0, 1, 10**5))", "'cc.* makes at least 100,000 columns"),
+        ("hashed(g0, levels=10**9)", "'hashed.* has 1,000,000,000 levels"),
+        ("hashed(g0, 2000):hashed(g1, 2000)", "makes 4,000,001 columns"),
+        ("C(x0, contr.poly)", "has 3,000 levels"),
+        ("C(x0.round(3), contr.poly)", "levels, and its contrasts are not finite"),
+    ],
+)
+def test_a_formula_that_would_take_too_long_is_refused(terms, message):
+    rng = np.random.default_rng(0)
+    numbers = pd.DataFrame(rng.random((3000, 20))).add_prefix("x")
+    labels = pd.DataFrame(rng.choice(["a", "b"], (3000, 25))).add_prefix("g")
+    with pytest.raises(jt.FitError, match=message):
+        jt.fit_formula(f"y ~ {terms}", numbers.join(labels).assign(y=1.0))
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "(c + a:b + b + d)**6",
+        "(a + b)^1 + (c + d + a)^2",
+        "a*b*c*a - a:b",
+        "(b + a):(a + c):2",
+        "(a + b)/(c*d) + c %in% d",
+        ".**2 - (. - a)**2 - 1",
+    ],
+)
+def test_operators_give_the_terms_of_formulaic(terms):
+    context = {"__formulaic_variables_available__": list("abcd")}
+    expected = formulaic.Formula.from_spec(f"y ~ {terms}", context=context).rhs
+    found = parsing.parse_formula(f"y ~ {terms}", list("yabcd")).equations
+    assert found == (parsing.plain_terms(expected),)
+
+
+def test_a_high_power_of_few_terms_is_their_product():
+    (design,), *_ = code("y ~ (x + I(x > 4))**30")
+    assert_close(design, np.c_[X, X > 4, X * (X > 4)])

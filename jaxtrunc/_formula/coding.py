@@ -13,7 +13,7 @@ Term = tuple[tuple[str, EvalMethod], ...]
 class Equation(NamedTuple):
     """One right-hand side of a formula: that of mu, or that of log sigma."""
 
-    terms: tuple[Term, ...]
+    terms: tuple[Term, ...]  # with any offsets, which make no column
     columns: tuple[str, ...]  # the names of the design's columns, with any intercept first
 
     @property

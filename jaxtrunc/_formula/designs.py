@@ -34,7 +34,7 @@ from jaxtrunc._formula.factors import (
     warn_of_swallowed_nan,
 )
 from jaxtrunc._formula.limits import MOST_PRODUCTS, check_columns, too_many_products
-from jaxtrunc._formula.parsing import ParsedFormula
+from jaxtrunc._formula.parsing import ParsedFormula, offsets_in
 from jaxtrunc._formula.variables import (
     Variable,
     codes_among,
@@ -117,6 +117,25 @@ def build_design(terms: tuple[Term, ...], values: dict[str, Values], num_rows: i
         np.asarray(matrix, np.float64)[:, start:], columns=columns[start:], copy=False
     )
     return CodedTerms(columns, covariates, levels_in(matrix.model_spec))
+
+
+def _without_offsets(terms: tuple[Term, ...]) -> tuple[Term, ...]:
+    offsets = offsets_in(terms)
+    return tuple(term for term in terms if term[0][0] not in offsets)
+
+
+def _sum_offsets(terms: tuple[Term, ...], values: dict[str, Values]) -> np.ndarray | None:
+    """Return the sum of the offsets among these terms, or None if there is none."""
+    columns = []
+    for text in offsets_in(terms):
+        offset = values[text]
+        if isinstance(offset, CategoricalValues):
+            raise ValueError(f"An offset must be numbers, but {text!r} holds labels.")
+        if _width(offset) != 1:
+            raise ValueError(f"An offset must be one column, but {text!r} has {_width(offset)}.")
+        columns.append(offset.matrix[:, 0])
+    with np.errstate(all="ignore"):  # the fit reports a sum that is not finite
+        return np.sum(columns, 0) if columns else None
 
 
 def levels_in(spec: Any) -> dict[str, tuple[Any, ...] | None]:
@@ -263,8 +282,8 @@ def _in_given_precision(response: np.ndarray, evaluation: EvaluatedFormula) -> n
 
 def code_equations(
     evaluation: EvaluatedFormula, bounds: tuple[str | None, str | None]
-) -> tuple[list[pd.DataFrame], Coding]:
-    """Return the covariates of each equation, and the coding that gives them for new rows.
+) -> tuple[list[pd.DataFrame], np.ndarray | None, Coding]:
+    """Return each equation's covariates, any offset, and the coding that gives them for new rows.
 
     `bounds` has the names of the columns that hold the bounds, which the coding keeps.
     """
@@ -273,12 +292,14 @@ def code_equations(
     variables = evaluation.variables_among(names_read_in(*equations))
     factors = {text: evaluation.factors[text] for text in methods}
     values = {text: factor.values for text, factor in factors.items()}
+    offset = _sum_offsets(equations[0], values)
     warn_of_misread_text(methods, factors, variables)
     for text, factor in evaluation.factors.items():
         warn_of_swallowed_nan(text, factor, evaluation.variables)
-    for terms in equations:
+    design_terms = [_without_offsets(terms) for terms in equations]
+    for terms in design_terms:
         check_size(terms, values, num_rows)
-    designs = [build_design(terms, values, num_rows) for terms in equations]
+    designs = [build_design(terms, values, num_rows) for terms in design_terms]
 
     def can_be_repeated(text: str) -> bool:
         read = evaluation.variables_among(names_in_expression(text))
@@ -293,7 +314,7 @@ def code_equations(
         unrepeatable=tuple(text for text in expressions if not can_be_repeated(text)),
         bounds=bounds,
     )
-    return [design.covariates for design in designs], coding
+    return [design.covariates for design in designs], offset, coding
 
 
 # ---- New rows ------------------------------------------------------------------------------------
@@ -306,10 +327,11 @@ class NewRows(NamedTuple):
     lower: Any
     upper: Any
     scale_covariates: Any
+    offset: Any = None
 
 
 def code_new_rows(coding: Coding, given: NewRows) -> NewRows:
-    """Return the arguments with their frames coded as designs, and any named bounds read.
+    """Return the arguments with their frames coded as designs, and any bounds and offset read.
 
     The terms of log sigma are read from `scale_covariates` if that is a frame, and by default from
     `covariates`.
@@ -324,20 +346,24 @@ def code_new_rows(coding: Coding, given: NewRows) -> NewRows:
         )
     reader = FrameReader(given.covariates)
     mean, *others = coding.equations
+    if given.offset is not None and (offsets := offsets_in(mean.terms)):
+        raise ValueError(f"The formula reads {offsets[0]!r} from the frame, so pass no offset=.")
     log_sigma = others[0] if others else None
     scale_covariates = given.scale_covariates
     warned: set[str] = set()  # both equations may have the same factor
     is_frame = column_names(scale_covariates) is not None
     if log_sigma and log_sigma.covariates and (scale_covariates is None or is_frame):
         scale_reader = FrameReader(scale_covariates) if is_frame else reader
-        scale_covariates = _code_equation(coding, log_sigma, scale_reader, warned)
+        scale_covariates, _ = _code_equation(coding, log_sigma, scale_reader, warned)
     elif is_frame:
         scale_covariates = None  # log sigma has no terms to read from it
     lower, upper = (
         _bound(reader, bound, own)
         for bound, own in zip((given.lower, given.upper), coding.bounds, strict=True)
     )
-    return NewRows(_code_equation(coding, mean, reader, warned), lower, upper, scale_covariates)
+    covariates, offset = _code_equation(coding, mean, reader, warned)
+    offset = given.offset if offset is None else offset
+    return NewRows(covariates, lower, upper, scale_covariates, offset)
 
 
 def _bound(reader: FrameReader, given: Any, fitted_column: str | None) -> Any:
@@ -349,8 +375,11 @@ def _bound(reader: FrameReader, given: Any, fitted_column: str | None) -> Any:
 
 def _code_equation(
     coding: Coding, equation: Equation, reader: FrameReader, warned: set[str]
-) -> pd.DataFrame:
-    """Return one equation's covariates for the rows of a frame, or raise if any has a gap."""
+) -> tuple[pd.DataFrame, np.ndarray | None]:
+    """Return one equation's covariates and offset for a frame's rows, or raise if any has a gap.
+
+    The factors that warn are added to `warned`, and those already in it do not warn again.
+    """
     rows = np.arange(reader.num_rows)
     variables = read_variables(reader, names_read_in(equation.terms), rows, coding.kinds)
     factors = {}
@@ -367,10 +396,11 @@ def _code_equation(
         if text not in warned and warn_of_swallowed_nan(text, factor, variables):
             warned.add(text)
     values = {text: _with_fitted_levels(coding, text, x.values) for text, x in factors.items()}
-    design = build_design(equation.terms, values, rows.size)
+    design = build_design(_without_offsets(equation.terms), values, rows.size)
     if changed := set(design.columns) ^ set(equation.columns):
         raise _not_as_fitted(min(changed))
-    return design.covariates if reader.index is None else design.covariates.set_axis(reader.index)
+    table = design.covariates if reader.index is None else design.covariates.set_axis(reader.index)
+    return table, _sum_offsets(equation.terms, values)
 
 
 def _with_fitted_levels(coding: Coding, text: str, values: Values) -> Values:

@@ -19,7 +19,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from jaxtrunc._base import plural
-from jaxtrunc._formula.coding import Term, factors_of
+from jaxtrunc._formula.coding import EvalMethod, Term, factors_of
 from jaxtrunc._formula.comparisons import Comparisons, Outcomes, Undecided
 from jaxtrunc._formula.limits import WIDE, check_columns
 from jaxtrunc._formula.variables import NARROW_FLOATS, Variable, non_nullable
@@ -292,7 +292,10 @@ class _NanTracker:
 
 # ---- Rewriting and running the tree --------------------------------------------------------------
 
-_FUNCTIONS = TRANSFORMS | {"Intervals": lambda left, right: {"left": left, "right": right}}
+_FUNCTIONS = TRANSFORMS | {
+    "Intervals": lambda left, right: {"left": left, "right": right},
+    "offset": lambda value: value,
+}
 # For each function that fills gaps, the position in `CallParts.operands` of what it fills. The
 # owner of a method comes first, so the operands of np.nan_to_num(x) are np and x.
 _FILLED_OPERAND = {"fillna": 0, "combine_first": 0, "nan_to_num": 1}
@@ -331,6 +334,21 @@ def names_in_expression(text: str) -> list[str]:
     functions = {node.func for node in ast.walk(tree) if isinstance(node, ast.Call)}
     names = (_name_in(node, quoted) for node in ast.walk(tree) if node not in functions)
     return [name for name in names if name is not None]
+
+
+def is_offset(text: str, method: EvalMethod) -> bool:
+    """Return whether a factor is a call of offset(z). Raise if it has one in any other form."""
+    if method != "python" or "offset" not in text:
+        return False
+    tree, _ = _parse(text)
+    calls = (x for x in ast.walk(tree) if isinstance(x, ast.Call) and isinstance(x.func, ast.Name))
+    offsets = [call for call in calls if called_name(call) == "offset"]
+    if offsets and (offsets != [tree.body] or len(offsets[0].args) != 1 or offsets[0].keywords):
+        raise ValueError(
+            f"Cannot read {text!r}. An offset is a term of its own, with one argument, as in "
+            "y ~ x + offset(2 * np.log(t))."
+        )
+    return bool(offsets)
 
 
 def evaluate_expression(

@@ -9,8 +9,8 @@ from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver, type
 from formulaic.parser.algos import tokenize
 from formulaic.parser.types import Token
 
-from jaxtrunc._formula.coding import Term, has_intercept
-from jaxtrunc._formula.expressions import names_read_in
+from jaxtrunc._formula.coding import Term, factors_of, has_intercept
+from jaxtrunc._formula.expressions import is_offset, names_read_in
 from jaxtrunc._formula.limits import MOST_PAIRS, MOST_PRODUCTS, too_many_products
 
 _FORM = "The formula must be 'response ~ terms' or 'response ~ terms | terms of log sigma'."
@@ -47,7 +47,30 @@ def parse_formula(formula: Any, column_names: list[str]) -> ParsedFormula:
         raise ValueError(_FORM)
     if not all(map(has_intercept, equations[1:])):
         raise ValueError(f"{_FORM} Log sigma always has an intercept.")
+    if misplaced := offsets_in(response, *equations[1:]):
+        raise ValueError(
+            f"{misplaced[0]!r} must be among the terms of mu, between the tilde and any bar. "
+            "Neither the response nor log sigma takes an offset."
+        )
+    multiplied = {text for terms in equations for term in terms if term[1:] for text, _ in term}
+    _refuse_offsets([text for text in offsets_in(*equations) if text in multiplied], ":")
     return ParsedFormula(response, equations)
+
+
+def offsets_in(*sides: tuple[Term, ...]) -> list[str]:
+    """Return the text of each factor of these terms that is an offset."""
+    return [text for text, method in factors_of(*sides).items() if is_offset(text, method)]
+
+
+def _refuse_offsets(offsets: list[str], symbol: str) -> None:
+    """Raise if an operator is applied to any offsets, since their coefficient must be 1."""
+    for text in offsets:
+        if symbol == "-":
+            raise ValueError(f"{text!r} cannot be subtracted. For - offset(z), write + offset(-z).")
+        raise ValueError(
+            f"{text!r} cannot be part of an interaction, a product or a power. Do any arithmetic "
+            "inside it, as in offset(2 * z)."
+        )
 
 
 def plain_terms(terms: Any) -> tuple[Term, ...]:
@@ -129,6 +152,11 @@ class _Operators(DefaultOperatorResolver):
 def _operate(operator: types.Operator, *operands: Any) -> Any:
     """Return the terms of an operator. formulaic's own (a + b)**30 forms 2**30 products for 3."""
     symbol, left, right = operator.symbol, operands[0], operands[-1]
+    if symbol != "+":
+        # Afterwards a subtracted offset has left no trace, and offset(z)**2 is offset(z).
+        terms = right if symbol == "-" else [*left, *right]
+        factors = dict.fromkeys(factor for term in terms for factor in term.factors)
+        _refuse_offsets(offsets_in(plain_terms([types.Term(factors)])), symbol)
     if symbol in ("*", ":"):
         products = map(types.Term, _multiply(left, right, 1, symbol))
         terms = types.OrderedSet([*left, *right, *products] if symbol == "*" else products)

@@ -108,7 +108,7 @@ def fit_formula(
 
     response = designs.code_response(evaluation)
     lower_name, upper_name = (x if isinstance(x, str) else None for x in (lower, upper))
-    tables, coding = designs.code_equations(evaluation, (lower_name, upper_name))
+    tables, _offset, coding = designs.code_equations(evaluation, (lower_name, upper_name))
     intercept = has_intercept(parsed.equations[0])
     # An argument that is one number for all rows is passed on as it was given.
     arguments = given | _read_arguments(columns, evaluation.rows)

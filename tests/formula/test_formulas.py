@@ -661,6 +661,72 @@ def test_predictions_do_not_follow_later_changes_to_the_frame():
     assert_close(fit.dist_at(frame[::4]).mu, MEANS[::-1])
 
 
+# Offsets
+
+
+@pytest.mark.parametrize(
+    ("terms", "columns", "expected"),
+    [
+        ("x", ["x"], None),
+        ("offset", ["offset"], None),
+        ("offset(x)", [], X),
+        ("offset(np.log(x)) + x - 1 + offset(-offset) | x", ["x"], np.log(X) - ROW),
+        (". + offset(x)", ["x", "offset"], X),  # R keeps x among the covariates too
+        (". - x + offset(x > 3)", ["offset"], 1.0 * (X > 3)),
+        ("offset(center(x))", [], X - X.mean()),
+    ],
+)
+def test_offsets_add_up_and_make_no_column(terms, columns, expected):
+    frame = FRAME[["y", "x"]].assign(offset=ROW)
+    tables, offset, coding = code(f"y ~ {terms}", frame)
+    new = designs.NewRows(pl.from_pandas(frame[3:5]), None, None, None)
+    coded = designs.code_new_rows(coding, new)
+    assert list(tables[0]) == list(coded.covariates) == [*coding.equations[0].covariates] == columns
+    if expected is None:
+        assert offset is coded.offset is None
+        assert designs.code_new_rows(coding, new._replace(offset=X)).offset is X
+    else:
+        np.testing.assert_allclose(offset, expected, 1e-14, strict=True)
+        np.testing.assert_allclose(coded.offset, expected[3:5], 1e-14, strict=True)
+        with pytest.raises(ValueError, match="pass no offset="):
+            designs.code_new_rows(coding, new._replace(offset=0))
+
+
+def test_an_offset_has_the_gaps_and_the_checks_of_any_factor():
+    with pytest.raises(jt.FitError, match="1 in 'x'"):
+        jt.fit_formula("y ~ offset(x)", FRAME.assign(x=GAP))
+    new = designs.NewRows(FRAME.assign(x=GAP), None, None, None)
+    with pytest.raises(ValueError, match="The first is row 6"):
+        designs.code_new_rows(code("y ~ offset(x)")[-1], new)
+    with pytest.raises(ValueError, match="cannot predict"):
+        designs.code_new_rows(code("y ~ offset(x - x.mean())")[-1], new)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ g:offset(x)", "cannot be part of"),
+        ("y ~ (g + offset(x))**2", "cannot be part of"),
+        ("y ~ offset(x)^2", "cannot be part of"),
+        ("y ~ offset(x)/g", "cannot be part of"),
+        ("y ~ 2*offset(x)", r"offset\(2 \* z\)"),
+        (formulaic.Formula("y ~ 2:offset(x)"), r"offset\(2 \* z\)"),
+        ("y ~ -offset(x)", r"write \+ offset\(-z\)"),
+        ("y ~ g - (x + offset(x))", r"write \+ offset\(-z\)"),
+        ("y ~ np.log(offset(x))", "a term of its own"),
+        ("y ~ offset(offset(x))", "a term of its own"),
+        ("y ~ offset(x, y)", "one argument"),
+        ("y ~ offset(g)", "holds labels"),
+        ("y ~ offset(poly(x, 2))", "one column"),
+        ("offset(y) ~ x", "among the terms of mu"),
+        ("y ~ x | offset(x)", "among the terms of mu"),
+    ],
+)
+def test_an_offset_that_is_no_plain_term_of_mu_is_refused(formula, message):
+    with pytest.raises(ValueError, match=message):
+        jt.fit_formula(formula, FRAME)
+
+
 # Rows that were left out
 
 

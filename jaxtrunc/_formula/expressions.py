@@ -9,6 +9,7 @@ import ast
 import copy
 import functools
 import inspect
+import math
 import operator
 import re
 from collections.abc import Callable, Sized
@@ -265,6 +266,8 @@ class _NanTracker:
 
     def track(self, node: ast.AST, is_comparison: bool, value: Any) -> Any:
         """Return a node's value, with any NaN that it swallowed put back if `restores_nans`."""
+        if isinstance(value, float) and not math.isnan(value) and node not in self.taken:
+            return value  # a shortcut for x.apply(lambda v: ...), which comes here for every row
         taken, nans = self.taken.pop(node, np.False_), self._nans_in(value)
         # `Comparisons` decides the rows of a comparison, and x.fillna(x.mean()) means to skip gaps.
         if is_comparison if nans.ndim else taken.ndim and self.handles_gaps:

@@ -61,6 +61,7 @@ class Model(NamedTuple):
         names: The name of each coefficient of the mean, with any intercept first.
         scale_names: The name of each coefficient of log sigma, with its intercept first.
         has_intercept: Whether the mean has one.
+        has_offset: Whether it has an offset, which new rows then need too.
         has_column_names: Whether the user named the covariates, and whether the scale covariates.
         is_robust: Whether the covariance is the sandwich.
         options: The optimiser's, as Python values.
@@ -71,6 +72,7 @@ class Model(NamedTuple):
     names: tuple[str, ...]
     scale_names: tuple[str, ...]
     has_intercept: bool
+    has_offset: bool
     has_column_names: tuple[bool, bool]
     is_robust: bool
     options: Options

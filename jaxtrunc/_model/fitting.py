@@ -55,6 +55,7 @@ def fit_model(
     scale_covariates: Any = None,
     covariance: Covariance = "observed",
     clusters: Any = None,
+    offset: Any = None,
 ) -> ModelFit:
     """Fit a truncated regression by maximum likelihood.
 
@@ -86,6 +87,8 @@ def fit_model(
             sandwich, with no small-sample factor.
         clusters: A label for each observation, for cluster-robust errors. This implies "robust",
             and multiplies the covariance by G / (G - 1) for G clusters.
+        offset: A known term of mu, with a coefficient of one: a number, or one for each
+            observation. For a lognormal it is added to the mean of log x.
 
     Returns:
         A `ModelFit`, with the estimates, their errors and a status.
@@ -103,6 +106,7 @@ def fit_model(
         scale_covariates=scale_covariates,
         weights=weights,
         clusters=clusters,
+        offset=offset,
         where=where,
         selection=None,
         settings=Settings(family, psi, covariance, intercept, tol, max_steps),
@@ -118,6 +122,7 @@ def fit_selected_rows(
     scale_covariates: Any,
     weights: Any,
     clusters: Any,
+    offset: Any,
     where: Any,
     selection: Selection,
     settings: Settings,
@@ -128,8 +133,13 @@ def fit_selected_rows(
     check_option("psi", psi, ModelPsi)
     check_option("covariance", covariance, Covariance)
     check_stopping(tol, max_steps)
+    if offset is not None and psi == "zero":
+        raise ValueError(
+            "An offset is a term of mu, which a model with psi='zero' does not have. Leave it out, "
+            "or make it a covariate."
+        )
     rows, rounding = read_rows(
-        data, lower, upper, covariates, weights, where, family, scale_covariates, clusters
+        data, lower, upper, covariates, weights, where, family, scale_covariates, clusters, offset
     )
     rows = _own_copy(rows)
     names = ("intercept",) * bool(intercept) + _names(covariates, rows.covariates, "x")
@@ -140,6 +150,7 @@ def fit_selected_rows(
         names=names,
         scale_names=("intercept", *_names(scale_covariates, rows.scale_covariates, "z")),
         has_intercept=bool(intercept),
+        has_offset=offset is not None,
         has_column_names=(bool(column_names(covariates)), bool(column_names(scale_covariates))),
         is_robust=covariance == "robust" or clusters is not None,
         options=Options(None if tol is None else float(tol), int(max_steps), psi == "zero"),
@@ -203,7 +214,12 @@ def _describe_faulty_rows(offends: np.ndarray, source: Source, fit: ModelFit) ->
     rows = source.rows
     row = int(offends.argmax())
     shown = {"value" if rows.right is None else "left": rows.left, "right": rows.right}
-    shown |= {"lower": rows.lower, "upper": rows.upper, "weight": rows.weights}
+    shown |= {
+        "lower": rows.lower,
+        "upper": rows.upper,
+        "weight": rows.weights,
+        "offset": rows.offset,
+    }
     names = *fit.names[fit._has_intercept :], *fit.scale_names[1:], "cluster"
     tables = rows.covariates, rows.scale_covariates, rows.clusters
     columns = zip(names, np.hstack([x[row] for x in tables if x is not None]), strict=False)

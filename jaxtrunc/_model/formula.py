@@ -51,7 +51,8 @@ def fit_formula(
 
     Args:
         formula: The model in formulaic's language, as "y ~ a + C(b) | c". The terms after the bar
-            are those of log sigma. A censored response is "Intervals(left, right) ~ a".
+            are those of log sigma. A censored response is "Intervals(left, right) ~ a", and
+            a term "offset(z)" is added to mu with a coefficient of one.
         frame: A pandas, polars or pyarrow table.
         lower: The lower bound: a number, one for each row, or the name of a column.
         upper: The upper bound, in the same forms.
@@ -108,7 +109,7 @@ def fit_formula(
 
     response = designs.code_response(evaluation)
     lower_name, upper_name = (x if isinstance(x, str) else None for x in (lower, upper))
-    tables, _offset, coding = designs.code_equations(evaluation, (lower_name, upper_name))
+    tables, offset, coding = designs.code_equations(evaluation, (lower_name, upper_name))
     intercept = has_intercept(parsed.equations[0])
     # An argument that is one number for all rows is passed on as it was given.
     arguments = given | _read_arguments(columns, evaluation.rows)
@@ -117,6 +118,7 @@ def fit_formula(
         **arguments,
         covariates=tables[0],
         scale_covariates=tables[1] if len(tables) == 2 else None,
+        offset=offset,
         where=None,
         selection=selection if evaluation.rows.size < reader.num_rows else None,
         settings=Settings(family, psi, covariance, intercept, tol, max_steps),

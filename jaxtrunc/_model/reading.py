@@ -72,6 +72,15 @@ def read_new_rows(
     return private_copy(cast(matrix, dtype))
 
 
+def read_offset(offset: Any, dtype: Any) -> Array:
+    """Return the offset: one number, or a vector with one for each row."""
+    numbers = as_numbers(offset, "offset")
+    warn_if_categorical(offset, "offset")
+    if numbers.ndim > 1:
+        raise ValueError(f"offset must be one number, or one for each row; got {numbers.shape}.")
+    return cast(numbers, dtype)
+
+
 def read_clusters(clusters: Any, dtype: np.dtype) -> Array:
     """Return a number for each row's label, and NaN for a missing one."""
     if isinstance(clusters, jax.Array):
@@ -95,6 +104,7 @@ def read_rows(
     family: Family,
     scale_covariates: Any = None,
     clusters: Any = None,
+    offset: Any = None,
 ) -> tuple[Rows, Rounding]:
     """Convert the arguments to one dtype, and check that they line up.
 
@@ -106,6 +116,7 @@ def read_rows(
     given = tuple(named.values())
     named = named | {"lower": lower, "upper": upper, "weights": weights, "where": where}
     named |= {"covariates": covariates, "scale_covariates": scale_covariates, "clusters": clusters}
+    named |= {"offset": offset}
     warn_if_misaligned(**{name: pandas_axes(value)[:1] for name, value in named.items()})
     ends = [read_values(end) for end in given]
     left, right, dtype = ends[0], ends[-1], float_dtype(*ends)  # an exact value is both its ends
@@ -128,6 +139,7 @@ def read_rows(
         where=read_where(where, *given, weights),
         gap=gap_between(left, right, dtype) if is_censored else None,
         clusters=None if clusters is None else read_clusters(clusters, dtype),
+        offset=None if offset is None else read_offset(offset, dtype),
     )
     if scale_covariates is not None:
         matrix = cast(read_covariates(scale_covariates, "scale_covariates"), dtype)

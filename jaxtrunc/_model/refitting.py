@@ -94,7 +94,9 @@ def _agree(fit: ModelFit, other: ModelFit) -> bool:
 
 def row_distributions(fit: ModelFit, rows: Rows) -> Any:
     """Return the fitted distribution of each of the fit's own rows."""
-    return fit._dist_at_design(rows.covariates, rows.lower, rows.upper, rows.scale_covariates)
+    return fit._dist_at_design(
+        rows.covariates, rows.lower, rows.upper, rows.scale_covariates, rows.offset
+    )
 
 
 def is_other_data(source: Source, data: Any, weights: Any, where: Any) -> Any:

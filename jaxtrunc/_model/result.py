@@ -34,12 +34,13 @@ from jaxtrunc._distributions import (
 )
 from jaxtrunc._fit import MaximumLikelihood
 from jaxtrunc._model.context import Context, Model
-from jaxtrunc._model.reading import read_new_rows
-from jaxtrunc._regression import Estimates, Quantities, ScalePart, natural_of_rows
+from jaxtrunc._model.reading import read_new_rows, read_offset
+from jaxtrunc._regression import Coefficients, Estimates, NewDesign, Quantities, natural_of_rows
 from jaxtrunc._runtime import (
     blockwise,
     in_enabled_precision,
     numpy_views,
+    private_copy,
     to_jax,
     without_compiling,
 )
@@ -130,8 +131,8 @@ class ModelFit(MaximumLikelihood):
     """The result of `fit_model` or `fit_formula`.
 
     For a row of the design, which is any intercept and then the covariates, mu is `row @ fit.coef`
-    and alpha is `row @ fit.alpha`. With scale covariates, `sigma`, `alpha` and `psi` are the values
-    where those are zero.
+    and alpha is `row @ fit.alpha`, if any offset is zero. With scale covariates, `sigma`, `alpha`
+    and `psi` are the values where those are zero.
 
     Like `Fit`, it is an immutable pytree. Shapes are given for one fit with p coefficients and q
     scale covariates. A batch, such as a bootstrap's, has its own axes first.
@@ -181,6 +182,7 @@ class ModelFit(MaximumLikelihood):
     _has_column_names: bool = static()
     _mode: str = static(default="nonnegative", kw_only=True)
     covariance_type: str = static(default="observed", kw_only=True)
+    _has_offset: bool = static(default=False, kw_only=True)
     _context: Context = outside_tree(default=Context(), kw_only=True)
 
     @property
@@ -210,6 +212,7 @@ class ModelFit(MaximumLikelihood):
         upper: Any = None,
         *,
         scale_covariates: Any = None,
+        offset: Any = None,
     ) -> TruncatedNormal | TruncatedLogNormal:
         """Return the fitted distribution for each row of new covariates, on the boundary too.
 
@@ -223,6 +226,7 @@ class ModelFit(MaximumLikelihood):
             scale_covariates: The scale covariates of the new rows. By default they are the columns
                 of `covariates` that have their names, or that the formula's terms of log sigma
                 read.
+            offset: The offset of the new rows, if the fit had one. A formula reads its own.
 
         Returns:
             A `TruncatedNormal` or a `TruncatedLogNormal` with a batch axis for the rows. A batch
@@ -232,13 +236,15 @@ class ModelFit(MaximumLikelihood):
         if coding is not None:
             with needs_extra("formula", "dist_at of a fit from a formula"):
                 from jaxtrunc._formula import designs
-            given = designs.NewRows(covariates, lower, upper, scale_covariates)
-            covariates, lower, upper, scale_covariates = designs.code_new_rows(coding, given)
+            given = designs.NewRows(covariates, lower, upper, scale_covariates, offset)
+            covariates, lower, upper, scale_covariates, offset = designs.code_new_rows(
+                coding, given
+            )
         fit = in_enabled_precision(self)
-        return fit._dist_at_design(covariates, lower, upper, scale_covariates)
+        return fit._dist_at_design(covariates, lower, upper, scale_covariates, offset)
 
     def _dist_at_design(
-        self, covariates: Any, lower: Any, upper: Any, scale_covariates: Any
+        self, covariates: Any, lower: Any, upper: Any, scale_covariates: Any, offset: Any
     ) -> TruncatedNormal | TruncatedLogNormal:
         """Return `dist_at`, for covariates that are coded already."""
         bounds = [
@@ -251,12 +257,16 @@ class ModelFit(MaximumLikelihood):
                     f"Each observation had its own {name} bound, so pass {name}= here."
                 )
         given = {"covariates": covariates, "scale_covariates": scale_covariates}
-        given |= {"lower": lower, "upper": upper}
+        given |= {"lower": lower, "upper": upper, "offset": offset}
         warn_if_misaligned(**{name: pandas_axes(value)[:1] for name, value in given.items()})
         wanted, dtype = self.names[self._has_intercept :], self.psi.dtype
         design = read_new_rows(covariates, "covariates", wanted, self._has_column_names, dtype)
-        scale = self._scale_part(covariates, scale_covariates)
-        parameters = natural_of_rows(self._parameters, design, scale, self._has_intercept)
+        rows = NewDesign(
+            design, self._new_scale(covariates, scale_covariates), self._new_offset(offset)
+        )
+        if len(counts := {len(x) for x in rows if np.ndim(x) == 2} - {1}) > 1:
+            raise ValueError(f"The arguments have different numbers of new rows: {sorted(counts)}.")
+        parameters = natural_of_rows(self._coefficients(), rows, self._has_intercept)
         if self.shape:
             bounds = [
                 own if given is None else self._for_each_fit(given, name)
@@ -283,8 +293,21 @@ class ModelFit(MaximumLikelihood):
         """Give unit axes to the arrays that have the batch's axes, but not those of the rows."""
         return with_unit_axes(tree, [leaf.ndim - len(self.shape) for leaf in jax.tree.leaves(tree)])
 
-    def _scale_part(self, covariates: Any, scale_covariates: Any) -> ScalePart | None:
-        """Return what the new rows' scale covariates add to a prediction, if the fit has any."""
+    def _coefficients(self) -> Coefficients:
+        return Coefficients(self._parameters)
+
+    def _new_offset(self, offset: Any) -> Any:
+        """Return the offset of new rows as a column, if the fit has one."""
+        if self._has_offset and offset is None:
+            raise ValueError("This fit has an offset, so pass offset= here, even if it is 0.")
+        if offset is not None and not self._has_offset:
+            raise ValueError("This fit has no offset.")
+        return (
+            None if offset is None else private_copy(read_offset(offset, self.psi.dtype))[..., None]
+        )
+
+    def _new_scale(self, covariates: Any, scale_covariates: Any) -> Any:
+        """Return the scale covariates of new rows, if the fit has any."""
         if scale_covariates is not None:
             raise ValueError("This fit has no scale covariates.")
         return None
@@ -323,13 +346,15 @@ class ScaledModelFit(ModelFit):
     def scale_names(self) -> tuple[str, ...]:
         return self._scale_names
 
-    def _scale_part(self, covariates: Any, scale_covariates: Any) -> ScalePart | None:
+    def _coefficients(self) -> Coefficients:
+        return Coefficients(self._parameters, self._scale_centre, self._scale_coef)
+
+    def _new_scale(self, covariates: Any, scale_covariates: Any) -> Any:
         has_names = self._has_scale_column_names
         if scale_covariates is None and has_names and column_names(covariates):
             scale_covariates = covariates
         wanted, dtype = self.scale_names[1:], self.psi.dtype
-        matrix = read_new_rows(scale_covariates, "scale_covariates", wanted, has_names, dtype)
-        return ScalePart(matrix, self._scale_centre, self._scale_coef)
+        return read_new_rows(scale_covariates, "scale_covariates", wanted, has_names, dtype)
 
     def _remedies(self) -> Remedies:
         return {**super()._remedies(), **_SCALE_REMEDIES}
@@ -399,6 +424,7 @@ def model_fit(estimates: Estimates, model: Model, covariance_type: str) -> Model
         "names": model.names,
         "family": model.family,
         "_has_intercept": model.has_intercept,
+        "_has_offset": model.has_offset,
         "_has_column_names": has_column_names,
         "_mode": "zero" if model.options.is_zero else "nonnegative",
         "covariance_type": covariance_type,

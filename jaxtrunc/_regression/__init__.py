@@ -20,6 +20,6 @@ parameters. Each count includes padding.
 
 from jaxtrunc._regression.estimate import Estimates, Quantities, Solution, estimate
 from jaxtrunc._regression.likelihood import PSI
-from jaxtrunc._regression.prediction import ScalePart, natural_of_rows
+from jaxtrunc._regression.prediction import Coefficients, NewDesign, natural_of_rows
 from jaxtrunc._regression.profile import HeldMaximum, Peak, Profile, QuantityKind
 from jaxtrunc._regression.regression import Options, Regression, Rows

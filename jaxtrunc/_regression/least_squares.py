@@ -98,16 +98,23 @@ class LeastSquares(NamedTuple):
 
 
 def least_squares(
-    design: PaddedDesign, y: jax.Array, share: jax.Array, is_sound: jax.Array, is_log: bool = False
+    design: PaddedDesign,
+    y: jax.Array,
+    share: jax.Array,
+    is_sound: jax.Array,
+    hidden_size: Any = 0.0,
 ) -> LeastSquares:
-    """Regress y on the design, with the weights `share`. `is_log` says that y is a logarithm."""
+    """Regress y on the design, with the weights `share`.
+
+    y has the rounding error of a number that is larger by `hidden_size`.
+    """
     p, precision, used = design.size, jnp.finfo(y.dtype), share > 0
     # Arrays of length p + 1 have an entry for each column of the design, and then one for y.
     mean, smallest, largest = _column_ranges(design, y, share)
     is_padding = jnp.append(design.is_padding, False)
     magnitude = jnp.maximum(jnp.maximum(-smallest, largest), precision.tiny)
     magnitude = jnp.where(is_padding, 1, magnitude)
-    magnitude = magnitude.at[p].add(float(is_log))  # rounding x moves log x by eps
+    magnitude = magnitude.at[p].add(hidden_size)
     is_centred = (np.arange(p + 1) > 0) & design.has_intercept
     is_constant = ((smallest == largest) & (is_centred | (largest == 0)) & ~is_padding)[:p]
     centre = jnp.where(is_centred, mean, 0)

@@ -12,61 +12,68 @@ from jaxtrunc._numerics import product
 from jaxtrunc._runtime import can_use_numpy, compiled, cropped, mesh_axes, with_standard_axes
 
 
-class ScalePart(NamedTuple):
-    """What the scale covariates add to a prediction for m new rows.
+class NewDesign(NamedTuple):
+    """m new rows. An array that lacks their axis stands for all of them, or for a single one.
 
     Attributes:
-        covariates: Those of the new rows, of shape (m, q).
-        centre: The scale covariates at which the fit's `Natural` holds, of shape (*batch, q).
-        scale_coef: The coefficients of log sigma, intercept first, of shape (*batch, 1 + q).
+        covariates: Those of the mean, of shape (m, p) less any intercept.
+        scale_covariates: Those of log sigma, of shape (m, q).
+        offset: The known term of mu, of shape (m, 1).
     """
 
     covariates: Any
-    centre: jax.Array
-    scale_coef: jax.Array
+    scale_covariates: Any
+    offset: Any
 
 
-def natural_of_rows(
-    fitted: Natural, covariates: Any, scale: ScalePart | None, has_intercept: bool
-) -> Natural:
-    """Return the parameters of each new row, in arrays that begin with the axes of any batch.
+class Coefficients(NamedTuple):
+    """What a fit, or a batch of them, needs for a prediction.
 
-    The origin and alpha of `fitted` are coefficients, of shape (*batch, p). `covariates` has a row
-    for each prediction, or is a vector for a single one.
+    Attributes:
+        natural: Its parameters, whose origin and alpha are coefficients of shape (*batch, p).
+        scale_centre: The scale covariates at which those hold, of shape (*batch, q).
+        scale_coef: The coefficients of log sigma, intercept first, of shape (*batch, 1 + q).
     """
-    if not can_use_numpy(fitted, covariates, scale):
-        return _of_batch(fitted, covariates, scale, has_intercept)
-    batch, of_rows = slice(fitted.psi.ndim), slice(-1)
-    rows = np.broadcast_shapes(
-        covariates.shape[:-1], () if scale is None else scale.covariates.shape[:-1]
+
+    natural: Natural
+    scale_centre: Any = None
+    scale_coef: Any = None
+
+
+def natural_of_rows(fitted: Coefficients, rows: NewDesign, has_intercept: bool) -> Natural:
+    """Return the parameters of each new row, in arrays that begin with the axes of any batch."""
+    if not can_use_numpy(fitted, rows):
+        return _of_batch(fitted, rows, has_intercept)
+    batch = fitted.natural.psi.shape
+    shape = (*batch, *np.broadcast_shapes(*(x.shape[:-1] for x in rows if x is not None)))
+    fitted, rows = (
+        with_standard_axes(fitted, slice(len(batch))),
+        with_standard_axes(rows, slice(-1)),
     )
-    shape = (*fitted.psi.shape, *rows)
-    if scale is not None:
-        of_fits = with_standard_axes((scale.centre, scale.scale_coef), batch)
-        scale = ScalePart(with_standard_axes(scale.covariates, of_rows), *of_fits)
-    fitted, covariates = with_standard_axes(fitted, batch), with_standard_axes(covariates, of_rows)
-    return cropped(_of_batch(fitted, covariates, scale, has_intercept), shape)
+    return cropped(_of_batch(fitted, rows, has_intercept), shape)
 
 
-@compiled("has_intercept", batch_axes=lambda fitted, *_: mesh_axes(fitted.psi))
-def _of_batch(
-    fitted: Natural, covariates: jax.Array, scale: ScalePart | None, has_intercept: bool
-) -> Natural:
-    predict = functools.partial(_of_one_fit, has_intercept=has_intercept)
-    scale_axes: Any = (None, 0, 0)
-    for _ in fitted.psi.shape:
-        predict = jax.vmap(predict, (0, None, None if scale is None else ScalePart(*scale_axes)))
-    return predict(fitted, covariates, scale)
+@compiled("has_intercept", batch_axes=lambda fitted, *_: mesh_axes(fitted.natural.psi))
+def _of_batch(fitted: Coefficients, rows: NewDesign, has_intercept: bool) -> Natural:
+    predict = functools.partial(_of_one_fit, rows=rows, has_intercept=has_intercept)
+    for _ in fitted.natural.psi.shape:
+        predict = jax.vmap(predict)
+    return predict(fitted)
 
 
-def _of_one_fit(
-    fitted: Natural, covariates: jax.Array, scale: ScalePart | None, has_intercept: bool
-) -> Natural:
-    widths = [(0, 0)] * (covariates.ndim - 1) + [(int(has_intercept), 0)]
-    design = jnp.pad(covariates, widths, constant_values=1)
-    origin, alpha, psi = product(design, fitted.origin), product(design, fitted.alpha), fitted.psi
-    if scale is not None:
+def _of_one_fit(fitted: Coefficients, rows: NewDesign, has_intercept: bool) -> Natural:
+    natural, widths = fitted.natural, [(0, 0)] * (rows.covariates.ndim - 1)
+    design = jnp.pad(rows.covariates, [*widths, (int(has_intercept), 0)], constant_values=1)
+    origin, alpha, psi = (
+        product(design, natural.origin),
+        product(design, natural.alpha),
+        natural.psi,
+    )
+    if rows.offset is not None:
+        origin += rows.offset[..., 0]
+    if rows.scale_covariates is not None:
         # alpha and psi are both proportional to 1 / sigma**2.
-        r = jnp.exp(-2 * product(scale.covariates - scale.centre[None], scale.scale_coef[1:]))
+        centred = rows.scale_covariates - fitted.scale_centre[None]
+        r = jnp.exp(-2 * product(centred, fitted.scale_coef[1:]))
         alpha, psi = alpha * r, psi * r
-    return Natural(origin, fitted.scale, alpha, psi)
+    return Natural(origin, natural.scale, alpha, psi)

@@ -55,6 +55,7 @@ class Rows(NamedTuple):
         gap: `right - left`, if that was taken before a cast rounded the ends.
         scale_covariates: The covariates of log sigma without an intercept, of shape (n, q).
         clusters: A number that labels each row's cluster, of shape (n,).
+        offset: A known term of mu, in the units of y: a scalar or of shape (n,).
     """
 
     left: Array
@@ -67,6 +68,7 @@ class Rows(NamedTuple):
     gap: Array | None = None
     scale_covariates: Array | None = None
     clusters: Array | None = None
+    offset: Array | None = None
 
     @property
     def right_ends(self) -> Array:
@@ -90,7 +92,7 @@ class Rows(NamedTuple):
         faults = observation_faults(
             left, right, self.gap, lower, upper, self.used_weights(), family, needs_bound
         )
-        for array in (self.covariates, self.scale_covariates, self.clusters):
+        for array in (self.covariates, self.scale_covariates, self.clusters, self.offset):
             if array is not None:
                 faults[Status.NON_FINITE] |= ~jnp.isfinite(array).all(tuple(range(1, array.ndim)))
         return faults

@@ -58,6 +58,8 @@ def _sound_rows(regression: Regression) -> tuple[Rows, jax.Array]:
     given = rows.left, rows.right_ends, rows.lower, rows.upper, weights
     left, right, lower, upper, weights = select(is_sound, given, (1.0, 1.0, least, jnp.inf, 0.0))
     sound = rows._replace(left=left, lower=lower, upper=upper, weights=weights, where=is_sound)
+    if rows.offset is not None:
+        sound = sound._replace(offset=jnp.where(is_sound, rows.offset, 0))
     if rows.right is None:
         return sound, status
     lower = jnp.where(lower < least, least, lower)
@@ -101,9 +103,18 @@ def _normalised(weights: jax.Array) -> jax.Array:
 
 
 def _ends_in_y(rows: Rows, reference: jax.Array, family: Family) -> list[jax.Array]:
-    """Return the left and right ends and the lower and upper bounds, in y less the reference's."""
+    """Return the two ends and the two bounds in y, less the reference's y and any offset."""
     ends = rows.left, rows.right_ends, rows.lower, rows.upper
-    return [y_from(reference, jnp.asarray(end), family) for end in ends]
+    in_y = [y_from(reference, jnp.asarray(end), family) for end in ends]
+    return in_y if rows.offset is None else [y - rows.offset for y in in_y]
+
+
+def _size_beside_y(rows: Rows, family: Family) -> Any:
+    """Return what the size of y leaves out of its rounding: a logarithm's 1, and any offset."""
+    size = float(family == "lognormal")  # Rounding x moves log x by eps.
+    if rows.offset is None:
+        return size
+    return size + jnp.where(rows.used_weights() > 0, jnp.abs(rows.offset), 0).max(initial=0)
 
 
 # ---- The rows in z -------------------------------------------------------------------------------
@@ -114,6 +125,8 @@ _FARTHEST_UNWEIGHTED_ROW = 1e4
 
 class Whitening(NamedTuple):
     """For a row d of the rescaled design, z = (y - y of `reference` - d @ trend) / scale.
+
+    Here y is less any offset, and so are the bounds.
 
     Attributes:
         reference: A value in the data's units. Measuring from it means that a large offset costs
@@ -166,7 +179,9 @@ class Whitening(NamedTuple):
     def roundings(self, trend: jax.Array, rows: Rows, family: Family) -> jax.Array:
         """Return the unit of z in rounding errors of a typical value, given each row's `trend`."""
         size = jnp.where(jnp.asarray(rows.weights) > 0, jnp.abs(trend), 0).max(initial=0)
-        size += 1 if family == "lognormal" else jnp.abs(self.reference)
+        size += _size_beside_y(rows, family) + (
+            jnp.abs(self.reference) if family == "normal" else 0
+        )
         return self.scale / (size * jnp.finfo(size.dtype).eps)
 
 
@@ -333,7 +348,9 @@ def _whitening_of_mean(
     y, right, lower, upper = _ends_in_y(rows, reference, family)
     if rows.right is not None:
         y = _typical_values(y, right, share, exact_share)
-    fit = least_squares(regression.design, y, share, jnp.asarray(rows.where), family == "lognormal")
+    fit = least_squares(
+        regression.design, y, share, jnp.asarray(rows.where), _size_beside_y(rows, family)
+    )
     rounding = LEAST_SPREAD * jnp.finfo(y.dtype).eps * fit.magnitude
 
     # With psi at zero no spread is estimated, so a response that is fitted exactly can have a

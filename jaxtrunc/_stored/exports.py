@@ -24,6 +24,7 @@ _RECORDS = (
     "ModelStandardErrors ScaledStandardErrors HypothesisTest RowFit PerValue Pooled"
 )
 _DISTRIBUTIONS = "TruncatedNormal TruncatedLogNormal DiscreteLogNormal"
+_SINCE_FORMAT_9 = ("_has_offset",)
 
 
 def register_exporting() -> None:
@@ -61,14 +62,14 @@ def _write_statics(values: tuple[Any, ...]) -> bytes:
 
 
 def _read_statics(cls: Any, text: bytes) -> tuple[Any, ...]:
-    """Return a record's static fields from JSON.
-
-    Formats 1 and 2 may leave out the last of them, which then have their defaults.
-    """
+    """Return a record's static fields from JSON. Any that its format lacked have their defaults."""
     values = json.loads(text, object_hook=lambda fields: LAYOUTS[fields["type"]].build(fields))
     defaults = {field.name: field.default for field in dataclasses.fields(cls)}
-    absent = field_names(cls, "static")[len(values) :]
-    return _as_tuples([*values, *(defaults[name] for name in absent)])
+    names = stored = field_names(cls, "static")
+    if len(values) < len(names):  # Formats 1 and 2 may also lack the last of the others.
+        stored = [name for name in names if name not in _SINCE_FORMAT_9]
+    given = defaults | dict(zip(stored, values, strict=False))
+    return _as_tuples([given[name] for name in names])
 
 
 def _as_tuples(value: Any) -> Any:

@@ -195,6 +195,7 @@ _MODEL_FIT = {
     "lower": "_lower",
     "upper": "_upper",
     "has_intercept": "_has_intercept",
+    "has_offset": "_has_offset",
     "has_column_names": "_has_column_names",
     "mode": "_mode",
     "context": "_context",
@@ -265,12 +266,13 @@ PARTS = {
     "Equation": Layout(Equation, "terms columns"),
     "Source": Layout(Source, "rows model dtype selection"),
     "Rows": _RowsLayout(
-        Rows, "left right lower upper covariates weights where gap scale_covariates clusters"
+        Rows, "left right lower upper covariates weights where gap scale_covariates clusters offset"
     ),
     "GroupedRows": _GroupedRowsLayout(GroupedRows, ""),
     "Model": Layout(
         Model,
-        "family names scale_names has_intercept has_column_names is_robust options rounding",
+        "family names scale_names has_intercept has_offset has_column_names is_robust options "
+        "rounding",
     ),
     "Options": Layout(Options, "tol max_steps is_zero"),
     "Rounding": Layout(Rounding, "lower upper"),

@@ -78,6 +78,8 @@ def restore(stored_format: int, kind: str, fields: dict[str, Any]) -> Any:
         fields = _from_format_3(kind, fields)
     if stored_format < 5:
         fields = _from_format_4(kind, fields)
+    if stored_format < 9:  # which had no offsets. A layout takes only the fields that it has.
+        fields = {"offset": None, "has_offset": False} | fields
     return LAYOUTS[kind].build(fields)
 
 

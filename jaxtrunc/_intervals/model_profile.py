@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
-from jaxtrunc._base import is_converged
+from jaxtrunc._base import is_converged, is_traced, warn
 from jaxtrunc._intervals.end_search import Axis, EndFinder, EndSearch, both_sides, signed_root
 from jaxtrunc._intervals.profile import size_of_correction, step_for_correction
-from jaxtrunc._model import ModelFit, Source, solved, source_of
-from jaxtrunc._numerics import Bracket, inverse_cholesky, product, quadratic_form, solve_factored
+from jaxtrunc._model import ModelFit, Source, is_same_height, solved, source_of
+from jaxtrunc._numerics import inverse_cholesky, product, quadratic_form, solve_factored
 from jaxtrunc._regression import PSI, HeldMaximum, Peak, Profile, QuantityKind, Regression, Solution
 from jaxtrunc._runtime import (
+    fetch,
     in_stages,
     repeat_stages,
     stage,
@@ -29,6 +30,7 @@ class _OneEnd(NamedTuple):
 
     finder: EndFinder
     search: EndSearch  # whose `start` is the last restricted maximum inside the interval
+    rise: jax.Array  # the most by which any trial's log-likelihood was above the fit's
     goes_on: jax.Array
 
 
@@ -41,8 +43,8 @@ def _profile_ends(
     index: jax.Array,
     kind: QuantityKind,
     is_adjusted: bool,
-) -> tuple[jax.Array, jax.Array]:
-    """Return the lower and the upper end of a model's profile interval.
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Return the lower and the upper end of a model's profile interval, and the highest `rise`.
 
     `critical_value` is the standard normal quantile of the level, such as 1.96, and `is_adjusted`
     puts r* in the place of r. The other arguments are those of `Profile.of`.
@@ -55,14 +57,14 @@ def _profile_ends(
         correction = _correction_at(profile, position, found) if is_adjusted else None
         return _advance(end, found, correction)
 
-    def find_position(side: np.int32, positions: Any) -> Any:
+    def find_end(side: np.int32, found: Any) -> Any:
         end = _begin_end(profile.peak, critical_value, side, is_adjusted)
         end = repeat_stages(lambda end: end.goes_on, try_position, end)
-        return _with_position(positions, side, end.search.bracket)
+        return _with_end(found, side, end)
 
-    positions = np.zeros(2, profile.peak.n.dtype)
-    positions = stages_for_each([np.int32(0), np.int32(1)], find_position, positions)
-    return _ends(profile.peak, positions, kind)
+    found = np.zeros(2, profile.peak.n.dtype), np.zeros((), profile.peak.n.dtype)
+    positions, rise = stages_for_each([np.int32(0), np.int32(1)], find_end, found)
+    return *_ends(profile.peak, positions, kind), rise
 
 
 def _axis(peak: Peak) -> Axis:
@@ -79,7 +81,7 @@ def _begin_end(
         _axis(peak), both_sides(critical_value)[side] * critical_value, is_adjusted
     )
     search = finder.begin(peak.parameters, peak.is_usable)
-    return _OneEnd(finder, search, search.bracket.goes_on())
+    return _OneEnd(finder, search, jnp.zeros_like(peak.n), search.bracket.goes_on())
 
 
 @stage(reads_rows=False)
@@ -88,12 +90,13 @@ def _advance(end: _OneEnd, found: HeldMaximum, correction: jax.Array | None) -> 
     value = root.value if correction is None else root.value + correction
     root = root._replace(value=value, is_verified=found.is_verified)
     search = end.finder.advance(end.search, root, found.parameters)
-    return _OneEnd(end.finder, search, search.bracket.goes_on())
+    return _OneEnd(end.finder, search, jnp.fmax(end.rise, -found.fall), search.bracket.goes_on())
 
 
 @stage(reads_rows=False)
-def _with_position(positions: jax.Array, side: jax.Array, bracket: Bracket) -> jax.Array:
-    return positions.at[side].set(bracket.root())
+def _with_end(found: tuple[jax.Array, jax.Array], side: jax.Array, end: _OneEnd) -> Any:
+    positions, rise = found
+    return positions.at[side].set(end.search.bracket.root()), jnp.maximum(rise, end.rise)
 
 
 @stage("kind", reads_rows=False)
@@ -206,9 +209,15 @@ def model_ends(fit: ModelFit, name: Any, critical_value: np.ndarray, method: str
     if kind == "alpha" and len(fit.scale_names) > 1:
         raise ValueError("With psi='zero' and scale covariates, pass method='wald' for a rate.")
     regression, solution = solved(source, fit)
-    low, high = _profile_ends(
+    low, high, rise = _profile_ends(
         regression, solution, fit.status, critical_value, place, kind, method == "adjusted"
     )
+    if not is_traced(rise, fit) and fetch(rise) > 0 and not is_same_height(fit, rise):
+        warn(
+            f"The profile of {name!r} found a log-likelihood {fetch(rise):.3g} above the fit's, so "
+            "the fit is only a local maximum and the interval is unreliable. The data say little "
+            "about this model; use fewer scale covariates, or more rows."
+        )
     return (low + 1, high + 1) if field == "beta" else (low, high)
 
 

@@ -14,7 +14,7 @@ from jaxtrunc._model.context import DEFAULT_MAX_STEPS, RowUse, Source, uses_of_g
 from jaxtrunc._model.reading import read_clusters, read_rows
 from jaxtrunc._model.result import ModelFit, model_fit
 from jaxtrunc._regression import Regression, Rows, Solution, estimate
-from jaxtrunc._runtime import no_gradient, numpy_views
+from jaxtrunc._runtime import fetch, no_gradient, numpy_views
 
 # Rounded rows may stand in for the fitted ones if no estimate moves by this many standard errors.
 _LARGEST_SHIFT = 0.1
@@ -71,10 +71,10 @@ def solved(source: Source, fit: ModelFit) -> tuple[Regression, Solution]:
     return regression, again.solution
 
 
-def is_same_height(fit: ModelFit, difference: Any) -> bool:
+def is_same_height(fit: ModelFit, difference: Any) -> Any:
     """Return whether a change of the fit's log-likelihood is within its rounding, or negligible."""
-    size = abs(float(fit.log_likelihood)) + float(fit.n)
-    return abs(float(difference)) < _NEGLIGIBLE_RISE + size * 100 * np.finfo(fit.n.dtype).eps
+    size = abs(fetch(fit.log_likelihood)) + fetch(fit.n)
+    return abs(fetch(difference)) < _NEGLIGIBLE_RISE + size * 100 * np.finfo(fit.n.dtype).eps
 
 
 def _rounded(rows: Rows, dtype: np.dtype) -> Rows:

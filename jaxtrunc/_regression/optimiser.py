@@ -56,6 +56,12 @@ class Restriction(NamedTuple):
     def parameters(self, coordinates: jax.Array) -> jax.Array:
         return self.base + self.parameter_step(coordinates)
 
+    def coordinates(self, parameters: jax.Array) -> jax.Array:
+        """Return coordinates near these parameters, for a start. The columns must be orthogonal."""
+        squares = jnp.square(self.matrix).sum(0)
+        found = product(parameters - self.base, self.matrix) / jnp.where(squares > 0, squares, 1)
+        return found.at[PSI].set(jnp.where(found[PSI] > 0, found[PSI], PSI_OF_LEAST_SQUARES))
+
     def parameter_step(self, step: jax.Array) -> jax.Array:
         """Return the change of the parameters that this change of the coordinates makes."""
         return product(self.matrix, step)

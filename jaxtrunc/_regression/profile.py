@@ -22,9 +22,9 @@ from jaxtrunc._regression.likelihood import (
     likelihood_at,
     without_held_psi,
 )
-from jaxtrunc._regression.optimiser import Maximum, Restriction, Start, maximise, newton_step
+from jaxtrunc._regression.optimiser import Maximum, Restriction, Start, newton_step
 from jaxtrunc._regression.regression import Options, Regression
-from jaxtrunc._regression.search import SearchPlan, find_maximum
+from jaxtrunc._regression.search import SearchPlan, best_of_starts, find_maximum
 from jaxtrunc._regression.whitening import Whitening, whiten
 from jaxtrunc._runtime import stage
 
@@ -247,7 +247,8 @@ class Profile(NamedTuple):
 
     def at(self, position: jax.Array, near: jax.Array) -> HeldMaximum:
         """Return the maximum at a position, given the parameters of one that is near it."""
-        found = maximise(self.objective, _start(self.peak.held, position, near), self.options)
+        start = _start(self.peak.held, position, near)
+        found = best_of_starts(self.objective, start, self.options, is_near=True)
         there = likelihood_at(self.objective, found.parameters)
         return _held_maximum(self.peak, position, found, there)
 

@@ -31,7 +31,6 @@ from jaxtrunc._runtime import (
     repeat_stages,
     split_by_device,
     stage,
-    stages_for_each,
     while_loop,
 )
 
@@ -65,16 +64,17 @@ def least_squares_start(objective: Objective) -> jax.Array:
     return zeros.at[PSI].set(PSI_OF_LEAST_SQUARES)
 
 
-def from_shared_sigma(objective: Objective, shared: jax.Array, is_zero: jax.Array) -> jax.Array:
-    """Return the k parameters of the maximum with a shared sigma, given its p + 1.
+@stage(reads_rows=False)
+def _from_shared_sigma(objective: Objective, shared: Maximum, is_zero: jax.Array) -> Start:
+    """Return the maximum with a shared sigma as a start, whose scale coefficients are zero.
 
-    The scale coefficients are zero. Near psi = 0 they are ill defined, so least squares is returned
-    instead, unless psi is held there.
+    Near psi = 0 they are ill defined, so it is least squares instead, unless psi is held there.
     """
-    gamma = jnp.zeros(objective.num_parameters - shared.size, shared.dtype)
-    parameters = jnp.concatenate([shared[:PSI], gamma, shared[PSI:]])
-    return jnp.where(
-        is_zero | (shared[PSI] > _LEAST_PSI), parameters, least_squares_start(objective)
+    alpha, psi = shared.parameters[:PSI], shared.parameters[PSI]
+    gamma = jnp.zeros(len(objective.padding[-1]), psi.dtype)
+    is_guide = is_zero | (psi > _LEAST_PSI)
+    return Start.at(
+        jnp.where(is_guide, jnp.hstack([alpha, gamma, psi]), least_squares_start(objective))
     )
 
 
@@ -141,45 +141,35 @@ def _decaying_exponentials(rows: WhitenedRows) -> jax.Array:
 
 
 # ---- Several starts, for scale covariates --------------------------------------------------------
+# A mean far beyond the bound can mimic a small sigma, which gives the likelihood further maxima.
+# Any one start alone often ends at a lower one.
 
-# With scale covariates, a subsample of about this many rows chooses between the maxima, and all the
-# rows then refine that choice.
+# A subsample of about this many rows chooses between the maxima, and all the rows refine that.
 _SUBSAMPLE_ROWS = 6000
 # A subsample only pays if the rows are at least this many times as many.
 _LEAST_STRIDE = 4
 # A subsample that lacks a rare category may have no maximum. A parameter above this shows that.
 _LARGEST_SUBSAMPLE_PARAMETER = 1e3
-# The gradient at which a climb on the subsample may stop, since all the rows will refine it.
+# The gradient at which a climb on the subsample may stop.
 _SUBSAMPLE_TOL = 1e-3
+# Up to this many rows have maxima that the usual starts miss, and cost little to climb.
+_FEW_ROWS = 200
+# They also get this many pairs of starts whose scale coefficients are opposite, and scattered with
+# this root mean square length.
+_SCATTERED_PAIRS, _SCATTER = 6, 2.0
 
 
-class _StartFrom(enum.IntEnum):
-    SHARED_SIGMA = 0  # the maximum without the scale covariates
-    LEAST_SQUARES = 1
-    PREVIOUS_CLIMB = 2
+class _Attempt(enum.IntEnum):
+    """The climbs for a model with scale covariates, in their order."""
 
-
-class _Attempt(NamedTuple):
-    """One of the climbs for a model with scale covariates.
-
-    Attributes:
-        start_from: A `_StartFrom`, as an integer.
-        has_bounds: If not, the climb ignores the bounds, and only finds a start for the next one.
-    """
-
-    start_from: int
-    has_bounds: bool = True
-
-
-# With scale covariates a mean far beyond the bound can mimic a small sigma, which gives the
-# likelihood further maxima. Any one start alone often ends at a lower one. There are three starts,
-# of which the second takes a climb to find. With psi held at zero, only the first is tried.
-_ATTEMPTS = [
-    _Attempt(_StartFrom.SHARED_SIGMA.value),
-    _Attempt(_StartFrom.LEAST_SQUARES.value, has_bounds=False),
-    _Attempt(_StartFrom.PREVIOUS_CLIMB.value),
-    _Attempt(_StartFrom.LEAST_SQUARES.value),
-]
+    GIVEN = 0
+    """From the caller's start. With psi held at zero this is the only one."""
+    WITHOUT_BOUNDS = 1
+    """From least squares, with the bounds ignored. It only finds the next start."""
+    FROM_THERE = 2
+    LEAST_SQUARES = 3
+    SCATTERED = 4
+    """This and all later ones are only for few rows."""
 
 
 class SearchPlan(NamedTuple):
@@ -195,11 +185,6 @@ class SearchPlan(NamedTuple):
     may_subsample: bool = False
 
 
-class _Progress(NamedTuple):
-    best: Maximum
-    previous: jax.Array  # the parameters at which the latest climb ended
-
-
 def find_maximum(
     objective: Objective, options: Options, plan: SearchPlan, shared: Maximum | None = None
 ) -> Maximum:
@@ -213,63 +198,87 @@ def find_maximum(
     """
     if not objective.rows.has_scale:
         return shared or maximise(objective, shared_sigma_start(objective, plan.is_zero), options)
-    if not plan.may_subsample or objective.rows.share.size < _LEAST_STRIDE * _SUBSAMPLE_ROWS:
-        return _best_of_attempts(objective, options, plan, shared)
-    rough = _best_of_attempts(*_subsample(objective, options), plan, shared)
-    return maximise(objective, _start_after_subsample(rough, objective), options)
-
-
-def _best_of_attempts(
-    objective: Objective, options: Options, plan: SearchPlan, shared: Maximum | None
-) -> Maximum:
-    """Return the best maximum of the `_ATTEMPTS`, for a model with scale covariates."""
+    if plan.may_subsample and objective.rows.share.size >= _LEAST_STRIDE * _SUBSAMPLE_ROWS:
+        rough = find_maximum(*_subsample(objective, options), SearchPlan(plan.is_zero), shared)
+        return maximise(objective, _start_after_subsample(rough, objective), options)
     shared = find_maximum(objective.with_shared_sigma(), options, plan, shared)
-
-    def make(attempt: _Attempt, progress: _Progress) -> _Progress:
-        start, bounds = _start_and_bounds(attempt, progress, shared, objective, options)
-        found = maximise(objective.with_rows(**bounds), start, options)
-        return _updated(progress, attempt, found, shared)
-
-    return stages_for_each(
-        _ATTEMPTS[:1] if plan.is_zero else _ATTEMPTS, make, _no_climb_yet(objective)
-    ).best
+    start = _from_shared_sigma(objective, shared, options.is_zero)
+    return _unless_constant(best_of_starts(objective, start, options, is_near=False), shared)
 
 
-@stage(reads_rows=False)
-def _no_climb_yet(objective: Objective) -> _Progress:
+class _Progress(NamedTuple):
+    """The state between two attempts."""
+
+    attempt: jax.Array  # the number of the next
+    last_attempt: jax.Array
+    best: Maximum
+    previous: jax.Array  # the parameters at which the latest climb ended
+    goes_on: jax.Array
+
+
+def best_of_starts(objective: Objective, start: Start, options: Options, is_near: bool) -> Maximum:
+    """Return the highest maximum under the start's restriction. This runs in stages.
+
+    `is_near` says that the start is near the highest one, which is trusted unless rows are few.
+    """
+    if not objective.rows.has_scale:
+        return maximise(objective, start, options)
+
+    def attempt(progress: _Progress) -> _Progress:
+        own_start, bounds = _start_and_bounds(objective, start, progress)
+        return _updated(progress, maximise(objective.with_rows(**bounds), own_start, options))
+
+    progress = _no_climb_yet(objective, options.is_zero, np.bool_(is_near))
+    return repeat_stages(lambda progress: progress.goes_on, attempt, progress).best
+
+
+@stage()
+def _no_climb_yet(objective: Objective, is_zero: jax.Array, is_near: jax.Array) -> _Progress:
+    has_few_rows = (objective.rows.share > 0).sum() <= _FEW_ROWS
+    last = jnp.where(is_near, int(_Attempt.GIVEN), int(_Attempt.LEAST_SQUARES))
+    last = jnp.where(has_few_rows, int(_Attempt.LEAST_SQUARES) + 2 * _SCATTERED_PAIRS, last)
+    last = jnp.where(is_zero | ~objective.is_usable, int(_Attempt.GIVEN), last).astype(jnp.int32)
     parameters = least_squares_start(objective)
-    return _Progress(Maximum.unreached(parameters), parameters)
+    return _Progress(jnp.int32(0), last, Maximum.unreached(parameters), parameters, jnp.bool_(True))
 
 
 @stage()
 def _start_and_bounds(
-    attempt: _Attempt, progress: _Progress, shared: Maximum, objective: Objective, options: Options
+    objective: Objective, given: Start, progress: _Progress
 ) -> tuple[Start, dict[str, jax.Array]]:
-    """Return the start of an attempt, and the `lower` and `upper` of its rows."""
-    starts = {
-        _StartFrom.SHARED_SIGMA: from_shared_sigma(objective, shared.parameters, options.is_zero),
-        _StartFrom.LEAST_SQUARES: least_squares_start(objective),
-        _StartFrom.PREVIOUS_CLIMB: progress.previous,
-    }
-    parameters = jnp.stack([starts[start_from] for start_from in _StartFrom])[attempt.start_from]
+    """Return the start of the next attempt, and the `lower` and `upper` of its rows."""
+    plain, is_padding = least_squares_start(objective), objective.padding[-1]
+    # Each coefficient takes its own draws, so that padding changes none of them.
+    draws = np.random.default_rng(0).normal(0, _SCATTER, (is_padding.size, _SCATTERED_PAIRS)).T
+    gamma = jnp.where(is_padding[None], 0, np.vstack([draws, -draws]).astype(plain.dtype))
+    gamma *= jax.lax.rsqrt((~is_padding).sum(dtype=plain.dtype))
+    scattered = plain[None] + jnp.pad(gamma, [(0, 0), (len(objective.rows.design), 1)])
+    previous = given.restriction.coordinates(progress.previous)
+    starts = jnp.vstack([given.coordinates, plain, previous, plain, scattered])
     own = {"lower": objective.rows.lower, "upper": objective.rows.upper}
-    bounds = select(attempt.has_bounds, own, {"lower": -jnp.inf, "upper": jnp.inf})
-    return Start.at(parameters), bounds
+    has_bounds = progress.attempt != int(_Attempt.WITHOUT_BOUNDS)
+    bounds = select(has_bounds, own, {"lower": -jnp.inf, "upper": jnp.inf})
+    return given._replace(coordinates=starts[progress.attempt]), bounds
 
 
 @stage(reads_rows=False)
-def _updated(progress: _Progress, attempt: _Attempt, found: Maximum, shared: Maximum) -> _Progress:
+def _updated(progress: _Progress, found: Maximum) -> _Progress:
     """Return the progress after an attempt, whose maximum is kept if it is the best so far."""
+    attempt, best = progress.attempt, progress.best
     # Of two climbs whose values are equal to rounding, one that has converged wins.
     margin = float(jnp.finfo(found.value.dtype).eps) ** 0.75
-    margin = jnp.where(is_converged(progress.best.status), margin, -margin)
-    is_higher = attempt.has_bounds & (found.value > progress.best.value + margin)
-    is_first = attempt.start_from == _StartFrom.SHARED_SIGMA.value
-    best = select(is_first | is_higher, found, progress.best)
-    # Values that one sigma fits exactly have no spread for the scale covariates to explain.
+    margin = jnp.where(is_converged(best.status), margin, -margin)
+    is_higher = (attempt != int(_Attempt.WITHOUT_BOUNDS)) & (found.value > best.value + margin)
+    best = select((attempt == int(_Attempt.GIVEN)) | is_higher, found, best)
+    goes_on = attempt < progress.last_attempt
+    return _Progress(attempt + 1, progress.last_attempt, best, found.parameters, goes_on)
+
+
+@stage(reads_rows=False)
+def _unless_constant(best: Maximum, shared: Maximum) -> Maximum:
+    """Values that one sigma fits exactly have no spread for the scale covariates to explain."""
     is_constant = shared.status == int(Status.CONSTANT)
-    best = best._replace(status=jnp.where(is_constant, shared.status, best.status))
-    return _Progress(best, found.parameters)
+    return best._replace(status=jnp.where(is_constant, shared.status, best.status))
 
 
 @stage()

@@ -132,6 +132,12 @@ def _copy_of(column: Any) -> Any:
         return np.array(column)
 
 
+# An interval that is longer than the first number is no bin, and one that keeps more than one part
+# in the second is not cut to a sliver.
+_LONGEST_BIN, _SLIVERS_PER_BIN = 1e6, 100
+_ROUNDINGS_OF_EDGE = 4
+
+
 def observation_faults(
     left: Any,
     right: Any,
@@ -141,15 +147,22 @@ def observation_faults(
     weights: Any,
     family: Family,
     needs_bound: Any,
+    given_dtypes: tuple[np.dtype | None, np.dtype | None],
 ) -> dict[Status, jax.Array]:
     """Return a mask of the observations with each fault, in the order in which they are reported.
 
     An exact value is both ends of its interval. `gap` is right - left before a cast, or None.
     `needs_bound` says whether having no bound is a fault, as it is with psi held at zero.
+    `given_dtypes` is the `Rounding` of the two bounds.
     """
     lacks_bound = needs_bound & (lower <= no_lower_bound(family)) & (upper == jnp.inf)
     is_outside = (right < lower) | (left > upper)
-    only_touches = (left < right) & ((right <= lower) | (left >= upper))
+    of_lower, of_upper = (
+        float(jnp.finfo(right.dtype if dtype is None else dtype).eps) for dtype in given_dtypes
+    )
+    only_touches = (left < right) & (
+        _is_all_below(left, right, lower, of_lower) | _is_all_below(-right, -left, -upper, of_upper)
+    )
     return {
         Status.BAD_WEIGHTS: ~((weights >= 0) & (weights < jnp.inf)),
         Status.BAD_BOUNDS: ~bounds_are_valid(lower, upper, family) | lacks_bound,
@@ -158,3 +171,19 @@ def observation_faults(
         Status.NON_POSITIVE: (family == "lognormal") & (right <= 0),
         Status.OUT_OF_BOUNDS: is_outside | only_touches,
     }
+
+
+def _is_all_below(left: Any, right: Any, bound: Any, eps: float) -> Any:
+    """Return whether an interval ends at or below a bound, but for the rounding of its end.
+
+    An edge such as 3 * 0.1 is a rounding above 0.3. If that sliver counted, the bin's whole weight
+    would lie on the bound. Near zero an edge has the rounding of the steps that led to it, for
+    which the length that is cut off stands in, unless that end is as good as open.
+    """
+    overlap, cut_off = right - bound, bound - left
+    step = jnp.where(cut_off < _LONGEST_BIN, jnp.minimum(cut_off, 1), 0)
+    is_rounding = (
+        overlap
+        <= _ROUNDINGS_OF_EDGE * eps * abs(bound) + float(jnp.finfo(right.dtype).eps) ** 0.7 * step
+    )
+    return (right <= bound) | (is_rounding & (overlap < cut_off / _SLIVERS_PER_BIN))

@@ -31,6 +31,7 @@ from jaxtrunc._fit.outcome import (
     report,
 )
 from jaxtrunc._fit.result import (
+    INTERVAL_REMEDIES,
     Fit,
     RowFit,
     batch_table,

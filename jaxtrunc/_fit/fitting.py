@@ -273,7 +273,7 @@ def fit_arguments(
         report(
             fit.status,
             lambda code: row_evidence(
-                code, given.columns, family, request.lower, request.upper, psi
+                code, given.columns, family, request.lower, request.upper, psi, rows.rounding
             ),
             {**(remedies or {}), **fit._remedies(), **of_bounds},
             lambda code: range_fault(code, arrays, fit.psi.dtype),

@@ -18,7 +18,7 @@ from jaxtrunc._base import (
     plural,
     warn,
 )
-from jaxtrunc._data import RowColumns, Sample, Summary, observation_faults
+from jaxtrunc._data import Rounding, RowColumns, Sample, Summary, observation_faults
 from jaxtrunc._runtime import (
     Indexable,
     can_fetch,
@@ -254,7 +254,13 @@ def _offenders_in(
 
 
 def row_evidence(
-    code: Status, given: RowColumns, family: Family, lower: Any, upper: Any, psi_mode: str
+    code: Status,
+    given: RowColumns,
+    family: Family,
+    lower: Any,
+    upper: Any,
+    psi_mode: str,
+    rounding: Rounding,
 ) -> str:
     """Return a sentence on what caused the status of a single fit of rows.
 
@@ -267,7 +273,7 @@ def row_evidence(
     weights = np.ones_like(rows.left) if rows.weights is None else rows.weights
     is_used = np.broadcast_to((weights != 0) & (rows.where is None or rows.where), right.shape)
     faults = observation_faults(
-        rows.left, right, rows.gap, lower, upper, weights, family, psi_mode == "zero"
+        rows.left, right, rows.gap, lower, upper, weights, family, psi_mode == "zero", rounding
     )
     offends = is_used & np.asarray(faults.get(code, False))
     if not offends.any():

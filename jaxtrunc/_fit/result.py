@@ -97,7 +97,7 @@ _ZERO_PSI_ROW_REMEDIES = {
         "one. Merge such a group with others."
     )
 }
-_INTERVAL_REMEDIES = {
+INTERVAL_REMEDIES = {
     Status.OUT_OF_BOUNDS: (
         "Each value must be within its own bounds, and each interval must overlap them. Correct "
         "the bounds. A limit at which values are censored is no bound: give it only in Intervals."
@@ -260,7 +260,7 @@ class RowFit(Fit):
         return super()._size_text() + censored
 
     def _remedies(self) -> Remedies:
-        of_intervals = _INTERVAL_REMEDIES if self._has_intervals else {}
+        of_intervals = INTERVAL_REMEDIES if self._has_intervals else {}
         of_mode = _ZERO_PSI_ROW_REMEDIES if self._mode == "zero" else {}
         return {**super()._remedies(), **_ROW_REMEDIES, **of_intervals, **of_mode}
 

@@ -3,8 +3,9 @@
 This package reads the user's arguments and names the results. `_regression` does the numerics.
 
     formula     `fit_formula`: turns a frame into arrays, and notes which of its rows are fitted
-    fitting     `fit_model`: runs the regression, and reports any failure
+    fitting     `fit_model`: runs the regression
     reading     converts and checks the arguments that have a value for each row
+    reporting   warns of doubtful data, and names the cause of a failure
     result      `ModelFit`, with its predictions and its table
     context     what a fit holds beside its arrays: its rows, its options and a formula's coding
     refitting   gives a fit's rows back, for intervals, tests and bootstraps

@@ -6,19 +6,15 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
-from jaxtrunc._base import Family, Status, check_option, is_traced, plural
+from jaxtrunc._base import Family, check_option, is_traced
 from jaxtrunc._data import (
-    COARSEST_SPACING,
     Arguments,
-    Intervals,
-    as_numbers,
+    Categories,
     column_names,
-    range_fault,
-    warn_if_rounded,
 )
-from jaxtrunc._fit import describe_faulty_rows, report
-from jaxtrunc._model.context import DEFAULT_MAX_STEPS, Context, Model, Selection, Source, row_number
+from jaxtrunc._model.context import DEFAULT_MAX_STEPS, Context, Model, Selection, Source
 from jaxtrunc._model.reading import read_rows
+from jaxtrunc._model.reporting import refuse_too_few_rows, report_model
 from jaxtrunc._model.result import ModelFit, model_fit
 from jaxtrunc._regression import Options, Rows, estimate
 from jaxtrunc._runtime import private_copy
@@ -109,6 +105,7 @@ def fit_model(
         offset=offset,
         where=where,
         selection=None,
+        factors={},
         settings=Settings(family, psi, covariance, intercept, tol, max_steps),
     )
 
@@ -125,9 +122,13 @@ def fit_selected_rows(
     offset: Any,
     where: Any,
     selection: Selection,
+    factors: dict[str, Categories],
     settings: Settings,
 ) -> ModelFit:
-    """Do what `fit_model` does, for rows that `selection` may have taken from a larger frame."""
+    """Do what `fit_model` does, for rows that `selection` may have taken from a larger frame.
+
+    `factors` are a formula's categorical ones, by their text, whose levels an error may name.
+    """
     family, psi, covariance, intercept, tol, max_steps = settings
     check_option("family", family, Family)
     check_option("psi", psi, ModelPsi)
@@ -156,19 +157,17 @@ def fit_selected_rows(
         options=Options(None if tol is None else float(tol), int(max_steps), psi == "zero"),
         rounding=rounding,
     )
-    estimates, solution, suspect, roundings = estimate(model.regression(rows), model.is_robust)
-    fit = model_fit(estimates, model, covariance if clusters is None else "clustered")
-    source = Source(rows, model, np.dtype(rows.left.dtype), selection, solution)
+    source = Source(rows, model, np.dtype(rows.left.dtype), selection)
+    refuse_too_few_rows(source)
+    fitted = estimate(model.regression(rows), model.is_robust)
+    fit = model_fit(fitted.estimates, model, covariance if clusters is None else "clustered")
+    fit = dataclasses.replace(
+        fit, _context=Context(source=source._replace(solution=fitted.solution))
+    )
     if not is_traced(fit.status, fit.log_likelihood):
-        _warn_if_spread_is_lost(data, fit, float(roundings))
         given = Arguments(data, weights, where, None, lower, upper)
-        report(
-            fit.status,
-            lambda code: _evidence(code, source, fit, int(suspect)),
-            fit._remedies(),
-            lambda code: range_fault(code, given, source.dtype),
-        )
-    return dataclasses.replace(fit, _context=Context(source=source))
+        report_model(fit, given, int(fitted.suspect), float(fitted.roundings), factors)
+    return fit
 
 
 def _own_copy(rows: Rows) -> Rows:
@@ -183,45 +182,3 @@ def _names(given: Any, matrix: Any, prefix: str) -> tuple[str, ...]:
     """Return the names of the columns as given, or else the prefix with each column's number."""
     numbered = () if matrix is None else (f"{prefix}{j}" for j in range(matrix.shape[1]))
     return tuple(map(str, column_names(given) or numbered))
-
-
-def _warn_if_spread_is_lost(data: Any, fit: ModelFit, roundings: float) -> None:
-    """Warn if float32 has too few digits for the residuals, whose spread is `roundings`."""
-    is_constant = int(fit.status) == Status.CONSTANT
-    is_coarse = int(fit.status) <= Status.MAX_STEPS and roundings * COARSEST_SPACING < 1
-    if fit.n.dtype == np.float32 and (is_constant or is_coarse):
-        ends = [data.left, data.right] if isinstance(data, Intervals) else [data]
-        warn_if_rounded(np.concatenate([as_numbers(end, "data") for end in ends]), is_constant)
-
-
-def _evidence(code: Status, source: Source, fit: ModelFit, suspect: int) -> str:
-    """Return a sentence for an error message, which names the column or the row at fault."""
-    rows = source.rows
-    if code in (Status.COLLINEAR, Status.CONSTANT_COLUMN):
-        name = (*fit.names, *fit.scale_names)[suspect]
-        if suspect < len(fit.names):
-            return f"Look at the column {name!r}."
-        return f"Look at the scale covariate {name!r}; log sigma always has its own intercept."
-    used = np.asarray(rows.used_weights()) != 0
-    faults = rows.faults(fit.family, fit._mode == "zero")
-    if code not in faults or not (offends := used & np.asarray(faults[code])).any():
-        return f"Found {plural(used.sum(), 'row')} for {plural(len(fit.names), 'coefficient')}."
-    return _describe_faulty_rows(offends, source, fit)
-
-
-def _describe_faulty_rows(offends: np.ndarray, source: Source, fit: ModelFit) -> str:
-    """Say how many rows are at fault, and show the first with any covariate that is not finite."""
-    rows = source.rows
-    row = int(offends.argmax())
-    shown = {"value" if rows.right is None else "left": rows.left, "right": rows.right}
-    shown |= {
-        "lower": rows.lower,
-        "upper": rows.upper,
-        "weight": rows.weights,
-        "offset": rows.offset,
-    }
-    names = *fit.names[fit._has_intercept :], *fit.scale_names[1:], "cluster"
-    tables = rows.covariates, rows.scale_covariates, rows.clusters
-    columns = zip(names, np.hstack([x[row] for x in tables if x is not None]), strict=False)
-    shown |= {name: value for name, value in columns if not np.isfinite(value)}
-    return describe_faulty_rows(offends, row_number(source.selection, row), shown)

@@ -121,6 +121,11 @@ def fit_formula(
         offset=offset,
         where=None,
         selection=selection if evaluation.rows.size < reader.num_rows else None,
+        factors={
+            text: factor.values.categories
+            for text, factor in evaluation.factors.items()
+            if isinstance(factor.values, factors.CategoricalValues)
+        },
         settings=Settings(family, psi, covariance, intercept, tol, max_steps),
     )
     return dataclasses.replace(fit, _context=fit._context._replace(coding=coding))

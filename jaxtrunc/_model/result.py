@@ -14,7 +14,9 @@ from jaxtrunc._base import (
     Status,
     Storable,
     closing_lines,
+    is_traced,
     needs_extra,
+    no_lower_bound,
     outside_tree,
     p_value_text,
     plural,
@@ -38,6 +40,7 @@ from jaxtrunc._model.reading import read_new_rows, read_offset
 from jaxtrunc._regression import Coefficients, Estimates, NewDesign, Quantities, natural_of_rows
 from jaxtrunc._runtime import (
     blockwise,
+    fetch,
     in_enabled_precision,
     numpy_views,
     private_copy,
@@ -89,7 +92,7 @@ def _error_of_log_sigma(of_sigma: jax.Array, of_psi: jax.Array) -> jax.Array:
     return jnp.where(exists, jnp.cbrt(of_sigma) ** 2 * jnp.cbrt(of_psi), jnp.nan)[..., None]
 
 
-_REMEDIES = {
+REMEDIES = {
     Status.TOO_FEW: "Add rows or drop covariates. With clusters=, there must be two.",
     Status.CONSTANT: "Check for rounding, and for a covariate that copies the data.",
     Status.NON_FINITE: "Mask those rows with where=.",
@@ -97,12 +100,11 @@ _REMEDIES = {
     Status.OUT_OF_BOUNDS: "Correct the bounds, or mask those rows with where=.",
     Status.BAD_BOUNDS: "Give lower < upper, with None or an infinity for no bound.",
     Status.NO_MAXIMUM: (
-        "That is so when the rows of a category are all censored, or all on a bound; drop its "
-        "covariate. In float32 a very flat maximum looks the same, so try float64 too."
+        "That is so when the rows of a category are all censored, or all on a bound. Leave out "
+        "that category's rows and its covariate, since they say nothing about the others. In "
+        "float32 a very flat maximum looks the same, so try float64 too."
     ),
 }
-
-
 _ZERO_REMEDIES = {Status.BAD_BOUNDS: "Give lower < upper; psi='zero' needs a bound in every row."}
 _FLOAT32_CAUSE = (
     "In float32 a column that is far from zero may only seem so, as the squares of years do. If it "
@@ -243,6 +245,44 @@ class ModelFit(MaximumLikelihood):
         fit = in_enabled_precision(self)
         return fit._dist_at_design(covariates, lower, upper, scale_covariates, offset)
 
+    def table(self) -> dict[str, np.ndarray]:
+        """Return the printed estimates as equally long columns, ready for any frame library.
+
+        The rows are those of `coef`, and then that of `sigma`, or with scale covariates those of
+        `scale_coef`. At psi = 0, `alpha` and `psi` take the place of `coef` and `sigma`.
+
+        Returns:
+            The columns "parameter", which is the attribute that holds the row; "name", which is
+            the coefficient's; "estimate"; "stderr"; and "z" and "p_value", of the two-sided Wald
+            test of zero. Those two are NaN for sigma and psi.
+
+        Examples:
+            >>> fit = jt.fit_model([1.2, 2.9, 2.1, 4.4, 3.8, 6.3], lower=1, covariates=range(6))
+            >>> fit.table()["name"].tolist()
+            ['intercept', 'x0', 'sigma']
+        """
+        if self.shape or is_traced(self):
+            raise ValueError("table() is for one concrete fit. Index a batch first, as in fits[0].")
+        fit = jax.device_get(self)
+        vector, scalar = ("alpha", "psi") if fit.psi == 0 else ("coef", "sigma")
+        parts = {vector: fit.names}
+        parts |= {"scale_coef": fit.scale_names} if len(fit.scale_names) > 1 else {scalar: [scalar]}
+        parameter = np.repeat(list(parts), list(map(len, parts.values())))
+        estimate, stderr = (
+            np.hstack([getattr(each, part) for part in parts]).astype(float)
+            for each in (fit, fit.stderr)
+        )
+        with np.errstate(all="ignore"):
+            z = np.where(parameter == scalar, np.nan, estimate / stderr)
+        return {
+            "parameter": parameter,
+            "name": np.concatenate(list(parts.values())),
+            "estimate": estimate,
+            "stderr": stderr,
+            "z": z,
+            "p_value": np.array([math.erfc(abs(score) / 2**0.5) for score in z]),
+        }
+
     def _dist_at_design(
         self, covariates: Any, lower: Any, upper: Any, scale_covariates: Any, offset: Any
     ) -> TruncatedNormal | TruncatedLogNormal:
@@ -317,14 +357,20 @@ class ModelFit(MaximumLikelihood):
         return len(self.names) + len(self.scale_names) - (self._mode == "zero"), self.n
 
     def _remedies(self) -> Remedies:
-        remedies = _REMEDIES | (_ZERO_REMEDIES if self._mode == "zero" else {})
+        remedies = REMEDIES | (_ZERO_REMEDIES if self._mode == "zero" else {})
         return remedies | (_FLOAT32_REMEDIES if self.psi.dtype == np.float32 else {})
 
     def _text(self) -> str:
+        kind, counts = _description(self)
         if self.shape:
-            kind = plural(self.status.size, f"truncated {self.family} model")
-            return f"{kind} of {', '.join(self.names)}: {status_counts(np.asarray(self.status))}"
-        return model_table(jax.device_get(self), self._remedies())
+            models = plural(self.status.size, f"{kind} model")
+            return f"{models} of {', '.join(self.names)}: {status_counts(np.asarray(self.status))}"
+        fit, errors = jax.device_get(self), _ERRORS[self.covariance_type]
+        title = f"{kind.capitalize()} model, n = {fit.n:,.10g}{counts}, with {errors}"
+        last_lines = closing_lines(
+            float(fit.log_likelihood), int(fit.status), int(fit.num_steps), self._remedies()
+        )
+        return "\n".join([title, _printed(fit.table()), last_lines])
 
 
 @record
@@ -374,33 +420,40 @@ _ERRORS = {
 }
 
 
-def model_table(fit: Any, remedies: Remedies) -> str:
-    """Return the printed form of one `ModelFit`, whose arrays are on the host."""
-    stderr = fit.stderr
-    # At psi = 0, coef and sigma are infinite, so the natural parameters are shown instead.
-    vector, scalar = ("alpha", "psi") if fit.psi == 0 else ("coef", "sigma")
-    rows = _rows(vector, fit.names, getattr(fit, vector), getattr(stderr, vector))
-    if len(fit.scale_names) > 1:
-        heading, *more = _rows("", fit.scale_names, fit.scale_coef, stderr.scale_coef)
-        rows += [("log sigma:", *[""] * (len(heading) - 1)), *more]
-    else:
-        rows.append((scalar, float(getattr(fit, scalar)), float(getattr(stderr, scalar)), "", ""))
-    last_lines = closing_lines(
-        float(fit.log_likelihood), int(fit.status), int(fit.num_steps), remedies
+def _description(fit: ModelFit) -> tuple[str, str]:
+    """Return the kind of model, and its censored rows in brackets. Only its rows show those."""
+    source, counts = fit._context.source, {}
+    lower, upper = fit._lower, fit._upper
+    if source is not None:
+        rows = jax.tree.map(fetch, source.rows._replace(covariates=None, scale_covariates=None))
+        weights, lower, upper = rows.used_weights(), rows.lower, rows.upper
+        is_interval = (rows.left < rows.right_ends) | (rows.gap is not None and rows.gap > 0)
+        largest = np.finfo(rows.left.dtype).max
+        is_right = is_interval & (rows.right_ends >= np.minimum(upper, largest))
+        is_left = is_interval & ~is_right & (rows.left <= np.maximum(lower, -largest))
+        kinds = {"left": is_left, "right": is_right, "interval": is_interval & ~is_left & ~is_right}
+        counts = {kind: total for kind, x in kinds.items() if (total := weights[x].sum())}
+    is_truncated = lower is None or upper is None
+    is_truncated = (
+        is_truncated
+        or (fetch(lower) > no_lower_bound(fit.family)).any()
+        or (fetch(upper) < np.inf).any()
     )
-    errors = _ERRORS[fit.covariance_type]
-    title = f"Truncated {fit.family} model, n = {fit.n:,.10g}, with {errors}"
-    return "\n".join([title, table(rows), last_lines])
+    words = ["truncated"] * bool(is_truncated) + ["censored"] * bool(counts)
+    listed = ", ".join(f"{total:,.10g} {kind}-censored" for kind, total in counts.items())
+    return f"{' and '.join(words)} {fit.family}".strip(), listed and f" ({listed})"
 
 
-def _rows(heading: str, names: tuple[str, ...], values: Any, errors: Any) -> list[tuple[Any, ...]]:
-    """Return a row of headings, and one for each coefficient with its two-sided Wald test."""
-    values, errors = np.asarray(values, float), np.asarray(errors, float)
-    with np.errstate(all="ignore"):
-        scores = values / errors
-    tests = [(f"{z:.2f}", p_value_text(math.erfc(abs(z) / 2**0.5), digits=2)) for z in scores]
-    lines = zip(names, values, errors, *zip(*tests, strict=True), strict=True)
-    return [("", heading, "stderr", "z", "p"), *lines]
+def _printed(columns: dict[str, np.ndarray]) -> str:
+    """Return the result of `ModelFit.table` as text."""
+    lines: list[tuple[Any, ...]] = [("", columns["parameter"][0], "stderr", "z", "p")]
+    first_of_scale = (columns["parameter"] == "scale_coef").argmax()
+    for row, (parameter, *cells, z, p_value) in enumerate(zip(*columns.values(), strict=True)):
+        if parameter == "scale_coef" and row == first_of_scale:
+            lines.append(("log sigma:", "", "", "", ""))
+        test = f"{z:.2f}", p_value_text(p_value, digits=2)
+        lines.append((*cells, *(("", "") if parameter in ("sigma", "psi") else test)))
+    return table(lines)
 
 
 # ---- From a regression's estimates to a `ModelFit` -----------------------------------------------

@@ -113,7 +113,11 @@ class WhitenedRows:
         `scores` are laid out as in `RowLikelihoods`, and are weighted already.
         """
         *in_predictors, in_psi = scores
-        totals = [*map(product, self._designs, in_predictors), in_psi.sum()[None]]
+        # Censored rows can add thousands of equal terms, whose roundings in a matrix product do not
+        # cancel. A sum adds them as a tree.
+        is_censored = self.interval is not None and not self.is_wide
+        add = (lambda design, score: (design * score[None]).sum(1)) if is_censored else product
+        totals = [*map(add, self._designs, in_predictors), in_psi.sum()[None]]
         return self._without_second_intercept(jnp.concatenate(totals))
 
     def total_of_pairs(self, weights: list[list[jax.Array]]) -> jax.Array:

@@ -82,7 +82,9 @@ class Rows(NamedTuple):
         weights = weights.astype(self.left.dtype)
         return weights if self.where is None else module.where(self.where, weights, 0)
 
-    def faults(self, family: Family, needs_bound: Any) -> dict[Status, jax.Array]:
+    def faults(
+        self, family: Family, needs_bound: Any, rounding: Rounding
+    ) -> dict[Status, jax.Array]:
         """Return a mask of shape (n,) for each fault, which includes the rows that are not in use.
 
         `needs_bound` says whether a row with no bound is at fault, as it is with psi held at zero.
@@ -90,7 +92,7 @@ class Rows(NamedTuple):
         ends = self.left, self.right_ends, self.lower, self.upper
         left, right, lower, upper = (jnp.broadcast_to(x, self.left.shape) for x in ends)
         faults = observation_faults(
-            left, right, self.gap, lower, upper, self.used_weights(), family, needs_bound
+            left, right, self.gap, lower, upper, self.used_weights(), family, needs_bound, rounding
         )
         for array in (self.covariates, self.scale_covariates, self.clusters, self.offset):
             if array is not None:

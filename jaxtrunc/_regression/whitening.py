@@ -45,7 +45,7 @@ def _sound_rows(regression: Regression) -> tuple[Rows, jax.Array]:
     there. Each row has its own bounds and weight, and each interval is cut to its bounds.
     """
     rows, family = regression.rows.admitting(regression.rounding), regression.family
-    faults = rows.faults(family, needs_bound=regression.options.is_zero)
+    faults = rows.faults(family, regression.options.is_zero, regression.rounding)
     weights = rows.used_weights()
     status = first_status(
         *(((bad & (weights != 0)).any(), code) for code, bad in faults.items()),

@@ -118,7 +118,9 @@ def tile_rows(
         lower, upper = rows.rounding.widened_bounds(lower, upper, smallest, -less_largest)
 
     needs_bound = tiles.of_groups(constraint.is_zero)
-    faults = observation_faults(left, right, given.gap, lower, upper, weights, family, needs_bound)
+    faults = observation_faults(
+        left, right, given.gap, lower, upper, weights, family, needs_bound, rows.rounding
+    )
     fault = jnp.full(left.shape, _NO_FAULT)
     for index in reversed(range(len(_FAULTS))):
         fault = jnp.where(faults[_FAULTS[index]], np.int8(index), fault)

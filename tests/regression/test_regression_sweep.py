@@ -37,6 +37,8 @@ MAY_FAIL = {
     # highest points form a ridge, or are only approached.
     ("lognormal-float64-2x-lower-2z-same", 3),
     ("normal-float64-1x-both-weights-1z-same", 13),
+    # Past SciPy's local maximum the likelihood rises higher, as some rows' sigma falls to zero.
+    ("normal-float32-2x-none-censored-2z-same", 6),
 }
 # From the true parameters SciPy stops at a lower maximum than the fit's. An optimiser that did the
 # same would pass unnoticed, so here SciPy climbs from random starts too.

@@ -7,7 +7,7 @@ These modules read what a user passes:
     sample        reads the data, weights, mask and group ids of a call into a `Sample`
     observations  has `Intervals` and `PerValue`, and the faults that one observation can have
     frames        reads a data frame, as `columns`
-    rounding      allows for data or bounds that were rounded to a coarse float, or beyond its range
+    precision     allows for data or bounds that were rounded to a coarse float, or beyond its range
 
 These reduce a `Sample` to its `summary`:
 
@@ -63,8 +63,7 @@ from jaxtrunc._data.dense import Dense
 from jaxtrunc._data.frames import FrameReader, column_names
 from jaxtrunc._data.moments import summary_of_totals
 from jaxtrunc._data.observations import Intervals, PerValue, observation_faults
-from jaxtrunc._data.ragged import look_up
-from jaxtrunc._data.rounding import (
+from jaxtrunc._data.precision import (
     COARSEST_SPACING,
     FLOAT64,
     Rounding,
@@ -73,6 +72,7 @@ from jaxtrunc._data.rounding import (
     warn_if_rounded,
     warn_if_spread_is_lost,
 )
+from jaxtrunc._data.ragged import look_up
 from jaxtrunc._data.rows import (
     GroupedRows,
     RowColumns,

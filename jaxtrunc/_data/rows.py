@@ -21,7 +21,7 @@ from jaxtrunc._data.arrays import (
     warn_if_misaligned,
 )
 from jaxtrunc._data.observations import Intervals, PerValue
-from jaxtrunc._data.rounding import Rounding, rounding_of
+from jaxtrunc._data.precision import Rounding, rounding_of
 from jaxtrunc._data.sample import (
     Sample,
     check_against_values,

@@ -15,8 +15,8 @@ from jaxtrunc._data.arguments import Arguments
 from jaxtrunc._data.arrays import Array, cast, float_dtype, in_parts
 from jaxtrunc._data.dense import Dense
 from jaxtrunc._data.moments import Grouping, summary_of
+from jaxtrunc._data.precision import warn_if_spread_is_lost
 from jaxtrunc._data.ragged import Ragged
-from jaxtrunc._data.rounding import warn_if_spread_is_lost
 from jaxtrunc._data.runs import find_runs, summarize_runs
 from jaxtrunc._data.sample import Sample, count_groups, read_sample, with_narrow_ids
 from jaxtrunc._data.summary import IN_ONE_CALL, Summary, merge_summaries

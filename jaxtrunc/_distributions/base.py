@@ -18,7 +18,7 @@ from jaxtrunc._data import (
 )
 from jaxtrunc._distributions import methods
 from jaxtrunc._distributions.methods import POINTS_PER_BLOCK, common_dtype
-from jaxtrunc._distributions.parameters import Natural, Standard
+from jaxtrunc._distributions.parameterisations import Natural, Standard
 from jaxtrunc._distributions.rounding import (
     is_rounded,
     warn_if_points_are_lost,

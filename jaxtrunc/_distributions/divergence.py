@@ -19,7 +19,7 @@ from jaxtrunc._base import select
 from jaxtrunc._distributions.density import Density
 from jaxtrunc._distributions.expectations import variance_over_nodes
 from jaxtrunc._distributions.methods import SafeInputs
-from jaxtrunc._distributions.parameters import Natural
+from jaxtrunc._distributions.parameterisations import Natural
 from jaxtrunc._numerics import exp_less_tangent, fall, slope_at
 
 # The exponential of this is finite in any dtype.

@@ -27,9 +27,9 @@ from jaxtrunc._base import (
     y_width,
 )
 from jaxtrunc._data import Summary, has_faults, sufficient_statistics
-from jaxtrunc._distributions.counts import Counts
+from jaxtrunc._distributions.count_density import Counts
 from jaxtrunc._distributions.density import Density, Support
-from jaxtrunc._distributions.parameters import Natural, Standard
+from jaxtrunc._distributions.parameterisations import Natural, Standard
 from jaxtrunc._numerics import (
     Assumption,
     Lattice,

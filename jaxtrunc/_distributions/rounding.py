@@ -13,7 +13,7 @@ import numpy as np
 from jaxtrunc._base import warn
 from jaxtrunc._data import COARSEST_SPACING, FLOAT64, is_float, warn_if_rounded
 from jaxtrunc._distributions.methods import Distribution, common_dtype
-from jaxtrunc._distributions.parameters import Standard
+from jaxtrunc._distributions.parameterisations import Standard
 from jaxtrunc._runtime import is_on_host
 
 # Of a large batch only this many elements are checked, evenly spaced, so that the check is cheap.

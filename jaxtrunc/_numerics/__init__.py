@@ -5,9 +5,9 @@ the kernel. Start with `parabola`, which defines the other words: slope, fall, v
 
 There are three ways to the kernel's moments:
 
-    quadrature   by Gauss-Legendre nodes, for the solver and for any smooth function
-    mass         in closed form and with derivative rules, for an integral in each row
-    lattice      as sums over the integers, for counts
+    quadrature     by Gauss-Legendre nodes, for the solver and for any smooth function
+    mass           in closed form and with derivative rules, for an integral in each row
+    lattice_sums   as sums over the integers, for counts
 
 The other modules know nothing of the kernel:
 
@@ -19,7 +19,7 @@ The other modules know nothing of the kernel:
 """
 
 from jaxtrunc._numerics.elementary import LARGE_BLOCK, QUARTER_TURN, exp_less_tangent, log, tangent
-from jaxtrunc._numerics.lattice import (
+from jaxtrunc._numerics.lattice_sums import (
     Lattice,
     all_point_indices,
     integers_within,

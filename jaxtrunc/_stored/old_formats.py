@@ -69,9 +69,8 @@ class OldPart(tuple):
 def register_old_paths(public: dict[str, Any]) -> None:
     """Make every old path importable, by adding the modules and names that are not there.
 
-    A part's path may still lead to a class of its name. That does as well as an `OldPart`, since
-    `old_formats` reads only the raw values. But a named tuple that gains or loses a field can no
-    longer take them, and must then be renamed or moved, so that its old path is filled in here.
+    No module may define a part at its old path. A live class there would break old pickles as soon
+    as it gained a field.
     """
     results = {kind: layout.cls for kind, layout in RESULTS.items()} | public
     for path, names in OLD_PATHS.items():

@@ -316,27 +316,26 @@ def _terms(
     The density is exp(-alpha*t - psi*t**2), for t = z - `origin`. The residual is minus the
     gradient: (t, t**2), or their means within the interval, less their means within the bounds.
     """
-    t, lower, upper = rows.anchor - origin, rows.lower - origin, rows.upper - origin
-    model = _bounded_moments(exists, alpha, psi, lower, upper, rows.assumption)
-    value = -fall(alpha, psi, t) - model.log_normaliser
-    of_exact = RowTerms(value, t - model.first, t**2 - model.second, *model.covariance)
+    t = rows.anchor - origin
     if rows.interval is None:
-        return of_exact
+        lower, upper = rows.lower - origin, rows.upper - origin
+        model = _bounded_moments(exists, alpha, psi, lower, upper, rows.assumption)
+        value = -fall(alpha, psi, t) - model.log_normaliser
+        return RowTerms(value, t - model.first, t**2 - model.second, *model.covariance)
 
-    # An interval is measured from its anchor, where the density's slope takes the place of alpha.
-    # A wide one's anchor is only zero, so it is measured from the origin instead.
-    is_interval, (left, right) = exists & ~rows.is_exact, rows.interval
-    is_wide = (left != 0) | (rows.anchor == 0)
-    width = right - left
+    # A row is measured from its anchor, where the density's slope takes the place of alpha. A wide
+    # interval's anchor is only zero, so it is measured from the origin instead.
+    left, right = rows.interval
+    is_wide, width = left != 0, right - left
     left, right, t = select(is_wide, (left + t, right + t, 0.0), (left, right, t))
     shift = jnp.where(is_wide, origin, rows.anchor)
     row = RowsInZ(left, right, width, rows.lower - shift, rows.upper - shift, None)
-    kernel = select(is_interval, (slope_at(alpha, psi, t), psi), (0.0, 0.5))
-    value, first, second, variance, mixed, in_psi = terms_of_interval(*kernel, row, is_interval)
+    kernel = select(exists, (slope_at(alpha, psi, t), psi), (0.0, 0.5))
+    terms = terms_of_interval(*kernel, row, exists, rows.is_exact)
+    value, first, second, variance, mixed, in_psi = terms
     shifted = mixed + 2 * t * variance
     in_psi += 2 * t * (mixed + shifted)
-    of_interval = RowTerms(value, first, second + 2 * t * first, variance, shifted, in_psi)
-    return select(is_interval, of_interval, of_exact)
+    return RowTerms(value, first, second + 2 * t * first, variance, shifted, in_psi)
 
 
 def _bounded_moments(

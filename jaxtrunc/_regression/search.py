@@ -34,6 +34,22 @@ from jaxtrunc._runtime import (
     while_loop,
 )
 
+
+class SearchPlan(NamedTuple):
+    """The choices that decide which programs a search runs, and so are static.
+
+    Attributes:
+        is_zero: Whether psi is held at zero, which needs other starts. It must agree with
+            `Options.is_zero`, which is traced so that one optimiser serves both cases.
+        may_subsample: Whether a part of the rows can stand for all of them.
+        is_brief: Whether the whole search takes less time than compiling a good start would.
+    """
+
+    is_zero: bool
+    may_subsample: bool = False
+    is_brief: bool = False
+
+
 # ---- Starts. One only saves steps, since the optimiser checks every answer -----------------------
 
 # The taper is at half height this far from a bound, in z. Anything from 1 to 3 does about as well.
@@ -46,14 +62,14 @@ _LARGEST_PARAMETER = 3.0
 _MOST_STEPS = 2000
 
 
-@stage("is_zero")
-def shared_sigma_start(objective: Objective, is_zero: bool) -> Start:
-    """Return the start for a model without scale covariates. `is_zero` holds psi at zero."""
+@stage("plan")
+def shared_sigma_start(objective: Objective, plan: SearchPlan) -> Start:
+    """Return the start for a model without scale covariates."""
     objective = jax.lax.stop_gradient(objective)
-    if is_zero:
+    if plan.is_zero:
         return Start.at(_decaying_exponentials(objective.rows))
     # For a wide design the moment estimate would cost more than the steps that it saves.
-    if objective.rows.interval is not None or objective.rows.is_wide:
+    if objective.rows.interval is not None or objective.rows.is_wide or plan.is_brief:
         return Start.at(least_squares_start(objective))
     return Start.at(_moment_estimate(objective))
 
@@ -172,19 +188,6 @@ class _Attempt(enum.IntEnum):
     """This and all later ones are only for few rows."""
 
 
-class SearchPlan(NamedTuple):
-    """The choices that decide which programs a search runs, and so are static.
-
-    Attributes:
-        is_zero: Whether psi is held at zero, which needs other starts. It must agree with
-            `Options.is_zero`, which is traced so that one optimiser serves both cases.
-        may_subsample: Whether a part of the rows can stand for all of them.
-    """
-
-    is_zero: bool
-    may_subsample: bool = False
-
-
 def find_maximum(
     objective: Objective, options: Options, plan: SearchPlan, shared: Maximum | None = None
 ) -> Maximum:
@@ -197,7 +200,7 @@ def find_maximum(
         shared: The maximum with a shared sigma, if that is known already.
     """
     if not objective.rows.has_scale:
-        return shared or maximise(objective, shared_sigma_start(objective, plan.is_zero), options)
+        return shared or maximise(objective, shared_sigma_start(objective, plan), options)
     if plan.may_subsample and objective.rows.share.size >= _LEAST_STRIDE * _SUBSAMPLE_ROWS:
         rough = find_maximum(*_subsample(objective, options), SearchPlan(plan.is_zero), shared)
         return maximise(objective, _start_after_subsample(rough, objective), options)
@@ -336,11 +339,11 @@ class _Round(NamedTuple):
 
 
 def maximise_and_rewhiten(
-    regression: Regression, first: Whitening, status: jax.Array, is_zero: bool
+    regression: Regression, first: Whitening, status: jax.Array, plan: SearchPlan
 ) -> tuple[Whitening, Maximum]:
     """Return the last whitening, and the maximum in it for a shared sigma. This runs in stages.
 
-    `first` and `status` come from `prepare`, and `is_zero` says whether psi is held at zero.
+    `first` and `status` come from `prepare`.
     """
     options = regression.options
 
@@ -352,7 +355,7 @@ def maximise_and_rewhiten(
         maximum = maximise(objective, state.start, options)
         return _next_round(regression, objective, state, maximum, first.scale)
 
-    state = _first_round(first, shared_sigma_start(objective_in(first), is_zero))
+    state = _first_round(first, shared_sigma_start(objective_in(first), plan))
     state = repeat_stages(lambda state: state.goes_on, one_round, state)
     return state.whitening, state.maximum
 

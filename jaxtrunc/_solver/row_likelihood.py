@@ -228,16 +228,20 @@ def _of_exact_value(alpha: jax.Array, psi: jax.Array, row: RowsInZ, exists: jax.
 
 
 def terms_of_interval(
-    alpha: jax.Array, psi: jax.Array, row: RowsInZ, exists: jax.Array
+    alpha: jax.Array, psi: jax.Array, row: RowsInZ, exists: jax.Array, is_exact: Any = None
 ) -> RowTerms:
     """Return the terms of an interval, from the pieces of its bounds below, within and above it.
 
     If nearly all the mass is within, its moments and those of the whole would cancel. By the law of
     total variance their differences are sums over the other two pieces, which keep their digits.
+    A caller whose rows are of both kinds marks the exact values, whose ends are equal.
     """
     left = jnp.where(row.left > row.lower, row.left, row.lower)
     right = jnp.where(row.right < row.upper, row.right, row.upper)
     reference = jnp.where(exists, mode_within(alpha, psi, left, right, may_be_convex=False), 0)
+
+    if is_exact is not None:
+        reference = jnp.where(is_exact & exists, row.left, reference)
 
     def stacked(*arrays: jax.Array) -> jax.Array:
         return jnp.stack([jnp.broadcast_to(array, exists.shape) for array in arrays])
@@ -252,13 +256,21 @@ def terms_of_interval(
             any_lane(is_there), lambda: jnp.stack(_piece(span, is_there)), lambda: jnp.stack(empty)
         )
 
+    end_of_first, are_there = left, stacked(left > row.lower, exists, right < row.upper)
+    if is_exact is not None:  # The first piece is all of its bounds, and the others are empty.
+        end_of_first = jnp.where(is_exact, row.upper, left)
+        are_there = jnp.where(is_exact[None], stacked(exists, ~exists, ~exists), are_there)
     ends = (
         stacked(row.lower, left, right),
-        stacked(left, right, row.upper),
-        stacked(left - row.lower, row.width, row.upper - right),
-        stacked(left > row.lower, exists, right < row.upper) & exists[None],
+        stacked(end_of_first, right, row.upper),
+        stacked(end_of_first - row.lower, row.width, row.upper - right),
+        are_there & exists[None],
     )
     below, within, above = map(_Piece._make, jax.lax.map(piece_between, fused(ends)))
+    log_of_observed = jnp.where(exists, within.log_mass, 0)
+    if is_exact is not None:  # A point has no mass, and the kernel there is 1.
+        log_of_observed = jnp.where(is_exact, 0, log_of_observed)
+        within = select(is_exact, _Piece._make((-jnp.inf, 0.0, 0.0, 0.0, 0.0)), within)
 
     largest = jax.lax.stop_gradient(
         jnp.maximum(jnp.maximum(below.log_mass, within.log_mass), above.log_mass)
@@ -271,7 +283,7 @@ def terms_of_interval(
     mass_below, mass_within, mass_above, total_less_one = fused(
         (mass_below, mass_within, mass_above, total_less_one)
     )
-    log_likelihood = jnp.where(exists, within.log_mass, 0) - largest - jnp.log1p(total_less_one)
+    log_likelihood = log_of_observed - largest - jnp.log1p(total_less_one)
     # A CPU takes that logarithm one value at a time, and so would anything in the same kernel.
     log_likelihood, inverse_total = fused((log_likelihood, 1 / (1 + total_less_one)))
     share_below, share_within, share_above = (

@@ -28,6 +28,7 @@ from jaxtrunc._numerics.lattice_sums import (
     sums,
 )
 from jaxtrunc._numerics.linear_algebra import (
+    diagonal,
     eigh,
     gram,
     inverse_cholesky,

@@ -11,14 +11,18 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.custom_batching
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 
+from jaxtrunc._base import size_of
 from jaxtrunc._runtime import any_lane, fori_loop, while_loop, with_derivative
 
 # ---- Products over the observations, which are on the last axis ----------------------------------
 
 # Up to this many columns, products with one vector at a time are as fast as a matrix product.
 _WIDEST_BY_VECTORS = 24
+# Up to this many rows, a loop would take longer to compile than it saves.
+_FEW_ROWS = 2**12
 
 
 def product(left: jax.Array, right: jax.Array) -> jax.Array:
@@ -37,6 +41,8 @@ def weighted_products(left: jax.Array, weight: jax.Array, right: jax.Array) -> j
     It loops over the rows of `left`, or for a wide design over its halves, which are matrix
     products. Without a loop XLA would compute the weight again for every row of `left`.
     """
+    if size_of(weight.shape) <= _FEW_ROWS:
+        return product(left * weight[None], right.T)
     batch_size = len(left) // 2 if len(left) > _WIDEST_BY_VECTORS else None
     return jax.lax.map(lambda row: product(right, row * weight), left, batch_size=batch_size)
 
@@ -65,6 +71,8 @@ T = TypeVar("T")
 
 # Jacobi's method converges quadratically, and seldom needs more than eight sweeps.
 _MOST_SWEEPS = 30
+# A matrix up to this size is factored as fast without LAPACK, which takes 0.15 s to import.
+_LARGEST_BY_ELIMINATION = 20
 
 
 def _inverse_cholesky_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
@@ -83,6 +91,8 @@ def inverse_cholesky(matrix: jax.Array) -> jax.Array:
         identity = jnp.eye(len(matrix), dtype=matrix.dtype)
         return solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
 
+    if len(matrix) <= _LARGEST_BY_ELIMINATION:
+        return _inverse_cholesky_by_elimination((matrix + matrix.T) / 2)
     return _lapack_unless_batched(by_lapack, _inverse_cholesky_by_elimination, matrix)
 
 
@@ -93,7 +103,12 @@ def solve_factored(inverse_factor: jax.Array, vector: jax.Array) -> jax.Array:
 
 def with_unit_diagonal(matrix: jax.Array, is_padding: jax.Array) -> jax.Array:
     """Put a one on the diagonal of each row of padding, whose zeros could not be factored."""
-    return matrix + jnp.diag(is_padding.astype(matrix.dtype))
+    return jnp.where(np.eye(len(matrix), dtype=bool) & is_padding[None], 1, matrix)
+
+
+def diagonal(matrix: jax.Array) -> jax.Array:
+    """Return `jnp.diag(matrix)` as a strided slice, which unlike a gather needs no kernel."""
+    return jax.lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
 
 
 def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:

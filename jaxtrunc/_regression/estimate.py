@@ -34,7 +34,7 @@ from jaxtrunc._regression.optimiser import Maximum, newton_step
 from jaxtrunc._regression.regression import SMALL_TABLE, ColumnLayout, Options, Regression
 from jaxtrunc._regression.search import SearchPlan, find_maximum, maximise_and_rewhiten
 from jaxtrunc._regression.whitening import Preparation, Whitened, Whitening, prepare, whiten
-from jaxtrunc._runtime import in_stages, is_on_host, stage, with_derivative
+from jaxtrunc._runtime import fused, in_stages, is_on_host, stage, with_derivative
 
 # ---- The derivative of a maximum in the rows, by the implicit function theorem -------------------
 # The gradient is zero at the maximum, whatever the rows. So a change in them moves the maximum by
@@ -239,7 +239,7 @@ def estimates_at(
 
     order, natural = _padding_last(objective), natural_at(parameters)
     value = jnp.where(has_estimates(status), maximum.value, 0)
-    return Estimates(
+    estimates = Estimates(
         values=Quantities.from_vector(as_reported(vector_at(parameters), status), p),
         stderr=Quantities.from_vector(stderr, p),
         covariance=covariance[order[:, None], order[None]],
@@ -252,6 +252,7 @@ def estimates_at(
         status=status,
         num_steps=maximum.num_steps,
     )
+    return fused(estimates)
 
 
 def _final_status(

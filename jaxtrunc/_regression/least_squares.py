@@ -14,7 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base import Status, first_status, select
-from jaxtrunc._numerics import gram, inverse_cholesky, product, reduce_axis, with_unit_diagonal
+from jaxtrunc._numerics import (
+    diagonal,
+    gram,
+    inverse_cholesky,
+    product,
+    reduce_axis,
+    with_unit_diagonal,
+)
 from jaxtrunc._regression.regression import PaddedDesign
 from jaxtrunc._runtime import (
     Slice,
@@ -202,14 +209,14 @@ def _orthonormalising_triangle(
 
     def improve(state: _CholeskyPass) -> _CholeskyPass:
         matrix = with_unit_diagonal(gram_after(state), is_padding)
-        inverse_norm = jax.lax.rsqrt(jnp.maximum(jnp.diag(matrix), eps**2))
+        inverse_norm = jax.lax.rsqrt(jnp.maximum(diagonal(matrix), eps**2))
         matrix *= inverse_norm[None] * inverse_norm[:, None]
         change = inverse_cholesky(matrix + ridge * identity).T
         # The ridge keeps the factor finite. It has done no harm if every direction is far larger.
         is_settled = jnp.square(change).sum(0).max() * ridge < jnp.minimum(ridge**0.5, 0.01)
         # A direction that needs a factor above 1 / eps is absent from the data, and further passes
         # would raise that factor until it overflowed.
-        is_absent = jnp.diag(state.inverse).max() > 1 / eps
+        is_absent = diagonal(state.inverse).max() > 1 / eps
         is_last = is_settled | is_absent | (state.num_passes + 1 >= _MOST_PASSES)
         return _CholeskyPass(
             state.num_passes + 1, product(state.inverse, change * inverse_norm[:, None]), is_last

@@ -27,7 +27,7 @@ from jaxtrunc._numerics import (
     vertex_within,
     with_unit_diagonal,
 )
-from jaxtrunc._runtime import Slice, TableShape, reduce_rows, stage
+from jaxtrunc._runtime import Slice, TableShape, fused, reduce_rows, stage
 from jaxtrunc._solver import RowsInZ, RowTerms, terms_of_interval
 
 T = TypeVar("T")
@@ -248,14 +248,13 @@ def likelihood_of(
     rows: WhitenedRows, parameters: jax.Array, with_information: bool = True
 ) -> Likelihood:
     """Sum the rows' likelihoods, and carry their derivatives over to the parameters."""
-    share, terms = rows.share, row_likelihoods(rows, parameters)
-    gradient = rows.total([share * score for score in terms.scores])
-    information = None
-    if with_information:
-        information = rows.total_of_pairs(jax.tree.map(lambda x: share * x, terms.curvatures))
-    is_feasible = (terms.exists | (share == 0)).all()
-    value = jnp.where(is_feasible, (share * terms.value).sum(), -jnp.inf)
-    return Likelihood(value, gradient, information)
+    value, scores, curvatures, exists = row_likelihoods(rows, parameters)
+    weighted = value, scores, curvatures if with_information else None
+    value, scores, curvatures = jax.tree.map(lambda x: rows.share * x, weighted)
+    value = jnp.where(exists | (rows.share == 0), value, -jnp.inf)
+    value, scores, curvatures = fused((value, scores, curvatures))
+    information = rows.total_of_pairs(curvatures) if with_information else None
+    return Likelihood(value.sum(), rows.total(scores), information)
 
 
 def row_likelihoods(rows: WhitenedRows, parameters: jax.Array) -> RowLikelihoods:

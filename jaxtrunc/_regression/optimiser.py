@@ -17,7 +17,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base import Status, select
-from jaxtrunc._numerics import eigh, inverse_cholesky, product, slope_at, vertex_within
+from jaxtrunc._numerics import (
+    diagonal,
+    eigh,
+    inverse_cholesky,
+    product,
+    slope_at,
+    vertex_within,
+    with_unit_diagonal,
+)
 from jaxtrunc._regression.likelihood import (
     PSI,
     PSI_OF_LEAST_SQUARES,
@@ -27,7 +35,7 @@ from jaxtrunc._regression.likelihood import (
     evaluate,
 )
 from jaxtrunc._regression.regression import Options
-from jaxtrunc._runtime import any_lane, cond, stage, while_loop
+from jaxtrunc._runtime import any_lane, cond, fused, stage, while_loop
 
 # ---- What a climb is given, and what it finds ----------------------------------------------------
 
@@ -74,8 +82,8 @@ class Restriction(NamedTuple):
         """
         matrix, (value, gradient, information) = self.matrix, likelihood
         if information is not None:
-            is_held = (matrix == 0).all(0).astype(matrix.dtype)
-            information = product(matrix.T, product(information, matrix)) + jnp.diag(is_held)
+            information = product(matrix.T, product(information, matrix))
+            information = with_unit_diagonal(information, (matrix == 0).all(0))
         return Likelihood(value, product(gradient, matrix), information)
 
 
@@ -203,7 +211,7 @@ class _LineSearch(NamedTuple):
         That way a loop compiles one copy of the likelihood, and needs none before it.
         """
         zero = jnp.zeros_like(point)
-        information = jnp.diag(zero) if with_information else None
+        information = jnp.outer(zero, zero) if with_information else None
         unknown = Likelihood(jnp.full_like(point, -jnp.inf, shape=()), zero, information)
         return cls(point, unknown, zero, jnp.ones_like(point, shape=()), num_steps - 1)
 
@@ -230,8 +238,8 @@ class _LineSearch(NamedTuple):
         is_accepted = _rises(self.here, there, trial - self.point, task.eps) & (trial[PSI] >= 0)
         point, here = select(is_accepted, (trial, there), (self.point, self.here))
         fraction = jnp.where(is_accepted, 1, self.fraction / 2)
-        return self._replace(
-            point=point, here=here, fraction=fraction, num_steps=self.num_steps + 1
+        return fused(
+            self._replace(point=point, here=here, fraction=fraction, num_steps=self.num_steps + 1)
         )
 
     def along(self, task: Task, direction: jax.Array) -> "_LineSearch":
@@ -324,14 +332,14 @@ def newton_step(
     if psi is not None:
         psi_step = jnp.maximum(psi_step, -psi)
     psi_pivot = jnp.where(is_pinned, jnp.inf, psi_curvature)
-    pivots = jnp.append(1 / jnp.diag(inverse_factor) ** 2, psi_pivot)
+    pivots = jnp.append(1 / diagonal(inverse_factor) ** 2, psi_pivot)
     direction = jnp.append(product(in_others - mixed * psi_step, inverse_factor), psi_step)
     return NewtonStep(direction, pivots)
 
 
 def _made_positive(information: jax.Array, eps: float) -> jax.Array:
     """Return the information with each eigenvalue made positive, so that a step runs uphill."""
-    size = jnp.sqrt(jnp.abs(jnp.diag(information)))
+    size = jnp.sqrt(jnp.abs(diagonal(information)))
     size = size[None] * size[:, None]
     values, vectors = eigh(information / size)
     return product(vectors * jnp.maximum(jnp.abs(values), eps**0.5)[None], vectors.T) * size
@@ -381,7 +389,7 @@ def _diagnose(task: Task, search: _LineSearch) -> _Diagnostics:
     step = restriction.parameter_step(newton.direction)
 
     if rows.has_scale:  # No whitening suits the sigma of every row, so the measures have no units.
-        curvature = (newton.pivots / jnp.abs(jnp.diag(information))).min()
+        curvature = (newton.pivots / jnp.abs(diagonal(information))).min()
         is_not_concave = ~(curvature > _CURVATURE_ROUNDINGS * task.eps)
     else:
         curvature = newton.pivots.min()
@@ -577,7 +585,9 @@ def maximise(objective: Objective, start: Start, options: Options) -> Maximum:
     status = jnp.asarray(_STATUSES)[verdict]
     status = jnp.where(options.is_zero & (status == int(Status.BOUNDARY)), 0, status)
     value, num_steps = search.here.value + jnp.where(is_taken, gain, 0), search.num_steps
-    return Maximum(parameters, value, search.here.information, status, jnp.maximum(num_steps, 0))
+    return fused(
+        Maximum(parameters, value, search.here.information, status, jnp.maximum(num_steps, 0))
+    )
 
 
 class _NewtonState(NamedTuple):

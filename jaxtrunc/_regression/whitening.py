@@ -4,12 +4,11 @@ The design becomes orthonormal, and y becomes z, its least-squares residual over
 spread. The family is the same in z. The whitening is a free choice, so it carries no gradient.
 """
 
-import functools
-import operator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtrunc._base import (
     Family,
@@ -32,7 +31,7 @@ from jaxtrunc._regression.regression import (
     Regression,
     Rows,
 )
-from jaxtrunc._runtime import stage
+from jaxtrunc._runtime import fused, stage
 from jaxtrunc._solver import in_std_units, is_usable_scale
 
 # ---- Sound rows ----------------------------------------------------------------------------------
@@ -46,14 +45,14 @@ def _sound_rows(regression: Regression) -> tuple[Rows, jax.Array]:
     """
     rows, family = regression.rows.admitting(regression.rounding), regression.family
     faults = rows.faults(family, regression.options.is_zero, regression.rounding)
-    weights = rows.used_weights()
-    status = first_status(
-        *(((bad & (weights != 0)).any(), code) for code, bad in faults.items()),
-        (is_too_heavy(weights.sum()), Status.BAD_WEIGHTS),
-    )
-    is_sound = ~functools.reduce(operator.or_, faults.values())
-    if rows.where is not None:
-        is_sound &= rows.where
+    weights, none = rows.used_weights(), np.int8(len(faults))
+    first_fault = jnp.full(weights.shape, none)
+    for index, is_faulty in reversed(list(enumerate(faults.values()))):
+        first_fault = jnp.where(is_faulty, np.int8(index), first_fault)
+    is_sound = (first_fault == none) & (rows.where is None or rows.where)
+    is_sound, first_fault = fused((is_sound, jnp.where(weights != 0, first_fault, none)))
+    of_total = first_status((is_too_heavy(weights.sum()), Status.BAD_WEIGHTS))
+    status = jnp.append(np.array(list(faults), np.int32), of_total)[first_fault.min(initial=none)]
     least = no_lower_bound(family)
     given = rows.left, rows.right_ends, rows.lower, rows.upper, weights
     left, right, lower, upper, weights = select(is_sound, given, (1.0, 1.0, least, jnp.inf, 0.0))
@@ -205,7 +204,7 @@ class Whitened(NamedTuple):
     are_all_censored: jax.Array
 
 
-@stage()
+@stage(runs_once=True)
 def whiten(regression: Regression, whitening: Whitening, status: jax.Array) -> Whitened:
     """Return the rows in z. Unless the status is a success, harmless rows take their place."""
     (rows, _), family = _sound_rows(regression), regression.family
@@ -311,7 +310,7 @@ class Preparation(NamedTuple):
     bounds: list[jax.Array | None]
 
 
-@stage()
+@stage(runs_once=True)
 def prepare(regression: Regression) -> Preparation:
     """Check the rows, and choose their first whitening.
 
@@ -332,7 +331,7 @@ def prepare(regression: Regression) -> Preparation:
     if regression.shares_design or regression.own_scale_design:
         whitening, *of_scale = _with_scale_covariates(whitening, regression, rows, share)
         status, suspect = select(is_converged(status), of_scale, [status, suspect])
-    return Preparation(whitening, status, suspect, clusters, bounds)
+    return fused(Preparation(whitening, status, suspect, clusters, bounds))
 
 
 def _whitening_of_mean(

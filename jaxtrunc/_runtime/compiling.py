@@ -236,15 +236,27 @@ def _is_float64(leaf: Any) -> bool:
 # compile its own copy. So on the host the code between the programs, loops included, runs as plain
 # Python. That code must do no work in JAX, where each of its operations would compile.
 
+# About how many fits of one size an analysis makes.
+_USUAL_FITS = 25
 
-def stage(*static: str, reads_rows: bool = True) -> Callable[[Callable[..., T]], Callable[..., T]]:
+
+def stage(
+    *static: str, reads_rows: bool = True, runs_once: bool = False
+) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """Compile one stage, as `compiled` does.
 
     Its work counts as moderate at most. Even for a million rows, the compiler's full effort would
     take many times as long as it saved. A stage that only works on a few parameters says so with
-    `reads_rows=False`.
+    `reads_rows=False`. One that `runs_once` for each fit is a small part of it, and so is not worth
+    optimising for a short table.
     """
-    return compiled(*static, work=lambda *_: Work(MOST_MODERATE if reads_rows else 1))
+
+    def work(*arguments: Any) -> Work:
+        if not runs_once:
+            return Work(MOST_MODERATE if reads_rows else 1)
+        return Work(min(_work_on(jax.tree.leaves(arguments)).size, MOST_MODERATE), _USUAL_FITS)
+
+    return compiled(*static, work=work)
 
 
 def in_stages(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:

@@ -26,6 +26,7 @@ from jaxtrunc._fit.jacobian import JacobianCheck, check_jacobian
 from jaxtrunc._fit.outcome import (
     MaximumLikelihood,
     Outcome,
+    all_converged,
     describe_failures,
     describe_faulty_rows,
     report,

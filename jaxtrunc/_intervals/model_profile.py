@@ -8,6 +8,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 
 from jaxtrunc._base import is_converged, is_traced, warn
+from jaxtrunc._fit import all_converged
 from jaxtrunc._intervals.end_search import Axis, EndFinder, EndSearch, both_sides, signed_root
 from jaxtrunc._intervals.profile import size_of_correction, step_for_correction
 from jaxtrunc._model import ModelFit, Source, is_same_height, solved, source_of
@@ -212,13 +213,23 @@ def model_ends(fit: ModelFit, name: Any, critical_value: np.ndarray, method: str
     low, high, rise = _profile_ends(
         regression, solution, fit.status, critical_value, place, kind, method == "adjusted"
     )
-    if not is_traced(rise, fit) and fetch(rise) > 0 and not is_same_height(fit, rise):
-        warn(
-            f"The profile of {name!r} found a log-likelihood {fetch(rise):.3g} above the fit's, so "
-            "the fit is only a local maximum and the interval is unreliable. The data say little "
-            "about this model; use fewer scale covariates, or more rows."
-        )
+    if not is_traced(rise, fit) and all_converged(fit.status):
+        _warn_of_profile(fit, name, *map(fetch, (low, high, rise)))
     return (low + 1, high + 1) if field == "beta" else (low, high)
+
+
+def _warn_of_profile(fit: ModelFit, name: str, low: Any, high: Any, rise: Any) -> None:
+    remedy = "The data say little about this model, so use fewer covariates or more rows."
+    if not is_same_height(fit, rise):
+        warn(
+            f"The profile of {name!r} found a log-likelihood {rise:.3g} above the fit's, so the "
+            f"fit is only a local maximum and the interval is unreliable. {remedy}"
+        )
+    elif np.isnan(low) or np.isnan(high):
+        warn(
+            f"An end of the interval is NaN, since no maximum was found with {name!r} held near "
+            f"it. {remedy}"
+        )
 
 
 def _wald_ends(fit: ModelFit, field: str, index: int | None, critical_value: np.ndarray) -> Any:

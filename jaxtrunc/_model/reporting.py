@@ -38,7 +38,7 @@ def refuse_too_few_rows(source: Source) -> None:
             np.count_nonzero(numpy_views(rows).used_weights()) if is_known else rows.left.size
         )
         if num_rows <= count:
-            found = f"Found {plural(num_rows, 'row')} for {plural(count, 'coefficient')}."
+            found = f"Found {plural(int(num_rows), 'row')} for {plural(count, 'coefficient')}."
             raise FitError(f"TOO_FEW: {found} {explain(Status.TOO_FEW, REMEDIES)}")
 
 
@@ -110,7 +110,7 @@ def _warn_if_censored_at_a_bound(rows: Rows) -> None:
         )
         if weight >= _TIMES_OTHER_TIES * ties.max(initial=0):
             warn(
-                f"{weight:,.10g} of {plural(total, 'value')} lie exactly on the {name} bound. A "
+                f"{weight:,.10g} of {plural(float(total), 'value')} lie exactly on the {name} bound. A "
                 "bound says that nothing beyond it was recorded. If values beyond it were recorded "
                 "as the limit, they are censored, and this fit is biased: pass "
                 f"Intervals.{side}_censored(data, data == limit), and no {name} bound. If the "

@@ -329,8 +329,8 @@ def _terms(
     left, right, t = select(is_wide, (left + t, right + t, 0.0), (left, right, t))
     shift = jnp.where(is_wide, origin, rows.anchor)
     row = RowsInZ(left, right, width, rows.lower - shift, rows.upper - shift, None)
-    kernel = select(exists, (slope_at(alpha, psi, t), psi), (0.0, 0.5))
-    terms = terms_of_interval(*kernel, row, exists, rows.is_exact)
+    slope, psi = select(exists, (slope_at(alpha, psi, t), psi), (0.0, 0.5))
+    terms = terms_of_interval(slope, psi, row, exists, rows.is_exact)
     value, first, second, variance, mixed, in_psi = terms
     shifted = mixed + 2 * t * variance
     in_psi += 2 * t * (mixed + shifted)

@@ -16,6 +16,7 @@ import jaxtrunc as jt
 from jaxtrunc import plot
 from jaxtrunc._data.frames import FrameReader
 from jaxtrunc._formula import designs, parsing
+from support.compilations import refused_at_once
 from support.frame_forms import FORMS
 
 Y = np.array([1, 2, 3, 2, 3, 5, 9, 7, 2, 14, 6, 10], float)
@@ -827,8 +828,9 @@ def test_a_formula_that_would_take_too_long_is_refused(terms, message):
     rng = np.random.default_rng(0)
     numbers = pd.DataFrame(rng.random((3000, 20))).add_prefix("x")
     labels = pd.DataFrame(rng.choice(["a", "b"], (3000, 25))).add_prefix("g")
-    with pytest.raises(jt.FitError, match=message):
+    with refused_at_once(message) as error:
         jt.fit_formula(f"y ~ {terms}", numbers.join(labels).assign(y=1.0))
+    assert error.type is jt.FitError
 
 
 @pytest.mark.parametrize(

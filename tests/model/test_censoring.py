@@ -156,3 +156,126 @@ def test_rounding_never_passes_for_the_maximum_of_a_censored_category(dtype):
         data = jt.Intervals(left, np.where(left == 2, INF, left + 1).astype(dtype))
         with pytest.raises(jt.FitError, match="NO_MAXIMUM"):
             jt.fit_model(data, 0, covariates=covariates)
+
+
+def one_sample_fits(family):
+    """The two calls that fit one sample of intervals, each giving mu, sigma and the likelihood."""
+
+    def of_model(*arguments, **options):
+        fit = jt.fit_model(*arguments, **options, family=family).check()
+        return [float(x) for x in (fit.coef[0], fit.sigma, fit.log_likelihood)]
+
+    def of_sample(*arguments, **options):
+        fit = getattr(jt, f"fit_{family}")(*arguments, **options).check()
+        return [float(x) for x in (fit.mu, fit.sigma, fit.log_likelihood)]
+
+    return of_model, of_sample
+
+
+def survivors(failures, limit, count, dtype):
+    """The failures and one censored row, and their weights."""
+    values = np.array([*failures, limit], dtype)
+    weights = np.r_[np.ones(len(failures)), count]
+    return jt.Intervals.right_censored(values, np.arange(values.size) == len(failures)), weights
+
+
+@both_dtypes
+@pytest.mark.parametrize(
+    ("family", "sample", "expected"),
+    [
+        ("lognormal", ([120, 300, 410], 500, 10_000), (15.5785, 2.72898)),
+        ("normal", ([3, 8, 15, 22, 31, 40, 52, 57], 60, 10**6), (686.176, 145.143)),
+    ],
+)
+def test_a_few_failures_among_very_many_survivors(dtype, family, sample, expected):
+    data, weights = survivors(*sample, dtype)
+    for fit in one_sample_fits(family):
+        assert fit(data, weights=weights)[:2] == approx(expected, rel=2e-5)
+
+
+@pytest.mark.slow
+def test_survivors_that_each_have_a_row_in_float32():
+    data, weights = survivors([120, 300, 410], 500, 10_000, np.float32)
+    rows = jt.Intervals(*(np.repeat(x, weights.astype(int)) for x in (data.left, data.right)))
+    assert one_sample_fits("lognormal")[0](rows)[:2] == approx((15.5785, 2.72898), rel=5e-5)
+
+
+@both_dtypes
+@pytest.mark.parametrize("side", [1, -1], ids=["right", "left"])
+@pytest.mark.slow
+def test_one_failure_in_three_hundred_with_a_covariate(dtype, side):
+    """The reference climbs in Olsen's parameters, in which this likelihood is concave."""
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=3000).astype(dtype)
+        y = (2.9 + 0.4 * x + rng.normal(size=3000)).clip(max=0).astype(dtype)
+        design, failed = np.c_[np.ones(3000), x].astype(float), y < 0
+
+        def loss(p, y=y, design=design, failed=failed):
+            z = p[2] * y - design @ p[:2]
+            return -np.where(failed, np.log(p[2]) - z**2 / 2, stats.norm.logsf(z)).sum()
+
+        options = {"xatol": 1e-7, "fatol": 1e-12}
+        *gamma, theta = optimize.minimize(loss, [3, 0, 1], method="Nelder-Mead", options=options).x
+        censored = jt.Intervals.right_censored if side == 1 else jt.Intervals.left_censored
+        fit = jt.fit_model(censored(side * y, ~failed), covariates=x).check()
+        np.testing.assert_allclose([*side * fit.coef, fit.sigma], np.r_[gamma, 1] / theta, 2e-4)
+
+
+@both_dtypes
+@pytest.mark.parametrize("count", [1e3, 1e5])
+def test_heavy_censoring_whose_maximum_is_an_exponential(dtype, count):
+    """Failures that thin out are best fitted at psi = 0, where the rate is failures / exposure."""
+    failures = [1, 3, 7, 20, 41]
+    data, weights = survivors(failures, 60, count, dtype)
+    fit = jt.fit_model(data, 0, weights=weights)
+    assert fit.status == jt.Status.BOUNDARY
+    assert fit.alpha[0] == approx(5 / (sum(failures) + 60 * count), rel=1e-4)
+
+
+@both_dtypes
+@pytest.mark.parametrize("family", ["normal", "lognormal"])
+def test_the_largest_float_is_as_good_as_an_open_end(dtype, family):
+    left = np.array([1, 2, 3, 4], dtype)
+    to_y = np.log if family == "lognormal" else np.asarray
+    ends = to_y([1.0, 2]), to_y([2.0, 3])
+    expected = stats.norm.fit(stats.CensoredData(right=to_y([3.0, 4]), interval=np.transpose(ends)))
+    for fit in one_sample_fits(family):
+        for far in (INF, np.finfo(dtype).max, 1e30):
+            data = jt.Intervals(left, np.array([2, 3, far, far], dtype))
+            assert fit(data, weights=np.ones(4))[:2] == approx(expected, rel=2e-4)
+
+
+COUNTS = np.array([0, 0, 70, 60, 45, 30, 18, 9, 4, 1])
+
+
+@pytest.mark.parametrize("family", ["normal", "lognormal"])
+def test_a_bin_that_overlaps_a_bound_by_a_rounding_is_outside_it(family):
+    edges = np.arange(0, 1.01, 0.1)
+    bins = jt.Intervals(edges[:-1], edges[1:])
+    assert edges[3] > 0.3
+    for fit in one_sample_fits(family):
+        with pytest.raises(jt.FitError, match=r"OUT_OF_BOUNDS.*row 2 has"):
+            fit(bins, 0.3, weights=COUNTS)
+        with pytest.raises(jt.FitError, match=r"OUT_OF_BOUNDS.*row 6 has"):
+            fit(bins, np.float32(0.7), weights=np.roll(COUNTS, 4) * (edges[1:] > 0.65))
+        # A bin that a bound truly cuts is fitted, and so is one that it misses by a rounding.
+        cut = jt.Intervals(edges[:-1].clip(0.25), edges[1:].clip(0.25))
+        assert fit(bins, 0.25, weights=COUNTS) == approx(fit(cut, 0.25, weights=COUNTS))
+        inside = COUNTS * (edges[1:] > 0.35)
+        assert fit(bins, 0.3, weights=inside)[2] == approx(fit(bins, edges[3], weights=inside)[2])
+
+
+def test_bins_whose_edge_misses_a_bound_of_zero():
+    edges = np.arange(-0.3, 0.71, 0.1)
+    assert 0 < edges[3] < 1e-15
+    for fit in one_sample_fits("normal"):
+        with pytest.raises(jt.FitError, match="OUT_OF_BOUNDS"):
+            fit(jt.Intervals(edges[:-1], edges[1:]), 0, weights=COUNTS)
+        with pytest.raises(jt.FitError, match="OUT_OF_BOUNDS"):
+            fit(jt.Intervals(-edges[1:], -edges[:-1]), upper=0, weights=COUNTS)
+        # Tiny values are no roundings, however far their interval reaches beyond the bound.
+        left, right = np.array([-INF, -1e9, 2, 3, 1]), np.array([1, 2, 2, 3, 5]) * 1e-20
+        left[2:] *= 1e-20
+        found = fit(jt.Intervals(left, right), 0, weights=np.ones(5))
+        assert found == approx(fit(jt.Intervals(left.clip(0), right), 0, weights=np.ones(5)))

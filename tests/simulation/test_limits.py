@@ -1,10 +1,5 @@
 """Requests that are too large are refused before anything is allocated or compiled."""
 
-import contextlib
-import os
-import sys
-from pathlib import Path
-
 import jax
 import numpy as np
 import pytest
@@ -12,29 +7,11 @@ import pytest
 import jaxtrunc as jt
 from jaxtrunc._simulation.fit_power_law import _SharedNulls
 from jaxtrunc._simulation.replicates import Simulation
-from support.compilations import compilations
+from support.compilations import refused_at_once
 
 KEY = jax.random.key(0)
 X = np.arange(1.0, 10)
 IDS = np.zeros(9, int)
-
-
-@contextlib.contextmanager
-def refused_at_once(message):
-    """Expect this error, with no program compiled and a gigabyte of further memory at most."""
-    if sys.platform != "linux":
-        pytest.skip("the cap on memory is Linux's")
-    import resource
-
-    in_use = int(Path("/proc/self/statm").read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE")
-    soft, hard = resource.getrlimit(resource.RLIMIT_AS)
-    resource.setrlimit(resource.RLIMIT_AS, (in_use + 2**30, hard))
-    try:
-        with compilations() as programs, pytest.raises(ValueError, match=message) as error:
-            yield error
-    finally:
-        resource.setrlimit(resource.RLIMIT_AS, (soft, hard))
-    assert not programs
 
 
 @pytest.mark.parametrize("call", [jt.fit_normal, jt.fit_lognormal, jt.summarize])

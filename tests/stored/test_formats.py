@@ -4,6 +4,7 @@ import copy
 import copyreg
 import dataclasses
 import functools
+import io
 import json
 import pickle
 import subprocess
@@ -21,6 +22,7 @@ from format4 import formulas as format4
 from format6 import models as format6
 from format7 import fits as format7
 from format8 import pooled as format8
+from format9 import offsets as format9
 from scipy import optimize, stats
 
 import jaxtrunc as jt
@@ -291,3 +293,50 @@ def test_stored_pooled_estimates_open_whole_and_pass_to_their_exported_function(
     shifts = jax.export.deserialize(bytearray((format8.HERE / "shifts.export").read_bytes()))
     again, shift = shifts.call(pooled)
     np.testing.assert_allclose([shift + y.mean(), again.stderr.mu], [mean, pooled.stderr.mu], 1e-10)
+
+
+def test_no_old_path_leads_to_a_private_class_of_today():
+    """Such a class could not gain a field without breaking old pickles."""
+    for path, names in OLD_PATHS.items():
+        for name in set(names.split()) - {*RESULTS, *jt.__all__}:
+            assert getattr(sys.modules[f"jaxtrunc.{path}"], name) is OldPart, (path, name)
+
+
+def test_a_models_pickle_holds_only_rows_options_and_estimates():
+    kinds = set()
+
+    class Spy(pickle.Unpickler):
+        def find_class(self, module, name):
+            if name != "_restore":
+                return super().find_class(module, name)
+            return lambda _, kind, fields: (
+                kinds.add(kind) or shapes.add(np.shape(fields.get("values")))
+            )
+
+    shapes, fit = set(), pickle.loads((format6.HERE / "models.pickle").read_bytes())
+    fresh = jt.fit_model(format6.Y, 1, covariates=format6.X, scale_covariates=format6.X)
+    for each in (fit, fresh):
+        Spy(io.BytesIO(pickle.dumps(each))).load()
+    of_rows = {"Context", "Source", "Rows", "Model", "Options", "Rounding"}
+    assert kinds == of_rows | {"ScaledModelFit", "ScaledStandardErrors", "Natural", "jax.Array"}
+    assert shapes == {(), (1,), (2,), (4, 4)}
+
+
+def test_a_stored_fit_that_is_not_the_maximum_of_its_rows_says_so():
+    fit = pickle.loads((format6.HERE / "models.pickle").read_bytes())
+    lower = dataclasses.replace(fit, log_likelihood=fit.log_likelihood - 1)
+    with pytest.warns(jt.FitWarning, match="fit the data again"):
+        assert jt.confidence_interval(lower, "x0") == jt.confidence_interval(fit, "x0")
+
+
+def test_a_stored_fit_with_an_offset_predicts_and_passes_to_its_exported_function():
+    fit, frame = pickle.loads((format9.HERE / "offsets.pickle").read_bytes()), format9.FRAME
+    line = stats.linregress(frame.x, frame.y - frame.z)
+    mu = line.intercept + line.slope * frame.x + frame.z
+    np.testing.assert_allclose(fit.dist_at(frame).mu, mu, 1e-10)
+    assert np.mean(jt.confidence_interval(fit, "x")) == pytest.approx(line.slope)
+    exported = jax.export.deserialize(bytearray((format9.HERE / "predict.export").read_bytes()))
+    again, found = exported.call(fit, frame[["x"]].to_numpy(), frame.z.to_numpy())
+    np.testing.assert_allclose(found, mu, 1e-10)
+    with pytest.raises(ValueError, match="pass offset="):
+        again.dist_at(frame.x)

@@ -217,6 +217,8 @@ def other_models(size):
     fit = jt.fit_model(frame.y, 2, covariates=frame.x, scale_covariates=frame.x)
     return [
         jt.fit_model(long.y, 2, covariates=long.x),
+        jt.fit_formula("y ~ offset(x / 9)", frame, 2).dist_at(frame).mean(),
+        fit.table()["z"],
         jt.power_law_test(fit, key=key(), num_simulations=size.replicates),
         fit.dist_at(frame.x, scale_covariates=frame.x).mean(),
         jt.fit_model(jt.Intervals(frame.y, frame.y + 1), 2, clusters=frame.index % size.groups),

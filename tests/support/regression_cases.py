@@ -394,3 +394,19 @@ class Likelihood:
             precision * (by_psi + 2 * self.residual * by_slope),
         ]
         return -log_odds - self.log_jacobian, gradient
+
+
+def few_rows(seed, n=None):
+    """20 to 50 rows from a model with up to three covariates in each equation, above zero."""
+    rng = np.random.default_rng(seed)
+    n, count = n or rng.choice([20, 30, 50]), rng.integers(1, 4)
+    scale_count = rng.integers(1, count + 1)
+    x = rng.normal(size=(n, count))
+    z = x[:, :scale_count] if seed % 3 else rng.normal(size=(n, scale_count))
+    coef = np.r_[rng.choice([-1, 0, 1, 2]), rng.normal(0, 0.6, count)]
+    slopes = rng.normal(0, 0.35, scale_count)
+    mu, sigma = coef[0] + x @ coef[1:], np.exp(z @ slopes)
+    y = stats.truncnorm.rvs(-mu / sigma, INF, mu, sigma, random_state=rng)
+    structure = Structure("normal", "float64", count, "lower", scale_columns=scale_count)
+    rest = np.ones(n), np.ones(n, bool), Estimates(-coef, 0.5, slopes)
+    return Case(structure, f"{n} rows", y, y, np.array(0.0), np.array(INF), x, z, *rest)

@@ -96,6 +96,27 @@ def many_levels():
     )
 
 
+def refusals():
+    """Models that are far too large. The first step pays for importing formulaic."""
+    frame = pd.DataFrame(rng.normal(size=(3000, 21))).add_prefix("x")
+    wide = rng.normal(size=(9, 3000))
+
+    def refused(function, *arguments, **options):
+        try:
+            function(*arguments, **options)
+        except jt.FitError:
+            return None
+        raise AssertionError("It was fitted.")
+
+    product = "*".join(frame.columns[:20])
+    return {
+        "poly(x, 100000)": lambda: refused(jt.fit_formula, "x20 ~ poly(x0, 100000)", frame),
+        "a product of 20 terms": lambda: refused(jt.fit_formula, f"x20 ~ {product}", frame),
+        "(x0 + x1)**30, on 4 rows": lambda: refused(jt.fit_formula, "x2 ~ (x0+x1)**30", frame[:4]),
+        "9 rows by 3,000": lambda: refused(jt.fit_model, wide[:, 0], covariates=wide),
+    }
+
+
 def measure(workload):
     """Seconds and programs compiled, for each step."""
     costs = {}
@@ -135,7 +156,7 @@ elif __name__ == "__main__":
         ("analysis", "seconds", "programs", "with the persistent cache, s"),
         [(step, *cost, cached[step][0]) for step, cost in repeated(analysis).items()],
     )
-    for workload in (quantile_intervals, regression_study, many_levels):
+    for workload in (quantile_intervals, regression_study, many_levels, refusals):
         print_table(
             (workload.__name__, "seconds", "programs"),
             [(step, *cost) for step, cost in repeated(workload).items()],

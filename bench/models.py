@@ -8,6 +8,7 @@ from timing import Compiled, print_machine, print_table, warm_times
 from workloads import regression_rows
 
 import jaxtrunc as jt
+from jaxtrunc._regression import likelihood
 
 jax.config.update("jax_enable_x64", True)
 LOOPED = 200  # scipy fits this many of the small regressions, and its time is scaled up
@@ -46,6 +47,18 @@ def compare(name, *shape, in_raw_units=False, has_scale=False):
     return name, *(1e3 * time for time in times.values()), times["plain"] / times["scipy"], *costs
 
 
+def newton_or_lbfgs(*shape):
+    """Warm plain calls, with the width from which L-BFGS climbs first set beyond and below."""
+    (y, covariates), times = regression_rows(*shape), []
+    usual = likelihood._WIDEST_NARROW_DESIGN
+    for likelihood._WIDEST_NARROW_DESIGN in (np.inf, 0):
+        jax.clear_caches()
+        calls = {"fit": lambda: jt.fit_model(y, 0, covariates=covariates)}
+        times.append(1e3 * warm_times(calls, 5)["fit"])
+    likelihood._WIDEST_NARROW_DESIGN = usual
+    return "{:,} by {}".format(*shape), *times
+
+
 if __name__ == "__main__":
     print_machine()
     print_table(
@@ -66,4 +79,8 @@ if __name__ == "__main__":
             compare("1,000 regressions of 100 by 3", 1000, 100, 3),
             compare("the same in raw units", 1000, 100, 3, in_raw_units=True),
         ],
+    )
+    print_table(
+        ("", "Newton alone, ms", "L-BFGS first, ms"),
+        [newton_or_lbfgs(100_000, 10), *(newton_or_lbfgs(20_000, p) for p in (64, 128, 256))],
     )

@@ -110,9 +110,9 @@ def _warn_if_censored_at_a_bound(rows: Rows) -> None:
         )
         if weight >= _TIMES_OTHER_TIES * ties.max(initial=0):
             warn(
-                f"{weight:,.10g} of {plural(float(total), 'value')} lie exactly on the {name} bound. A "
-                "bound says that nothing beyond it was recorded. If values beyond it were recorded "
-                "as the limit, they are censored, and this fit is biased: pass "
+                f"{weight:,.10g} of {plural(float(total), 'value')} lie exactly on the {name} "
+                "bound. A bound says that nothing beyond it was recorded. If values beyond it were "
+                "recorded as the limit, they are censored, and this fit is biased: pass "
                 f"Intervals.{side}_censored(data, data == limit), and no {name} bound. If the "
                 "values are rounded, pass Intervals of their cells, bounded at the outer edge."
             )

@@ -518,7 +518,9 @@ def _is_stationary(task: Task, search: _LineSearch, diagnostics: _Diagnostics) -
     # get no shorter, although they promise less than a rounding of the likelihood.
     promised = jnp.abs(product(search.here.gradient, diagnostics.direction))
     has_stalled = 2 * jnp.abs(diagnostics.direction).max() > jnp.abs(search.direction).max()
-    return is_small | (has_stalled & search.direction.any() & (promised < task.eps))
+    has_stalled &= search.direction.any() & (promised < task.eps)
+    # A step that the boundary has cut short promises little, however steep the likelihood is.
+    return is_small | (has_stalled & (2 * diagnostics.direction[PSI] >= -search.point[PSI]))
 
 
 def _sigma_runs_off(task: Task, search: _LineSearch, diagnostics: _Diagnostics) -> Any:

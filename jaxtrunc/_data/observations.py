@@ -135,7 +135,8 @@ def _copy_of(column: Any) -> Any:
 # An interval that is longer than the first number is no bin, and one that keeps more than one part
 # in the second is not cut to a sliver.
 _LONGEST_BIN, _SLIVERS_PER_BIN = 1e6, 100
-_ROUNDINGS_OF_EDGE = 4
+# An edge may be off by this many roundings, or in a long np.arange by this share of a step.
+_ROUNDINGS_OF_EDGE, _DRIFT_OF_EDGES = 4, 1e-11
 
 
 def observation_faults(
@@ -161,7 +162,8 @@ def observation_faults(
         float(jnp.finfo(right.dtype if dtype is None else dtype).eps) for dtype in given_dtypes
     )
     only_touches = (left < right) & (
-        _is_all_below(left, right, lower, of_lower) | _is_all_below(-right, -left, -upper, of_upper)
+        _is_all_below(jnp.maximum(left, no_lower_bound(family)), right, lower, of_lower)
+        | _is_all_below(-right, -left, -upper, of_upper)
     )
     return {
         Status.BAD_WEIGHTS: ~((weights >= 0) & (weights < jnp.inf)),
@@ -182,8 +184,6 @@ def _is_all_below(left: Any, right: Any, bound: Any, eps: float) -> Any:
     """
     overlap, cut_off = right - bound, bound - left
     step = jnp.where(cut_off < _LONGEST_BIN, jnp.minimum(cut_off, 1), 0)
-    is_rounding = (
-        overlap
-        <= _ROUNDINGS_OF_EDGE * eps * abs(bound) + float(jnp.finfo(right.dtype).eps) ** 0.7 * step
-    )
+    of_steps = max(_ROUNDINGS_OF_EDGE * float(jnp.finfo(right.dtype).eps), _DRIFT_OF_EDGES)
+    is_rounding = overlap <= _ROUNDINGS_OF_EDGE * eps * abs(bound) + of_steps * step
     return (right <= bound) | (is_rounding & (overlap < cut_off / _SLIVERS_PER_BIN))

@@ -99,8 +99,9 @@ _ZERO_PSI_ROW_REMEDIES = {
 }
 INTERVAL_REMEDIES = {
     Status.OUT_OF_BOUNDS: (
-        "Each value must be within its own bounds, and each interval must overlap them. Correct "
-        "the bounds. A limit at which values are censored is no bound: give it only in Intervals."
+        "Each value must be within its own bounds, and each interval must overlap them by more "
+        "than a rounding. Correct the bounds, or leave out a bin that ends at one. A limit at "
+        "which values are censored is no bound: give it only in Intervals."
     ),
     Status.NON_FINITE: (
         "If a missing end means that the value is censored, make it -inf or inf, since leaving "

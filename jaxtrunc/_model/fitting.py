@@ -60,7 +60,7 @@ def fit_model(
 
     The maximum is over psi >= 0; one at psi = 0 is reported as `Status.BOUNDARY`. Failures follow
     the rules of `fit_normal`. It works under jit and vmap, and is differentiable in the data, the
-    bounds, the covariates and the weights.
+    bounds, the covariates, the offset and the weights.
 
     Args:
         data: A vector of n exact values, or `Intervals` for censored, rounded or binned ones.

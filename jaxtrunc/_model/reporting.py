@@ -100,15 +100,18 @@ def _warn_if_censored_at_a_bound(rows: Rows) -> None:
     count = _weights_on_bounds if is_on_host(rows) else _weights_on_bounds_of_device
     *on_bounds, total = map(fetch, count(numpy_views(rows)))
     for name, side, weight in zip(("lower", "upper"), ("left", "right"), on_bounds, strict=True):
-        if weight < max(_SHARE_ON_BOUND * total, _FEWEST_ON_BOUND):
+        if weight < _SHARE_ON_BOUND * total:
             continue
         rows = jax.tree.map(fetch, rows)
         weights, bound = rows.used_weights(), getattr(rows, name)
-        is_inside = (weights > 0) & (rows.left == rows.right_ends) & (rows.left != bound)
+        is_exact = (weights > 0) & (rows.left == rows.right_ends)
+        is_inside = is_exact & (rows.left > rows.lower) & (rows.left < rows.upper)
+        are_counts = (weights == weights.round()).all()  # Other weights do not count values.
+        number = weight if are_counts else (is_exact & (rows.left == bound)).sum()
         ties = np.bincount(
             np.unique(rows.left[is_inside], return_inverse=True)[1], weights[is_inside]
         )
-        if weight >= _TIMES_OTHER_TIES * ties.max(initial=0):
+        if number >= _FEWEST_ON_BOUND and weight >= _TIMES_OTHER_TIES * ties.max(initial=0):
             warn(
                 f"{weight:,.10g} of {plural(float(total), 'value')} lie exactly on the {name} "
                 "bound. A bound says that nothing beyond it was recorded. If values beyond it were "

@@ -366,7 +366,8 @@ class ModelFit(MaximumLikelihood):
             models = plural(self.status.size, f"{kind} model")
             return f"{models} of {', '.join(self.names)}: {status_counts(np.asarray(self.status))}"
         fit, errors = jax.device_get(self), _ERRORS[self.covariance_type]
-        title = f"{kind.capitalize()} model, n = {fit.n:,.10g}{counts}, with {errors}"
+        offset = " with an offset" * self._has_offset
+        title = f"{kind.capitalize()} model{offset}, n = {fit.n:,.10g}{counts}, with {errors}"
         last_lines = closing_lines(
             float(fit.log_likelihood), int(fit.status), int(fit.num_steps), self._remedies()
         )
@@ -429,8 +430,8 @@ def _description(fit: ModelFit) -> tuple[str, str]:
         weights, lower, upper = rows.used_weights(), rows.lower, rows.upper
         is_interval = (rows.left < rows.right_ends) | (rows.gap is not None and rows.gap > 0)
         largest = np.finfo(rows.left.dtype).max
-        is_right = is_interval & (rows.right_ends >= np.minimum(upper, largest))
-        is_left = is_interval & ~is_right & (rows.left <= np.maximum(lower, -largest))
+        is_right = is_interval & (rows.right_ends >= largest)
+        is_left = is_interval & ~is_right & (rows.left <= max(no_lower_bound(fit.family), -largest))
         kinds = {"left": is_left, "right": is_right, "interval": is_interval & ~is_left & ~is_right}
         counts = {kind: total for kind, x in kinds.items() if (total := weights[x].sum())}
     is_truncated = lower is None or upper is None

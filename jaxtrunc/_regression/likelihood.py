@@ -194,6 +194,10 @@ class Objective:
 
 # ---- The likelihood ------------------------------------------------------------------------------
 
+# An interval that lacks less probability than this has no derivatives. Where the likelihood only
+# levels off, Newton's steps would otherwise grow short enough to pass for a maximum's.
+_CERTAIN = {"float64": 1e-15, "float32": 1e-10}
+
 
 class Likelihood(NamedTuple):
     """The likelihood at one point.
@@ -213,7 +217,7 @@ class RowLikelihoods(NamedTuple):
     """Each row's log-likelihood and its derivatives, as arrays of shape (n,).
 
     The derivatives are in the row's predictors: its alpha, then -log(r) / 2 if there are scale
-    covariates, and last the shared psi. `objective` defines r.
+    covariates, and last the shared psi. The top of this module defines r.
 
     Attributes:
         value: The log-likelihood.
@@ -331,7 +335,9 @@ def _terms(
     row = RowsInZ(left, right, width, rows.lower - shift, rows.upper - shift, None)
     slope, psi = select(exists, (slope_at(alpha, psi, t), psi), (0.0, 0.5))
     terms = terms_of_interval(slope, psi, row, exists, rows.is_exact)
-    value, first, second, variance, mixed, in_psi = terms
+    is_certain = ~rows.is_exact & (terms.log_likelihood > -_CERTAIN[t.dtype.name])
+    value = terms.log_likelihood
+    first, second, variance, mixed, in_psi = (jnp.where(is_certain, 0, x) for x in terms[1:])
     shifted = mixed + 2 * t * variance
     in_psi += 2 * t * (mixed + shifted)
     return RowTerms(value, first, second + 2 * t * first, variance, shifted, in_psi)

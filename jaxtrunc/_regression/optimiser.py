@@ -284,7 +284,11 @@ def _olsen_path(task: Task, point: jax.Array, step: jax.Array) -> jax.Array:
 
 
 def _olsen_information(task: Task, point: jax.Array, here: Likelihood) -> jax.Array:
-    """Return minus the second derivative of the likelihood along such lines, by the chain rule."""
+    """Return minus the second derivative of the likelihood along such lines, by the chain rule.
+
+    With s the `stretch`, a line has alpha'' = 2 s (d alpha - s alpha) and psi'' = 2 psi s**2. The
+    gradient times those is a quadratic form in the step, which is taken from the information.
+    """
     psi, is_alpha = point[PSI], np.arange(point.size) < len(task.objective.rows.design)
     in_alpha = jnp.where(is_alpha, here.gradient, 0)
     half_of_last = (product(in_alpha, point) / psi - here.gradient[PSI]) / 2
@@ -304,10 +308,12 @@ class NewtonStep(NamedTuple):
             at a fixed psi.
         pivots: The curvature in each parameter once the earlier ones have adjusted to it. All k
             are positive if and only if the likelihood is concave here.
+        psi_slope: The slope in psi once the others have adjusted to it.
     """
 
     direction: jax.Array
     pivots: jax.Array
+    psi_slope: jax.Array
 
 
 def newton_step(
@@ -331,10 +337,9 @@ def newton_step(
     psi_step = jnp.where(is_pinned, 0, psi_step)
     if psi is not None:
         psi_step = jnp.maximum(psi_step, -psi)
-    psi_pivot = jnp.where(is_pinned, jnp.inf, psi_curvature)
-    pivots = jnp.append(1 / diagonal(inverse_factor) ** 2, psi_pivot)
+    pivots = jnp.append(1 / diagonal(inverse_factor) ** 2, psi_curvature)
     direction = jnp.append(product(in_others - mixed * psi_step, inverse_factor), psi_step)
-    return NewtonStep(direction, pivots)
+    return NewtonStep(direction, pivots, psi_slope)
 
 
 def _made_positive(information: jax.Array, eps: float) -> jax.Array:
@@ -347,8 +352,14 @@ def _made_positive(information: jax.Array, eps: float) -> jax.Array:
 
 # ---- The likelihood as seen from one point -------------------------------------------------------
 
-# Curvature within this many roundings of zero leaves a parameter undetermined.
-_CURVATURE_ROUNDINGS = 100
+# Curvature within this many roundings of zero leaves a parameter undetermined. With intervals it
+# is a difference of integrals, and must also exceed their error in float64.
+_CURVATURE_ROUNDINGS, _ERROR_OF_INTEGRALS = 100, 1e-11
+
+
+def _least_curvature(task: Task) -> float:
+    has_intervals = task.objective.rows.interval is not None
+    return max(_CURVATURE_ROUNDINGS * task.eps, _ERROR_OF_INTEGRALS if has_intervals else 0)
 
 
 class _Diagnostics(NamedTuple):
@@ -388,15 +399,21 @@ def _diagnose(task: Task, search: _LineSearch) -> _Diagnostics:
     newton = newton_step(information, gradient, is_pinned, psi)
     step = restriction.parameter_step(newton.direction)
 
+    # A pinned psi needs no curvature. But with intervals a level ridge may reach the boundary, so
+    # there the likelihood must fall away from it.
+    is_settled, sizes, least = is_pinned, jnp.abs(diagonal(information)), _least_curvature(task)
+    if rows.interval is not None:
+        is_settled &= newton.psi_slope < -least * jnp.sqrt(jnp.maximum(sizes[PSI], 1))
+    pivots = newton.pivots.at[PSI].set(jnp.where(is_settled, jnp.inf, newton.pivots[PSI]))
     if rows.has_scale:  # No whitening suits the sigma of every row, so the measures have no units.
-        curvature = (newton.pivots / jnp.abs(diagonal(information))).min()
-        is_not_concave = ~(curvature > _CURVATURE_ROUNDINGS * task.eps)
-    else:
-        curvature = newton.pivots.min()
-        # For exact values the likelihood is concave, and only rounding can make it seem otherwise.
-        is_not_concave = jnp.asarray(rows.interval is not None) & ~(curvature >= 0)
+        pivots /= sizes
+    elif rows.interval is not None:  # The whitening may lag, and leave large terms to cancel.
+        pivots /= jnp.maximum(sizes, 1)
+    # For exact values with a shared sigma, only rounding can make the likelihood seem not concave.
+    curvature, may_bend = pivots.min(), rows.has_scale or rows.interval is not None
+    is_not_concave = may_bend & ~(curvature > least)
     uphill = newton.direction
-    if rows.has_scale or rows.interval is not None:
+    if may_bend:
         uphill = cond(
             any_lane(is_not_concave),
             lambda: newton_step(_made_positive(information, task.eps), gradient, is_pinned, psi)[0],
@@ -452,6 +469,8 @@ _QUADRATIC_FACTOR = 32.0
 # Newton's method creeps along a curved valley that rises for ever, and would take thousands of
 # steps to see it level off. After this many steps, a curvature below the next number is flat.
 _MOST_STEPS_IN_VALLEY, _VALLEY_CURVATURE = 80, 1e-7
+# With intervals a curvature must be this many times the gradient.
+_CURVATURE_PER_GRADIENT = 10.0
 # To see if the rows' variances are moving apart, the test looks this far along the next step.
 _PROBE_FRACTION = 1 / 16
 
@@ -483,10 +502,16 @@ _STATUSES = np.array(
 
 def _verdict(task: Task, search: _LineSearch, diagnostics: _Diagnostics) -> jax.Array:
     """Return the `Verdict` on `search.point`, as an integer."""
-    is_stationary = _is_stationary(task, search, diagnostics)
+    has_stalled = _has_stalled(task, search, diagnostics)
+    is_stationary = _has_small_gradient(task, diagnostics) | has_stalled
     is_late = search.num_steps - task.start.num_steps > _MOST_STEPS_IN_VALLEY
-    is_curved = diagnostics.curvature > _CURVATURE_ROUNDINGS * task.eps
+    is_curved = diagnostics.curvature > _least_curvature(task)
     is_curved &= ~(is_late & (diagnostics.curvature < _VALLEY_CURVATURE))
+    if task.objective.rows.interval is not None:
+        # Beside a level ridge there is a curvature along it, which vanishes with the gradient.
+        is_own = diagnostics.curvature > _CURVATURE_PER_GRADIENT * diagnostics.gradient_size
+        is_stationary &= is_own
+        is_curved &= is_own | ~has_stalled
     # Where the likelihood bends the wrong way, a smaller slope means that it has levelled off.
     is_steep = diagnostics.slope > task.eps**0.25
     is_step_short = diagnostics.step_size < _LONGEST_LAST_STEP
@@ -504,23 +529,28 @@ def _verdict(task: Task, search: _LineSearch, diagnostics: _Diagnostics) -> jax.
     return verdict
 
 
-def _is_stationary(task: Task, search: _LineSearch, diagnostics: _Diagnostics) -> jax.Array:
+def _has_small_gradient(task: Task, diagnostics: _Diagnostics) -> jax.Array:
     """Return whether the gradient is within the tolerance, or is sure to be after the next step."""
     tol, relative_step = task.options.tol, diagnostics.step_size / diagnostics.step_unit
     next_gradient = _QUADRATIC_FACTOR * relative_step * diagnostics.gradient_size
     # The information is off by as much as a step whose end is not evaluated. So only many rows,
     # where a pass is costly, allow a longer one.
     is_sure = relative_step < (1e-6 if task.objective.rows.share.size > 2**15 else 1e-10)
-    is_small = (diagnostics.gradient_size <= tol) | (is_sure & (next_gradient <= tol))
+    return (diagnostics.gradient_size <= tol) | (is_sure & (next_gradient <= tol))
+
+
+def _has_stalled(task: Task, search: _LineSearch, diagnostics: _Diagnostics) -> Any:
+    """Return whether the steps get no shorter, though they promise less than a rounding.
+
+    Far in the tail of an interval, the rounding of the gradient may exceed the tolerance.
+    """
     if task.objective.rows.interval is None:
-        return is_small
-    # Far in a tail, the rounding of the gradient may exceed the tolerance. It shows as steps that
-    # get no shorter, although they promise less than a rounding of the likelihood.
-    promised = jnp.abs(product(search.here.gradient, diagnostics.direction))
-    has_stalled = 2 * jnp.abs(diagnostics.direction).max() > jnp.abs(search.direction).max()
-    has_stalled &= search.direction.any() & (promised < task.eps)
+        return False
+    step, last_step = diagnostics.direction, search.direction
+    is_no_shorter = last_step.any() & (2 * jnp.abs(step).max() > jnp.abs(last_step).max())
     # A step that the boundary has cut short promises little, however steep the likelihood is.
-    return is_small | (has_stalled & (2 * diagnostics.direction[PSI] >= -search.point[PSI]))
+    is_whole = 2 * step[PSI] >= -search.point[PSI]
+    return is_no_shorter & is_whole & (jnp.abs(product(search.here.gradient, step)) < task.eps)
 
 
 def _sigma_runs_off(task: Task, search: _LineSearch, diagnostics: _Diagnostics) -> Any:
@@ -585,7 +615,9 @@ def maximise(objective: Objective, start: Start, options: Options) -> Maximum:
     parameters = start.restriction.parameters(jnp.where(is_taken, polished, search.point))
     # BOUNDARY means that psi = 0 was found to be best, so it is not for a psi that is held there.
     status = jnp.asarray(_STATUSES)[verdict]
-    status = jnp.where(options.is_zero & (status == int(Status.BOUNDARY)), 0, status)
+    status = jnp.where(
+        options.is_zero & (status == int(Status.BOUNDARY)), int(Status.CONVERGED), status
+    )
     value, num_steps = search.here.value + jnp.where(is_taken, gain, 0), search.num_steps
     return fused(
         Maximum(parameters, value, search.here.information, status, jnp.maximum(num_steps, 0))

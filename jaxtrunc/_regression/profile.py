@@ -4,7 +4,7 @@ It runs in stages, so the restricted maxima come from the program that made the 
 """
 
 import math
-from typing import ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -148,12 +148,6 @@ def _about_zero(
     return rows.scale_design - zero[:, None], (best * r).at[p:PSI].set(best[p:PSI])
 
 
-@stage(reads_rows=False)
-def _hold_psi(best: jax.Array, scale: jax.Array) -> HeldPsi:
-    return HeldPsi(jnp.where(best[PSI] > 0, best[PSI], 1), scale)
-
-
-@stage("kind", "family", reads_rows=False)
 def _hold_coefficient(
     whitening: Whitening, index: jax.Array, kind: QuantityKind, family: Family
 ) -> HeldLinear | HeldRatio:
@@ -234,15 +228,21 @@ class Profile(NamedTuple):
         whitening, best = solution.whitening, solution.maximum.parameters
         whitened = whiten(regression, whitening, status)
         objective, options = whitened.objective, regression.options
-        if kind in _KINDS_OF_SPREAD:
-            if objective.rows.has_scale:
-                design, best = _about_zero(objective.rows, whitening, best)
-                objective = objective.with_rows(own_scale_design=design, shares_design=False)
-            held = _hold_psi(best, whitening.scale)
-        else:
-            held = _hold_coefficient(whitening, index, kind, regression.family)
+        if kind in _KINDS_OF_SPREAD and objective.rows.has_scale:
+            design, best = _about_zero(objective.rows, whitening, best)
+            objective = objective.with_rows(own_scale_design=design, shares_design=False)
         at_best, n = likelihood_at(objective, best), whitened.informative_n
-        peak = _peak(held, best, at_best, n, options.is_zero, solution.maximum, objective.is_usable)
+        peak = _peak(
+            solution,
+            best,
+            at_best,
+            n,
+            options.is_zero,
+            objective.is_usable,
+            index,
+            kind,
+            regression.family,
+        )
         return cls(objective, options, peak)
 
     def at(self, position: jax.Array, near: jax.Array) -> HeldMaximum:
@@ -264,16 +264,23 @@ class Profile(NamedTuple):
         return without_held_psi(information, self.peak.is_zero)
 
 
-@stage(reads_rows=False)
+@stage("kind", "family", reads_rows=False)
 def _peak(
-    held: HeldQuantity,
+    solution: Solution,
     best: jax.Array,
     at_best: Likelihood,
     n: jax.Array,
     is_zero: jax.Array,
-    fitted: Maximum,
     is_usable: jax.Array,
+    index: Any,
+    kind: QuantityKind,
+    family: Family,
 ) -> Peak:
+    whitening, fitted = solution.whitening, solution.maximum
+    if kind in _KINDS_OF_SPREAD:
+        held = HeldPsi(jnp.where(best[PSI] > 0, best[PSI], 1), whitening.scale)
+    else:
+        held = _hold_coefficient(whitening, index, kind, family)
     position, gradient = jax.value_and_grad(held.position)(best)
     solved = newton_step(at_best.information, gradient, is_zero).direction
     # By the delta method the variance is g' inv(j) g / n, for the position's gradient g.

@@ -146,10 +146,11 @@ def _decaying_exponentials(rows: WhitenedRows) -> jax.Array:
     zero = _DecayRates(jnp.int32(0), jnp.zeros_like(design[:, 0]), jnp.zeros_like(share))
     _, alpha, rate = while_loop(goes_on, raise_rates, zero)
     # The best common factor is the failures over the exposure, as for any exponential. A row's
-    # exposure is the fall of its log-density from its bound to the nearer end of its interval.
+    # exposure is the fall of its log-density from its bound to its middle, or its one finite end.
     left, right = (rows.anchor + end for end in rows.interval or (0, 0))
-    distance = jnp.where(side > 0, left - rows.lower, jnp.where(side < 0, rows.upper - right, 0))
     has_failed = (side != 0) & jnp.isfinite(right - left)
+    z = jnp.where(has_failed, (left + right) / 2, jnp.where(side > 0, left, right))
+    distance = jnp.where(side > 0, z - rows.lower, jnp.where(side < 0, rows.upper - z, 0))
     exposure = (rows.share * rate * distance).sum()
     failures = jnp.where(has_failed, rows.share, 0).sum()
     factor = jnp.where((exposure > 0) & (failures > 0), failures / exposure, 1)
@@ -257,6 +258,7 @@ def _start_and_bounds(
     gamma *= jax.lax.rsqrt((~is_padding).sum(dtype=plain.dtype))
     scattered = plain[None] + jnp.pad(gamma, [(0, 0), (len(objective.rows.design), 1)])
     previous = given.restriction.coordinates(progress.previous)
+    # These rows are in the order of `_Attempt`.
     starts = jnp.vstack([given.coordinates, plain, previous, plain, scattered])
     own = {"lower": objective.rows.lower, "upper": objective.rows.upper}
     has_bounds = progress.attempt != int(_Attempt.WITHOUT_BOUNDS)
@@ -328,7 +330,8 @@ class _Round(NamedTuple):
         start: Where the next climb begins.
         maximum: Where the latest climb ended.
         goes_on: Whether there is a next climb.
-        is_last_resort: Whether that is the one from the boundary, after the others have failed.
+        is_last_resort: Whether the climb from `start` is the one from the boundary, which is made
+            after the others have failed.
     """
 
     whitening: Whitening

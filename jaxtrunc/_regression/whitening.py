@@ -84,6 +84,8 @@ def _informative_weights(rows: Rows) -> jax.Array:
         return weights
     weights = jnp.where((rows.left > rows.lower) | (rows.right < rows.upper), weights, 0)
     least_right, greatest_left = _innermost_ends(rows.left, rows.right, weights)
+    # A high row reaches above every left end, as a right-censored one does, and a low one below
+    # every right end.
     is_high, is_low = rows.right > greatest_left, rows.left < least_right
     high, low = (jnp.where(side, weights, 0).sum() for side in (is_high, is_low))
     is_dominant = jnp.where(high >= low, is_high, is_low)
@@ -128,8 +130,8 @@ class Whitening(NamedTuple):
     Here y is less any offset, and so are the bounds.
 
     Attributes:
-        reference: A value in the data's units. Measuring from it means that a large offset costs
-            no digits.
+        reference: A value in the data's units. Measuring from it means that data far from zero
+            lose no digits.
         columns: How the design is rescaled.
         trend: The least-squares coefficients of the rescaled design, of shape (p,).
         scale: The unit of z.

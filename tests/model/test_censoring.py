@@ -279,3 +279,35 @@ def test_bins_whose_edge_misses_a_bound_of_zero():
         left[2:] *= 1e-20
         found = fit(jt.Intervals(left, right), 0, weights=np.ones(5))
         assert found == approx(fit(jt.Intervals(left.clip(0), right), 0, weights=np.ones(5)))
+
+
+@both_dtypes
+@pytest.mark.parametrize("upper", [INF, 1])
+def test_two_bins_leave_a_level_ridge_and_no_maximum(dtype, upper):
+    for cut, weights in [(0.5, [50, 50]), (0.8, [30, 70]), (0.2, [9, 2])]:
+        bins = jt.Intervals(np.array([0, cut], dtype), np.array([cut, upper], dtype))
+        with pytest.raises(jt.FitError, match="ALL_CENSORED"):
+            jt.fit_model(bins, 0, upper, weights=weights)
+
+
+@pytest.mark.slow
+def test_inspections_that_a_line_separates_have_no_maximum_with_scale_covariates():
+    for seed in range(10):
+        x, time = np.random.default_rng(seed).normal(size=(2, 20))
+        failed = 3 * x < time
+        data = jt.Intervals(np.where(failed, -INF, time), np.where(failed, time, INF))
+        with pytest.raises(jt.FitError, match="ALL_CENSORED"):
+            jt.fit_model(data, covariates=x, scale_covariates=x)
+
+
+@pytest.mark.slow
+def test_exponentials_whose_failures_are_only_known_to_be_early():
+    x = np.array([0.5, -0.7, 1.2])
+
+    def loss(alpha):
+        first, second, third = alpha[0] + alpha[1] * x
+        return 2 * first - np.log(np.expm1(-40 * second) * np.expm1(-16 * third))
+
+    expected = optimize.minimize(loss, [0.1, 0], method="Nelder-Mead", tol=1e-12).x
+    fit = jt.fit_model(jt.Intervals([2, 0, 0], [INF, 40, 16]), 0, covariates=x, psi="zero")
+    np.testing.assert_allclose(fit.alpha, expected, 1e-5)

@@ -56,9 +56,10 @@ def test_the_title_says_what_was_fitted():
     capped = jt.Intervals.right_censored(Y.clip(max=high), high <= Y)
     assert title(Y) == "Normal model, n = 30"
     assert title(Y, 0) == "Truncated normal model, n = 30"
+    assert title(Y, offset=X) == "Normal model with an offset, n = 30"
     assert title(capped) == "Censored normal model, n = 30 (3 right-censored)"
     assert title(capped, where=high > Y) == "Normal model, n = 27"
-    left, right = np.where(low >= Y, 0, Y), np.where(low >= Y, low, Y + (high <= Y))
+    left, right = np.where(low >= Y, -INF, Y), np.where(low >= Y, low, Y + (high <= Y))
     assert title(jt.Intervals(left, right), 0, weights=np.full(30, 2)) == (
         "Truncated and censored normal model, n = 60 (8 left-censored, 6 interval-censored)"
     )
@@ -76,9 +77,17 @@ def test_censoring_that_is_given_as_truncation_is_warned_of():
     assert jt.fit_model(data, covariates=covariates).coef[-1] == approx(-2.3, abs=0.05)
 
 
+@pytest.mark.parametrize("weight", [1, 1 / 30])
+def test_each_limit_of_a_tobit_with_two_is_warned_of(weight):
+    with pytest.warns(jt.FitWarning) as found:
+        jt.fit_model(Y.clip(2.5, 3.5), 2.5, 3.5, covariates=X, weights=np.full(30, weight))
+    assert ["lower bound" in str(each.message) for each in found] == [True, False]
+
+
 @pytest.mark.filterwarnings("error")
 def test_rounding_and_a_bound_at_the_least_value_are_not_taken_for_censoring():
     assert jt.fit_model(Y[:8], Y[:8].min()).converged
+    assert jt.fit_model(Y, Y.min(), weights=np.where(Y.min() == Y, 9.5, 1)).converged
     rounded = np.round(Y.clip(1.6))
     assert (rounded == 2).mean() > 0.2 and jt.fit_model(rounded, 2, covariates=X).converged
 

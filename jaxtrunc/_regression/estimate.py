@@ -31,10 +31,10 @@ from jaxtrunc._regression.likelihood import (
     without_held_psi,
 )
 from jaxtrunc._regression.optimiser import Maximum, newton_step
-from jaxtrunc._regression.regression import SMALL_TABLE, ColumnLayout, Options, Regression
+from jaxtrunc._regression.regression import ColumnLayout, Options, Regression
 from jaxtrunc._regression.search import SearchPlan, find_maximum, maximise_and_rewhiten
 from jaxtrunc._regression.whitening import Preparation, Whitened, Whitening, prepare, whiten
-from jaxtrunc._runtime import fused, in_stages, is_on_host, stage, with_derivative
+from jaxtrunc._runtime import fused, in_stages, stage, with_derivative
 
 # ---- The derivative of a maximum in the rows, by the implicit function theorem -------------------
 # The gradient is zero at the maximum, whatever the rows. So a change in them moves the maximum by
@@ -305,8 +305,7 @@ def estimate(regression: Regression, is_robust: bool) -> FittedRegression:
     # A subsample may miss the few rows that have weight, and with psi at zero its maximum may give
     # other rows no distribution.
     may_subsample = regression.may_subsample and rows.weights is None and not is_zero
-    is_brief = not is_zero and is_on_host(rows) and rows.left.size <= SMALL_TABLE
-    return _estimate(regression, SearchPlan(is_zero, may_subsample, is_brief), is_robust)
+    return _estimate(regression, SearchPlan(is_zero, may_subsample), is_robust)
 
 
 @in_stages("plan", "is_robust")

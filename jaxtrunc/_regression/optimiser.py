@@ -469,8 +469,9 @@ _QUADRATIC_FACTOR = 32.0
 # Newton's method creeps along a curved valley that rises for ever, and would take thousands of
 # steps to see it level off. After this many steps, a curvature below the next number is flat.
 _MOST_STEPS_IN_VALLEY, _VALLEY_CURVATURE = 80, 1e-7
-# With intervals a curvature must be this many times the gradient.
-_CURVATURE_PER_GRADIENT = 10.0
+# With intervals a curvature must be this many times the gradient; or once that has stalled at its
+# rounding, the second number.
+_CURVATURE_PER_GRADIENT, _CURVATURE_PER_ROUNDING = 1e4, 10.0
 # To see if the rows' variances are moving apart, the test looks this far along the next step.
 _PROBE_FRACTION = 1 / 16
 
@@ -509,7 +510,8 @@ def _verdict(task: Task, search: _LineSearch, diagnostics: _Diagnostics) -> jax.
     is_curved &= ~(is_late & (diagnostics.curvature < _VALLEY_CURVATURE))
     if task.objective.rows.interval is not None:
         # Beside a level ridge there is a curvature along it, which vanishes with the gradient.
-        is_own = diagnostics.curvature > _CURVATURE_PER_GRADIENT * diagnostics.gradient_size
+        factor = jnp.where(has_stalled, _CURVATURE_PER_ROUNDING, _CURVATURE_PER_GRADIENT)
+        is_own = diagnostics.curvature > factor * diagnostics.gradient_size
         is_stationary &= is_own
         is_curved &= is_own | ~has_stalled
     # Where the likelihood bends the wrong way, a smaller slope means that it has levelled off.

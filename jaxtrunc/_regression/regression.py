@@ -29,7 +29,7 @@ from jaxtrunc._runtime import (
 )
 
 # A table of up to this many rows fits in a millisecond or two, however it is padded.
-SMALL_TABLE = 2**12
+_SMALL_TABLE = 2**12
 # Shorter tables are padded to this many rows.
 _FEWEST_ROWS = 256
 # A long table gains less than a sixteenth. Its length is a round number and a few rows more, since
@@ -296,5 +296,5 @@ class Regression:
 
 
 def _standard_width(num_covariates: int, num_rows: int) -> int:
-    step = _COLUMNS_OF_SMALL_TABLE if num_rows <= SMALL_TABLE else _COLUMNS_OF_LONGER_TABLE
+    step = _COLUMNS_OF_SMALL_TABLE if num_rows <= _SMALL_TABLE else _COLUMNS_OF_LONGER_TABLE
     return coarse_standard_length(step * max(math.ceil(num_covariates / step), 1))

@@ -42,12 +42,10 @@ class SearchPlan(NamedTuple):
         is_zero: Whether psi is held at zero, which needs other starts. It must agree with
             `Options.is_zero`, which is traced so that one optimiser serves both cases.
         may_subsample: Whether a part of the rows can stand for all of them.
-        is_brief: Whether the whole search takes less time than compiling a good start would.
     """
 
     is_zero: bool
     may_subsample: bool = False
-    is_brief: bool = False
 
 
 # ---- Starts. One only saves steps, since the optimiser checks every answer -----------------------
@@ -62,14 +60,14 @@ _LARGEST_PARAMETER = 3.0
 _MOST_STEPS = 2000
 
 
-@stage("plan")
-def shared_sigma_start(objective: Objective, plan: SearchPlan) -> Start:
-    """Return the start for a model without scale covariates."""
+@stage("is_zero", runs_once=True)
+def shared_sigma_start(objective: Objective, is_zero: bool) -> Start:
+    """Return the start for a model without scale covariates. `is_zero` holds psi at zero."""
     objective = jax.lax.stop_gradient(objective)
-    if plan.is_zero:
+    if is_zero:
         return Start.at(_decaying_exponentials(objective.rows))
     # For a wide design the moment estimate would cost more than the steps that it saves.
-    if objective.rows.interval is not None or objective.rows.is_wide or plan.is_brief:
+    if objective.rows.interval is not None or objective.rows.is_wide:
         return Start.at(least_squares_start(objective))
     return Start.at(_moment_estimate(objective))
 
@@ -201,7 +199,7 @@ def find_maximum(
         shared: The maximum with a shared sigma, if that is known already.
     """
     if not objective.rows.has_scale:
-        return shared or maximise(objective, shared_sigma_start(objective, plan), options)
+        return shared or maximise(objective, shared_sigma_start(objective, plan.is_zero), options)
     if plan.may_subsample and objective.rows.share.size >= _LEAST_STRIDE * _SUBSAMPLE_ROWS:
         rough = find_maximum(*_subsample(objective, options), SearchPlan(plan.is_zero), shared)
         return maximise(objective, _start_after_subsample(rough, objective), options)
@@ -215,6 +213,7 @@ class _Progress(NamedTuple):
 
     attempt: jax.Array  # the number of the next
     last_attempt: jax.Array
+    last_usual: jax.Array  # later attempts count only if they converge
     best: Maximum
     previous: jax.Array  # the parameters at which the latest climb ended
     goes_on: jax.Array
@@ -239,11 +238,13 @@ def best_of_starts(objective: Objective, start: Start, options: Options, is_near
 @stage()
 def _no_climb_yet(objective: Objective, is_zero: jax.Array, is_near: jax.Array) -> _Progress:
     has_few_rows = (objective.rows.share > 0).sum() <= _FEW_ROWS
-    last = jnp.where(is_near, int(_Attempt.GIVEN), int(_Attempt.LEAST_SQUARES))
-    last = jnp.where(has_few_rows, int(_Attempt.LEAST_SQUARES) + 2 * _SCATTERED_PAIRS, last)
+    usual = jnp.where(is_near, np.int32(_Attempt.GIVEN), np.int32(_Attempt.LEAST_SQUARES))
+    last = jnp.where(has_few_rows, int(_Attempt.LEAST_SQUARES) + 2 * _SCATTERED_PAIRS, usual)
     last = jnp.where(is_zero | ~objective.is_usable, int(_Attempt.GIVEN), last).astype(jnp.int32)
     parameters = least_squares_start(objective)
-    return _Progress(jnp.int32(0), last, Maximum.unreached(parameters), parameters, jnp.bool_(True))
+    return _Progress(
+        jnp.int32(0), last, usual, Maximum.unreached(parameters), parameters, jnp.bool_(True)
+    )
 
 
 @stage()
@@ -274,9 +275,14 @@ def _updated(progress: _Progress, found: Maximum) -> _Progress:
     margin = float(jnp.finfo(found.value.dtype).eps) ** 0.75
     margin = jnp.where(is_converged(best.status), margin, -margin)
     is_higher = (attempt != int(_Attempt.WITHOUT_BOUNDS)) & (found.value > best.value + margin)
+    # Between two bounds, or if censored, a row loses little by an infinite sigma. The likelihood
+    # then has no limit as another's sigma vanishes, and far-flung starts find such spikes.
+    is_higher &= (attempt <= progress.last_usual) | is_converged(found.status)
     best = select((attempt == int(_Attempt.GIVEN)) | is_higher, found, best)
     goes_on = attempt < progress.last_attempt
-    return _Progress(attempt + 1, progress.last_attempt, best, found.parameters, goes_on)
+    return progress._replace(
+        attempt=attempt + 1, best=best, previous=found.parameters, goes_on=goes_on
+    )
 
 
 @stage(reads_rows=False)
@@ -358,7 +364,7 @@ def maximise_and_rewhiten(
         maximum = maximise(objective, state.start, options)
         return _next_round(regression, objective, state, maximum, first.scale)
 
-    state = _first_round(first, shared_sigma_start(objective_in(first), plan))
+    state = _first_round(first, shared_sigma_start(objective_in(first), plan.is_zero))
     state = repeat_stages(lambda state: state.goes_on, one_round, state)
     return state.whitening, state.maximum
 

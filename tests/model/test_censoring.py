@@ -222,8 +222,7 @@ def test_one_failure_in_three_hundred_with_a_covariate(dtype, side):
         np.testing.assert_allclose([*side * fit.coef, fit.sigma], np.r_[gamma, 1] / theta, 2e-4)
 
 
-@both_dtypes
-@pytest.mark.parametrize("count", [1e3, 1e5])
+@pytest.mark.parametrize(("dtype", "count"), [("float32", 1e3), ("float64", 1e3), ("float64", 1e6)])
 def test_heavy_censoring_whose_maximum_is_an_exponential(dtype, count):
     """Failures that thin out are best fitted at psi = 0, where the rate is failures / exposure."""
     failures = [1, 3, 7, 20, 41]

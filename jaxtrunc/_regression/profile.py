@@ -248,7 +248,7 @@ class Profile(NamedTuple):
     def at(self, position: jax.Array, near: jax.Array) -> HeldMaximum:
         """Return the maximum at a position, given the parameters of one that is near it."""
         start = _start(self.peak.held, position, near)
-        found = best_of_starts(self.objective, start, self.options, is_near=True)
+        found = best_of_starts(self.objective, start, self.options, is_near=np.True_)
         there = likelihood_at(self.objective, found.parameters)
         return _held_maximum(self.peak, position, found, there)
 

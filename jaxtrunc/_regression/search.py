@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -163,7 +163,7 @@ def _decaying_exponentials(rows: WhitenedRows) -> jax.Array:
 _SUBSAMPLE_ROWS = 6000
 # A subsample only pays if the rows are at least this many times as many.
 _LEAST_STRIDE = 4
-# A subsample that lacks a rare category may have no maximum. A parameter above this shows that.
+# A subsample with few of a rare category may have no maximum, or one with a parameter above this.
 _LARGEST_SUBSAMPLE_PARAMETER = 1e3
 # The gradient at which a climb on the subsample may stop.
 _SUBSAMPLE_TOL = 1e-3
@@ -202,10 +202,11 @@ def find_maximum(
         return shared or maximise(objective, shared_sigma_start(objective, plan.is_zero), options)
     if plan.may_subsample and objective.rows.share.size >= _LEAST_STRIDE * _SUBSAMPLE_ROWS:
         rough = find_maximum(*_subsample(objective, options), SearchPlan(plan.is_zero), shared)
-        return maximise(objective, _start_after_subsample(rough, objective), options)
+        start, is_near = _start_after_subsample(rough, objective)
+        return best_of_starts(objective, start, options, is_near)
     shared = find_maximum(objective.with_shared_sigma(), options, plan, shared)
     start = _from_shared_sigma(objective, shared, options.is_zero)
-    return _unless_constant(best_of_starts(objective, start, options, is_near=False), shared)
+    return _unless_constant(best_of_starts(objective, start, options, is_near=np.False_), shared)
 
 
 class _Progress(NamedTuple):
@@ -219,7 +220,7 @@ class _Progress(NamedTuple):
     goes_on: jax.Array
 
 
-def best_of_starts(objective: Objective, start: Start, options: Options, is_near: bool) -> Maximum:
+def best_of_starts(objective: Objective, start: Start, options: Options, is_near: Any) -> Maximum:
     """Return the highest maximum under the start's restriction. This runs in stages.
 
     `is_near` says that the start is near the highest one, which is trusted unless rows are few.
@@ -231,7 +232,7 @@ def best_of_starts(objective: Objective, start: Start, options: Options, is_near
         own_start, bounds = _start_and_bounds(objective, start, progress)
         return _updated(progress, maximise(objective.with_rows(**bounds), own_start, options))
 
-    progress = _no_climb_yet(objective, options.is_zero, np.bool_(is_near))
+    progress = _no_climb_yet(objective, options.is_zero, is_near)
     return repeat_stages(lambda progress: progress.goes_on, attempt, progress).best
 
 
@@ -311,9 +312,11 @@ def _thinned(array: jax.Array, stride: int) -> jax.Array:
 
 
 @stage(reads_rows=False)
-def _start_after_subsample(rough: Maximum, objective: Objective) -> Start:
-    is_guide = jnp.abs(rough.parameters).max() < _LARGEST_SUBSAMPLE_PARAMETER
-    return Start.at(jnp.where(is_guide, rough.parameters, least_squares_start(objective)))
+def _start_after_subsample(rough: Maximum, objective: Objective) -> tuple[Start, jax.Array]:
+    """Return a start for all the rows, and whether it is near. If not, they try every start."""
+    is_moderate = jnp.abs(rough.parameters).max() < _LARGEST_SUBSAMPLE_PARAMETER
+    is_near = is_converged(rough.status) & is_moderate
+    return Start.at(jnp.where(is_near, rough.parameters, least_squares_start(objective))), is_near
 
 
 # ---- A whitening that follows the estimates, for intervals ---------------------------------------

@@ -76,7 +76,7 @@ def report_model(
 def _are_intervals_at_fault(code: Status, rows: Rows) -> bool:
     if rows.right is None or code != Status.NON_FINITE:
         return rows.right is not None
-    rows = jax.device_get(rows)
+    rows = rows.fetched_without_design()
     return bool(
         ((np.isnan(rows.left) != np.isnan(rows.right_ends)) & (rows.used_weights() != 0)).any()
     )
@@ -102,7 +102,7 @@ def _warn_if_censored_at_a_bound(rows: Rows) -> None:
     for name, side, weight in zip(("lower", "upper"), ("left", "right"), on_bounds, strict=True):
         if weight < _SHARE_ON_BOUND * total:
             continue
-        rows = jax.tree.map(fetch, rows)
+        rows = rows.fetched_without_design()
         weights, bound = rows.used_weights(), getattr(rows, name)
         is_exact = (weights > 0) & (rows.left == rows.right_ends)
         is_inside = is_exact & (rows.left > rows.lower) & (rows.left < rows.upper)
@@ -126,12 +126,13 @@ def _warn_if_censored_at_a_bound(rows: Rows) -> None:
 
 def _evidence(code: Status, source: Source, suspect: int, factors: dict[str, Categories]) -> str:
     """Return a sentence for an error message, which names the column, level or row at fault."""
-    rows, model = jax.tree.map(fetch, source.rows), source.model
+    model = source.model
     if code in (Status.COLLINEAR, Status.CONSTANT_COLUMN):
         name = (*model.names, *model.scale_names)[suspect]
         if suspect < len(model.names):
             return f"Look at the column {name!r}."
         return f"Look at the scale covariate {name!r}; log sigma always has its own intercept."
+    rows = jax.tree.map(fetch, source.rows)
     is_used = rows.used_weights() != 0
     names = *model.names[model.has_intercept :], *model.scale_names[1:]
     tables = [x for x in (rows.covariates, rows.scale_covariates) if x is not None]

@@ -426,7 +426,7 @@ def _description(fit: ModelFit) -> tuple[str, str]:
     source, counts = fit._context.source, {}
     lower, upper = fit._lower, fit._upper
     if source is not None:
-        rows = jax.tree.map(fetch, source.rows._replace(covariates=None, scale_covariates=None))
+        rows = source.rows.fetched_without_design()
         weights, lower, upper = rows.used_weights(), rows.lower, rows.upper
         is_interval = (rows.left < rows.right_ends) | (rows.gap is not None and rows.gap > 0)
         largest = np.finfo(rows.left.dtype).max

@@ -180,10 +180,10 @@ def _eigh_by_jacobi(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
         )
 
     def rotate(state: _Jacobi) -> _Jacobi:
-        partners, diagonal = (state.num_rounds - axes) % size, jnp.diag(state.rotated)
+        partners, values = (state.num_rounds - axes) % size, jnp.diag(state.rotated)
         # Both axes of a pair read the same entry, so that their angles are exact opposites.
         coupling = state.rotated[jnp.minimum(axes, partners), jnp.maximum(axes, partners)]
-        gap = diagonal[partners] - diagonal
+        gap = values[partners] - values
         side = jnp.where(gap == 0, jnp.sign(partners - axes).astype(gap.dtype), jnp.sign(gap))
         # This is the tangent of the smaller angle that makes the coupling vanish.
         tangent = side * 2 * coupling / (jnp.abs(gap) + jnp.hypot(gap, 2 * coupling))

@@ -21,6 +21,7 @@ from jaxtrunc._runtime import (
     Slice,
     TableShape,
     coarse_standard_length,
+    fetch,
     is_on_host,
     numpy_views,
     rounded_up,
@@ -123,6 +124,10 @@ class Rows(NamedTuple):
         labels = jnp.where(weights > 0, jnp.asarray(self.clusters), 0)
         numbers = jnp.unique(labels, return_inverse=True, size=labels.size)[1]
         return numbers, jax.ops.segment_sum(weights, numbers, numbers.size) > 0
+
+    def fetched_without_design(self) -> "Rows":
+        """Return NumPy's arrays for a report. The covariates, which may be large, are left out."""
+        return jax.tree.map(fetch, self._replace(covariates=None, scale_covariates=None))
 
     def at_standard_length(self) -> "Rows":
         """Return host rows with masked ones added, up to a length that nearby sizes share."""

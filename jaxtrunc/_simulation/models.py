@@ -139,10 +139,10 @@ class _Refits(Simulation):
             return self.measure(samples, refits)
         # A batch has a program of its own, which added columns would only slow down.
         counts = self.model.num_covariates, self.model.num_scale_covariates
-        regression = self.regression.with_rows(
-            **self.regression.rows.with_widths(*counts)._asdict()
+        rows = self.regression.rows.with_widths(*counts)
+        narrow = dataclasses.replace(
+            self, regression=dataclasses.replace(self.regression, rows=rows)
         )
-        narrow = dataclasses.replace(self, regression=regression)
         return self.measure(samples, jax.vmap(narrow.refit)(samples))
 
     def refit(self, samples: jax.Array | np.ndarray) -> Any:

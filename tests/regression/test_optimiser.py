@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxtrunc as jt
 from jaxtrunc._regression.likelihood import Objective, WhitenedRows
@@ -82,3 +83,24 @@ def test_a_restricted_maximum_is_the_pooled_normal():
     start = Start.at(np.array([0, 0, 0.5]), Restriction(np.diag([1.0, 0, 1]), np.zeros(3)))
     found = maximise(objective(z), start, Options(None, 100).as_arrays(np.dtype(float)))
     assert found.parameters.tolist() == approx([-z.mean() / z.var(), 0, 0.5 / z.var()], rel=1e-12)
+
+
+@pytest.mark.parametrize("limit", [INF, pytest.param(2.0, marks=pytest.mark.slow)])
+def test_a_wide_design_climbs_by_lbfgs_to_the_likelihood_conditions(limit):
+    """The model's moments match those of the data, where a censored row has those above it."""
+    rng = np.random.default_rng(0)
+    design = np.c_[np.ones(1000), rng.normal(size=(1000, 140))]
+    mu = 1 + design[:, 1:].sum(1) / 20
+    y = stats.truncnorm.rvs(-mu, INF, mu, random_state=rng)
+    data = y if limit == INF else jt.Intervals.right_censored(y.clip(max=limit), y > limit)
+    fit = jax.device_get(jt.fit_model(data, 0, covariates=design[:, 1:]))
+    assert fit.status == jt.Status.CONVERGED
+
+    def moments_above(bound):
+        mu = design @ fit.coef
+        mean, variance = stats.truncnorm.stats((bound - mu) / fit.sigma, INF, mu, fit.sigma)
+        return np.array([mean, variance + mean**2])
+
+    seen = np.where(y > limit, moments_above(min(limit, y.max())), [y, y**2])
+    first, second = seen - moments_above(0)
+    np.testing.assert_allclose([*first @ design, second.sum()], 0, atol=1e-7)

@@ -5,6 +5,7 @@ likelihood ratio at each value that it tries.
 
     profile            r and r* for a named parameter of a `Fit`
     model_profile      the same for a `ModelFit`
+    user_function      what a user's function of a fit is given
     function_profile   the extremes of a user's function on the edge of the likelihood region
     delta_method       the Wald interval of a user's function
 """

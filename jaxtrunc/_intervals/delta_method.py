@@ -10,28 +10,18 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base import is_converged, is_traced, select, with_outside_fields
-from jaxtrunc._fit import Fit, Standardised, standardised, unit_errors
-from jaxtrunc._model import ModelFit, ScaledModelFit
+from jaxtrunc._fit import Fit, standardised, unit_errors
+from jaxtrunc._intervals.user_function import (
+    Function,
+    MovedFields,
+    fields_at,
+    model_fields_at,
+    scale_centre,
+    unnamed,
+)
+from jaxtrunc._model import ModelFit
 from jaxtrunc._numerics import product
-from jaxtrunc._regression import Quantities
 from jaxtrunc._runtime import compiled, eager_transformation, mesh_axes, with_automatic_sharding
-
-# ---- What the function is given: the fit, with its estimates moved elsewhere ---------------------
-
-Function = Callable[[Any], Any]
-# New values for some fields of a `Fit` or a `ModelFit`, by their names.
-MovedFields = dict[str, Any]
-
-
-def fields_at(in_z: Standardised, alpha: jax.Array, psi: jax.Array) -> MovedFields:
-    """Return the fields of a `Fit` that change if it is moved to these parameters in z."""
-    parameters = in_z.units.parameters(alpha, psi)
-    (alpha_in_y, psi_in_y), (mu, sigma) = parameters.natural(), parameters.standard()
-    in_y = {"alpha": alpha_in_y, "psi": psi_in_y, "mu": mu, "sigma": sigma}
-    return in_y | {"_alpha_z": alpha, "_psi_z": psi}
-
-
-# ---- The delta method ----------------------------------------------------------------------------
 
 
 class _Linearised(NamedTuple):
@@ -69,7 +59,7 @@ def wald_of_function(
 def _of_one_fit(
     function: Function, fit: Fit | ModelFit, critical_value: float
 ) -> tuple[jax.Array, jax.Array]:
-    linearised = _linearise_fit(fit) if isinstance(fit, Fit) else _linearise_model(_unnamed(fit))
+    linearised = _linearise_fit(fit) if isinstance(fit, Fit) else _linearise_model(unnamed(fit))
 
     def of_estimates(estimates: MovedFields) -> jax.Array:
         return jnp.asarray(function(dataclasses.replace(fit, **estimates)))
@@ -118,33 +108,9 @@ def _linearise_fit(fit: Fit) -> _Linearised:
     return _linearise(estimates_of, (in_z.alpha, in_z.psi), steps, identity)
 
 
-def _unnamed(fit: ModelFit) -> ModelFit:
-    """Return the fit without its names, so that models that differ only in those share programs."""
-    blank: dict[str, Any] = {"names": (), "_has_column_names": False}
-    if isinstance(fit, ScaledModelFit):
-        blank |= {"_scale_names": (), "_has_scale_column_names": False}
-    return dataclasses.replace(fit, **blank)
-
-
 @compiled()
 def _linearise_model(fit: ModelFit) -> _Linearised:
-    return _linearise(functools.partial(_model_fields_at, fit), *_model_errors(fit))
-
-
-def _model_fields_at(
-    fit: ModelFit, alpha: jax.Array, psi: jax.Array, slopes: jax.Array
-) -> MovedFields:
-    """Return the fields of a `ModelFit` that change if it is moved to these inner parameters."""
-    parameters = dataclasses.replace(fit._parameters, alpha=alpha, psi=psi)
-    estimates = Quantities.of(parameters, slopes, _centre(fit))._asdict()
-    scale_coef = estimates.pop("scale_coef")
-    of_scale = {"_scale_coef": scale_coef} if isinstance(fit, ScaledModelFit) else {}
-    return estimates | of_scale | {"_parameters": parameters}
-
-
-def _centre(fit: ModelFit) -> jax.Array:
-    """Return the centre of the scale covariates, of shape (q,)."""
-    return fit._scale_centre if isinstance(fit, ScaledModelFit) else jnp.zeros(0, fit.psi.dtype)
+    return _linearise(functools.partial(model_fields_at, fit), *_model_errors(fit))
 
 
 def _model_errors(fit: ModelFit) -> tuple[Any, Any, jax.Array]:
@@ -160,7 +126,7 @@ def _model_errors(fit: ModelFit) -> tuple[Any, Any, jax.Array]:
     is_normal, size, slopes = psi > 0, alpha.size, fit.scale_coef[1:]
     covariance = jnp.where(is_normal, fit.covariance_mu_sigma, fit.covariance)
     # Row i is a unit change in reported parameter i: coef or alpha, sigma or psi, or a scale slope.
-    identity, centre = jnp.eye(len(covariance), dtype=psi.dtype), _centre(fit)
+    identity, centre = jnp.eye(len(covariance), dtype=psi.dtype), scale_centre(fit)
     vector, scalar, in_slopes = identity[:, :size], identity[:, size], identity[:, size + 1 :]
     # The inner alpha and psi are both proportional to 1 / sigma**2 at the centre, where log sigma
     # changes by this much.

@@ -22,7 +22,6 @@ import numpy as np
 from jaxtrunc._base import broadcast, is_traced, select
 from jaxtrunc._data import GroupedRows
 from jaxtrunc._fit import Fit, Standardised, standardised
-from jaxtrunc._intervals.delta_method import Function, MovedFields, fields_at
 from jaxtrunc._intervals.end_search import Axis, SignedRoot, both_sides, find_end
 from jaxtrunc._intervals.profile import (
     find_position,
@@ -35,6 +34,7 @@ from jaxtrunc._intervals.profile import (
     on_ridge,
     root_at_point,
 )
+from jaxtrunc._intervals.user_function import Function, MovedFields, fields_at
 from jaxtrunc._numerics import GoldenSection
 from jaxtrunc._runtime import compiled, cond, fori_loop, fused, mesh_axes, with_automatic_sharding
 from jaxtrunc._solver import AnyPoint, Parameters, gain

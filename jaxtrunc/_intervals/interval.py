@@ -12,10 +12,11 @@ import numpy as np
 from jaxtrunc._base import check_option, with_outside_fields
 from jaxtrunc._data import GroupedRows
 from jaxtrunc._fit import Fit, Request, RowFit, check_fit, standardised, with_its_rows
-from jaxtrunc._intervals.delta_method import Function, wald_of_function
+from jaxtrunc._intervals.delta_method import wald_of_function
 from jaxtrunc._intervals.function_profile import profile_of_function
 from jaxtrunc._intervals.model_profile import model_ends
 from jaxtrunc._intervals.profile import profile_ends
+from jaxtrunc._intervals.user_function import Function
 from jaxtrunc._model import ModelFit
 from jaxtrunc._numerics import ROWS_PER_CHUNK
 from jaxtrunc._runtime import (

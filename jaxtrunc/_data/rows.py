@@ -312,7 +312,7 @@ def in_blocks_of_groups(
     """Return `function(rows, per_group)`, which treats each group on its own.
 
     Host arrays go through in blocks of whole groups. `per_group` is a tree of arrays that broadcast
-    to the batch, every result has the batch's shape, and the rows are taken in `dtype`.
+    to the batch, every result begins with its axes, and the rows are taken in `dtype`.
     """
     shape = rows.shape
     if not can_use_numpy(rows, per_group):
@@ -350,7 +350,7 @@ def in_blocks_of_groups(
         )
 
     results = collect_blocks(run_block, edges, cost=tiles_in)
-    return to_jax(jax.tree.map(lambda x: x[:num_groups].reshape(shape), results))
+    return to_jax(jax.tree.map(lambda x: x[:num_groups].reshape(shape + x.shape[1:]), results))
 
 
 def _with_zeros(vector: np.ndarray, length: int, dtype: np.dtype) -> np.ndarray:

@@ -7,6 +7,8 @@ likelihood ratio at each value that it tries.
     model_profile      the same for a `ModelFit`
     user_function      what a user's function of a fit is given
     function_profile   the extremes of a user's function on the edge of the likelihood region
+    function_adjusted  r* for such a function
+    model_function     the profile of a function of a `ModelFit`
     delta_method       the Wald interval of a user's function
 """
 

@@ -104,13 +104,17 @@ def _linearise_fit(fit: Fit) -> _Linearised:
     """Linearise a `Fit` in its two uncorrelated errors, whose covariance is the identity."""
     in_z = standardised(fit)
     steps = jax.tree.map(lambda *changes: jnp.stack(changes), *unit_errors(in_z))
-    estimates_of, identity = functools.partial(fields_at, in_z), jnp.eye(2, dtype=fit.n.dtype)
+    estimates_of, identity = functools.partial(fields_at, in_z.units), jnp.eye(2, dtype=fit.n.dtype)
     return _linearise(estimates_of, (in_z.alpha, in_z.psi), steps, identity)
 
 
 @compiled()
 def _linearise_model(fit: ModelFit) -> _Linearised:
-    return _linearise(functools.partial(model_fields_at, fit), *_model_errors(fit))
+    def fields_of(alpha: jax.Array, psi: jax.Array, slopes: jax.Array) -> MovedFields:
+        natural = dataclasses.replace(fit._parameters, alpha=alpha, psi=psi)
+        return model_fields_at(natural, slopes, scale_centre(fit))
+
+    return _linearise(fields_of, *_model_errors(fit))
 
 
 def _model_errors(fit: ModelFit) -> tuple[Any, Any, jax.Array]:

@@ -31,9 +31,8 @@ _MOST_FAILURES = 30
 # The slope of r* is taken to be within these factors of that of r. The range is wide, since in a
 # sample of two or three r* can be flat where r is not.
 _FACTOR_RANGE = 0.02, 5.0
-# In float32 a secant over a smaller change of r is mostly rounding. It holds for both dtypes, so
-# that they take the same path where r* reaches the target more than once.
-_LEAST_CHANGE = 2e-3
+# A secant over a smaller change of r is mostly rounding.
+_LEAST_CHANGE = {"float64": 1e-6, "float32": 2e-3}
 # Towards an infinite limit, a step is at most this many times the distance covered, plus one error.
 _MOST_GROWTH = 3
 
@@ -83,7 +82,7 @@ class _Secant(NamedTuple):
     def updated(self, position: jax.Array, root: SignedRoot) -> "_Secant":
         predicted = (position - self.position) * (root.slope + self.slope) / 2
         factor = jnp.clip((root.value - self.value) / predicted, *_FACTOR_RANGE)
-        is_clear = abs(predicted) > _LEAST_CHANGE
+        is_clear = abs(predicted) > _LEAST_CHANGE[position.dtype.name]
         factor = jnp.where(is_clear & ~jnp.isnan(factor), factor, self.factor)
         return _Secant(position, root.value, root.slope, factor)
 
@@ -134,16 +133,18 @@ class EndFinder:
         negligible_gap = jnp.full_like(target, _NEGLIGIBLE_GAP) * fineness
         return cls(Axis(estimate, error, low, high), target, negligible_gap, is_adjusted)
 
-    def begin(self, start: Any, is_usable: jax.Array) -> EndSearch:
+    def begin(self, start: Any, is_usable: jax.Array, guess: Any = None) -> EndSearch:
         """Return the state before the first trial.
 
-        That trial is the Wald interval's end, unless that is over halfway to the limit.
+        That trial is the `guess`, which must be within the limits. For None or NaN it is the Wald
+        interval's end, unless that is over halfway to the limit.
         """
         (estimate, error, low, high), target = self.axis, self.target
         outer_limit = jnp.where(target > 0, high, low)
         wald = jnp.minimum(abs(target) * error, abs(outer_limit - estimate) / 2)
         starts_on_limit = _is_on(outer_limit, estimate)
         first = jnp.where(starts_on_limit, outer_limit, estimate + jnp.sign(target) * wald)
+        first = first if guess is None else jnp.where(jnp.isnan(guess), first, guess)
         bracket = Bracket.around(first, low, high, is_usable & ~starts_on_limit)
         unknown = jnp.full_like(target, jnp.nan)
         secant = _Secant(unknown, unknown, unknown, jnp.ones_like(target))
@@ -204,6 +205,7 @@ def find_end(
     is_usable: jax.Array,
     is_adjusted: bool = False,
     fineness: Any = 1.0,
+    guess: jax.Array | None = None,
 ) -> jax.Array:
     """Return the position at which the root is `target`, or the limit if it stays short of that.
 
@@ -216,9 +218,10 @@ def find_end(
         is_adjusted: Whether the root is r*. That is not zero at the estimate, so at a low level
             both ends can lie on one side of it.
         fineness: The share of a standard error within which the root may yet turn near a limit.
+        guess: The first trial, if a better one is known than the Wald interval's end.
     """
     finder = EndFinder.of(axis, target, is_adjusted, fineness)
-    finder, first = fused((finder, finder.begin(start, is_usable)))
+    finder, first = fused((finder, finder.begin(start, is_usable, guess)))
 
     def step(search: EndSearch) -> EndSearch:
         return fused(finder.advance(search, *root_at(search.bracket.pending, search.start)))

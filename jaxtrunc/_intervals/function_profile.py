@@ -5,11 +5,9 @@ angles, and golden section then refines the two highest peaks and the two deepes
 takes four points, in arrays of shape (2, 2, *fit.shape). In the refinement the first axis has the
 minimum and then the maximum, and the second has the two searches for each.
 
-The function may read variables that change between calls, so no compiled program may hold it. Our
-programs propose points on the edge, and the function is applied to those between their calls.
+The adjusted interval takes only the grid, whose extremes are the starts of `function_adjusted.py`.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -23,6 +21,7 @@ from jaxtrunc._base import broadcast, is_traced, select
 from jaxtrunc._data import GroupedRows
 from jaxtrunc._fit import Fit, Standardised, standardised
 from jaxtrunc._intervals.end_search import Axis, SignedRoot, both_sides, find_end
+from jaxtrunc._intervals.function_adjusted import adjusted_ends, expansion_of
 from jaxtrunc._intervals.profile import (
     find_position,
     highest_on,
@@ -34,9 +33,25 @@ from jaxtrunc._intervals.profile import (
     on_ridge,
     root_at_point,
 )
-from jaxtrunc._intervals.user_function import Function, MovedFields, fields_at
+from jaxtrunc._intervals.user_function import (
+    Ends,
+    Function,
+    MovedFields,
+    element_by_element,
+    fields_at,
+    traced_once,
+    value_at,
+)
 from jaxtrunc._numerics import GoldenSection
-from jaxtrunc._runtime import compiled, cond, fori_loop, fused, mesh_axes, with_automatic_sharding
+from jaxtrunc._runtime import (
+    compiled,
+    cond,
+    fetch,
+    fori_loop,
+    fused,
+    mesh_axes,
+    with_automatic_sharding,
+)
 from jaxtrunc._solver import AnyPoint, Parameters, gain
 
 # ---- The likelihood region, where the root of the likelihood ratio is within a normal quantile ---
@@ -185,54 +200,57 @@ class _EdgeSearch(NamedTuple):
 
 
 def profile_of_function(
-    function: Function, fit: Fit, critical_value: Any, rows: GroupedRows | None = None
-) -> tuple[jax.Array, jax.Array]:
+    function: Function,
+    fit: Fit,
+    critical_value: Any,
+    is_adjusted: bool,
+    rows: GroupedRows | None = None,
+) -> Ends:
     """Return the function's least and greatest value in each group's likelihood region."""
-    search = functools.partial(_search, function)
+    search = functools.partial(_search, function, is_adjusted)
     return with_automatic_sharding(
         search, [fit, critical_value, rows], lambda fit, *_: mesh_axes(fit)
     )
 
 
 def _search(
-    function: Function, fit: Fit, critical_value: Any, rows: GroupedRows | None
-) -> tuple[jax.Array, jax.Array]:
-    values_at = _at_points(function, len(fit.shape))
-    region, search, at_maximum = _begin(fit, critical_value, rows)
-    estimate = values_at(fit, at_maximum)
-
-    def advance(step: Any, search: _EdgeSearch) -> _EdgeSearch:
-        return _advanced(search, step, values_at(fit, _on_edge(region, search.next_angles)))
-
-    num_steps = _GRID_STEPS + GoldenSection.num_steps(critical_value.dtype)
-    if is_traced(search, estimate):
-        search = fori_loop(np.int32(0), np.int32(num_steps), advance, search)
-    else:
-        for step in np.arange(num_steps, dtype=np.int32):
-            search = advance(step, search)
-    return _ends(search, estimate, fit.converged)
-
-
-def _at_points(function: Function, num_batch_axes: int) -> Callable[[Fit, MovedFields], jax.Array]:
-    """Return the function mapped over the points and groups, so that it sees one of each."""
-
-    def value_at(group: Fit, estimates: MovedFields) -> jax.Array:
-        value = jnp.asarray(function(dataclasses.replace(group, **estimates)), group.psi.dtype)
-        if value.ndim:
-            raise ValueError(
-                f"A profile interval needs a function that returns one number; got shape "
-                f"{value.shape}. Pass method='wald'."
-            )
-        return value
-
-    for _ in range(num_batch_axes):
-        value_at = jax.vmap(value_at)
+    function: Function, is_adjusted: bool, fit: Fit, critical_value: Any, rows: GroupedRows | None
+) -> Ends:
+    values_at = functools.partial(value_at, function)
+    for _ in fit.shape:  # so that the function sees one group, and one point
+        values_at = jax.vmap(values_at)
     for _ in _POINTS:
-        value_at = jax.vmap(value_at, in_axes=(None, 0))
-    # A checkpoint traces the function once and replays that, so our programs within it keep their
-    # compiled code. jit would compile them all again, and a plain call would trace at every step.
-    # Only speed depends on this, and a test of `_runtime` counts the traces.
-    return jax.checkpoint(value_at)
+        values_at = jax.vmap(values_at, in_axes=(None, 0))
+    values_at, expand = traced_once(values_at), expansion_of(function, len(fit.shape))
+    region, first, at_maximum = _begin(fit, critical_value, rows)
+    estimates = _at_one_point(values_at(fit, at_maximum))
+    last_step = np.int32(_GRID_STEPS + GoldenSection.num_steps(critical_value.dtype))
+
+    def ends_of(pick: Callable[[Any], Any]) -> Ends:
+        estimate = pick(estimates)
+
+        def advance(step: Any, search: _EdgeSearch) -> _EdgeSearch:
+            values = values_at(fit, _on_edge(region, search.next_angles))
+            return _advanced(search, step, pick(values))
+
+        def after(start: int, stop: Any, search: _EdgeSearch) -> _EdgeSearch:
+            if is_traced(search, estimate):
+                return fori_loop(np.int32(start), stop, advance, search)
+            for step in np.arange(start, int(fetch(stop)), dtype=np.int32):
+                search = advance(step, search)
+            return search
+
+        if not is_adjusted:
+            return _ends(after(0, last_step, first), estimate, fit.converged, None)
+        search = after(0, np.int32(_GRID_STEPS), first)
+        start = _highest_peaks(_on_edge(region, search.refinement.best))
+        adjusted = adjusted_ends(
+            lambda *point: pick(expand(fit, *point)), region.fit, critical_value, start
+        )
+        search = after(_GRID_STEPS, _last_step_for(adjusted[1], last_step), search)
+        return _ends(search, estimate, fit.converged, adjusted)
+
+    return element_by_element(ends_of, (estimates, estimates), estimates.shape[len(fit.shape) :])
 
 
 @compiled()
@@ -247,9 +265,26 @@ def _begin(
     # In the points' shape, the fields at the maximum need no second trace of the function. Without
     # the barrier, XLA would move the broadcast through the function one operation at a time under
     # jit, and log that it is stuck.
-    at_maximum = broadcast(fields_at(in_z, in_z.alpha, in_z.psi), zero.shape)
+    at_maximum = broadcast(fields_at(in_z.units, in_z.alpha, in_z.psi), zero.shape)
     region = (BentRegion if may_bend(in_z) else Region).of(in_z, critical_value)
     return region, search, jax.lax.optimization_barrier(at_maximum)
+
+
+@compiled()
+def _at_one_point(values: jax.Array) -> jax.Array:
+    return values[0, 0]
+
+
+@compiled()
+def _highest_peaks(at_peaks: MovedFields) -> Parameters:
+    """Return the point of the first of the two searches, for the minimum and for the maximum."""
+    return Parameters(at_peaks["_alpha_z"][:, 0], at_peaks["_psi_z"][:, 0])
+
+
+@compiled()
+def _last_step_for(has_no_tangent: jax.Array, last_step: jax.Array) -> jax.Array:
+    """An end that has no r* is left unadjusted. Only then is the grid refined."""
+    return jnp.where(has_no_tangent.any(), last_step, _GRID_STEPS)
 
 
 def _grid_angles(step: Any, like: jax.Array) -> jax.Array:
@@ -262,7 +297,7 @@ def _grid_angles(step: Any, like: jax.Array) -> jax.Array:
 @compiled()
 def _on_edge(region: Region | BentRegion, angles: jax.Array) -> MovedFields:
     region = broadcast(region, angles.shape)
-    return fields_at(region.fit, *region.edge(angles))
+    return fields_at(region.fit.units, *region.edge(angles))
 
 
 @compiled()
@@ -297,12 +332,14 @@ def _around_peaks(grid: jax.Array) -> GoldenSection:
 
 @compiled()
 def _ends(
-    search: _EdgeSearch, estimate: jax.Array, converged: jax.Array
+    search: _EdgeSearch, estimate: jax.Array, converged: jax.Array, adjusted: Any
 ) -> tuple[jax.Array, jax.Array]:
     """Return the extremes that were found, widened if need be to hold the estimate."""
     troughs, peaks = _negated_for_minimum(search.refinement.best_value)
-    estimate = estimate[0, 0]  # it is the same at all four points
     ends = jnp.minimum(troughs.min(0), estimate), jnp.maximum(peaks.max(0), estimate)
+    if adjusted is not None:
+        own, has_no_tangent = adjusted
+        ends = tuple(jnp.where(has_no_tangent, jnp.stack(ends), own))
     has_edge = ~jnp.isnan(search.grid).all(0)
     return select(converged & has_edge, ends, (jnp.nan, jnp.nan))
 

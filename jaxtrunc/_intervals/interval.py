@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base import check_option, with_outside_fields
+from jaxtrunc._base import Status, check_option, is_traced, plural, warn, with_outside_fields
 from jaxtrunc._data import GroupedRows
 from jaxtrunc._fit import Fit, Request, RowFit, check_fit, standardised, with_its_rows
 from jaxtrunc._intervals.delta_method import wald_of_function
 from jaxtrunc._intervals.function_profile import profile_of_function
+from jaxtrunc._intervals.model_function import profile_of_model_function
 from jaxtrunc._intervals.model_profile import model_ends
 from jaxtrunc._intervals.profile import profile_ends
-from jaxtrunc._intervals.user_function import Function
+from jaxtrunc._intervals.user_function import Function, check_reads_only_estimates, explain_failure
 from jaxtrunc._model import ModelFit
 from jaxtrunc._numerics import ROWS_PER_CHUNK
 from jaxtrunc._runtime import (
@@ -25,25 +26,21 @@ from jaxtrunc._runtime import (
     can_use_numpy,
     compiled,
     cropped,
+    fetch,
     in_chunks,
     in_enabled_precision,
     no_gradient,
+    numpy_views,
     with_standard_axes,
 )
 
 ParameterName = Literal["alpha", "beta", "psi", "mu", "sigma"]
 IntervalMethod = Literal["profile", "wald", "adjusted"]
 _PROFILE = "A profile interval"
-_COMPARES_GROUPS = (
-    "confidence_interval gives its function one group at a time, so the function cannot pick or "
-    "compare groups. For a contrast, take replicates = jt.bootstrap(fits, data, groups=ids, "
-    "key=key), and then quantiles of a difference such as replicates.mu[0] - replicates.mu[1]. "
-    "To test whether groups differ, use jt.homogeneity_test."
-)
 
 
 class ConfidenceInterval(NamedTuple):
-    """The result of `confidence_interval`: the two ends, each with the fit's batch shape."""
+    """The result of `confidence_interval`: the two ends, which have one shape."""
 
     lower: jax.Array
     upper: jax.Array
@@ -70,16 +67,17 @@ def confidence_interval(
     - "profile" gives the values whose profile log-likelihood is within half a chi-square(1)
       quantile of the maximum. It may end at psi = 0, where mu and sigma are infinite, and it is not
       differentiable.
-    - "adjusted" corrects the profile interval for small samples. It is for a named parameter of a
-      `Fit` of exact values, or of such a `ModelFit` with a shared sigma.
+    - "adjusted" corrects the profile interval for small samples. It is for a `Fit` of exact
+      values, and for a named parameter of such a `ModelFit` with a shared sigma.
     - "wald" gives the estimate plus or minus a normal quantile times the standard error, cut at
       zero for sigma and a nonnegative psi. On the boundary it is NaN for mu and sigma. Only this
-      method takes robust errors, a function of a `ModelFit`, or a function that returns an array.
+      method takes robust errors.
 
     Args:
         fit: One `Fit`, a batch of them, or a `ModelFit`. Weights count as frequencies.
         parameter: A name, or a smooth function of a fit, such as `lambda fit: fit.dist.ppf(0.99)`,
-            which is applied to each group alone, and so cannot compare groups. A `Fit` has the
+            which is applied to each group alone, and so cannot compare groups. It may return an
+            array, each of whose elements gets its own interval. A `Fit` has the
             names "alpha", "beta", "psi", "mu" and "sigma". A `ModelFit` has its `names`, "scale:"
             followed by one of its `scale_names`, "sigma" and "psi". With `psi="zero"` its `names`
             stand for the entries of alpha, and a lognormal also has "beta". A covariate called
@@ -88,8 +86,9 @@ def confidence_interval(
         method: "profile", "adjusted" or "wald".
 
     Returns:
-        The named tuple `(lower, upper)`. Each end has the fit's batch shape, and is NaN for a group
-        that did not converge.
+        The named tuple `(lower, upper)`. Each end has the fit's batch shape, followed by that of a
+        function's value. It is NaN for a group that did not converge, and with a warning if it
+        is not found.
 
     Examples:
         >>> fit = jt.fit_normal(range(1, 10), upper=10)
@@ -103,18 +102,13 @@ def confidence_interval(
     check_option("method", method, IntervalMethod)
     if not (isinstance(level, numbers.Real) and 0 < level < 1):
         raise ValueError(f"level must be a Python number between 0 and 1; got {level!r}.")
+    if (1 + level) / 2 == 1:
+        raise ValueError(f"level={level!r} is within a rounding of 1. Use at most 1 - 1e-15.")
     critical_value = np.asarray(statistics.NormalDist().inv_cdf((1 + level) / 2), fit.n.dtype)
-    if method == "adjusted" and callable(parameter):
-        raise ValueError("method='adjusted' is for a named parameter, and not for a function.")
+    if method == "adjusted" and isinstance(fit, RowFit):
+        fit._check_exact("method='adjusted'", "Use method='profile'.")
     if callable(parameter):
-        if isinstance(fit, ModelFit) and method != "wald":
-            raise ValueError("For a function of a ModelFit, pass method='wald'.")
-        try:
-            return _of_function(parameter, fit, critical_value, method)
-        except (IndexError, TypeError, ValueError) as error:
-            if _needs_whole_batch(parameter, fit):
-                raise ValueError(_COMPARES_GROUPS) from error
-            raise
+        return _checked_of_function(parameter, fit, critical_value, method)
     if isinstance(fit, ModelFit):
         return ConfidenceInterval(*model_ends(fit, parameter, critical_value, method))
     check_option("parameter", parameter, ParameterName)
@@ -125,33 +119,56 @@ def confidence_interval(
     options = critical_value, parameter, method == "adjusted"
     if not isinstance(fit, RowFit):
         return _profile(no_gradient(fit), *options)
-    if method == "adjusted":
-        fit._check_exact("method='adjusted'", "Use method='profile'.")
     return with_its_rows(lambda *block: _profile_of_rows(*block, *options), fit, _PROFILE)
 
 
-def _needs_whole_batch(function: Function, fit: Fit | ModelFit) -> bool:
-    """Return whether a user's function runs on a batch, but not on one of its groups."""
+def _checked_of_function(
+    function: Function, fit: Fit | ModelFit, critical_value: Any, method: str
+) -> ConfidenceInterval:
+    """Do `_of_function`, and name the cause if it fails or gives an interval that is none."""
+    if isinstance(fit, ModelFit) and method == "adjusted":
+        raise ValueError(
+            "For a ModelFit, method='adjusted' takes a name. For a function use method='profile', "
+            "or centre the covariates where you predict, and ask for the intercept."
+        )
+    try:
+        interval = _of_function(function, fit, critical_value, method)
+    except (IndexError, TypeError, ValueError) as error:
+        explain_failure(function, fit, error)
+        raise
+    if is_traced(interval, fit):
+        return interval
+    has_width, num_lost = map(fetch, _tally(*numpy_views((interval, fit.status))))
+    if not has_width:
+        check_reads_only_estimates(function, fit)
+    if num_lost and method != "wald" and isinstance(fit, Fit):  # A model's profile has warned.
+        warn(
+            f"The interval is NaN at {plural(int(num_lost), 'end')} that could not be found. The "
+            "function must be defined and smooth wherever the likelihood is high."
+        )
+    return interval
 
-    def runs_on(argument: Fit | ModelFit) -> bool:
-        try:
-            function(argument)
-        except (IndexError, TypeError, ValueError):
-            return False
-        return True
 
-    is_batch = bool(fit.shape) and 0 not in fit.shape
-    return is_batch and runs_on(fit) and not runs_on(fit[(0,) * len(fit.shape)])
+def _tally(interval: ConfidenceInterval, status: Any) -> tuple[Any, Any]:
+    """Return whether any interval has a width, and how many ends of converged fits are NaN."""
+    (low, high), converged = interval, status <= int(Status.BOUNDARY)
+    converged = converged.reshape(status.shape + (1,) * (low.ndim - status.ndim))
+    return (low < high).any(), sum((converged & (end != end)).sum() for end in interval)
 
 
 def _of_function(
     function: Function, fit: Any, critical_value: Any, method: str
 ) -> ConfidenceInterval:
     """Return the interval of a function. It sees one group at a time, so padding is harmless."""
+    if isinstance(fit, ModelFit) and method != "wald":
+        return ConfidenceInterval(*profile_of_model_function(function, fit, critical_value))
+    is_adjusted = method == "adjusted"
     if isinstance(fit, RowFit) and method != "wald":
 
         def of_block(fit: Fit, rows: GroupedRows) -> ConfidenceInterval:
-            return ConfidenceInterval(*profile_of_function(function, fit, critical_value, rows))
+            return ConfidenceInterval(
+                *profile_of_function(function, fit, critical_value, is_adjusted, rows)
+            )
 
         return with_its_rows(of_block, fit, _PROFILE)
     shape, is_padded = fit.shape, fit.shape and can_use_numpy(fit)
@@ -160,7 +177,8 @@ def _of_function(
     if method == "wald":
         ends = wald_of_function(function, fit, float(critical_value))
     else:
-        ends = profile_of_function(function, no_gradient(fit), critical_value)
+        assert isinstance(fit, Fit)
+        ends = profile_of_function(function, no_gradient(fit), critical_value, is_adjusted)
     return ConfidenceInterval(*(cropped(ends, shape) if is_padded else ends))
 
 

@@ -26,13 +26,32 @@ from jaxtrunc._runtime import (
 # ---- The search for both ends --------------------------------------------------------------------
 
 
-class _OneEnd(NamedTuple):
+class OneEnd(NamedTuple):
     """The state of the search for one end."""
 
     finder: EndFinder
     search: EndSearch  # whose `start` is the last restricted maximum inside the interval
+    latest: HeldMaximum
     rise: jax.Array  # the most by which any trial's log-likelihood was above the fit's
     goes_on: jax.Array
+
+    @classmethod
+    def begin(cls, finder: EndFinder, search: EndSearch) -> "OneEnd":
+        zero = jnp.zeros_like(finder.target)
+        latest = HeldMaximum(search.start, zero, zero, jnp.asarray(True))
+        return cls(finder, search, latest, zero, search.bracket.goes_on())
+
+
+def searched(profile: Profile, end: OneEnd) -> OneEnd:
+    """Return the state in which the search for an end stops. This runs in stages."""
+
+    def try_position(end: OneEnd) -> OneEnd:
+        position = end.search.bracket.trial
+        found = profile.at(position, near=end.search.start)
+        correction = _correction_at(profile, position, found) if end.finder.is_adjusted else None
+        return _advance(end, found, correction)
+
+    return repeat_stages(lambda end: end.goes_on, try_position, end)
 
 
 @in_stages("kind", "is_adjusted")
@@ -52,16 +71,9 @@ def _profile_ends(
     """
     profile = Profile.of(regression, solution, status, kind, index)
 
-    def try_position(end: _OneEnd) -> _OneEnd:
-        position = end.search.bracket.trial
-        found = profile.at(position, near=end.search.start)
-        correction = _correction_at(profile, position, found) if is_adjusted else None
-        return _advance(end, found, correction)
-
     def find_end(side: np.int32, found: Any) -> Any:
         end = _begin_end(profile.peak, critical_value, side, is_adjusted)
-        end = repeat_stages(lambda end: end.goes_on, try_position, end)
-        return _with_end(found, side, end)
+        return _with_end(found, side, searched(profile, end))
 
     found = np.zeros(2, profile.peak.n.dtype), np.zeros((), profile.peak.n.dtype)
     positions, rise = stages_for_each([np.int32(0), np.int32(1)], find_end, found)
@@ -74,28 +86,27 @@ def _axis(peak: Peak) -> Axis:
 
 
 @stage("is_adjusted", reads_rows=False)
-def _begin_end(
-    peak: Peak, critical_value: jax.Array, side: jax.Array, is_adjusted: bool
-) -> _OneEnd:
+def _begin_end(peak: Peak, critical_value: jax.Array, side: jax.Array, is_adjusted: bool) -> OneEnd:
     """Begin the search for the lower end if `side` is 0, and for the upper if it is 1."""
     finder = EndFinder.of(
         _axis(peak), both_sides(critical_value)[side] * critical_value, is_adjusted
     )
-    search = finder.begin(peak.parameters, peak.is_usable)
-    return _OneEnd(finder, search, jnp.zeros_like(peak.n), search.bracket.goes_on())
+    return OneEnd.begin(finder, finder.begin(peak.parameters, peak.is_usable))
 
 
 @stage(reads_rows=False)
-def _advance(end: _OneEnd, found: HeldMaximum, correction: jax.Array | None) -> _OneEnd:
+def _advance(end: OneEnd, found: HeldMaximum, correction: jax.Array | None) -> OneEnd:
     root = signed_root(found.fall, found.rate, end.search.bracket.trial, end.finder.axis)
     value = root.value if correction is None else root.value + correction
     root = root._replace(value=value, is_verified=found.is_verified)
     search = end.finder.advance(end.search, root, found.parameters)
-    return _OneEnd(end.finder, search, jnp.fmax(end.rise, -found.fall), search.bracket.goes_on())
+    return OneEnd(
+        end.finder, search, found, jnp.fmax(end.rise, -found.fall), search.bracket.goes_on()
+    )
 
 
 @stage(reads_rows=False)
-def _with_end(found: tuple[jax.Array, jax.Array], side: jax.Array, end: _OneEnd) -> Any:
+def _with_end(found: tuple[jax.Array, jax.Array], side: jax.Array, end: OneEnd) -> Any:
     positions, rise = found
     return positions.at[side].set(end.search.bracket.root()), jnp.maximum(rise, end.rise)
 
@@ -201,9 +212,7 @@ def model_ends(fit: ModelFit, name: Any, critical_value: np.ndarray, method: str
     field, index = _find(fit, name)
     if method == "wald":
         return _wald_ends(fit, field, index, critical_value)
-    if fit.covariance_type != "observed":
-        raise ValueError(f"method={method!r} cannot use robust errors. Pass method='wald'.")
-    source = source_of(fit, f"Unlike method='wald', method={method!r}")
+    source = profile_source(fit, method)
     if method == "adjusted":
         check_adjustable(source)
     kind, place = _kind_and_place(field, index)
@@ -213,21 +222,31 @@ def model_ends(fit: ModelFit, name: Any, critical_value: np.ndarray, method: str
     low, high, rise = _profile_ends(
         regression, solution, fit.status, critical_value, place, kind, method == "adjusted"
     )
-    if not is_traced(rise, fit) and all_converged(fit.status):
-        _warn_of_profile(fit, name, *map(fetch, (low, high, rise)))
+    warn_of_profile(fit, repr(name), low, high, rise)
     return (low + 1, high + 1) if field == "beta" else (low, high)
 
 
-def _warn_of_profile(fit: ModelFit, name: str, low: Any, high: Any, rise: Any) -> None:
+def profile_source(fit: ModelFit, method: str) -> Source:
+    """Return the rows and options of a fit for a method that follows the likelihood, or raise."""
+    if fit.covariance_type != "observed":
+        raise ValueError(f"method={method!r} cannot use robust errors. Pass method='wald'.")
+    return source_of(fit, f"Unlike method='wald', method={method!r}")
+
+
+def warn_of_profile(fit: ModelFit, name: str, low: Any, high: Any, rise: Any) -> None:
+    """Warn of a concrete profile that rose above a converged fit, or whose end was not found."""
+    if is_traced(low, rise, fit) or not all_converged(fit.status):
+        return
     remedy = "The data say little about this model, so use fewer covariates or more rows."
+    rise = fetch(rise).max(initial=0)
     if not is_same_height(fit, rise):
         warn(
-            f"The profile of {name!r} found a log-likelihood {rise:.3g} above the fit's, so the "
+            f"The profile of {name} found a log-likelihood {rise:.3g} above the fit's, so the "
             f"fit is only a local maximum and the interval is unreliable. {remedy}"
         )
-    elif np.isnan(low) or np.isnan(high):
+    elif np.isnan(fetch(low)).any() or np.isnan(fetch(high)).any():
         warn(
-            f"An end of the interval is NaN, since no maximum was found with {name!r} held near "
+            f"An end of the interval is NaN, since no maximum was found with {name} held near "
             f"it. {remedy}"
         )
 

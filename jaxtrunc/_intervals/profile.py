@@ -75,6 +75,9 @@ def highest_on(fit: Standardised, line: Line, start: jax.Array) -> jax.Array:
         # The end of the line is tried when the step points past it.
         is_at_least = (t == line.least) & (slope <= 0)
         is_close = is_at_least | (slope**2 < eps * point.magnitude * curvature)
+        # A line that ends where the family nearly does has a pole there, which Newton creeps from.
+        is_at_pole = (t == line.least) & ~is_close & (newton < eps**0.25 * reach)
+        better = jnp.where(is_at_pole, t + reach, better)
         return Proposal(slope < 0, jnp.maximum(better, line.least), is_close)
 
     infinity = jnp.full_like(start, jnp.inf)
@@ -95,6 +98,7 @@ class HeldParameter(NamedTuple):
         start: The t at which the estimate's line passes through the maximum.
         value_at: The parameter itself at a position, in y.
         locate: The position of a point's line, and its t there.
+        guess: A position near the end that is sought, if one is known. `start` is then for that.
     """
 
     axis: Axis
@@ -102,6 +106,7 @@ class HeldParameter(NamedTuple):
     start: jax.Array
     value_at: Callable[[jax.Array], jax.Array]
     locate: Callable[[Parameters], tuple[jax.Array, jax.Array]]
+    guess: jax.Array | None = None
 
 
 def profile_ends(
@@ -131,8 +136,6 @@ def find_position(
     is_adjusted: bool = False,
 ) -> jax.Array:
     """Return the position on the parameter's axis at which r, or r*, is the target."""
-    # On the boundary the maximum is not a stationary point, so r is left as it is.
-    is_stationary = (fit.psi != 0) | fit.may_be_convex | (fit.psi_mode == "zero")
 
     def root_at(position: jax.Array, start: jax.Array) -> tuple[SignedRoot, jax.Array]:
         line = held.line_at(position)
@@ -151,13 +154,15 @@ def find_position(
         if not is_adjusted:
             return root, t
         shift = fit_correction(fit, best, point, line.gradient, root.value)
-        return root._replace(value=root.value + jnp.where(is_stationary, shift, 0)), t
+        return root._replace(value=root.value + jnp.where(is_stationary(fit), shift, 0)), t
 
     # Under heavy censoring a profile can be flat until psi is about the squared share of failures.
     fineness = 1.0
     if may_bend(fit):
         fineness = jnp.clip(best.magnitude**3, float(jnp.finfo(target.dtype).eps), 1)
-    return find_end(root_at, held.axis, target, held.start, fit.is_usable, is_adjusted, fineness)
+    return find_end(
+        root_at, held.axis, target, held.start, fit.is_usable, is_adjusted, fineness, held.guess
+    )
 
 
 def root_at_point(
@@ -183,26 +188,35 @@ def hold_psi(fit: Standardised, best: AnyPoint) -> HeldParameter:
     zero = jnp.zeros_like(fit.psi)
     gradient, information = Parameters(zero, zero + 1), best.information
     error = jax.lax.rsqrt(fit.n * information.partial_variance)
+    # At psi = 0 one bound allows alpha only one sign, and the line must point that way.
+    direction = Parameters(jnp.where(jnp.isfinite(fit.problem.lower), zero + 1, -1), zero)
 
     def line_at(psi: jax.Array) -> Line:
         likely_alpha = fit.alpha - information.slope * (psi - fit.psi)
-        direction = Parameters(zero + 1, zero)
         return Line(Parameters(likely_alpha, psi), direction, gradient, zero - jnp.inf)
 
     def locate(point: Parameters) -> tuple[jax.Array, jax.Array]:
-        return point.psi, point.alpha - line_at(point.psi).base.alpha
+        return point.psi, (point.alpha - line_at(point.psi).base.alpha) * direction.alpha
 
     axis, std = Axis(fit.psi, error, least_psi(fit), jnp.inf), fit.units.std
     return HeldParameter(axis, line_at, zero, lambda psi: psi / std / std, locate)
 
 
 def hold_alpha(fit: Standardised, best: AnyPoint) -> HeldParameter:
-    """Return alpha's lines, along which alpha - tilt * psi in z is constant.
+    """Return alpha's lines. The position is std times the change of alpha in y."""
+    is_zero = fit.psi_mode == "zero"
+    tilt = jnp.zeros_like(fit.psi) if is_zero else 2 * fit.units.mean / fit.units.std
 
-    The position is the change of that from the estimate, which is std times that of alpha in y.
-    """
+    def value_at(change: jax.Array) -> jax.Array:
+        alpha, _ = fit.units.parameters(fit.alpha + change, fit.psi).natural()
+        return alpha
+
+    return hold_linear(fit, best, tilt)._replace(value_at=value_at)
+
+
+def hold_linear(fit: Standardised, best: AnyPoint, tilt: jax.Array) -> HeldParameter:
+    """Return the lines of alpha - tilt * psi in z. The position is its change from the maximum."""
     zero = jnp.zeros_like(fit.psi)
-    tilt = zero if fit.psi_mode == "zero" else 2 * fit.units.mean / fit.units.std
     gradient = Parameters(zero + 1, -tilt)
     ascent = natural_gradient(fit, best, gradient)
     variance = dot(gradient, ascent)
@@ -212,16 +226,12 @@ def hold_alpha(fit: Standardised, best: AnyPoint) -> HeldParameter:
         base = moved(best.parameters, ascent, change / variance)
         return Line(base, Parameters(tilt, zero + 1), gradient, least_psi(fit) - base.psi)
 
-    def value_at(change: jax.Array) -> jax.Array:
-        alpha, _ = fit.units.parameters(fit.alpha + change, fit.psi).natural()
-        return alpha
-
     def locate(point: Parameters) -> tuple[jax.Array, jax.Array]:
         change = dot(gradient, Parameters(point.alpha - fit.alpha, point.psi - fit.psi))
         return change, point.psi - line_at(change).base.psi
 
     axis = Axis(zero, jnp.sqrt(variance / fit.n), -jnp.inf, jnp.inf)
-    return HeldParameter(axis, line_at, zero, value_at, locate)
+    return HeldParameter(axis, line_at, zero, lambda change: change, locate)
 
 
 def _hold_mu(fit: Standardised, best: AnyPoint) -> HeldParameter:
@@ -269,10 +279,7 @@ def on_ridge(fit: Standardised, best: AnyPoint, psi: jax.Array, greatest: jax.Ar
     line = hold_psi(fit, best).line_at(
         jnp.where(fit.problem.has_exponential, psi, jnp.maximum(psi, negligible))
     )
-    # At psi = 0 one bound allows alpha only one sign, and the line must point that way.
-    zero, has_lower = jnp.zeros_like(psi), jnp.isfinite(fit.problem.lower)
-    line = line._replace(direction=Parameters(jnp.where(has_lower, zero + 1, -1), zero))
-    return fit.at(*line.at(highest_on(fit, line, zero)))
+    return fit.at(*line.at(highest_on(fit, line, jnp.zeros_like(psi))))
 
 
 def _outermost_position(
@@ -321,10 +328,26 @@ _LEAST_ROOT = {"float64": 1e-7, "float32": 2e-3}
 _SMALL_ROOT = {"float64": 3e-3, "float32": 0.1}
 # Simpson's rule serves while the information changes by less than this share along the step.
 _LARGEST_CHANGE = 0.15
+# Bending leaves at least this share of the information along a line. Near psi = 0 it can take all
+# of it, but the boundary then confines the nuisance parameter, and u should not grow without limit.
+_LEAST_SHARE = 0.5
+# A line nearly parallel to the boundary would lose half of r, which is more than its level needs.
+# This limit was chosen by the coverage of quantiles at n = 10, when the truth is an exponential.
+_MOST_EXCESS = 1.0
+
+
+def is_stationary(fit: Standardised) -> jax.Array:
+    """Return whether the score is zero at the maximum. On the boundary it is not, and r* is r."""
+    return (fit.psi != 0) | fit.may_be_convex | (fit.psi_mode == "zero")
 
 
 def fit_correction(
-    fit: Standardised, best: AnyPoint, point: AnyPoint, gradient: Parameters, root: jax.Array
+    fit: Standardised,
+    best: AnyPoint,
+    point: AnyPoint,
+    gradient: Parameters,
+    root: jax.Array,
+    bending: jax.Array | None = None,
 ) -> jax.Array:
     """Return r* - r for a `Fit`.
 
@@ -334,6 +357,7 @@ def fit_correction(
         point: The maximum along the line on which the parameter is held.
         gradient: The parameter's gradient, which is at right angles to that line.
         root: r at that point.
+        bending: The parameter's second derivative along the line, if that is only a tangent.
     """
     step = Parameters(point.alpha - best.alpha, point.psi - best.psi)
     ascent = natural_gradient(fit, best, gradient)
@@ -353,9 +377,32 @@ def fit_correction(
     else:
         # u = distance * sqrt(det j / j_line). The length of `gradient` cancels between the two.
         along_line = end.information.curvature_along(gradient.psi, -gradient.alpha)
+        if bending is not None:
+            # Along the level curve, the information is the Lagrangian's.
+            multiplier = slope_along(end, *ascent) / variance
+            along_line = jnp.maximum(along_line + multiplier * bending, _LEAST_SHARE * along_line)
         determinant = information.variance * information.partial_variance
         u = jnp.abs(dot(gradient, step)) * jnp.sqrt(determinant / along_line)
-    return sign * size_of_correction(u, root, fit.n, at_best, at_middle, is_too_near)
+    correction = sign * size_of_correction(u, root, fit.n, at_best, at_middle, is_too_near)
+    if fit.psi_mode == "zero":
+        return correction
+    return correction - _excess_at_corner(fit, point, gradient, root)
+
+
+def _excess_at_corner(
+    fit: Standardised, point: AnyPoint, gradient: Parameters, root: jax.Array
+) -> jax.Array:
+    """Return by how much r is too large because psi = 0 stops the line short of its maximum.
+
+    The score then points along the line too, by an angle a. If the line went on, a quadratic
+    likelihood would give r * cos(a), and this is the first term of the difference.
+    """
+    tangent, score = Parameters(gradient.psi, -gradient.alpha), Parameters(*point.residual)
+    along_line = dot(score, tangent) ** 2 / point.information.curvature_along(*tangent)
+    squared_sine = along_line / dot(score, natural_gradient(fit, point, score))
+    excess = jnp.clip(root * squared_sine / 2, -_MOST_EXCESS, _MOST_EXCESS)
+    # All of mu's lines end at the uniform distribution, which is no such corner.
+    return jnp.where((point.alpha != 0) & jnp.isfinite(excess), excess, 0)
 
 
 def step_for_correction(

@@ -35,6 +35,7 @@ from jaxtrunc._numerics.linear_algebra import (
     product,
     quadratic_form,
     solve_factored,
+    unit_vector,
     with_unit_diagonal,
 )
 from jaxtrunc._numerics.mass import (

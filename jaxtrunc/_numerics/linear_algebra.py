@@ -30,6 +30,12 @@ def product(left: jax.Array, right: jax.Array) -> jax.Array:
     return jnp.matmul(left, right, precision="highest")
 
 
+def unit_vector(vector: jax.Array) -> jax.Array:
+    """Return the vector over its length. It is scaled first, so that no square overflows."""
+    scaled = vector / jnp.abs(vector).max()
+    return scaled / jnp.linalg.norm(scaled)
+
+
 def quadratic_form(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     """Return v' A v. For an information, that is the curvature along the step v."""
     return product(vector, product(matrix, vector))

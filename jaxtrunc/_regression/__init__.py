@@ -19,7 +19,8 @@ parameters. Each count includes padding.
 """
 
 from jaxtrunc._regression.estimate import Estimates, Quantities, Solution, estimate
-from jaxtrunc._regression.likelihood import PSI
+from jaxtrunc._regression.likelihood import PSI, is_estimated
+from jaxtrunc._regression.optimiser import Penalty
 from jaxtrunc._regression.prediction import Coefficients, NewDesign, natural_of_rows
-from jaxtrunc._regression.profile import HeldMaximum, Peak, Profile, QuantityKind
+from jaxtrunc._regression.profile import HeldMaximum, HeldPlane, Peak, Profile, QuantityKind
 from jaxtrunc._regression.regression import Options, Regression, Rows

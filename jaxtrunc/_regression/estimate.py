@@ -215,15 +215,10 @@ def estimates_at(
     maximum = as_maximum_of(objective.rows, maximum)
     status = _final_status(preparation.status, maximum.status, whitened.are_all_censored)
     converged, p, k = is_converged(status), whitening.trend.size, objective.num_parameters
-    trend, basis = whitening.uncentred(family)
-    centre, scale_basis = whitening.scale_centre_and_basis()
-
-    def natural_at(parameters: jax.Array) -> Natural:
-        return Natural(trend, whitening.scale, product(basis, parameters[:p]), parameters[PSI])
+    centre, _ = whitening.scale_centre_and_basis()
 
     def vector_at(parameters: jax.Array) -> jax.Array:
-        slopes = product(scale_basis, parameters[p:PSI])
-        return Quantities.of(natural_at(parameters), slopes, centre).as_vector()
+        return Quantities.of(*whitening.coefficients(parameters, family), centre).as_vector()
 
     identity = jnp.eye(k, dtype=n.dtype)
     # A failed fit is computed at harmless parameters, with psi = 1 and the others zero.
@@ -237,7 +232,7 @@ def estimates_at(
     is_defined = converged & ((np.arange(2 * k + 1) < k) | (parameters[PSI] > 0))
     covariance, stderr = covariance_of(jacobian, information, variance, is_defined)
 
-    order, natural = _padding_last(objective), natural_at(parameters)
+    order, (natural, _) = _padding_last(objective), whitening.coefficients(parameters, family)
     value = jnp.where(has_estimates(status), maximum.value, 0)
     estimates = Estimates(
         values=Quantities.from_vector(as_reported(vector_at(parameters), status), p),

@@ -87,6 +87,20 @@ class Restriction(NamedTuple):
         return Likelihood(value, product(gradient, matrix), information)
 
 
+class Penalty(NamedTuple):
+    """Half a quadratic form of the step from `centre`, which is taken from the log-likelihood."""
+
+    centre: jax.Array
+    matrix: jax.Array  # (k, k), and positive semidefinite
+
+    def taken_from(self, likelihood: Likelihood, parameters: jax.Array) -> Likelihood:
+        """Return the likelihood at these parameters, less the penalty."""
+        (value, gradient, information), step = likelihood, parameters - self.centre
+        pull = product(self.matrix, step)
+        information = None if information is None else information + self.matrix
+        return Likelihood(value - product(pull, step) / 2, gradient - pull, information)
+
+
 class Start(NamedTuple):
     """Where a climb begins.
 
@@ -95,12 +109,14 @@ class Start(NamedTuple):
         restriction: What is held during the climb.
         num_steps: How many of `max_steps` earlier climbs have taken.
         most_psi_factor: The climb stops early once psi has changed by this factor.
+        penalty: What the climb takes from the likelihood, if anything.
     """
 
     coordinates: jax.Array
     restriction: Restriction
     num_steps: jax.Array
     most_psi_factor: jax.Array
+    penalty: Penalty | None = None
 
     @classmethod
     def at(
@@ -159,7 +175,10 @@ class Task(NamedTuple):
         """Return the likelihood at these coordinates, with its derivatives in them."""
         restriction = self.start.restriction
         parameters = restriction.parameters(coordinates)
-        return restriction.pull_back(evaluate(self.objective, parameters, with_information))
+        likelihood = evaluate(self.objective, parameters, with_information)
+        if self.start.penalty is not None:
+            likelihood = self.start.penalty.taken_from(likelihood, parameters)
+        return restriction.pull_back(likelihood)
 
     def has_outgrown_whitening(self, coordinates: jax.Array) -> jax.Array:
         """Return whether psi has changed by `most_psi_factor`.

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._base import Family, bundle, is_converged
-from jaxtrunc._numerics import QUARTER_TURN, product, quadratic_form, tangent
+from jaxtrunc._numerics import QUARTER_TURN, product, quadratic_form, tangent, unit_vector
 from jaxtrunc._regression.estimate import Solution
 from jaxtrunc._regression.likelihood import (
     PSI,
@@ -22,7 +22,7 @@ from jaxtrunc._regression.likelihood import (
     likelihood_at,
     without_held_psi,
 )
-from jaxtrunc._regression.optimiser import Maximum, Restriction, Start, newton_step
+from jaxtrunc._regression.optimiser import Maximum, Penalty, Restriction, Start, newton_step
 from jaxtrunc._regression.regression import Options, Regression
 from jaxtrunc._regression.search import SearchPlan, best_of_starts, find_maximum
 from jaxtrunc._regression.whitening import Whitening, whiten
@@ -35,7 +35,7 @@ from jaxtrunc._runtime import stage
 #     limits                        the least and the greatest position
 #     position(parameters)          the position whose restriction these parameters satisfy
 #     restriction(position, like)   that restriction, for parameters shaped and typed as `like`
-#     coordinates(parameters)       the parameters in the coordinates of their restriction
+#     coordinates(near, position)   those in that restriction of a point that is in it, or near it
 #     value(position)               the quantity itself, in the units of y
 
 
@@ -55,9 +55,9 @@ class HeldPsi:
         base = jnp.zeros_like(like).at[PSI].set(position * self.unit)
         return Restriction.none(like).holding_psi()._replace(base=base)
 
-    def coordinates(self, parameters: jax.Array) -> jax.Array:
+    def coordinates(self, near: jax.Array, position: jax.Array) -> jax.Array:
         """The last coordinate has no effect. It is 1, since 0 would be taken for the boundary."""
-        return parameters.at[PSI].set(1)
+        return near.at[PSI].set(1)
 
     def value(self, position: jax.Array) -> jax.Array:
         return position * self.unit / self.scale / self.scale
@@ -91,8 +91,8 @@ class HeldLinear:
     def restriction(self, position: jax.Array, like: jax.Array) -> Restriction:
         return Restriction(self.across, position * self.normal)
 
-    def coordinates(self, parameters: jax.Array) -> jax.Array:
-        return product(parameters, self.across)
+    def coordinates(self, near: jax.Array, position: jax.Array) -> jax.Array:
+        return product(near, self.across)
 
     def value(self, position: jax.Array) -> jax.Array:
         return position * self.length
@@ -118,15 +118,64 @@ class HeldRatio:
         ray = (-2 * jnp.sin(position) * self.numerator.normal).at[PSI].set(jnp.cos(position))
         return Restriction(self.numerator.across.at[:, PSI].set(ray), jnp.zeros_like(like))
 
-    def coordinates(self, parameters: jax.Array) -> jax.Array:
-        radius = jnp.hypot(self.numerator.position(parameters) / 2, parameters[PSI])
-        return self.numerator.coordinates(parameters).at[PSI].set(radius)
+    def coordinates(self, near: jax.Array, position: jax.Array) -> jax.Array:
+        radius = jnp.hypot(self.numerator.position(near) / 2, near[PSI])
+        return self.numerator.coordinates(near, position).at[PSI].set(radius)
 
     def value(self, position: jax.Array) -> jax.Array:
         return self.origin + self.numerator.value(tangent(position))
 
 
-HeldQuantity = HeldPsi | HeldLinear | HeldRatio
+@bundle
+class HeldPlane:
+    """Any linear quantity, near the centre of a penalty. Its position is the distance from there.
+
+    The last coordinate runs along the plane from where that meets psi = 0. A plane that is nearly
+    parallel to the boundary would lose its digits so far off. It is cut off at `reach` instead,
+    which only shortens a step, as does the limit of the position.
+    """
+
+    normal: jax.Array  # a unit vector of shape (k,)
+    matrix: jax.Array  # that of every restriction, whose columns are orthonormal or zero
+    reach: jax.Array
+    penalty: Penalty
+
+    @classmethod
+    def of(cls, weights: jax.Array, penalty: Penalty) -> "HeldPlane":
+        """Return the quantity `weights @ parameters`."""
+        normal = unit_vector(weights)
+        others = normal.at[PSI].set(0)
+        cosine = jnp.linalg.norm(others)
+        level = HeldLinear.of(jnp.where(cosine > 0, others, others.at[0].set(1)))
+        rising = (-normal[PSI] * level.normal).at[PSI].set(cosine)
+        reach = 4 * (1 + jnp.linalg.norm(penalty.centre))
+        return cls(normal, level.across.at[:, PSI].set(rising), reach, penalty)
+
+    @property
+    def limits(self) -> tuple[float, jax.Array]:
+        height = self.penalty.centre[PSI] + self.reach * self.matrix[PSI, PSI]
+        to_boundary = jnp.where(self.normal[PSI] < 0, -height / self.normal[PSI], jnp.inf)
+        return -math.inf, jnp.minimum(to_boundary, self.reach)
+
+    def position(self, parameters: jax.Array) -> jax.Array:
+        return product(self.normal, parameters - self.penalty.centre)
+
+    def restriction(self, position: jax.Array, like: jax.Array) -> Restriction:
+        foot, rising = self.penalty.centre + position * self.normal, self.matrix[:, PSI]
+        is_cut = foot[PSI] >= self.reach * rising[PSI]
+        to_boundary = foot[PSI] / jnp.where(rising[PSI] > 0, rising[PSI], 1)
+        base = foot - jnp.where(is_cut, self.reach, to_boundary) * rising
+        return Restriction(self.matrix, base.at[PSI].set(jnp.where(is_cut, base[PSI], 0)))
+
+    def coordinates(self, near: jax.Array, position: jax.Array) -> jax.Array:
+        """Those of the nearest point, but a point on the boundary stays there if it can."""
+        base = self.restriction(position, like=near).base
+        found = product(near - base, self.matrix)
+        stays = (near[PSI] == 0) & (base[PSI] == 0) & (self.matrix[PSI, PSI] > 0)
+        return found.at[PSI].set(jnp.where(stays, 0, jnp.maximum(found[PSI], 0)))
+
+
+HeldQuantity = HeldPsi | HeldLinear | HeldRatio | HeldPlane
 
 
 # A coefficient of mu or of alpha, a slope of log sigma, or the spread in one of three forms.
@@ -169,7 +218,7 @@ class Peak(NamedTuple):
     """The top of a profile. It holds no rows, so its programs serve tables of any length.
 
     Attributes:
-        held: The quantity.
+        held: The `HeldQuantity`, or None until one is chosen.
         parameters: The unrestricted maximum, of shape (k,).
         likelihood: The likelihood there. A psi that is held at zero has a curvature of one.
         n: The number by which a mean log-likelihood is multiplied to give the total.
@@ -179,7 +228,7 @@ class Peak(NamedTuple):
         is_usable: Whether the fit converged.
     """
 
-    held: HeldQuantity
+    held: Any
     parameters: jax.Array
     likelihood: Likelihood
     n: jax.Array
@@ -187,6 +236,16 @@ class Peak(NamedTuple):
     position: jax.Array
     error: jax.Array
     is_usable: jax.Array
+
+    def error_of(self, gradient: jax.Array) -> jax.Array:
+        """Return the standard error of a quantity, whose variance is g' inv(j) g / n."""
+        solved = newton_step(self.likelihood.information, gradient, self.is_zero).direction
+        return jnp.sqrt(jnp.abs(product(gradient, solved)) / self.n)
+
+    def holding(self, held: HeldQuantity) -> "Peak":
+        """Return the top of this quantity's profile. Call this within a stage."""
+        position, gradient = jax.value_and_grad(held.position)(self.parameters)
+        return self._replace(held=held, position=position, error=self.error_of(gradient))
 
 
 class HeldMaximum(NamedTuple):
@@ -206,7 +265,7 @@ class HeldMaximum(NamedTuple):
 
 
 class Profile(NamedTuple):
-    """The profile likelihood of one quantity. `of`, `at` and `exponential` run in stages."""
+    """The profile likelihood of one quantity. All but `information_at` runs in stages."""
 
     objective: Objective
     options: Options
@@ -218,12 +277,13 @@ class Profile(NamedTuple):
         regression: Regression,
         solution: Solution,
         status: jax.Array,
-        kind: QuantityKind,
+        kind: QuantityKind | None = None,
         index: jax.Array | None = None,
     ) -> "Profile":
         """Return the profile of a fit that has this solution and this status.
 
         `index` says which coefficient or slope is held. The kinds of spread have no use for it.
+        Without a `kind`, the caller chooses a quantity with `Peak.holding`.
         """
         whitening, best = solution.whitening, solution.maximum.parameters
         whitened = whiten(regression, whitening, status)
@@ -252,6 +312,10 @@ class Profile(NamedTuple):
         there = likelihood_at(self.objective, found.parameters)
         return _held_maximum(self.peak, position, found, there)
 
+    def fall_at(self, parameters: jax.Array) -> jax.Array:
+        """Return how far the total log-likelihood at these parameters is below the peak's."""
+        return _fall_to(self.peak, parameters, likelihood_at(self.objective, parameters))
+
     def exponential(self) -> tuple[jax.Array, jax.Array]:
         """Return the parameters and the status of the maximum at psi = 0."""
         options = self.options._replace(is_zero=np.True_)
@@ -273,36 +337,32 @@ def _peak(
     is_zero: jax.Array,
     is_usable: jax.Array,
     index: Any,
-    kind: QuantityKind,
+    kind: QuantityKind | None,
     family: Family,
 ) -> Peak:
     whitening, fitted = solution.whitening, solution.maximum
-    if kind in _KINDS_OF_SPREAD:
-        held = HeldPsi(jnp.where(best[PSI] > 0, best[PSI], 1), whitening.scale)
-    else:
-        held = _hold_coefficient(whitening, index, kind, family)
-    position, gradient = jax.value_and_grad(held.position)(best)
-    solved = newton_step(at_best.information, gradient, is_zero).direction
-    # By the delta method the variance is g' inv(j) g / n, for the position's gradient g.
-    error = jnp.sqrt(jnp.abs(product(gradient, solved)) / n)
     # The dtype may not hold the same point about scale covariates of zero, if those are far off.
-    value, rounding = at_best.value, jnp.finfo(error.dtype).eps ** 0.5
+    value, rounding = at_best.value, jnp.finfo(n.dtype).eps ** 0.5
     is_usable &= is_converged(fitted.status)
     is_usable &= jnp.abs(value - fitted.value) < rounding * (1 + jnp.abs(value))
     at_best = at_best._replace(information=without_held_psi(at_best.information, is_zero))
-    return Peak(held, best, at_best, n, is_zero, position, error, is_usable)
+    peak = Peak(None, best, at_best, n, is_zero, jnp.zeros_like(n), jnp.zeros_like(n), is_usable)
+    if kind in _KINDS_OF_SPREAD:
+        return peak.holding(HeldPsi(jnp.where(best[PSI] > 0, best[PSI], 1), whitening.scale))
+    return peak if kind is None else peak.holding(_hold_coefficient(whitening, index, kind, family))
 
 
 @stage(reads_rows=False)
 def _start(held: HeldQuantity, position: jax.Array, near: jax.Array) -> Start:
-    return Start.at(held.coordinates(near), held.restriction(position, like=near))
+    start = Start.at(held.coordinates(near, position), held.restriction(position, like=near))
+    return start._replace(penalty=held.penalty) if isinstance(held, HeldPlane) else start
 
 
 @stage(reads_rows=False)
 def _held_maximum(
     peak: Peak, position: jax.Array, found: Maximum, there: Likelihood
 ) -> HeldMaximum:
-    coordinates = peak.held.coordinates(found.parameters)
+    coordinates = peak.held.coordinates(found.parameters, position)
 
     def moved_to(position: jax.Array) -> jax.Array:
         """To first order the restricted maximum keeps its coordinates."""
@@ -310,8 +370,16 @@ def _held_maximum(
 
     _, motion = jax.jvp(moved_to, (position,), (jnp.ones_like(position),))
     fall = _fall_of_likelihood(peak.likelihood, there, found.parameters - peak.parameters)
+    if isinstance(peak.held, HeldPlane):
+        penalised = peak.held.penalty.taken_from(there._replace(value=-fall), found.parameters)
+        fall, there = -penalised.value, penalised
     rate = -product(there.gradient, motion)
     return HeldMaximum(found.parameters, peak.n * fall, peak.n * rate, is_converged(found.status))
+
+
+@stage(reads_rows=False)
+def _fall_to(peak: Peak, parameters: jax.Array, there: Likelihood) -> jax.Array:
+    return peak.n * _fall_of_likelihood(peak.likelihood, there, parameters - peak.parameters)
 
 
 def _fall_of_likelihood(unrestricted: Likelihood, there: Likelihood, step: jax.Array) -> jax.Array:

@@ -259,13 +259,14 @@ def _start_and_bounds(
     gamma = jnp.where(is_padding[None], 0, np.vstack([draws, -draws]).astype(plain.dtype))
     gamma *= jax.lax.rsqrt((~is_padding).sum(dtype=plain.dtype))
     scattered = plain[None] + jnp.pad(gamma, [(0, 0), (len(objective.rows.design), 1)])
-    previous = given.restriction.coordinates(progress.previous)
-    # These rows are in the order of `_Attempt`.
-    starts = jnp.vstack([given.coordinates, plain, previous, plain, scattered])
+    # These rows are in the order of `_Attempt`, whose first is given in coordinates already.
+    starts = jnp.vstack([plain, plain, progress.previous, plain, scattered])
+    coordinates = given.restriction.coordinates(starts[progress.attempt])
+    coordinates = jnp.where(progress.attempt == int(_Attempt.GIVEN), given.coordinates, coordinates)
     own = {"lower": objective.rows.lower, "upper": objective.rows.upper}
     has_bounds = progress.attempt != int(_Attempt.WITHOUT_BOUNDS)
     bounds = select(has_bounds, own, {"lower": -jnp.inf, "upper": jnp.inf})
-    return given._replace(coordinates=starts[progress.attempt]), bounds
+    return given._replace(coordinates=coordinates), bounds
 
 
 @stage(reads_rows=False)

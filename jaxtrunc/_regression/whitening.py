@@ -23,6 +23,7 @@ from jaxtrunc._base import (
     y_width,
 )
 from jaxtrunc._data import is_too_heavy
+from jaxtrunc._distributions import Natural
 from jaxtrunc._numerics import product, slope_at
 from jaxtrunc._regression.least_squares import Columns, least_squares
 from jaxtrunc._regression.likelihood import PSI, Objective, WhitenedRows, imputed
@@ -176,6 +177,12 @@ class Whitening(NamedTuple):
             return jnp.zeros(0, self.scale.dtype), jnp.zeros((0, 0), self.scale.dtype)
         centre, inverse_unit = self.scale_columns
         return centre, inverse_unit[:, None] * self.scale_basis
+
+    def coefficients(self, parameters: jax.Array, family: Family) -> tuple[Natural, jax.Array]:
+        """Return whitened parameters for the design as given, and the slopes of log sigma."""
+        (trend, basis), p = self.uncentred(family), self.trend.size
+        natural = Natural(trend, self.scale, product(basis, parameters[:p]), parameters[PSI])
+        return natural, product(self.scale_centre_and_basis()[1], parameters[p:PSI])
 
     def roundings(self, trend: jax.Array, rows: Rows, family: Family) -> jax.Array:
         """Return the unit of z in rounding errors of a typical value, given each row's `trend`."""

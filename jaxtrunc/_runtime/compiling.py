@@ -283,12 +283,15 @@ def in_stages(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
 
 
 def repeat_stages(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
-    """Run a `while_loop` in an `in_stages` function. `goes_on` may only pick a state's field."""
-    if is_inside_jit():
-        return while_loop(goes_on, step, state)
-    while fetch(goes_on(state)):
+    """Run a `while_loop` whose step only calls programs. `goes_on` may only pick a state's field.
+
+    Python runs it for as long as that field is concrete.
+    """
+    while not (is_inside_jit() or is_traced(goes_on(state))):
+        if not fetch(goes_on(state)):
+            return state
         state = step(state)
-    return state
+    return while_loop(goes_on, step, state)
 
 
 def stages_for_each(items: Sequence[Any], step: Callable[[Any, T], T], state: T) -> T:

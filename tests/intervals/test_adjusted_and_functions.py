@@ -125,8 +125,9 @@ def test_the_delta_method_for_each_group():
     )
     error = np.sqrt(np.diag(jacobian @ np.asarray(fits.covariance_mu_sigma[1]) @ jacobian.T))
     np.testing.assert_allclose((high - low)[1] / 2, DEVIATE * error, REL)
-    with pytest.raises(ValueError, match="method='wald'"):
-        jt.confidence_interval(fits, lambda fit: jnp.stack([fit.mu, fit.sigma]))
+    found = jt.confidence_interval(fits, lambda fit: jnp.stack([fit.mu, fit.sigma]))
+    expected = np.stack([jt.confidence_interval(fits, name) for name in ("mu", "sigma")], -1)
+    np.testing.assert_allclose(found, expected, REL)
     band = plot.survival(fits[1], Y + 1, level=0.95).collections[0].get_paths()[0]
     assert band.contains_point((2, float(fits[1].dist.sf(2)))) and not band.contains_point(
         (2, 0.95)

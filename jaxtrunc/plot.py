@@ -3,7 +3,7 @@
 Needs the `plot` extra.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -23,6 +23,7 @@ with needs_extra("plot", "jaxtrunc.plot"):
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
     from matplotlib.ticker import LogFormatterSciNotation, LogLocator, MaxNLocator, NullFormatter
+    from scipy.special import betaincinv
 
 __all__ = ["density", "estimates", "likelihood", "qq", "scan", "survival"]
 
@@ -31,6 +32,10 @@ _CURVE_POINTS = 300
 # Beyond this many, more markers only make the figure slow.
 _MOST_MARKERS = 2000
 _MOST_VALUES_FOR_A_RULE = 10**6
+# More groups than this would make a solid block of bars. Their ends get this many running medians.
+_MOST_BARS, _NUM_RUNS = 100, 40
+# The view ends this many interquartile ranges beyond the quartiles.
+_FENCE = 3.0
 
 
 def density(
@@ -113,9 +118,13 @@ def qq(
     *,
     weights: Any = None,
     where: Any = None,
+    level: float | None = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
     """The data's quantiles against the fit's.
+
+    The envelope holds each point with probability `level` if the fitted distribution is true, and
+    None leaves it out. It is pointwise, so a few points outside it are to be expected.
 
     A `ModelFit` has its own rows, and shows their quantile residuals against the normal's
     quantiles. So does a fit of `Intervals` or with `PerValue` bounds, which may be a batch: the
@@ -124,21 +133,33 @@ def qq(
     """
     if isinstance(fit, ModelFit | RowFit):
         residuals, counts = quantile_residuals(fit, data, weights, where)
-        ax, shown = _axes(ax, "normal quantile", "quantile residual"), _thin(residuals.size)
-        expected = np.asarray(
-            normal_quantile(((np.cumsum(counts) - counts / 2) / counts.sum())[shown])
-        )
-        ax.plot(expected, residuals[shown], ".", color=_DATA_COLOUR)
-        ax.plot(expected[[0, -1]], expected[[0, -1]])
-        return ax
+        ax = _axes(ax, "normal quantile", "quantile residual")
+        return _draw_qq(ax, residuals, counts, normal_quantile, level)
     if data is None:
         raise TypeError("qq needs the data of a Fit.")
     x, counts = _sorted_data(fit, data, weights, where)
     ax = _axes(ax, f"{_name(fit)} quantile", "data quantile", is_log=fit.family == "lognormal")
-    shown = _thin(x.size)
-    expected = np.asarray(fit.dist.ppf(((np.cumsum(counts) - counts / 2) / counts.sum())[shown]))
+    return _draw_qq(ax, x, counts, fit.dist.ppf, level)
+
+
+def _draw_qq(
+    ax: Axes, x: np.ndarray, counts: np.ndarray, ppf: Callable[..., Any], level: float | None
+) -> Axes:
+    """Draw sorted values, of these weights, against the quantiles of a distribution."""
+    shown, n = _thin(x.size), counts.sum()
+    below = (np.cumsum(counts) - counts / 2)[shown]
+    expected = np.asarray(ppf(below / n))
     ax.plot(expected, x[shown], ".", color=_DATA_COLOUR)
     ax.plot(expected[[0, -1]], expected[[0, -1]])
+    if level is not None:
+        if not 0 < level < 1:
+            raise ValueError(f"level must be between 0 and 1, or None; got {level!r}.")
+        # The cdf of the value of rank i is Beta(i, n + 1 - i).
+        tails = (1 - level) / 2, (1 + level) / 2
+        low, high = (ppf(betaincinv(below + 0.5, n - below + 0.5, tail)) for tail in tails)
+        label = f"{100 * level:g}% pointwise envelope"
+        ax.fill_between(expected, low, high, color="0.88", zorder=0, label=label)
+        ax.legend(loc="upper left")
     return ax
 
 
@@ -191,45 +212,96 @@ def likelihood(
 
 def estimates(
     fit: Fit,
-    parameter: ParameterName,
+    parameter: ParameterName | Callable[[Fit], Any],
     *,
     labels: Any = None,
     level: float = 0.95,
     method: IntervalMethod = "profile",
     ax: Axes | None = None,
 ) -> Axes:
-    """One parameter across a one-dimensional batch, with its confidence intervals.
+    """One quantity across a one-dimensional batch, with its confidence intervals.
 
-    An infinite interval runs off the plot. A group with no finite estimate is marked on the edge.
+    `parameter` is a name, or a function of one fit that returns one number, as for
+    `confidence_interval`. Up to 100 groups, or any with `labels`, are bars in their own order. More
+    are sorted by estimate, with a dot for each end and a band between the ends' running medians.
+
+    Infinite and far outlying ends run off the plot. An estimate that does is marked on the edge, as
+    is a group that has none.
     """
     check_fit(fit)
     if len(fit.shape) != 1:
         raise ValueError(f"estimates needs a one-dimensional batch; got shape {fit.shape}.")
-    ends = np.asarray(confidence_interval(fit, parameter, level, method=method))
-    value = np.where(fit.converged, getattr(fit, parameter), np.nan)
-    position = np.arange(len(fit))
-    ax = _axes(ax, "group", f"{parameter}, with {100 * level:g}% interval")
-    finite = np.append(ends, value)[np.isfinite(np.append(ends, value))]
-    low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
-    margin = 0.08 * (high - low) or 1
-    low, high = low - margin, high + margin
-    ax.vlines(position, *np.clip(ends, low, high), linewidth=1)
-    ax.plot(position, value, "o", markersize=4)
+    ends = np.asarray(confidence_interval(fit, parameter, level, method=method), float)
+    if ends.ndim != 2:
+        raise ValueError(f"The function must return one number; got shape {ends.shape[2:]}.")
+    value = jax.vmap(parameter)(fit) if callable(parameter) else getattr(fit, parameter)
+    value, position = np.where(fit.converged, value, np.nan), np.arange(len(fit))
+    name = parameter if isinstance(parameter, str) else getattr(parameter, "__name__", "")
+    name = name if name.isidentifier() else "estimate"
+    has_few = len(fit) <= _MOST_BARS or labels is not None
+    xlabel = "group" if has_few else "groups, in the order of their estimates"
+    ax = _axes(ax, xlabel, f"{name}, with {100 * level:g}% interval")
+    low, high = _view(value, ends, keeps=value[np.isfinite(ends).all(0) & has_few])
+    if has_few:
+        ax.plot(position, value, "o", markersize=4, zorder=3)
+        ax.vlines(position, *np.clip(ends, low, high), linewidth=1)
+        if labels is not None:
+            ax.set_xticks(position, [str(x) for x in labels], rotation=90, parse_math=False)
+    else:
+        order = np.argsort(value)
+        value, ends = value[order], ends[:, order]
+        ax.plot(position, value, linewidth=2, zorder=3, label="estimate")
+        _draw_many_ends(ax, ends, low, high)
     edges = (
         (value == np.inf, high, "^", "+inf"),
         (value == -np.inf, low, "v", "-inf"),
+        ((high < value) & (value < np.inf), high, "2", "above the plot"),
+        ((-np.inf < value) & (value < low), low, "1", "below the plot"),
         (np.isnan(value), low, "x", "no estimate"),
     )
     for holds, height, marker, label in edges:
         if holds.any():
-            ax.plot(
-                position[holds], np.full(holds.sum(), height), marker, clip_on=False, label=label
-            )
-            ax.legend()
+            heights = np.full(holds.sum(), height)
+            ax.plot(position[holds], heights, marker, clip_on=False, label=label)
+    if ax.get_legend_handles_labels()[0]:
+        # Bars run off both edges, so any place inside would hide some.
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
     ax.set_ylim(low, high)
-    if labels is not None:
-        ax.set_xticks(position, [str(label) for label in labels], rotation=90, parse_math=False)
     return ax
+
+
+def _view(value: np.ndarray, ends: np.ndarray, keeps: np.ndarray) -> tuple[float, float]:
+    """Return limits that hold all the finite estimates and ends, but for far outliers.
+
+    Near psi = 0 those are of any size. So the view stops at fences, like those of a box plot,
+    unless it must go further to show the estimates in `keeps`.
+    """
+    value, ends = value[np.isfinite(value)], ends[np.isfinite(ends)]
+    finite = np.append(value, ends)
+    if not finite.size:
+        return 0.0, 1.0
+    first, third = np.quantile(finite, [0.25, 0.75], method="nearest")
+    reach = _FENCE * (third - first) or np.inf
+    low, high = max(finite.min(), first - reach), min(finite.max(), third + reach)
+    low, high = np.nanmin([low, *keeps]), np.nanmax([high, *keeps])
+    margin = 0.08 * (high - low) or 1
+    return low - margin, high + margin
+
+
+def _draw_many_ends(ax: Axes, ends: np.ndarray, low: float, high: float) -> None:
+    """Draw each end as a dot, and the band between their medians in runs of neighbouring groups."""
+    position, height = np.arange(ends.shape[1]), high - low
+    opacity = np.clip(30 / position.size**0.6, 0.02, 1) / 2
+    for end in ends:
+        ax.plot(position, end, ".", color="0.3", markersize=2, alpha=opacity, rasterized=True)
+    has_ends = position[~np.isnan(ends).any(0)]
+    if has_ends.size:
+        runs = np.array_split(has_ends, min(_NUM_RUNS, -(-has_ends.size // 10)))
+        medians = [np.median(ends[:, run].clip(low - height, high + height), 1) for run in runs]
+        share = np.isinf(ends[:, has_ends]).any(0).mean()
+        label = "median interval" + (f" ({share:.0%} are infinite)" if share >= 0.005 else "")
+        middles = [run.mean() for run in runs]
+        ax.fill_between(middles, *np.transpose(medians), alpha=0.25, linewidth=0, label=label)
 
 
 def scan(result: LowerScan, *, num_points: int = 200, ax: Axes | None = None) -> Axes:

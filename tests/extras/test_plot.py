@@ -67,6 +67,47 @@ def test_estimates_mark_infinite_and_failed_groups(ax):
         plot.likelihood(fits, ax=ax)
 
 
+def test_the_envelope_of_qq_holds_each_order_statistic(ax):
+    x = stats.truncnorm.rvs(0, np.inf, size=20, random_state=0)
+    fit = jt.fit_normal(x, 0)
+    expected = plot.qq(fit, x, level=0.8, ax=ax).lines[0].get_xdata()
+    corners, mu, sigma = ax.collections[0].get_paths()[0].vertices, float(fit.mu), float(fit.sigma)
+    draws = np.sort(
+        stats.truncnorm.rvs(-mu / sigma, np.inf, mu, sigma, (20_000, 20), random_state=1)
+    )
+    for place, order_statistic in zip(expected, draws.T, strict=True):
+        edges = np.unique(corners[corners[:, 0] == place, 1])
+        assert np.mean(order_statistic[:, None] < edges, 0) == approx([0.1, 0.9], abs=0.01)
+    assert len(plot.qq(fit, x, level=None, ax=ax).collections) == 1
+
+
+def test_estimates_take_a_function(ax):
+    x = np.random.default_rng(0).normal(size=(4, 9))
+
+    def variance(fit):
+        return fit.sigma**2
+
+    plot.estimates(jt.fit_normal(x), variance, method="wald", ax=ax)
+    assert ax.get_ylabel() == "variance, with 95% interval"
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), x.var(1))
+    ends = x.var(1)[:, None] * (1 + stats.norm.ppf([0.025, 0.975]) * np.sqrt(2 / 9))
+    np.testing.assert_allclose(np.array(ax.collections[0].get_segments())[..., 1], ends)
+    with pytest.raises(ValueError, match="one number"):
+        plot.estimates(jt.fit_normal(x), lambda fit: fit.sigma[None], method="wald", ax=ax)
+
+
+def test_thousands_of_estimates_are_sorted_and_fill_the_view(ax):
+    x = stats.truncnorm.rvs(0, np.inf, size=(3000, 15), random_state=0)
+    fits = jt.fit_normal(x, 0)
+    high = np.asarray(jt.confidence_interval(fits, "sigma").upper)
+    assert np.isinf(high).any() and high[np.isfinite(high)].max() > 30
+    plot.estimates(fits, "sigma", ax=ax)
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), np.sort(fits.sigma))
+    assert np.ptp(np.quantile(fits.sigma, [0.1, 0.9])) > 0.2 * np.ptp(ax.get_ylim())
+    labels = ax.get_legend_handles_labels()[1]
+    assert {f"median interval ({np.isinf(high).mean():.0%} are infinite)", "+inf"} <= set(labels)
+
+
 def test_scan_has_its_minimum_at_the_cut_off(ax):
     x, distance = plot.scan(jt.scan_lower(clauset("blackouts")), ax=ax).lines[0].get_data()
     assert x[distance.argmin()] == 230000

@@ -23,7 +23,7 @@ with needs_extra("plot", "jaxtrunc.plot"):
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
     from matplotlib.ticker import LogFormatterSciNotation, LogLocator, MaxNLocator, NullFormatter
-    from scipy.special import betaincinv
+    from scipy.special import betaincinv  # JAX lacks it, but requires SciPy
 
 __all__ = ["density", "estimates", "likelihood", "qq", "scan", "survival"]
 

@@ -33,7 +33,11 @@ class Line(NamedTuple):
     least: jax.Array
 
     def at(self, t: jax.Array) -> Parameters:
-        return moved(self.base, self.direction, t)
+        alpha, psi = moved(self.base, self.direction, t)
+        # A line that has an end has it at psi = 0. XLA may fuse a multiplication into one use of
+        # the base and not another, and the sum is then a rounding outside the family.
+        is_at_end = jnp.isfinite(self.least) & ((t <= self.least) | (psi < 0))
+        return Parameters(alpha, jnp.where(is_at_end, 0, psi))
 
 
 def moved(origin: Parameters, step: Parameters, length: jax.Array) -> Parameters:

@@ -80,7 +80,7 @@ def highest_on(fit: Standardised, line: Line, start: jax.Array) -> jax.Array:
         is_at_least = (t == line.least) & (slope <= 0)
         is_close = is_at_least | (slope**2 < eps * point.magnitude * curvature)
         # A line that ends where the family nearly does has a pole there, which Newton creeps from.
-        is_at_pole = (t == line.least) & ~is_close & (newton < eps**0.25 * reach)
+        is_at_pole = (t == line.least) & ~is_close & (newton < eps**0.5 * reach)
         better = jnp.where(is_at_pole, t + reach, better)
         return Proposal(slope < 0, jnp.maximum(better, line.least), is_close)
 

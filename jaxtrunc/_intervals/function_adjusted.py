@@ -195,9 +195,7 @@ class _Turn(NamedTuple):
         factor = jnp.where(is_at_corner, 1, factor)
         step = jnp.clip(factor * mismatch, -_LONGEST_STEP, _LONGEST_STEP)
         proposal = Proposal(mismatch < 0, angle + step, mismatch == 0)
-        # The count is held at zero, since a bisection that is due by age would be for other ends.
-        bracket = self.bracket._replace(num_steps=jnp.asarray(0)).narrowed(proposal)
-        return _Turn(bracket, angle, mismatch, factor)
+        return _Turn(self.bracket.narrowed(proposal), angle, mismatch, factor)
 
 
 # ---- The outer search, and the loop of both ------------------------------------------------------
@@ -219,6 +217,7 @@ class _Search(NamedTuple):
         infinite_at: The least r at which it was infinite.
         end: The answer, which is NaN until it is found.
         has_no_tangent: Whether the search ended at an extreme where the function has none.
+        num_steps: The expansions so far, as a scalar. In the brackets, each end has its own count.
         goes_on: Whether to take another step, as a scalar.
     """
 
@@ -229,6 +228,7 @@ class _Search(NamedTuple):
     infinite_at: jax.Array
     end: jax.Array
     has_no_tangent: jax.Array
+    num_steps: jax.Array
     goes_on: jax.Array
 
 
@@ -268,15 +268,14 @@ def _begin(
     zero = jnp.zeros_like(target)
     finder = EndFinder.of(Axis(zero, zero + 1, -jnp.inf, jnp.inf), target, is_adjusted=True)
     angle, _ = _polar(fit, best, Parameters(*fit.at(*start).residual))
-    inner = _Turn.begin(angle, zero + 1)
     search = _Search(
-        finder.begin(None, fit.is_usable),
-        inner,
+        *broadcast((finder.begin(None, fit.is_usable), _Turn.begin(angle, zero + 1))),
         _contact(fit, best, angle, start),
         correction=zero,
         infinite_at=zero + jnp.inf,
         end=zero + jnp.nan,
         has_no_tangent=jnp.zeros_like(fit.is_usable),
+        num_steps=jnp.int32(0),
         goes_on=jnp.asarray(True),
     )
     return fit, best, finder, search
@@ -302,17 +301,17 @@ def _advanced(
     error = jnp.maximum(jnp.abs(inner.bracket.trial - angle), jnp.abs(mismatch))
     is_closed = _is_closed(inner.bracket)
     is_ready = is_closed | (error < jnp.maximum(tolerance, _SHARE_OF_EXCESS * jnp.abs(excess)))
-    is_ready = is_active & ((is_ready & (search.outer.bracket.num_steps > 0)) | jnp.isinf(value))
+    is_ready = is_active & ((is_ready & (search.num_steps > 0)) | jnp.isinf(value))
     jumps = (is_closed | (fit.psi_mode == "zero")) & (jnp.abs(mismatch) > _LEAST_JUMP)
     has_no_tangent = is_active & ~jnp.isinf(value) & (~has_tangent | jumps)
-    inner = _where_ready(is_ready, _Turn.begin(inner.bracket.trial, inner.factor), inner)
+    inner = select(is_ready, _Turn.begin(inner.bracket.trial, inner.factor), inner)
 
     # Where it is ready, the outer one does too. An infinite value has no r*, so that search comes
     # back to where the function is finite, and sees from there whether r has far yet to go.
     is_beyond = (value == jnp.inf) & is_stationary(fit)
     infinite_at = jnp.where(is_beyond, root, search.infinite_at)
     adjusted_root = jnp.where(is_beyond, jnp.nan, root + correction)
-    outer = _where_ready(is_ready, _outer_step(finder, search.outer, adjusted_root), search.outer)
+    outer = select(is_ready, _outer_step(finder, search.outer, adjusted_root), search.outer)
     margin = jnp.maximum(tolerance, jnp.where(is_beyond, 0, -_SHARE_TO_INFINITY * excess))
     is_endless = is_ready & (infinite_at - outer.inside < margin)
     is_found = is_ready & (~outer.bracket.is_active | _is_closed(outer.bracket))
@@ -331,7 +330,8 @@ def _advanced(
         infinite_at,
         end,
         search.has_no_tangent | has_no_tangent,
-        goes_on=is_active.any() & (outer.bracket.num_steps < _MOST_STEPS),
+        num_steps=search.num_steps + 1,
+        goes_on=is_active.any() & (search.num_steps < _MOST_STEPS),
     )
 
 
@@ -345,11 +345,6 @@ def _outer_step(finder: EndFinder, outer: EndSearch, adjusted_root: jax.Array) -
 
 def _is_closed(bracket: Bracket) -> jax.Array:
     return bracket.high - bracket.low < _TOLERANCES[bracket.trial.dtype.name]
-
-
-def _where_ready(is_ready: jax.Array, new: Any, old: Any) -> Any:
-    """Do `select`, for states that hold a count of the steps. All the ends share that."""
-    return jax.tree.map(lambda x, y: jnp.where(is_ready, x, y) if x.ndim else x, new, old)
 
 
 def _mismatch_and_correction(

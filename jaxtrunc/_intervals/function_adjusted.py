@@ -204,6 +204,8 @@ class _Turn(NamedTuple):
 _MOST_STEPS = 150
 # The end is infinite if the function is, within this share of the way that r has yet to go.
 _SHARE_TO_INFINITY = 0.1
+# The finder's own secant allows for slopes of r* in r up to this. Near a pole it is far steeper.
+_STEEP = 5.0
 
 
 class _Search(NamedTuple):
@@ -338,7 +340,9 @@ def _advanced(
 def _outer_step(finder: EndFinder, outer: EndSearch, adjusted_root: jax.Array) -> EndSearch:
     """Advance the search for r, by no more than the inner search can follow."""
     root = outer.bracket.trial
-    outer = finder.advance(outer, SignedRoot(adjusted_root, slope=jnp.ones_like(root)), None)
+    chord = (adjusted_root - outer.secant.value) / (root - outer.secant.position)
+    slope = jnp.where(jnp.isfinite(chord) & (chord > _STEEP), chord, 1)
+    outer = finder.advance(outer, SignedRoot(adjusted_root, slope), None)
     trial = jnp.clip(outer.bracket.trial, root - _LONGEST_STEP, root + _LONGEST_STEP)
     return outer._replace(bracket=outer.bracket._replace(trial=trial))
 

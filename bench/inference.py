@@ -105,22 +105,38 @@ def many_groups():
     )
 
 
-def interval_costs(name, fits):
+def interval_costs(name, fits, parameter):
     runs = {
-        method: Compiled(lambda x, m=method: jt.confidence_interval(x, name, method=m), fits)
+        method: Compiled(lambda x, m=method: jt.confidence_interval(x, parameter, method=m), fits)
         for method in ("profile", "adjusted")
     }
     return name, *(1e6 * time / len(fits) for time in warm_times(runs, 5).values())
+
+
+def intervals():
+    x = normal_samples((20_000, 10), 0, np.inf)
+    normal, lognormal = jt.fit_normal(x, 0), jt.fit_lognormal(np.exp(x), 1)
+    yield from (interval_costs(name, normal, name) for name in ("sigma", "mu", "alpha"))
+    yield interval_costs("`dist.ppf(0.99)`", normal, lambda fit: fit.dist.ppf(0.99))
+    yield interval_costs("`dist.sf(2)`", normal, lambda fit: fit.dist.sf(2.0))
+    yield interval_costs("`dist.mean()`", normal, lambda fit: fit.dist.mean())
+    yield interval_costs("the same of a lognormal", lognormal, lambda fit: fit.dist.mean())
+
+
+def model_band():
+    covariates, new = rng.normal(size=(200, 3)), rng.normal(size=(50, 3))
+    y = np.abs(1 + covariates[:, 0] + rng.normal(size=200))
+    fit = jt.fit_model(y, 0, covariates=covariates)
+    yield row(
+        "profile band of 50 quantiles, from a regression of 200 rows by 3",
+        lambda: jt.confidence_interval(fit, lambda fit: fit.dist_at(new).ppf(0.9)),
+    )
 
 
 if __name__ == "__main__":
     print_machine()
     print_table(
         ("", "first call, s", "warm, ms", "peer, ms", "ratio"),
-        [*scans(), *one_sample(), *many_groups()],
+        [*scans(), *one_sample(), *many_groups(), *model_band()],
     )
-    small_groups = jt.fit_normal(normal_samples((20_000, 10), 0, np.inf), 0)
-    print_table(
-        ("µs a group", "profile", "adjusted"),
-        [interval_costs(name, small_groups) for name in ("sigma", "mu", "alpha")],
-    )
+    print_table(("µs a group", "profile", "adjusted"), list(intervals()))

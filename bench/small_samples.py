@@ -53,6 +53,42 @@ def coverage(n, lower, upper):
     )
 
 
+def function_coverage(lower, upper, has_own_bounds=False):
+    """At n = 10. A value's own lower bound is up to 2 above that of the quantities."""
+    rng = np.random.default_rng(1)
+    own = lower + rng.uniform(0, 2, (SAMPLES // 2, 10)) if has_own_bounds else lower
+    y = stats.truncnorm.rvs(own, upper, size=(SAMPLES // 2, 10), random_state=rng)
+    given = jt.PerValue if has_own_bounds else float
+    normal = jt.fit_normal(y, given(own), upper), (lower, upper)
+    lognormal = jt.fit_lognormal(np.exp(y), given(np.exp(own)), np.exp(upper)), np.exp(normal[1])
+    truth = stats.truncnorm(lower, upper)
+    threshold = truth.ppf(0.95)
+    cases = [
+        (*normal, lambda dist: dist.ppf(0.5), truth.median()),
+        (*normal, lambda dist: dist.ppf(0.99), truth.ppf(0.99)),
+        (*normal, lambda dist: dist.sf(threshold), 0.05),
+        (*normal, lambda dist: dist.mean(), truth.mean()),
+        (*lognormal, lambda dist: dist.mean(), truth.expect(np.exp, ub=min(upper, lower + 40))),
+    ]
+
+    def cell(fits, bounds, quantity, true_value):
+        def function(fit):
+            return quantity(fit.dist.with_bounds(*bounds))
+
+        return "{} ({})".format(*(misses(fits, function, true_value, x) for x in METHODS[:2]))
+
+    name = f"[{lower}, {upper}]" + ", own" * has_own_bounds
+    return name, f"{np.mean(normal[0].psi == 0):.0%}", *(cell(*case) for case in cases)
+
+
+def print_function_coverage():
+    bounds = (-2, np.inf), (0, np.inf), (2, np.inf), (8, np.inf), (-0.5, 2.5)
+    print_table(
+        ("bounds", "at psi = 0", "median", "99% quantile", "exceedance", "mean", "lognormal mean"),
+        [*(function_coverage(*pair) for pair in bounds), function_coverage(0, np.inf, True)],
+    )
+
+
 def of_regressions(function, samples, covariates):
     """In parts, which bounds the memory."""
     of_part = jax.jit(jax.vmap(lambda y: function(jt.fit_model(y, 0, covariates=covariates))))
@@ -108,3 +144,4 @@ if __name__ == "__main__":
         [regression_coverage(covariates, intercept) for intercept in (3, 1.5, 0)],
     )
     print_table(("adjusted", "asymptotic"), [regression_size(covariates)])
+    print_function_coverage()

@@ -37,6 +37,8 @@ TOLERANCES = {"float32": 2e-3, "float64": 1e-8}
 OF_P_VALUES = 0.025
 # One rounding can change a resampled count and all that follow it, so only the means are compared.
 OF_OTHER_DRAWS = 0.1
+# r* of a function is sought to 1e-7, and a rounding can end that search one step sooner.
+OF_A_SEARCH = 1e-6
 ROUNDS = 5
 
 
@@ -88,6 +90,9 @@ def checks(dtype):
     def of_function(x):
         return jt.confidence_interval(fit(x), lambda fit: fit.beta**2, method="wald")
 
+    def adjusted_quantile(x):
+        return jt.confidence_interval(fit(x), lambda fit: fit.dist.ppf(0.9), method="adjusted")
+
     def goodness(x):
         return jt.goodness_of_fit(fit(x), x, key=key(), num_simulations=99)
 
@@ -102,6 +107,10 @@ def checks(dtype):
     def regression(y, covariates):
         model = jt.fit_model(y, 0, covariates=covariates)
         return model.coef, model.stderr.coef, model.dist_at(covariates).mean()
+
+    def prediction(y, covariates):
+        model = jt.fit_model(y, 0, covariates=covariates)
+        return jt.confidence_interval(model, lambda fit: fit.dist_at(covariates[:2]).mean())
 
     def censored(*rows):
         fits = fit_claims(*rows)
@@ -134,6 +143,7 @@ def checks(dtype):
         "errors and the Jacobian": Check(errors, (x,)),
         "a profile interval": Check(lambda x: jt.confidence_interval(fit(x), "psi"), (x,)),
         "a function's interval": Check(of_function, (x,)),
+        "a quantile's adjusted interval": Check(adjusted_quantile, (x,), OF_A_SEARCH),
         "a power-law test": Check(lambda x: jt.power_law_test(fit(x)), (x,)),
         "goodness of fit": Check(goodness, (x,), OF_P_VALUES),
         "a bootstrap": Check(
@@ -146,6 +156,7 @@ def checks(dtype):
         ),
         "a scan": Check(scan, (positive.ravel(),)),
         "a regression": Check(regression, (y, covariates)),
+        "a prediction's interval": Check(prediction, (y, covariates)),
         "censored groups": Check(censored, rows),
         "their gradient": Check(jax.jit(censored_gradient), rows),
     }

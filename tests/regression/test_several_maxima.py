@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxtrunc as jt
 from support.reference import approx
@@ -74,7 +75,16 @@ def test_a_profile_that_rises_above_its_fit_warns():
 
 
 @pytest.mark.slow
+def test_a_profiles_extra_starts_lie_in_its_restriction():
+    case = few_rows(208, 20)
+    fit = fit_of(case)
+    for end in jt.confidence_interval(fit, "scale:z0"):
+        held = Likelihood(case).climb_from_random_starts(24, first_slope=float(end)).value
+        assert 2 * (fit.log_likelihood - held) == approx(stats.chi2.ppf(0.95, 1), rel=1e-5)
+
+
+@pytest.mark.slow
 def test_an_end_among_vanishing_sigmas_is_nan_with_a_warning():
     with pytest.warns(jt.FitWarning, match="An end of the interval is NaN"):
-        low, high = jt.confidence_interval(fit_of(few_rows(208, 20)), "scale:z0")
+        low, high = jt.confidence_interval(fit_of(few_rows(7, 14)), "scale:z0")
     assert np.isfinite(low) and np.isnan(high)

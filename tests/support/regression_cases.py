@@ -342,13 +342,19 @@ class Likelihood:
         """The highest point with psi >= 0 that SciPy reaches from these estimates."""
         return self._climb(self._point(start))
 
-    def climb_from_random_starts(self, count):
-        """The highest of so many climbs, from starts scattered about least squares."""
-        size = self.design.shape[1] + self.scale_design.shape[1]
-        starts = np.random.default_rng(0).normal(0, 0.5, (count, size))
-        return max(self._climb(np.r_[start, 0.5]) for start in starts)
+    def climb_from_random_starts(self, count, first_slope=None):
+        """The highest of so many climbs, from starts scattered about least squares.
 
-    def _climb(self, point):
+        The first slope of log sigma is held, if it is given.
+        """
+        size, held = self.design.shape[1] + self.scale_design.shape[1], None
+        starts = np.random.default_rng(0).normal(0, 0.5, (count, size))
+        if first_slope is not None:
+            held = self.design.shape[1]
+            starts[:, held] = first_slope * self.spread[0]
+        return max(self._climb(np.r_[start, 0.5], held) for start in starts)
+
+    def _climb(self, point, held=None):
         shares, seen = self.weights / self.weights.sum(), []
 
         def loss(point):
@@ -362,6 +368,8 @@ class Likelihood:
             return -shares @ values, -shares @ gradient
 
         limits = [(None, None)] * (point.size - 1) + [(0, 0 if self.holds_psi else None)]
+        if held is not None:
+            limits[held] = point[held], point[held]
         options = {"ftol": 1e-15, "maxiter": 300}
         optimize.minimize(loss, point, jac=True, method="SLSQP", bounds=limits, options=options)
         return max(seen)

@@ -22,6 +22,7 @@ from jaxtrunc._solver import PsiMode, evaluate, gain
 with needs_extra("plot", "jaxtrunc.plot"):
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
+    from matplotlib.markers import CARETDOWN, CARETUP
     from matplotlib.ticker import LogFormatterSciNotation, LogLocator, MaxNLocator, NullFormatter
     from scipy.special import betaincinv  # JAX lacks it, but requires SciPy
 
@@ -225,8 +226,8 @@ def estimates(
     `confidence_interval`. Up to 100 groups, or any with `labels`, are bars in their own order. More
     are sorted by estimate, with a dot for each end and a band between the ends' running medians.
 
-    Infinite and far outlying ends run off the plot. An estimate that does is marked on the edge, as
-    is a group that has none.
+    Far outlying ends run off the plot, and an infinite bar ends in an arrow. An estimate off the
+    plot is marked on the edge, as is a group that has none.
     """
     check_fit(fit)
     if len(fit.shape) != 1:
@@ -245,6 +246,9 @@ def estimates(
     if has_few:
         ax.plot(position, value, "o", markersize=4, zorder=3)
         ax.vlines(position, *np.clip(ends, low, high), linewidth=1)
+        for end, height, arrow in zip(ends, (low, high), (CARETDOWN, CARETUP), strict=True):
+            if (at := position[np.isinf(end) & np.isfinite(value)]).size:
+                ax.plot(at, np.full(at.size, height), linestyle="", marker=arrow, color="C0")
         if labels is not None:
             ax.set_xticks(position, [str(x) for x in labels], rotation=90, parse_math=False)
     else:
@@ -259,13 +263,15 @@ def estimates(
         ((-np.inf < value) & (value < low), low, "1", "below the plot"),
         (np.isnan(value), low, "x", "no estimate"),
     )
-    for holds, height, marker, label in edges:
+    for number, (holds, height, marker, label) in enumerate(edges, 1):
         if holds.any():
             heights = np.full(holds.sum(), height)
-            ax.plot(position[holds], heights, marker, clip_on=False, label=label)
+            ax.plot(
+                position[holds], heights, marker, color=f"C{number}", clip_on=False, label=label
+            )
     if ax.get_legend_handles_labels()[0]:
         # Bars run off both edges, so any place inside would hide some.
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
     ax.set_ylim(low, high)
     return ax
 
@@ -299,7 +305,9 @@ def _draw_many_ends(ax: Axes, ends: np.ndarray, low: float, high: float) -> None
         runs = np.array_split(has_ends, min(_NUM_RUNS, -(-has_ends.size // 10)))
         medians = [np.median(ends[:, run].clip(low - height, high + height), 1) for run in runs]
         share = np.isinf(ends[:, has_ends]).any(0).mean()
-        label = "median interval" + (f" ({share:.0%} are infinite)" if share >= 0.005 else "")
+        label = "median interval" + (
+            f" ({share:.0%} of all are unbounded)" if share >= 0.005 else ""
+        )
         middles = [run.mean() for run in runs]
         ax.fill_between(middles, *np.transpose(medians), alpha=0.25, linewidth=0, label=label)
 

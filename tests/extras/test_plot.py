@@ -105,7 +105,9 @@ def test_thousands_of_estimates_are_sorted_and_fill_the_view(ax):
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), np.sort(fits.sigma))
     assert np.ptp(np.quantile(fits.sigma, [0.1, 0.9])) > 0.2 * np.ptp(ax.get_ylim())
     labels = ax.get_legend_handles_labels()[1]
-    assert {f"median interval ({np.isinf(high).mean():.0%} are infinite)", "+inf"} <= set(labels)
+    assert {f"median interval ({np.isinf(high).mean():.0%} of all are unbounded)", "+inf"} <= set(
+        labels
+    )
 
 
 def test_scan_has_its_minimum_at_the_cut_off(ax):

@@ -41,6 +41,8 @@ from jaxtrunc._runtime import in_stages, no_gradient, repeat_stages, stage, stag
 _TOLERANCES = {"float64": 1e-9, "float32": 2e-5}
 # If so short a step still adds this share to the function's whole rise, the end is at a pole.
 _SHARE_AT_POLE = 0.02
+# That rise is taken from this many standard errors below the first value, so that it is never zero.
+_BELOW_FIRST = 0.01
 # An end that takes more steps is NaN.
 _MOST_STEPS = 200
 
@@ -78,6 +80,7 @@ class _Search(NamedTuple):
         multiplier: The fall of the log-likelihood for each unit of the position, at the goal.
         baseline: A little below the function's first finite value. Its rise is taken from here.
         end: The answer, once the search has ended.
+        lowest: The least value seen in the region, which the interval's other end must reach.
         rise: The most by which any log-likelihood was above the fit's.
         num_steps: The trials so far.
         goes_on: Whether to make another.
@@ -91,6 +94,7 @@ class _Search(NamedTuple):
     multiplier: jax.Array
     baseline: jax.Array
     end: jax.Array
+    lowest: jax.Array
     rise: jax.Array
     num_steps: jax.Array
     goes_on: jax.Array
@@ -122,8 +126,8 @@ def profile_of_model_function(function: Function, fit: ModelFit, critical_value:
             search = repeat_stages(lambda search: search.goes_on, step, search)
             return _with_end(found, side, search)
 
-        zero = np.zeros((), critical_value.dtype)
-        return stages_for_each([np.int32(-1), np.int32(1)], find_end, (zero, zero, zero))
+        nothing = tuple(np.array([np.inf, -np.inf, 0], critical_value.dtype))
+        return stages_for_each([np.int32(-1), np.int32(1)], find_end, nothing)
 
     low, high, rise = element_by_element(ends_of, (at_peak[0],) * 3, at_peak[0].shape)
     warn_of_profile(fit, "the function", low, high, rise)
@@ -157,6 +161,7 @@ def _begin(peak: Peak) -> _Search:
         multiplier=zero,
         baseline=unknown,
         end=unknown,
+        lowest=zero + jnp.inf,
         rise=zero,
         num_steps=jnp.int32(0),
         goes_on=peak.is_usable,
@@ -167,8 +172,8 @@ def _begin(peak: Peak) -> _Search:
 def _with_end(found: Any, side: jax.Array, search: _Search) -> Any:
     """Return the lower end, the upper one and the highest rise, with this search's among them."""
     low, high, rise = found
-    low, high = select(side < 0, (-search.end, high), (low, search.end))
-    return low, high, jnp.maximum(rise, search.rise)
+    least, most = select(side < 0, (-search.end, -search.lowest), (search.lowest, search.end))
+    return jnp.minimum(low, least), jnp.maximum(high, most), jnp.maximum(rise, search.rise)
 
 
 @in_stages()
@@ -215,12 +220,13 @@ def _judged(peak: Peak, critical_value: jax.Array, search: _Search, tried: _Poin
     share, damping = select(is_inside, (share, damping), (1.0, 4 * damping + 1))
     point = select(is_accepted, tried, search.point)
     slope = jnp.abs(point.gradient).max()
-    baseline = point.value - 0.01 * slope * peak.error_of(point.gradient / slope)
+    baseline = point.value - _BELOW_FIRST * slope * peak.error_of(point.gradient / slope)
     return search._replace(
         point=point,
         share=share,
         penalty=_with_bending(peak, search, tried),
         damping=damping,
+        lowest=jnp.fmin(search.lowest, jnp.where(is_inside, tried.value, jnp.nan)),
         baseline=jnp.where(jnp.isfinite(search.baseline), search.baseline, baseline),
         num_steps=search.num_steps + 1,
     )
@@ -230,7 +236,8 @@ def _linear_quantity(peak: Peak, critical_value: jax.Array, search: _Search) -> 
     """Return the function made linear about the point, and the search for its upper end."""
     point, information = search.point, peak.likelihood.information
     # At a maximum on the boundary the function may have no tangent, and the search then heads for a
-    # larger psi. If psi is held there, it heads for steeper exponentials.
+    # larger psi. If psi is held there, it heads for larger rates: the normal j @ theta moves the
+    # parameters along theta itself, which multiplies every rate.
     steeper = product(information, peak.parameters).at[PSI].set(0)
     inwards = jnp.where(peak.is_zero, steeper, jnp.zeros_like(steeper).at[PSI].set(1))
     normal = jnp.where(point.has_tangent, point.gradient, inwards)
@@ -239,7 +246,8 @@ def _linear_quantity(peak: Peak, critical_value: jax.Array, search: _Search) -> 
     penalty = Penalty(point.parameters, search.penalty + search.damping * information)
     peak = peak.holding(HeldPlane.of(normal, penalty))
 
-    # The position is zero at the point. A penalty moves the peak, so the axis only pretends one.
+    # The position is zero at the point. The search needs a position at which the root is zero, but
+    # only for its sign and its first steps, so it gets the one that a quadratic would have.
     root, (_, limit) = jnp.sqrt(2 * jnp.maximum(point.fall, 0)), peak.held.limits
     axis = Axis(-root * peak.error, peak.error, -jnp.inf, limit)
     # A plane that is nearly the boundary leaves the region abruptly, so it is followed closely.
@@ -291,14 +299,22 @@ def _towards_goal(peak: Peak, search: _Search, end: OneEnd) -> _Search:
     gain = product(plane.normal, step) / peak.error
     was_sought = end.search.bracket.num_steps > 0
     is_done = ~was_sought | ~(gain > tolerance)
-    is_at_pole = product(point.gradient, step) > _SHARE_AT_POLE * (point.value - search.baseline)
+    # A probability that rounds to 1 has no rise to show, so the rise is at least some roundings.
+    rounding = 100 * jnp.finfo(gain.dtype).eps * jnp.abs(point.value)
+    whole_rise = jnp.maximum(point.value - search.baseline, rounding)
+    is_at_pole = (
+        was_sought & is_done & (product(point.gradient, step) > _SHARE_AT_POLE * whole_rise)
+    )
+    # Just past the pole of a ratio, the trials fall as steeply. Both ends are then infinite.
+    changes_sign = is_at_pole & (search.baseline - search.lowest > tolerance**0.5 * whole_rise)
     is_stuck = search.damping > tolerance**-0.5
     is_lost = was_sought & (jnp.isnan(position) | is_stuck | ~jnp.isfinite(point.value))
-    found = jnp.where(was_sought & is_at_pole, jnp.inf, point.value)
+    found = jnp.where(is_at_pole, jnp.inf, point.value)
     return search._replace(
         trial=trial,
         multiplier=jnp.fmax(end.latest.rate, 0),
         end=jnp.where(is_done & ~is_lost, found, jnp.nan),
+        lowest=jnp.where(changes_sign, -jnp.inf, search.lowest),
         rise=jnp.maximum(search.rise, end.rise),
         goes_on=~is_done & (search.num_steps < _MOST_STEPS),
     )

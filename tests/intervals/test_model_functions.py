@@ -129,13 +129,25 @@ def test_without_covariates_it_is_the_interval_of_a_fit(psi):
 
 
 @pytest.mark.slow
-def test_a_ratio_runs_to_its_pole_and_a_square_stops_at_zero():
+@pytest.mark.float32
+def test_a_ratio_has_no_ends_across_its_pole_and_a_square_stops_at_zero():
     x, y = sample(4, 25)
     fit = jt.fit_model(y - 0.4 * x + 2, covariates=x)
     low, high = profile(fit, "x0")
     assert low < 0 < fit.coef[1] < high
-    found = profile(fit, lambda fit: jnp.stack([1 / fit.coef[1], fit.coef[1] ** 2]))
-    np.testing.assert_allclose(found, [[1 / high, 0], [INF, high**2]], REL, 1e-12)
+    found = profile(fit, lambda fit: jnp.stack([fit.coef[1] ** power for power in (-1, -2, 2)]))
+    expected = [[-INF, high**-2, 0], [INF, INF, high**2]]
+    np.testing.assert_allclose(found, expected, REL, REL**2)
+
+
+@pytest.mark.slow
+@pytest.mark.float32
+def test_a_probability_that_rounds_to_one_is_no_pole():
+    x, y = sample(4, 25)
+    fit, limits = jt.fit_model(y, covariates=x), np.arange(3.0, 12)
+    below = profile(fit, lambda fit: fit.dist_at([0]).cdf(limits))
+    above = profile(fit, lambda fit: fit.dist_at([0]).sf(limits))
+    np.testing.assert_allclose(below, 1 - above[::-1], REL**2)
 
 
 @pytest.mark.slow

@@ -131,7 +131,8 @@ def _point_of_contact(
 ) -> Parameters:
     """Return the maximum on the line that has this angle and this r, given one that is near it."""
     normal = _normal(fit, best, angle)
-    # A line that is all but parallel to the boundary is one of psi's, which end there.
+    # A line that is all but parallel to the boundary would lose alpha's digits to its tilt. It is
+    # taken as one of psi's, so each end has its own kind of line in what follows.
     tilt = -normal.psi / normal.alpha
     is_of_psi = jnp.abs(tilt) > jnp.finfo(tilt.dtype).eps ** -0.75
     of_psi, linear = hold_psi(fit, best), hold_linear(fit, best, jnp.where(is_of_psi, 0, tilt))
@@ -187,7 +188,8 @@ class _Turn(NamedTuple):
     def advanced(self, mismatch: jax.Array, is_at_corner: jax.Array) -> "_Turn":
         angle, last_step = self.bracket.trial, self.bracket.trial - self.last_angle
         secant = last_step / (self.last_mismatch - mismatch)
-        # A mismatch that has grown leads away from a minimum, and the steps then grow too.
+        # Near the function's minimum along the edge, the mismatch grows and the secant points back.
+        # The steps then go on, and grow too. With no secant yet, the factor is the last search's.
         most = jnp.maximum(_MOST_GROWTH * jnp.abs(last_step / mismatch), 1)
         factor = jnp.where(secant > 0, jnp.minimum(secant, most), most)
         factor = jnp.where(jnp.isfinite(factor), factor, self.factor)
@@ -287,7 +289,14 @@ def _begin(
 def _advanced(
     fit: Standardised, best: AnyPoint, finder: EndFinder, search: _Search, expansion: Expansion
 ) -> _Search:
-    """Return the search after a step, given the function's expansion at its point."""
+    """Return the search after a step, given the function's expansion at its point.
+
+    An end's search stops in one of three ways, or else runs out of steps and is NaN:
+
+        is_found         r* is the target, or jumps across it; the end is the function's value
+        is_endless       the function turns infinite before r* gets there; the end is infinite
+        has_no_tangent   the function is flat or has a kink; the caller takes the profile's end
+    """
     side, point = both_sides(fit.n[0]), search.contact.point
     expansion = jax.tree.map(lambda x: side * x, expansion)
     root, angle = search.outer.bracket.trial, search.inner.bracket.trial
@@ -309,7 +318,8 @@ def _advanced(
     inner = select(is_ready, _Turn.begin(inner.bracket.trial, inner.factor), inner)
 
     # Where it is ready, the outer one does too. An infinite value has no r*, so that search comes
-    # back to where the function is finite, and sees from there whether r has far yet to go.
+    # back to where the function is finite. The end is infinite once the gap between those two
+    # roots is small beside what r* still lacks.
     is_beyond = (value == jnp.inf) & is_stationary(fit)
     infinite_at = jnp.where(is_beyond, root, search.infinite_at)
     adjusted_root = jnp.where(is_beyond, jnp.nan, root + correction)

@@ -243,7 +243,7 @@ def _search(
         if not is_adjusted:
             return _ends(after(0, last_step, first), estimate, fit.converged, None)
         search = after(0, np.int32(_GRID_STEPS), first)
-        start = _highest_peaks(_on_edge(region, search.refinement.best))
+        start = _highest_peaks(_on_edge(region, _angles_of_peaks(search)))
         adjusted = adjusted_ends(
             lambda *point: pick(expand(fit, *point)), region.fit, critical_value, start
         )
@@ -273,6 +273,20 @@ def _begin(
 @compiled()
 def _at_one_point(values: jax.Array) -> jax.Array:
     return values[0, 0]
+
+
+@compiled()
+def _angles_of_peaks(search: _EdgeSearch) -> jax.Array:
+    """Return the angles of the grid's peaks, or that of the least psi if it is flat to rounding.
+
+    A probability may round to 1 on the whole edge and yet not at r*'s end. Its gradient can still
+    lead there, and underflows last where the tails are heaviest.
+    """
+    least, greatest = search.grid.min(0), search.grid.max(0)
+    is_flat = greatest - least <= 4 * jnp.finfo(least.dtype).eps * jnp.abs(least)
+    return jnp.where(
+        (is_flat & jnp.isfinite(least))[None, None], -np.pi / 2, search.refinement.best
+    )
 
 
 @compiled()
@@ -339,7 +353,10 @@ def _ends(
     ends = jnp.minimum(troughs.min(0), estimate), jnp.maximum(peaks.max(0), estimate)
     if adjusted is not None:
         own, has_no_tangent = adjusted
-        ends = tuple(jnp.where(has_no_tangent, jnp.stack(ends), own))
+        low, high = jnp.where(has_no_tangent, jnp.stack(ends), own)
+        # Across a pole, each search finds the other's end.
+        rounding = jnp.finfo(low.dtype).eps ** 0.5 * jnp.abs(low)
+        ends = select(low - high > rounding, (jnp.nan, jnp.nan), (low, high))
     has_edge = ~jnp.isnan(search.grid).all(0)
     return select(converged & has_edge, ends, (jnp.nan, jnp.nan))
 

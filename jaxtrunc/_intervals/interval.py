@@ -131,6 +131,8 @@ def _checked_of_function(
             "For a ModelFit, method='adjusted' takes a name. For a function use method='profile', "
             "or centre the covariates where you predict, and ask for the intercept."
         )
+    if isinstance(fit, ModelFit) and method == "profile":
+        check_reads_only_estimates(function, fit)
     try:
         interval = _of_function(function, fit, critical_value, method)
     except (IndexError, TypeError, ValueError) as error:
@@ -138,7 +140,7 @@ def _checked_of_function(
         raise
     if is_traced(interval, fit):
         return interval
-    has_width, num_lost = map(fetch, _tally(*numpy_views((interval, fit.status))))
+    has_width, num_lost, num_zero = map(fetch, _tally(*numpy_views((interval, fit.status))))
     if not has_width:
         check_reads_only_estimates(function, fit)
     if num_lost and method != "wald" and isinstance(fit, Fit):  # A model's profile has warned.
@@ -146,14 +148,20 @@ def _checked_of_function(
             f"The interval is NaN at {plural(int(num_lost), 'end')} that could not be found. The "
             "function must be defined and smooth wherever the likelihood is high."
         )
+    if num_zero and method == "adjusted":
+        warn(
+            f"The function is 0 wherever the likelihood is high, in {plural(int(num_zero), 'case')}"
+            ", so r* cannot be taken there. If it underflows, use a logarithm such as logsf."
+        )
     return interval
 
 
-def _tally(interval: ConfidenceInterval, status: Any) -> tuple[Any, Any]:
-    """Return whether any interval has a width, and how many ends of converged fits are NaN."""
+def _tally(interval: ConfidenceInterval, status: Any) -> tuple[Any, Any, Any]:
+    """Return whether any interval has a width, and the numbers of lost ends and of (0, 0)."""
     (low, high), converged = interval, status <= int(Status.BOUNDARY)
     converged = converged.reshape(status.shape + (1,) * (low.ndim - status.ndim))
-    return (low < high).any(), sum((converged & (end != end)).sum() for end in interval)
+    num_lost = sum((converged & (end != end)).sum() for end in interval)
+    return (low < high).any(), num_lost, ((low == 0) & (high == 0)).sum()
 
 
 def _of_function(

@@ -77,8 +77,8 @@ def traced_once(function: Callable[..., T]) -> Callable[..., T]:
     """Return a function that is traced at its first call, and replays that trace in later ones.
 
     Our programs within it keep their compiled code. jit would compile them all again, and a plain
-    call would trace at every step. Only speed depends on this, and a test of `_runtime` counts the
-    traces.
+    call would trace at every step. `checkpoint` keeps each shape's trace, and outside jit runs it
+    as it is. Only speed depends on this, and a test of `_runtime` counts the traces.
     """
     return jax.checkpoint(function)
 
@@ -119,7 +119,7 @@ def _with_element(ends: T, found: T, index: jax.Array) -> T:
 
 
 # ---- Why it gave no interval ---------------------------------------------------------------------
-# These run the function again, so they are only for a call that has gone wrong.
+# These trace the function again, so they are for a call that has gone wrong, or is slow anyway.
 
 _COMPARES_GROUPS = (
     "confidence_interval gives its function one group at a time, so the function cannot pick or "

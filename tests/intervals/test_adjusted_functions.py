@@ -149,6 +149,25 @@ def test_an_extreme_that_has_no_tangent_is_left_unadjusted():
 
 
 @pytest.mark.slow
+def test_a_probability_that_rounds_off_in_the_profiles_region():
+    x = np.float32([3.3974, 3.3013, 3.4123, 3.9769, 3.2921, 2.7746, 3.1282, 4.4775, 3.3088, 3.4835])
+    single, double = jt.fit_lognormal(x, np.e), jt.fit_lognormal(x.astype(float), np.e)
+    assert jt.confidence_interval(single, lambda fit: fit.dist.cdf(100)).lower > 1 - 1e-6
+    expected = 1 - adjusted(double, lambda fit: fit.dist.sf(100))[::-1]
+    assert expected[0] < 0.999
+    np.testing.assert_allclose(adjusted(single, lambda fit: fit.dist.cdf(100)), expected, 1e-5)
+    with pytest.warns(jt.FitWarning, match="If it underflows"):
+        adjusted(single, lambda fit: fit.dist.sf(1e10))
+
+
+@pytest.mark.slow
+def test_ends_that_cross_at_a_pole_are_nan():
+    fit = jt.fit_normal(np.linspace(-1.1, 0.9, 20))
+    with pytest.warns(jt.FitWarning, match="NaN at 2 ends"):
+        assert np.isnan(adjusted(fit, lambda fit: 1 / fit.mu)).all()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["profile", "adjusted"])
 def test_an_end_that_is_not_found_warns(method):
     with pytest.warns(jt.FitWarning, match="CONSTANT"):
@@ -165,6 +184,8 @@ def test_clear_errors():
         jt.confidence_interval(fit, lambda fit: fit.stderr.mu)
     with pytest.raises(ValueError, match=r"reads fit\.stderr"):
         jt.confidence_interval(model, lambda fit: fit.stderr.sigma, method="wald")
+    with pytest.raises(ValueError, match=r"reads fit\.stderr"):
+        jt.confidence_interval(model, lambda fit: fit.sigma + 2 * fit.stderr.sigma)
     with pytest.raises(ValueError, match=r"reads fit\.aic"):
         jt.confidence_interval(fit, lambda fit: fit.aic, method="wald")
     with pytest.raises(ValueError, match="within a rounding of 1"):

@@ -157,7 +157,7 @@ def _draw_qq(
             raise ValueError(f"level must be between 0 and 1, or None; got {level!r}.")
         # The cdf of the value of rank i is Beta(i, n + 1 - i).
         tails = (1 - level) / 2, (1 + level) / 2
-        low, high = (ppf(betaincinv(below + 0.5, n - below + 0.5, tail)) for tail in tails)
+        low, high = (np.asarray(ppf(betaincinv(below + 0.5, n - below + 0.5, x))) for x in tails)
         label = f"{100 * level:g}% pointwise envelope"
         ax.fill_between(expected, low, high, color="0.88", zorder=0, label=label)
         ax.legend(loc="upper left")

@@ -298,7 +298,11 @@ def _towards_goal(peak: Peak, search: _Search, end: OneEnd) -> _Search:
 
     gain = product(plane.normal, step) / peak.error
     was_sought = end.search.bracket.num_steps > 0
-    is_done = ~was_sought | ~(gain > tolerance)
+    # Where the region is not convex, the plane may have no clear maximum. The point is then tried
+    # again with more damping, of which accepting it takes some back.
+    is_stuck = search.damping > tolerance**-0.5
+    tries_again = was_sought & jnp.isnan(position) & ~is_stuck
+    is_done = ~was_sought | ~((gain > tolerance) | tries_again)
     # A probability that rounds to 1 has no rise to show, so the rise is at least some roundings.
     rounding = 100 * jnp.finfo(gain.dtype).eps * jnp.abs(point.value)
     whole_rise = jnp.maximum(point.value - search.baseline, rounding)
@@ -307,12 +311,12 @@ def _towards_goal(peak: Peak, search: _Search, end: OneEnd) -> _Search:
     )
     # Just past the pole of a ratio, the trials fall as steeply. Both ends are then infinite.
     changes_sign = is_at_pole & (search.baseline - search.lowest > tolerance**0.5 * whole_rise)
-    is_stuck = search.damping > tolerance**-0.5
-    is_lost = was_sought & (jnp.isnan(position) | is_stuck | ~jnp.isfinite(point.value))
+    is_lost = was_sought & (is_stuck | ~jnp.isfinite(point.value))
     found = jnp.where(is_at_pole, jnp.inf, point.value)
     return search._replace(
-        trial=trial,
-        multiplier=jnp.fmax(end.latest.rate, 0),
+        trial=jnp.where(tries_again, point.parameters, trial),
+        damping=jnp.where(tries_again, 16 * search.damping + 4, search.damping),
+        multiplier=jnp.where(tries_again, search.multiplier, jnp.fmax(end.latest.rate, 0)),
         end=jnp.where(is_done & ~is_lost, found, jnp.nan),
         lowest=jnp.where(changes_sign, -jnp.inf, search.lowest),
         rise=jnp.maximum(search.rise, end.rise),

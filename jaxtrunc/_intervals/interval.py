@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._base import Status, check_option, is_traced, plural, warn, with_outside_fields
+from jaxtrunc._base import check_option, is_converged, is_traced, plural, warn, with_outside_fields
 from jaxtrunc._data import GroupedRows
 from jaxtrunc._fit import Fit, Request, RowFit, check_fit, standardised, with_its_rows
 from jaxtrunc._intervals.delta_method import wald_of_function
@@ -158,7 +158,7 @@ def _checked_of_function(
 
 def _tally(interval: ConfidenceInterval, status: Any) -> tuple[Any, Any, Any]:
     """Return whether any interval has a width, and the numbers of lost ends and of (0, 0)."""
-    (low, high), converged = interval, status <= int(Status.BOUNDARY)
+    (low, high), converged = interval, is_converged(status)
     converged = converged.reshape(status.shape + (1,) * (low.ndim - status.ndim))
     num_lost = sum((converged & (end != end)).sum() for end in interval)
     return (low < high).any(), num_lost, ((low == 0) & (high == 0)).sum()

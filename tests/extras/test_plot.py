@@ -67,6 +67,13 @@ def test_estimates_mark_infinite_and_failed_groups(ax):
         plot.likelihood(fits, ax=ax)
 
 
+def test_only_an_infinite_bar_ends_in_an_arrow(ax):
+    fits = jt.fit_normal([[4, 5, 7, 6], [1.2, 2, 3, 5]], 1)
+    assert np.isinf(jt.confidence_interval(fits, "sigma").upper).tolist() == [False, True]
+    _, arrows = plot.estimates(fits, "sigma", ax=ax).lines
+    assert arrows.get_xydata().tolist() == [[1, ax.get_ylim()[1]]]
+
+
 def test_the_envelope_of_qq_holds_each_order_statistic(ax):
     x = stats.truncnorm.rvs(0, np.inf, size=20, random_state=0)
     fit = jt.fit_normal(x, 0)

@@ -50,7 +50,7 @@ from jaxtrunc._runtime import (
     is_on_host,
     mesh_axes,
     standard_length,
-    with_derivative,
+    with_derivative_of,
 )
 
 # ---- Making the arguments safe to compute with ---------------------------------------------------
@@ -76,16 +76,6 @@ def common_dtype(*trees: Any) -> Any:
     """Return the dtype to which all the leaves promote, and at least float32."""
     with jax.numpy_dtype_promotion("standard"):
         return jnp.promote_types(jnp.result_type(*jax.tree.leaves(trees)), jnp.float32)
-
-
-def _jvp_of_original(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    return _with_derivative_of(*primals), tangents[0]
-
-
-@with_derivative(_jvp_of_original)
-def _with_derivative_of(original: jax.Array, corrected: jax.Array) -> jax.Array:
-    """Return a value that was corrected for its rounding, with the derivative of the original."""
-    return corrected
 
 
 class SafeInputs:
@@ -193,7 +183,7 @@ class SafeInputs:
         """Return the x of a y of the support, which rounding must not take outside the bounds."""
         x = to_x(y, self.family)
         clipped = jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
-        return _with_derivative_of(x, clipped)
+        return with_derivative_of(clipped, x)
 
     def nan_if_invalid(self, value: jax.Array, is_defined: jax.Array | bool = True) -> jax.Array:
         """Return `value`, with NaN wherever the distribution is invalid or it is not defined."""

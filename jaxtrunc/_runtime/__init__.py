@@ -68,7 +68,7 @@ from jaxtrunc._runtime.control_flow import (
     fori_loop,
     while_loop,
 )
-from jaxtrunc._runtime.derivatives import no_gradient, with_derivative
+from jaxtrunc._runtime.derivatives import no_gradient, with_derivative, with_derivative_of
 from jaxtrunc._runtime.fusion import fused
 from jaxtrunc._runtime.indexing import Indexable
 from jaxtrunc._runtime.padding import (

@@ -32,6 +32,16 @@ def with_derivative(
     return decorate
 
 
+def _jvp_of_other(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    return with_derivative_of(*primals), tangents[1]
+
+
+@with_derivative(_jvp_of_other)
+def with_derivative_of(value: jax.Array, other: jax.Array) -> jax.Array:
+    """Return `value`, with the derivative of `other`, which is computed only for a derivative."""
+    return value
+
+
 def _refuse_gradient(primals: Any, tangents: Any) -> Any:
     raise TypeError(
         "Profile intervals, tests and bootstraps are not differentiable. Pass "

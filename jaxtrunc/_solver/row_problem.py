@@ -40,7 +40,7 @@ from jaxtrunc._data import (
     running_total,
 )
 from jaxtrunc._numerics import log, reduce_axis
-from jaxtrunc._runtime import fused, with_derivative
+from jaxtrunc._runtime import fused, with_derivative_of
 from jaxtrunc._solver.problem import (
     ONE_SIDED_RATE,
     Constraint,
@@ -239,7 +239,7 @@ def survey(
     lower, upper = (
         jnp.where(
             has_rows,
-            _with_change_of(
+            with_derivative_of(
                 extreme, shared if own is None else _mean_at(tiles, is_used, own, extreme)
             ),
             shared,
@@ -273,16 +273,6 @@ def _mean_at(tiles: Tiles, is_used: jax.Array, bounds: jax.Array, extreme: jax.A
     is_extreme = is_used & jnp.isfinite(bounds) & (bounds == tiles.of_groups(extreme))
     total, count = tiles.sums([jnp.where(is_extreme, bounds, 0), is_extreme.astype(bounds.dtype)])
     return total / jnp.maximum(count, 1)
-
-
-def _with_change_of_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    return _with_change_of(*primals), tangents[1]
-
-
-@with_derivative(_with_change_of_jvp)
-def _with_change_of(value: jax.Array, other: jax.Array) -> jax.Array:
-    """Return `value`, with the derivative of `other`. That is computed only for a derivative."""
-    return value
 
 
 # ---- The problem in z ----------------------------------------------------------------------------

@@ -40,6 +40,7 @@ from jaxtrunc._runtime import (
     collect_blocks,
     compiled,
     cond,
+    edges_of_blocks,
     fetch,
     fused,
     is_on_host,
@@ -326,11 +327,7 @@ def in_blocks_of_groups(
     ranges, per_group = flat
     tiles_before = np.append(0, ranges.num_tiles().cumsum())
     usual_tiles, length = block_limit(_TILES_PER_BLOCK), block_limit(_GROUPS_PER_BLOCK)
-    edges = [0]
-    while edges[-1] < ranges.sizes.size:
-        first = edges[-1]
-        fitting = int(np.searchsorted(tiles_before, tiles_before[first] + usual_tiles, "right")) - 1
-        edges.append(min(max(fitting, first + 1), first + length))
+    edges = edges_of_blocks(tiles_before, usual_tiles, length)
 
     def tiles_in(groups: slice) -> int:
         return int(tiles_before[groups.stop] - tiles_before[groups.start])

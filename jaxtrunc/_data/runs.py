@@ -31,6 +31,7 @@ from jaxtrunc._runtime import (
     block_limit,
     collect_blocks,
     compiled,
+    edges_of_blocks,
     fused,
     numpy_views,
     padded,
@@ -120,12 +121,7 @@ def _summaries_of_runs(sample: Sample, runs: Runs, width: int, family: Family) -
     needed = max(int(tiles_before[-1]), 2 * runs.ids.size)
     num_tiles = min(standard_length(needed, _FEWEST_TILES), block_limit(_MOST_TILES))
     grouping = Tiled(vectorises_reductions(), num_runs=num_tiles // 2)
-    # Each block takes as many whole runs as it has room for. The longest fits in the largest.
-    edges = [0]
-    while edges[-1] < runs.ids.size:
-        room = tiles_before[edges[-1]] + num_tiles
-        fitting = int(np.searchsorted(tiles_before, room, side="right")) - 1
-        edges.append(min(fitting, edges[-1] + grouping.num_runs))
+    edges = edges_of_blocks(tiles_before, num_tiles, grouping.num_runs)
     dtype, size = float_dtype(sample.values), runs.lengths.sum()
 
     def run_block(rows: slice) -> Summary:

@@ -35,6 +35,7 @@ from jaxtrunc._runtime.blocks import (
     block_limit,
     blockwise,
     collect_blocks,
+    edges_of_blocks,
     in_blocks_of,
     one_by_one,
     share_among_threads,

@@ -394,6 +394,19 @@ def _block_length(batch_rows: BatchRows) -> int:
     return length
 
 
+def edges_of_blocks(tiles_before: np.ndarray, most_tiles: int, most_groups: int) -> list[int]:
+    """Return `edges` for blocks that each take as many whole groups as they have room for.
+
+    `tiles_before` counts the tiles before each group, and then all of them. A group that is larger
+    than a block gets one to itself.
+    """
+    edges = [0]
+    while (first := edges[-1]) < tiles_before.size - 1:
+        fitting = int(np.searchsorted(tiles_before, tiles_before[first] + most_tiles, "right")) - 1
+        edges.append(min(max(fitting, first + 1), first + most_groups))
+    return edges
+
+
 def collect_blocks(
     run_block: Callable[[slice], T],
     edges: Sequence[int],

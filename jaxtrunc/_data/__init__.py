@@ -62,7 +62,14 @@ from jaxtrunc._data.columns import (
 from jaxtrunc._data.dense import Dense
 from jaxtrunc._data.frames import FrameReader, column_names
 from jaxtrunc._data.moments import summary_of_totals
-from jaxtrunc._data.observations import Intervals, PerValue, observation_faults
+from jaxtrunc._data.observations import (
+    FAULTS,
+    NO_FAULT,
+    Intervals,
+    PerValue,
+    first_fault,
+    observation_faults,
+)
 from jaxtrunc._data.precision import (
     COARSEST_SPACING,
     FLOAT64,

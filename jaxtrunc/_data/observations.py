@@ -12,6 +12,7 @@ from jaxtrunc._base import (
     Status,
     Storable,
     bounds_are_valid,
+    common_shape,
     is_traced,
     no_lower_bound,
     record,
@@ -139,6 +140,26 @@ _LONGEST_BIN, _SLIVERS_PER_BIN = 1e6, 100
 _ROUNDINGS_OF_EDGE, _DRIFT_OF_EDGES = 4, 1e-11
 
 
+# What can be wrong with one observation, in the order in which it is reported.
+FAULTS = (
+    Status.BAD_WEIGHTS,
+    Status.BAD_BOUNDS,
+    Status.BAD_INTERVAL,
+    Status.NON_FINITE,
+    Status.NON_POSITIVE,
+    Status.OUT_OF_BOUNDS,
+)
+NO_FAULT = np.int8(len(FAULTS))
+
+
+def first_fault(faults: dict[Status, jax.Array]) -> jax.Array:
+    """Return each observation's first fault as an index into `FAULTS`, or else `NO_FAULT`."""
+    first = jnp.full(common_shape(list(faults.values())), NO_FAULT)
+    for index, code in reversed(list(enumerate(FAULTS))):
+        first = jnp.where(faults[code], np.int8(index), first)
+    return first
+
+
 def observation_faults(
     left: Any,
     right: Any,
@@ -150,7 +171,7 @@ def observation_faults(
     needs_bound: Any,
     given_dtypes: tuple[np.dtype | None, np.dtype | None],
 ) -> dict[Status, jax.Array]:
-    """Return a mask of the observations with each fault, in the order in which they are reported.
+    """Return a mask of the observations with each of the `FAULTS`.
 
     An exact value is both ends of its interval. `gap` is right - left before a cast, or None.
     `needs_bound` says whether having no bound is a fault, as it is with psi held at zero.

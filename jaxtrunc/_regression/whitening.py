@@ -22,7 +22,7 @@ from jaxtrunc._base import (
     y_from,
     y_width,
 )
-from jaxtrunc._data import is_too_heavy
+from jaxtrunc._data import FAULTS, NO_FAULT, first_fault, is_too_heavy
 from jaxtrunc._distributions import Natural
 from jaxtrunc._numerics import product, slope_at
 from jaxtrunc._regression.least_squares import Columns, least_squares
@@ -46,14 +46,12 @@ def _sound_rows(regression: Regression) -> tuple[Rows, jax.Array]:
     """
     rows, family = regression.rows.admitting(regression.rounding), regression.family
     faults = rows.faults(family, regression.options.is_zero, regression.rounding)
-    weights, none = rows.used_weights(), np.int8(len(faults))
-    first_fault = jnp.full(weights.shape, none)
-    for index, is_faulty in reversed(list(enumerate(faults.values()))):
-        first_fault = jnp.where(is_faulty, np.int8(index), first_fault)
-    is_sound = (first_fault == none) & (rows.where is None or rows.where)
-    is_sound, first_fault = fused((is_sound, jnp.where(weights != 0, first_fault, none)))
+    weights, fault = rows.used_weights(), first_fault(faults)
+    is_sound = (fault == NO_FAULT) & (rows.where is None or rows.where)
+    is_sound, fault = fused((is_sound, jnp.where(weights != 0, fault, NO_FAULT)))
     of_total = first_status((is_too_heavy(weights.sum()), Status.BAD_WEIGHTS))
-    status = jnp.append(np.array(list(faults), np.int32), of_total)[first_fault.min(initial=none)]
+    status = jnp.append(np.array(FAULTS, np.int32), of_total)[fault.min(initial=NO_FAULT)]
+
     least = no_lower_bound(family)
     given = rows.left, rows.right_ends, rows.lower, rows.upper, weights
     left, right, lower, upper, weights = select(is_sound, given, (1.0, 1.0, least, jnp.inf, 0.0))

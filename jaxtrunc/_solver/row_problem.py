@@ -28,6 +28,8 @@ from jaxtrunc._base import (
     to_y,
 )
 from jaxtrunc._data import (
+    FAULTS,
+    NO_FAULT,
     ROWS_PER_TILE,
     GroupedRows,
     Ranges,
@@ -35,6 +37,7 @@ from jaxtrunc._data import (
     RowColumns,
     Summary,
     Tiles,
+    first_fault,
     look_up,
     observation_faults,
     running_total,
@@ -69,7 +72,7 @@ class TiledRows(NamedTuple):
         weights: The weights, which are zero for masked rows and for padding.
         is_exact: Whether the row is an exact value.
         is_sound: Whether it is neither faulty, masked nor padding.
-        fault: The first of its faults, as an index into `_FAULTS`; or `_NO_FAULT`.
+        fault: The first of its faults, as an index into `FAULTS`; or `NO_FAULT`.
     """
 
     tiles: Tiles
@@ -82,17 +85,6 @@ class TiledRows(NamedTuple):
     is_exact: jax.Array
     is_sound: jax.Array
     fault: jax.Array
-
-
-_FAULTS = (
-    Status.BAD_WEIGHTS,
-    Status.BAD_BOUNDS,
-    Status.BAD_INTERVAL,
-    Status.NON_FINITE,
-    Status.NON_POSITIVE,
-    Status.OUT_OF_BOUNDS,
-)
-_NO_FAULT = np.int8(len(_FAULTS))
 
 
 def tile_rows(
@@ -121,13 +113,11 @@ def tile_rows(
     faults = observation_faults(
         left, right, given.gap, lower, upper, weights, family, needs_bound, rows.rounding
     )
-    fault = jnp.full(left.shape, _NO_FAULT)
-    for index in reversed(range(len(_FAULTS))):
-        fault = jnp.where(faults[_FAULTS[index]], np.int8(index), fault)
+    fault = first_fault(faults)
     is_exact = (left == right) & (given.gap is None or given.gap == 0)
-    is_sound = is_unmasked & (fault == _NO_FAULT)
+    is_sound = is_unmasked & (fault == NO_FAULT)
     is_exact, is_sound, fault = fused(
-        (is_exact, is_sound, jnp.where(weights != 0, fault, _NO_FAULT))
+        (is_exact, is_sound, jnp.where(weights != 0, fault, NO_FAULT))
     )
     return TiledRows(tiles, given, left, right, lower, upper, weights, is_exact, is_sound, fault)
 
@@ -231,7 +221,7 @@ def survey(
     summary = tiles.summary(points, weights, family)
     num_bad_ids = jnp.broadcast_to(num_bad_ids, n.shape)
     # The summary has counted the open intervals at their reduced weights.
-    n = jnp.where((fault >= len(_FAULTS)) & (censored_weight > 0), n, summary.n)
+    n = jnp.where((fault >= len(FAULTS)) & (censored_weight > 0), n, summary.n)
     summary = dataclasses.replace(summary, n=n, num_bad_ids=num_bad_ids)
 
     # A bound that a group's rows share is its own widest, unless rounding has moved it.
@@ -254,7 +244,7 @@ def survey(
     has_no_maximum = jnp.where(lacks_spread, is_censored, can_shrink & is_converged(of_summary))
     status = first_status(
         (num_bad_ids > 0, Status.BAD_GROUP_IDS),
-        *((fault == index, code) for index, code in enumerate(_FAULTS)),
+        *((fault == index, code) for index, code in enumerate(FAULTS)),
         (has_no_maximum, Status.NO_MAXIMUM),
     )
     status = jnp.where(is_converged(status), of_summary, status)

@@ -23,7 +23,7 @@ import jax.numpy as jnp
 from jaxtrunc._base import Status, first_status, is_converged, select
 from jaxtrunc._numerics import Proposal, as_root_of, find_fixed_point, find_root
 from jaxtrunc._pooling.groups import Estimates, Groups, for_groups, point_of, total
-from jaxtrunc._solver import Information, Parameters, RowLikelihood, fit_exponential
+from jaxtrunc._solver import Information, Parameters, RowLikelihood, fit_exponential, steepness_at
 
 # psi is sought within this factor of the psi of a normal with the groups' mean variance. Only if
 # every row has a bound may it also be zero.
@@ -61,9 +61,8 @@ def _best_alphas(groups: Groups, psi: jax.Array, start: jax.Array) -> jax.Array:
 
     def propose(alpha: jax.Array) -> Proposal:
         terms = groups.terms(Parameters(alpha, psi), ~jnp.isnan(alpha), is_differentiable=False)
-        # Newton's step is limited, since the information can be nearly zero, or below it. The
-        # limit is the solver's measure of the inverse length over which the density changes.
-        steepness = jnp.abs(alpha) + jnp.sqrt(psi) + 4 / (upper - lower)
+        # Newton's step is limited, since the information can be nearly zero, or below it.
+        steepness = steepness_at(groups.problem, Parameters(alpha, psi))
         step = -terms.mean_residual / jnp.abs(terms.in_alpha)
         step = jnp.where(terms.mean_residual == 0, 0, jnp.clip(step, -steepness, steepness))
         is_close = jnp.abs(step) <= float(jnp.finfo(psi.dtype).eps) ** 0.5 * steepness

@@ -33,9 +33,11 @@ from jaxtrunc._regression.likelihood import (
     Objective,
     WhitenedRows,
     evaluate,
+    is_estimated,
 )
 from jaxtrunc._regression.regression import Options
 from jaxtrunc._runtime import any_lane, cond, fused, stage, while_loop
+from jaxtrunc._solver import Parameters, holds_peak, olsen_path
 
 # ---- What a climb is given, and what it finds ----------------------------------------------------
 
@@ -280,33 +282,32 @@ def _rises(here: Likelihood, there: Likelihood, step: jax.Array, eps: float) -> 
 
 
 # ---- Olsen's parameters, for intervals -----------------------------------------------------------
-# Censored rows fix the chance of censoring far better than they fix sigma. The likelihood is then a
-# narrow ridge that is near a parabola in (alpha, psi), and straight steps along it would be tiny.
-# In mu / sigma and 1 / sigma it is concave if there are no bounds, so Newton's step is taken in
-# those. They cannot reach psi = 0, and so serve only while the bounds hold most rows' peaks.
+# Censored rows make the likelihood a narrow, curved ridge in (alpha, psi). In mu / sigma and
+# 1 / sigma it is concave if there are no bounds. So as for the rows of a `Fit`, Newton's step is
+# taken in those, while the bounds hold most rows' peaks.
 
 
 def _suits_olsen(task: Task, point: jax.Array) -> jax.Array:
     rows, parameters = task.objective.rows, task.start.restriction.parameters(point)
-    psi, vertex = parameters[PSI], -rows.alpha(parameters) / (2 * parameters[PSI])
-    has_peak = (rows.lower < vertex) & (vertex < rows.upper)
-    has_peak &= psi * (rows.upper - rows.lower) ** 2 > 1
+    of_rows = Parameters(rows.alpha(parameters), parameters[PSI])
+    has_peak = holds_peak(of_rows, rows.lower, rows.upper)
     return (jnp.where(has_peak, rows.share, -rows.share).sum() > 0) & (point[PSI] > 0)
 
 
 def _olsen_path(task: Task, point: jax.Array, step: jax.Array) -> jax.Array:
-    """Return the end of the line in Olsen's parameters whose tangent at `point` is `step`."""
-    stretch, p = step[PSI] / (2 * point[PSI]), len(task.objective.rows.design)  # of 1 / sigma
-    alpha = (point[:p] * (1 - stretch) + step[:p]) * (1 + stretch)
-    psi = jnp.where(stretch > -1, point[PSI] * (1 + stretch) ** 2, -1)
+    """Apply `olsen_path` to alpha's coefficients and psi. Those of log sigma go straight on."""
+    p = len(task.objective.rows.design)
+    alpha, psi = olsen_path(*(Parameters(x[:p], x[PSI]) for x in (point, step)))
+    # A step that takes 1 / sigma past zero must be rejected, as a negative psi is.
+    psi = jnp.where(step[PSI] > -2 * point[PSI], psi, -1)
     return jnp.hstack([alpha, (point + step)[p:PSI], psi])
 
 
 def _olsen_information(task: Task, point: jax.Array, here: Likelihood) -> jax.Array:
     """Return minus the second derivative of the likelihood along such lines, by the chain rule.
 
-    With s the `stretch`, a line has alpha'' = 2 s (d alpha - s alpha) and psi'' = 2 psi s**2. The
-    gradient times those is a quadratic form in the step, which is taken from the information.
+    With s = d psi / (2 psi), a line has alpha'' = 2 s (d alpha - s alpha) and psi'' = 2 psi s**2.
+    The gradient times those is a quadratic form in the step, which is taken from the information.
     """
     psi, is_alpha = point[PSI], np.arange(point.size) < len(task.objective.rows.design)
     in_alpha = jnp.where(is_alpha, here.gradient, 0)
@@ -450,7 +451,7 @@ def _diagnose(task: Task, search: _LineSearch) -> _Diagnostics:
         )
         step_unit, slope = jnp.ones_like(psi), jnp.sqrt(jnp.abs(product(gradient, uphill)))
     else:
-        is_free = (np.arange(gradient.size) < gradient.size - 1) | ~is_pinned
+        is_free = is_estimated(gradient.size, is_pinned)
         gradient_size = slope = jnp.where(is_free, jnp.abs(gradient), 0).max()
         step_size = jnp.maximum(jnp.abs(rows.alpha(step)).max(initial=0), jnp.abs(step[PSI]))
         if search.is_olsen is not None:  # There psi = 0 is stationary, though it is no maximum.

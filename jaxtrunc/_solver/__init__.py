@@ -55,4 +55,5 @@ from jaxtrunc._solver.row_problem import (
     tile_rows,
 )
 from jaxtrunc._solver.rules import Newton, Pueyo, Solver, check_stopping, sample_jacobian_is_regular
+from jaxtrunc._solver.safeguards import holds_peak, olsen_path, steepness_at
 from jaxtrunc._solver.start import fit_exponential

@@ -22,14 +22,14 @@ from jaxtrunc._solver.rules import newton_update
 _LONGEST_STEP = 3.5
 
 
-def _steepness(problem: Problem, point: RowPoint) -> jax.Array:
+def steepness_at(problem: Problem, at: Parameters) -> jax.Array:
     """Return the inverse of the length over which the density changes, or of its bounds' width."""
-    return jnp.abs(point.alpha) + jnp.sqrt(point.psi) + 4 / (problem.upper - problem.lower)
+    return jnp.abs(at.alpha) + jnp.sqrt(at.psi) + 4 / (problem.upper - problem.lower)
 
 
 def _relative_size(problem: Problem, point: RowPoint, step: Parameters) -> jax.Array:
     """Return about how far a step changes the log-density over that length."""
-    steepness = _steepness(problem, point)
+    steepness = steepness_at(problem, point.parameters)
     return jnp.maximum(jnp.abs(step.alpha), jnp.abs(step.psi) / steepness) / steepness
 
 
@@ -51,11 +51,23 @@ _FIRST_CORRECTED_STEP, _MOST_CORRECTIONS = 12, 4
 _ROUNDINGS_OF_ALPHA = 30
 
 
+def holds_peak(at: Parameters, lower: jax.Array, upper: jax.Array) -> jax.Array:
+    """Return where the bounds hold the normal's peak. Olsen's parameters cannot reach psi = 0."""
+    vertex = -at.alpha / (2 * at.psi)
+    return (lower < vertex) & (vertex < upper) & (at.psi * (upper - lower) ** 2 > 1)
+
+
+def olsen_path(start: Parameters, step: Parameters) -> Parameters:
+    """Return the end of the line in Olsen's parameters whose tangent at `start` is `step`."""
+    stretch = step.psi / (2 * start.psi)  # the relative change in 1 / sigma
+    alpha = (start.alpha * (1 - stretch) + step.alpha) * (1 + stretch)
+    return Parameters(alpha, start.psi * (1 + stretch) ** 2)
+
+
 def _is_on_ridge(problem: Problem, point: RowPoint) -> jax.Array:
     """Return where most rows are censored, and their mean bounds hold the normal's peak."""
     assert problem.rows is not None
-    vertex, width = -point.alpha / (2 * point.psi), problem.upper - problem.lower
-    has_peak = (problem.lower < vertex) & (vertex < problem.upper) & (point.psi * width**2 > 1)
+    has_peak = holds_peak(point.parameters, problem.lower, problem.upper)
     return has_peak & (problem.rows.exact_share < 0.5)
 
 
@@ -69,12 +81,9 @@ def with_curvature_of_path(problem: Problem, point: RowPoint) -> RowPoint:
 
 
 def end_of_path(problem: Problem, point: RowPoint, step: Parameters) -> Parameters:
-    """Return where a step leads. On the ridge it is the tangent of a line in Olsen's parameters."""
-    stretch = step.psi / (2 * point.psi)  # the relative change in 1 / sigma
-    alpha = (point.alpha * (1 - stretch) + step.alpha) * (1 + stretch)
-    bent = Parameters(alpha, point.psi * (1 + stretch) ** 2)
+    """Return where a step leads: along `olsen_path` on the ridge, and elsewhere straight on."""
     straight = Parameters(point.alpha + step.alpha, point.psi + step.psi)
-    return select(_is_on_ridge(problem, point), bent, straight)
+    return select(_is_on_ridge(problem, point), olsen_path(point.parameters, step), straight)
 
 
 def back_to_ridge(
@@ -98,7 +107,7 @@ def back_to_ridge(
 
 def start_on_boundary(problem: Problem, point: RowPoint) -> Parameters:
     """Return an exponential about as wide as the point's density. alpha is NaN without a bound."""
-    steepness, zero = _steepness(problem, point), jnp.zeros_like(point.psi)
+    steepness, zero = steepness_at(problem, point.parameters), jnp.zeros_like(point.psi)
     if_bounded_above = jnp.where(problem.upper < jnp.inf, -steepness, jnp.nan)
     return Parameters(jnp.where(problem.lower > -jnp.inf, steepness, if_bounded_above), zero)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtrunc._base import Shared, Status, bundle, is_converged, select
-from jaxtrunc._pooling.groups import HARMLESS, Estimates, Groups, for_groups, shifted, total
+from jaxtrunc._pooling.groups import HARMLESS, Estimates, Groups, for_groups, total
 from jaxtrunc._solver import (
     Bounds,
     Constraint,
@@ -31,10 +31,9 @@ class _Together:
         self, alpha: jax.Array, psi: jax.Array, bounds: Bounds, is_differentiable: bool
     ) -> RowTerms:
         groups, is_wanted = self.groups.arrays, ~jnp.isnan(alpha + psi)
-        psi = jnp.where(psi < 0, 0, psi)  # A step to the boundary may pass it by a rounding.
         at = groups.in_own_z(select(is_wanted, Parameters(alpha, psi), HARMLESS))
         terms = groups.terms(at, (groups.n > 0) & is_wanted[..., None], is_differentiable)
-        means = (_mean(groups, term) for term in shifted(terms, groups.position))
+        means = (_mean(groups, term) for term in terms.shifted(groups.position))
         return RowTerms._make(jnp.where(is_wanted, mean, jnp.nan) for mean in means)
 
 

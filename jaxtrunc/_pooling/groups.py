@@ -38,6 +38,7 @@ from jaxtrunc._runtime import (
     to_jax,
 )
 from jaxtrunc._solver import (
+    HARMLESS_TERMS,
     CommonPart,
     Constraint,
     Information,
@@ -178,19 +179,9 @@ def with_other_moments(terms: RowTerms, at: Parameters, mean: Any, square: Any) 
     )
 
 
-def shifted(terms: RowTerms, shift: jax.Array) -> RowTerms:
-    """Return the terms for the parameters of z + shift, by the chain rule."""
-    mixed = terms.mixed + 2 * shift * terms.in_alpha
-    return terms._replace(
-        square_residual=terms.square_residual + 2 * shift * terms.mean_residual,
-        mixed=mixed,
-        in_psi=terms.in_psi + 2 * shift * (terms.mixed + mixed),
-    )
-
-
 def point_of(at: Parameters, terms: RowTerms, is_wanted: jax.Array) -> RowPoint:
     """Return the terms as the solver's point. One that is not wanted has unit information."""
-    terms = select(is_wanted, terms, RowTerms._make((0.0, 0.0, 0.0, 1.0, 0.0, 1.0)))
+    terms = select(is_wanted, terms, HARMLESS_TERMS)
     return RowPoint(*at, terms, jnp.abs(terms.log_likelihood) + 1)
 
 

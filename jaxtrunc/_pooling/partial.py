@@ -27,7 +27,6 @@ from jaxtrunc._pooling.groups import (
     Estimates,
     Groups,
     point_of,
-    shifted,
     terms_of_moments,
     total,
     with_other_moments,
@@ -141,10 +140,9 @@ class _Posterior:
         self, alpha: jax.Array, psi: jax.Array, bounds: Bounds, is_differentiable: bool
     ) -> RowTerms:
         is_wanted = self.prior.exists & ~jnp.isnan(alpha + psi)
-        # A step to the boundary may pass it by a rounding.
-        at = select(is_wanted, Parameters(alpha, jnp.where(psi < 0, 0, psi)), HARMLESS)
+        at = select(is_wanted, Parameters(alpha, psi), HARMLESS)
         *_, terms = self.parts(self.in_group_z(*at), is_wanted, is_differentiable)
-        pairs = zip(shifted(terms, -self.mean), (0, 1, 2, 2, 3, 4), strict=True)
+        pairs = zip(terms.shifted(-self.mean), (0, 1, 2, 2, 3, 4), strict=True)
         return RowTerms._make(
             jnp.where(is_wanted, x / self.std**power, jnp.nan) for x, power in pairs
         )

@@ -336,11 +336,8 @@ def _terms(
     slope, psi = select(exists, (slope_at(alpha, psi, t), psi), (0.0, 0.5))
     terms = terms_of_interval(slope, psi, row, exists, rows.is_exact)
     is_certain = ~rows.is_exact & (terms.log_likelihood > -_CERTAIN[t.dtype.name])
-    value = terms.log_likelihood
-    first, second, variance, mixed, in_psi = (jnp.where(is_certain, 0, x) for x in terms[1:])
-    shifted = mixed + 2 * t * variance
-    in_psi += 2 * t * (mixed + shifted)
-    return RowTerms(value, first, second + 2 * t * first, variance, shifted, in_psi)
+    derivatives = (jnp.where(is_certain, 0, term) for term in terms[1:])
+    return RowTerms(terms.log_likelihood, *derivatives).shifted(t)
 
 
 def _bounded_moments(

@@ -41,6 +41,7 @@ from jaxtrunc._solver.problem import (
     unit_of_z,
 )
 from jaxtrunc._solver.row_likelihood import (
+    HARMLESS_TERMS,
     Bounds,
     RowLikelihood,
     RowsInZ,

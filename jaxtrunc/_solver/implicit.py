@@ -25,7 +25,7 @@ from jaxtrunc._solver.likelihood import (
 )
 from jaxtrunc._solver.loop import Solution, find_solution
 from jaxtrunc._solver.problem import Constraint, Problem
-from jaxtrunc._solver.row_likelihood import RowTerms
+from jaxtrunc._solver.row_likelihood import HARMLESS_TERMS
 from jaxtrunc._solver.rules import Solver, newton_update
 
 
@@ -102,7 +102,7 @@ def _change_with_rows(
         # A group that did not converge is skipped, and its terms are constants.
         alpha, psi = select(is_solved, at, Parameters._make((jnp.nan, 0.0)))
         point = evaluate_rows(problem, alpha, psi, is_differentiable=True)
-        terms = select(is_solved, point.terms, RowTerms._make((0.0, 0.0, 0.0, 1.0, 0.0, 1.0)))
+        terms = select(is_solved, point.terms, HARMLESS_TERMS)
         point = RowPoint(*at, terms, jnp.ones_like(psi))
         return point, point.information
 

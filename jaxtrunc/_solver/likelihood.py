@@ -192,7 +192,8 @@ def evaluate_rows(
     alpha, psi, problem = broadcast((alpha, psi, problem))
     rows = problem.rows
     assert rows is not None
-    terms = rows.mean_terms(alpha, psi, (problem.lower, problem.upper), is_differentiable)
+    within = jnp.where(psi < 0, 0, psi)  # A step to the boundary may pass it by a rounding.
+    terms = rows.mean_terms(alpha, within, (problem.lower, problem.upper), is_differentiable)
     return RowPoint(alpha, psi, terms, jnp.abs(terms.log_likelihood) + rows.exact_share)
 
 

@@ -39,6 +39,19 @@ class RowTerms(NamedTuple):
     mixed: jax.Array
     in_psi: jax.Array
 
+    def shifted(self, shift: jax.Array) -> "RowTerms":
+        """Return the terms for the parameters of z + shift, by the chain rule."""
+        mixed = self.mixed + 2 * shift * self.in_alpha
+        return self._replace(
+            square_residual=self.square_residual + 2 * shift * self.mean_residual,
+            mixed=mixed,
+            in_psi=self.in_psi + 2 * shift * (self.mixed + mixed),
+        )
+
+
+# These stand in for a group that is skipped. They have no residual, and unit information.
+HARMLESS_TERMS = RowTerms._make((0.0, 0.0, 0.0, 1.0, 0.0, 1.0))
+
 
 class SummedLikelihood(Protocol):
     """A likelihood that is a mean over rows, each with its own distribution.
@@ -56,7 +69,8 @@ class SummedLikelihood(Protocol):
     ) -> RowTerms:
         """Return the mean of the rows' terms, or NaN if alpha is, or some row has no distribution.
 
-        All arrays have one shape. `bounds` are the problem's, for rows that have none of their own.
+        All arrays have one shape, and psi is not negative. `bounds` are the problem's, for rows
+        that have none of their own.
         """
         ...
 
@@ -120,7 +134,6 @@ class RowLikelihood:
         A group whose alpha is NaN costs nothing.
         """
         table, is_wanted = self.table.arrays, ~jnp.isnan(alpha + psi)
-        psi = jnp.where(psi < 0, 0, psi)  # A step to the boundary may pass it by a rounding.
 
         def terms_of(of_row: Any, tiles: Tiles) -> list[jax.Array]:
             own = fused(jax.tree.map(tiles.of_rows, table))

@@ -97,6 +97,7 @@ from jaxtrunc._data.summary import (
     have_same_moments,
     higher_moments,
     is_too_heavy,
+    knows_extremes,
     less_mean,
     sufficient_statistics,
 )

@@ -23,6 +23,7 @@ from jaxtrunc._data.terms import (
     unchecked_y,
     weight_term,
 )
+from jaxtrunc._numerics import central_moments
 from jaxtrunc._runtime import with_derivative
 
 # How the values of a sample fall into groups.
@@ -78,7 +79,7 @@ def summary_of_totals(totals: GroupTotals, family: Family) -> Summary:
     num_bad_weights = totals.num_bad_weights.astype(jnp.int32)
     num_bad_weights += (overflows | is_too_heavy(n)).astype(jnp.int32)
     means = per_weight(Powers._make(jnp.where(is_valid, total, 0) for total in sums), n)
-    moments = _central_moments(means, totals.centring.unit)
+    moments = _moments_of_y(means, totals.centring.unit)
     # The origin moves to the rounded mean, and the offset keeps what that rounding loses.
     origin = jax.lax.stop_gradient(totals.centring.origin + moments.offset)
     varies = totals.minimum != totals.maximum
@@ -98,7 +99,7 @@ def summary_of_totals(totals: GroupTotals, family: Family) -> Summary:
     )
 
 
-class _CentralMoments(NamedTuple):
+class _MomentsOfY(NamedTuple):
     """The moments of y in each group. For constant values all but the offset are 0."""
 
     offset: jax.Array  # of the mean from the origin
@@ -107,19 +108,13 @@ class _CentralMoments(NamedTuple):
     kurtosis: jax.Array
 
 
-def _central_moments(means: Powers[jax.Array], unit: jax.Array) -> _CentralMoments:
-    """Return the central moments, given the means of the powers of d = (y - origin) / unit.
-
-    Each follows from the binomial expansion of E (d - E d)**k.
-    """
-    first, second, third, fourth = means
-    variance = second - first**2
-    central_third = third - first * (3 * second - 2 * first**2)
-    central_fourth = fourth - first * (4 * third - first * (6 * second - 3 * first**2))
+def _moments_of_y(means: Powers[jax.Array], unit: jax.Array) -> _MomentsOfY:
+    """Return those of y, given the means of the powers of d = (y - origin) / unit."""
+    variance, central_third, central_fourth = central_moments(*means)
     is_constant = variance <= 0
     inverse_std = jax.lax.rsqrt(jnp.where(is_constant, 1, variance))
-    return _CentralMoments(
-        offset=first * unit,
+    return _MomentsOfY(
+        offset=means.first * unit,
         std=jnp.where(is_constant, 0, variance * inverse_std * unit),
         skewness=jnp.where(is_constant, 0, central_third * inverse_std**3),
         kurtosis=jnp.where(is_constant, 0, central_fourth * inverse_std**4),

@@ -387,7 +387,7 @@ def merge_summaries(left: Summary, right: Summary, is_stream: jax.Array) -> Summ
     minimum = jnp.minimum(left.minimum, right.minimum)
     maximum = jnp.maximum(left.maximum, right.maximum)
     # Two means of one constant can differ by a rounding, which must not pass for a spread.
-    is_constant = (minimum == maximum) & _knows_extremes(left) & _knows_extremes(right)
+    is_constant = (minimum == maximum) & knows_extremes(left) & knows_extremes(right)
     std, std_lost = select(is_constant, (0.0, 0.0), (std, std_lost))
 
     is_compensated = is_stream & (part.n > 0) & (_drifts(share, n) | _loses_step(n_lost, part.n))
@@ -456,7 +456,7 @@ def _skewness_and_kurtosis(
     return select(std > 0, (skewness, kurtosis), (0.0, 0.0))
 
 
-def _knows_extremes(summary: Summary) -> jax.Array:
+def knows_extremes(summary: Summary) -> jax.Array:
     """Return whether each group has its extremes. One made from moments may lack them."""
     return summary.minimum <= summary.maximum
 

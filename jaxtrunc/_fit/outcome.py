@@ -18,7 +18,7 @@ from jaxtrunc._base import (
     plural,
     warn,
 )
-from jaxtrunc._data import Rounding, RowColumns, Sample, Summary, observation_faults
+from jaxtrunc._data import Rounding, RowColumns, Sample, Summary, knows_extremes, observation_faults
 from jaxtrunc._runtime import (
     Indexable,
     can_fetch,
@@ -213,7 +213,7 @@ def sample_evidence(
         if offenders is not None:
             return offenders
     found = f"Found {plural(float(summary.n), 'value')}"
-    if summary.minimum <= summary.maximum:
+    if knows_extremes(summary):
         found += f" from {summary.minimum!s} to {summary.maximum!s}"
     elif summary.n > 0:
         mean, variance = summary._origin + summary._offset, summary._std**2

@@ -51,6 +51,7 @@ from jaxtrunc._numerics.mass import (
     share_of,
 )
 from jaxtrunc._numerics.parabola import (
+    central_moments,
     distance_to_fall,
     fall,
     mode_within,

@@ -97,6 +97,15 @@ def shift_moments(
     return in_z
 
 
+def central_moments(first: Any, second: Any, third: Any, fourth: Any) -> tuple[Any, Any, Any]:
+    """Return E (z - E z)**k for k = 2, 3 and 4, from E z**k, by the binomial expansion."""
+    return (
+        second - first**2,
+        third - first * (3 * second - 2 * first**2),
+        fourth - first * (4 * third - first * (6 * second - 3 * first**2)),
+    )
+
+
 def rescale(distance: jax.Array, inverse_scale: jax.Array, farthest: Any = jnp.inf) -> jax.Array:
     """Return `distance * inverse_scale`, but an infinity with no gradient from `farthest` on.
 

@@ -24,7 +24,7 @@ from jaxtrunc._base import (
     static,
     to_y,
 )
-from jaxtrunc._data import GroupedRows, Summary, less_mean
+from jaxtrunc._data import GroupedRows, Summary, knows_extremes, less_mean
 from jaxtrunc._fit import Fit, Request, RowFit, Units, rows_of
 from jaxtrunc._numerics import ROWS_PER_CHUNK, Moments, is_integrable, rule_for_steps
 from jaxtrunc._runtime import (
@@ -278,7 +278,7 @@ def input_status_of(fit: Fit) -> jax.Array:
         is_sound |= fit.status == int(code)
     # A fit that is refused as constant has not been checked for these two faults.
     below, above = (less_mean(to_y(x, fit.family), summary) for x in (lower, upper))
-    is_outside = (summary.minimum > summary.maximum) & ((below > 0) | (above < 0))
+    is_outside = ~knows_extremes(summary) & ((below > 0) | (above < 0))
     is_fractional = fit.discrete & (jnp.floor(summary.minimum) < summary.minimum)
     late = first_status(
         (is_fractional, Status.NOT_WHOLE), (is_outside & (fit.n > 0), Status.OUT_OF_BOUNDS)
@@ -290,9 +290,8 @@ def _common_part_of_values(fit: Fit) -> CommonPart:
     """Return the `CommonPart` of exact values, from a summary that may not know its extremes."""
     summary, lower, upper = jax.lax.stop_gradient((fit.summary, fit.lower, fit.upper))
     below, above = (less_mean(to_y(x, fit.family), summary) for x in (lower, upper))
-    knows_extremes = summary.minimum <= summary.maximum
-    leaves_lower = jnp.where(knows_extremes, summary.maximum > lower, below < 0)
-    leaves_upper = jnp.where(knows_extremes, summary.minimum < upper, above > 0)
+    leaves_lower = jnp.where(knows_extremes(summary), summary.maximum > lower, below < 0)
+    leaves_upper = jnp.where(knows_extremes(summary), summary.minimum < upper, above > 0)
     # Only `reaches_a_bound` is asked of these, so any finite number will do for an end.
     zero = jnp.zeros_like(below)
     return CommonPart(
@@ -336,8 +335,8 @@ def _merged(
     variance = total(share * ((distance - offset[..., None]) ** 2 + summary._std**2), is_used)
     minimum, maximum = least(summary.minimum), -least(-summary.maximum)
     # Two means of one constant can differ by a rounding, which must not pass for a spread.
-    knows_extremes = (~is_used | (summary.minimum <= summary.maximum)).all(-1)
-    std = jnp.where(knows_extremes & (minimum == maximum), 0, jnp.sqrt(variance))
+    are_known = (~is_used | knows_extremes(summary)).all(-1)
+    std = jnp.where(are_known & (minimum == maximum), 0, jnp.sqrt(variance))
     none, unknown = jnp.zeros_like(n, np.int32), jnp.full_like(n, jnp.nan)
     moments = origin, offset, std, unknown, unknown
     return Summary(n, *moments, minimum, maximum, none, none, none, family=summary.family)

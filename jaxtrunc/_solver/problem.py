@@ -21,7 +21,7 @@ from jaxtrunc._base import (
     static,
     to_y,
 )
-from jaxtrunc._data import Summary, higher_moments, less_mean
+from jaxtrunc._data import Summary, higher_moments, knows_extremes, less_mean
 from jaxtrunc._numerics import Lattice, rescale
 from jaxtrunc._solver.row_likelihood import SummedLikelihood
 
@@ -221,9 +221,8 @@ def input_status(
     least_excess = _least_excess(rounding, summary.n)
     is_on_bounds = jnp.isfinite(largest_variance) & (largest_variance <= 1 + least_excess)
 
-    knows_extremes = summary.minimum <= summary.maximum
     is_impossible = (problem.lower >= 0) | (problem.upper <= 0)
-    is_impossible |= ~knows_extremes & (largest_variance < 1 - rounding)
+    is_impossible |= ~knows_extremes(summary) & (largest_variance < 1 - rounding)
     overflows = summary.maximum - summary.minimum == jnp.inf
     is_constant = (unit == 0) & ~overflows
     is_unbounded = jnp.isinf(to_y(lower, summary.family)) & jnp.isinf(upper)
@@ -280,5 +279,5 @@ def _has_least_variance(summary: Summary) -> jax.Array:
     dtype = least_variance.dtype
     excess = _least_excess(default_tolerance(dtype) / 2, summary.n)
     published = jnp.maximum(excess, float(jnp.finfo(dtype).eps) ** 0.5)
-    excess = jnp.where(summary.minimum <= summary.maximum, excess, published)
+    excess = jnp.where(knows_extremes(summary), excess, published)
     return summary.variance <= least_variance * (1 + excess)

@@ -17,6 +17,7 @@ from jaxtrunc._data import ROWS_PER_TILE, Ranges, Tiles, sum_by_chunks
 from jaxtrunc._numerics import (
     Assumption,
     Span,
+    central_moments,
     fall,
     integrals,
     is_integrable,
@@ -222,10 +223,8 @@ def _integrated(span: Span, assumption: Assumption) -> _Piece:
     about_mode = Span(slope_at(slope, psi, mode), psi, left - mode, right - mode, width)
     (mass, *higher), exponent = fused(integrals(about_mode, 4, assumption))
     inverse_mass = 1 / mass
-    first, second, third, fourth = (integral * inverse_mass for integral in higher)
-    variance = second - first**2
-    central_third = third - first * (3 * second - 2 * first**2)
-    central_fourth = fourth - first * (4 * third - first * (6 * second - 3 * first**2))
+    first, *others = (integral * inverse_mass for integral in higher)
+    variance, central_third, central_fourth = central_moments(first, *others)
     log_mass = log(mass, least_size=0) + exponent - fall(slope, psi, mode)
     return fused(
         _Piece(log_mass, mode + first, variance, central_third, central_fourth - variance**2)

@@ -30,7 +30,7 @@ _ENDLESS = 1e8
 _MOST_FAILURES = 30
 # The slope of r* is taken to be within these factors of that of r. The range is wide, since in a
 # sample of two or three r* can be flat where r is not.
-_FACTOR_RANGE = 0.02, 5.0
+_LEAST_FACTOR, MOST_FACTOR = 0.02, 5.0
 # A secant over a smaller change of r is mostly rounding.
 _LEAST_CHANGE = {"float64": 1e-6, "float32": 2e-3}
 # Towards an infinite limit, a step is at most this many times the distance covered, plus one error.
@@ -81,7 +81,7 @@ class _Secant(NamedTuple):
 
     def updated(self, position: jax.Array, root: SignedRoot) -> "_Secant":
         predicted = (position - self.position) * (root.slope + self.slope) / 2
-        factor = jnp.clip((root.value - self.value) / predicted, *_FACTOR_RANGE)
+        factor = jnp.clip((root.value - self.value) / predicted, _LEAST_FACTOR, MOST_FACTOR)
         is_clear = abs(predicted) > _LEAST_CHANGE[position.dtype.name]
         factor = jnp.where(is_clear & ~jnp.isnan(factor), factor, self.factor)
         return _Secant(position, root.value, root.slope, factor)

@@ -23,7 +23,14 @@ import numpy as np
 
 from jaxtrunc._base import broadcast, select
 from jaxtrunc._fit import Fit, Standardised, Units
-from jaxtrunc._intervals.end_search import Axis, EndFinder, EndSearch, SignedRoot, both_sides
+from jaxtrunc._intervals.end_search import (
+    MOST_FACTOR,
+    Axis,
+    EndFinder,
+    EndSearch,
+    SignedRoot,
+    both_sides,
+)
 from jaxtrunc._intervals.profile import (
     dot,
     find_position,
@@ -206,8 +213,6 @@ class _Turn(NamedTuple):
 _MOST_STEPS = 150
 # The end is infinite if the function is, within this share of the way that r has yet to go.
 _SHARE_TO_INFINITY = 0.1
-# The finder's own secant allows for slopes of r* in r up to this. Near a pole it is far steeper.
-_STEEP = 5.0
 
 
 class _Search(NamedTuple):
@@ -285,6 +290,22 @@ def _begin(
     return fit, best, finder, search
 
 
+class _Reading(NamedTuple):
+    """What one expansion says, for the line and the r that are being tried.
+
+    Attributes:
+        value: The function, with the sign that makes the end a maximum.
+        mismatch: The angle of its gradient less that of the line's normal; NaN without a tangent.
+        correction: r* - r, or without a tangent the latest one that is known.
+        excess: r* less its target.
+    """
+
+    value: jax.Array
+    mismatch: jax.Array
+    correction: jax.Array
+    excess: jax.Array
+
+
 @compiled()
 def _advanced(
     fit: Standardised, best: AnyPoint, finder: EndFinder, search: _Search, expansion: Expansion
@@ -298,60 +319,92 @@ def _advanced(
         has_no_tangent   the function is flat or has a kink; the caller takes the profile's end
     """
     side, point = both_sides(fit.n[0]), search.contact.point
-    expansion = jax.tree.map(lambda x: side * x, expansion)
-    root, angle = search.outer.bracket.trial, search.inner.bracket.trial
-    is_active, tolerance = search.outer.bracket.is_active, _TOLERANCES[root.dtype.name]
-    mismatch, correction = _mismatch_and_correction(fit, best, point, angle, root, expansion)
-    has_tangent = ~jnp.isnan(mismatch)
-    value = with_overflow(expansion.value, has_tangent)
-    correction = jnp.where(has_tangent, correction, search.correction)
-    excess = root + correction - finder.target
+    reading = _read(fit, best, finder.target, search, jax.tree.map(lambda x: side * x, expansion))
+    inner, is_ready, has_no_tangent = _inner_step(fit, search, reading)
 
-    # The inner search takes a step. The start is no true contact, so it is never ready at that.
-    inner = search.inner.advanced(jnp.where(has_tangent, mismatch, 0), point.psi == 0)
-    error = jnp.maximum(jnp.abs(inner.bracket.trial - angle), jnp.abs(mismatch))
-    is_closed = _is_closed(inner.bracket)
-    is_ready = is_closed | (error < jnp.maximum(tolerance, _SHARE_OF_EXCESS * jnp.abs(excess)))
-    is_ready = is_active & ((is_ready & (search.num_steps > 0)) | jnp.isinf(value))
-    jumps = (is_closed | (fit.psi_mode == "zero")) & (jnp.abs(mismatch) > _LEAST_JUMP)
-    has_no_tangent = is_active & ~jnp.isinf(value) & (~has_tangent | jumps)
-    inner = select(is_ready, _Turn.begin(inner.bracket.trial, inner.factor), inner)
-
-    # Where it is ready, the outer one does too. An infinite value has no r*, so that search comes
-    # back to where the function is finite. The end is infinite once the gap between those two
-    # roots is small beside what r* still lacks.
-    is_beyond = (value == jnp.inf) & is_stationary(fit)
-    infinite_at = jnp.where(is_beyond, root, search.infinite_at)
-    adjusted_root = jnp.where(is_beyond, jnp.nan, root + correction)
+    # An infinite value has no r*, so the outer search comes back to where the function is finite.
+    root, is_beyond = search.outer.bracket.trial, (reading.value == jnp.inf) & is_stationary(fit)
+    adjusted_root = jnp.where(is_beyond, jnp.nan, root + reading.correction)
     outer = select(is_ready, _outer_step(finder, search.outer, adjusted_root), search.outer)
-    margin = jnp.maximum(tolerance, jnp.where(is_beyond, 0, -_SHARE_TO_INFINITY * excess))
-    is_endless = is_ready & (infinite_at - outer.inside < margin)
     is_found = is_ready & (~outer.bracket.is_active | _is_closed(outer.bracket))
-    end = jnp.where(is_endless, side * jnp.inf, jnp.where(is_found, side * value, search.end))
-    is_active &= ~(is_found | is_endless | has_no_tangent)
 
+    # The end is infinite once the gap between those two roots is small beside what r* still lacks.
+    infinite_at = jnp.where(is_beyond, root, search.infinite_at)
+    margin = jnp.where(is_beyond, 0, -_SHARE_TO_INFINITY * reading.excess)
+    margin = jnp.maximum(_TOLERANCES[root.dtype.name], margin)
+    is_endless = is_ready & (infinite_at - outer.inside < margin)
+    end = jnp.where(is_found, side * reading.value, search.end)
+    is_active = search.outer.bracket.is_active & ~(is_found | is_endless | has_no_tangent)
+
+    # The function is expanded next where the new line touches the region of the new r.
     touch = _point_of_contact
     touch = in_chunks(touch, _ENDS_PER_CHUNK) if fit.problem.rows is None else touch
     sought = dataclasses.replace(fit, is_usable=is_active)
     touched = touch(sought, best, inner.bracket.trial, outer.bracket.trial, point)
     return _Search(
-        outer._replace(bracket=outer.bracket._replace(is_active=is_active)),
-        inner,
-        _contact(fit, best, inner.bracket.trial, select(is_active, touched, point)),
-        correction,
-        infinite_at,
-        end,
-        search.has_no_tangent | has_no_tangent,
+        outer=outer._replace(bracket=outer.bracket._replace(is_active=is_active)),
+        inner=inner,
+        contact=_contact(fit, best, inner.bracket.trial, select(is_active, touched, point)),
+        correction=reading.correction,
+        infinite_at=infinite_at,
+        end=jnp.where(is_endless, side * jnp.inf, end),
+        has_no_tangent=search.has_no_tangent | has_no_tangent,
         num_steps=search.num_steps + 1,
         goes_on=is_active.any() & (search.num_steps < _MOST_STEPS),
     )
 
 
+def _read(
+    fit: Standardised, best: AnyPoint, target: jax.Array, search: _Search, expansion: Expansion
+) -> _Reading:
+    """Compare the function with the line, and find r* as if the line were its tangent."""
+    root, angle = search.outer.bracket.trial, search.inner.bracket.trial
+    own_angle, length = _polar(fit, best, expansion.gradient)
+    mismatch = (own_angle - angle + np.pi) % (2 * np.pi) - np.pi
+    bending = jnp.zeros_like(length) if fit.psi_mode == "zero" else expansion.bending / length
+    has_tangent = (length > 0) & jnp.isfinite(jnp.stack([expansion.value, length, bending])).all(0)
+    has_tangent &= ~jnp.isnan(mismatch)
+
+    point, normal = fit.at(*search.contact.point), _normal(fit, best, angle)
+    correction = fit_correction(fit, best, point, normal, root, bending)
+    correction = jnp.where(is_stationary(fit), correction, 0)
+    correction = jnp.where(has_tangent, correction, search.correction)
+    return _Reading(
+        value=with_overflow(expansion.value, has_tangent),
+        mismatch=jnp.where(has_tangent, mismatch, jnp.nan),
+        correction=correction,
+        excess=root + correction - target,
+    )
+
+
+def _inner_step(
+    fit: Standardised, search: _Search, reading: _Reading
+) -> tuple[_Turn, jax.Array, jax.Array]:
+    """Turn the line. Also return where it is ready for a step in r, and where it is no tangent."""
+    angle, is_active = search.inner.bracket.trial, search.outer.bracket.is_active
+    mismatch, is_infinite = reading.mismatch, jnp.isinf(reading.value)
+    is_at_corner = search.contact.point.psi == 0
+    inner = search.inner.advanced(jnp.where(jnp.isnan(mismatch), 0, mismatch), is_at_corner)
+
+    error = jnp.maximum(jnp.abs(inner.bracket.trial - angle), jnp.abs(mismatch))
+    allowed = jnp.maximum(_TOLERANCES[angle.dtype.name], _SHARE_OF_EXCESS * jnp.abs(reading.excess))
+    is_closed = _is_closed(inner.bracket)
+    # The start is no true contact, so the first step is never enough.
+    is_settled = (is_closed | (error < allowed)) & (search.num_steps > 0)
+    is_ready = is_active & (is_settled | is_infinite)
+
+    jumps = (is_closed | (fit.psi_mode == "zero")) & (jnp.abs(mismatch) > _LEAST_JUMP)
+    has_no_tangent = is_active & ~is_infinite & (jnp.isnan(mismatch) | jumps)
+    restarted = _Turn.begin(inner.bracket.trial, inner.factor)
+    return select(is_ready, restarted, inner), is_ready, has_no_tangent
+
+
 def _outer_step(finder: EndFinder, outer: EndSearch, adjusted_root: jax.Array) -> EndSearch:
     """Advance the search for r, by no more than the inner search can follow."""
     root = outer.bracket.trial
+    # Near a pole, r* is far steeper in r than the finder's own secant allows.
     chord = (adjusted_root - outer.secant.value) / (root - outer.secant.position)
-    slope = jnp.where(jnp.isfinite(chord) & (chord > _STEEP), chord, 1)
+    slope = jnp.where(jnp.isfinite(chord) & (chord > MOST_FACTOR), chord, 1)
     outer = finder.advance(outer, SignedRoot(adjusted_root, slope), None)
     trial = jnp.clip(outer.bracket.trial, root - _LONGEST_STEP, root + _LONGEST_STEP)
     return outer._replace(bracket=outer.bracket._replace(trial=trial))
@@ -359,21 +412,3 @@ def _outer_step(finder: EndFinder, outer: EndSearch, adjusted_root: jax.Array) -
 
 def _is_closed(bracket: Bracket) -> jax.Array:
     return bracket.high - bracket.low < _TOLERANCES[bracket.trial.dtype.name]
-
-
-def _mismatch_and_correction(
-    fit: Standardised,
-    best: AnyPoint,
-    point: Parameters,
-    angle: jax.Array,
-    root: jax.Array,
-    expansion: Expansion,
-) -> tuple[jax.Array, jax.Array]:
-    """Return the mismatch, which is NaN without a tangent, and r* - r if the line were that."""
-    own_angle, length = _polar(fit, best, expansion.gradient)
-    normal = _normal(fit, best, angle)
-    bending = jnp.zeros_like(length) if fit.psi_mode == "zero" else expansion.bending / length
-    correction = fit_correction(fit, best, fit.at(*point), normal, root, bending)
-    mismatch = (own_angle - angle + np.pi) % (2 * np.pi) - np.pi
-    has_tangent = (length > 0) & jnp.isfinite(jnp.stack([expansion.value, length, bending])).all(0)
-    return jnp.where(has_tangent, mismatch, jnp.nan), jnp.where(is_stationary(fit), correction, 0)

@@ -388,46 +388,57 @@ def _next_round(
     maximum: Maximum,
     first_scale: jax.Array,
 ) -> _Round:
-    """Decide whether to climb again, and whether in a new whitening."""
+    """Decide whether to climb again, from where, and in which whitening."""
     regression, objective = jax.lax.stop_gradient((regression, objective))
-    options, rows, whitening = regression.options, objective.rows, state.whitening
-    better, carried, roundings = rewhitened(regression, whitening, rows, maximum.parameters)
-
-    ratio = better.scale / whitening.scale
+    options, whitening = regression.options, state.whitening
     has_steps = objective.is_usable & (maximum.num_steps < options.max_steps)
-    is_unfinished = has_steps & ~is_converged(maximum.status)
-    needs_new_whitening = (is_unfinished & (ratio > _SCALE_FACTOR)) | (
-        has_steps & (ratio < 1 / _SCALE_FACTOR)
+    better, carried, roundings = rewhitened(
+        regression, whitening, objective.rows, maximum.parameters
     )
-    # With psi at zero, exact values may have no residuals. Their first whitening allows for that,
-    # so it is kept.
-    needs_new_whitening &= ~(
-        options.is_zero & (rows.is_exact | (rows.least_squares_share == 0)).all()
+    is_outgrown = has_steps & _is_outgrown(
+        objective, options, maximum, better.scale / whitening.scale
     )
 
     # The rounds fail if the scale shrinks to the rounding of the data, or grows without limit.
-    widest = first_scale / jnp.finfo(ratio.dtype).eps ** 0.5
+    widest = first_scale / jnp.finfo(first_scale.dtype).eps ** 0.5
     failure = first_status(
-        (needs_new_whitening & ~(roundings > LEAST_SPREAD), Status.CONSTANT),
-        (needs_new_whitening & ~(better.scale < widest), Status.NO_MAXIMUM),
+        (is_outgrown & ~(roundings > LEAST_SPREAD), Status.CONSTANT),
+        (is_outgrown & ~(better.scale < widest), Status.NO_MAXIMUM),
     )
-    was_stopped = is_unfinished & (maximum.status == int(Status.MAX_STEPS))
-    goes_on = is_converged(failure) & (needs_new_whitening | was_stopped) & ~state.is_last_resort
+    was_stopped = has_steps & (maximum.status == int(Status.MAX_STEPS))
+    goes_on = is_converged(failure) & (is_outgrown | was_stopped) & ~state.is_last_resort
     whitening, parameters = select(
-        needs_new_whitening & goes_on, (better, carried), (whitening, maximum.parameters)
+        is_outgrown & goes_on, (better, carried), (whitening, maximum.parameters)
     )
     # Each round counts as a step, so that the rounds end.
     start = Start.at(parameters, num_steps=maximum.num_steps + 1, most_psi_factor=_MOST_PSI_FACTOR)
-    status = jnp.where(is_converged(failure), maximum.status, failure)
+    judged = maximum._replace(status=jnp.where(is_converged(failure), maximum.status, failure))
+    kept = select(state.is_last_resort, _after_last_resort(state.maximum, maximum), judged)
 
     # A ridge may run to psi = 0, but bend or flatten too much to be followed there. So after a
-    # failure one more climb starts on that boundary. It counts if it converges and is no lower.
-    is_lost = (status == int(Status.NO_MAXIMUM)) | (status == int(Status.MAX_STEPS))
+    # failure one more climb starts on that boundary.
+    is_lost = (judged.status == int(Status.NO_MAXIMUM)) | (judged.status == int(Status.MAX_STEPS))
     resorts = is_lost & objective.is_usable & ~(goes_on | state.is_last_resort | options.is_zero)
-    exponentials = cond(any_lane(resorts), lambda: _decaying_exponentials(rows), lambda: parameters)
-    start = select(resorts, Start.at(exponentials), start)
-    rounding = _ROUNDINGS_OF_HEIGHT * jnp.finfo(ratio.dtype).eps * (1 + jnp.abs(maximum.value))
-    is_better = is_converged(maximum.status) & (maximum.value > state.maximum.value - rounding)
-    of_last_resort = select(is_better, maximum, state.maximum)
-    maximum = select(state.is_last_resort, of_last_resort, maximum._replace(status=status))
-    return _Round(whitening, start, maximum, goes_on | resorts, resorts)
+    on_boundary = cond(
+        any_lane(resorts), lambda: _decaying_exponentials(objective.rows), lambda: parameters
+    )
+    start = select(resorts, Start.at(on_boundary), start)
+    return _Round(whitening, start, kept, goes_on | resorts, resorts)
+
+
+def _is_outgrown(
+    objective: Objective, options: Options, maximum: Maximum, ratio: jax.Array
+) -> jax.Array:
+    """Return whether to whiten again. `ratio` is the scale of a new whitening over the last's."""
+    rows = objective.rows
+    is_too_fine = (ratio > _SCALE_FACTOR) & ~is_converged(maximum.status)
+    # With psi at zero, exact values may have no residuals. Their first whitening allows for that.
+    keeps_first = options.is_zero & (rows.is_exact | (rows.least_squares_share == 0)).all()
+    return (is_too_fine | (ratio < 1 / _SCALE_FACTOR)) & ~keeps_first
+
+
+def _after_last_resort(failed: Maximum, found: Maximum) -> Maximum:
+    """Return the climb from the boundary if it converged and is no lower, or else the failure."""
+    rounding = _ROUNDINGS_OF_HEIGHT * jnp.finfo(found.value.dtype).eps * (1 + jnp.abs(found.value))
+    is_better = is_converged(found.status) & (found.value > failed.value - rounding)
+    return select(is_better, found, failed)

@@ -179,8 +179,7 @@ class Fit(MaximumLikelihood):
     @property
     def dist(self) -> TruncatedNormal | TruncatedLogNormal | DiscreteLogNormal:
         """The fitted distribution. It also exists at psi = 0, where mu and sigma do not."""
-        kind = DiscreteLogNormal if self.discrete else DISTRIBUTIONS[self.family]
-        return kind._from_parameters(fitted_parameters(self), self.lower, self.upper)
+        return distribution_for(self, fitted_parameters(self), self.lower, self.upper)
 
     @property
     def covariance(self) -> jax.Array:
@@ -216,10 +215,7 @@ class Fit(MaximumLikelihood):
         return remedies | (_COUNT_REMEDIES if self.discrete else {})
 
     def _text(self) -> str:
-        names = ["alpha" if self.family == "normal" else "beta", "psi", "mu", "sigma"]
-        if not self.shape:
-            return _single_table(self, names)
-        return batch_table(self, f"{_kind(self)} fit", names, _counts)
+        return batch_table(self, "{} fit", _counts) if self.shape else _single_table(self)
 
 
 @record
@@ -357,12 +353,25 @@ def _covariances(fit: Fit) -> Covariances[jax.Array]:
     return Covariances(*(matrix_of(*entries) for entries in matrices))
 
 
+def distribution_for(
+    estimates: Any, parameters: Natural, lower: Any, upper: Any
+) -> TruncatedNormal | TruncatedLogNormal | DiscreteLogNormal:
+    """Return the distribution with these parameters, of the class that suits a fit or a pool."""
+    kind = DiscreteLogNormal if estimates.discrete else DISTRIBUTIONS[estimates.family]
+    return kind._from_parameters(parameters, lower, upper)
+
+
+def printed_names(family: Family) -> list[str]:
+    return ["alpha" if family == "normal" else "beta", "psi", "mu", "sigma"]
+
+
 def _kind(fit: Fit) -> str:
     return f"{'discrete' if fit.discrete else 'truncated'} {fit.family}"
 
 
-def _single_table(fit: Fit, names: list[str]) -> str:
-    """Return the text of one fit, with a row for each of the named estimates."""
+def _single_table(fit: Fit) -> str:
+    """Return the text of one fit, with a row for each estimate."""
+    names = printed_names(fit.family)
     stderr, fit = jax.device_get((fit.stderr, fit))
     rows = [[name, float(getattr(fit, name)), float(getattr(stderr, name))] for name in names]
     lines = [
@@ -375,24 +384,23 @@ def _single_table(fit: Fit, names: list[str]) -> str:
     return "\n".join(lines)
 
 
-def batch_table(
-    batch: Any, noun: str, names: list[str], counts: Callable[[Any], dict[str, Any]]
-) -> str:
+def batch_table(batch: Any, noun: str, counts: Callable[[Any], dict[str, Any]]) -> str:
     """Return the text of a batch of estimates, with a row for each of its first groups.
 
-    `noun` is what the title counts. `counts` gives the first columns, by name, for those groups.
+    `noun` is what the title counts, with {} for the kind of distribution. `counts` gives the first
+    columns, by name, for those groups.
     """
     size = batch.status.size
     head = jax.tree.map(lambda leaf: fetch(leaf).ravel()[:_GROUPS_SHOWN], batch)
     columns = {name: [f"{n:.10g}" for n in column] for name, column in counts(head).items()}
     stderr = head.stderr
-    for name in names:
+    for name in printed_names(batch.family):
         pairs = zip(getattr(head, name), fetch(getattr(stderr, name)), strict=True)
         columns[f"{name} (stderr)"] = [f"{value:.5g} ({error:.2g})" for value, error in pairs]
     columns["status"] = [Status(code).name for code in head.status]
     labels = (",".join(map(str, index)) for index in np.ndindex(batch.shape))
     rows = [["group", *columns], *zip(labels, *columns.values(), strict=False)]
-    title = f"{plural(size, noun)}: {status_counts(fetch(batch.status))}"
+    title = f"{plural(size, noun.format(_kind(batch)))}: {status_counts(fetch(batch.status))}"
     more = [f"... and {size - _GROUPS_SHOWN:,} more"] if size > _GROUPS_SHOWN else []
     return "\n".join([title, table(rows), *more])
 

@@ -22,7 +22,6 @@ from jaxtrunc._base import (
 )
 from jaxtrunc._data import GroupedRows, as_numbers, cast
 from jaxtrunc._distributions import (
-    DISTRIBUTIONS,
     DiscreteLogNormal,
     Natural,
     TruncatedLogNormal,
@@ -35,7 +34,9 @@ from jaxtrunc._fit import (
     Standardised,
     batch_table,
     describe_failures,
+    distribution_for,
     estimate_columns,
+    printed_names,
     standard_errors,
 )
 from jaxtrunc._pooling.complete import pool_completely
@@ -150,7 +151,7 @@ class Pooled(Outcome):
     @property
     def dist(self) -> Distribution:
         """The distribution of each group, within its own bounds."""
-        return self._distribution(self._parameters, self.lower, self.upper)
+        return distribution_for(self, self._parameters, self.lower, self.upper)
 
     @property
     def centre(self) -> Distribution:
@@ -159,11 +160,7 @@ class Pooled(Outcome):
         It is the complete fit. With "sigma" it has the shared psi instead, and the mean of the
         groups' alphas weighted by their precisions.
         """
-        return self._distribution(self._centre, *self._widest_bounds)
-
-    def _distribution(self, parameters: Natural, lower: Any, upper: Any) -> Distribution:
-        kind = DiscreteLogNormal if self.discrete else DISTRIBUTIONS[self.family]
-        return kind._from_parameters(parameters, lower, upper)
+        return distribution_for(self, self._centre, *self._widest_bounds)
 
     def __getitem__(self, index: Any) -> Self:
         """Return some of the groups. Of several pools, each group takes its centre and strength."""
@@ -195,16 +192,14 @@ class Pooled(Outcome):
         return columns
 
     def _text(self) -> str:
-        names = ["alpha" if self.family == "normal" else "beta", "psi", "mu", "sigma"]
-        noun = f"pooled {'discrete' if self.discrete else 'truncated'} {self.family}"
         summary = f"how={self.how!r}"
         if self.strength.ndim == 0:
-            centre = self.centre
+            centre, names = self.centre, printed_names(self.family)
             shown = ", ".join(f"{name} {float(fetch(getattr(centre, name))):.5g}" for name in names)
             if self.how == "partial":
                 summary += f", strength {float(fetch(self.strength)):.4g}"
             summary += f"; centre: {shown}"
-        return f"{batch_table(self, noun, names, lambda head: {'n': head.n})}\n{summary}"
+        return f"{batch_table(self, 'pooled {}', lambda head: {'n': head.n})}\n{summary}"
 
 
 @allows_nan

@@ -17,9 +17,8 @@ from jaxtrunc._intervals.user_function import (
     fields_at,
     model_fields_at,
     scale_centre,
-    unnamed,
 )
-from jaxtrunc._model import ModelFit
+from jaxtrunc._model import ModelFit, ScaledModelFit
 from jaxtrunc._numerics import product
 from jaxtrunc._runtime import compiled, eager_transformation, mesh_axes, with_automatic_sharding
 
@@ -59,7 +58,7 @@ def wald_of_function(
 def _of_one_fit(
     function: Function, fit: Fit | ModelFit, critical_value: float
 ) -> tuple[jax.Array, jax.Array]:
-    linearised = _linearise_fit(fit) if isinstance(fit, Fit) else _linearise_model(unnamed(fit))
+    linearised = _linearise_fit(fit) if isinstance(fit, Fit) else _linearise_model(_unnamed(fit))
 
     def of_estimates(estimates: MovedFields) -> jax.Array:
         return jnp.asarray(function(dataclasses.replace(fit, **estimates)))
@@ -72,6 +71,14 @@ def _of_one_fit(
 
     value, rates = jax.vmap(along, out_axes=(None, 0))(linearised.changes)
     return _ends(value, rates, linearised.covariance, fit.status, critical_value)
+
+
+def _unnamed(fit: ModelFit) -> ModelFit:
+    """Return the fit without its names, so that models that differ only in those share programs."""
+    blank: dict[str, Any] = {"names": (), "_has_column_names": False}
+    if isinstance(fit, ScaledModelFit):
+        blank |= {"_scale_names": (), "_has_scale_column_names": False}
+    return dataclasses.replace(fit, **blank)
 
 
 @compiled()

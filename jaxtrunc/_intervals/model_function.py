@@ -20,7 +20,7 @@ import numpy as np
 
 from jaxtrunc._base import Family, select
 from jaxtrunc._intervals.end_search import Axis, EndFinder
-from jaxtrunc._intervals.model_profile import OneEnd, profile_source, searched, warn_of_profile
+from jaxtrunc._intervals.model_profile import OneEnd, profile_inputs, searched, warn_of_profile
 from jaxtrunc._intervals.user_function import (
     Ends,
     Function,
@@ -102,7 +102,7 @@ class _Search(NamedTuple):
 
 def profile_of_model_function(function: Function, fit: ModelFit, critical_value: Any) -> Ends:
     """Return the function's least and greatest value in the model's likelihood region."""
-    regression, solution = solved(profile_source(fit, "profile"), fit)
+    regression, solution = solved(profile_inputs(fit, "profile"), fit)
     profile, shapes = _profile(regression, solution, fit.status), (len(fit.names), fit.family)
     centre = scale_centre(fit)
 

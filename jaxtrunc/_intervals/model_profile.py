@@ -11,7 +11,7 @@ from jaxtrunc._base import is_converged, is_traced, warn
 from jaxtrunc._fit import all_converged
 from jaxtrunc._intervals.end_search import Axis, EndFinder, EndSearch, both_sides, signed_root
 from jaxtrunc._intervals.profile import size_of_correction, step_for_correction
-from jaxtrunc._model import ModelFit, Source, is_same_height, solved, source_of
+from jaxtrunc._model import ModelFit, ModelInputs, inputs_of, is_same_height, solved
 from jaxtrunc._numerics import inverse_cholesky, product, quadratic_form, solve_factored
 from jaxtrunc._regression import PSI, HeldMaximum, Peak, Profile, QuantityKind, Regression, Solution
 from jaxtrunc._runtime import (
@@ -128,15 +128,15 @@ def _ends(peak: Peak, positions: jax.Array, kind: QuantityKind) -> tuple[jax.Arr
 # own maximum.
 
 
-def check_adjustable(source: Source) -> None:
+def check_adjustable(inputs: ModelInputs) -> None:
     """Raise unless the model is an exponential family, whose information the formula needs."""
     remedy = "Leave out method='adjusted', or use bootstrap."
-    if source.rows.right is not None:
+    if inputs.rows.right is not None:
         raise ValueError(
             "method='adjusted' needs exact values, since a model of Intervals is no exponential "
             f"family. {remedy}"
         )
-    if source.rows.scale_covariates is not None:
+    if inputs.rows.scale_covariates is not None:
         raise ValueError(
             "method='adjusted' needs a shared sigma, since with scale covariates the model is no "
             f"exponential family in its own parameters. {remedy}"
@@ -212,13 +212,13 @@ def model_ends(fit: ModelFit, name: Any, critical_value: np.ndarray, method: str
     field, index = _find(fit, name)
     if method == "wald":
         return _wald_ends(fit, field, index, critical_value)
-    source = profile_source(fit, method)
+    inputs = profile_inputs(fit, method)
     if method == "adjusted":
-        check_adjustable(source)
+        check_adjustable(inputs)
     kind, place = _kind_and_place(field, index)
     if kind == "alpha" and len(fit.scale_names) > 1:
         raise ValueError("With psi='zero' and scale covariates, pass method='wald' for a rate.")
-    regression, solution = solved(source, fit)
+    regression, solution = solved(inputs, fit)
     low, high, rise = _profile_ends(
         regression, solution, fit.status, critical_value, place, kind, method == "adjusted"
     )
@@ -226,11 +226,11 @@ def model_ends(fit: ModelFit, name: Any, critical_value: np.ndarray, method: str
     return (low + 1, high + 1) if field == "beta" else (low, high)
 
 
-def profile_source(fit: ModelFit, method: str) -> Source:
+def profile_inputs(fit: ModelFit, method: str) -> ModelInputs:
     """Return the rows and options of a fit for a method that follows the likelihood, or raise."""
     if fit.covariance_type != "observed":
         raise ValueError(f"method={method!r} cannot use robust errors. Pass method='wald'.")
-    return source_of(fit, f"Unlike method='wald', method={method!r}")
+    return inputs_of(fit, f"Unlike method='wald', method={method!r}")
 
 
 def warn_of_profile(fit: ModelFit, name: str, low: Any, high: Any, rise: Any) -> None:

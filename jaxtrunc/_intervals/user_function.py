@@ -51,14 +51,6 @@ def scale_centre(fit: ModelFit) -> Any:
     return fit._scale_centre if isinstance(fit, ScaledModelFit) else np.zeros(0, fit.psi.dtype)
 
 
-def unnamed(fit: ModelFit) -> ModelFit:
-    """Return the fit without its names, so that models that differ only in those share programs."""
-    blank: dict[str, Any] = {"names": (), "_has_column_names": False}
-    if isinstance(fit, ScaledModelFit):
-        blank |= {"_scale_names": (), "_has_scale_column_names": False}
-    return dataclasses.replace(fit, **blank)
-
-
 # ---- How a search applies it ---------------------------------------------------------------------
 
 

@@ -14,15 +14,15 @@ This package reads the user's arguments and names the results. `_regression` doe
 Shapes are given for n rows, p coefficients of the mean and q scale covariates, without padding.
 """
 
-from jaxtrunc._model.context import Context, Model, Source
+from jaxtrunc._model.context import Context, Model, ModelInputs
 from jaxtrunc._model.fitting import fit_model
 from jaxtrunc._model.formula import fit_formula
 from jaxtrunc._model.refitting import (
+    inputs_of,
     is_other_data,
     is_same_height,
     row_distributions,
     solved,
-    source_of,
 )
 from jaxtrunc._model.residuals import normal_quantile, quantile_residuals
 from jaxtrunc._model.result import (

@@ -111,7 +111,7 @@ def _assumption(rows: Rows, family: Family) -> Assumption:
     return "concave"
 
 
-class Source(NamedTuple):
+class ModelInputs(NamedTuple):
     """What a fit keeps so that it can be fitted again, with other data or a restriction.
 
     Attributes:
@@ -134,11 +134,11 @@ class Context(NamedTuple):
     """The parts of a `ModelFit` that are no part of its pytree.
 
     A fit has a coding if it came from a formula. A bootstrap's replicates share that coding, but
-    have no source, since they were not fitted to the fit's rows.
+    have no `inputs`, since they were not fitted to the fit's rows.
     """
 
     coding: Coding | None = None
-    source: Source | None = None
+    inputs: ModelInputs | None = None
 
     def coding_for(self, covariates: Any, scale_covariates: Any) -> Coding | None:
         """Return the coding that these new rows need, or None if they are a design already.
@@ -148,7 +148,7 @@ class Context(NamedTuple):
         if self.coding is None or covariates is None:
             return None
         tables = covariates, covariates if scale_covariates is None else scale_covariates
-        is_replicate = self.source is None
+        is_replicate = self.inputs is None
         return None if is_replicate and _are_designs(tables, self.coding.equations) else self.coding
 
 

@@ -12,7 +12,7 @@ from jaxtrunc._data import (
     Categories,
     column_names,
 )
-from jaxtrunc._model.context import DEFAULT_MAX_STEPS, Context, Model, Selection, Source
+from jaxtrunc._model.context import DEFAULT_MAX_STEPS, Context, Model, ModelInputs, Selection
 from jaxtrunc._model.reading import read_rows
 from jaxtrunc._model.reporting import refuse_too_few_rows, report_model
 from jaxtrunc._model.result import ModelFit, model_fit
@@ -157,12 +157,12 @@ def fit_selected_rows(
         options=Options(None if tol is None else float(tol), int(max_steps), psi == "zero"),
         rounding=rounding,
     )
-    source = Source(rows, model, np.dtype(rows.left.dtype), selection)
-    refuse_too_few_rows(source)
+    inputs = ModelInputs(rows, model, np.dtype(rows.left.dtype), selection)
+    refuse_too_few_rows(inputs)
     fitted = estimate(model.regression(rows), model.is_robust)
     fit = model_fit(fitted.estimates, model, covariance if clusters is None else "clustered")
     fit = dataclasses.replace(
-        fit, _context=Context(source=source._replace(solution=fitted.solution))
+        fit, _context=Context(inputs=inputs._replace(solution=fitted.solution))
     )
     if not is_traced(fit.status, fit.log_likelihood):
         given = Arguments(data, weights, where, None, lower, upper)

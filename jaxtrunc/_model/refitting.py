@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxtrunc._base import is_traced, warn
 from jaxtrunc._data import cast, gap_between
-from jaxtrunc._model.context import DEFAULT_MAX_STEPS, RowUse, Source, uses_of_given_rows
+from jaxtrunc._model.context import DEFAULT_MAX_STEPS, ModelInputs, RowUse, uses_of_given_rows
 from jaxtrunc._model.reading import read_clusters, read_rows
 from jaxtrunc._model.result import ModelFit, model_fit
 from jaxtrunc._regression import Regression, Rows, Solution, estimate
@@ -22,43 +22,43 @@ _LARGEST_SHIFT = 0.1
 _NEGLIGIBLE_RISE = 0.01
 
 
-def source_of(fit: ModelFit, purpose: str) -> Source:
+def inputs_of(fit: ModelFit, purpose: str) -> ModelInputs:
     """Return the fit's rows and options, in the dtype that its arrays have now.
 
     `purpose` says what needs them, and begins the error message if they cannot be had.
     """
-    source = fit._context.source
-    if source is None or fit.shape:
+    inputs = fit._context.inputs
+    if inputs is None or fit.shape:
         raise ValueError(
             f"{purpose} needs the rows of the fit. A batch has none, and one fit loses them in "
             "passing through jit, vmap or jax.device_get, or may have been stored without. Call "
             "this in the function that calls fit_model."
         )
     dtype = fit.psi.dtype  # float32 if x64 is off, whatever the fit was made in
-    if source.dtype == dtype:
-        return source
+    if inputs.dtype == dtype:
+        return inputs
     # Rounding the maximum would leave it beside that of the rounded rows, so fit those afresh.
-    rows = _rounded(jax.device_get(source.rows), dtype)
-    again = estimate(source.model.regression(rows), source.model.is_robust)
-    refitted = model_fit(again.estimates, source.model, fit.covariance_type)
+    rows = _rounded(jax.device_get(inputs.rows), dtype)
+    again = estimate(inputs.model.regression(rows), inputs.model.is_robust)
+    refitted = model_fit(again.estimates, inputs.model, fit.covariance_type)
     if not is_traced(refitted) and fit.converged and not _agree(fit, refitted):
         raise ValueError(
             f"{purpose} needs the rows of the fit, and float32 cannot hold them well enough. "
             "Switch x64 on again, before you load the fit if it was stored: "
             "jax.config.update('jax_enable_x64', True)."
         )
-    return source._replace(rows=rows, dtype=dtype, solution=again.solution)
+    return inputs._replace(rows=rows, dtype=dtype, solution=again.solution)
 
 
-def solved(source: Source, fit: ModelFit) -> tuple[Regression, Solution]:
+def solved(inputs: ModelInputs, fit: ModelFit) -> tuple[Regression, Solution]:
     """Return the regression of a fit and its solution, for a profile. Neither has a derivative.
 
     The restricted maxima need the default options, whatever the fit was content with.
     """
-    rows, solution = no_gradient((source.rows, source.solution))
-    options = source.model.options
+    rows, solution = no_gradient((inputs.rows, inputs.solution))
+    options = inputs.model.options
     options = options._replace(tol=None, max_steps=max(options.max_steps, DEFAULT_MAX_STEPS))
-    regression = source.model._replace(options=options).regression(rows, like=solution)
+    regression = inputs.model._replace(options=options).regression(rows, like=solution)
     if solution is not None:
         return regression, solution
     again = estimate(regression, is_robust=False)
@@ -99,14 +99,14 @@ def row_distributions(fit: ModelFit, rows: Rows) -> Any:
     )
 
 
-def is_other_data(source: Source, data: Any, weights: Any, where: Any) -> Any:
+def is_other_data(inputs: ModelInputs, data: Any, weights: Any, where: Any) -> Any:
     """Return whether these data differ from the fitted ones, as a boolean array of shape ().
 
     Weights and a mask need not be given again, but must agree if they are.
     """
-    given, _ = read_rows(data, None, None, None, weights, where, source.model.family)
-    own, differs = source.rows, []
-    if (uses := uses_of_given_rows(source.selection, given.left.size)) is not None:
+    given, _ = read_rows(data, None, None, None, weights, where, inputs.model.family)
+    own, differs = inputs.rows, []
+    if (uses := uses_of_given_rows(inputs.selection, given.left.size)) is not None:
         if given.where is not None:
             differs.append((given.where & (uses == RowUse.MASKED)).any())
         given = jax.tree.map(lambda x: x[uses == RowUse.FITTED] if x.ndim else x, given)

@@ -16,7 +16,7 @@ from jaxtrunc._data import (
     warn_if_rounded,
 )
 from jaxtrunc._fit import INTERVAL_REMEDIES, describe_faulty_rows, report
-from jaxtrunc._model.context import Source, row_number
+from jaxtrunc._model.context import ModelInputs, row_number
 from jaxtrunc._model.result import REMEDIES, ModelFit
 from jaxtrunc._regression import Rows
 from jaxtrunc._runtime import compiled, fetch, is_inside_jit, is_on_host, numpy_views
@@ -28,9 +28,9 @@ _MANY_COEFFICIENTS = 100
 _SHARE_ON_BOUND, _FEWEST_ON_BOUND, _TIMES_OTHER_TIES = 0.05, 3, 2
 
 
-def refuse_too_few_rows(source: Source) -> None:
+def refuse_too_few_rows(inputs: ModelInputs) -> None:
     """Raise at once if a wide model is sure to end as `TOO_FEW`."""
-    rows, model = source.rows, source.model
+    rows, model = inputs.rows, inputs.model
     count = len(model.names) + model.num_scale_covariates
     if count > _MANY_COEFFICIENTS and not is_traced(rows) and not is_inside_jit():
         is_known = is_on_host(rows)  # The mask of a device's rows is left where it is.
@@ -54,22 +54,22 @@ def report_model(
         roundings: The spread of its residuals, in rounding errors of a typical value.
         factors: Any categories of a formula, by their text.
     """
-    source, status, remedies = fit._context.source, int(fetch(fit.status)), fit._remedies()
-    assert source is not None
+    inputs, status, remedies = fit._context.inputs, int(fetch(fit.status)), fit._remedies()
+    assert inputs is not None
     is_constant = status == Status.CONSTANT
     is_coarse = status <= Status.MAX_STEPS and roundings * COARSEST_SPACING < 1
-    if source.dtype == np.float32 and (is_constant or is_coarse):
+    if inputs.dtype == np.float32 and (is_constant or is_coarse):
         warn_if_rounded(np.concatenate([as_numbers(x, "data") for x in given.ends]), is_constant)
     if status <= Status.MAX_STEPS:
-        _warn_if_censored_at_a_bound(source.rows)
+        _warn_if_censored_at_a_bound(inputs.rows)
     # To mask a row for its interval would leave out the censored ones.
-    if status in INTERVAL_REMEDIES and _are_intervals_at_fault(Status(status), source.rows):
+    if status in INTERVAL_REMEDIES and _are_intervals_at_fault(Status(status), inputs.rows):
         remedies = {**remedies, **INTERVAL_REMEDIES}
     report(
         fit.status,
-        lambda code: _evidence(code, source, suspect, factors),
+        lambda code: _evidence(code, inputs, suspect, factors),
         remedies,
-        lambda code: range_fault(code, given, source.dtype),
+        lambda code: range_fault(code, given, inputs.dtype),
     )
 
 
@@ -124,15 +124,17 @@ def _warn_if_censored_at_a_bound(rows: Rows) -> None:
 # ---- The evidence for a failure ------------------------------------------------------------------
 
 
-def _evidence(code: Status, source: Source, suspect: int, factors: dict[str, Categories]) -> str:
+def _evidence(
+    code: Status, inputs: ModelInputs, suspect: int, factors: dict[str, Categories]
+) -> str:
     """Return a sentence for an error message, which names the column, level or row at fault."""
-    model = source.model
+    model = inputs.model
     if code in (Status.COLLINEAR, Status.CONSTANT_COLUMN):
         name = (*model.names, *model.scale_names)[suspect]
         if suspect < len(model.names):
             return f"Look at the column {name!r}."
         return f"Look at the scale covariate {name!r}; log sigma always has its own intercept."
-    rows = jax.tree.map(fetch, source.rows)
+    rows = jax.tree.map(fetch, inputs.rows)
     is_used = rows.used_weights() != 0
     names = *model.names[model.has_intercept :], *model.scale_names[1:]
     tables = [x for x in (rows.covariates, rows.scale_covariates) if x is not None]
@@ -156,7 +158,7 @@ def _evidence(code: Status, source: Source, suspect: int, factors: dict[str, Cat
     }
     columns += [] if rows.clusters is None else [("cluster", rows.clusters)]
     shown |= {name: column for name, column in columns if not np.isfinite(column[row])}
-    return describe_faulty_rows(offends, row_number(source.selection, row), shown)
+    return describe_faulty_rows(offends, row_number(inputs.selection, row), shown)
 
 
 def _runaway_level(rows: Rows, factors: dict[str, Categories], columns: dict[str, Any]) -> str:

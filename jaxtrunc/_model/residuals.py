@@ -9,7 +9,7 @@ from jax.scipy.special import ndtri
 from jaxtrunc._base import plural, warn
 from jaxtrunc._data import Arguments, RowColumns, read_given_rows
 from jaxtrunc._fit import RowFit, rows_of
-from jaxtrunc._model.refitting import is_other_data, row_distributions, source_of
+from jaxtrunc._model.refitting import inputs_of, is_other_data, row_distributions
 from jaxtrunc._model.result import ModelFit
 from jaxtrunc._runtime import blockwise, fetch, in_enabled_precision
 
@@ -30,10 +30,10 @@ def quantile_residuals(
     fit = in_enabled_precision(fit)
     if isinstance(fit, RowFit):
         return _residuals(*_rows_of_groups(fit, data, weights, where))
-    source = source_of(fit.check(), "A plot of residuals")
-    if data is not None and is_other_data(source, data, weights, where):
+    inputs = inputs_of(fit.check(), "A plot of residuals")
+    if data is not None and is_other_data(inputs, data, weights, where):
         raise ValueError(_OTHER_DATA)
-    rows = source.rows.at_standard_length()
+    rows = inputs.rows.at_standard_length()
     return _residuals(row_distributions(fit, rows), rows.left, rows.right, rows.used_weights())
 
 

@@ -423,10 +423,10 @@ _ERRORS = {
 
 def _description(fit: ModelFit) -> tuple[str, str]:
     """Return the kind of model, and its censored rows in brackets. Only its rows show those."""
-    source, counts = fit._context.source, {}
+    inputs, counts = fit._context.inputs, {}
     lower, upper = fit._lower, fit._upper
-    if source is not None:
-        rows = source.rows.fetched_without_design()
+    if inputs is not None:
+        rows = inputs.rows.fetched_without_design()
         weights, lower, upper = rows.used_weights(), rows.lower, rows.upper
         is_interval = (rows.left < rows.right_ends) | (rows.gap is not None and rows.gap > 0)
         largest = np.finfo(rows.left.dtype).max

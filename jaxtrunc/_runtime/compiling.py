@@ -58,7 +58,7 @@ _Option = tuple[str, Any]
 _UNOPTIMISED: _Option = "xla_backend_optimization_level", 0
 _OLDER_GENERATOR: _Option = "xla_cpu_use_fusion_emitters", False
 # The size of the vmap batch. A tracer does not reveal it, so by default it is taken to be large.
-_VMAP_SIZE = contextvars.ContextVar("num_lanes", default=math.inf)
+_VMAP_SIZE = contextvars.ContextVar("vmap_size", default=math.inf)
 
 
 @contextlib.contextmanager

@@ -13,11 +13,11 @@ from jaxtrunc._intervals import adjusted_p_value, check_adjustable
 from jaxtrunc._model import (
     Model,
     ModelFit,
+    inputs_of,
     is_other_data,
     model_fit,
     row_distributions,
     solved,
-    source_of,
 )
 from jaxtrunc._regression import (
     Regression,
@@ -55,16 +55,16 @@ _MOST_ONE_BY_ONE = 5000
 
 def bootstrap_of_a_model(fit: ModelFit, data: GivenData | None) -> Simulation:
     """Return the simulation that resamples rows or clusters, or without data, draws responses."""
-    source = source_of(fit, "A bootstrap")
+    inputs = inputs_of(fit, "A bootstrap")
     # The replicates keep how a formula was coded, but not the rows.
-    fit = dataclasses.replace(no_gradient(fit), _context=fit._context._replace(source=None))
-    rows, model = no_gradient(source.rows), source.model
+    fit = dataclasses.replace(no_gradient(fit), _context=fit._context._replace(inputs=None))
+    rows, model = no_gradient(inputs.rows), inputs.model
     if data is None:
         _check_drawable(rows, "Pass the data, to resample them.")
         return _DrawnResponses(
             fit, model.regression(rows), rows.left.size, model, _padded_distributions(fit, rows)
         )
-    is_other = is_other_data(source, data.values, data.weights, data.where)
+    is_other = is_other_data(inputs, data.values, data.weights, data.where)
     message = "These are not the data that were fitted. Pass the same ones."
     fit = refused(fit, is_other, Status.WRONG_DATA, message)
     if rows.clusters is None:  # whole clusters are drawn whatever their weights
@@ -77,14 +77,14 @@ def power_law_test_of_a_model(
     fit: ModelFit, is_adjusted: bool
 ) -> tuple[HypothesisTest, Callable[[], Simulation]]:
     """Return the test without simulation, and a function that gives the simulation of its null."""
-    source, fit = source_of(fit, "The test"), no_gradient(fit)
+    inputs, fit = inputs_of(fit, "The test"), no_gradient(fit)
     if is_adjusted:
-        check_adjustable(source)
+        check_adjustable(inputs)
     if fit.covariance_type != "observed":
         warn(
             "The likelihood ratio takes the rows as independent, and makes no use of robust errors."
         )
-    rows, model = no_gradient(source.rows), source.model._replace(is_robust=False)
+    rows, model = no_gradient(inputs.rows), inputs.model._replace(is_robust=False)
     regression, is_zero = model.regression(rows), model.options.is_zero
     # The test compares a fit at psi = 0 with one over psi >= 0. The user's is one of the two.
     other = estimate(regression.with_psi_zero(not is_zero), is_robust=False)
@@ -98,7 +98,7 @@ def power_law_test_of_a_model(
         name = Status(int(other_fit.status)).name
         warn(f"The test is NaN, since the fit that it compares with ended as {name}.")
     if is_adjusted:
-        free = (regression.with_psi_zero(False), other.solution) if is_zero else solved(source, fit)
+        free = (regression.with_psi_zero(False), other.solution) if is_zero else solved(inputs, fit)
         p_value = adjusted_p_value(*free, test.statistic)
         test = HypothesisTest(test.statistic, p_value)
 

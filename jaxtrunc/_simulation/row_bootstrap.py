@@ -147,10 +147,10 @@ class _WithinGroups(Simulation):
 
 
 @compiled()
-def _draw(source: _WithinGroups, chunk: ReplicateChunk) -> Summary | GroupedRows:
+def _draw(simulation: _WithinGroups, chunk: ReplicateChunk) -> Summary | GroupedRows:
     """Return the replicates' summaries if those suffice, and otherwise their rows."""
-    fit, rows = source.fit, source.rows.arrays
-    ranges = source.ranges.only(fit.converged)
+    fit, rows = simulation.fit, simulation.rows.arrays
+    ranges = simulation.ranges.only(fit.converged)
     # The driver's padding repeats the last group, for which there may be no room. The real groups
     # come before it, and `most_tiles` is enough for those.
     has_room = running_total(ranges.num_tiles().ravel()) <= rows.most_tiles

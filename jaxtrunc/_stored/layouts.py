@@ -28,10 +28,10 @@ from jaxtrunc._model import (
     Context,
     Model,
     ModelFit,
+    ModelInputs,
     ModelStandardErrors,
     ScaledModelFit,
     ScaledStandardErrors,
-    Source,
 )
 from jaxtrunc._pooling import Pooled
 from jaxtrunc._regression import Options, Rows
@@ -260,11 +260,11 @@ PARTS = {
     "Limits": Layout(Limits, "min_tail least most"),
     "Standard": Layout(Standard, "mu sigma"),
     "Natural": Layout(Natural, "origin scale alpha psi"),
-    "Context": Layout(Context, "coding source"),
+    "Context": Layout(Context, "coding", source="inputs"),
     "Coding": Layout(Coding, "equations kinds levels transforms unrepeatable bounds"),
     "ColumnKind": Layout(ColumnKind, "kind levels time_dtype"),
     "Equation": Layout(Equation, "terms columns"),
-    "Source": Layout(Source, "rows model dtype selection"),
+    "Source": Layout(ModelInputs, "rows model dtype selection"),
     "Rows": _RowsLayout(
         Rows, "left right lower upper covariates weights where gap scale_covariates clusters offset"
     ),

@@ -39,7 +39,7 @@ def test_python_keeps_the_context_and_jax_drops_it(dtype):
     ]
     for each in kept:
         np.testing.assert_allclose(each.dist_at(NEW).mu, DESIGN @ np.asarray(fit.coef), 1e-5)
-        assert each._context.source.rows.left.tolist() == FRAME.y.astype(dtype).tolist()
+        assert each._context.inputs.rows.left.tolist() == FRAME.y.astype(dtype).tolist()
     for each in (jax.jit(lambda fit: fit)(fit), jax.device_get(fit)):
         assert jax.tree.structure(each) == jax.tree.structure(fit)
         with pytest.raises(ValueError, match="lost its coding"):

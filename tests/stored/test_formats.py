@@ -109,7 +109,7 @@ def test_format_4_keeps_the_kinds_of_columns_and_the_places_of_rows():
     fit, mu = pickle.loads(stored)[format4.FORMULAS[1]]
     # Plain text can be compared in the fitted order only if the fit has kept that.
     np.testing.assert_allclose(fit.dist_at(format4.FRAME.astype({"rank": str})).mu, mu, 1e-12)
-    np.testing.assert_array_equal(fit._context.source.selection == 0, format4.WHERE)
+    np.testing.assert_array_equal(fit._context.inputs.selection == 0, format4.WHERE)
 
 
 @pytest.mark.parametrize("name", ["fit", "records"])

@@ -185,6 +185,8 @@ class Fit(MaximumLikelihood):
     def covariance(self) -> jax.Array:
         """The covariance matrix of (alpha, psi), or equally (beta, psi), of shape `(*batch, 2, 2)`.
 
+        For that of (mu, sigma), see `covariance_mu_sigma`.
+
         It is the inverse of the Fisher information, and NaN for a group that did not converge. On
         the boundary it is that of an estimate free to cross it, so it gives the scale of the error
         but no normal interval. With `psi="zero"` psi's entries are 0. With intervals it is the

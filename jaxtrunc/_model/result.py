@@ -154,10 +154,12 @@ class ModelFit(MaximumLikelihood):
         n: The number of observations, or their total weight.
         status: A `Status`, as an integer.
         num_steps: How many steps the optimiser tried.
-        covariance: The covariance of `(*alpha, psi, *scale_coef[1:])`, a square matrix of size
-            p + 1 + q; see `Fit.covariance`.
+        covariance: The covariance of the natural parameters `(*alpha, psi, *scale_coef[1:])`, a
+            square matrix of size p + 1 + q; see `Fit.covariance`. **It is not that of `coef`**,
+            which is in `covariance_mu_sigma`.
         covariance_mu_sigma: The covariance of `(*coef, sigma, *scale_coef[1:])`, of the same size.
-            It is NaN on the boundary.
+            **This is the one for `coef`**, and R's `vcov`; `covariance` is for `alpha`. It is NaN
+            on the boundary.
         covariance_type: How the errors were found: "observed", "robust" or "clustered".
         stderr: The standard errors `.coef`, `.sigma`, `.alpha`, `.beta`, `.psi` and `.scale_coef`.
         names: The name of each coefficient in `coef` and `alpha`.

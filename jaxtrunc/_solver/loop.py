@@ -339,7 +339,8 @@ def meets_convex_conditions(problem: Problem, point: Point, tolerance: float) ->
     partial_residual = jnp.abs(residual.partial(slope))
     square_is_met = partial_residual <= jnp.maximum(partial_tolerance, partial_rounding)
 
-    largest = jnp.maximum(jnp.abs(residual.mean), jnp.abs(residual.square))
+    # r2 itself would not do here: with unequal spikes it is many times the rounding of r1.
+    largest = jnp.maximum(jnp.abs(residual.mean), partial_residual)
     return mean_is_met & square_is_met & (largest <= _LARGEST_RESIDUAL)
 
 

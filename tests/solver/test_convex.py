@@ -64,6 +64,22 @@ def test_what_float32_cannot_place_within_its_error_has_no_maximum():
     assert psi == approx(-sum(weights) / (0.25 * 5e-4), rel=1e-4)
 
 
+@pytest.mark.optimised
+@pytest.mark.filterwarnings("ignore::jaxtrunc.FitWarning")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_unequal_spikes_converge_up_to_the_limit_of_the_dtype(dtype):
+    rng = np.random.default_rng(0)
+    weights = np.round(10 ** rng.uniform(0, 3, (20_000, 2))).astype(dtype)
+    upper = (1 + np.finfo(dtype).eps * 10 ** rng.uniform(0, 4, len(weights))).astype(dtype)
+    x = np.tile(dtype([0, 1]), (len(weights), 1))
+    fit = jt.fit_normal(x, 0, upper, weights=weights, psi="free")
+    found = np.asarray(fit.converged)
+    assert found.mean() > 0.4 and (fit.status[~found] == int(jt.Status.NO_MAXIMUM)).all()
+    # The mean of x (upper - x) is 1 / -psi, as above.
+    psi = -weights.sum(1) / (weights[:, 1] * (upper.astype(float) - 1))
+    assert (np.abs(np.asarray(fit.psi) - psi) < np.asarray(fit.stderr.psi))[found].all()
+
+
 def test_the_gradient_of_two_spikes():
     """psi is close to -1 / (0.4 gap)."""
     slope = jax.grad(lambda lower: jt.fit_normal(SPIKES, lower, 1, psi="free").psi)(-1e-9)

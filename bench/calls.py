@@ -60,7 +60,8 @@ def compare_shapes(x):
     }
     runs = {}
     for name, (function, *arguments) in cases.items():
-        runs[name, "plain"] = functools.partial(function, *arguments)
+        if function is not fit_ragged:  # waits.py has those plain calls.
+            runs[name, "plain"] = functools.partial(function, *arguments)
         runs[name, "jit"] = Compiled(function, *map(jnp.array, arguments))
     on_device = jnp.array(x)
     runs["in Fortran order", "plain"] = functools.partial(fit, np.asfortranarray(x))
@@ -72,12 +73,17 @@ def compare_shapes(x):
     runs["through `jax.vmap`", "jit"] = Compiled(jax.vmap(fit), on_device)
     runs["gradient in the data", "jit"] = Compiled(jax.grad(lambda x: fit(x).psi.sum()), on_device)
     with warnings.catch_warnings(action="ignore", category=jt.FitWarning):
-        times = {case: 1e3 * time for case, time in warm_times(runs).items()}
+        times = warm_times(runs)
+    ratios = {
+        (name, how): time / times["the batch", how]
+        for (name, how), time in times.items()
+        if name != "the batch"
+    }
     print_table(
-        ("10 million values", "plain call, ms", "under jit, ms"),
+        ("time over the batch's", "plain call", "under jit"),
         [
-            (name, times.get((name, "plain"), ""), times.get((name, "jit"), ""))
-            for name in dict.fromkeys(name for name, _ in runs)
+            (name, ratios.get((name, "plain"), ""), ratios.get((name, "jit"), ""))
+            for name in dict.fromkeys(name for name, _ in ratios)
         ],
     )
 

@@ -27,7 +27,7 @@ jax.config.update("jax_enable_x64", True)
 
 
 def compare_peers(host, x):
-    """The slow peers fit the first groups only."""
+    """Time a fit over the plain call's, which waits.py has. Slow peers fit the first groups."""
     compiled = {
         "jaxtrunc under jit": Compiled(fit, x),
         "jaxtrunc under jit, float32": Compiled(fit, x.astype(np.float32)),
@@ -60,9 +60,10 @@ def compare_peers(host, x):
             costs = run.compile_seconds, run.peak_bytes / 1e6
         else:
             costs = "", traced_peak_bytes(run) / 1e6
-        rows.append((name, f"{count:,}", 1e6 * times[name] / count, *costs, agree))
+        ratio = times[name] / times["jaxtrunc from NumPy"] * GROUPS / count
+        rows.append((name, f"{count:,}", ratio, *costs, agree))
     rows.sort(key=lambda row: np.median(row[2]))
-    print_table(("", "groups", "µs a fit", "compile, s", "extra MB", "same likelihood"), rows)
+    print_table(("", "groups", "relative time", "compile, s", "extra MB", "same likelihood"), rows)
     return rows
 
 
@@ -78,7 +79,7 @@ def plot(rows, path):
     ax.bar_label(bars, [f"{t:,.0f}" if t > 10 else f"{t:.2g}" for t in median], padding=4)
     # The longest bar needs room for its label.
     ax.set(xscale="log", xlim=(low.min() / 2, high.max() * 30))
-    ax.set_xlabel(f"median microseconds a fit, for groups of {N}")
+    ax.set_xlabel(f"time to fit a group of {N}, relative to the call from NumPy")
     ax.set_title(f"Speed on {os.cpu_count()} cores ({jax.devices()[0].device_kind})")
     plt.savefig(path, dpi=110)
 
@@ -96,8 +97,8 @@ def compare_when_busy(host, x):
         finally:
             rival.kill()
     print_table(
-        ("with one core busy", "ms", "ratio to Numba"),
-        [(name, 1e3 * times[name], times[name] / times["Numba"]) for name in runs],
+        ("with one core busy", "ratio to Numba"),
+        [(name, times[name] / times["Numba"]) for name in runs if name != "Numba"],
     )
 
 

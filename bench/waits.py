@@ -63,7 +63,6 @@ def lognormal_batch():
 
 
 def ragged(is_sorted):
-    """The dense call has as many values, in groups of 100."""
     x, ids = normal_samples(), ragged_ids()
     values, peer = np.resize(x, ids.size), peers.numba_sorted_fit
     if not is_sorted:
@@ -71,7 +70,6 @@ def ragged(is_sorted):
     return {
         "jaxtrunc": lambda: fit(values, groups=ids),
         "Numba": lambda: peer(values, ids, GROUPS, LOWER, UPPER),
-        "our dense call": lambda: fit(x),
     }
 
 

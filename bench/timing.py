@@ -134,7 +134,7 @@ def as_text(cell):
     """Repeats show as their median, with their 10th and 90th percentiles in brackets."""
     if isinstance(cell, np.ndarray) and cell.size > 1:
         low, median, high = median_and_spread(cell)
-        decimals = max(0, 1 - int(np.floor(np.log10(median))))  # two significant digits
+        decimals = max(0, 1 - int(np.floor(np.log10(abs(median) or 1))))  # two significant digits
         return f"{median:,.{decimals}f} ({low:,.{decimals}f}-{high:,.{decimals}f})"
     if isinstance(cell, float):
         return f"{cell:,.0f}" if cell >= 100 else f"{cell:.3g}"

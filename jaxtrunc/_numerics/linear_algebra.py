@@ -14,15 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from jaxtrunc._base import size_of
 from jaxtrunc._runtime import any_lane, fori_loop, while_loop, with_derivative
 
 # ---- Products over the observations, which are on the last axis ----------------------------------
-
-# Up to this many columns, products with one vector at a time are as fast as a matrix product.
-_WIDEST_BY_VECTORS = 24
-# Up to this many rows, a loop would take longer to compile than it saves.
-_FEW_ROWS = 2**12
 
 
 def product(left: jax.Array, right: jax.Array) -> jax.Array:
@@ -41,18 +35,6 @@ def quadratic_form(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     return product(vector, product(matrix, vector))
 
 
-def weighted_products(left: jax.Array, weight: jax.Array, right: jax.Array) -> jax.Array:
-    """Return `left @ diag(weight) @ right.T`, for shapes (a, n), (n,) and (b, n).
-
-    It loops over the rows of `left`, or for a wide design over its halves, which are matrix
-    products. Without a loop XLA would compute the weight again for every row of `left`.
-    """
-    if size_of(weight.shape) <= _FEW_ROWS:
-        return product(left * weight[None], right.T)
-    batch_size = len(left) // 2 if len(left) > _WIDEST_BY_VECTORS else None
-    return jax.lax.map(lambda row: product(right, row * weight), left, batch_size=batch_size)
-
-
 def gram(designs: list[jax.Array], weights: list[list[jax.Array]]) -> jax.Array:
     """Return the symmetric matrix whose block (i, j) is the sum of weights[i][j - i] * x_i x_j'.
 
@@ -62,9 +44,11 @@ def gram(designs: list[jax.Array], weights: list[list[jax.Array]]) -> jax.Array:
 
     def block(i: int, j: int) -> jax.Array:
         weight = weights[i][j - i]
-        if j < len(designs):
-            return weighted_products(designs[i], weight, designs[j])
-        return product(designs[i], weight)[:, None] if i < j else weight.sum()[None, None]
+        if i == len(designs):
+            return weight.sum()[None, None]
+        # This avoids matrix-vector products, which on a CPU are slow in JAX 0.12.2.
+        weighted = designs[i] * weight[None]
+        return product(weighted, designs[j].T) if j < len(designs) else weighted.sum(1)[:, None]
 
     order = range(len(designs) + 1)
     upper = {(i, j): block(i, j) for i in order for j in order[i:]}

@@ -114,9 +114,8 @@ class WhitenedRows:
         """
         *in_predictors, in_psi = scores
         # Censored rows can add thousands of equal terms, whose roundings in a matrix product do not
-        # cancel. A sum adds them as a tree.
-        is_censored = self.interval is not None and not self.is_wide
-        add = (lambda design, score: (design * score[None]).sum(1)) if is_censored else product
+        # cancel. A sum adds them as a tree, and is about as fast unless the design is wide.
+        add = product if self.is_wide else (lambda design, score: (design * score[None]).sum(1))
         totals = [*map(add, self._designs, in_predictors), in_psi.sum()[None]]
         return self._without_second_intercept(jnp.concatenate(totals))
 

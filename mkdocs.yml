@@ -2,23 +2,27 @@ site_name: jaxtrunc
 theme: readthedocs
 nav:
   - Guide: index.md
+  - Recipes: recipes.md
   - Many groups: groups.md
-  - Groups together: pooling.md
-  - Distributions and gradients: distributions.md
-  - Inside larger models: embedding.md
-  - Inference and plots: inference.md
-  - Counts and power laws: power_laws.md
+  - Pooling groups: pooling.md
   - Regression: models.md
   - Formulas: formulas.md
+  - Inference and plots: inference.md
+  - Counts and power laws: power_laws.md
+  - Distributions and gradients: distributions.md
+  - Inside larger models: embedding.md
   - Statuses: statuses.md
-  - Method: method.md
-  - Accuracy: accuracy.md
+  - Coming from other tools: migrating.md
+  - Stored results and upgrades: storage.md
   - Performance: performance.md
   - On a GPU: gpu.md
-  - Coming from other tools: migrating.md
+  - Accuracy: accuracy.md
+  - Method: method.md
   - API reference: api.md
   - Architecture: architecture.md
   - Contributing: contributing.md
+validation:
+  anchors: warn
 plugins:
   - search
   - mkdocstrings:

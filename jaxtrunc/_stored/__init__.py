@@ -8,7 +8,7 @@ moved or renamed; at most its entry in `layouts.py` must follow.
     old_formats   opens pickles of formats 1 and 2, which name private paths and hold raw attributes
     exports       how records are described in a serialised `jax.export` function
 
-docs/contributing.md lists the formats.
+docs/storage.md lists the formats.
 """
 
 from typing import Any

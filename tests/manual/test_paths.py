@@ -49,3 +49,18 @@ def test_paths_are_told_from_other_code_and_missing_ones_are_noticed():
         "tests/gone.py": False,
         "bench/gone.py": False,
     }
+
+
+def test_the_links_of_the_readme_and_the_notebooks_lead_somewhere():
+    """The docs build checks those within the manual."""
+    links = [
+        (source.parent / path, anchor)
+        for source in (ROOT / "README.md", *(ROOT / "notebooks").glob("*.ipynb"))
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", source.read_text())
+    ]
+    assert len(links) > 20
+    for target, anchor in links:
+        assert target.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in titles], target

@@ -46,8 +46,8 @@ def gram(designs: list[jax.Array], weights: list[list[jax.Array]]) -> jax.Array:
         weight = weights[i][j - i]
         if i == len(designs):
             return weight.sum()[None, None]
-        # This avoids matrix-vector products, which on a CPU are slow in JAX 0.12.2.
         weighted = designs[i] * weight[None]
+        # The sum stands in for a matrix-vector product, which on a CPU is slow in JAX 0.12.2.
         return product(weighted, designs[j].T) if j < len(designs) else weighted.sum(1)[:, None]
 
     order = range(len(designs) + 1)

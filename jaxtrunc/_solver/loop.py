@@ -275,7 +275,7 @@ _RESIDUAL_PER_SLOPE = 32.0
 # A residual counts as zero within this many eps of the terms that it is computed from.
 _ROUNDINGS = 4.0
 _ROUNDINGS_OF_COUNTS = 32.0
-# Parameters that cannot bring the model's moments this close to the sample's are no answer.
+# Parameters that cannot bring r1 and r2 - s*r1 this close to zero are no answer.
 _LARGEST_RESIDUAL = 1e-2
 
 
@@ -339,7 +339,7 @@ def meets_convex_conditions(problem: Problem, point: Point, tolerance: float) ->
     partial_residual = jnp.abs(residual.partial(slope))
     square_is_met = partial_residual <= jnp.maximum(partial_tolerance, partial_rounding)
 
-    # r2 itself would not do here: with unequal spikes it is many times the rounding of r1.
+    # r2 itself is not capped: it is about slope * r1, and unequal spikes make the slope large.
     largest = jnp.maximum(jnp.abs(residual.mean), partial_residual)
     return mean_is_met & square_is_met & (largest <= _LARGEST_RESIDUAL)
 

@@ -62,6 +62,23 @@ def test_limited_value_layer_and_shortfall(recipes):
     assert recipes["shortfall"](fire.dist, 0.99) == approx(expected, rel=1e-7)
 
 
+def test_a_layer_may_start_at_the_bound_and_end_beyond_the_other(recipes):
+    losses = recipes["losses"]
+    fit = jt.fit_lognormal(losses, 10, 40, where=losses.between(10, 40))
+    alpha, psi = float(fit.alpha), float(fit.psi)
+
+    def integral(power):
+        return integrate.quad(
+            lambda y: np.exp((power - alpha) * y - psi * y**2), *np.log([10, 40])
+        )[0]
+
+    price = float(recipes["layer"](fit))
+    assert price == approx(integral(1) / integral(0) - 10)
+    for method in "profile", "wald":
+        low, high = jt.confidence_interval(fit, recipes["layer"], method=method)
+        assert low < price < high
+
+
 def test_a_power_law_has_a_limited_value_but_no_shortfall(recipes):
     dist = jt.TruncatedLogNormal.from_natural(1.5, 0, lower=1)
     assert recipes["limited"](dist, 9) == approx(2 * 9**0.5 - 1)

@@ -85,6 +85,15 @@ def test_a_profiles_extra_starts_lie_in_its_restriction():
 
 @pytest.mark.slow
 def test_an_end_among_vanishing_sigmas_is_nan_with_a_warning():
+    """Rounding decides whether this end is found. It seldom is, and must then be right."""
+    case, rng = few_rows(7, 14), np.random.default_rng(0)
     with pytest.warns(jt.FitWarning, match="An end of the interval is NaN"):
-        low, high = jt.confidence_interval(fit_of(few_rows(7, 14)), "scale:z0")
+        for _ in range(8):
+            y = case.left * (1 + 1e-14 * rng.normal(size=14))
+            fit = fit_of(case._replace(left=y, right=y))
+            low, high = jt.confidence_interval(fit, "scale:z0")
+            if np.isnan(high):
+                break
+            held = Likelihood(case).climb_from_random_starts(24, first_slope=float(high)).value
+            assert 2 * (fit.log_likelihood - held) == approx(stats.chi2.ppf(0.95, 1), rel=1e-5)
     assert np.isfinite(low) and np.isnan(high)

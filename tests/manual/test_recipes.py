@@ -6,11 +6,11 @@ import re
 import jax
 import numpy as np
 import pytest
-from pytest import approx
 from scipy import integrate, optimize, stats
 
 import jaxtrunc as jt
 from support import ROOT
+from support.reference import approx
 
 pytestmark = pytest.mark.slow
 
@@ -176,7 +176,7 @@ def test_measurement_error_against_an_integral_over_the_true_value():
 def test_the_gradient_of_the_layer_against_a_finite_difference():
     names = run("embedding.md", "A fit as a layer")
     above, below = (names["loss"](1 + step, np.ones(3)) for step in (1e-6, -1e-6))
-    assert names["in_gain"] == approx(float(above - below) / 2e-6, rel=1e-6)
+    assert names["in_gain"] == approx((above - below) / 2e-6, rel=1e-6)
 
 
 def test_the_hierarchical_model_covers_and_seldom_diverges():
